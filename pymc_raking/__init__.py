@@ -1,0 +1,84 @@
+"""Correct panel surveys for nonignorable attrition with a refreshment sample."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pymc_raking import datasets as datasets
+    from pymc_raking import simulate as simulate
+    from pymc_raking.data.files import read_table as read_table
+    from pymc_raking.data.panel import Panel as Panel
+    from pymc_raking.densities.families import Categorical as Categorical
+    from pymc_raking.densities.families import Chain as Chain
+    from pymc_raking.densities.families import Custom as Custom
+    from pymc_raking.densities.families import Gaussian as Gaussian
+    from pymc_raking.densities.families import GaussianMixture as GaussianMixture
+    from pymc_raking.errors import ConvergenceError as ConvergenceError
+    from pymc_raking.errors import DataError as DataError
+    from pymc_raking.errors import RakingError as RakingError
+    from pymc_raking.errors import RakingWarning as RakingWarning
+    from pymc_raking.errors import SupportError as SupportError
+    from pymc_raking.estimands.descriptive import Covariance as Covariance
+    from pymc_raking.estimands.descriptive import Mean as Mean
+    from pymc_raking.estimands.descriptive import Transition as Transition
+    from pymc_raking.estimands.moments import Moments as Moments
+    from pymc_raking.estimands.moments import Quantile as Quantile
+    from pymc_raking.estimands.regression import FixedEffects as FixedEffects
+    from pymc_raking.estimands.regression import RandomEffects as RandomEffects
+    from pymc_raking.estimands.regression import Regression as Regression
+    from pymc_raking.grid.settings import Grid as Grid
+    from pymc_raking.inference.results import Bootstrap as Bootstrap
+    from pymc_raking.inference.results import Fit as Fit
+    from pymc_raking.inference.storage import load as load
+    from pymc_raking.model import AttritionModel as AttritionModel
+    from pymc_raking.raking.arrays import solve_raking as solve_raking
+    from pymc_raking.raking.op import rake as rake
+    from pymc_raking.report.attrition_plots import plot_joint as plot_joint
+    from pymc_raking.report.attrition_plots import plot_margins as plot_margins
+    from pymc_raking.report.attrition_plots import plot_staying as plot_staying
+    from pymc_raking.report.attrition_plots import plot_weights as plot_weights
+    from pymc_raking.report.comparison import compare as compare
+    from pymc_raking.report.differences import differences as differences
+    from pymc_raking.report.estimate_plots import plot_compare as plot_compare
+    from pymc_raking.report.estimate_plots import plot_coverage as plot_coverage
+    from pymc_raking.report.estimate_plots import plot_forest as plot_forest
+    from pymc_raking.report.posterior_checks import diagnose as diagnose
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that importing the package and `pymc-raking --help` are instant.
+_MODULES = {
+    "errors": ["RakingError", "DataError", "SupportError", "ConvergenceError", "RakingWarning"],
+    "data.panel": ["Panel"],
+    "data.files": ["read_table"],
+    "densities.families": ["Categorical", "Gaussian", "Chain", "GaussianMixture", "Custom"],
+    "grid.settings": ["Grid"],
+    "raking.arrays": ["solve_raking"],
+    "raking.op": ["rake"],
+    "estimands.descriptive": ["Mean", "Covariance", "Transition"],
+    "estimands.regression": ["Regression", "FixedEffects", "RandomEffects"],
+    "estimands.moments": ["Moments", "Quantile"],
+    "inference.results": ["Fit", "Bootstrap"],
+    "inference.storage": ["load"],
+    "report.comparison": ["compare"],
+    "report.differences": ["differences"],
+    "report.posterior_checks": ["diagnose"],
+    "report.estimate_plots": ["plot_compare", "plot_forest", "plot_coverage"],
+    "report.attrition_plots": ["plot_margins", "plot_joint", "plot_staying", "plot_weights"],
+    "model": ["AttritionModel"],
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
+_SUBPACKAGES = ["datasets", "simulate"]
+__all__ = sorted([*_HOMES, *_SUBPACKAGES])
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

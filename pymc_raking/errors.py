@@ -1,0 +1,64 @@
+"""Every failure and warning that a user can cause."""
+
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from itertools import islice
+from pathlib import Path
+from types import FrameType
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class RakingError(Exception):
+    """Base class of every error that pymc_raking raises on purpose."""
+
+
+class DataError(RakingError, ValueError):
+    """The data, a file or an argument cannot be used as given."""
+
+
+class SupportError(RakingError):
+    """No distribution on the cells that stayers occupy has the required margins."""
+
+
+class ConvergenceError(RakingError):
+    """Raking, a likelihood or a moment condition did not reach a solution."""
+
+
+class RakingWarning(UserWarning):
+    """A result was computed, but something about it needs attention."""
+
+
+def warn(message: str) -> None:
+    """Issue a `RakingWarning` that points at the caller's own line."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RakingWarning, stacklevel=level)
+
+
+def listing(values: Iterable[object], most: int = 5) -> str:
+    """Quote the first few values for a message."""
+    head = list(islice(values, most + 1))
+    shown = [repr(str(value)) if isinstance(value, str) else str(value) for value in head[:most]]
+    return ", ".join(shown) + (", ..." if len(head) > most else "")
+
+
+def require_choice(name: str, value: object, choices: Collection[object]) -> None:
+    """Refuse an option that is not among its choices."""
+    if value not in list(choices):
+        raise DataError(f"{name}={value!r} is not known. Use one of {listing(choices, 12)}.")
+
+
+def require_count(name: str, value: object, least: int = 1) -> None:
+    """Refuse an option that is not a whole number of at least `least`."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
+        raise DataError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def require_probability(name: str, value: object) -> None:
+    """Refuse an option that is not strictly between 0 and 1."""
+    if not (isinstance(value, float) and 0 < value < 1):
+        raise DataError(f"{name} must lie strictly between 0 and 1, such as 0.95; got {value!r}.")

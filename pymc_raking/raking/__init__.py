@@ -1,0 +1,1 @@
+"""The solver, its derivatives and the PyTensor Op. Knows nothing of surveys."""

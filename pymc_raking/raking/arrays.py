@@ -1,0 +1,98 @@
+"""Raking on NumPy arrays."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_raking._types import Array
+from pymc_raking.errors import DataError
+from pymc_raking.raking import status
+from pymc_raking.raking.batches import Settings, run
+
+
+@dataclass(frozen=True)
+class RakingSolution:
+    """What `solve_raking` returns. Every attribute has the inputs' batch dimensions first.
+
+    Attributes
+    ----------
+    joint : ndarray
+        The raked table, ``seed * exp(k1[:, None] + k2)``.
+    k1, k2 : ndarray
+        Log scalings of rows and columns, unique up to a constant moved from one to the other.
+        They are ``-inf`` where the margin is zero.
+    iterations : ndarray
+        Passes over the table.
+    error : ndarray
+        L1 distance of the table's margins from the targets, as a share of the total.
+    """
+
+    joint: Array
+    k1: Array
+    k2: Array
+    iterations: Array
+    error: Array
+
+
+def solve_raking(
+    seed: ArrayLike,
+    margin1: ArrayLike,
+    margin2: ArrayLike,
+    *,
+    log: bool = False,
+    tol: float = 1e-10,
+    max_iter: int = 10_000,
+    iterations: int | None = None,
+) -> RakingSolution:
+    """Rake a table, or a batch of tables, to two margins.
+
+    Parameters
+    ----------
+    seed : array_like, shape (..., n, m)
+        Non-negative masses, or their logarithms if `log`.
+    margin1, margin2 : array_like, shapes (..., n) and (..., m)
+        Row and column sums to reach, with equal totals. Always masses.
+    log : bool
+        Whether `seed` holds logarithms.
+    tol : float
+        Largest L1 error in the margins, as a share of the total.
+    max_iter : int
+        Most passes over the table.
+    iterations : int, optional
+        Return the paper's plain iterate after this many steps, whatever its error.
+
+    Returns
+    -------
+    RakingSolution
+
+    Raises
+    ------
+    DataError, SupportError, ConvergenceError
+        With the index of the first batch member that failed.
+
+    Examples
+    --------
+    >>> pr.solve_raking([[1, 1], [1, 1]], [0.25, 0.75], [0.5, 0.5]).joint
+    array([[0.125, 0.125],
+           [0.375, 0.375]])
+    """
+    table = as_floats("seed", seed)
+    first, second = as_floats("margin1", margin1), as_floats("margin2", margin2)
+    settings = Settings(log, tol, max_iter, iterations)
+    joint, f, g, report = run("value", settings, (table, first, second), strict=True)
+    with np.errstate(divide="ignore"):
+        f += np.log(first / report[..., status.TOTAL1, None])
+        g += np.log(second)
+    passes, error = report[..., status.PASSES].astype(int), report[..., status.ERROR]
+    return RakingSolution(joint, f, g, passes[()], error[()])
+
+
+def as_floats(name: str, values: ArrayLike) -> Array:
+    """Convert an argument to float64, refusing anything but real numbers."""
+    try:
+        if not (np.iscomplexobj(values) or np.ma.is_masked(values)):
+            return np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        pass
+    raise DataError(f"{name} must be a rectangular array of real numbers, with none masked.")

@@ -1,0 +1,155 @@
+"""Raking as a differentiable PyTensor Op."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.replace import _vectorize_node
+
+from pymc_raking._compat import DifferentiableOp
+from pymc_raking._types import Array, Tensor
+from pymc_raking.errors import DataError
+from pymc_raking.raking.arrays import as_floats
+from pymc_raking.raking.batches import CORE_NDIM, Settings, Task, check_shapes, run
+
+
+class RakingOp(DifferentiableOp):
+    """One raking kernel. Its inputs share their batch shape; it returns a table and two vectors.
+
+    The value's vectors are its potentials, which only the derivatives use.
+    Unless `strict`, a failed batch member is NaN rather than an error.
+    """
+
+    __props__ = ("task", "settings", "strict")
+
+    def __init__(self, task: Task, settings: Settings, strict: bool = True) -> None:
+        self.task, self.settings, self.strict = task, settings, strict
+
+    def __str__(self) -> str:
+        return f"Rake{{{self.task}}}"
+
+    def make_node(self, *inputs: Tensor) -> Apply:
+        tensors = [pt.as_tensor(value).astype("float64") for value in inputs]
+        return Apply(self, tensors, [value.type() for value in tensors[:3]])
+
+    def perform(self, node: Apply, inputs: Sequence[Array], outputs: Any) -> None:
+        results = run(self.task, self.settings, inputs, strict=self.strict)
+        for storage, result in zip(outputs, results[:3], strict=True):
+            storage[0] = result
+
+    def infer_shape(self, *arguments: Any) -> Any:
+        return arguments[-1][:3]
+
+    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
+        return False  # a failure would be logged and swallowed by the rewriter
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+        if self.task != "value":
+            reason = "rake has first derivatives only"
+            return [grad_not_implemented(self, k, x, reason) for k, x in enumerate(inputs)]
+        reverse = RakingOp("reverse", self.settings, self.strict)
+        unused = [pt.zeros_like(potential) for potential in outputs[1:]]
+        return reverse(*inputs, *outputs[1:], *_zero_filled(cotangents[:1], outputs[:1]), *unused)
+
+    def pushforward(self, inputs: Any, outputs: Any, tangents: Any) -> list[Tensor]:
+        if self.task != "value":
+            raise NotImplementedError("rake has first derivatives only")
+        forward = RakingOp("forward", self.settings, self.strict)
+        return forward(*inputs, *outputs[1:], *_zero_filled(tangents, inputs))
+
+
+def _zero_filled(changes: Sequence[Tensor], values: Sequence[Tensor]) -> list[Tensor]:
+    return [
+        pt.zeros_like(value)
+        if change is None or isinstance(change.type, DisconnectedType)
+        else change
+        for change, value in zip(changes, values, strict=True)
+    ]
+
+
+def _with_one_batch_shape(inputs: Sequence[Tensor]) -> list[Tensor]:
+    cores = list(zip(inputs, CORE_NDIM, strict=False))
+    if all(value.ndim == ndim for value, ndim in cores):
+        return list(inputs)
+    zeros = [pt.zeros(tuple(value.shape)[:-ndim]) for value, ndim in cores]
+    batch = pt.broadcast_shape(*zeros)
+    return [pt.broadcast_to(value, (*batch, *tuple(value.shape)[-ndim:])) for value, ndim in cores]
+
+
+@_vectorize_node.register(RakingOp)
+def _vectorize(op: RakingOp, node: Apply, *inputs: Tensor) -> Apply:
+    return op.make_node(*_with_one_batch_shape(inputs))
+
+
+def rake(
+    seed: Any,
+    margin1: Any,
+    margin2: Any,
+    *,
+    log: bool = False,
+    tol: float = 1e-10,
+    max_iter: int = 10_000,
+    iterations: int | None = None,
+    gradient: str = "recursion",
+) -> Tensor:
+    """Rake a table to two margins, as a differentiable PyTensor operation.
+
+    A problem without a solution raises a `RakingError` when the graph is evaluated. In a function
+    that PyMC compiles it gives NaN instead, so that a sampler rejects the point and goes on.
+
+    Parameters
+    ----------
+    seed : tensor_like, shape (..., n, m)
+        Non-negative masses, or their logarithms if `log`. Leading dimensions are batched.
+    margin1, margin2 : tensor_like, shapes (..., n) and (..., m)
+        Row and column sums to reach, with equal totals. Always masses.
+    log : bool
+        Whether `seed` holds logarithms.
+    tol : float
+        Largest L1 error in the margins, as a share of the total.
+    max_iter : int
+        Most passes over the table, for the value and again for each derivative.
+    iterations : int, optional
+        Return the paper's plain iterate after this many steps, and its exact derivative.
+    gradient : {"recursion", "implicit"}
+        Reach the derivative by the recursion of Theorem 3, or by a direct linear solve.
+
+    Returns
+    -------
+    TensorVariable
+        The raked masses, in float64.
+
+    Examples
+    --------
+    >>> import pytensor.tensor as pt
+    >>> shift = pt.dscalar("shift")
+    >>> joint = pr.rake([[0.45, 0.05], [0.05, 0.45]], [0.5 - shift, 0.5 + shift], [0.5, 0.5])
+    >>> print(pt.grad(joint[1, 1], shift).eval({shift: 0.0}, mode="FAST_COMPILE").round(6))
+    0.5
+    """
+    import pymc_raking.raking.backends  # noqa: F401  (registers itself with PyTensor)
+
+    settings = Settings(log, tol, max_iter, iterations, gradient)
+    named = {"seed": seed, "margin1": margin1, "margin2": margin2}
+    inputs = [_as_tensor(name, value) for name, value in named.items()]
+    check_shapes(*(value.type.shape for value in inputs))
+    return RakingOp("value", settings)(*_with_one_batch_shape(inputs))[0]
+
+
+def _as_tensor(name: str, value: Any) -> Tensor:
+    if not _is_symbolic(value):
+        return pt.constant(np.array(as_floats(name, value), order="C"))
+    if isinstance(value, list | tuple):
+        return pt.stack([_as_tensor(name, item) for item in value])
+    if value.dtype.startswith("complex"):
+        raise DataError(f"{name} must hold real numbers, not {value.dtype}.")
+    return value.astype("float64")
+
+
+def _is_symbolic(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_is_symbolic, value))
+    return isinstance(value, Variable)

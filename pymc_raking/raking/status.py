@@ -1,0 +1,74 @@
+"""How a kernel reports failure, and the error that each report becomes."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_raking.errors import ConvergenceError, DataError, RakingError, SupportError
+
+OK = 0
+BAD_SHAPE, BAD_SEED, BAD_MARGIN1, BAD_MARGIN2, UNEQUAL_TOTALS = 1, 2, 3, 4, 5
+NO_SUPPORT = 6
+NOT_CONVERGED, DERIVATIVE_NOT_CONVERGED = 7, 8
+
+# Columns of the report that a kernel writes for each batch member.
+STATUS, PASSES, ERROR, TOTAL1, TOTAL2 = range(5)
+REPORT_SIZE = 5
+
+_BAD_MARGIN = "must be finite, non-negative and not all zero. Pass masses, not log masses."
+_MESSAGES = {
+    BAD_SHAPE: "seed must be a non-empty table with one row per entry of margin1 and one column "
+    "per entry of margin2. Check their shapes, or transpose seed.",
+    BAD_SEED: "seed has NaN, infinite or negative entries. Pass finite non-negative masses, or "
+    "log masses with log=True, where -inf is an empty cell.",
+    BAD_MARGIN1: f"margin1 {_BAD_MARGIN}",
+    BAD_MARGIN2: f"margin2 {_BAD_MARGIN}",
+    UNEQUAL_TOTALS: "margin1 totals {total1:.10g} but margin2 totals {total2:.10g}. Divide each "
+    "margin by its total.",
+    NO_SUPPORT: "No table with the seed's empty cells has these margins. Merge rows or columns, "
+    "or give the empty cells a little mass.",
+    NOT_CONVERGED: "Raking still missed the margins by {error:.2g} after {passes:.0f} iterations. "
+    "Raise max_iter or tol; if the seed has empty cells, the margins may lie on the boundary of "
+    "what they allow.",
+    DERIVATIVE_NOT_CONVERGED: "The derivative of raking did not settle. Raise max_iter; if the "
+    "margins lie on the boundary of what the seed's empty cells allow, no derivative exists.",
+}
+
+
+class _FromReport(RakingError):
+    """Built from numbers, because compiled code cannot format text."""
+
+    def __init__(self, *args: Any) -> None:
+        if len(args) > 1:
+            status, passes, error, total1, total2, member, shape = args
+            text = _MESSAGES[int(status)].format(
+                passes=passes, error=error, total1=total1, total2=total2
+            )
+            if len(shape) > 2 and status != BAD_SHAPE:
+                index = ", ".join(map(str, np.unravel_index(member, shape[:-2])))
+                text = f"In batch member [{index}]: {text}"
+            args = (text,)
+        super().__init__(*args)
+
+
+class TableDataError(_FromReport, DataError):
+    """A `DataError` from a kernel."""
+
+
+class TableSupportError(_FromReport, SupportError):
+    """A `SupportError` from a kernel."""
+
+
+class TableConvergenceError(_FromReport, ConvergenceError):
+    """A `ConvergenceError` from a kernel."""
+
+
+def raise_member(report: Any, k: int, shape: tuple[int, ...]) -> None:
+    """Raise the failure of member `k`. Runs both as Python and compiled."""
+    status, passes, error = report[k, STATUS], report[k, PASSES], report[k, ERROR]
+    total1, total2 = report[k, TOTAL1], report[k, TOTAL2]
+    if status < NO_SUPPORT:
+        raise TableDataError(status, passes, error, total1, total2, k, shape)
+    if status == NO_SUPPORT:
+        raise TableSupportError(status, passes, error, total1, total2, k, shape)
+    raise TableConvergenceError(status, passes, error, total1, total2, k, shape)

@@ -1,0 +1,26 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pandas as pd
+import pytest
+from hypothesis import settings
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def gss_folder():
+    default = Path(__file__).parents[2] / "shared" / "data" / "gss"
+    folder = Path(os.environ.get("PYMC_RAKING_DATA", default))
+    if not (folder / "expected.json").exists():
+        reason = "needs the GSS extract and expected.json: set PYMC_RAKING_DATA to their folder"
+        (pytest.fail if os.environ.get("PYMC_RAKING_REQUIRE_GSS") else pytest.skip)(reason)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def gss(gss_folder):
+    return pd.read_csv(gss_folder / "gss_2006_2008.csv")
