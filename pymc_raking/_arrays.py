@@ -1,0 +1,79 @@
+"""Small array helpers shared by several layers."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from pymc_raking._types import Array
+
+
+def common_shape(arrays: Iterable[Array]) -> tuple[int, ...]:
+    return np.broadcast_shapes(*(array.shape for array in arrays))
+
+
+def flat(array: Array, shape: tuple[int, ...]) -> Array:
+    """The array broadcast to `shape`, as a vector."""
+    return np.broadcast_to(array, shape).ravel()
+
+
+def sum_to(batch: Array, shape: Sequence[int]) -> Array:
+    """Undo broadcasting on every axis after the first."""
+    axes = tuple(k for k, size in enumerate(shape, 1) if size == 1 and batch.shape[k] > 1)
+    return batch.sum(axis=axes, keepdims=True) if axes else batch
+
+
+def log_sum_exp(values: Array, axis: int | tuple[int, ...]) -> Array:
+    """Keeps the axes. Several times quicker than SciPy's on the small arrays used here."""
+    peak = values.max(axis=axis, keepdims=True)
+    peak[~np.isfinite(peak)] = 0
+    with np.errstate(divide="ignore"):
+        return peak + np.log(np.exp(values - peak).sum(axis=axis, keepdims=True))
+
+
+def normalised(log_mass: Array, axis: int | tuple[int, ...]) -> Array:
+    """Masses that total one along `axis`, or zero where there is no mass at all."""
+    peak = log_mass.max(axis=axis, keepdims=True)
+    mass = np.exp(log_mass - np.where(np.isfinite(peak), peak, 0))
+    return mass / np.maximum(mass.sum(axis=axis, keepdims=True), 1)
+
+
+def mean_and_sd(values: Array, weight: Array) -> tuple[Array, Array]:
+    """Weighted, along the first axis."""
+    share = weight / weight.sum()
+    mean = share @ values
+    return mean, np.sqrt(share @ (values - mean) ** 2)
+
+
+def weighted_quantile(values: Array, weight: Array, level: Array | float) -> Array:
+    order = np.argsort(values)
+    below = np.cumsum(weight[order])
+    return values[order][np.minimum(np.searchsorted(below, level * below[-1]), len(order) - 1)]
+
+
+def matrix_power(matrix: Array, power: float, cutoff: float = 1e-12) -> Array:
+    """A power of a symmetric matrix, with negative and negligible eigenvalues taken as zero."""
+    values, vectors = np.linalg.eigh(matrix)
+    keep = values > cutoff * values.max(initial=0)
+    return (vectors[:, keep] * values[keep] ** power) @ vectors[:, keep].T
+
+
+def scaled_inverse(matrix: Array, cutoff: float = 1e-12) -> Array:
+    """A generalised inverse of a covariance or information matrix, whatever its units."""
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale[scale == 0] = 1
+    outer = np.outer(scale, scale)
+    return matrix_power(matrix / outer, -1, cutoff) / outer
+
+
+def dependent_columns(design: Array) -> list[int]:
+    """Columns that the earlier ones determine."""
+    basis = np.empty((len(design), 0))
+    dependent = []
+    for k, column in enumerate(design.T):
+        rest = column - basis @ (basis.T @ column)
+        rest -= basis @ (basis.T @ rest)
+        if np.linalg.norm(rest) <= 1e-11 * np.linalg.norm(column):
+            dependent.append(k)
+        else:
+            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+    return dependent

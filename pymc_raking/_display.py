@@ -1,0 +1,65 @@
+"""One way for every object to show itself, as text and as HTML."""
+
+from html import escape
+from textwrap import fill
+from typing import Any, Self
+
+import pandas as pd
+
+Section = str | pd.DataFrame
+
+
+class Displayed:
+    """Shows a title, then tables and notes. Labels always stay text."""
+
+    def _sections(self) -> list[Section]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            fill(part, 100, subsequent_indent="  ")
+            if isinstance(part, str)
+            else part.to_string(float_format=number, na_rep="")
+            for part in self._sections()
+        )
+
+    def _repr_html_(self) -> str:
+        parts = [
+            f"<p>{escape(part)}</p>"
+            if isinstance(part, str)
+            else part.to_html(float_format=number, na_rep="", border=0)
+            for part in self._sections()
+        ]
+        parts[0] = parts[0].replace("<p>", "<p><strong>").replace("</p>", "</strong></p>")
+        # The classes stop MathJax from typesetting labels that contain dollar signs.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def number(value: float) -> str:
+    """Four decimals, or three significant digits where those would hide or swamp the value."""
+    size = abs(value)
+    if size >= 1e9 or 0 < size < 5e-4:
+        return f"{value:.2e}"
+    return f"{value:.4f}" if size < 1e3 else f"{value:,.1f}"
+
+
+class Configured:
+    """Shows itself as the call that made it."""
+
+    _call: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        made = super().__new__(cls)
+        made._call = args, kwargs
+        return made
+
+    def __repr__(self) -> str:
+        args, kwargs = self._call
+        parts = [*map(_argument, args), *(f"{key}={_argument(x)}" for key, x in kwargs.items())]
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+
+def _argument(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key!r}: {_argument(x)}" for key, x in value.items()) + "}"
+    return getattr(value, "__name__", None) or repr(value)

@@ -1,0 +1,1 @@
+"""Files and frames to a validated `Panel` and its survey design."""

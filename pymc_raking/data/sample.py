@@ -1,0 +1,156 @@
+"""A panel as numbers: what every later layer works on."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_raking._types import Array
+from pymc_raking.data.design import Design
+
+STAYER, DROPOUT, REFRESHMENT = range(3)
+INVARIANT = 0
+WAVES = (1, 2)
+
+#: For each density: the units that it is fitted to, and the waves that it covers.
+SOURCES = {
+    "wave1": ((STAYER, DROPOUT), (1,)),
+    "wave2": ((REFRESHMENT,), (2,)),
+    "stayers": ((STAYER,), (1, 2)),
+}
+SOURCE_LABELS = {"wave1": "wave 1", "wave2": "the refreshment sample", "stayers": "the stayers"}
+
+
+@dataclass(frozen=True)
+class Column:
+    """One variable in one wave, or an invariant variable."""
+
+    variable: str
+    wave: int
+    #: `None` if continuous.
+    levels: tuple[Any, ...] | None
+
+    @property
+    def name(self) -> str:
+        return self.variable if self.wave == INVARIANT else f"{self.variable}_{self.wave}"
+
+    @property
+    def discrete(self) -> bool:
+        return self.levels is not None
+
+    @property
+    def labels(self) -> tuple[Any, ...]:
+        return self.levels or ()
+
+    @property
+    def size(self) -> int:
+        return len(self.labels)
+
+    @property
+    def numeric(self) -> bool:
+        return not any(isinstance(level, str) for level in self.labels)
+
+    def numbers(self, values: Array) -> Array:
+        """Stored values as numbers: a numeric level's own value, a text level's position."""
+        if self.discrete and self.numeric:
+            return np.array(self.levels, float)[values]
+        return values
+
+    def decode(self, values: Array) -> Any:
+        """A vector of stored values as the user wrote them."""
+        if not self.discrete:
+            return values
+        if self.numeric:
+            return np.array(self.levels)[values]
+        return pd.Categorical.from_codes(values, categories=list(self.labels))
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The part of a sample that one density is fitted to. Weights average one per unit."""
+
+    index: Array
+    values: Mapping[str, Array]
+    weight: Array
+    #: What the sample's weights were multiplied by.
+    scale: float
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One row per unit or, once collapsed, per group of units that nothing tells apart."""
+
+    columns: Mapping[str, Column]
+    #: Level codes or numbers; meaningless for a wave in which the row was not observed.
+    values: Mapping[str, Array]
+    role: Array
+    count: Array
+    weight: Array
+    squared_weight: Array
+    design: Design
+
+    def in_waves(self, *waves: int) -> list[Column]:
+        return [column for wave in waves for column in self.columns.values() if column.wave == wave]
+
+    @cached_property
+    def is_complex(self) -> bool:
+        """Whether weights, clusters or strata make the likelihood's own variance wrong."""
+        return not self.design.is_simple or bool(np.ptp(self.weight / self.count) > 1e-12)
+
+    @cached_property
+    def sources(self) -> dict[str, Rows]:
+        """The rows behind each density that has any."""
+        found = {}
+        for source, (roles, waves) in SOURCES.items():
+            index = np.flatnonzero(np.isin(self.role, roles))
+            if len(index):
+                names = [column.name for column in self.in_waves(INVARIANT, *waves)]
+                scale = self.count[index].sum() / self.weight[index].sum()
+                values = {name: self.values[name][index] for name in names}
+                found[source] = Rows(index, values, self.weight[index] * scale, scale)
+        return found
+
+    def covariance(self, scores: Array) -> Array:
+        """Design-based variance of the weighted total of per-row scores."""
+        return self.design.covariance(scores, self.weight, self.squared_weight)
+
+    def effective_size(self, index: Array) -> float:
+        """Kish's effective number of units among some rows."""
+        return float(self.weight[index].sum() ** 2 / self.squared_weight[index].sum())
+
+    def take(self, rows: Array) -> "Sample":
+        values = {name: column[rows] for name, column in self.values.items()}
+        per_row = (x[rows] for x in (self.role, self.count, self.weight, self.squared_weight))
+        role, count, weight, squared = per_row
+        return Sample(self.columns, values, role, count, weight, squared, self.design.take(rows))
+
+    def resample(self, rng: np.random.Generator) -> "Sample":
+        """A bootstrap replicate of a sample that is not collapsed."""
+        weight = self.weight * self.design.resample((self.role == REFRESHMENT).astype(int), rng)
+        return replace(self, weight=weight, squared_weight=weight**2).take(np.flatnonzero(weight))
+
+    def collapse(self) -> tuple["Sample", Array]:
+        """Discrete data as counts; also returns the new row of each old one."""
+        if not all(column.discrete for column in self.columns.values()):
+            return self, np.arange(len(self.role))
+        design = self.design.stratum if self.design.cluster is None else self.design.cluster
+        group, example = group_rows([self.role, design, *self.values.values()])
+        sums = (np.bincount(group, x) for x in (self.count, self.weight, self.squared_weight))
+        count, weight, squared = sums
+        return replace(
+            self.take(example), count=count, weight=weight, squared_weight=squared
+        ), group
+
+
+def group_rows(keys: Iterable[Array]) -> tuple[Array, Array]:
+    """Number the distinct combinations of `keys` in sorted order, and give one row of each."""
+    group = np.zeros(1, np.int64)
+    for key in keys:
+        codes, distinct = pd.factorize(key, sort=True)
+        group = pd.factorize(group * len(distinct) + codes, sort=True)[0]
+    example = np.empty(group.max() + 1, int)
+    example[group] = np.arange(len(group))
+    return group, example
