@@ -1,0 +1,1 @@
+"""Families as PyMC models, with their maximum likelihood, scores and posterior draws."""

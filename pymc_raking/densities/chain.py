@@ -1,0 +1,106 @@
+"""Turn a list of columns into a chain of regressions."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from pymc_raking.data.sample import INVARIANT, SOURCES, Column, Sample
+from pymc_raking.densities.factor import Factor
+from pymc_raking.densities.linear import Linear
+from pymc_raking.densities.logit import Logit
+from pymc_raking.densities.priors import Priors
+from pymc_raking.densities.regressors import Regressors
+from pymc_raking.densities.table import Table
+from pymc_raking.errors import DataError, listing
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The options of `Chain`, which every family uses for what it does not model itself."""
+
+    priors: Priors = field(default_factory=Priors)
+    formulas: Mapping[str, str] = field(default_factory=dict)
+    log: Sequence[str] = ()
+    order: Sequence[str] = ()
+
+    def check(self, sample: Sample, source: str) -> None:
+        columns = sample.columns.values()
+        varying = [x.variable for x in sample.in_waves(1)]
+        continuous = list(dict.fromkeys(x.variable for x in columns if not x.discrete))
+        regressed = [
+            *varying,
+            *(x.name for x in sample.in_waves(2, INVARIANT) if x.wave or not x.discrete),
+        ]
+        for option, names, known in (
+            ("log", self.log, continuous),
+            ("order", self.order, varying),
+            ("formulas", self.formulas, regressed),
+        ):
+            unknown = [name for name in names if name not in known]
+            if unknown:
+                raise DataError(
+                    f"{option}= names {listing(unknown)}. It can name {listing(known, 20)}."
+                )
+        for column in sample.in_waves(INVARIANT, *SOURCES[source][1]):
+            if (
+                column.variable in self.log
+                and (sample.sources[source].values[column.name] <= 0).any()
+            ):
+                raise DataError(
+                    f"{column.name!r} has zero or negative values, so it has no logarithm. Add a "
+                    "constant to it, or take it out of log=."
+                )
+
+    def ordered(self, sample: Sample, waves: Sequence[int]) -> list[Column]:
+        first = {name: k for k, name in enumerate(self.order)}
+        return sorted(
+            sample.in_waves(*waves),
+            key=lambda x: (x.wave, first.get(x.variable, len(first)), not x.discrete),
+        )
+
+    def invariants(self, sample: Sample, source: str) -> list[Factor]:
+        """A free table of the discrete invariant variables, then regressions for the rest."""
+        columns = sample.in_waves(INVARIANT)
+        discrete = [column for column in columns if column.discrete]
+        rest = self.regressions(sample, source, [x for x in columns if not x.discrete], discrete)
+        if not discrete:
+            return rest
+        return [Table(source, discrete, [], sample.sources[source], self.priors), *rest]
+
+    def regressions(
+        self, sample: Sample, source: str, columns: Sequence[Column], given: Sequence[Column]
+    ) -> list[Factor]:
+        return [
+            self._regression(sample, source, column, [*given, *columns[:k]])
+            for k, column in enumerate(columns)
+        ]
+
+    def _regression(
+        self, sample: Sample, source: str, column: Column, before: Sequence[Column]
+    ) -> Factor:
+        rows = sample.sources[source]
+        same_wave = [x for x in before if x.wave in (INVARIANT, column.wave)]
+        formula, scope, main_effects = None, {}, list(before)
+        if source == "stayers" and column.name in self.formulas:
+            formula, scope, main_effects = (
+                self.formulas[column.name],
+                {x.name: x for x in before},
+                [],
+            )
+        elif column.variable in self.formulas:
+            formula, scope = self.formulas[column.variable], {x.variable: x for x in same_wave}
+            main_effects = [x for x in before if x not in same_wave]
+        regressors = Regressors(
+            main_effects,
+            rows,
+            logged=self.log,
+            standardize=self.priors.standardize,
+            formula=formula,
+            scope=scope,
+        )
+        if not column.discrete:
+            return Linear(
+                source, column, regressors, rows, self.priors, column.variable in self.log
+            )
+        if regressors.saturated:
+            return Table(source, [column], regressors.parents, rows, self.priors)
+        return Logit(source, column, regressors, rows, self.priors)

@@ -1,0 +1,134 @@
+"""A factor defined by a PyMC model that the user wrote."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+
+from pymc_raking._arrays import common_shape, flat, sum_to
+from pymc_raking._types import Array, Points, Tensor
+from pymc_raking.data.sample import Column, Rows
+from pymc_raking.densities.factor import Support
+from pymc_raking.densities.graph import Build, LikelihoodGraph, build_model, row_log_likelihood
+from pymc_raking.densities.likelihood import NumericalFactor
+from pymc_raking.errors import DataError
+
+
+class Prepared(NamedTuple):
+    vectors: list[Array]
+    shape: tuple[int, ...]
+
+
+class UserFactor(NumericalFactor):
+    """The observed columns given the others that the model reads."""
+
+    def __init__(self, source: str, build: Build, scope: Mapping[str, Column], rows: Rows) -> None:
+        self._build, self._scope = build, scope
+        self._graph = graph = LikelihoodGraph(build, source, scope, rows.values)
+        responses = [column for columns in graph.observed.values() for column in columns]
+        super().__init__(source, responses, [x for x in graph.columns if x not in responses], rows)
+        self.estimate = graph.start
+        self._require_independent_rows()
+        self.maximise(graph.start, graph.labels)
+
+    def _require_independent_rows(self) -> None:
+        vectors, gamma = self.at_rows.vectors, self._graph.start + 0.1
+        whole = self._graph.log_density(gamma, *vectors)
+        some = np.argsort(vectors[0])[: len(vectors[0]) // 2 + 1]
+        try:
+            part = self._graph.log_density(gamma, *(vector[some] for vector in vectors))
+            independent = np.allclose(part, whole[some], equal_nan=True)
+        except (ValueError, IndexError, AssertionError):
+            independent = False
+        if not independent:
+            raise DataError(
+                f"In the Custom model of {self}, a row's density depends on other rows, so it "
+                "cannot be evaluated on a grid. Take every vector from `data`, and use constants "
+                "in place of means or sds of the data, such as data['x'].eval().mean()."
+            )
+
+    def prepare(self, points: Points) -> Prepared:
+        arrays = [points[column.name] for column in self._graph.columns]
+        shape = common_shape(arrays)
+        return Prepared([flat(array, shape) for array in arrays], shape)
+
+    def log_density(self, gammas: Array, at: Prepared) -> Array:
+        values = [self._graph.log_density(gamma, *at.vectors) for gamma in gammas]
+        return np.reshape(values, (-1, *at.shape))
+
+    def pull(self, gamma: Array, cotangents: Array, at: Prepared) -> Array:
+        weights = sum_to(cotangents, at.shape).reshape(len(cotangents), -1)
+        # Points outside the support carry no weight, and their gradient may be NaN.
+        used = weights.any(axis=0)
+        vectors = [vector[used] for vector in at.vectors]
+        return np.array([self._graph.gradient(gamma, row[used], *vectors) for row in weights])
+
+    def push(self, gamma: Array, directions: Array, at: Prepared) -> Array:
+        ones = np.ones(len(at.vectors[0]))
+        values = [
+            self._graph.along(gamma, direction, ones, *at.vectors) for direction in directions
+        ]
+        return np.reshape(values, (-1, *at.shape))
+
+    def simulate(self, gamma: Array, points: Points, rng: np.random.Generator) -> Points:
+        return self._graph.simulate(gamma, self.prepare(points).vectors, rng)
+
+    def declare(self) -> Tensor:
+        root = pm.modelcontext(None).root
+        before = len(root.observed_RVs)
+        build_model(self._build, self.source, self._scope, self.rows.values)
+        if np.ptp(self.rows.weight) > 0 or self.rows.weight[0] != 1:
+            terms = [pm.logp(rv, root.rvs_to_values[rv]) for rv in root.observed_RVs[before:]]
+            extra = (self.rows.weight - 1) * row_log_likelihood(terms)
+            pm.Potential(f"{self.name}_weights", extra.sum())
+        return self._graph.gamma_of(root)
+
+    def symbolic_log_density(self, parameters: Tensor, at: Prepared) -> Tensor:
+        return self._graph.symbolic(parameters, at.vectors).reshape(at.shape)
+
+    def to_named(self, gammas: Array) -> dict[str, Array]:
+        values = zip(*map(self._graph.constrain, gammas), strict=True)
+        return dict(zip(self._graph.names, map(np.array, values), strict=True))
+
+    def from_named(self, draws: Mapping[str, Array]) -> Array:
+        values = zip(*(draws[name] for name in self._graph.names), strict=True)
+        return np.array([self._graph.unconstrain(*draw) for draw in values])
+
+    @cached_property
+    def supports(self) -> dict[str, Support]:  # type: ignore[override]
+        found = {}
+        for rv, columns in self._graph.observed.items():
+            for column in (column for column in columns if not column.discrete):
+                if rv.dtype.startswith("int"):
+                    found[column.name] = self._count_support(column)
+                else:
+                    found[column.name] = Support(
+                        self._edge(column, -1), self._edge(column, 1), heavy=True
+                    )
+        return found
+
+    def _count_support(self, column: Column) -> Support:
+        values = self.rows.values[column.name]
+        if (values != np.round(values)).any():
+            raise DataError(f"{self} has fractions, but a count distribution. Choose another.")
+        return Support(count=True)
+
+    def _edge(self, column: Column, side: int) -> float:
+        """Where the density ends beyond the data, by bisection; infinite if it does not."""
+        values = self.rows.values[column.name]
+        row = (side * values).argmax()
+        points = {name: vector[[row]] for name, vector in self.rows.values.items()}
+
+        def possible(value: float) -> bool:
+            at = self.prepare(points | {column.name: np.array([value])})
+            return bool(np.isfinite(self.log_density(self.estimate[None], at)).all())
+
+        inside, outside = values[row], values[row] + side * (5 * np.ptp(values) + abs(values[row]))
+        if possible(outside):
+            return side * np.inf
+        for _ in range(60):
+            middle = (inside + outside) / 2
+            inside, outside = (middle, outside) if possible(middle) else (inside, middle)
+        return 0.0 if abs(inside) < 1e-12 * np.ptp(values) else float(inside)

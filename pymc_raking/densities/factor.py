@@ -1,0 +1,138 @@
+"""The unit from which every density is built."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_raking._arrays import scaled_inverse, sum_to
+from pymc_raking._types import Array, Points, Tensor
+from pymc_raking.data.sample import SOURCE_LABELS, Column, Rows
+from pymc_raking.errors import RakingError, listing
+
+
+@dataclass(frozen=True)
+class Support:
+    """Where a continuous column lives, and what its grid must allow for."""
+
+    lower: float = -np.inf
+    upper: float = np.inf
+    count: bool = False
+    #: The tails may be heavier than a Gaussian's.
+    heavy: bool = False
+
+
+class Factor(ABC):
+    """The density of some columns given others, fitted to one sample. A density is their product.
+
+    `gamma` is a factor's parameters as one unconstrained vector. `at` is what `prepare` returns.
+    The PyMC model that `declare` builds is the definition; the NumPy methods are shortcuts.
+    """
+
+    estimate: Array
+    #: Why `estimate` is no maximum of the likelihood. The posterior may still exist.
+    problem: RakingError | None = None
+    #: Whether `draw` is available.
+    conjugate = False
+
+    def __init__(
+        self, source: str, responses: Sequence[Column], parents: Sequence[Column], rows: Rows
+    ) -> None:
+        self.source, self.rows = source, rows
+        self.responses, self.parents = tuple(responses), tuple(parents)
+        columns = "_".join(column.name for column in responses)
+        self.name = f"{source}_{columns}".replace("/", "|").replace(":", ";")
+
+    def __str__(self) -> str:
+        return f"{listing(c.name for c in self.responses)} in {SOURCE_LABELS[self.source]}"
+
+    @abstractmethod
+    def prepare(self, points: Points) -> Any:
+        """Everything about the points that does not depend on the parameters."""
+
+    @abstractmethod
+    def log_density(self, gammas: Array, at: Any) -> Array:
+        """Shape (draws, *points)."""
+
+    @abstractmethod
+    def simulate(self, gamma: Array, points: Points, rng: np.random.Generator) -> Points:
+        """New responses for vectors of parents."""
+
+    @abstractmethod
+    def information(self, gamma: Array) -> Array:
+        """Minus the Hessian of the weighted log-likelihood."""
+
+    @abstractmethod
+    def declare(self) -> Tensor:
+        """Add priors and likelihood to the current PyMC model, and return the parameters."""
+
+    @abstractmethod
+    def symbolic_log_density(self, parameters: Tensor, at: Any) -> Tensor:
+        """`log_density` in terms of what `declare` returned."""
+
+    @abstractmethod
+    def to_named(self, gammas: Array) -> dict[str, Array]:
+        """Draws as the PyMC model's variables."""
+
+    @abstractmethod
+    def from_named(self, draws: Mapping[str, Array]) -> Array:
+        """The inverse of `to_named`."""
+
+    def scores(self, gamma: Array, at: Any) -> Array:
+        """Shape (parameters, *points). A factor provides this, or both `pull` and `push`."""
+        raise NotImplementedError
+
+    def pull(self, gamma: Array, cotangents: Array, at: Any) -> Array:
+        """Scores summed over the points, once with each of the `cotangents` as weights."""
+        scores = self.scores(gamma, at)
+        weights = sum_to(cotangents, scores.shape[1:])
+        return weights.reshape(len(weights), -1) @ scores.reshape(len(scores), -1).T
+
+    def push(self, gamma: Array, directions: Array, at: Any) -> Array:
+        """The derivative of the log density at each point along each of the `directions`."""
+        return np.tensordot(directions, self.scores(gamma, at), 1)
+
+    def solve_information(self, gradients: Array) -> Array:
+        return gradients @ self._inverse_information
+
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
+        """Exact posterior draws, if `conjugate`."""
+        raise NotImplementedError
+
+    def informed(self) -> Array:
+        """The parameters that the data bear on."""
+        return np.arange(len(self.estimate))
+
+    def curvatures(self, gamma: Array, draws: Array) -> tuple[Array, Array]:
+        """The information and the posterior's precision, for the `informed` parameters."""
+        return self.information(gamma), scaled_inverse(np.atleast_2d(np.cov(draws.T)))
+
+    def for_posterior(self) -> "Factor":
+        """This factor without the restrictions that only maximum likelihood needs."""
+        return self
+
+    @property
+    def supports(self) -> dict[str, Support]:
+        return {}
+
+    @property
+    def dims(self) -> dict[str, dict[str, list[str]]]:
+        """For each named variable, its dimensions and their labels."""
+        return {}
+
+    @cached_property
+    def at_rows(self) -> Any:
+        return self.prepare(self.rows.values)
+
+    @cached_property
+    def _inverse_information(self) -> Array:
+        return scaled_inverse(self.information(self.estimate))
+
+    def _declare_likelihood(self, parameters: Tensor) -> None:
+        import pymc as pm
+
+        logp = self.symbolic_log_density(parameters, self.at_rows)
+        pm.Potential(f"{self.name}_likelihood", (self.rows.weight * logp).sum())

@@ -1,0 +1,233 @@
+"""The density families that a user chooses from. Each turns a sample into factors."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from pymc_raking._display import Configured
+from pymc_raking.data.frames import as_names
+from pymc_raking.data.sample import INVARIANT, SOURCES, Column, Sample
+from pymc_raking.densities.chain import Recipe
+from pymc_raking.densities.factor import Factor
+from pymc_raking.densities.mixture import Mixture
+from pymc_raking.densities.priors import Priors
+from pymc_raking.densities.table import Table
+from pymc_raking.errors import DataError, listing, require_count
+
+
+class Family(Configured, ABC):
+    """A kind of density. Invariant variables are always modelled first, as a chain."""
+
+    _recipe = Recipe()
+
+    def _factors(self, sample: Sample, source: str) -> list[Factor]:
+        self._recipe.check(sample, source)
+        return self._recipe.invariants(sample, source) + self._waves(sample, source)
+
+    @abstractmethod
+    def _waves(self, sample: Sample, source: str) -> list[Factor]:
+        """Factors for the time-varying columns, given the invariant ones."""
+
+    def _refuse(self, columns: Sequence[Column], kind: str) -> None:
+        if columns:
+            names = listing(dict.fromkeys(column.variable for column in columns))
+            raise DataError(
+                f"{type(self).__name__} cannot model {names}, which is {kind}. Use Chain() for "
+                "mixed variables, or change discrete= in the Panel."
+            )
+
+
+class Categorical(Family):
+    """A free probability for every combination of levels, with Dirichlet priors.
+
+    Parameters
+    ----------
+    prior_weight : float
+        Respondents' worth of prior in each row of a table, spread evenly over its cells.
+    priors : dict, optional
+        Replacement priors; see `Chain`. Tables are named ``..._p``.
+
+    Examples
+    --------
+    >>> pr.Categorical(prior_weight=0.5)
+    Categorical(prior_weight=0.5)
+    """
+
+    def __init__(
+        self, *, prior_weight: float = 1.0, priors: Mapping[str, Any] | None = None
+    ) -> None:
+        self._recipe = Recipe(Priors(priors or {}, table_weight=prior_weight))
+
+    def _waves(self, sample: Sample, source: str) -> list[Factor]:
+        self._refuse([x for x in sample.columns.values() if not x.discrete], "continuous")
+        factors: list[Factor] = []
+        given = sample.in_waves(INVARIANT)
+        for wave in SOURCES[source][1]:
+            own = sample.in_waves(wave)
+            factors.append(Table(source, own, given, sample.sources[source], self._recipe.priors))
+            given = given + own
+        return factors
+
+
+class Chain(Family):
+    """Continuous, binary and multi-level variables, each a regression on those before it.
+
+    Continuous variables get a normal regression and discrete ones a logit, which is a free table
+    where it is saturated.
+
+    Parameters
+    ----------
+    formulas : dict, optional
+        Right-hand sides in place of the default main effects. The key ``"y"`` sets the regression
+        of `y` within a wave, in plain names; the stayers' wave 2 adds wave 1's main effects. The
+        key ``"y_2"`` sets that last regression in full, in names such as ``x_1`` and ``x_2``.
+    log : str or list of str
+        Positive variables to model, and to use as main effects, on the log scale.
+    order : list of str, optional
+        Time-varying variables to put first. By default the discrete ones come first.
+    priors : dict, optional
+        Replacement priors, by the end of a variable's name in `AttritionModel.density_model`,
+        such as ``"coef"`` or ``"stayers_y_2_variance"``. A value is a distribution such as
+        ``pm.Normal.dist(0, 1)``, or a function ``(name, dims)`` that returns a variable.
+    standardize : bool
+        Whether priors apply to standardised variables, so that units do not matter.
+
+    Examples
+    --------
+    >>> pr.Chain(formulas={"income": "college * age"}, log="income")
+    Chain(formulas={'income': 'college * age'}, log='income')
+    """
+
+    def __init__(
+        self,
+        *,
+        formulas: Mapping[str, str] | None = None,
+        log: str | Sequence[str] = (),
+        order: Sequence[str] = (),
+        priors: Mapping[str, Any] | None = None,
+        standardize: bool = True,
+    ) -> None:
+        settings = Priors(priors or {}, standardize)
+        self._recipe = Recipe(settings, formulas or {}, as_names(log), as_names(order))
+
+    def _waves(self, sample: Sample, source: str) -> list[Factor]:
+        columns = self._recipe.ordered(sample, SOURCES[source][1])
+        return self._recipe.regressions(sample, source, columns, sample.in_waves(INVARIANT))
+
+
+class Gaussian(Chain):
+    """A multivariate normal, with means linear in the invariant variables.
+
+    Parameters
+    ----------
+    prior_weight : float
+        Respondents' worth of normal-inverse-gamma prior, centred on independent standard normals.
+    priors, standardize
+        As in `Chain`. Parameters are named ``..._coef`` and ``..._variance``.
+
+    Examples
+    --------
+    >>> pr.Gaussian()
+    Gaussian()
+    """
+
+    def __init__(
+        self,
+        *,
+        prior_weight: float = 0.01,
+        priors: Mapping[str, Any] | None = None,
+        standardize: bool = True,
+    ) -> None:
+        self._recipe = Recipe(Priors(priors or {}, standardize, linear_weight=prior_weight))
+
+    def _waves(self, sample: Sample, source: str) -> list[Factor]:
+        self._refuse([x for x in sample.in_waves(1) if x.discrete], "discrete")
+        return super()._waves(sample, source)
+
+
+class GaussianMixture(Family):
+    """A mixture of multivariate normals for the continuous variables, given any others.
+
+    Parameters
+    ----------
+    k : int
+        Number of components.
+    log, priors
+        As in `Chain`. The components' shares are named ``..._share``.
+
+    Examples
+    --------
+    >>> pr.GaussianMixture(2)
+    GaussianMixture(2)
+    """
+
+    def __init__(
+        self, k: int, *, log: str | Sequence[str] = (), priors: Mapping[str, Any] | None = None
+    ) -> None:
+        require_count("k", k)
+        self._k, self._recipe = k, Recipe(Priors(priors or {}), log=as_names(log))
+
+    def _waves(self, sample: Sample, source: str) -> list[Factor]:
+        columns, given = sample.in_waves(*SOURCES[source][1]), sample.in_waves(INVARIANT)
+        discrete = [column for column in columns if column.discrete]
+        continuous = [column for column in columns if not column.discrete]
+        self._refuse([] if continuous else discrete, "discrete")
+        factors = self._recipe.regressions(sample, source, discrete, given)
+        links: list[Any] = self._recipe.regressions(sample, source, continuous, given + discrete)
+        return factors + (links if self._k == 1 else [Mixture(links, self._k, self._recipe.priors)])
+
+
+class Custom(Family):
+    """Any PyMC model of one row of data. Its likelihood gives the grid densities and scores.
+
+    Parameters
+    ----------
+    build : callable
+        Takes a mapping from names to PyTensor vectors and returns a ``pm.Model`` that observes
+        each time-varying variable. For one wave the names are ``y`` (or ``y_1``); for the stayers
+        ``y_1`` and ``y_2``, and the model may observe wave 2 alone, given wave 1. Invariant
+        variables are there to condition on. Discrete variables hold positions in `Panel.levels`.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> def student(data):
+    ...     with pm.Model() as model:
+    ...         mu, sigma = pm.Normal("mu", 0, 10), pm.HalfNormal("sigma", 5)
+    ...         pm.StudentT("y", nu=4, mu=mu, sigma=sigma, observed=data["y"])
+    ...     return model
+    >>> pr.Custom(student)
+    Custom(student)
+    """
+
+    def __init__(self, build: Callable[[Mapping[str, Any]], Any]) -> None:
+        if not callable(build):
+            raise DataError(
+                "Custom takes a function from data to a pm.Model, not the model itself."
+            )
+        self._build = build
+
+    def _waves(self, sample: Sample, source: str) -> list[Factor]:
+        from pymc_raking.densities.custom import UserFactor
+
+        waves, given = SOURCES[source][1], sample.in_waves(INVARIANT)
+        scope = {column.name: column for column in sample.in_waves(INVARIANT, *waves)}
+        if len(waves) == 1:
+            scope = {column.variable: column for column in scope.values()} | scope
+        factor = UserFactor(source, self._build, scope, sample.sources[source])
+        observed = sorted(column.name for column in factor.responses)
+        for start in range(len(waves)):
+            if observed == sorted(column.name for column in sample.in_waves(*waves[start:])):
+                rest = self._recipe.ordered(sample, waves[:start])
+                return [*self._recipe.regressions(sample, source, rest, given), factor]
+        raise DataError(
+            f"The Custom model for {source!r} observes {listing(observed)}. It must observe each "
+            f"of {listing(column.name for column in sample.in_waves(*waves))} once, and nothing else."
+        )
+
+
+def default_family(sample: Sample) -> Family:
+    """The family that follows the column types."""
+    if all(column.discrete for column in sample.columns.values()):
+        return Categorical()
+    return Chain() if any(column.discrete for column in sample.in_waves(1)) else Gaussian()

@@ -1,0 +1,121 @@
+"""Maximum likelihood for factors that have no shortcut."""
+
+import warnings
+from abc import ABC
+
+import numpy as np
+
+from pymc_raking._arrays import matrix_power
+from pymc_raking._types import Array
+from pymc_raking.densities.factor import Factor
+from pymc_raking.errors import ConvergenceError
+
+_ROUNDS = 5
+
+
+class NumericalFactor(Factor, ABC):
+    """A factor that finds its estimate and information from its own density and scores.
+
+    Parameters may be redundant, as in a non-centred hierarchy. All the work is done in the
+    directions that change the density, scaled to about one standard error.
+    """
+
+    def maximise(self, start: Array, labels: list[str]) -> None:
+        """Set `estimate`, or else `problem`."""
+        from scipy.optimize import minimize
+
+        self.estimate = start
+        if not (np.isfinite(self._total(start)) and np.isfinite(self._gradient(start)).all()):
+            raise ConvergenceError(
+                f"The likelihood of {self}, or its gradient, is not finite at the start. Check "
+                "that the data lie in the distribution's support, and set initval= on its parameters."
+            )
+        basis = np.eye(len(start)) / np.sqrt(self.rows.weight.sum())
+        for _ in range(_ROUNDS):
+
+            def objective(step: Array, basis: Array = basis) -> tuple[float, Array]:
+                gamma = self.estimate + basis @ step
+                total = self._total(gamma)
+                if not np.isfinite(total):
+                    return np.inf, np.zeros_like(step)
+                return -total, -self._gradient(gamma) @ basis
+
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("ignore")  # line searches overshoot; the end is checked below
+                found = minimize(
+                    objective, np.zeros(basis.shape[1]), jac=True, options={"maxiter": 300}
+                )
+                self.estimate = self.estimate + basis @ found.x
+                basis = self._basis(self.estimate)
+                if self._polish(basis):
+                    self._check_interior(labels)
+                    return
+        self.problem = ConvergenceError(
+            f"The likelihood of {self} did not reach a maximum; a parameter may be running to the "
+            "edge of its range. Set initval= near the answer, use a simpler family, or use "
+            "model.sample, whose priors keep it finite."
+        )
+
+    def information(self, gamma: Array) -> Array:
+        basis = self._basis(gamma)
+        dual = self._outer_product(gamma) @ basis
+        return dual @ self._curvature(gamma, basis) @ dual.T
+
+    def solve_information(self, gradients: Array) -> Array:
+        basis = self._basis(self.estimate)
+        return gradients @ basis @ np.linalg.solve(self._curvature(self.estimate, basis), basis.T)
+
+    def _total(self, gamma: Array) -> float:
+        return float(self.rows.weight @ self.log_density(gamma[None], self.at_rows)[0])
+
+    def _gradient(self, gamma: Array) -> Array:
+        return self.pull(gamma, self.rows.weight[None], self.at_rows)[0]
+
+    def _outer_product(self, gamma: Array) -> Array:
+        scores = np.nan_to_num(
+            self.push(gamma, np.eye(len(gamma)), self.at_rows), posinf=0, neginf=0
+        )
+        return (scores * self.rows.weight) @ scores.T
+
+    def _basis(self, gamma: Array) -> Array:
+        outer = self._outer_product(gamma)
+        scale = np.sqrt(np.diag(outer))
+        scale[scale == 0] = np.inf
+        values, vectors = np.linalg.eigh(np.nan_to_num(outer / np.outer(scale, scale)))
+        keep = values > 1e-13 * values.max()
+        return vectors[:, keep] / np.sqrt(values[keep]) / scale[:, None]
+
+    def _curvature(self, gamma: Array, basis: Array) -> Array:
+        step = 1e-3
+        slopes = [
+            self._gradient(gamma - step * x) - self._gradient(gamma + step * x) for x in basis.T
+        ]
+        curvature = np.reshape(slopes, basis.T.shape) @ basis / (2 * step)
+        return (curvature + curvature.T) / 2
+
+    def _polish(self, basis: Array) -> bool:
+        curvature = self._curvature(self.estimate, basis)
+        if not (
+            basis.size and np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature)[0] > 0
+        ):
+            return False
+        inverse, gamma = matrix_power(curvature, -1), self.estimate
+        for _ in range(10):
+            step = inverse @ (self._gradient(gamma) @ basis)
+            if not np.abs(step).max() < 1:
+                return False
+            gamma = gamma + basis @ step
+            if np.abs(step).max() < 1e-7:
+                self.estimate = gamma
+                return True
+        return False
+
+    def _check_interior(self, labels: list[str]) -> None:
+        """A standard error either way must cost some likelihood, or the maximum is at infinity."""
+        best = self._total(self.estimate)
+        for direction in self._basis(self.estimate).T:
+            if any(best - self._total(self.estimate + x) < 1e-3 for x in (direction, -direction)):
+                self.problem = ConvergenceError(
+                    f"In the density of {self}, {labels[np.abs(direction).argmax()]!r} runs to the "
+                    "edge of its range. Fix its value, use a simpler family, or use model.sample."
+                )

@@ -1,0 +1,64 @@
+"""Default priors, and the user's replacements for them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+from typing import Any
+
+from pymc_raking._types import Tensor
+from pymc_raking.errors import DataError
+
+Dims = Mapping[str, list[str]]
+
+
+@dataclass(frozen=True)
+class Priors:
+    """How a family sets its priors. Keys of `replacements` match the end of a variable's name."""
+
+    replacements: Mapping[str, Any] = field(default_factory=dict)
+    standardize: bool = True
+    #: Respondents' worth of prior in each row of a table, and in a linear regression.
+    table_weight: float = 1.0
+    linear_weight: float = 0.01
+
+    def __post_init__(self) -> None:
+        for weight in (self.table_weight, self.linear_weight):
+            if not (isinstance(weight, int | float) and 0 < weight < float("inf")):
+                raise DataError(f"prior_weight must be a positive number, not {weight!r}.")
+        for key, prior in self.replacements.items():
+            if not (callable(prior) or getattr(prior, "owner", None) is not None):
+                raise DataError(
+                    f"The prior for {key!r} must be like pm.Normal.dist(0, 1), or a function "
+                    "(name, dims) that returns a PyMC variable."
+                )
+
+    def key_for(self, name: str) -> str | None:
+        """The most specific key that matches a variable."""
+        keys = [
+            key
+            for key in self.replacements
+            if key == name or fnmatchcase(name, key) or fnmatchcase(name, f"*_{key}")
+        ]
+        return max(keys, key=len, default=None)
+
+    def declare(self, name: str, dims: Dims, default: Callable[..., Tensor]) -> Tensor:
+        """Add a variable to the current model: ``default(name, dims=dims)`` unless replaced."""
+        import pymc as pm
+        from pymc.distributions.shape_utils import change_dist_size
+
+        model = pm.modelcontext(None)
+        model.add_coords(dims)
+        key, names = self.key_for(name), tuple(dims)
+        if key is None:
+            return default(name, dims=names)
+        prior = self.replacements[key]
+        if not hasattr(prior, "owner"):
+            variable = prior(name, names)
+            return (
+                variable
+                if name in model.named_vars
+                else pm.Deterministic(name, variable, dims=names)
+            )
+        shape = [len(labels) for labels in dims.values()]
+        size = shape[: len(shape) - prior.owner.op.ndim_supp]
+        return model.register_rv(change_dist_size(prior, size), name, dims=names)

@@ -1,0 +1,96 @@
+"""The right-hand side of one regression in a chain."""
+
+from collections.abc import Collection, Mapping, Sequence
+from math import prod
+
+import numpy as np
+
+from pymc_raking._arrays import dependent_columns, mean_and_sd
+from pymc_raking._types import Array, Points
+from pymc_raking.data.formulas import Terms, parse
+from pymc_raking.data.sample import Column, Rows
+from pymc_raking.errors import DataError, listing
+
+
+class Regressors:
+    """A constant, the main effects of some columns, and a formula's terms; standardised.
+
+    A variable in `logged` enters a main effect as its logarithm. `scope` names the columns that
+    the formula may use.
+    """
+
+    def __init__(
+        self,
+        main_effects: Sequence[Column],
+        rows: Rows,
+        *,
+        logged: Collection[str] = (),
+        standardize: bool = True,
+        formula: str | None = None,
+        scope: Mapping[str, Column] | None = None,
+    ) -> None:
+        self._logged, self._scope = logged, scope or {}
+        self._effects: list[tuple[Column, int | None]] = []
+        for column in main_effects:
+            seen = np.unique(rows.values[column.name])[1:] if column.discrete else [None]
+            self._effects += [(column, level) for level in seen]
+        names = ["Intercept", *(self._label(*effect) for effect in self._effects)]
+        self.parents = list(main_effects)
+        self._terms = None
+        if formula is not None:
+            reference = {name: rows.values[column.name] for name, column in self._scope.items()}
+            self._terms = Terms(parse(formula), self._scope, reference)
+            self.parents += [self._scope[name] for name in self._terms.used]
+            names += self._terms.names
+        self.parents = list(dict.fromkeys(self.parents))
+
+        raw = np.broadcast_to(self._raw(rows.values), (len(rows.weight), len(names)))
+        self._centre, self._scale = np.zeros(len(names)), np.ones(len(names))
+        varies = np.ptp(raw, axis=0) > 0
+        if standardize:
+            self._centre[varies], self._scale[varies] = mean_and_sd(raw[:, varies], rows.weight)
+        # Main effects must be estimable; a formula may repeat them or name an empty cell.
+        dependent = dependent_columns((raw - self._centre) / self._scale)
+        self.collinear = [names[k] for k in dependent if k <= len(self._effects)]
+        self._kept = [k for k in range(len(names)) if k not in dependent]
+        self.names = [names[k] for k in self._kept]
+
+    @property
+    def saturated(self) -> bool:
+        """Whether every combination of the parents' levels has its own coefficient."""
+        if not all(column.discrete for column in self.parents):
+            return False
+        return (
+            len(self.parents) <= 1
+            and not self._terms
+            or len(self.names) == prod(column.size for column in self.parents)
+        )
+
+    def require_independent(self, what: object) -> None:
+        if self.collinear:
+            raise DataError(
+                f"The regressors of {what} are collinear: {listing(self.collinear)} follows from "
+                "the others there. Drop one of the variables, or merge rare levels."
+            )
+
+    def __call__(self, points: Points) -> Array:
+        """Shape (*points, regressors)."""
+        return ((self._raw(points) - self._centre) / self._scale)[..., self._kept]
+
+    def _raw(self, points: Points) -> Array:
+        columns = [np.ones((1,) * next(iter(points.values())).ndim)]
+        for column, level in self._effects:
+            values = points[column.name]
+            if level is not None:
+                columns.append(values == level)
+            else:
+                columns.append(np.log(values) if column.variable in self._logged else values)
+        if self._terms is not None:
+            used = {name: self._scope[name] for name in self._terms.used}
+            columns += self._terms.evaluate(used, points)
+        return np.stack(np.broadcast_arrays(*columns), axis=-1)
+
+    def _label(self, column: Column, level: int | None) -> str:
+        if level is not None:
+            return f"{column.name}={column.labels[level]}"
+        return f"log({column.name})" if column.variable in self._logged else column.name

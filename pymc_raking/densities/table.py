@@ -1,0 +1,139 @@
+"""A saturated table: any distribution of some discrete columns for each value of others."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
+from itertools import product
+from math import prod
+
+import numpy as np
+
+from pymc_raking._arrays import sum_to
+from pymc_raking._types import Array, Points, Tensor
+from pymc_raking.data.sample import Column, Rows
+from pymc_raking.densities.factor import Factor
+from pymc_raking.densities.priors import Priors
+
+
+class Table(Factor):
+    """Gamma is the square roots of the probabilities.
+
+    On that scale the information is a constant, an empty cell is an ordinary point, and the
+    posterior is close to normal even for small counts.
+    """
+
+    def __init__(
+        self,
+        source: str,
+        responses: Sequence[Column],
+        parents: Sequence[Column],
+        rows: Rows,
+        priors: Priors,
+    ) -> None:
+        super().__init__(source, responses, parents, rows)
+        self._priors, self._variable = priors, f"{self.name}_p"
+        self._shape = prod(c.size for c in parents), prod(c.size for c in responses)
+        counts = np.bincount(self.at_rows, rows.weight, prod(self._shape))
+        self._counts = counts.reshape(self._shape)
+        self._totals = np.repeat(self._counts.sum(axis=1), self._shape[1])
+        self.estimate = np.sqrt(_ratio(counts, self._totals))
+        self.conjugate = priors.key_for(self._variable) is None
+
+    def prepare(self, points: Points) -> Array:
+        cell = np.zeros((), int)
+        for column in (*self.parents, *self.responses):
+            cell = cell * column.size + points[column.name]
+        return cell
+
+    def _probabilities(self, gammas: Array) -> Array:
+        squares = gammas.reshape(-1, *self._shape) ** 2
+        return _ratio(squares, squares.sum(axis=2, keepdims=True))
+
+    def log_density(self, gammas: Array, at: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.log(self._probabilities(gammas)).reshape(len(gammas), -1)[:, at]
+
+    def pull(self, gamma: Array, cotangents: Array, at: Array) -> Array:
+        weights = sum_to(cotangents, at.shape).reshape(len(cotangents), -1)
+        cells = np.stack([np.bincount(at.ravel(), row, len(gamma)) for row in weights])
+        return 2 * (_ratio(cells, gamma) - gamma * self._row_sums(cells))
+
+    def push(self, gamma: Array, directions: Array, at: Array) -> Array:
+        return 2 * (_ratio(directions, gamma) - self._row_sums(directions * gamma))[:, at]
+
+    def _row_sums(self, cells: Array) -> Array:
+        return np.repeat(cells.reshape(-1, *self._shape).sum(axis=2), self._shape[1], axis=1)
+
+    def information(self, gamma: Array) -> Array:
+        return np.diag(4 * self._totals[self.informed()])
+
+    def solve_information(self, gradients: Array) -> Array:
+        return _ratio(gradients, 4 * self._totals)
+
+    def informed(self) -> Array:
+        return np.flatnonzero(self._counts)
+
+    def curvatures(self, gamma: Array, draws: Array) -> tuple[Array, Array]:
+        information = self.information(gamma)
+        if self.conjugate:
+            return information, information + 4 * self._priors.table_weight * np.eye(
+                len(information)
+            )
+        # A row's length never varies, and has no bearing on the density.
+        row = self.informed() // self._shape[1]
+        length = np.outer(gamma[self.informed()], gamma[self.informed()]) * (row[:, None] == row)
+        return information, np.linalg.inv(np.cov(draws.T) + length / np.diag(information))
+
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
+        shape = self._counts.ravel() + self._priors.table_weight / self._shape[1]
+        # Gamma(a) is Gamma(a + 1) * U ** (1 / a), whose logarithm survives a tiny `a`.
+        logs = np.log(rng.standard_gamma(shape + 1, (size, len(shape))))
+        logs -= rng.standard_exponential(logs.shape) / shape
+        logs = logs.reshape(size, *self._shape)
+        roots = np.exp(np.maximum(logs - logs.max(axis=2, keepdims=True), -100) / 2)
+        return np.sqrt(self._probabilities(roots)).reshape(size, -1)
+
+    def simulate(self, gamma: Array, points: Points, rng: np.random.Generator) -> Points:
+        row = self.prepare(points) // self._shape[1]
+        cumulative = (
+            self._probabilities(gamma)[0].cumsum(axis=1) + np.arange(self._shape[0])[:, None]
+        )
+        cell = np.searchsorted(cumulative.ravel(), row + rng.random(len(row))) % self._shape[1]
+        codes = np.unravel_index(cell, [column.size for column in self.responses])
+        return {column.name: code for column, code in zip(self.responses, codes, strict=True)}
+
+    def declare(self) -> Tensor:
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        mass = np.full(self._shape, self._priors.table_weight / self._shape[1])
+        p = self._priors.declare(
+            self._variable, self.dims[self._variable], partial(pm.Dirichlet, a=mass)
+        )
+        seen = self.informed()
+        logp = self._counts.ravel()[seen] * pt.log(p.ravel()[seen])
+        pm.Potential(f"{self.name}_likelihood", logp.sum())
+        return p
+
+    def symbolic_log_density(self, parameters: Tensor, at: Array) -> Tensor:
+        return parameters.log().ravel()[at.ravel()].reshape(at.shape)
+
+    def to_named(self, gammas: Array) -> dict[str, Array]:
+        return {self._variable: self._probabilities(gammas)}
+
+    def from_named(self, draws: Mapping[str, Array]) -> Array:
+        return np.sqrt(draws[self._variable]).reshape(-1, len(self.estimate))
+
+    @cached_property
+    def dims(self) -> dict[str, dict[str, list[str]]]:  # type: ignore[override]
+        given, outcome = _cell_labels(self.parents), _cell_labels(self.responses)
+        return {self._variable: {f"{self.name}_given": given, f"{self.name}_outcome": outcome}}
+
+
+def _cell_labels(columns: Sequence[Column]) -> list[str]:
+    levels = ([f"{column.name}={label}" for label in column.labels] for column in columns)
+    return [", ".join(cell) or "all" for cell in product(*levels)]
+
+
+def _ratio(top: Array, bottom: Array) -> Array:
+    """Zero where `bottom` is: an empty cell stays empty."""
+    return top / np.where(bottom == 0, np.inf, bottom)

@@ -1,0 +1,1 @@
+"""Nodes and weights, and densities evaluated on them."""

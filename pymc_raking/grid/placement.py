@@ -1,0 +1,250 @@
+"""Decide where the nodes go, for grids of any fineness."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from math import prod
+
+import numpy as np
+
+from pymc_raking._arrays import mean_and_sd
+from pymc_raking._types import Array, Points
+from pymc_raking.data.sample import INVARIANT, Column, Rows, Sample
+from pymc_raking.densities.factor import Factor, Support
+from pymc_raking.errors import DataError
+from pymc_raking.grid import rules
+from pymc_raking.grid.nodes import GROUPS, Nodes
+from pymc_raking.grid.settings import Grid
+
+_QUADRATURE = (
+    4,
+    6,
+    8,
+    10,
+    12,
+    16,
+    20,
+    24,
+    40,
+    64,
+    96,
+    128,
+    192,
+    256,
+    384,
+    512,
+    768,
+    1024,
+    1536,
+    2048,
+)
+_INVARIANT_QUADRATURE = (2, 3, *_QUADRATURE)
+_SCATTERED = tuple(2**k for k in range(6, 16))
+_INVARIANT_SCATTERED = (16, 32, *_SCATTERED)
+
+#: Positions on the two ladders: that of the invariant variables, and that of the waves.
+Level = tuple[int, int]
+
+
+def require_room(sample: Sample, grid: Grid, cells: int | None = None) -> None:
+    """Refuse a grid that is too large, before anything is allocated."""
+    columns = sample.columns.values()
+    cells = cells or prod(column.size or 1 for column in columns)
+    if cells > grid.max_cells:
+        kinds = {x.variable: f"{x.size} levels" if x.discrete else "continuous" for x in columns}
+        raise DataError(
+            f"The grid needs at least {cells:,} cells, and the limit is {grid.max_cells:,} "
+            f"({', '.join(f'{name}: {kind}' for name, kind in kinds.items())}). Use fewer "
+            "variables, merge levels, or pass grid=Grid(max_cells=...) at about 200 bytes a cell."
+        )
+
+
+class Placement:
+    """Centres each group's continuous nodes on their regression on the columns before them."""
+
+    def __init__(
+        self, sample: Sample, factors: Iterable[Factor], rows: Sequence[Rows], grid: Grid
+    ) -> None:
+        self.settings, self._sample, self._rows = grid, sample, rows
+        self._supports = _joint_supports(factors)
+        self._discrete, self._counts, self._smooth = (
+            [[x for x in sample.in_waves(group) if self._kind(x) == kind] for group in GROUPS]
+            for kind in ("discrete", "count", "smooth")
+        )
+        self._methods = [self._method(group) for group in GROUPS]
+        self._moments = {
+            x.name: mean_and_sd(
+                rules.to_line(rows[INVARIANT].values[x.name], self._supports[x.name]),
+                rows[INVARIANT].weight,
+            )
+            for x in self._smooth[INVARIANT]
+        }
+        self._regressions = [self._regress(group) for group in GROUPS]
+        self.ladders = self._ladder(INVARIANT), self._ladder(1)
+
+    def _kind(self, column: Column) -> str:
+        if column.discrete:
+            return "discrete"
+        return "count" if self._supports[column.name].count else "smooth"
+
+    def _method(self, group: int) -> str:
+        if self.settings.method == "auto" or group == INVARIANT:
+            return "quadrature" if len(self._smooth[group]) <= 3 else "sobol"
+        return self.settings.method
+
+    def _ladder(self, group: int) -> Sequence[int]:
+        quadrature = self._methods[group] == "quadrature"
+        if not (self._smooth[group] or self._counts[group]):
+            return (0,)
+        if group == INVARIANT:
+            return _INVARIANT_QUADRATURE if quadrature else _INVARIANT_SCATTERED
+        if self.settings.nodes is not None:  # the coarser grid only measures the error
+            return self.settings.nodes * (3 if quadrature else 2) // 4, self.settings.nodes
+        return _QUADRATURE if quadrature else _SCATTERED
+
+    def _predictors(self, group: int, points: Points, ndim: int) -> Array:
+        columns = [np.ones((1,) * ndim)]
+        earlier = self._sample.in_waves(INVARIANT) if group != INVARIANT else []
+        for column in [*earlier, *self._discrete[group]]:
+            values = points[column.name]
+            if column.discrete:
+                columns += [values == level for level in range(1, column.size)]
+            else:
+                support = self._supports[column.name]
+                centre, scale = self._moments[column.name]
+                columns.append((rules.to_line(values, support) - centre) / scale)
+        return np.stack(np.broadcast_arrays(*columns), axis=-1)
+
+    def _regress(self, group: int) -> tuple[Array, Array]:
+        """Coefficients of the mean, and the Cholesky factor of the residual covariance."""
+        rows, columns = self._rows[group], self._smooth[group]
+        if not columns:
+            return np.empty(0), np.empty(0)
+        line = np.column_stack(
+            [rules.to_line(rows.values[x.name], self._supports[x.name]) for x in columns]
+        )
+        design = self._predictors(group, rows.values, 1)
+        design = np.broadcast_to(design, (len(line), design.shape[-1]))
+        weighted = design.T * rows.weight / rows.weight.sum()
+        coef = np.linalg.lstsq(weighted @ design, weighted @ line, rcond=1e-12)[0]
+        covariance = np.atleast_2d(np.cov((line - design @ coef).T, aweights=rows.weight, ddof=0))
+        return coef, np.linalg.cholesky(covariance + 1e-12 * np.diag(line.var(axis=0)))
+
+    def _count_range(self, column: Column, step: int) -> range:
+        values = self._rows[column.wave].values[column.name]
+        margin = int(np.ceil(np.ptp(values) * (1.5**step - 1) / 2)) + step
+        lowest = int(values.min()) - margin
+        return range(
+            max(lowest, 0) if values.min() >= 0 else lowest, int(values.max()) + margin + 1
+        )
+
+    def _axes(self, group: int, level: Level) -> list[int]:
+        step = level[group != INVARIANT]
+        size, smooth = self.ladders[group != INVARIANT][step], len(self._smooth[group])
+        lengths = [column.size for column in self._discrete[group]]
+        lengths += [len(self._count_range(column, step)) for column in self._counts[group]]
+        return lengths + [size] * (
+            smooth if self._methods[group] == "quadrature" else min(smooth, 1)
+        )
+
+    def shape(self, level: Level) -> tuple[int, ...]:
+        return tuple(prod(self._axes(group, level)) for group in GROUPS)
+
+    def size(self, level: Level) -> int:
+        return prod(self.shape(level))
+
+    def require_room(self, level: Level) -> None:
+        require_room(self._sample, self.settings, self.size(level))
+
+    def nodes(
+        self, level: Level, pinned: Points | None = None, offsets: Mapping[str, float] | None = None
+    ) -> Nodes:
+        """The grid at a level.
+
+        Vectors in `pinned` replace the nodes of whole groups, and share the first axis. `offsets`
+        moves a column's nodes by that share of their spacing.
+        """
+        pinned = pinned or {}
+        fixed = {self._sample.columns[name].wave for name in pinned}
+        axes = [[] if group in fixed else self._axes(group, level) for group in GROUPS]
+        axes[INVARIANT] = axes[INVARIANT] or [max(map(len, pinned.values()), default=1)]
+        ndim = sum(map(len, axes))
+        points = {name: _along(values, 0, ndim) for name, values in pinned.items()}
+        shifted: dict[str, Array] = {}
+        log_weights = [np.zeros((1,) * ndim) for _ in GROUPS]
+        for group in (group for group in GROUPS if group not in fixed):
+            axis, step = sum(map(len, axes[:group])), level[group != INVARIANT]
+            listed = {x.name: np.arange(x.size) for x in self._discrete[group]}
+            listed |= {
+                x.name: np.array(self._count_range(x, step), float) for x in self._counts[group]
+            }
+            points |= {
+                name: _along(x, axis + k, ndim) for k, (name, x) in enumerate(listed.items())
+            }
+            if self._smooth[group]:
+                standard, log_weight, spacing = self._rule(
+                    group, axes[group][-1], axis + len(listed), ndim
+                )
+                (coef, root), columns = self._regressions[group], self._smooth[group]
+                standard = [
+                    x + spacing * (offsets or {}).get(c.name, 0)
+                    for x, c in zip(standard, columns, strict=True)
+                ]
+                means = self._predictors(group, points, ndim) @ coef
+                for k, column in enumerate(columns):
+                    line = means[..., k] + sum(root[k, j] * standard[j] for j in range(k + 1))
+                    support = self._supports[column.name]
+                    points[column.name], slope = rules.from_line(line, support)
+                    shifted[column.name] = rules.from_line(line + root[k, k] * spacing, support)[0]
+                    log_weight = log_weight + slope + np.log(root[k, k])
+                log_weights[group] = log_weight
+        method = self._methods[1] if self._smooth[1] else "enumerated"
+        shape = " x ".join(str(prod(lengths)) for lengths in axes if prod(lengths) > 1)
+        description = f"{shape} cells, {method}"
+        return Nodes(
+            self._sample.columns,
+            points,
+            shifted,
+            tuple(map(tuple, axes)),
+            tuple(log_weights),
+            description,
+        )
+
+    def _rule(
+        self, group: int, size: int, axis: int, ndim: int
+    ) -> tuple[list[Array], Array, float]:
+        """Standard nodes for each continuous column of a group, their log weights and spacing."""
+        supports = [self._supports[column.name] for column in self._smooth[group]]
+        if self._methods[group] != "quadrature":
+            rng = np.random.default_rng([self.settings.random_seed, group, size])
+            rule = rules.scattered(size, len(supports), self._methods[group] == "sobol", rng)
+            standard = [_along(nodes, axis, ndim) for nodes in rule.nodes]
+            return standard, _along(rule.log_weight, axis, ndim), rule.spacing
+        # Stretching a logarithm's tails would reach values that overflow.
+        stretch = all(x.heavy and np.isinf(x.lower) and np.isinf(x.upper) for x in supports)
+        rule = rules.quadrature(size, any(x.heavy for x in supports), stretch)
+        axes = range(axis, axis + len(supports))
+        log_weight = np.asarray(sum(_along(rule.log_weight, k, ndim) for k in axes))
+        return [_along(rule.nodes, k, ndim) for k in axes], log_weight, rule.spacing
+
+    @property
+    def is_scattered(self) -> bool:
+        return self._methods[1] != "quadrature" and bool(self._smooth[1])
+
+
+def _along(values: Array, axis: int, ndim: int) -> Array:
+    return values.reshape([-1 if k == axis else 1 for k in range(ndim)])
+
+
+def _joint_supports(factors: Iterable[Factor]) -> Mapping[str, Support]:
+    """For each continuous column, what all the densities of it share."""
+    joint: dict[str, Support] = {}
+    for factor in factors:
+        for name, own in factor.supports.items():
+            other = joint.get(name, own)
+            if own.count != other.count:
+                raise DataError(
+                    f"{name!r} is a count in one density and continuous in another. Give it a "
+                    "count distribution in all of them, and in the stayers' model of both waves."
+                )
+            lower, upper = max(own.lower, other.lower), min(own.upper, other.upper)
+            joint[name] = Support(lower, upper, own.count, own.heavy or other.heavy)
+    return joint

@@ -1,0 +1,110 @@
+"""Refine a grid until the answer stops moving."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+from pymc_raking._types import Array
+from pymc_raking.errors import ConvergenceError, SupportError
+from pymc_raking.grid.placement import Level, Placement
+
+#: Grids this small cost milliseconds, so they are refined well past the tolerance.
+_CHEAP_CELLS = 150_000
+_CHEAP_TOLERANCE = 1e-5
+
+
+class Answer(Protocol):
+    @property
+    def values(self) -> Array:
+        """The numbers that must settle, with parameters along the last axis."""
+
+    @property
+    def scale(self) -> Array:
+        """Each parameter's standard error."""
+
+
+Result = TypeVar("Result", bound=Answer)
+
+
+class TooCoarseError(Exception):
+    """The densities do not integrate to one on a grid, so agreement there would prove nothing."""
+
+
+@dataclass(frozen=True)
+class Refined(Generic[Result]):
+    result: Result
+    level: Level
+    #: The change on the last refinement in standard errors, which overstates the error left.
+    error: float
+    #: The coarsest level within the tolerance of `result`, and its error.
+    adequate: Level
+    adequate_error: float
+
+
+def refine(
+    placement: Placement, evaluate: Callable[[Level, bool], Result], *, thorough: bool = True
+) -> Refined[Result]:
+    """Climb whichever ladder last moved the answer most.
+
+    ``evaluate(level, insist)`` raises `TooCoarseError` for a hopeless grid unless `insist`.
+    """
+    settings, ladders = placement.settings, placement.ladders
+    errors = [0.0 if len(ladder) == 1 else np.inf for ladder in ladders]
+
+    def step(level: Level, axis: int) -> Level | None:
+        higher = (level[0] + (axis == 0), level[1] + (axis == 1))
+        fits = higher[axis] < len(ladders[axis]) and placement.size(higher) <= settings.max_cells
+        return higher if fits else None
+
+    placement.require_room((0, 1 if settings.nodes and len(ladders[1]) > 1 else 0))
+    level, failures = (0, 0), 0
+    while True:
+        higher = step(level, 1)
+        try:
+            last = higher is None or step(higher, 1) is None
+            history = {level: evaluate(level, last)}
+            break
+        except TooCoarseError:
+            pass
+        except (ConvergenceError, SupportError):
+            failures += 1  # a coarse grid can fail where a finer one does not
+            if higher is None or failures == 3:
+                raise
+        assert higher is not None
+        level = higher
+
+    while True:
+        options = {axis: x for axis in (0, 1) if errors[axis] > 0 and (x := step(level, axis))}
+        wanted = [
+            axis
+            for axis, candidate in options.items()
+            if (axis == 1 and settings.nodes)
+            or (sum(errors) > settings.tolerance and errors[axis] > settings.tolerance / 2)
+            or (
+                thorough
+                and errors[axis] > _CHEAP_TOLERANCE
+                and placement.size(candidate) <= _CHEAP_CELLS
+            )
+        ]
+        if not wanted:
+            break
+        axis = max(wanted, key=errors.__getitem__)
+        history[options[axis]] = evaluate(options[axis], True)
+        errors[axis] = _distance(history[level], history[options[axis]])
+        level = options[axis]
+
+    distances = {
+        x: _distance(result, history[level]) for x, result in history.items() if x != level
+    }
+    close = [x for x in distances if distances[x] <= settings.tolerance and not settings.nodes]
+    if close and sum(errors) <= settings.tolerance:
+        return Refined(history[level], level, sum(errors), close[0], distances[close[0]])
+    return Refined(history[level], level, sum(errors), level, sum(errors))
+
+
+def _distance(coarse: Answer, fine: Answer) -> float:
+    floor = 1e-9 * np.abs(fine.values).max(axis=0) + 1e-12  # for what has no sampling error
+    change = np.abs(coarse.values - fine.values) / np.maximum(fine.scale, floor)
+    return float(change[np.isfinite(change)].max(initial=0))
