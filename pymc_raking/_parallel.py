@@ -1,0 +1,34 @@
+"""Independent replications through joblib, with results that do not depend on the workers."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_raking._threads import single_threaded_blas
+from pymc_raking._types import RandomSeed
+
+Replicate = Callable[[np.random.Generator], Any]
+
+
+def entropy(random_seed: RandomSeed) -> int:
+    """One integer from which every replication's own stream follows."""
+    return int(np.random.default_rng(random_seed).integers(2**62))
+
+
+def replicate(
+    function: Replicate, seed: int, indices: Sequence[int], n_jobs: int | None
+) -> Iterator[tuple[int, Any]]:
+    """Yield each index with its result, as they finish. The active joblib back end runs them."""
+    from joblib import Parallel, delayed
+
+    tasks = (delayed(_run)(function, seed, index) for index in indices)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\d+ tasks ")  # joblib's notice of an early exit
+        yield from Parallel(n_jobs, return_as="generator_unordered")(tasks)
+
+
+def _run(function: Replicate, seed: int, index: int) -> tuple[int, Any]:
+    with single_threaded_blas():
+        return index, function(np.random.default_rng([seed, index]))

@@ -1,0 +1,1 @@
+"""Moment conditions, and solving them under a raked distribution."""

@@ -1,0 +1,107 @@
+"""Conditions whose root is an explicit function of a table of cross moments."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_raking._arrays import common_shape, sum_to
+from pymc_raking._types import Array, Tensor
+from pymc_raking.estimands.conditions import Conditions
+
+ONE = np.ones((1, 1, 1))
+#: (moments, namespace) to theta. Runs on a NumPy batch, real or complex, and on one PyTensor table.
+Root = Callable[[Any, Any], Any]
+_STEP = 1e-30
+
+
+class ClosedForm(Conditions):
+    """Theta is ``root(E[left[i] * right[j]])``.
+
+    Columns are grouped by the waves they vary in, so that a product of a wave-1 column and a
+    wave-2 column is never formed on the grid.
+    """
+
+    def __init__(self, left: Sequence[Array], right: Sequence[Array], root: Root) -> None:
+        self._shape, self._root = (len(left), len(right)), root
+        self._symmetric = left is right
+        lefts, rights = _groups(left), _groups(right)
+        self._blocks = [
+            (rows, columns, a, b)
+            for k, (rows, a) in enumerate(lefts)
+            for columns, b in rights[k if self._symmetric else 0 :]
+        ]
+
+    def _moments(self, joints: Array) -> Array:
+        moments = np.empty((len(joints), *self._shape))
+        for rows, columns, a, b in self._blocks:
+            block = _cross_moments(joints, a, b)
+            moments[:, rows[:, None], columns] = block
+            if self._symmetric:
+                moments[:, columns[:, None], rows] = block.swapaxes(1, 2)
+        return moments
+
+    def solve(self, joints: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self._root(self._moments(joints), np)
+
+    def _slopes(self, joint: Array) -> Array:
+        """Derivatives of theta in the moments, exact to rounding by the complex-step method."""
+        steps = np.eye(np.prod(self._shape)).reshape(-1, *self._shape)
+        moved = self._root(self._moments(joint[None]) + 1j * _STEP * steps, np)
+        return (moved.imag.T / _STEP).reshape(-1, *self._shape)
+
+    def influence(self, joint: Array, theta: Array) -> Array:
+        slopes = self._slopes(joint)
+        terms = []
+        for rows, columns, a, b in self._blocks:
+            block = slopes[:, rows[:, None], columns]
+            if self._symmetric and rows[0] != columns[0]:
+                block = block + slopes[:, columns[:, None], rows].swapaxes(1, 2)
+            terms.append(np.einsum("pacij,acij->pcij", np.tensordot(block, b, 1), a))
+        return np.asarray(sum(sorted(terms, key=np.size)))
+
+    def symbolic(self, joint: Tensor, reference: Array, theta: Array) -> Tensor:
+        import pytensor.tensor as pt
+
+        pieces, position = [], np.empty(self._shape, int)
+        start = 0
+        for rows, columns, a, b in self._blocks:
+            products = (a[:, None] * b).reshape(len(a) * len(b), *common_shape([a[0], b[0]]))
+            unused = [k for k, size in enumerate(products.shape[1:]) if size == 1]
+            pieces.append(products.reshape(len(products), -1) @ joint.sum(axis=unused).ravel())
+            index = start + np.arange(len(products)).reshape(len(a), len(b))
+            if self._symmetric:
+                position[columns[:, None], rows] = index.T
+            position[rows[:, None], columns] = index
+            start += len(products)
+        return self._root(pt.concatenate(pieces)[position], pt)
+
+
+def _groups(columns: Sequence[Array]) -> list[tuple[Array, Array]]:
+    """Positions and stacked values of the columns that vary in wave 1, in wave 2, or in both."""
+    members = defaultdict(list)
+    for k, column in enumerate(columns):
+        members[column.shape[2] > 1, column.shape[2] > 1 and column.shape[1] > 1].append(k)
+    return [
+        (np.array(own), np.stack(np.broadcast_arrays(*(columns[k] for k in own))).astype(float))
+        for _, own in sorted(members.items())
+    ]
+
+
+def _cross_moments(joints: Array, a: Array, b: Array) -> Array:
+    draws, slices, n, _ = joints.shape
+    if a.shape[3] == 1 and b.shape[2] == 1 and b.shape[3] > 1:
+        means = joints @ b[:, :, 0].transpose(1, 2, 0)
+        rows = np.broadcast_to(a[..., 0], (len(a), slices, n)).reshape(len(a), -1)
+        return rows @ means.reshape(draws, slices * n, len(b))
+    shape = common_shape([a[0], b[0]])
+    # Matrix products sum along an axis several times faster than `sum` does.
+    if shape[2] == 1:
+        joints = joints @ np.ones((joints.shape[3], 1))
+    elif shape[1] == 1:
+        joints = np.ones((1, n)) @ joints
+    weighted = (sum_to(joints, shape)[:, None] * a).reshape(draws * len(a), -1)
+    columns = np.broadcast_to(b, (len(b), *shape)).reshape(len(b), -1)
+    return (weighted @ columns.T).reshape(draws, len(a), len(b))

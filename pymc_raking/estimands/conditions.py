@@ -1,0 +1,86 @@
+"""The one interface through which every estimand meets a distribution."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from pymc_raking._display import Configured
+from pymc_raking._types import Array, Tensor
+from pymc_raking.data.sample import Sample
+from pymc_raking.errors import DataError
+from pymc_raking.grid.nodes import Cells
+
+
+class Conditions(ABC):
+    """Moment conditions ``E[phi(z, theta)] = 0`` on a fixed set of cells."""
+
+    @abstractmethod
+    def solve(self, joints: Array) -> Array:
+        """Theta under each of a batch of distributions; NaN where there is no root."""
+
+    @abstractmethod
+    def influence(self, joint: Array, theta: Array) -> Array:
+        """The derivative of theta in each cell's mass; broadcasts to (parameters, *cells)."""
+
+    @abstractmethod
+    def symbolic(self, joint: Tensor, reference: Array, theta: Array) -> Tensor:
+        """`solve` as a graph, for distributions near `reference`, under which the root is `theta`."""
+
+
+@dataclass(frozen=True)
+class Bound:
+    """An estimand that knows its sample's columns, and can state its conditions on any cells."""
+
+    names: list[str]
+    on: Callable[[Cells], Conditions]
+
+
+class Estimand(Configured, ABC):
+    """A parameter of the joint distribution of the two waves."""
+
+    @abstractmethod
+    def _bind(self, sample: Sample) -> Bound: ...
+
+
+Target = Estimand | Sequence[Estimand]
+
+
+def bind(target: Target, sample: Sample) -> Bound:
+    """One estimand, or several in order. A name that two share gets its estimand's number."""
+    estimands = list(target) if isinstance(target, list | tuple) else [target]
+    parts = [estimand._bind(sample) for estimand in estimands if isinstance(estimand, Estimand)]
+    if not parts or len(parts) < len(estimands):
+        raise DataError(
+            f"The target must be an estimand such as Mean('y_2'), or a list of them: {target!r}."
+        )
+    uses = Counter(name for part in parts for name in part.names)
+    names = [
+        x if uses[x] == 1 else f"{x} #{k}" for k, part in enumerate(parts, 1) for x in part.names
+    ]
+    ends = np.cumsum([0, *(len(part.names) for part in parts)])
+    slices = [slice(*bounds) for bounds in pairwise(ends)]
+    return Bound(names, lambda cells: _Stacked([part.on(cells) for part in parts], slices))
+
+
+class _Stacked(Conditions):
+    def __init__(self, parts: Sequence[Conditions], slices: Sequence[slice]) -> None:
+        self._parts = list(zip(parts, slices, strict=True))
+
+    def solve(self, joints: Array) -> Array:
+        return np.hstack([part.solve(joints) for part, _ in self._parts])
+
+    def influence(self, joint: Array, theta: Array) -> Array:
+        each = [part.influence(joint, theta[own]) for part, own in self._parts]
+        each = [np.broadcast_to(x, (len(x), *joint.shape)) for x in each]
+        return each[0] if len(each) == 1 else np.concatenate(each)
+
+    def symbolic(self, joint: Tensor, reference: Array, theta: Array) -> Tensor:
+        import pytensor.tensor as pt
+
+        return pt.concatenate(
+            [part.symbolic(joint, reference, theta[own]) for part, own in self._parts]
+        )

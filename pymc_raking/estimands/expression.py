@@ -1,0 +1,189 @@
+"""Arithmetic and comparisons on columns, such as ``y_2 - y_1`` or ``happy_2 == 'Very Happy'``."""
+
+import ast
+import operator
+import re
+from collections import ChainMap
+from collections.abc import Callable, Mapping
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from pymc_raking._types import Array, Points
+from pymc_raking.data.formulas import undefined_somewhere, unknown_name
+from pymc_raking.data.sample import Column
+from pymc_raking.errors import DataError, listing
+from pymc_raking.grid.nodes import Cells
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+    **dict.fromkeys((ast.And, ast.BitAnd), np.multiply),
+    **dict.fromkeys((ast.Or, ast.BitOr), lambda a, b: a + b - a * b),
+    **dict.fromkeys((ast.Not, ast.Invert), lambda a: 1 - a),
+}
+_COMPARISONS: dict[type, Callable[..., Any]] = {
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+_FUNCTIONS = {
+    name: getattr(np, name) for name in ("log", "log1p", "exp", "sqrt", "abs", "minimum", "maximum")
+}
+_QUOTED = re.compile(r"""('[^']*'|"[^"]*")|`([^`]+)`(_\d)?""")
+#: Bandwidth of a smoothed step, in node spacings: wide enough that the grid cannot alias it.
+BANDWIDTH = 0.8
+
+
+def smooth_step(
+    u: Any, cdf: Callable[[Any], Any] = ndtr, exp: Callable[[Any], Any] = np.exp
+) -> Any:
+    """A step at zero, smoothed by a sixth-order Gaussian kernel.
+
+    Quadrature converges slowly across a jump. The kernel's bias falls as the bandwidth to the sixth.
+    """
+    return cdf(u) + exp(-u * u / 2) / np.sqrt(2 * np.pi) * u * (7 - u * u) / 8
+
+
+class Expression:
+    """Parsed once, and never passed to `eval`."""
+
+    def __init__(self, text: str, columns: Mapping[str, Column]) -> None:
+        if not isinstance(text, str):
+            raise DataError(f"An expression must be text, such as 'y_2 - y_1', not {text!r}.")
+        self.text, self._columns, self._quoted = text, columns, dict[str, str]()
+        source = f"`{text}`" if text in columns or f"{text}_1" in columns else text
+        try:
+            self._tree = ast.parse(_QUOTED.sub(self._quote, source).strip(), mode="eval").body
+        except SyntaxError:
+            raise DataError(
+                f"Cannot read the expression {text!r}. Put backticks around a name that has "
+                "spaces or symbols, and write == to compare."
+            ) from None
+
+    def _quote(self, match: re.Match[str]) -> str:
+        if match[1]:
+            return match[1]
+        alias = f"__quoted{len(self._quoted)}"
+        self._quoted[alias] = match[2] + (match[3] or "")
+        return alias
+
+    def __call__(self, cells: Cells) -> Array:
+        values = self._on(self._tree, cells, cells.values)
+        if not np.isfinite(values).all():
+            raise undefined_somewhere(self.text)
+        return values
+
+    def resolution(self, cells: Cells) -> Array:
+        """How far the value moves between neighbouring cells; zero if it is not continuous."""
+        return _resolution(lambda points: self._on(self._tree, cells, points, smooth=False), cells)
+
+    def _on(self, node: ast.expr, cells: Cells, points: Points, smooth: bool = True) -> Array:
+        def value(child: ast.expr) -> Array:
+            return self._on(child, cells, points, smooth)
+
+        with np.errstate(all="ignore"):
+            match node:
+                case ast.Constant(value=int() | float() as number):
+                    return np.full((1, 1, 1), float(number))
+                case ast.Name() | ast.Attribute():
+                    column = self._column(node)
+                    if not column.numeric:
+                        raise DataError(
+                            f"{column.name!r} holds labels, not numbers. Compare it with one, as in "
+                            f"{column.name} == {column.labels[0]!r}."
+                        )
+                    return column.numbers(points[column.name])
+                case ast.BinOp() if type(node.op) in _OPERATORS:
+                    return _OPERATORS[type(node.op)](value(node.left), value(node.right))
+                case ast.UnaryOp():
+                    return _OPERATORS[type(node.op)](value(node.operand))
+                case ast.BoolOp():
+                    return reduce(_OPERATORS[type(node.op)], map(value, node.values))
+                case ast.Call(keywords=[]):
+                    function = _FUNCTIONS.get(ast.unparse(node.func).removeprefix("np."))
+                    if function is not None and len(node.args) == function.nin:
+                        return function(*map(value, node.args))
+                case ast.Compare() if all(type(op) in _COMPARISONS for op in node.ops):
+                    pairs = zip(
+                        [node.left, *node.comparators], node.ops, node.comparators, strict=False
+                    )
+                    return reduce(
+                        np.multiply, (self._compare(*x, cells, points, smooth) for x in pairs)
+                    )
+        raise DataError(
+            f"{ast.unparse(node)!r} is not allowed in an expression. Use arithmetic, comparisons "
+            f"and {', '.join(_FUNCTIONS)}; for more, use Moments."
+        )
+
+    def _column(self, node: ast.expr) -> Column:
+        name = self._quoted.get(ast.unparse(node), ast.unparse(node))
+        if name not in self._columns:
+            raise unknown_name(name, self._columns)
+        return self._columns[name]
+
+    def _compare(
+        self,
+        left: ast.expr,
+        op: ast.cmpop,
+        right: ast.expr,
+        cells: Cells,
+        points: Points,
+        smooth: bool,
+    ) -> Array:
+        compare, ordering = _COMPARISONS[type(op)], not isinstance(op, ast.Eq | ast.NotEq)
+        named = [self._column(x) for x in (left, right) if isinstance(x, ast.Name | ast.Attribute)]
+        labelled = [column for column in named if not column.numeric]
+        if labelled:
+            return compare(*(self._position(x, labelled[0], points) for x in (left, right))) * 1.0
+
+        def gap(where: Points) -> Array:
+            return self._on(left, cells, where, False) - self._on(right, cells, where, False)
+
+        difference = gap(points)
+        steps = _resolution(gap, cells) if smooth and not cells.empirical else np.zeros(1)
+        if not steps.any():
+            return np.where(np.isnan(difference), np.nan, compare(difference, 0))
+        if not ordering:
+            raise DataError(
+                f"{self.text!r} tests a continuous variable for equality, which has probability "
+                "zero. Use < or >, or list the variable in discrete=."
+            )
+        steps = np.broadcast_to(steps, difference.shape)
+        near = np.abs(difference) <= np.maximum(steps, np.abs(difference).min())
+        bandwidth = BANDWIDTH * np.median(steps[near]) or steps.max()
+        return smooth_step(np.clip(difference / bandwidth, -40, 40) * (1 if compare(1, 0) else -1))
+
+    def _position(self, node: ast.expr, like: Column, points: Points) -> Any:
+        """A label or a labelled column, as positions among the levels of `like`."""
+        if isinstance(node, ast.Constant):
+            if str(node.value) not in like.labels:
+                raise DataError(
+                    f"{like.name!r} has no level {node.value!r}. It has {listing(like.labels, 20)}."
+                )
+            return like.labels.index(str(node.value))
+        column = self._column(node)
+        if column.levels != like.levels:
+            raise DataError(
+                f"{like.name!r} and {column.name!r} have different levels. Compare each with a label."
+            )
+        return points[column.name]
+
+
+def _resolution(evaluate: Callable[[Points], Array], cells: Cells) -> Array:
+    base = evaluate(cells.values)
+    moves = (
+        np.abs(evaluate(ChainMap({name: x}, dict(cells.values))) - base)
+        for name, x in cells.shifted.items()
+    )
+    return reduce(np.fmax, moves, np.zeros_like(base))

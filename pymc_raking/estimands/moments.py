@@ -1,0 +1,163 @@
+"""Estimands that are the root of a PyTensor function."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+
+from pymc_raking._arrays import flat
+from pymc_raking._graphs import interpret
+from pymc_raking.data.frames import as_names
+from pymc_raking.data.sample import Sample
+from pymc_raking.data.symbols import Symbols
+from pymc_raking.errors import DataError, require_probability
+from pymc_raking.estimands.conditions import Bound, Conditions, Estimand
+from pymc_raking.estimands.expression import BANDWIDTH, Expression, smooth_step
+from pymc_raking.estimands.roots import MomentGraph, Roots
+from pymc_raking.grid.nodes import Cells, respondents
+
+
+class Moments(Estimand):
+    """Your own moment conditions, ``E[fn(data, theta)] = 0``.
+
+    Parameters
+    ----------
+    fn : callable
+        Takes a mapping from names (``"y_1"``, ``"age"``) to PyTensor vectors, and the vector
+        theta. Returns a list of vectors, one per condition. A labelled variable holds positions in
+        `Panel.levels`. It must work row by row, and be smooth in theta.
+    names : list of str
+        The names of theta's entries.
+    start : array_like, optional
+        Where to start looking for the root. Zero by default.
+    weight_matrix : array_like, optional
+        The GMM weight matrix, required with more conditions than parameters.
+
+    Examples
+    --------
+    >>> def growth(data, theta):
+    ...     return [data["y_2"] - theta[0] * data["y_1"]]
+    >>> pr.Moments(growth, names=["ratio"])
+    Moments(growth, names=['ratio'])
+    """
+
+    def __init__(
+        self,
+        fn: Callable[[Mapping[str, Any], Any], Any],
+        *,
+        names: str | Sequence[str],
+        start: ArrayLike | None = None,
+        weight_matrix: ArrayLike | None = None,
+    ) -> None:
+        self._fn, self._names = fn, as_names(names)
+        self._start = (
+            np.zeros(len(self._names)) if start is None else np.array(start, float, ndmin=1)
+        )
+        if not self._names or self._start.shape != (len(set(self._names)),):
+            raise DataError("Give each parameter one distinct name, and one value in start=.")
+        self._weight = None if weight_matrix is None else np.array(weight_matrix, float, ndmin=2)
+
+    def _bind(self, sample: Sample) -> Bound:
+        data = Symbols(sample.columns, lambda column: pt.dvector(column.name))
+        theta = pt.dvector("theta")
+        try:
+            returned = self._fn(data, pt.specify_shape(theta, len(self._names)))
+            parts = [
+                pt.as_tensor(x)
+                for x in (returned if isinstance(returned, list | tuple) else [returned])
+            ]
+        except (IndexError, TypeError) as error:
+            raise DataError(
+                f"The moment function failed: {error}. It takes (data, theta), theta has one entry "
+                "for each of names=, and both are symbolic."
+            ) from error
+        if not data.tensors:
+            raise DataError(
+                "The moment function does not use the data. Take columns as data['y_1']."
+            )
+        inputs = list(data.tensors.values())
+        phi = pt.concatenate(
+            [x if x.ndim == 2 else (x + 0 * inputs[0])[:, None] for x in parts], axis=1
+        )
+
+        def columns(cells: Cells) -> list[Any]:
+            return [x.numbers(cells.values[x.name]).astype(float) for x in data.tensors]
+
+        evaluate = interpret([theta, *inputs], phi)
+        stayers = [x.ravel() for x in columns(respondents(sample))]
+        whole = evaluate(self._start, *stayers)
+        if not np.allclose(
+            evaluate(self._start, *(x[::2] for x in stayers)), whole[::2], equal_nan=True
+        ):
+            raise DataError(
+                "The moment function must return one column per condition and work row by row. "
+                "In place of a mean of the data, add a parameter and its condition."
+            )
+        self._check_counts(whole.shape[1])
+        graph = MomentGraph(inputs, theta, phi, len(self._names), self._weight)
+        return Bound(self._names, lambda cells: Roots(graph, columns(cells), self._start))
+
+    def _check_counts(self, conditions: int) -> None:
+        size, weight = len(self._names), self._weight
+        if conditions < size:
+            raise DataError(
+                f"{conditions} conditions cannot identify {size} parameters. Add conditions."
+            )
+        if weight is None and conditions > size:
+            raise DataError(
+                f"There are {conditions} conditions for {size} parameters. State how to weigh them, "
+                f"for example weight_matrix=np.eye({conditions})."
+            )
+        if weight is not None and not (
+            weight.shape == (conditions, conditions)
+            and np.allclose(weight, weight.T)
+            and np.linalg.eigvalsh(weight)[0] > 0
+        ):
+            raise DataError(
+                f"weight_matrix must be {conditions} by {conditions}, symmetric and positive definite."
+            )
+
+
+class Quantile(Estimand):
+    """A quantile of a continuous expression.
+
+    Parameters
+    ----------
+    expr : str
+        As in `Mean`.
+    q : float
+        Strictly between 0 and 1.
+
+    Examples
+    --------
+    >>> pr.Quantile("y_2 - y_1", 0.5)
+    Quantile('y_2 - y_1', 0.5)
+    """
+
+    def __init__(self, expr: str, q: float) -> None:
+        require_probability("q", q)
+        self._expr, self._q = expr, q
+
+    def _bind(self, sample: Sample) -> Bound:
+        expression = Expression(self._expr, sample.columns)
+        value, bandwidth, theta = pt.dvector("value"), pt.dvector("bandwidth"), pt.dvector("theta")
+        u = pt.clip((theta[0] - value) / bandwidth, -40, 40)
+        below = smooth_step(u, lambda x: pt.erfc(-x / np.sqrt(2)) / 2, pt.exp)
+        graph = MomentGraph([value, bandwidth], theta, (below - self._q)[:, None], 1)
+        start = np.quantile(expression(respondents(sample)), [self._q])
+
+        def on(cells: Cells) -> Conditions:
+            values = expression(cells)
+            steps = flat(expression.resolution(cells), values.shape)
+            distance = np.abs(values.ravel() - start)
+            width = BANDWIDTH * np.median(steps[distance <= np.maximum(steps, distance.min())])
+            if not width > 0:
+                raise DataError(
+                    f"{self._expr!r} is discrete, so its quantile has no standard error. Ask for "
+                    f"cumulative shares instead, as in Mean('{self._expr} <= 3')."
+                )
+            return Roots(graph, [values, np.full((1, 1, 1), width)], start)
+
+        return Bound([f"quantile({self._expr}, {self._q})"], on)

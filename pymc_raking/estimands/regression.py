@@ -1,0 +1,213 @@
+"""Cross-sectional, fixed-effects and random-effects regressions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_raking._types import Array
+from pymc_raking.data.sample import WAVES, Sample
+from pymc_raking.errors import DataError, require_choice
+from pymc_raking.estimands.closed_form import ClosedForm, Root
+from pymc_raking.estimands.conditions import Bound, Conditions, Estimand
+from pymc_raking.estimands.equations import Equations
+from pymc_raking.grid.nodes import Cells
+
+_GLS_STEPS = 500
+_SYMBOLIC_GLS_STEPS = 12
+
+
+def wave_name(term: str, wave: int) -> str:
+    """The name of a coefficient that belongs to one wave."""
+    return f"{term} (wave {wave})"
+
+
+class _LeastSquares:
+    """Stacked equations, rewritten with orthonormal regressors and centred outcomes."""
+
+    def __init__(self, outcomes: Sequence[Array], designs: Sequence[Array]) -> None:
+        basis, triangle = np.linalg.qr(np.vstack(designs))
+        self._offset = basis.T @ np.concatenate(outcomes)
+        self._back = np.linalg.inv(triangle).T
+        self._designs = np.split(basis, len(designs))
+        self._outcomes = [
+            y - x @ self._offset for y, x in zip(outcomes, self._designs, strict=True)
+        ]
+
+    def products(self, m: Any) -> list[tuple[Any, Any, Any]]:
+        """For each equation X'X, X'y and y'y, all as matrices."""
+        pairs = zip(self._designs, (y[:, None] for y in self._outcomes), strict=True)
+        return [(x.T @ m @ x, x.T @ m @ y, y.T @ m @ y) for x, y in pairs]
+
+    def coefficients(self, own: Any) -> Any:
+        return (own[..., 0] + self._offset) @ self._back
+
+
+def _solve(matrix: Any, vector: Any, xp: Any) -> Any:
+    if xp is np:  # a singular member must not stop its batch
+        regular = (np.linalg.cond(np.nan_to_num(matrix.real)) < 1e13)[..., None, None]
+        return np.where(
+            regular,
+            np.linalg.solve(np.where(regular, matrix, np.eye(matrix.shape[-1])), vector),
+            np.nan,
+        )
+    return xp.linalg.solve(matrix, vector)
+
+
+def _on_features(equations: Equations, names: list[str], root: Root) -> Bound:
+    def on(cells: Cells) -> Conditions:
+        features = equations.features(cells)
+        return ClosedForm(features, features, root)
+
+    return Bound(names, on)
+
+
+def _ordinary(equations: Equations, outcome: Array, design: Array, names: list[str]) -> Bound:
+    system = _LeastSquares([outcome], [design])
+
+    def root(m: Any, xp: Any) -> Any:
+        ((xx, xy, _),) = system.products(m)
+        return system.coefficients(_solve(xx, xy, xp))
+
+    return _on_features(equations, names, root)
+
+
+class Regression(Estimand):
+    """A linear or logistic regression in the population.
+
+    Parameters
+    ----------
+    formula : str
+        In names with a wave, such as ``"y_2 ~ y_1 + x_2 + age"``.
+    family : {"linear", "logistic"}
+        A logistic regression needs an outcome between 0 and 1.
+
+    Examples
+    --------
+    >>> pr.Regression("working_2 ~ college_2 + age", family="logistic")
+    Regression('working_2 ~ college_2 + age', family='logistic')
+    """
+
+    def __init__(self, formula: str, *, family: str = "linear") -> None:
+        require_choice("family", family, ("linear", "logistic"))
+        self._formula, self._family = formula, family
+
+    def _bind(self, sample: Sample) -> Bound:
+        equations = Equations(self._formula, sample)
+        equations.require_independent(equations.designs, equations.names)
+        if self._family == "linear":
+            return _ordinary(
+                equations, equations.outcomes[0], equations.designs[0], equations.names
+            )
+        return _logistic(equations)
+
+
+def _logistic(equations: Equations) -> Bound:
+    import pytensor.tensor as pt
+
+    from pymc_raking.estimands.roots import MomentGraph, Roots
+
+    basis, triangle = np.linalg.qr(equations.designs[0])
+    x, y, theta = pt.dmatrix("x"), pt.dvector("y"), pt.dvector("theta")
+    graph = MomentGraph([x, y], theta, x * (y - pt.sigmoid(x @ theta))[:, None], len(triangle))
+
+    def on(cells: Cells) -> Conditions:
+        features = np.stack(np.broadcast_arrays(*equations.features(cells)), axis=-1)
+        outcome = features @ equations.outcomes[0]
+        if outcome.min() < -1e-9 or outcome.max() > 1 + 1e-9:
+            raise DataError("A logistic regression needs an outcome of 0 and 1. Write I(y == ...).")
+        return Roots(
+            graph, [features @ basis, outcome], np.zeros(len(triangle)), np.linalg.inv(triangle)
+        )
+
+    return Bound(equations.names, on)
+
+
+class FixedEffects(Estimand):
+    """The regression of the change in an outcome on the changes in its regressors.
+
+    Parameters
+    ----------
+    formula : str
+        In plain names, such as ``"y ~ x"``.
+    time_effect : bool
+        Whether to include a shift common to all units, named ``"wave 2"``.
+
+    Examples
+    --------
+    >>> pr.FixedEffects("wordsum ~ working")
+    FixedEffects('wordsum ~ working')
+    """
+
+    def __init__(self, formula: str, *, time_effect: bool = True) -> None:
+        self._formula, self._time_effect = formula, time_effect
+
+    def _bind(self, sample: Sample) -> Bound:
+        equations = Equations(self._formula, sample, WAVES)
+        slopes = [k for k, name in enumerate(equations.names) if name != "Intercept"]
+        names = [equations.names[k] for k in slopes]
+        design = (equations.designs[1] - equations.designs[0])[:, slopes]
+        if self._time_effect:
+            names, design = ["wave 2", *names], np.column_stack([np.eye(len(design))[0], design])
+        equations.require_independent([design], names, " Fixed effects absorb what never changes.")
+        return _ordinary(equations, equations.outcomes[1] - equations.outcomes[0], design, names)
+
+
+class RandomEffects(Estimand):
+    """The paper's model: a regression in each wave, with errors ``u[i] + e[i, t]``.
+
+    The coefficients solve the generalised least squares conditions. They are followed by the
+    variances ``sigma2_e`` and ``sigma2_u``, which is the covariance of the two waves' errors.
+
+    Parameters
+    ----------
+    formula : str
+        In plain names, such as ``"wordsum ~ age + college"``.
+    pooled : bool
+        Whether both waves share their coefficients.
+
+    Examples
+    --------
+    >>> pr.RandomEffects("wordsum ~ age + white + college")
+    RandomEffects('wordsum ~ age + white + college')
+    """
+
+    def __init__(self, formula: str, *, pooled: bool = False) -> None:
+        self._formula, self._pooled = formula, pooled
+
+    def _bind(self, sample: Sample) -> Bound:
+        equations = Equations(self._formula, sample, WAVES)
+        names, (first, second), (before, after) = (
+            equations.names,
+            equations.designs,
+            equations.outcomes,
+        )
+        if np.array_equal(before, after):
+            raise DataError(
+                f"The outcome of {self._formula!r} must be one of the time-varying variables."
+            )
+        if not self._pooled:
+            names = [wave_name(name, wave) for wave in WAVES for name in names]
+            first, second = np.hstack([first, 0 * second]), np.hstack([0 * first, second])
+        equations.require_independent([first, second], names)
+        # The sum and the difference of the two errors are uncorrelated.
+        system = _LeastSquares([after + before, after - before], [second + first, second - first])
+
+        def root(m: Any, xp: Any) -> Any:
+            between, within = products = system.products(m)
+            ratio: Any = 0.3
+            for _ in range(_GLS_STEPS if xp is np else _SYMBOLIC_GLS_STEPS):
+                own = xp.linalg.solve(
+                    ratio * between[0] + within[0], ratio * between[1] + within[1]
+                )
+                row = xp.swapaxes(own, -1, -2)
+                of_sum, of_change = (yy - 2 * row @ xy + row @ xx @ own for xx, xy, yy in products)
+                previous, ratio = ratio, of_change / of_sum
+                moving = abs(ratio - previous) > (1e-12 if xp is np else 1e-4) * abs(ratio)
+                if xp is np and not moving.any():
+                    break
+            variances = [of_change[..., 0] / 2, (of_sum - of_change)[..., 0] / 4]
+            theta = xp.concatenate([system.coefficients(own), *variances], axis=-1)
+            return theta + xp.where(moving[..., 0], np.nan, 0.0)
+
+        return _on_features(equations, [*names, "sigma2_e", "sigma2_u"], root)

@@ -1,0 +1,175 @@
+"""Conditions given as a PyTensor graph, and solved numerically."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.replace import clone_replace
+
+from pymc_raking._arrays import common_shape, flat, matrix_power, sum_to
+from pymc_raking._graphs import interpret
+from pymc_raking._types import Array, Tensor
+from pymc_raking.errors import DataError
+from pymc_raking.estimands.conditions import Conditions
+
+_NEWTON_STEPS = 30
+_SYMBOLIC_STEPS = 12
+
+
+class MomentGraph:
+    """`phi` has a row per cell and a column per condition, and depends on `data` and `theta`.
+
+    With a weight matrix, the equations are the first-order conditions of the GMM objective.
+    """
+
+    def __init__(
+        self,
+        data: Sequence[Tensor],
+        theta: Tensor,
+        phi: Tensor,
+        size: int,
+        weight: Array | None = None,
+    ) -> None:
+        mass = pt.dvector("mass")
+        self.inputs = [theta, mass, *data]
+        self.equations = residuals = (mass[:, None] * phi).sum(axis=0)
+        if weight is not None:
+            residuals = residuals @ matrix_power(weight, 0.5, cutoff=0)
+            self.equations = pt.grad((residuals**2).sum() / 2, theta, disconnected_inputs="ignore")
+        direction = pt.dvector("direction")
+
+        def pulled(outputs: Tensor, wrt: Sequence[Tensor]) -> list[Tensor]:
+            return pt.grad((outputs * direction).sum(), wrt, disconnected_inputs="ignore")
+
+        self.value = interpret(self.inputs, self.equations)
+        self.pull = interpret([direction, *self.inputs], pulled(self.equations, [theta, mass]))
+        self.residuals, self.pull_residuals = self.value, self.pull
+        if weight is not None:
+            self.residuals = interpret(self.inputs, residuals)
+            self.pull_residuals = interpret([direction, *self.inputs], pulled(residuals, [theta]))
+        self.size, self.conditions = size, size if weight is None else len(weight)
+
+
+class Roots(Conditions):
+    """A `MomentGraph` on cells. `data` has one array per input, with any columns on a last axis.
+
+    The graph's parameters are `transform`ed into theta, which keeps them well scaled.
+    """
+
+    def __init__(
+        self,
+        graph: MomentGraph,
+        data: Sequence[Array],
+        start: Array,
+        transform: Array | None = None,
+    ) -> None:
+        self._graph, self._start = graph, start
+        self._transform = np.eye(len(start)) if transform is None else transform
+        self._shape = common_shape(x if x.ndim == 3 else x[..., 0] for x in data)
+        self._data = [
+            flat(x, self._shape)
+            if x.ndim == 3
+            else flat(x, (*self._shape, x.shape[3])).reshape(-1, x.shape[3])
+            for x in data
+        ]
+
+    def _masses(self, joints: Array) -> Array:
+        return sum_to(joints, self._shape).reshape(len(joints), -1)
+
+    def _linearise(self, own: Array, mass: Array) -> tuple[Array, Array]:
+        """The inverse Jacobian, and the root's derivative in the masses."""
+        rows = [self._graph.pull(x, own, mass, *self._data) for x in np.eye(len(own))]
+        jacobian, by_mass = (np.array(part) for part in zip(*rows, strict=True))
+        balanced = jacobian / np.abs(jacobian).max(axis=0)
+        balanced /= np.abs(balanced).max(axis=1, keepdims=True)
+        if not np.linalg.cond(balanced) < 1e12:
+            raise np.linalg.LinAlgError
+        inverse = np.linalg.inv(jacobian)
+        return inverse, -inverse @ by_mass
+
+    def _polish(self, own: Array, mass: Array, inverse: Array, spread: Array) -> Array | None:
+        """Newton steps with a fixed Jacobian; `None` unless they shrink to nothing."""
+        previous = np.inf
+        for _ in range(_NEWTON_STEPS):
+            step = inverse @ self._graph.value(own, mass, *self._data)
+            own = own - step
+            size = np.max(
+                np.abs(step)
+                / (1e-9 * np.minimum(spread, 1 + np.abs(own)) + 1e-14 * np.abs(own) + 1e-300)
+            )
+            if size <= 1:
+                return own
+            if not size < previous / 2:
+                return None
+            previous = size
+        return None
+
+    def _search(self, start: Array, mass: Array) -> tuple[Array, Array, Array] | None:
+        """The root, with the inverse Jacobian and the influence's spread there."""
+        from scipy.optimize import least_squares
+
+        graph, arguments = self._graph, (mass, *self._data)
+        if not np.isfinite(graph.residuals(start, *arguments)).all():
+            raise DataError(
+                "The moment conditions are not finite at the starting value. Pass start=, and if "
+                "they need a variable to be positive, say so with density=Chain(log=[...])."
+            )
+
+        def jacobian(own: Array) -> Array:
+            return np.array(
+                [graph.pull_residuals(x, own, *arguments)[0] for x in np.eye(graph.conditions)]
+            )
+
+        try:
+            with np.errstate(all="ignore"):
+                found = least_squares(
+                    lambda own: graph.residuals(own, *arguments),
+                    start,
+                    jacobian,
+                    method="lm",
+                    x_scale="jac",
+                    ftol=1e-13,
+                    xtol=1e-13,
+                    gtol=1e-13,
+                    max_nfev=200,
+                )
+                inverse, influence = self._linearise(found.x, mass)
+                spread = np.sqrt(influence**2 @ mass)
+                root = self._polish(found.x, mass, inverse, spread)
+        except (np.linalg.LinAlgError, ValueError):
+            return None
+        return None if root is None else (root, inverse, spread)
+
+    def solve(self, joints: Array) -> Array:
+        masses = self._masses(joints)
+        roots = np.full((len(masses), len(self._start)), np.nan)
+        usable = np.flatnonzero(np.isfinite(masses).all(axis=1))
+        centre = self._search(self._start, masses[usable].mean(axis=0)) if len(usable) else None
+        for k in usable if centre else ():
+            assert centre is not None
+            root = self._polish(centre[0], masses[k], *centre[1:])
+            if root is None and (found := self._search(centre[0], masses[k])):
+                root = found[0]
+            roots[k] = np.nan if root is None else root
+        return roots @ self._transform.T
+
+    @cached_property
+    def _untransform(self) -> Array:
+        return np.linalg.inv(self._transform)
+
+    def influence(self, joint: Array, theta: Array) -> Array:
+        own = self._linearise(self._untransform @ theta, self._masses(joint[None])[0])[1]
+        return (self._transform @ own).reshape(-1, *self._shape)
+
+    def symbolic(self, joint: Tensor, reference: Array, theta: Array) -> Tensor:
+        start, masses = self._untransform @ theta, self._masses(reference[None])[0]
+        inverse, influence = self._linearise(start, masses)
+        mass = joint.sum(axis=[k for k, size in enumerate(self._shape) if size == 1]).ravel()
+        own, data = pt.constant(start), [pt.constant(np.array(x)) for x in self._data]
+        for _ in range(_SYMBOLIC_STEPS):
+            inputs = dict(zip(self._graph.inputs, [own, mass, *data], strict=True))
+            step = inverse @ clone_replace(self._graph.equations, inputs, rebuild_strict=False)
+            own = own - step
+        settled = pt.all(abs(step) <= 1e-4 * np.sqrt(influence**2 @ masses))
+        return self._transform @ own + pt.switch(settled, 0.0, np.nan)

@@ -1,0 +1,1 @@
+"""Plug-in, posterior and bootstrap inference, and their results."""

@@ -1,0 +1,140 @@
+"""Fits, posteriors and bootstraps side by side."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_raking._types import Array
+from pymc_raking.errors import DataError, listing, require_probability, warn
+from pymc_raking.inference.results import Bootstrap, Estimates
+from pymc_raking.report.posterior_checks import posterior_of
+
+_COLUMNS = {
+    "fit": ["estimate", "std_error", "ci_lower", "ci_upper"],
+    "posterior": ["posterior_mean", "posterior_sd", "posterior_lower", "posterior_upper"],
+    "bootstrap": ["bootstrap_mean", "bootstrap_sd", "bootstrap_lower", "bootstrap_upper"],
+}
+_RATIOS = {"posterior": "sd_ratio", "bootstrap": "bootstrap_ratio"}
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One result, reduced to a centre, a spread and an interval for each parameter."""
+
+    kind: str
+    method: str
+    label: str
+    table: pd.DataFrame
+    #: Shape (chain, draw, parameter), for a posterior.
+    draws: Array | None = None
+
+
+def entries(results: Sequence[Any], named: Mapping[str, Any], prob: float) -> list[Entry]:
+    """Results of one kind that share an assumption are told apart by method, or else by number."""
+    require_probability("prob", prob)
+    if not results and not named:
+        raise DataError("Give at least one fit, posterior or bootstrap.")
+    found, uses = [], Counter[tuple[str, str]]()
+    for label, result in [*((None, result) for result in results), *named.items()]:
+        kind, table, draws = _reduce(result, prob)
+        attrs = getattr(result, "attrs", {})
+        method, label = attrs.get("method", kind), label or attrs.get("assumption", "posterior")
+        label += " weighted" if method == "weighted GMM" and label not in named else ""
+        uses[kind, label] += 1
+        label += f" {uses[kind, label]}" if uses[kind, label] > 1 else ""
+        found.append(
+            Entry(
+                kind,
+                method,
+                label,
+                table.set_axis(["centre", "spread", "lower", "upper"], axis=1),
+                draws,
+            )
+        )
+    shared = set.intersection(*(set(entry.table.index) for entry in found))
+    if not shared:
+        raise DataError(
+            "These results have no parameter in common: "
+            f"{listing(entry.table.index[0] for entry in found)}. Use the same target for all."
+        )
+    return found
+
+
+def _reduce(result: Any, prob: float) -> tuple[str, pd.DataFrame, Array | None]:
+    if isinstance(result, Bootstrap):
+        return (
+            "bootstrap",
+            pd.concat([result.replicates.mean(), result.std_errors, result.conf_int(prob)], axis=1),
+            None,
+        )
+    if isinstance(result, Estimates):
+        return (
+            "fit",
+            pd.concat([result.params, result.std_errors, result.conf_int(prob)], axis=1),
+            None,
+        )
+    theta = posterior_of(result)["theta"].transpose("chain", "draw", "parameter")
+    draws = theta.values.reshape(-1, theta.shape[2])
+    solved = np.isfinite(draws).all(axis=1)
+    if not solved.all():
+        warn(
+            f"{(~solved).sum()} of {len(solved)} draws failed; the posterior is summarised without them."
+        )
+    draws = draws[solved]
+    columns = [
+        draws.mean(axis=0),
+        draws.std(axis=0, ddof=1),
+        *np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0),
+    ]
+    table = pd.DataFrame(
+        np.transpose(columns), pd.Index(theta["parameter"].values.tolist(), name="parameter")
+    )
+    return "posterior", table, theta.values if solved.all() else draws[None]
+
+
+def compare(*results: Any, prob: float = 0.95, **named: Any) -> pd.DataFrame:
+    """Lay fits, posteriors and bootstraps side by side, by parameter.
+
+    Parameters
+    ----------
+    *results : Fit, Bootstrap or posterior
+        Results under one assumption share a set of columns. With several assumptions, the columns
+        get a first level that names them.
+    prob : float
+        The probability of every interval. A posterior's is equal-tailed.
+    **named
+        More results, under labels of your choice.
+
+    Returns
+    -------
+    DataFrame
+        For a fit: `estimate`, `std_error`, `ci_lower`, `ci_upper`. For a posterior:
+        `posterior_mean`, `posterior_sd`, `posterior_lower`, `posterior_upper`, and `sd_ratio`, its
+        sd over the standard error. A bootstrap's columns are named likewise. `prob` is in ``attrs``.
+
+    Examples
+    --------
+    >>> model = pr.AttritionModel(pr.simulate.continuous().draw(5000, random_seed=1))
+    >>> target = pr.Covariance("y_1", "y_2")
+    >>> table = pr.compare(model.fit(target), model.sample(target, random_seed=1, progressbar=False))
+    >>> print(table["sd_ratio"].between(0.9, 1.1).all())
+    True
+    """
+    found, blocks = entries(results, named, prob), {}
+    for label in dict.fromkeys(entry.label for entry in found):
+        own = {entry.kind: entry.table for entry in found if entry.label == label}
+        block = pd.concat(
+            [own[kind].set_axis(names, axis=1) for kind, names in _COLUMNS.items() if kind in own],
+            axis=1,
+        )
+        for kind, name in _RATIOS.items():
+            if kind in own and "fit" in own:
+                block[name] = own[kind]["spread"] / own["fit"]["spread"]
+        blocks[label] = block
+    table = pd.concat(blocks, axis=1) if len(blocks) > 1 else block
+    table.attrs["prob"] = prob
+    return table

@@ -1,0 +1,99 @@
+"""Whether a posterior's draws can be trusted."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_raking._compat import groups_of
+from pymc_raking.errors import DataError
+from pymc_raking.report.checks import Check, as_table, at_least, at_most
+
+
+def posterior_of(idata: Any) -> Any:
+    """The posterior group of something that has draws of theta."""
+    posterior = groups_of(idata).get("posterior")
+    if posterior is None or "theta" not in posterior or "parameter" not in posterior["theta"].dims:
+        raise DataError(
+            f"Expected a fit, a bootstrap or draws of theta, not {type(idata).__name__}. Use model.sample."
+        )
+    return posterior
+
+
+def diagnose(idata: Any) -> pd.DataFrame:
+    """Check the draws of theta: failures, divergences, R-hat and effective sample size.
+
+    `AttritionModel.sample` warns of the same faults as it runs.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+
+    Returns
+    -------
+    DataFrame
+        Each check's value, limit, verdict and advice.
+
+    Examples
+    --------
+    >>> model = pr.AttritionModel(pr.simulate.continuous().draw(2000, random_seed=1))
+    >>> idata = model.sample(pr.Mean("y_2"), random_seed=1, progressbar=False)
+    >>> print(pr.diagnose(idata)["ok"].all())
+    True
+    """
+    posterior_of(idata)
+    return as_table(draw_checks(groups_of(idata), chains_matter=True))
+
+
+def draw_checks(groups: Mapping[str, Any], *, chains_matter: bool) -> Iterator[Check]:
+    theta = groups["posterior"]["theta"].transpose("chain", "draw", "parameter").values
+    failed = np.isnan(theta).any(axis=2)
+    yield at_most(
+        "failed draws",
+        failed.sum(),
+        0,
+        f"{failed.sum()} of {failed.size} draws could not be raked or solved, and theta is NaN "
+        "there. Summaries of the rest understate the tails. Merge levels, or use a stronger prior.",
+    )
+    if "diverging" in groups.get("sample_stats", ()):
+        count = int(groups["sample_stats"]["diverging"].sum())
+        yield at_most(
+            "divergences",
+            count,
+            0,
+            f"NUTS had {count} divergences. Pass target_accept=0.95, or use stronger priors.",
+        )
+    if not chains_matter:
+        return
+    import arviz as az
+    import xarray as xr
+
+    theta = theta[:, ~failed.any(axis=0)]
+    if theta.shape[1] < 4:
+        yield Check(
+            "effective draws",
+            np.nan,
+            np.nan,
+            False,
+            "There are too few draws to check. Ask for more.",
+        )
+        return
+    draws = xr.Dataset({"theta": (("chain", "draw", "parameter"), theta)})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # a constant parameter has no R-hat
+        size = np.nanmin(az.ess(draws)["theta"].values)
+        r_hat = np.nanmax(az.rhat(draws)["theta"].values) if len(theta) > 1 else np.nan
+    remedy = "Ask for more draws and tuning steps."
+    if not np.isnan(r_hat):
+        # In short chains, noise alone lifts R-hat above 1.01.
+        yield at_most(
+            "R-hat",
+            r_hat,
+            1.01 + 10 / theta.shape[1],
+            f"The chains disagree about theta (R-hat {r_hat:.3f}). {remedy}",
+        )
+    yield at_least(
+        "effective draws", size, 100, f"Theta has only {size:.0f} effective draws. {remedy}"
+    )

@@ -1,0 +1,196 @@
+"""What the raking weights do to the stayers: balance, spread, and the probability of staying."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from pymc_raking._arrays import mean_and_sd, weighted_quantile
+from pymc_raking._types import Array
+from pymc_raking.data.sample import INVARIANT, STAYER, Column, Rows, Sample
+from pymc_raking.inference.weights import StayerWeights
+from pymc_raking.report.checks import Check, at_least, at_most
+
+_BINS = 8
+_WELL_ABOVE_ONE = 1.2
+
+
+def stay_rate(sample: Sample) -> float:
+    """The weighted share of wave 1 that stays."""
+    return float(
+        np.average(
+            sample.role[sample.sources["wave1"].index] == STAYER,
+            weights=sample.sources["wave1"].weight,
+        )
+    )
+
+
+def features(column: Column, values: Array) -> dict[str, Array]:
+    """A numeric column itself, or an indicator of each level."""
+    if column.discrete and set(column.labels) != {0, 1}:
+        return {f"={label}": values == k for k, label in enumerate(column.labels)}
+    return {"": column.numbers(values)}
+
+
+def _target(weights: StayerWeights, column: Column) -> Rows | None:
+    """The sample that stands for the population in a column."""
+    correction = weights.correction
+    own = correction.anchor if correction.waves else "wave1"
+    return correction.sample.sources.get(own if column.wave == INVARIANT else f"wave{column.wave}")
+
+
+def balance(weights: StayerWeights) -> pd.DataFrame:
+    """Means and shares; `before` and `after` are their distances from the target in its sds."""
+    sample, records = weights.correction.sample, {}
+    design = sample.weight[weights.rows]
+    for column in sample.columns.values():
+        rows = _target(weights, column)
+        for suffix, own in features(column, weights.values[column.name]).items():
+            target, sd = (
+                (np.nan, np.nan)
+                if rows is None
+                else mean_and_sd(
+                    features(column, rows.values[column.name])[suffix] * 1.0, rows.weight
+                )
+            )
+            means = [np.average(own, weights=x) for x in (design, design * weights.ratio)]
+            records[column.name + suffix] = (
+                target,
+                *means,
+                *((x - target) / (sd or 1) for x in means),
+            )
+    table = pd.DataFrame(
+        records, ["target", "stayers", "corrected", "before", "after"], dtype=float
+    )
+    return table.T.rename_axis("variable")
+
+
+def _bins(weights: StayerWeights, column: Column) -> tuple[Array, list[str], Array]:
+    """Inner edges, labels and positions: a column's levels, or intervals of equal width."""
+    if column.discrete:
+        return (
+            np.arange(1, column.size) - 0.5,
+            [str(x) for x in column.labels],
+            np.full(column.size, np.nan),
+        )
+    values = weights.values[column.name]
+    low, high = weighted_quantile(
+        values, weights.correction.sample.weight[weights.rows], np.array([0.01, 0.99])
+    )
+    low, high = (values.min(), values.max()) if low == high else (low, high)
+    width = (high - low) / _BINS
+    if (values == np.round(values)).all():  # each bin must hold as many whole numbers as the next
+        low, width = low - 0.5, np.ceil((high - low + 1) / (_BINS + 3))
+    edges = np.arange(low, high + width * 0.999, width)
+    centres = (edges[1:] + edges[:-1]) / 2
+    return edges[1:-1], [f"{x:.10g}" for x in centres], centres
+
+
+def margins(weights: StayerWeights) -> pd.DataFrame:
+    """Each column's distribution in its target sample, and among stayers before and after."""
+    sample, parts = weights.correction.sample, {}
+    design = sample.weight[weights.rows]
+    for column in sample.columns.values():
+        edges, labels, positions = _bins(weights, column)
+        rows, own = _target(weights, column), weights.values[column.name]
+        sources = {"stayers": (own, design), "corrected": (own, design * weights.ratio)}
+        if rows is not None:
+            sources["target"] = rows.values[column.name], rows.weight
+        shares = {
+            name: np.bincount(np.searchsorted(edges, x), w, len(labels)) / w.sum()
+            for name, (x, w) in sources.items()
+        }
+        parts[column.name] = pd.DataFrame(
+            {"position": positions, "target": np.nan} | shares, labels
+        )
+    return pd.concat(parts, names=["variable", "value"])
+
+
+def _log_staying(weights: StayerWeights, members: Array) -> tuple[Array, Array]:
+    """The log probability of staying in each of some groups of stayers, and its standard error."""
+    sample = weights.correction.sample
+    design, rate, panel = (
+        sample.weight[weights.rows],
+        stay_rate(sample),
+        sample.sources["wave1"].index,
+    )
+    before = members / (members @ design)[:, None]
+    after = members * weights.ratio / (members @ (design * weights.ratio))[:, None]
+    influence = weights.row_influence(-after * design)
+    influence[weights.rows] += (before - after).T
+    influence[panel] += (((sample.role[panel] == STAYER) / rate - 1) / sample.weight[panel].sum())[
+        :, None
+    ]
+    logs = np.log(rate * (members @ design) / (members @ (design * weights.ratio)))
+    return logs, np.sqrt(np.maximum(np.diag(sample.covariance(influence)), 0))
+
+
+def staying(weights: StayerWeights) -> pd.DataFrame:
+    """The probability of staying by each column's value, with a 95% interval."""
+    parts = {}
+    for column in weights.correction.sample.columns.values():
+        edges, labels, positions = _bins(weights, column)
+        members = (
+            np.searchsorted(edges, weights.values[column.name]) == np.arange(len(labels))[:, None]
+        )
+        filled = members @ weights.ratio > 0
+        logs, error = _log_staying(weights, members[filled])
+        bounds = {
+            name: np.exp(logs + z * error)
+            for name, z in (("probability", 0), ("lower", -1.96), ("upper", 1.96))
+        }
+        parts[column.name] = pd.DataFrame(
+            {"position": positions[filled]} | bounds, np.array(labels, object)[filled]
+        )
+    return pd.concat(parts, names=["variable", "value"])
+
+
+def weight_checks(weights: StayerWeights, balance_table: pd.DataFrame) -> Iterator[Check]:
+    correction = weights.correction
+    sample, rows, ratio = correction.sample, weights.rows, weights.ratio
+    design, count = sample.weight[rows], sample.count[rows]
+    stayers = sample.count[sample.sources["stayers"].index].sum()
+    effect = count.sum() * (sample.squared_weight[rows] @ ratio**2) / (design @ ratio) ** 2
+    remedy = (
+        "The estimates lean on a few stayers. Check overlap and the densities, or merge levels."
+    )
+    yield at_least(
+        "effective stayers",
+        stayers / effect,
+        sample.effective_size(sample.sources["stayers"].index) / 4,
+        f"Raking leaves an effective {stayers / effect:.0f} of {stayers:.0f} stayers. {remedy}",
+    )
+    yield Check("design effect of the weights", effect, np.nan, True, "")
+    largest = (design * ratio / count).max() / (design @ ratio)
+    yield at_most(
+        "largest weight's share",
+        largest,
+        max(0.05, 10 / count.sum()),
+        f"One stayer carries {largest:.0%} of the weight. {remedy}",
+    )
+    raked = [column.name for column in sample.in_waves(*correction.waves)]
+    after = balance_table["after"].abs()[
+        [name.split("=")[0] in raked or name in raked for name in balance_table.index]
+    ]
+    if len(after):
+        yield at_most(
+            "imbalance after raking",
+            after.max(),
+            0.1 + 3 * np.sqrt(effect / count.sum()),
+            f"The weighted stayers still miss {after.idxmax()!r} by {after.max():.2f} sd, so the "
+            "densities fit poorly where the weights are large. Try a richer family.",
+        )
+    above = stay_rate(sample) > _WELL_ABOVE_ONE * ratio
+    share = np.average(above, weights=design)
+    if share > 0.05 and (ratio[above] > 0).any():
+        (log,), (error,) = _log_staying(weights, above[None])
+        if log < 3 * error:  # no more than noise
+            yield Check("staying probability above 1.2", share, np.nan, True, "")
+            return
+    yield at_most(
+        "staying probability above 1.2",
+        share,
+        0.05,
+        f"The fitted probability of staying is well above 1 for {share:.0%} of the stayers. The "
+        "samples may come from different populations, or being in the panel may change answers.",
+    )
