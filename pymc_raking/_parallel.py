@@ -1,6 +1,5 @@
 """Independent replications through joblib, with results that do not depend on the workers."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -24,9 +23,7 @@ def replicate(
     from joblib import Parallel, delayed
 
     tasks = (delayed(_run)(function, seed, index) for index in indices)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"\d+ tasks ")  # joblib's notice of an early exit
-        yield from Parallel(n_jobs, return_as="generator_unordered")(tasks)
+    yield from Parallel(n_jobs, return_as="generator_unordered")(tasks)
 
 
 def _run(function: Replicate, seed: int, index: int) -> tuple[int, Any]:

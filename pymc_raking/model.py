@@ -276,6 +276,7 @@ class AttritionModel(Displayed):
         target: Target,
         *,
         replications: int = 500,
+        check: bool = True,
         n_jobs: int | None = None,
         random_seed: RandomSeed = None,
         progressbar: bool = True,
@@ -286,6 +287,8 @@ class AttritionModel(Displayed):
         ----------
         target : estimand or list of estimands
         replications : int
+        check : bool
+            As in `fit`. Failed replicates always warn.
         n_jobs : int, optional
             Workers for joblib, whose active back end is used. Results do not depend on it.
         random_seed : int or Generator, optional
@@ -298,7 +301,10 @@ class AttritionModel(Displayed):
         require_count("replications", replications, 2)
         bound = bind(target, self._sample)
         refined = plug_in(self._correction, bound)
-        warn_of_failures(LiveEvidence(self._panel, self._correction, refined, bound.names).checks)
+        if check:
+            warn_of_failures(
+                LiveEvidence(self._panel, self._correction, refined, bound.names).checks
+            )
         theta, failures = run_bootstrap(
             self._panel._units.sample,
             self._specification,

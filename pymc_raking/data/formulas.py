@@ -45,7 +45,8 @@ class Terms:
         if hasattr(formula, "lhs"):
             raise DataError(f"Give only the right-hand side of {str(formula)!r}.")
         for name in sorted(formula.required_variables):
-            if name not in columns and name != "np":
+            # formulaic cuts a name at its first dot
+            if name != "np" and not any(name in (x, x.split(".")[0]) for x in columns):
                 raise unknown_name(str(name), columns)
         size = max(map(len, reference.values()), default=1)
         spec = self._matrix(formula, columns, reference, (size,)).model_spec

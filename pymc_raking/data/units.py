@@ -95,10 +95,7 @@ def assemble(frames: Sequence[pd.DataFrame], roles: Roles) -> Units:
         return own, later
 
     answers = {name: both_rows(name) for name in roles.variables}
-    fixed = {
-        name: _first_value(name, *both_rows(name))
-        for name in dict.fromkeys([*roles.invariant, *roles.design])
-    }
+    fixed = {name: _first_value(name, *both_rows(name)) for name in roles.invariant}
     complete = _all_present([own for own, _ in answers.values()])
     complete &= _all_present([fixed[name] for name in roles.invariant])
     returned = _all_present([later for _, later in answers.values()])
@@ -108,6 +105,7 @@ def assemble(frames: Sequence[pd.DataFrame], roles: Roles) -> Units:
         if roles.weight in frames[1]:
             _weights(roles.weight, later, complete & returned, ids)
         weight = _weights(roles.weight, own, complete, ids)
+    fixed |= {x: _first_value(x, *both_rows(x)) for x in roles.design if x not in fixed}
     keep = complete & (weight > 0)
     role = np.where(fresh, REFRESHMENT, np.where(returned, STAYER, DROPOUT))[keep]
     if not (role == STAYER).any():

@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_raking._arrays import common_shape, flat, sum_to
+from pymc_raking._graphs import without_compiler
 from pymc_raking._types import Array, Points, Tensor
 from pymc_raking.data.sample import Column, Rows
 from pymc_raking.densities.factor import Support
@@ -24,9 +25,12 @@ class Prepared(NamedTuple):
 class UserFactor(NumericalFactor):
     """The observed columns given the others that the model reads."""
 
-    def __init__(self, source: str, build: Build, scope: Mapping[str, Column], rows: Rows) -> None:
-        self._build, self._scope = build, scope
-        self._graph = graph = LikelihoodGraph(build, source, scope, rows.values)
+    def __init__(
+        self, source: str, prefix: str, build: Build, scope: Mapping[str, Column], rows: Rows
+    ) -> None:
+        self._prefix, self._build, self._scope = prefix, build, scope
+        with without_compiler():
+            self._graph = graph = LikelihoodGraph(build, prefix, scope, rows.values)
         responses = [column for columns in graph.observed.values() for column in columns]
         super().__init__(source, responses, [x for x in graph.columns if x not in responses], rows)
         self.estimate = graph.start
@@ -78,7 +82,7 @@ class UserFactor(NumericalFactor):
     def declare(self) -> Tensor:
         root = pm.modelcontext(None).root
         before = len(root.observed_RVs)
-        build_model(self._build, self.source, self._scope, self.rows.values)
+        build_model(self._build, self._prefix, self._scope, self.rows.values)
         if np.ptp(self.rows.weight) > 0 or self.rows.weight[0] != 1:
             terms = [pm.logp(rv, root.rvs_to_values[rv]) for rv in root.observed_RVs[before:]]
             extra = (self.rows.weight - 1) * row_log_likelihood(terms)

@@ -20,12 +20,17 @@ class Family(Configured, ABC):
 
     _recipe = Recipe()
 
-    def _factors(self, sample: Sample, source: str) -> list[Factor]:
+    def _factors(self, sample: Sample, source: str, wave1: "Family") -> list[Factor]:
+        """A whole density. A stayers' model of wave 2 given wave 1 leaves the rest to `wave1`."""
         self._recipe.check(sample, source)
-        return self._recipe.invariants(sample, source) + self._waves(sample, source)
+        waves = SOURCES[source][1]
+        factors = self._waves(sample, source, waves)
+        if all(column.wave != waves[0] for factor in factors for column in factor.responses):
+            factors = wave1._waves(sample, source, waves[:1]) + factors
+        return self._recipe.invariants(sample, source) + factors
 
     @abstractmethod
-    def _waves(self, sample: Sample, source: str) -> list[Factor]:
+    def _waves(self, sample: Sample, source: str, waves: Sequence[int]) -> list[Factor]:
         """Factors for the time-varying columns, given the invariant ones."""
 
     def _refuse(self, columns: Sequence[Column], kind: str) -> None:
@@ -58,11 +63,11 @@ class Categorical(Family):
     ) -> None:
         self._recipe = Recipe(Priors(priors or {}, table_weight=prior_weight))
 
-    def _waves(self, sample: Sample, source: str) -> list[Factor]:
+    def _waves(self, sample: Sample, source: str, waves: Sequence[int]) -> list[Factor]:
         self._refuse([x for x in sample.columns.values() if not x.discrete], "continuous")
         factors: list[Factor] = []
         given = sample.in_waves(INVARIANT)
-        for wave in SOURCES[source][1]:
+        for wave in waves:
             own = sample.in_waves(wave)
             factors.append(Table(source, own, given, sample.sources[source], self._recipe.priors))
             given = given + own
@@ -110,8 +115,8 @@ class Chain(Family):
         settings = Priors(priors or {}, standardize)
         self._recipe = Recipe(settings, formulas or {}, as_names(log), as_names(order))
 
-    def _waves(self, sample: Sample, source: str) -> list[Factor]:
-        columns = self._recipe.ordered(sample, SOURCES[source][1])
+    def _waves(self, sample: Sample, source: str, waves: Sequence[int]) -> list[Factor]:
+        columns = self._recipe.ordered(sample, waves)
         return self._recipe.regressions(sample, source, columns, sample.in_waves(INVARIANT))
 
 
@@ -140,9 +145,9 @@ class Gaussian(Chain):
     ) -> None:
         self._recipe = Recipe(Priors(priors or {}, standardize, linear_weight=prior_weight))
 
-    def _waves(self, sample: Sample, source: str) -> list[Factor]:
+    def _waves(self, sample: Sample, source: str, waves: Sequence[int]) -> list[Factor]:
         self._refuse([x for x in sample.in_waves(1) if x.discrete], "discrete")
-        return super()._waves(sample, source)
+        return super()._waves(sample, source, waves)
 
 
 class GaussianMixture(Family):
@@ -167,8 +172,8 @@ class GaussianMixture(Family):
         require_count("k", k)
         self._k, self._recipe = k, Recipe(Priors(priors or {}), log=as_names(log))
 
-    def _waves(self, sample: Sample, source: str) -> list[Factor]:
-        columns, given = sample.in_waves(*SOURCES[source][1]), sample.in_waves(INVARIANT)
+    def _waves(self, sample: Sample, source: str, waves: Sequence[int]) -> list[Factor]:
+        columns, given = sample.in_waves(*waves), sample.in_waves(INVARIANT)
         discrete = [column for column in columns if column.discrete]
         continuous = [column for column in columns if not column.discrete]
         self._refuse([] if continuous else discrete, "discrete")
@@ -207,19 +212,19 @@ class Custom(Family):
             )
         self._build = build
 
-    def _waves(self, sample: Sample, source: str) -> list[Factor]:
+    def _waves(self, sample: Sample, source: str, waves: Sequence[int]) -> list[Factor]:
         from pymc_raking.densities.custom import UserFactor
 
-        waves, given = SOURCES[source][1], sample.in_waves(INVARIANT)
         scope = {column.name: column for column in sample.in_waves(INVARIANT, *waves)}
         if len(waves) == 1:
             scope = {column.variable: column for column in scope.values()} | scope
-        factor = UserFactor(source, self._build, scope, sample.sources[source])
+        prefix = source if waves == SOURCES[source][1] else f"{source}_wave1"
+        factor = UserFactor(source, prefix, self._build, scope, sample.sources[source])
         observed = sorted(column.name for column in factor.responses)
-        for start in range(len(waves)):
-            if observed == sorted(column.name for column in sample.in_waves(*waves[start:])):
-                rest = self._recipe.ordered(sample, waves[:start])
-                return [*self._recipe.regressions(sample, source, rest, given), factor]
+        if any(
+            observed == sorted(x.name for x in sample.in_waves(*own)) for own in (waves, waves[-1:])
+        ):
+            return [factor]
         raise DataError(
             f"The Custom model for {source!r} observes {listing(observed)}. It must observe each "
             f"of {listing(column.name for column in sample.in_waves(*waves))} once, and nothing else."

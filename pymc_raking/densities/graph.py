@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pytensor.graph.replace import clone_replace
+from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_raking._graphs import interpret
@@ -90,9 +90,8 @@ class LikelihoodGraph:
 
     def symbolic(self, gamma: Tensor, vectors: Sequence[Array]) -> Tensor:
         """The log density of the given rows, without cloning the graph that leads to `gamma`."""
-        constants = [pt.specify_shape(pt.constant(x), x.shape) for x in vectors]
-        swaps = zip([self._gamma, *self._inputs], [gamma, *constants], strict=True)
-        return clone_replace(self._logp, dict(swaps), rebuild_strict=False)
+        swaps = zip([self._gamma, *self._inputs], [gamma, *map(pt.constant, vectors)], strict=True)
+        return graph_replace(self._logp, dict(swaps), strict=False)
 
     def gamma_of(self, model: Any) -> Tensor:
         """`gamma` from the variables of the same names in `model`."""

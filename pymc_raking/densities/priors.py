@@ -1,12 +1,12 @@
 """Default priors, and the user's replacements for them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from typing import Any
 
 from pymc_raking._types import Tensor
-from pymc_raking.errors import DataError
+from pymc_raking.errors import DataError, listing
 
 Dims = Mapping[str, list[str]]
 
@@ -34,12 +34,17 @@ class Priors:
 
     def key_for(self, name: str) -> str | None:
         """The most specific key that matches a variable."""
-        keys = [
-            key
-            for key in self.replacements
-            if key == name or fnmatchcase(name, key) or fnmatchcase(name, f"*_{key}")
-        ]
-        return max(keys, key=len, default=None)
+        return max((key for key in self.replacements if _matches(key, name)), key=len, default=None)
+
+    def require_matches(self, names: Sequence[str], unused_densities: Sequence[str]) -> None:
+        """Refuse a key that would silently do nothing."""
+        for key in self.replacements:
+            if not key.startswith(tuple(unused_densities)) and not any(
+                _matches(key, x) for x in names
+            ):
+                raise DataError(
+                    f"The prior for {key!r} matches no variable. They are {listing(names, 20)}."
+                )
 
     def declare(self, name: str, dims: Dims, default: Callable[..., Tensor]) -> Tensor:
         """Add a variable to the current model: ``default(name, dims=dims)`` unless replaced."""
@@ -62,3 +67,7 @@ class Priors:
         shape = [len(labels) for labels in dims.values()]
         size = shape[: len(shape) - prior.owner.op.ndim_supp]
         return model.register_rv(change_dist_size(prior, size), name, dims=names)
+
+
+def _matches(key: str, name: str) -> bool:
+    return key == name or fnmatchcase(name, key) or fnmatchcase(name, f"*_{key}")

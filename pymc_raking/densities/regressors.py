@@ -60,10 +60,8 @@ class Regressors:
         """Whether every combination of the parents' levels has its own coefficient."""
         if not all(column.discrete for column in self.parents):
             return False
-        return (
-            len(self.parents) <= 1
-            and not self._terms
-            or len(self.names) == prod(column.size for column in self.parents)
+        return (len(self.parents) <= 1 and not self._terms) or len(self.names) == prod(
+            column.size for column in self.parents
         )
 
     def require_independent(self, what: object) -> None:

@@ -1,6 +1,7 @@
 """Cross-sectional, fixed-effects and random-effects regressions."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,6 @@ from pymc_raking.estimands.equations import Equations
 from pymc_raking.grid.nodes import Cells
 
 _GLS_STEPS = 500
-_SYMBOLIC_GLS_STEPS = 12
 
 
 def wave_name(term: str, wave: int) -> str:
@@ -193,21 +193,35 @@ class RandomEffects(Estimand):
         # The sum and the difference of the two errors are uncorrelated.
         system = _LeastSquares([after + before, after - before], [second + first, second - first])
 
-        def root(m: Any, xp: Any) -> Any:
-            between, within = products = system.products(m)
-            ratio: Any = 0.3
-            for _ in range(_GLS_STEPS if xp is np else _SYMBOLIC_GLS_STEPS):
-                own = xp.linalg.solve(
-                    ratio * between[0] + within[0], ratio * between[1] + within[1]
-                )
-                row = xp.swapaxes(own, -1, -2)
-                of_sum, of_change = (yy - 2 * row @ xy + row @ xx @ own for xx, xy, yy in products)
-                previous, ratio = ratio, of_change / of_sum
-                moving = abs(ratio - previous) > (1e-12 if xp is np else 1e-4) * abs(ratio)
-                if xp is np and not moving.any():
-                    break
-            variances = [of_change[..., 0] / 2, (of_sum - of_change)[..., 0] / 4]
-            theta = xp.concatenate([system.coefficients(own), *variances], axis=-1)
-            return theta + xp.where(moving[..., 0], np.nan, 0.0)
+        return _on_features(equations, [*names, "sigma2_e", "sigma2_u"], partial(_gls, system))
 
-        return _on_features(equations, [*names, "sigma2_e", "sigma2_u"], root)
+
+def _gls(system: _LeastSquares, m: Any, xp: Any) -> Any:
+    """Alternate between the coefficients and the ratio of the two equations' variances."""
+
+    def fit(ratio: Any, m: Any) -> tuple[Any, Any, Any]:
+        between, within = products = system.products(m)
+        own = xp.linalg.solve(ratio * between[0] + within[0], ratio * between[1] + within[1])
+        row = xp.swapaxes(own, -1, -2)
+        of_sum, of_change = (yy - 2 * row @ xy + row @ xx @ own for xx, xy, yy in products)
+        return own, of_sum, of_change
+
+    def update(ratio: Any, m: Any) -> Any:
+        _, of_sum, of_change = fit(ratio, m)
+        return of_change / of_sum
+
+    ratio: Any = np.full((1, 1), 0.3)
+    if xp is np:
+        for _ in range(_GLS_STEPS):
+            change = update(ratio, m) - ratio
+            ratio = ratio + change
+            if not (abs(change) > 1e-12 * abs(ratio)).any():
+                break
+    else:
+        from pymc_raking._graphs import repeat
+
+        ratio, change = repeat(update, ratio, m)
+    own, of_sum, of_change = fit(ratio, m)
+    variances = [of_change[..., 0] / 2, (of_sum - of_change)[..., 0] / 4]
+    theta = xp.concatenate([system.coefficients(own), *variances], axis=-1)
+    return theta + xp.where((abs(change) > 1e-6 * abs(ratio))[..., 0], np.nan, 0.0)

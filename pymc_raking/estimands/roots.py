@@ -5,16 +5,15 @@ from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.replace import clone_replace
+from pytensor.graph.replace import graph_replace
 
 from pymc_raking._arrays import common_shape, flat, matrix_power, sum_to
-from pymc_raking._graphs import interpret
+from pymc_raking._graphs import interpret, repeat
 from pymc_raking._types import Array, Tensor
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.conditions import Conditions
 
 _NEWTON_STEPS = 30
-_SYMBOLIC_STEPS = 12
 
 
 class MomentGraph:
@@ -166,10 +165,12 @@ class Roots(Conditions):
         start, masses = self._untransform @ theta, self._masses(reference[None])[0]
         inverse, influence = self._linearise(start, masses)
         mass = joint.sum(axis=[k for k, size in enumerate(self._shape) if size == 1]).ravel()
-        own, data = pt.constant(start), [pt.constant(np.array(x)) for x in self._data]
-        for _ in range(_SYMBOLIC_STEPS):
+        data = [pt.constant(np.array(x)) for x in self._data]
+
+        def newton(own: Tensor, mass: Tensor) -> Tensor:
             inputs = dict(zip(self._graph.inputs, [own, mass, *data], strict=True))
-            step = inverse @ clone_replace(self._graph.equations, inputs, rebuild_strict=False)
-            own = own - step
+            return own - inverse @ graph_replace(self._graph.equations, inputs, strict=False)
+
+        own, step = repeat(newton, start, mass)
         settled = pt.all(abs(step) <= 1e-4 * np.sqrt(influence**2 @ masses))
         return self._transform @ own + pt.switch(settled, 0.0, np.nan)

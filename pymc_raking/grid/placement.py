@@ -243,7 +243,7 @@ def _joint_supports(factors: Iterable[Factor]) -> Mapping[str, Support]:
             if own.count != other.count:
                 raise DataError(
                     f"{name!r} is a count in one density and continuous in another. Give it a "
-                    "count distribution in all of them, and in the stayers' model of both waves."
+                    "count distribution in all of them."
                 )
             lower, upper = max(own.lower, other.lower), min(own.upper, other.upper)
             joint[name] = Support(lower, upper, own.count, own.heavy or other.heavy)

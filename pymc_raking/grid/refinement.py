@@ -10,9 +10,8 @@ from pymc_raking._types import Array
 from pymc_raking.errors import ConvergenceError, SupportError
 from pymc_raking.grid.placement import Level, Placement
 
-#: Grids this small cost milliseconds, so they are refined well past the tolerance.
+#: Grids this small cost milliseconds, so they are refined past the tolerance, to `aim`.
 _CHEAP_CELLS = 150_000
-_CHEAP_TOLERANCE = 1e-5
 
 
 class Answer(Protocol):
@@ -44,7 +43,7 @@ class Refined(Generic[Result]):
 
 
 def refine(
-    placement: Placement, evaluate: Callable[[Level, bool], Result], *, thorough: bool = True
+    placement: Placement, evaluate: Callable[[Level, bool], Result], *, aim: float = 1e-5
 ) -> Refined[Result]:
     """Climb whichever ladder last moved the answer most.
 
@@ -69,8 +68,12 @@ def refine(
         except TooCoarseError:
             pass
         except (ConvergenceError, SupportError):
-            failures += 1  # a coarse grid can fail where a finer one does not
-            if higher is None or failures == 3:
+            # A coarse grid can fail where a finer one does not: two nodes cannot carry a parabola.
+            failures += 1
+            higher = higher or level
+            for _ in range(failures):
+                higher = step(higher, 0) or higher
+            if higher == level or failures == 4:
                 raise
         assert higher is not None
         level = higher
@@ -82,11 +85,7 @@ def refine(
             for axis, candidate in options.items()
             if (axis == 1 and settings.nodes)
             or (sum(errors) > settings.tolerance and errors[axis] > settings.tolerance / 2)
-            or (
-                thorough
-                and errors[axis] > _CHEAP_TOLERANCE
-                and placement.size(candidate) <= _CHEAP_CELLS
-            )
+            or (errors[axis] > aim and placement.size(candidate) <= _CHEAP_CELLS)
         ]
         if not wanted:
             break

@@ -36,7 +36,13 @@ class Correction:
         sources = [*(f"wave{wave}" for wave in self.waves), "stayers"]
         if any(source not in sample.sources for source in sources):
             raise DataError("No stayers or no refreshment units are left to fit a density to.")
-        self.densities = {x: specification.families[x]._factors(sample, x) for x in sources}
+        families = specification.families
+        self.densities = {x: families[x]._factors(sample, x, families["wave1"]) for x in sources}
+        names = [name for factor in self.all_factors for name in factor.dims]
+        for source in sources:
+            families[source]._recipe.priors.require_matches(
+                names, [x for x in families if x not in sources]
+            )
         #: The sample that gives the distribution of the invariant variables.
         self.anchor = sources[0]
         nearest = [self.anchor, *(f"wave{x}" if x in self.waves else "stayers" for x in WAVES)]

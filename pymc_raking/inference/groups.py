@@ -50,7 +50,9 @@ def posterior_groups(
     for name, dataset in own.items():
         if name in given:
             other = given[name].drop_vars([*dataset.data_vars, *coords], errors="ignore")
-            dataset = dataset.assign_coords(chain=other["chain"], draw=other["draw"])
+            dataset = dataset.assign_coords(
+                {x: other[x] for x in _SAMPLE_DIMS if x in other.coords}
+            )
             own[name] = xr.merge([dataset, other], join="exact", compat="override")
     return own
 

@@ -90,7 +90,7 @@ def choose_grid(correction: Correction, bound: Bound, gammas: Gammas) -> Refined
         scale = theta[solved].std(axis=0) if solved.sum() > 1 else np.full(theta.shape[1], np.inf)
         return Pilot(theta, scale, qualities[0])
 
-    return refine(correction.placement, evaluate, thorough=False)
+    return refine(correction.placement, evaluate, aim=1e-3)
 
 
 def push_draws(

@@ -134,8 +134,9 @@ class Raked:
             )
         except ConvergenceError:
             raise ConvergenceError(
-                "The margins lie on the boundary of what the stayers' empty cells allow, so there "
-                "is no standard error. Merge levels, or use model.sample."
+                "Raking has no derivative here, so there is no standard error. Either the margins "
+                "lie on the boundary of what the stayers' empty cells allow (merge levels, or use "
+                "model.sample), or the grid is far too coarse (give Grid more nodes)."
             ) from None
         logs = {1: (of_first * first)[..., None], 2: (of_second * second)[..., None, :]}
         return gradients | self.pull_logs(tables, of_seed, logs)

@@ -28,6 +28,8 @@ class Entry:
     kind: str
     method: str
     label: str
+    #: Whether the user chose the label.
+    named: bool
     table: pd.DataFrame
     #: Shape (chain, draw, parameter), for a posterior.
     draws: Array | None = None
@@ -40,7 +42,7 @@ def entries(results: Sequence[Any], named: Mapping[str, Any], prob: float) -> li
         raise DataError("Give at least one fit, posterior or bootstrap.")
     found, uses = [], Counter[tuple[str, str]]()
     for label, result in [*((None, result) for result in results), *named.items()]:
-        kind, table, draws = _reduce(result, prob)
+        kind, table, draws = summarise(result, prob)
         attrs = getattr(result, "attrs", {})
         method, label = attrs.get("method", kind), label or attrs.get("assumption", "posterior")
         label += " weighted" if method == "weighted GMM" and label not in named else ""
@@ -51,6 +53,7 @@ def entries(results: Sequence[Any], named: Mapping[str, Any], prob: float) -> li
                 kind,
                 method,
                 label,
+                label in named,
                 table.set_axis(["centre", "spread", "lower", "upper"], axis=1),
                 draws,
             )
@@ -64,7 +67,8 @@ def entries(results: Sequence[Any], named: Mapping[str, Any], prob: float) -> li
     return found
 
 
-def _reduce(result: Any, prob: float) -> tuple[str, pd.DataFrame, Array | None]:
+def summarise(result: Any, prob: float) -> tuple[str, pd.DataFrame, Array | None]:
+    """A result's kind; its centre, spread and interval by parameter; and any draws."""
     if isinstance(result, Bootstrap):
         return (
             "bootstrap",

@@ -65,6 +65,16 @@ def balance(weights: StayerWeights) -> pd.DataFrame:
     return table.T.rename_axis("variable")
 
 
+def bin_edges(values: Array, weight: Array) -> Array:
+    """Intervals of equal width over the bulk of the values."""
+    low, high = weighted_quantile(values, weight, np.array([0.01, 0.99]))
+    low, high = (values.min(), values.max()) if low == high else (low, high)
+    if (values == np.round(values)).all():  # each bin must hold as many whole numbers as the next
+        width = np.ceil((high - low + 1) / (_BINS + 3))
+        return np.arange(low - 0.5, high + width, width)
+    return np.linspace(low, high, _BINS + 1)
+
+
 def _bins(weights: StayerWeights, column: Column) -> tuple[Array, list[str], Array]:
     """Inner edges, labels and positions: a column's levels, or intervals of equal width."""
     if column.discrete:
@@ -73,15 +83,7 @@ def _bins(weights: StayerWeights, column: Column) -> tuple[Array, list[str], Arr
             [str(x) for x in column.labels],
             np.full(column.size, np.nan),
         )
-    values = weights.values[column.name]
-    low, high = weighted_quantile(
-        values, weights.correction.sample.weight[weights.rows], np.array([0.01, 0.99])
-    )
-    low, high = (values.min(), values.max()) if low == high else (low, high)
-    width = (high - low) / _BINS
-    if (values == np.round(values)).all():  # each bin must hold as many whole numbers as the next
-        low, width = low - 0.5, np.ceil((high - low + 1) / (_BINS + 3))
-    edges = np.arange(low, high + width * 0.999, width)
+    edges = bin_edges(weights.values[column.name], weights.correction.sample.weight[weights.rows])
     centres = (edges[1:] + edges[:-1]) / 2
     return edges[1:-1], [f"{x:.10g}" for x in centres], centres
 

@@ -1,0 +1,65 @@
+"""`python -m pymc_raking.demo [GSS_EXTRACT]`: stayers only, plug-in and posterior side by side."""
+
+import argparse
+import sys
+from typing import Any
+
+import pandas as pd
+
+import pymc_raking as pr
+from pymc_raking._display import number
+
+_GSS_NOTE = """\
+Data: General Social Survey (NORC at the University of Chicago), from Kieran Healy's gssr.
+Dropouts include about 60 people who died or left the household population, whom the refreshment
+sample cannot represent."""
+
+
+def _report(title: str, panel: pr.Panel, target: Any, truth: Any = None) -> None:
+    model = pr.AttritionModel(panel)
+    posterior = model.sample(target, random_seed=1, progressbar=False)
+    both = pr.compare(model.fit(target), posterior)
+    columns = {} if truth is None else {"truth": truth}
+    columns |= {
+        "stayers only": pr.AttritionModel(panel, assumption="mcar").fit(target).params,
+        "plug-in": both["estimate"],
+        "std error": both["std_error"],
+        "posterior mean": both["posterior_mean"],
+        "posterior sd": both["posterior_sd"],
+    }
+    counts = ", ".join(f"{count} {group}" for group, count in panel.counts.items())
+    print(
+        f"{title}: {counts}\n{pd.DataFrame(columns).rename_axis(None).to_string(float_format=number)}\n"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "gss", nargs="?", help="path to gss_2006_2008.csv; by default, a simulation"
+    )
+    path = parser.parse_args().gss
+    if path is None:
+        panel = pr.simulate.continuous().draw(5000, random_seed=1)
+        target = [pr.Covariance("y_1", "y_2"), pr.Covariance("y_2", "y_2"), pr.Mean("y_2 - y_1")]
+        _report("Simulated panel", panel, target, [0.4, 1.0, 0.0])
+        print("People with extreme answers drop out more often, so the stayers vary too little.")
+        return
+    data = pr.read_table(path)
+    targets = {
+        "happy": pr.Transition("happy"),
+        "wordsum": [pr.Mean("wordsum_2 - wordsum_1"), pr.Covariance("wordsum_1", "wordsum_2")],
+    }
+    for name, own in targets.items():
+        panel = pr.Panel.from_long(
+            data, unit="id", wave="year", variables=name, weight="weight", cluster="psu"
+        )
+        _report(f"GSS 2006 to 2008, {name}", panel, own)
+    print(_GSS_NOTE)
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except pr.RakingError as error:
+        sys.exit(f"error: {error}")

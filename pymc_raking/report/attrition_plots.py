@@ -1,0 +1,228 @@
+"""Plots of who stayed, and of what the correction did."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_raking.errors import DataError
+from pymc_raking.inference.results import Fit
+from pymc_raking.report.panels import COLOURS, GREY, choose, finish, new_panels, text
+from pymc_raking.report.stayers import bin_edges
+
+Columns = str | Sequence[str] | None
+_MOST_ANNOTATED_CELLS = 49
+
+
+def _table(fit: Fit, name: str) -> pd.DataFrame:
+    if not isinstance(fit, Fit):
+        raise DataError(f"This plot takes the result of model.fit, not {type(fit).__name__}.")
+    return fit._evidence.table(name)
+
+
+def _column_panels(
+    fit: Fit, name: str, columns: Columns
+) -> tuple[Any, list[Any], dict[str, pd.DataFrame]]:
+    """A panel for each column, with its levels on the x axis; `position` says where each goes."""
+    table = _table(fit, name)
+    groups = {key: own.droplevel(0) for key, own in table.groupby(level=0, sort=False)}
+    if columns is not None:
+        wanted = [columns] if isinstance(columns, str) else columns
+        columns = [
+            x
+            for y in wanted
+            for x in ([f"{y}_1", f"{y}_2"] if y not in groups and f"{y}_1" in groups else [y])
+        ]
+    groups = {key: groups[key] for key in choose(list(groups), columns, "columns")}
+    figure, axes = new_panels(len(groups))
+    for ax, (key, own) in zip(axes, list(groups.items()), strict=True):
+        if own["position"].isna().all():
+            groups[key] = own.assign(position=np.arange(len(own)))
+            _label_levels(ax, own.index)
+            ax.set_xlim(-0.6, len(own) - 0.4)
+    return figure, axes, groups
+
+
+def _label_levels(ax: Any, labels: Sequence[object]) -> None:
+    crowded = sum(max(map(len, str(label).split() or [""])) for label in labels) > 28
+    style = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    ax.set_xticks(
+        range(len(labels)), [text(label, 24 if crowded else 9) for label in labels], **style
+    )
+
+
+def plot_margins(fit: Fit, columns: Columns = None) -> Any:
+    """Each variable's distribution: the target sample, and the stayers before and after weighting.
+
+    Parameters
+    ----------
+    fit : Fit
+    columns : str or list of str, optional
+        Such as ``"y"`` or ``"y_2"``. All by default.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> fit = pr.AttritionModel(pr.simulate.continuous().draw(2000, random_seed=1)).fit(pr.Mean("y_2"))
+    >>> figure = pr.plot_margins(fit)
+    """
+    figure, axes, groups = _column_panels(fit, "margins", columns)
+    for ax, own in zip(axes, groups.values(), strict=True):
+        x = own["position"].to_numpy()
+        width = np.diff(x).min() if len(x) > 1 else 1
+        if own["target"].notna().any():
+            ax.bar(
+                x,
+                own["target"],
+                0.85 * width,
+                color="#DDDDDD",
+                label="wave 1 or refreshment sample",
+            )
+        ax.plot(
+            x - 0.15 * width, own["stayers"], "o", color=COLOURS[1], mfc="white", label="stayers"
+        )
+        ax.plot(x + 0.15 * width, own["corrected"], "D", color=COLOURS[0], ms=5, label="corrected")
+        ax.set_ylim(0)
+    figure.supylabel("Share", fontsize=10)
+    return finish(figure, axes, list(groups))
+
+
+def plot_staying(fit: Fit, columns: Columns = None) -> Any:
+    """The fitted probability of staying by each variable's value, with 95% intervals.
+
+    Parameters
+    ----------
+    fit : Fit
+    columns : str or list of str, optional
+        Such as ``"y"`` or ``"y_2"``. All by default.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> fit = pr.AttritionModel(pr.simulate.continuous().draw(2000, random_seed=1)).fit(pr.Mean("y_2"))
+    >>> figure = pr.plot_staying(fit)
+    """
+    figure, axes, groups = _column_panels(fit, "staying", columns)
+    top = min(max(1.05, *(own["upper"].max() + 0.05 for own in groups.values())), 2)
+    for ax, own in zip(axes, groups.values(), strict=True):
+        ax.axhline(1, color=GREY, linewidth=1)
+        ax.vlines(own["position"], own["lower"], own["upper"], COLOURS[0], linewidth=2)
+        ax.plot(own["position"], own["probability"], "o", color=COLOURS[0])
+        ax.set_ylim(0, max(top, 1.05 * own["probability"].max()))
+    figure.supylabel("Probability of staying", fontsize=10)
+    return finish(figure, axes, list(groups))
+
+
+def plot_joint(fit: Fit, variable: str) -> Any:
+    """One variable's two waves among the stayers, before and after raking, and the difference.
+
+    Parameters
+    ----------
+    fit : Fit
+    variable : str
+        A time-varying variable. A continuous one is cut into intervals.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> fit = pr.AttritionModel(pr.simulate.continuous().draw(2000, random_seed=1)).fit(pr.Mean("y_2"))
+    >>> figure = pr.plot_joint(fit, "y")
+    """
+    answers = _table(fit, "answers")
+    choose(
+        [x[:-2] for x in answers if x.endswith("_1") and f"{x[:-2]}_2" in answers],
+        [variable],
+        "variable",
+    )
+    waves = [answers[f"{variable}_{wave}"] for wave in (1, 2)]
+    discrete = isinstance(waves[0].dtype, pd.CategoricalDtype)
+    if discrete:
+        labels, waves = waves[0].cat.categories, [wave.cat.codes for wave in waves]
+        edges = np.arange(len(labels) + 1) - 0.5
+    else:
+        edges = bin_edges(np.concatenate(waves), np.ones(2 * len(answers)))
+    clipped = [np.clip(wave, edges[0], edges[-1]) for wave in waves]
+    before, after = (
+        100 * np.histogram2d(clipped[0], clipped[1], (edges, edges), weights=x / x.sum())[0]
+        for x in (fit.attrition["design_weight"], fit.weights)
+    )
+    figure, axes = new_panels(3, 2.9)
+    figure.set_figwidth(11)
+    for ax, table in zip(axes, (before, after, after - before), strict=True):
+        signed = ax is axes[2]
+        top = max(np.abs(table).max(), 0.01) if signed else max(before.max(), after.max())
+        mesh = ax.pcolormesh(
+            edges, edges, table, cmap="PuOr_r" if signed else "Blues", vmin=-top * signed, vmax=top
+        )
+        if discrete:
+            _label_levels(ax, labels)
+            ax.set_yticks(
+                range(len(labels)), [text(label, 16) if ax is axes[0] else "" for label in labels]
+            )
+            ax.invert_yaxis()
+        if discrete and table.size <= _MOST_ANNOTATED_CELLS:
+            for (row, column), value in np.ndenumerate(table):
+                colour = "white" if abs(value) > 0.6 * top else "black"
+                ax.text(
+                    column,
+                    row,
+                    f"{value:+.1f}" if signed else f"{value:.1f}",
+                    ha="center",
+                    va="center",
+                    color=colour,
+                    fontsize=9,
+                )
+        else:
+            figure.colorbar(mesh, ax=ax)
+        ax.set_xlabel(text(f"{variable}, wave 2"))
+    axes[0].set_ylabel(text(f"{variable}, wave 1"))
+    return finish(figure, axes, ["Stayers (%)", "Raked (%)", "Raked minus stayers (points)"])
+
+
+def plot_weights(fit: Fit) -> Any:
+    """The stayers' raking factors, and their final weights where there are design weights too.
+
+    Parameters
+    ----------
+    fit : Fit
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> fit = pr.AttritionModel(pr.simulate.continuous().draw(2000, random_seed=1)).fit(pr.Mean("y_2"))
+    >>> figure = pr.plot_weights(fit)
+    """
+    table = _table(fit, "attrition")
+    shown = {"Raking factor, exp(k1 + k2)": table["weight"] / table["design_weight"]}
+    if np.ptp(table["design_weight"]) > 1e-9:
+        shown["Design weight times raking factor"] = table["weight"]
+    figure, axes = new_panels(len(shown))
+    titles = []
+    for ax, (name, values) in zip(axes, shown.items(), strict=True):
+        ax.hist(values.round(9), bins=40, color=COLOURS[0])
+        ax.plot(
+            values.nlargest(20),
+            np.zeros(min(20, len(values))),
+            "|",
+            color=COLOURS[1],
+            ms=12,
+            label="the 20 largest",
+        )
+        ax.set(xlabel=name, ylabel="Stayers")
+        titles.append(
+            f"Effective size {values.sum() ** 2 / (values**2).sum():.0f} of {len(values)}"
+        )
+    return finish(figure, axes, titles)

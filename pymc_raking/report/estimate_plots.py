@@ -1,0 +1,203 @@
+"""Plots of estimates and their uncertainty."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_raking._compat import density_panels
+from pymc_raking.errors import DataError
+from pymc_raking.report.comparison import Entry, entries
+from pymc_raking.report.panels import (
+    COLOURS,
+    GREY,
+    MARKERS,
+    arrangement,
+    choose,
+    finish,
+    new_panels,
+    text,
+)
+
+Parameters = str | Sequence[str] | None
+
+
+def _shared(found: Sequence[Entry], parameters: Parameters) -> list[str]:
+    names = [
+        name for name in found[0].table.index if all(name in entry.table.index for entry in found)
+    ]
+    return choose(names, parameters, "parameters")
+
+
+def _name(entry: Entry, found: Sequence[Entry]) -> str:
+    label = entry.label if entry.named else entry.label.upper().replace(" WEIGHTED", "")
+    if len({other.method for other in found}) == 1:
+        return label
+    return (
+        entry.method if len({other.label for other in found}) == 1 else f"{label}, {entry.method}"
+    )
+
+
+def plot_compare(*results: Any, parameters: Parameters = None) -> Any:
+    """Each parameter's posterior, with the asymptotic normal laid over it.
+
+    Parameters
+    ----------
+    *results
+        One posterior, and any fits or bootstraps.
+    parameters : str or list of str, optional
+        Those to show. All by default.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> model = pr.AttritionModel(pr.simulate.continuous().draw(2000, random_seed=1))
+    >>> target = pr.Covariance("y_1", "y_2")
+    >>> figure = pr.plot_compare(model.fit(target), model.sample(target, progressbar=False))
+    """
+    found = entries(results, {}, 0.95)
+    posteriors = [entry for entry in found if entry.draws is not None]
+    if len(posteriors) != 1:
+        raise DataError(
+            "plot_compare takes exactly one posterior. For any other set, use plot_forest."
+        )
+    (posterior,), names = posteriors, _shared(found, parameters)
+    assert posterior.draws is not None
+    draws = posterior.draws[..., posterior.table.index.get_indexer(names)]
+    if (np.ptp(draws, axis=(0, 1)) == 0).any():
+        raise DataError(
+            "A parameter is constant, so it has no density. Leave it out with parameters=."
+        )
+    figure, axes = density_panels(draws, *arrangement(len(names), 1.9), COLOURS[0])
+    others = [entry for entry in found if entry is not posterior]
+    for ax, name in zip(axes, names, strict=True):
+        ax.lines[0].set(label=_name(posterior, found), linewidth=2)
+        for k, entry in enumerate(others):
+            centre, spread = entry.table.loc[name, ["centre", "spread"]]
+            style = {
+                "color": COLOURS[(k + 1) % 7],
+                "linestyle": ("--", ":", "-.")[k % 3],
+                "label": f"{_name(entry, found)} (normal)",
+            }
+            if spread > 0:
+                z = np.linspace(-3.8, 3.8, 200)
+                ax.plot(
+                    centre + spread * z,
+                    np.exp(-(z**2) / 2) / (spread * np.sqrt(2 * np.pi)),
+                    **style,
+                )
+            else:
+                ax.axvline(centre, **style)
+        ax.autoscale()
+        ax.set(yticks=[], ylim=(0, None))
+        ax.locator_params(axis="x", nbins=4)
+        ax.spines["left"].set_visible(False)
+    return finish(figure, axes, names)
+
+
+def plot_forest(
+    *results: Any, parameters: Parameters = None, prob: float = 0.95, **named: Any
+) -> Any:
+    """Intervals across assumptions and methods, each parameter on its own scale.
+
+    Parameters
+    ----------
+    *results, prob, **named
+        As in `compare`.
+    parameters : str or list of str, optional
+        Those to show. All by default.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> panel = pr.simulate.continuous().draw(2000, random_seed=1)
+    >>> models = [pr.AttritionModel(panel, assumption=x) for x in ("mcar", "mar", "an")]
+    >>> figure = pr.plot_forest(*(model.fit(pr.Covariance("y_1", "y_2")) for model in models))
+    """
+    found = entries(results, named, prob)
+    names = _shared(found, parameters)
+    figure, axes = new_panels(len(names), 0.7 + 0.25 * len(found))
+    labels = list(dict.fromkeys(entry.label for entry in found))
+    methods = list(dict.fromkeys(entry.method for entry in found))
+    for ax, name in zip(axes, names, strict=True):
+        for row, entry in enumerate(found):
+            centre, _, lower, upper = entry.table.loc[name]
+            colour = COLOURS[labels.index(entry.label) % 7]
+            ax.hlines(row, lower, upper, colour, linewidth=2)
+            ax.plot(centre, row, MARKERS[methods.index(entry.method) % 7], color=colour)
+        if ax.get_xlim()[0] < 0 < ax.get_xlim()[1]:
+            ax.axvline(0, color=GREY, linewidth=1, zorder=0)
+        rows = [
+            text(_name(entry, found)) if ax.get_subplotspec().is_first_col() else ""
+            for entry in found
+        ]
+        ax.set(yticks=range(len(found)), yticklabels=rows, ylim=(len(found) - 0.4, -0.6))
+        ax.locator_params(axis="x", nbins=4)
+    figure.supxlabel(f"Estimate and {100 * prob:g}% interval", fontsize=10)
+    return finish(figure, axes, names)
+
+
+def plot_coverage(*studies: Any, **named: Any) -> Any:
+    """How often each method's intervals covered the truth, with two Monte Carlo errors either side.
+
+    Parameters
+    ----------
+    *studies : Study
+        Labelled by their sample size.
+    **named : Study
+        More studies, under labels of your choice.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> study = pr.simulate.run_study(pr.simulate.continuous(), 1000, replications=5, progressbar=False)
+    >>> figure = pr.plot_coverage(study)
+    """
+    from matplotlib.ticker import PercentFormatter
+
+    given = [*((None, study) for study in studies), *named.items()]
+    if not given or not all(hasattr(study, "replications") for _, study in given):
+        raise DataError("plot_coverage takes results of simulate.run_study.")
+    rows = []
+    for label, study in given:
+        table, label = study.summary(), label or f"N = {study.n}"
+        by_parameter = table.groupby("parameter", sort=False)
+        rows += [
+            (f"{label}: {name}" if len(by_parameter) > 1 else label, own.droplevel(1))
+            for name, own in by_parameter
+        ]
+    methods = list(dict.fromkeys(method for _, own in rows for method in own.index))
+    figure, (ax,) = new_panels(1, 0.7 + len(rows) * (0.15 + 0.12 * len(methods)))
+    figure.set_figwidth(7.5)
+    for row, (_, own) in enumerate(rows):
+        for method, result in own.iterrows():
+            k = methods.index(method)
+            position = row + 0.6 * ((k + 0.5) / len(methods) - 0.5)
+            ax.errorbar(
+                result["coverage"],
+                position,
+                xerr=2 * result["coverage_mcse"],
+                fmt=MARKERS[k],
+                color=COLOURS[k],
+                label=method,
+                markersize=5,
+            )
+    for nominal in {study.prob for _, study in given}:
+        ax.axvline(nominal, color=GREY, zorder=0)
+    ax.set(
+        yticks=range(len(rows)),
+        yticklabels=[text(name, 45) for name, _ in rows],
+        ylim=(len(rows) - 0.5, -0.5),
+    )
+    ax.set_xlabel("Coverage (grey line: nominal)")
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    return finish(figure, [ax])

@@ -1,0 +1,70 @@
+"""What all the plots share: colours, labels and layout."""
+
+from collections.abc import Sequence
+from textwrap import fill
+from typing import Any
+
+from pymc_raking.errors import DataError, listing
+
+#: Okabe and Ito's palette. Series also differ by marker or line, so colour is never the only cue.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MARKERS = "osD^vPX"
+GREY = "#BBBBBB"
+MAX_PANELS = 64
+
+
+def text(label: object, width: int = 34) -> str:
+    """A label wrapped to fit, and safe from being read as mathematics."""
+    return fill(str(label), width, max_lines=4, placeholder="...").replace("$", r"\$")
+
+
+def choose(available: Sequence[str], wanted: str | Sequence[str] | None, option: str) -> list[str]:
+    """The names to draw a panel for."""
+    names = list(available if wanted is None else [wanted] if isinstance(wanted, str) else wanted)
+    unknown = [name for name in names if name not in available]
+    if unknown or not names:
+        raise DataError(
+            f"{option}= names {listing(unknown) or 'nothing'}. Choose from {listing(available, 20)}."
+        )
+    if len(names) > MAX_PANELS:
+        raise DataError(
+            f"{len(names)} panels would be illegible. Choose up to {MAX_PANELS} with {option}=."
+        )
+    return names
+
+
+def arrangement(count: int, height: float) -> tuple[int, tuple[float, float]]:
+    """The number of columns, and the figure's size."""
+    columns = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
+    return columns, (max(3.1 * columns, 5.5), height * -(-count // columns) + 0.8)
+
+
+def new_panels(count: int, height: float = 2.3) -> tuple[Any, list[Any]]:
+    import matplotlib.pyplot as plt
+
+    columns, size = arrangement(count, height)
+    figure = plt.figure(figsize=size, layout="constrained")
+    return figure, [figure.add_subplot(-(-count // columns), columns, k + 1) for k in range(count)]
+
+
+def finish(figure: Any, axes: Sequence[Any], titles: Sequence[object] = ()) -> Any:
+    """Titles, light frames, and one legend above the panels."""
+    handles = {}
+    for ax, title in zip(axes, titles, strict=False):
+        ax.set_title(text(title), fontsize=10)
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.tick_params(labelsize=9)
+        handles |= {
+            label: handle for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
+        }
+    if handles:
+        figure.legend(
+            handles.values(),
+            handles,
+            loc="outside upper center",
+            ncols=min(len(handles), 3),
+            frameon=False,
+            fontsize=10,
+        )
+    return figure

@@ -1,0 +1,107 @@
+"""Small panels, and independent answers to compare with."""
+
+import numpy as np
+import pandas as pd
+
+import pymc_raking as pr
+
+COV = pr.Covariance("y_1", "y_2")
+
+
+def lose(people, stay, variables, seed=0, fresh_share=0.4):
+    """A long frame from a wide population: the last rows are the refreshment sample."""
+    people = pd.DataFrame(people).assign(id=lambda frame: np.arange(len(frame)))
+    fresh = people["id"] >= (1 - fresh_share) * len(people)
+    stays = np.random.default_rng([seed, 99]).random(len(people)) < stay
+    fixed = [x for x in people if x[:-2] not in variables]
+    waves = [
+        people.loc[rows, fixed].assign(
+            wave=wave, **{x: people.loc[rows, f"{x}_{wave}"] for x in variables}
+        )
+        for wave, rows in ((1, ~fresh), (2, fresh | stays))
+    ]
+    return pd.concat(waves, ignore_index=True)
+
+
+def survey(n=1500, seed=0, clusters=30):
+    """Continuous y, binary d, three-level c, invariant age and g, and a design."""
+    rng = np.random.default_rng(seed)
+    people = {
+        "age": rng.integers(20, 70, n),
+        "g": rng.integers(2, size=n),
+        "w": rng.uniform(0.5, 2, n),
+    }
+    people["psu"] = rng.integers(clusters, size=n)
+    people["stratum"] = people["psu"] % 3
+    trait, habit = rng.normal(size=(2, n))
+    for wave in (1, 2):
+        d = people[f"d_{wave}"] = (habit + rng.normal(size=n) > 0.2 * wave).astype(int)
+        people[f"y_{wave}"] = trait + 0.5 * d + 0.02 * people["age"] + rng.normal(size=n)
+        level = np.digitize(0.5 * trait + rng.normal(size=n), [-0.5, 0.6])
+        people[f"c_{wave}"] = np.array(["low", "mid", "high"])[level]
+    stay = np.exp(
+        -0.1 * people["d_1"] - 0.05 * np.clip(4 - people["y_2"], 0, None) - 0.1 * people["d_2"]
+    )
+    return lose(people, stay, ["y", "d", "c"], seed)
+
+
+def panel(data, variables="y", **options):
+    return pr.Panel.from_long(data, unit="id", wave="wave", variables=variables, **options)
+
+
+def model(data, variables="y", *, density=None, assumption="an", grid=None, **options):
+    own = panel(data, variables, **options)
+    return pr.AttritionModel(own, density=density, assumption=assumption, grid=grid)
+
+
+def samples(data):
+    """Wave 1, the refreshment sample, and the stayers in wide form."""
+    first, second = (data[data["wave"] == wave].set_index("id") for wave in (1, 2))
+    wide = first.join(
+        second[[x for x in second if x in ("y", "d", "c", "x", "z", "v")]],
+        how="inner",
+        lsuffix="_1",
+        rsuffix="_2",
+    )
+    return first, second[~second.index.isin(first.index)], wide
+
+
+def gaussian_data(correlation, n=4000, seed=0):
+    rng = np.random.default_rng(seed)
+    first, second = rng.multivariate_normal([0, 0], [[1, correlation], [correlation, 1]], n).T
+    people = {"y_1": first, "y_2": 0.3 + 1.2 * second}
+    return lose(people, np.exp(-0.1 * np.abs(first) - 0.3 * np.abs(second)), ["y"], seed)
+
+
+def gaussian_covariance(data, names=("y",)):
+    """The raked cross-covariance: the Gaussian that keeps the stayers' cross-precision."""
+    from scipy.linalg import sqrtm
+
+    first, fresh, wide = samples(data)
+    names, size = list(names), len(names)
+    precision = np.linalg.inv(wide[[f"{x}_{wave}" for wave in (1, 2) for x in names]].cov(ddof=0))
+    root1, root2 = (sqrtm(own[names].cov(ddof=0).to_numpy()) for own in (first, fresh))
+    left, q, right = np.linalg.svd(-root1 @ precision[:size, size:] @ root2)
+    return root1 @ left @ np.diag((np.sqrt(1 + 4 * q**2) - 1) / (2 * q)) @ right @ root2
+
+
+def from_counts(stayers, dropouts, fresh, labels="abcdefg"):
+    """A long frame of one discrete variable with exactly these counts."""
+    rows, pairs = [], [(i, j) for (i, j), count in np.ndenumerate(stayers) for _ in range(count)]
+    pairs += [(i, None) for i in np.repeat(range(len(dropouts)), dropouts)]
+    pairs += [(None, j) for j in np.repeat(range(len(fresh)), fresh)]
+    for unit, pair in enumerate(pairs):
+        rows += [
+            (unit, wave, labels[level]) for wave, level in enumerate(pair, 1) if level is not None
+        ]
+    return pd.DataFrame(rows, columns=["id", "wave", "y"])
+
+
+def assert_same_fit(first, second, rtol=1e-7):
+    np.testing.assert_allclose(first.params, second.params, rtol=rtol, atol=rtol / 100)
+    np.testing.assert_allclose(first.std_errors, second.std_errors, rtol=10 * rtol)
+
+
+def draws_of(idata):
+    theta = idata.posterior["theta"].values
+    return theta.reshape(-1, theta.shape[-1])

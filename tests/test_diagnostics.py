@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import pymc_raking as pr
+from tests.helpers import COV, from_counts, gaussian_data, model, samples, survey
+
+
+@pytest.mark.parametrize("name", ["discrete", "continuous", "clustered", "mixed"])
+def test_a_healthy_fit_is_silent(name):
+    process = getattr(pr.simulate, name)()
+    fit = pr.AttritionModel(process.draw(5000, random_seed=2)).fit(process.target)
+    assert fit.diagnostics().checks["ok"].all()
+    assert "checks pass" in str(fit.summary())
+
+
+def test_balance_and_weights_equal_direct_computation():
+    data = survey()
+    first, fresh, wide = samples(data)
+    fit = model(data, ["y", "c"], weight="w").fit(COV)
+    diagnostics, weights = fit.diagnostics(), fit.weights
+    for name, target, own in (("y_1", first, wide["y_1"]), ("y_2", fresh, wide["y_2"])):
+        expected = [
+            np.average(target["y"], weights=target["w"]),
+            np.average(own, weights=wide["w"]),
+            np.average(own, weights=weights),
+        ]
+        assert_allclose(diagnostics.balance.loc[name][:3], expected)
+    assert diagnostics.balance.loc["c_2=low", "corrected"] == pytest.approx(
+        np.average(wide["c_2"] == "low", weights=weights)
+    )
+    size = weights.sum() ** 2 / (weights**2).sum()
+    values = diagnostics.checks["value"][
+        ["effective stayers", "design effect of the weights", "largest weight's share"]
+    ]
+    assert_allclose(values, [size, len(wide) / size, weights.max() / weights.sum()])
+
+
+def shifted(by):
+    data = gaussian_data(0.5)
+    return data.assign(y=data["y"] + by * (data["id"] >= 2400))
+
+
+@pytest.mark.parametrize(
+    ("own", "target", "message"),
+    [
+        (lambda: model(shifted(0.6)), COV, "well above 1"),
+        (lambda: model(shifted(2.5)), COV, "extrapolating"),
+        (lambda: model(shifted(2.5)), COV, "lean on a few stayers"),
+        (lambda: model(survey(100)), COV, "effectively 40 respondents in the refreshment"),
+        (lambda: model(survey(clusters=6), cluster="psu"), COV, "5 degrees of freedom"),
+        (
+            lambda: model(from_counts(1 + 20 * np.eye(7, dtype=int), [5] * 7, [30] * 7)),
+            pr.Transition("y"),
+            "sparse",
+        ),
+    ],
+)
+def test_trouble_warns_at_the_callers_line_and_shows_in_the_summary(own, target, message):
+    with pytest.warns(pr.RakingWarning) as caught:
+        fit = own().fit(target)
+    assert any(
+        message in str(warning.message) and warning.filename == __file__ for warning in caught
+    )
+    assert any(message in note for note in fit.summary().notes)
