@@ -2,11 +2,11 @@
 
 from html import escape
 from textwrap import fill
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import pandas as pd
 
-Section = str | pd.DataFrame
+Section: TypeAlias = str | pd.DataFrame
 
 
 class Displayed:

@@ -5,16 +5,53 @@ tens of seconds of compilation.
 """
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from threading import Lock
 from typing import Any
 
 import numpy as np
 import pytensor
 from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.tensor.elemwise import Elemwise
 
 from pymc_raking._types import Tensor
 
 _REPEATS = 20
+
+
+# PyTensor's Python mode runs these one element at a time.
+_WITH_NUMPY: dict[str, Callable[..., Any]] = {
+    "Add": lambda *terms: reduce(np.add, terms),
+    "Mul": lambda *terms: reduce(np.multiply, terms),
+    "Cast": lambda x: x,
+    "Identity": lambda x: x,
+    "Clip": np.clip,
+    "Second": lambda like, x: np.broadcast_arrays(like, x)[1],
+    "Softplus": lambda x: np.logaddexp(0, x),
+    "Log1mexp": lambda x: np.where(x < -1, np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+}
+
+
+class _NumPyCall(Op):
+    def __init__(self, function: Callable[..., Any], output: Any) -> None:
+        self._function, self._output = function, output
+
+    def make_node(self, *inputs: Tensor) -> Apply:
+        return Apply(self, inputs, [self._output()])
+
+    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+        outputs[0][0] = np.array(self._function(*inputs), self._output.dtype)
+
+
+@node_rewriter([Elemwise])
+def _use_numpy(fgraph: Any, node: Apply) -> list[Tensor] | None:
+    name = type(node.op.scalar_op).__name__
+    if name not in _WITH_NUMPY or (name in ("Add", "Mul") and len(node.inputs) == 2):
+        return None
+    return [_NumPyCall(_WITH_NUMPY[name], node.outputs[0].type)(*node.inputs)]
 
 
 def without_compiler() -> Any:
@@ -24,7 +61,7 @@ def without_compiler() -> Any:
 
 def interpret(inputs: Sequence[Tensor], outputs: Any, *, logp: bool = False) -> Callable[..., Any]:
     """A thread-safe function. With `logp`, invalid parameters give -inf as they do in PyMC."""
-    mode = Mode(linker="py", optimizer="fast_compile")
+    mode = Mode(linker="py", optimizer="fast_compile").register((in2out(_use_numpy), 100))
     if logp:
         mode = mode.including("local_check_parameter_to_ninf_switch")
     with without_compiler():

@@ -6,6 +6,7 @@ import pandas as pd
 import pymc_raking as pr
 
 COV = pr.Covariance("y_1", "y_2")
+GAUSSIAN_NAMES = ["y", "x", "z", "v", "u", "t"]
 
 
 def lose(people, stay, variables, seed=0, fresh_share=0.4):
@@ -57,12 +58,9 @@ def model(data, variables="y", *, density=None, assumption="an", grid=None, **op
 def samples(data):
     """Wave 1, the refreshment sample, and the stayers in wide form."""
     first, second = (data[data["wave"] == wave].set_index("id") for wave in (1, 2))
-    wide = first.join(
-        second[[x for x in second if x in ("y", "d", "c", "x", "z", "v")]],
-        how="inner",
-        lsuffix="_1",
-        rsuffix="_2",
-    )
+    varying = [x for x in second if x in ("d", "c", *GAUSSIAN_NAMES)]
+    wide = first.rename(columns={x: f"{x}_1" for x in varying})
+    wide = wide.join(second[varying].add_suffix("_2"), how="inner")
     return first, second[~second.index.isin(first.index)], wide
 
 
@@ -71,6 +69,24 @@ def gaussian_data(correlation, n=4000, seed=0):
     first, second = rng.multivariate_normal([0, 0], [[1, correlation], [correlation, 1]], n).T
     people = {"y_1": first, "y_2": 0.3 + 1.2 * second}
     return lose(people, np.exp(-0.1 * np.abs(first) - 0.3 * np.abs(second)), ["y"], seed)
+
+
+def several_gaussians(size, correlation=0.5, n=5000):
+    rng = np.random.default_rng(size)
+    within = 0.7 * np.eye(size) + 0.3
+    values = rng.multivariate_normal(
+        np.zeros(2 * size), np.kron([[1, correlation], [correlation, 1]], within), n
+    )
+    people = dict(
+        zip(
+            [f"{x}_{wave}" for wave in (1, 2) for x in GAUSSIAN_NAMES[:size]], values.T, strict=True
+        )
+    )
+    return lose(
+        people,
+        np.exp(-0.1 * np.abs(people["y_1"]) - 0.3 * np.abs(people["y_2"])),
+        GAUSSIAN_NAMES[:size],
+    )
 
 
 def gaussian_covariance(data, names=("y",)):

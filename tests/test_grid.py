@@ -1,24 +1,15 @@
-import numpy as np
 import pytest
 
 import pymc_raking as pr
-from tests.helpers import COV, draws_of, gaussian_covariance, gaussian_data, lose, model
-
-NAMES = ["y", "x", "z", "v"]
-
-
-def several(size, correlation=0.5, n=5000):
-    rng = np.random.default_rng(size)
-    within = 0.7 * np.eye(size) + 0.3
-    values = rng.multivariate_normal(
-        np.zeros(2 * size), np.kron([[1, correlation], [correlation, 1]], within), n
-    )
-    people = dict(
-        zip([f"{x}_{wave}" for wave in (1, 2) for x in NAMES[:size]], values.T, strict=True)
-    )
-    return lose(
-        people, np.exp(-0.1 * np.abs(people["y_1"]) - 0.3 * np.abs(people["y_2"])), NAMES[:size]
-    )
+from tests.helpers import (
+    COV,
+    draws_of,
+    gaussian_covariance,
+    gaussian_data,
+    model,
+    several_gaussians,
+    GAUSSIAN_NAMES,
+)
 
 
 @pytest.mark.parametrize("correlation", [-0.6, 0.4, 0.9, 0.99, 0.999])
@@ -37,18 +28,20 @@ def test_posterior_refines_too():
 
 @pytest.mark.parametrize("size", [2, 3])
 def test_several_continuous_variables(size):
-    data = several(size)
-    fit = model(data, NAMES[:size]).fit([COV, pr.Covariance("x_1", "y_2")])
+    data = several_gaussians(size)
+    fit = model(data, GAUSSIAN_NAMES[:size]).fit([COV, pr.Covariance("x_1", "y_2")])
     assert (
-        abs(fit.params - gaussian_covariance(data, NAMES[:size])[:2, 0]) < 0.01 * fit.std_errors
+        abs(fit.params - gaussian_covariance(data, GAUSSIAN_NAMES[:size])[:2, 0])
+        < 0.01 * fit.std_errors
     ).all()
 
 
 def test_sobol_points_serve_four_variables_and_report_their_error():
-    data = several(4)
-    fit = model(data, NAMES).fit(COV, check=False)
+    data = several_gaussians(4)
+    fit = model(data, GAUSSIAN_NAMES[:4]).fit(COV, check=False)
     error = (
-        abs(fit.params.iloc[0] - gaussian_covariance(data, NAMES)[0, 0]) / fit.std_errors.iloc[0]
+        abs(fit.params.iloc[0] - gaussian_covariance(data, GAUSSIAN_NAMES[:4])[0, 0])
+        / fit.std_errors.iloc[0]
     )
     assert "sobol" in fit.attrs["grid"]
     assert error < 0.5

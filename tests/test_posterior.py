@@ -9,6 +9,7 @@ import pymc_raking as pr
 from pymc_raking._compat import groups_of, inference_data
 from tests.helpers import COV, draws_of, from_counts, gaussian_data, model, samples, survey
 from tests.test_densities import hierarchical, two_classes
+from tests.validation import calibration
 
 QUIET = {"random_seed": 1, "progressbar": False}
 NUTS = {"chains": 2, "cores": 1, "draws": 500, **QUIET}
@@ -194,7 +195,7 @@ def test_custom_hierarchical_posterior_with_a_design():
     target = pr.Mean("y_2", by="stratum")
     idata = own.sample(
         target,
-        target_accept=0.95,
+        target_accept=0.99,
         log_likelihood=True,
         posterior_predictive=True,
         check=False,
@@ -232,3 +233,8 @@ def test_a_potential_on_theta_through_the_ops_gradient(sampler):
     assert_allclose(
         draws_of(own.push(idata, target, progressbar=False)), draws_of(idata), atol=1e-8
     )
+
+
+@pytest.mark.parametrize("simulate", [calibration.discrete, calibration.continuous])
+def test_simulation_based_calibration(simulate):
+    assert stats.chisquare(calibration.rank_counts(simulate, 100)).pvalue > 0.01

@@ -81,6 +81,11 @@ def run(
     """Return a table, two vectors and the report. A failed member is NaN, or raises if `strict`."""
     check_shapes(*(np.shape(value) for value in inputs[:3]))
     cores = list(zip(inputs, CORE_NDIM, strict=False))
+    if any(
+        x.shape[-ndim:] != like.shape[-ndim:]
+        for (x, ndim), like in zip(cores[5:], inputs, strict=False)
+    ):
+        raise DataError("Each tangent must have the shape of the input that it belongs to.")
     batch = np.broadcast_shapes(*(value.shape[:-ndim] for value, ndim in cores))
     flat = [_flatten(value, batch, ndim) for value, ndim in cores]
     count, n, m = flat[0].shape

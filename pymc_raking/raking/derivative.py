@@ -13,18 +13,8 @@ import numpy as np
 
 from pymc_raking._types import Array
 from pymc_raking.raking import linearised, status
-from pymc_raking.raking.tables import (
-    admit,
-    entry_point,
-    fill,
-    inlined,
-    kernel,
-    rescale,
-    sweep,
-    times,
-    transposed_times,
-    void,
-)
+from pymc_raking.raking.jit import entry_point, inlined, kernel
+from pymc_raking.raking.tables import admit, fill, rescale, sweep, times, transposed_times, void
 
 _VECTORS = 8
 

@@ -10,17 +10,8 @@ import numpy as np
 from pymc_raking._types import Array
 from pymc_raking.raking import status
 from pymc_raking.raking.derivative import gather, spread, to_seed
-from pymc_raking.raking.tables import (
-    admit,
-    entry_point,
-    fill,
-    kernel,
-    potential,
-    rescale,
-    times,
-    transposed_times,
-    void,
-)
+from pymc_raking.raking.jit import entry_point, kernel
+from pymc_raking.raking.tables import admit, fill, potential, rescale, times, transposed_times, void
 
 
 @entry_point

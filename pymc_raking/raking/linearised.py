@@ -10,7 +10,8 @@ The table is ``a[i] / s[i] * table[i, j] * v[j]``, with `s` and `col` as `sweep`
 import math
 
 from pymc_raking._types import Array
-from pymc_raking.raking.tables import fill, kernel, sweep
+from pymc_raking.raking.jit import kernel
+from pymc_raking.raking.tables import fill, sweep
 
 #: Rows of scratch space that `iterate` needs.
 SCRATCH = 6

@@ -26,7 +26,13 @@ class RakingOp(DifferentiableOp):
     __props__ = ("task", "settings", "strict")
 
     def __init__(self, task: Task, settings: Settings, strict: bool = True) -> None:
+        import pymc_raking.raking.backends  # noqa: F401  (registers itself with PyTensor)
+
         self.task, self.settings, self.strict = task, settings, strict
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Through the constructor, so that a spawned worker registers the back ends too.
+        return RakingOp, (self.task, self.settings, self.strict)
 
     def __str__(self) -> str:
         return f"Rake{{{self.task}}}"
@@ -130,8 +136,6 @@ def rake(
     >>> print(pt.grad(joint[1, 1], shift).eval({shift: 0.0}, mode="FAST_COMPILE").round(6))
     0.5
     """
-    import pymc_raking.raking.backends  # noqa: F401  (registers itself with PyTensor)
-
     settings = Settings(log, tol, max_iter, iterations, gradient)
     named = {"seed": seed, "margin1": margin1, "margin2": margin2}
     inputs = [_as_tensor(name, value) for name, value in named.items()]

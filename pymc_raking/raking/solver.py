@@ -10,18 +10,8 @@ import numpy as np
 
 from pymc_raking._types import Array
 from pymc_raking.raking import linearised, status
-from pymc_raking.raking.tables import (
-    admit,
-    entry_point,
-    fill,
-    inlined,
-    kernel,
-    log_cell,
-    potential,
-    rescale,
-    sweep,
-    void,
-)
+from pymc_raking.raking.jit import entry_point, inlined, kernel
+from pymc_raking.raking.tables import admit, fill, log_cell, potential, rescale, sweep, void
 
 _RANGE = 1e130  # scalings beyond this are absorbed into the table
 _LONGEST_STEP = 20.0
@@ -81,17 +71,21 @@ def _converge(
     fill(g, 0.0)
     for j in range(m):
         v[j] = plain[j] = 1.0 if b[j] > 0 else 0.0
-    table, in_range, on_trial = seed, not log, False
+    table, in_range, on_trial = joint if log else seed, True, False
+    fresh = log
     passes, next_check = 0, _FIRST_SUPPORT_CHECK
     previous, caution = math.inf, 0.3
 
     while True:
         if not in_range:
-            if not _absorb(seed, log, a, b, v, f, g, spare, joint):
+            if not _absorb(seed, log, a, b, v, f, g, spare):
                 return status.NO_SUPPORT
-            table, on_trial = joint, False
+            table, fresh, on_trial = joint, True, False
             for j in range(m):
                 plain[j] = v[j]
+        if fresh:
+            rescale(seed, log, f, g, a, b, spare, joint)
+            fresh = False
         sweep(table, v, a, True, s, col)
         passes += 1
         error, usable = 0.0, True
@@ -192,9 +186,8 @@ def _absorb(
     f: Array,
     g: Array,
     peak: Array,
-    table: Array,
 ) -> bool:
-    """Move `v` into the potentials, leaving `table` a largest cell of one in each row and column."""
+    """Move `v` into the potentials, so that each row and column has a largest cell of one."""
     n, m = seed.shape
     for j in range(m):
         g[j] = g[j] + math.log(min(max(v[j], 1e-300), 1e300)) if b[j] > 0 else -math.inf
@@ -204,13 +197,12 @@ def _absorb(
         if a[i] > 0:
             largest = -math.inf
             for j in range(m):
-                table[i, j] = log_cell(seed[i, j], log) + g[j]
-                largest = max(largest, table[i, j])
+                largest = max(largest, log_cell(seed[i, j], log) + g[j])
             if largest == -math.inf:
                 return False
             f[i] = -largest
             for j in range(m):
-                peak[j] = max(peak[j], table[i, j] - largest)
+                peak[j] = max(peak[j], log_cell(seed[i, j], log) + g[j] - largest)
     for j in range(m):
         v[j] = 0.0
         if b[j] > 0:
@@ -218,7 +210,6 @@ def _absorb(
                 return False
             g[j] -= peak[j]
             v[j] = math.exp(max(peak[j], -250.0))
-    rescale(seed, log, f, g, a, b, peak, table)
     return True
 
 

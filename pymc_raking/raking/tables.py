@@ -8,19 +8,10 @@ the potentials `f` and `g` stay finite where a margin is zero, and so do the der
 import math
 
 import numpy as np
-from numba import njit
 
 from pymc_raking._types import Array
 from pymc_raking.raking import status
-
-# No "nnan" or "ninf" among the flags: the kernels rely on seeing NaN and infinity.
-_OPTIONS = {"cache": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-#: Called from Python or PyTensor; may allocate.
-entry_point = njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
-#: Called from compiled code only. Without reference counts, tiny tables run twice as fast.
-kernel = njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
-#: A part of a kernel. Numba optimises a callee again in every caller, so flat code compiles faster.
-inlined = njit(inline="always", **_OPTIONS)
+from pymc_raking.raking.jit import inlined, kernel
 
 #: Shares of a margin below this count as zero, which bounds every intermediate value.
 NEGLIGIBLE = 1e-100
@@ -69,6 +60,20 @@ def admit(
 def log_cell(value: float, log: bool) -> float:
     """The logarithm of a seed's cell."""
     return value if log else math.log(value)
+
+
+@kernel
+def _exp(x: float) -> float:
+    """`math.exp` in a form that vectorises, with subnormal results flushed to zero."""
+    bounded = x if x > -708.0 else -708.0
+    bounded = bounded if bounded < 709.0 else 709.0
+    power = np.floor(bounded * (1 / math.log(2)) + 0.5)
+    r = bounded - power * math.log(2)
+    series = 1.0
+    for term in range(12, 0, -1):
+        series = 1 + series * r * (1 / term)
+    result = series * np.int64((np.int64(np.int32(power)) + 1023) << 52).view(np.float64)
+    return 0.0 if x < -708.0 else math.inf if x > 709.0 else result
 
 
 @kernel
@@ -140,21 +145,21 @@ def rescale(
     """``out = table * exp(f[i] + g[j])`` without overflow; zero where both margins are."""
     n, m = table.shape
     moderate = not log
-    for j in range(m):
+    for j in range(0 if log else m):
         moderate &= abs(g[j]) < _SAFE_EXPONENT
         spare[j] = math.exp(g[j])
     for i in range(n):
-        if moderate and abs(f[i]) < _SAFE_EXPONENT:
-            factor = math.exp(f[i])
+        row, own, shift = out[i], table[i], f[i]
+        if log:
             for j in range(m):
-                out[i, j] = table[i, j] * (factor * spare[j])
-        elif log:
+                row[j] = _exp(own[j] + shift + g[j])
+        elif moderate and abs(shift) < _SAFE_EXPONENT:
+            factor = math.exp(shift)
             for j in range(m):
-                out[i, j] = math.exp(table[i, j] + f[i] + g[j])
+                row[j] = own[j] * (factor * spare[j])
         else:
             for j in range(m):
-                size = math.exp(math.log(abs(table[i, j])) + f[i] + g[j])
-                out[i, j] = math.copysign(size, table[i, j])
+                row[j] = math.copysign(math.exp(math.log(abs(own[j])) + shift + g[j]), own[j])
         if a[i] == 0:
             for j in range(m):
                 if b[j] == 0:

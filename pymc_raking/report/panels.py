@@ -49,7 +49,7 @@ def new_panels(count: int, height: float = 2.3) -> tuple[Any, list[Any]]:
 
 def finish(figure: Any, axes: Sequence[Any], titles: Sequence[object] = ()) -> Any:
     """Titles, light frames, and one legend above the panels."""
-    handles = {}
+    handles: dict[str, Any] = {}
     for ax, title in zip(axes, titles, strict=False):
         ax.set_title(text(title), fontsize=10)
     for ax in axes:

@@ -63,7 +63,7 @@ def draw_checks(groups: Mapping[str, Any], *, chains_matter: bool) -> Iterator[C
             "divergences",
             count,
             0,
-            f"NUTS had {count} divergences. Pass target_accept=0.95, or use stronger priors.",
+            f"NUTS had {count} divergences. Raise target_accept towards 1, or use stronger priors.",
         )
     if not chains_matter:
         return

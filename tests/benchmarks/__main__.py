@@ -1,0 +1,16 @@
+"""`make bench` regenerates the figures of docs/performance.md."""
+
+from tests.benchmarks import posterior, scale, solvers
+from tests.pages import regenerate
+
+if __name__ == "__main__":
+    sections = [
+        scale.machine,
+        solvers.raking,
+        solvers.gradient,
+        posterior.posterior,
+        scale.startup,
+        scale.memory,
+        scale.respondents,
+    ]
+    regenerate("performance.md", [*sections, solvers.bandwidth])

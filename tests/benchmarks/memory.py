@@ -1,0 +1,38 @@
+"""The GSS study, in a process of its own so that its peak memory can be read."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+import pymc_raking as pr
+from pymc_raking._compat import groups_of, inference_data
+
+TARGET = pr.RandomEffects("wordsum ~ college + working + unhappy + age + white")
+
+
+def study_model():
+    variables = ["wordsum", "college", "working", "unhappy"]
+    options = {
+        "variables": variables,
+        "invariant": ["age", "white"],
+        "weight": "weight",
+        "cluster": "psu",
+    }
+    return pr.AttritionModel(
+        pr.Panel.from_long(pr.datasets.load_gss(), unit="id", wave="year", **options)
+    )
+
+
+def push(path, copies):
+    """Push saved draws, repeated; print the peak resident bytes and the bytes of the draws."""
+    draws = groups_of(pr.load(path))["posterior"]
+    draws = draws.isel(draw=np.tile(np.arange(1000), copies)).assign_coords(
+        draw=np.arange(1000 * copies)
+    )
+    model = study_model()
+    model.fit(TARGET)
+    pushed = model.push(inference_data({"posterior": draws}, {}), TARGET, progressbar=False)
+    # Unlike getrusage, this peak does not inherit the parent's.
+    peak = re.search(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[1]
+    print(1024 * int(peak), draws.nbytes + groups_of(pushed)["posterior"].nbytes)

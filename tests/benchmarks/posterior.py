@@ -1,0 +1,126 @@
+"""Posterior draws on the GSS, against what a user would otherwise write."""
+
+from functools import cache
+
+import arviz as az
+import numpy as np
+import ot
+import pymc as pm
+
+import pymc_raking as pr
+from pymc_raking._arrays import normalised
+from pymc_raking.densities.draws import read_draws
+from pymc_raking.estimands.conditions import bind
+from pymc_raking.grid.masses import GridMass
+from pymc_raking.inference.posterior import choose_grid
+from tests.benchmarks.memory import TARGET, study_model
+from tests.benchmarks.timing import best_time, duration, verdict
+
+
+@cache
+def study_draws():
+    return study_model().sample(TARGET, random_seed=1, progressbar=False)
+
+
+def selection_model(data):
+    """Transitions, and a logit for staying that is additive in the two waves; on counts."""
+    wide = data.pivot(index=["sample", "id"], columns="year", values="happy")
+    panel, fresh = wide.loc["panel"].dropna(subset=2006), wide.loc["refreshment", 2008]
+    stayers = panel.value_counts().unstack().sort_index().sort_index(axis=1).to_numpy()
+    dropouts = panel.loc[panel[2008].isna(), 2006].value_counts().sort_index().to_numpy()
+    with pm.Model() as model:
+        joint = pm.Dirichlet("first", np.ones(3))[:, None] * pm.Dirichlet("theta", np.ones((3, 3)))
+        staying = pm.math.sigmoid(
+            pm.Normal("k1", 0, 2, shape=3)[:, None] + pm.ZeroSumNormal("k2", 2, shape=3)
+        )
+        cells = pm.math.concatenate(
+            [(joint * staying).ravel(), (joint * (1 - staying)).sum(axis=1)]
+        )
+        pm.Multinomial("panel", len(panel), cells, observed=np.r_[stayers.ravel(), dropouts])
+        pm.Multinomial(
+            "fresh",
+            fresh.count(),
+            joint.sum(axis=0),
+            observed=fresh.value_counts().sort_index().to_numpy(),
+        )
+    return model
+
+
+def effective_rate(function):
+    seconds, idata = best_time(function)
+    return float(az.ess(idata, var_names=["theta"])["theta"].min()) / seconds
+
+
+def pot_loop(model, idata):
+    """One draw at a time on the same grid, with our own NumPy densities and moments."""
+    correction = model._correction.for_posterior()
+    gammas, bound = read_draws(correction.factors, idata.posterior), bind(TARGET, correction.sample)
+    nodes = correction.placement.nodes(choose_grid(correction, bound, gammas).adequate)
+    masses = [
+        GridMass(x, nodes)
+        for x in (correction.population, *correction.margins.values(), correction.seed)
+    ]
+    conditions = bound.on(nodes.cells)
+
+    def run():
+        theta = []
+        for draw in range(4000):
+            share, first, second, seed = (
+                mass({x: own[[draw]] for x, own in gammas.items()})[0] for mass in masses
+            )
+            problems = zip(
+                normalised(first[..., 0], 1), normalised(second[:, 0], 1), -seed, strict=True
+            )
+            joint = normalised(share, 0) * [
+                ot.sinkhorn(*x, reg=1.0, stopThr=1e-10) for x in problems
+            ]
+            theta.append(conditions.solve(joint[None])[0])
+        return np.array(theta)
+
+    return run
+
+
+def posterior():
+    data = pr.datasets.load_gss()
+    panel, plain = (
+        pr.Panel.from_long(data, unit="id", wave="year", variables="happy"),
+        selection_model(data),
+    )
+    own = effective_rate(
+        lambda: pr.AttritionModel(panel).sample(
+            pr.Transition("happy"), random_seed=1, progressbar=False
+        )
+    )
+    # One core, so that worker processes need not start; its rate is doubled as if both were used.
+    theirs = 2 * effective_rate(
+        lambda: pm.sample(
+            model=plain,
+            chains=4,
+            cores=1,
+            nuts_sampler="pymc",
+            random_seed=1,
+            quiet=True,
+            progressbar=False,
+        )
+    )
+
+    model, idata = study_model(), study_draws()
+    pushing, pushed = best_time(lambda: model.push(idata, TARGET, progressbar=False), seconds=6)
+    looping, theta = best_time(pot_loop(model, idata))
+    np.testing.assert_allclose(
+        pushed.posterior["theta"].values.reshape(theta.shape), theta, atol=1e-6
+    )
+    return [
+        {
+            "work": "`happy` transitions, effective draws a second",
+            "ours": f"{own:,.0f}",
+            "peer": f"{theirs:,.0f}",
+            **verdict(own / theirs, 100),
+        },
+        {
+            "work": f"random-effects study, 4000 draws on {pushed.attrs['grid'].split(',')[0]}",
+            "ours": duration(pushing),
+            "peer": duration(looping),
+            **verdict(looping / pushing, 10),
+        },
+    ]

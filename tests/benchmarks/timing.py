@@ -1,0 +1,24 @@
+import time
+
+
+def best_time(function, seconds=2.0, most=30):
+    """The least time of several runs, after one that compiles and warms up; and the result."""
+    result, times = function(), []
+    while len(times) < 2 or (sum(times) < seconds and len(times) < most):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def duration(seconds):
+    return f"{seconds:.2f} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
+
+
+def verdict(ratio, target, at_most=False):
+    met = ratio <= target if at_most else ratio >= target
+    return {
+        "ratio": f"{ratio:.1f}",
+        "target": f"{'at most' if at_most else 'at least'} {target}",
+        "met": "yes" if met else "no",
+    }

@@ -1,0 +1,25 @@
+"""Write measured tables into the marked blocks of a documentation page."""
+
+import re
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+
+
+def markdown(rows):
+    """A table from dictionaries with the same keys."""
+    lines = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+
+
+def regenerate(page, sections):
+    """Run the sections named on the command line, or all, and put each result in its block."""
+    by_name = {section.__name__: section for section in sections}
+    for name in sys.argv[1:] or by_name:
+        result = by_name[name]()
+        block = result if isinstance(result, str) else markdown(result)
+        print(f"{name}\n{block}\n", flush=True)
+        path = ROOT / "docs" / page
+        before, after = re.split(rf"(?s)<!-- {name} -->.*?<!-- end -->", path.read_text())
+        path.write_text(f"{before}<!-- {name} -->\n\n{block}\n\n<!-- end -->{after}")

@@ -1,0 +1,15 @@
+"""`make validate` regenerates the figures of docs/validation.md, through the public API alone."""
+
+import warnings
+
+import matplotlib
+
+import pymc_raking as pr
+from tests.pages import regenerate
+from tests.validation import calibration, grids, studies
+
+if __name__ == "__main__":
+    matplotlib.use("Agg")
+    warnings.simplefilter("ignore", pr.RakingWarning)  # the tables count them
+    sections = [*studies.SECTIONS, calibration.calibration, grids.dimensions]
+    regenerate("validation.md", sections)
