@@ -9,14 +9,18 @@ from numba import njit
 
 #: Numba's cache does not notice a change in a callee's file, and PyTensor's ignores an Op's source
 #: altogether, so both are keyed on this.
-VERSION = sha256(b"".join(x.read_bytes() for x in sorted(Path(__file__).parent.glob("*.py")))).hexdigest()[:12]
+VERSION = sha256(
+    b"".join(x.read_bytes() for x in sorted(Path(__file__).parent.glob("*.py")))
+).hexdigest()[:12]
 
 
 def _decorator(**options: Any) -> Callable[[Any], Any]:
     def decorate(function: Any) -> Any:
         function.__qualname__ += f"_{VERSION}"
         # No "nnan" or "ninf" among the flags: the kernels rely on seeing NaN and infinity.
-        return njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"}, **options)(function)
+        return njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"}, **options)(
+            function
+        )
 
     return decorate
 

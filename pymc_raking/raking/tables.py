@@ -63,20 +63,6 @@ def log_cell(value: float, log: bool) -> float:
 
 
 @kernel
-def _exp(x: float) -> float:
-    """`math.exp` in a form that vectorises, with subnormal results flushed to zero."""
-    bounded = x if x > -708.0 else -708.0
-    bounded = bounded if bounded < 709.0 else 709.0
-    power = np.floor(bounded * (1 / math.log(2)) + 0.5)
-    r = bounded - power * math.log(2)
-    series = 1.0
-    for term in range(12, 0, -1):
-        series = 1 + series * r * (1 / term)
-    result = series * np.int64((np.int64(np.int32(power)) + 1023) << 52).view(np.float64)
-    return 0.0 if x < -708.0 else math.inf if x > 709.0 else result
-
-
-@kernel
 def sweep(table: Array, v: Array, weight: Array, divide: bool, s: Array, col: Array) -> None:
     """Both half-steps in one pass: ``s = table @ v``, then ``col = (weight / s) @ table``.
 
@@ -152,7 +138,7 @@ def rescale(
         row, own, shift = out[i], table[i], f[i]
         if log:
             for j in range(m):
-                row[j] = _exp(own[j] + shift + g[j])
+                row[j] = math.exp(own[j] + shift + g[j])
         elif moderate and abs(shift) < _SAFE_EXPONENT:
             factor = math.exp(shift)
             for j in range(m):

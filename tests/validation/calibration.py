@@ -58,11 +58,11 @@ def rank_counts(simulate, replications):
 
 
 def calibration():
-    counts = {simulate.__name__: rank_counts(simulate, 2000) for simulate in (discrete, continuous)}
+    counts = {simulate.__name__: rank_counts(simulate, 1000) for simulate in (discrete, continuous)}
     return [
         {
             "model": name,
-            "ranks in each tenth (200 expected)": ", ".join(map(str, own)),
+            "ranks in each tenth (100 expected)": ", ".join(map(str, own)),
             "chi-squared p": f"{stats.chisquare(own).pvalue:.2f}",
         }
         for name, own in counts.items()

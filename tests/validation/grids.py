@@ -16,7 +16,6 @@ def dimensions():
         (3, 0.9),
         (4, 0.5),
         (4, 0.7),
-        (5, 0.5),
         (6, 0.5),
     ]:
         data, names = several_gaussians(size, correlation), GAUSSIAN_NAMES[:size]

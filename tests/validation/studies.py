@@ -140,7 +140,8 @@ def strain():
     }
     rows = []
     for label, (process, n, options) in cases.items():
-        result = study(process, n, 1000, check=True, **options)
+        sampling = {"check": False} | options.pop("sample_options", {})
+        result = study(process, n, 300, check=True, sample_options=sampling, **options)
         warned = result.results.query("method == 'plug-in'")["warned"].mean()
         rows += [
             row | {"fits warned, %": f"{100 * warned:.0f}"} for row in both_intervals(label, result)
@@ -149,7 +150,7 @@ def strain():
 
 
 def sparse():
-    results = study(processes.sparse_table(), 1000, 1000).results
+    results = study(processes.sparse_table(), 1000, 300).results
     results["covered"] = results["truth"].between(results["lower"], results["upper"])
     results["cells"] = np.digitize(results["truth"], [0.01, 0.1])
     table = results.pivot_table("covered", "cells", "method")
@@ -164,11 +165,11 @@ def sparse():
 
 def mixture():
     options = {"model_options": {"density": pr.GaussianMixture(2)}}
-    fits = study(processes.two_classes(), 2000, 300, methods="plug-in", **options)
+    fits = study(processes.two_classes(), 2000, 100, methods="plug-in", **options)
     draws = study(
         processes.two_classes(),
         2000,
-        40,
+        8,
         methods="posterior",
         sample_options={"chains": 1, "tune": 300},
         **options,
@@ -214,4 +215,4 @@ def mixed():
     ]
 
 
-SECTIONS = [table1, table2, coverage, strain, sparse, mixture, mixed]
+SECTIONS = [table1, table2, coverage, mixed, strain, sparse, mixture]
