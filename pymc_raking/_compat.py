@@ -52,7 +52,7 @@ def inference_data(groups: Mapping[str, Any], attrs: Mapping[str, Any]) -> Any:
 
 
 def groups_of(idata: Any) -> dict[str, Any]:
-    """The datasets of an `InferenceData` or a `DataTree`, by group name; empty for anything else."""
+    """The datasets of an `InferenceData` or a `DataTree`, by name; empty for anything else."""
     if hasattr(idata, "children"):
         return {name: node.to_dataset() for name, node in idata.children.items()}
     if type(idata).__name__ == "InferenceData":

@@ -41,8 +41,9 @@ def _parser() -> argparse.ArgumentParser:
     fit = parser.add_subparsers(dest="command", required=True).add_parser(
         "fit",
         help="estimate from a file with one row per unit and wave",
-        usage="%(prog)s FILE --unit COLUMN --wave COLUMN --variables COLUMN... ESTIMAND... [options]",
-        epilog="example: pymc-raking fit gss.csv --unit id --wave year --variables happy --transition happy",
+        usage="%(prog)s FILE --unit ID --wave WAVE --variables NAME... ESTIMAND... [options]",
+        epilog="example: pymc-raking fit gss.csv --unit id --wave year --variables happy "
+        "--transition happy",
         allow_abbrev=False,
     )
     fit.add_argument("file", metavar="FILE", help="CSV, TSV, Excel, Parquet, Stata, SPSS or SAS")

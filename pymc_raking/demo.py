@@ -29,7 +29,8 @@ def _report(title: str, panel: pr.Panel, target: Any, truth: Any = None) -> None
     }
     counts = ", ".join(f"{count} {group}" for group, count in panel.counts.items())
     print(
-        f"{title}: {counts}\n{pd.DataFrame(columns).rename_axis(None).to_string(float_format=number)}\n"
+        f"{title}: "
+        f"{counts}\n{pd.DataFrame(columns).rename_axis(None).to_string(float_format=number)}\n"
     )
 
 

@@ -81,7 +81,8 @@ class AttritionModel(Displayed):
         if "wave2" not in self._sample.sources:
             raise DataError(
                 f"There is no refreshment sample, which {what} needs. If its units have empty "
-                "wave-1 rows, mark them with refreshment=. Otherwise use assumption='mar' or 'mcar'."
+                "wave-1 rows, mark them with refreshment=. Otherwise use "
+                "assumption='mar' or 'mcar'."
             )
 
     @cached_property
@@ -267,7 +268,7 @@ class AttritionModel(Displayed):
         if self._sample.is_complex:
             warn(
                 "This model's likelihood is weighted but treats units as independent, so its "
-                "spread ignores the survey design. Use model.sample, or pass its draws to model.push."
+                "spread ignores the survey design. For design-based uncertainty, use model.sample."
             )
         return joint_model(self._correction.for_posterior(), bind(target, self._sample))
 
@@ -317,7 +318,10 @@ class AttritionModel(Displayed):
             progressbar=progressbar,
         )
         if failures:
-            message = f"{len(failures)} of {replications} replicates failed. The first: {next(iter(failures.values()))}"
+            message = (
+                f"{len(failures)} of {replications} replicates failed. The first: "
+                f"{next(iter(failures.values()))}"
+            )
             if len(failures) > replications - 2:
                 raise ConvergenceError(message)
             warn(f"{message} The spread of the rest understates the uncertainty.")
@@ -366,7 +370,8 @@ def _families(panel: Panel, density: Family | Mapping[str, Family] | None) -> di
     ).items():
         if source not in SOURCES or not isinstance(family, Family):
             raise DataError(
-                f"density must be a family such as Gaussian(), or a mapping from {listing(SOURCES)} "
+                "density must be a family such as Gaussian(), or a mapping from "
+                f"{listing(SOURCES)} "
                 f"to families; got {source!r}: {family!r}."
             )
         families[source] = family

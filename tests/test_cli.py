@@ -19,7 +19,10 @@ def command(tmp_path):
 
 
 def test_json_and_saved_files_equal_the_library(command, tmp_path, capsys):
-    options = "--variables y --invariant g --weight w --cluster psu --stratum stratum --mean y_2 --regression y_2~y_1"
+    options = (
+        "--variables y --invariant g --weight w --cluster psu --stratum stratum --mean y_2 "
+        "--regression y_2~y_1"
+    )
     assert (
         main(
             [
@@ -70,7 +73,10 @@ def test_a_mistake_is_one_line(command, capsys, arguments, message):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys; from pymc_raking.cli import _parser; _parser().format_help(); print('numpy' in sys.modules)"
+    code = (
+        "import sys; from pymc_raking.cli import _parser; _parser().format_help(); "
+        "print('numpy' in sys.modules)"
+    )
     assert (
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
         == "False\n"

@@ -3,12 +3,12 @@ import pytest
 import pymc_raking as pr
 from tests.helpers import (
     COV,
+    GAUSSIAN_NAMES,
     draws_of,
     gaussian_covariance,
     gaussian_data,
     model,
     several_gaussians,
-    GAUSSIAN_NAMES,
 )
 
 

@@ -112,9 +112,17 @@ def test_a_panel_unit_without_wave_1_never_joins_the_refreshment_sample(data):
 
 @pytest.mark.parametrize(
     "labels",
-    [(2006, 2008), ("W2", "W10"), ("pre", "post"), ("9", "10"), ("2006-12-01", "2008-01-02"),
-     ("March 2020", "October 2020"), ("31/01/2020", "15/06/2020"), tuple(pd.to_datetime(["2020-05-01", "2021-01-01"]))],
-)  # fmt: skip
+    [
+        (2006, 2008),
+        ("W2", "W10"),
+        ("pre", "post"),
+        ("9", "10"),
+        ("2006-12-01", "2008-01-02"),
+        ("March 2020", "October 2020"),
+        ("31/01/2020", "15/06/2020"),
+        tuple(pd.to_datetime(["2020-05-01", "2021-01-01"])),
+    ],
+)
 def test_waves_are_ordered_by_meaning(data, labels):
     relabelled = data.assign(wave=data["wave"].map(dict(enumerate(labels, 1))))[::-1]
     assert panel(relabelled).counts.equals(panel(data).counts)

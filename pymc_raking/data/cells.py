@@ -17,7 +17,8 @@ _OTHER_MARK = {".": ",", ",": "."}
 _NUMBERS = {
     # No leading zeros: those are ids, which must stay as written.
     mark: re.compile(
-        rf"[-+\u2212]?(?=\D?\d)(0|[1-9]\d*|[1-9]\d{{0,2}}([{other} \u00a0\u202f']\d{{3}})+)?([{mark}]\d*)?([eE][-+]?\d+)?",
+        rf"[-+\u2212]?(?=\D?\d)(0|[1-9]\d*|[1-9]\d{{0,2}}([{other} \u00a0\u202f']\d{{3}})+)?"
+        rf"([{mark}]\d*)?([eE][-+]?\d+)?",
         re.ASCII,
     )
     for mark, other in _OTHER_MARK.items()
@@ -43,7 +44,8 @@ def frame_from_rows(
                 else f"has {len(cells)} cells"
             )
             raise DataError(
-                f"Line {line} {fault}, and the header on line {header_line} has {named}. Remove notes "
+                f"Line {line} {fault}, and the header on line {header_line} has {named}. "
+                "Remove notes "
                 "and cut-off rows, quote cells that contain the delimiter, or pass delimiter=."
             )
     columns = {}

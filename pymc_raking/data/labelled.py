@@ -41,7 +41,7 @@ def read_labelled(
 
 
 def _with_labels(values: pd.Series, labels: Mapping[Any, str]) -> pd.Series:
-    """Categories in the order of their codes. Codes that share a label keep their code beside it."""
+    """Categories in the order of their codes. Codes that share a label keep their code too."""
     positions, codes = pd.factorize(values, sort=True)
     written = [code if isinstance(code, str) else f"{code:.15g}" for code in codes]
     texts = [labels.get(code, "").strip() or own for code, own in zip(codes, written, strict=True)]

@@ -105,7 +105,8 @@ def _refuse_numbers_as_text(name: str, labels: list[Any]) -> None:
     numbers = len(labels) - len(words)
     if words and numbers > len(words):
         raise DataError(
-            f"{name!r} has {listing(words)} among numbers. Recode those values (read_table(labels=False) keeps a file's codes), declare them with "
+            f"{name!r} has {listing(words)} among numbers. Recode those values "
+            "(read_table(labels=False) keeps a file's codes), declare them with "
             f"missing=, or pass discrete=[{name!r}] to make every value a level."
         )
     if numbers > _MAX_NUMBERS_AS_TEXT:

@@ -227,7 +227,8 @@ class Custom(Family):
             return [factor]
         raise DataError(
             f"The Custom model for {source!r} observes {listing(observed)}. It must observe each "
-            f"of {listing(column.name for column in sample.in_waves(*waves))} once, and nothing else."
+            f"of {listing(column.name for column in sample.in_waves(*waves))} once, and "
+            "nothing else."
         )
 
 

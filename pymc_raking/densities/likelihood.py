@@ -28,7 +28,8 @@ class NumericalFactor(Factor, ABC):
         if not (np.isfinite(self._total(start)) and np.isfinite(self._gradient(start)).all()):
             raise ConvergenceError(
                 f"The likelihood of {self}, or its gradient, is not finite at the start. Check "
-                "that the data lie in the distribution's support, and set initval= on its parameters."
+                "that the data lie in the distribution's support, and set initval= on "
+                "its parameters."
             )
         basis = np.eye(len(start)) / np.sqrt(self.rows.weight.sum())
         for _ in range(_ROUNDS):

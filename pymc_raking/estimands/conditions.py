@@ -28,7 +28,7 @@ class Conditions(ABC):
 
     @abstractmethod
     def symbolic(self, joint: Tensor, reference: Array, theta: Array) -> Tensor:
-        """`solve` as a graph, for distributions near `reference`, under which the root is `theta`."""
+        """`solve` as a graph, for distributions near `reference`, whose root is `theta`."""
 
 
 @dataclass(frozen=True)

@@ -137,7 +137,8 @@ class Transition(Estimand):
         known = [column.variable for column in sample.in_waves(1) if column.discrete]
         if self._var not in known:
             raise DataError(
-                f"Transition needs a discrete time-varying variable ({listing(known) or 'there is none'}), "
+                "Transition needs a discrete time-varying variable "
+                f"({listing(known) or 'there is none'}), "
                 f"not {self._var!r}. List a numeric one in discrete=."
             )
         first, second = (sample.columns[f"{self._var}_{wave}"] for wave in (1, 2))

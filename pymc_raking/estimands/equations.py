@@ -1,4 +1,4 @@
-"""A formula's outcome and regressors on cells, in a basis where least squares is well conditioned."""
+"""A formula's outcome and regressors on cells, in a well-conditioned basis."""
 
 from collections.abc import Sequence
 
@@ -80,6 +80,7 @@ class Equations:
         dependent = dependent_columns(np.vstack([root @ design for design in designs]))
         if dependent or not names:
             raise DataError(
-                f"The regressors are collinear: {listing(names[k] for k in dependent) or 'nothing is left and all'} "
+                "The regressors are collinear: "
+                f"{listing(names[k] for k in dependent) or 'nothing is left and all'} "
                 f"follows from the others among the stayers. Drop it from the formula.{remedy}"
             )

@@ -50,7 +50,7 @@ def smooth_step(
 ) -> Any:
     """A step at zero, smoothed by a sixth-order Gaussian kernel.
 
-    Quadrature converges slowly across a jump. The kernel's bias falls as the bandwidth to the sixth.
+    Quadrature converges slowly across a jump. The bias falls as the bandwidth to the sixth.
     """
     return cdf(u) + exp(-u * u / 2) / np.sqrt(2 * np.pi) * u * (7 - u * u) / 8
 
@@ -100,7 +100,8 @@ class Expression:
                     column = self._column(node)
                     if not column.numeric:
                         raise DataError(
-                            f"{column.name!r} holds labels, not numbers. Compare it with one, as in "
+                            f"{column.name!r} holds labels, not numbers. Compare it with "
+                            "one, as in "
                             f"{column.name} == {column.labels[0]!r}."
                         )
                     return column.numbers(points[column.name])
@@ -175,7 +176,8 @@ class Expression:
         column = self._column(node)
         if column.levels != like.levels:
             raise DataError(
-                f"{like.name!r} and {column.name!r} have different levels. Compare each with a label."
+                f"{like.name!r} and {column.name!r} have different levels. Compare each "
+                "with a label."
             )
         return points[column.name]
 

@@ -107,7 +107,8 @@ class Moments(Estimand):
             )
         if weight is None and conditions > size:
             raise DataError(
-                f"There are {conditions} conditions for {size} parameters. State how to weigh them, "
+                f"There are {conditions} conditions for {size} parameters. State how to "
+                "weigh them, "
                 f"for example weight_matrix=np.eye({conditions})."
             )
         if weight is not None and not (
@@ -116,7 +117,8 @@ class Moments(Estimand):
             and np.linalg.eigvalsh(weight)[0] > 0
         ):
             raise DataError(
-                f"weight_matrix must be {conditions} by {conditions}, symmetric and positive definite."
+                f"weight_matrix must be {conditions} by {conditions}, symmetric and "
+                "positive definite."
             )
 
 

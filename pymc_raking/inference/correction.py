@@ -28,7 +28,7 @@ class Specification:
 
 
 class Correction:
-    """The population is ``population`` times ``seed`` raked to ``margins``, all products of factors."""
+    """The result is `population` times `seed` raked to `margins`, all products of factors."""
 
     def __init__(self, sample: Sample, specification: Specification) -> None:
         self.sample, self.specification = sample, specification

@@ -67,12 +67,13 @@ def pointwise_groups(
     log_likelihood: bool,
     predictive: bool,
 ) -> dict[str, Any]:
-    """Per respondent and density, given the invariant variables. Respondents are numbered, not named."""
+    """Per respondent and density, given the invariants. Respondents are numbered, not named."""
     total = len(next(iter(gammas.values())))
     size = total * len(units.role) * (log_likelihood + predictive * len(units.columns))
     if size > MAX_POINTWISE_VALUES:
         raise DataError(
-            f"The log-likelihood and predictive groups would hold {size:,} values, and the limit is "
+            f"The log-likelihood and predictive groups would hold {size:,} values, and "
+            "the limit is "
             f"{MAX_POINTWISE_VALUES:,}. Ask for fewer draws."
         )
     logs, simulated, observed = {}, {}, {}

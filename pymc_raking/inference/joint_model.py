@@ -18,7 +18,8 @@ def joint_model(correction: Correction, bound: Bound) -> Any:
     refined = choose_grid(correction, bound, normal_draws(correction.factors))
     if refined.error > correction.specification.grid.tolerance:
         warn(
-            f"The grid's error may be {refined.error:.0%} of a posterior sd. Pass a finer grid=Grid(...)."
+            f"The grid's error may be {refined.error:.0%} of a posterior sd. Pass a finer "
+            "grid=Grid(...)."
         )
     model, parameters = declare_all(correction.factors)
     raked = Raked(correction, correction.placement.nodes(refined.adequate))

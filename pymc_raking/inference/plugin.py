@@ -80,7 +80,8 @@ def require_root(theta: Array, bound: Bound) -> Array:
         )
         raise ConvergenceError(
             f"The moment conditions have no unique root for {names}. Look for an empty subgroup, "
-            "collinear regressors or a perfectly predicted outcome; for Moments, try another start=."
+            "collinear regressors or a perfectly predicted outcome; for Moments, try "
+            "another start=."
         )
     return theta
 
@@ -114,7 +115,8 @@ def plug_in(correction: Correction, bound: Bound, variance: str = "sandwich") ->
             cov = correction.sample.covariance(influence)
         if not np.isfinite(cov).all():
             raise ConvergenceError(
-                "A density's gradient is not finite on the grid, so there is no standard error. Check the Custom model."
+                "A density's gradient is not finite on the grid, so there is no standard "
+                "error. Check the Custom model."
             )
         return PlugIn(theta, cov, influence, quality)
 

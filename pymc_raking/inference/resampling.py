@@ -16,7 +16,7 @@ _MOST_CELLS = 20_000_000
 def resample(
     correction: Correction, level: Level, n: int, rng: np.random.Generator
 ) -> pd.DataFrame:
-    """Rake on many shifted copies of the grid, so that continuous values do not pile up on nodes."""
+    """Rake on shifted copies of the grid, so that continuous values do not pile up on nodes."""
     continuous = [name for name, column in correction.sample.columns.items() if not column.discrete]
     grids = min(
         n, _MOST_GRIDS if continuous else 1, max(4, _MOST_CELLS // correction.placement.size(level))

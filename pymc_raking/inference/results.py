@@ -120,7 +120,8 @@ class Estimates(Displayed):
         attrs = self.attrs
         intervals = self.conf_int(prob).add_suffix(f" {100 * prob:g}%")
         title = (
-            f"{attrs['method'].capitalize()} estimates under {attrs['assumption'].upper()}: {attrs['stayers']} stayers, "
+            f"{attrs['method'].capitalize()} estimates under "
+            f"{attrs['assumption'].upper()}: {attrs['stayers']} stayers, "
             f"{attrs['dropouts']} dropouts, {attrs['refreshment']} refreshment"
         )
         return Summary(
@@ -260,7 +261,7 @@ class Fit(Estimates):
         )
 
     def save(self, path: FilePath, *, include_units: bool = False) -> None:
-        """Write the fit to a netCDF file that `load` opens. An existing file is replaced atomically.
+        """Write a netCDF file that `load` opens. An existing file is replaced atomically.
 
         Parameters
         ----------
@@ -325,5 +326,6 @@ class Bootstrap(Estimates):
 
     def _notes(self) -> list[str]:
         return [
-            f"{len(self.replicates)} replicates, of which {len(self.failures)} failed. Percentile intervals."
+            f"{len(self.replicates)} replicates, of which {len(self.failures)} failed. "
+            "Percentile intervals."
         ]

@@ -88,7 +88,7 @@ def _describe(cells: Cells, where: Array, *groups: int) -> str:
 def _absorbing_state(
     cells: Cells, column: Column, part: int, occupied: Array, margins: Mapping[int, Array]
 ) -> str | None:
-    """Levels of one variable that hold more mass in one wave than those they lead to, or come from."""
+    """Levels that hold more mass in one wave than all those they lead to, or come from."""
     members, shares = [], []
     for wave, margin in margins.items():
         codes = cells.values[f"{column.variable}_{wave}"].ravel()
@@ -112,7 +112,8 @@ def _absorbing_state(
     return (
         f"Every stayer{f' with {group}' if group else ''} whose {column.variable!r} is {start} in "
         f"wave {wave} has {end} in wave {3 - wave}. Yet that is {own:.1%} of "
-        f"{SOURCE_LABELS[f'wave{wave}']} and only {other:.1%} of {SOURCE_LABELS[f'wave{3 - wave}']}, "
+        f"{SOURCE_LABELS[f'wave{wave}']} and only {other:.1%} of "
+        f"{SOURCE_LABELS[f'wave{3 - wave}']}, "
         "so no table has both margins. If the state is absorbing, list it in invariant= or use "
         "assumption='mar'; or use model.sample, where the prior fills the empty cells."
     )

@@ -31,7 +31,10 @@ class TrimmedWeights(Displayed):
     margin_error: float
 
     def _sections(self) -> list[Section]:
-        title = f"{self.trimmed} of {len(self.weights)} weights trimmed; margins move by up to {self.margin_error:.3f} sd"
+        title = (
+            f"{self.trimmed} of {len(self.weights)} weights trimmed; margins move by up to "
+            f"{self.margin_error:.3f} sd"
+        )
         return [title, self.shifts.to_frame()]
 
 

@@ -33,7 +33,10 @@ class WaldTest:
     p_value: float
 
     def __repr__(self) -> str:
-        return f"Wald test that {self.hypothesis}: statistic {self.statistic:.2f} on {self.df} df, p = {self.p_value:.3g}"
+        return (
+            f"Wald test that {self.hypothesis}: statistic {self.statistic:.2f} on {self.df} "
+            f"df, p = {self.p_value:.3g}"
+        )
 
 
 def wald(hypothesis: str, gap: Array, cov: Array, size: Array, design_df: float) -> WaldTest:

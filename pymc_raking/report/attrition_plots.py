@@ -67,7 +67,8 @@ def plot_margins(fit: Fit, columns: Columns = None) -> Any:
 
     Examples
     --------
-    >>> fit = pr.AttritionModel(pr.simulate.continuous().draw(2000, random_seed=1)).fit(pr.Mean("y_2"))
+    >>> panel = pr.simulate.continuous().draw(2000, random_seed=1)
+    >>> fit = pr.AttritionModel(panel).fit(pr.Mean("y_2"))
     >>> figure = pr.plot_margins(fit)
     """
     figure, axes, groups = _column_panels(fit, "margins", columns)
@@ -106,7 +107,8 @@ def plot_staying(fit: Fit, columns: Columns = None) -> Any:
 
     Examples
     --------
-    >>> fit = pr.AttritionModel(pr.simulate.continuous().draw(2000, random_seed=1)).fit(pr.Mean("y_2"))
+    >>> panel = pr.simulate.continuous().draw(2000, random_seed=1)
+    >>> fit = pr.AttritionModel(panel).fit(pr.Mean("y_2"))
     >>> figure = pr.plot_staying(fit)
     """
     figure, axes, groups = _column_panels(fit, "staying", columns)
@@ -135,7 +137,8 @@ def plot_joint(fit: Fit, variable: str) -> Any:
 
     Examples
     --------
-    >>> fit = pr.AttritionModel(pr.simulate.continuous().draw(2000, random_seed=1)).fit(pr.Mean("y_2"))
+    >>> panel = pr.simulate.continuous().draw(2000, random_seed=1)
+    >>> fit = pr.AttritionModel(panel).fit(pr.Mean("y_2"))
     >>> figure = pr.plot_joint(fit, "y")
     """
     answers = _table(fit, "answers")
@@ -202,7 +205,8 @@ def plot_weights(fit: Fit) -> Any:
 
     Examples
     --------
-    >>> fit = pr.AttritionModel(pr.simulate.continuous().draw(2000, random_seed=1)).fit(pr.Mean("y_2"))
+    >>> panel = pr.simulate.continuous().draw(2000, random_seed=1)
+    >>> fit = pr.AttritionModel(panel).fit(pr.Mean("y_2"))
     >>> figure = pr.plot_weights(fit)
     """
     table = _table(fit, "attrition")

@@ -61,7 +61,8 @@ def grid_checks(quality: Quality, error: float, tolerance: float) -> Iterator[Ch
         "mass off the grid",
         quality.mass_error,
         quality.mass_tolerance,
-        f"A density's total on the grid is off by {quality.mass_error:.0%}, so the estimates may be "
+        f"A density's total on the grid is off by {quality.mass_error:.0%}, so the "
+        "estimates may be "
         f"wrong. {remedy} A Custom model must observe the data untransformed.",
     )
 
@@ -108,13 +109,14 @@ def sample_checks(correction: Correction) -> Iterator[Check]:
             f"share of wave {wave} beyond the stayers",
             shares[worst],
             0.05 + 3 / sizes["stayers"],
-            f"{shares[worst]:.0%} of {where} has values of {worst!r} that few or no stayers have, so "
+            f"{shares[worst]:.0%} of {where} has values of {worst!r} that few or no "
+            "stayers have, so "
             "the model is extrapolating there. Merge levels, or restrict the population.",
         )
 
 
 def sparsity_checks(correction: Correction) -> Iterator[Check]:
-    """Good and Turing: the share of stayers alone in a cell estimates the mass of the empty ones."""
+    """Good and Turing: the share alone in a cell estimates the mass of the empty cells."""
     count = correction.sample.count[correction.sample.sources["stayers"].index]
     tables = [x for x in correction.seed if isinstance(x, Table) and x.responses[0].wave == 2]
     if tables:

@@ -86,7 +86,8 @@ def summarise(result: Any, prob: float) -> tuple[str, pd.DataFrame, Array | None
     solved = np.isfinite(draws).all(axis=1)
     if not solved.all():
         warn(
-            f"{(~solved).sum()} of {len(solved)} draws failed; the posterior is summarised without them."
+            f"{(~solved).sum()} of {len(solved)} draws failed; the posterior is "
+            "summarised without them."
         )
     draws = draws[solved]
     columns = [
@@ -118,13 +119,15 @@ def compare(*results: Any, prob: float = 0.95, **named: Any) -> pd.DataFrame:
     DataFrame
         For a fit: `estimate`, `std_error`, `ci_lower`, `ci_upper`. For a posterior:
         `posterior_mean`, `posterior_sd`, `posterior_lower`, `posterior_upper`, and `sd_ratio`, its
-        sd over the standard error. A bootstrap's columns are named likewise. `prob` is in ``attrs``.
+        sd over the standard error. A bootstrap's columns are named likewise.
+        `prob` is in ``attrs``.
 
     Examples
     --------
     >>> model = pr.AttritionModel(pr.simulate.continuous().draw(5000, random_seed=1))
     >>> target = pr.Covariance("y_1", "y_2")
-    >>> table = pr.compare(model.fit(target), model.sample(target, random_seed=1, progressbar=False))
+    >>> idata = model.sample(target, random_seed=1, progressbar=False)
+    >>> table = pr.compare(model.fit(target), idata)
     >>> print(table["sd_ratio"].between(0.9, 1.1).all())
     True
     """

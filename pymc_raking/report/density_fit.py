@@ -96,6 +96,7 @@ def density_checks(correction: Correction, table: pd.DataFrame) -> Iterator[Chec
             gap,
             limit,
             f"The density does not fit {name!r} in {SOURCE_LABELS[source]}: the distribution "
-            f"functions differ by {gap:.2f} (skewness {skewness:.1f}), which can bias the estimates. "
+            f"functions differ by {gap:.2f} (skewness {skewness:.1f}), which can bias the "
+            "estimates. "
             f"Try density={remedy}GaussianMixture(2), a Custom family, or grouping it into levels.",
         )

@@ -81,7 +81,8 @@ def _contrast(
     design = np.column_stack(list(regressors.values())).astype(float)
     if dependent := dependent_columns(design):
         raise DataError(
-            f"{listing(list(regressors)[k] for k in dependent)} is collinear with the other variables. Drop adjust=."
+            f"{listing(list(regressors)[k] for k in dependent)} is collinear with the "
+            "other variables. Drop adjust=."
         )
     projection = np.linalg.solve((design.T * sample.weight[rows]) @ design, design.T)
     coef = projection @ (sample.weight[rows] * outcome)

@@ -159,7 +159,8 @@ def plot_coverage(*studies: Any, **named: Any) -> Any:
 
     Examples
     --------
-    >>> study = pr.simulate.run_study(pr.simulate.continuous(), 1000, replications=5, progressbar=False)
+    >>> process = pr.simulate.continuous()
+    >>> study = pr.simulate.run_study(process, 1000, replications=5, progressbar=False)
     >>> figure = pr.plot_coverage(study)
     """
     from matplotlib.ticker import PercentFormatter

@@ -78,7 +78,10 @@ class LiveEvidence:
             if error < 1e-14 * result.scale.max()
         ]
         if fixed:
-            note = f"{listing(fixed)} has no standard error, because an empty cell is taken as impossible."
+            note = (
+                f"{listing(fixed)} has no standard error, because an empty cell is taken as "
+                "impossible."
+            )
             yield Check("estimates fixed by empty cells", len(fixed), np.nan, True, note)
         try:
             yield from stayers.weight_checks(self._some_weights, self.balance)

@@ -24,7 +24,8 @@ def choose(available: Sequence[str], wanted: str | Sequence[str] | None, option:
     unknown = [name for name in names if name not in available]
     if unknown or not names:
         raise DataError(
-            f"{option}= names {listing(unknown) or 'nothing'}. Choose from {listing(available, 20)}."
+            f"{option}= names {listing(unknown) or 'nothing'}. Choose from "
+            f"{listing(available, 20)}."
         )
     if len(names) > MAX_PANELS:
         raise DataError(

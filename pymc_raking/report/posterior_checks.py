@@ -17,7 +17,8 @@ def posterior_of(idata: Any) -> Any:
     posterior = groups_of(idata).get("posterior")
     if posterior is None or "theta" not in posterior or "parameter" not in posterior["theta"].dims:
         raise DataError(
-            f"Expected a fit, a bootstrap or draws of theta, not {type(idata).__name__}. Use model.sample."
+            f"Expected a fit, a bootstrap or draws of theta, not {type(idata).__name__}. "
+            "Use model.sample."
         )
     return posterior
 

@@ -46,7 +46,8 @@ class Sampling:
         self._check, self._progressbar = check, bool(progressbar)
         for cause in unseen_levels(correction.sample, correction.waves):
             warn(
-                f"{cause} The prior decides the result there. Consider merging that level with another."
+                f"{cause} The prior decides the result there. Consider merging that level "
+                "with another."
             )
 
     def sample(
@@ -65,7 +66,8 @@ class Sampling:
 
             if unknown := set(nuts_options) - set(signature(pm.sample).parameters) - _NUTS_EXTRAS:
                 raise DataError(
-                    f"{listing(unknown)} is no option of model.sample or pm.sample. Check its spelling."
+                    f"{listing(unknown)} is no option of model.sample or pm.sample. Check "
+                    "its spelling."
                 )
         if any(pointwise.values()):
             factors = factors + [x for x in correction.varying("stayers") if x not in factors]
@@ -87,6 +89,9 @@ class Sampling:
                 "push takes the result of pm.sample or model.sample, with a posterior group."
             )
         before = groups["posterior"].attrs.get("design_adjustment", "none")
+        attrs = groups["posterior"].attrs
+        if self._adjust and "theta" in groups["posterior"] and "design_adjustment" not in attrs:
+            warn("The design adjustment ignores any prior on theta. Pass adjust=False to keep it.")
         self._attrs["sampler"] = groups["posterior"].attrs.get("sampler", "user")
         gammas = read_draws(self._correction.factors, groups["posterior"])
         return self._finish(gammas, groups["posterior"].sizes["chain"], groups, {}, before)

@@ -50,7 +50,10 @@ class Study(Displayed):
                 if "error" in result:
                     failures.append((index, method, result["error"]))
                 elif len(result["values"]) != len(truth):
-                    reason = f"The target has {len(result['values'])} parameters, and truth= has {len(truth)}."
+                    reason = (
+                        f"The target has {len(result['values'])} parameters, and truth= has "
+                        f"{len(truth)}."
+                    )
                     failures.append((index, method, reason))
                 else:
                     pairs = zip(result["values"].items(), truth, strict=True)
@@ -100,7 +103,10 @@ class Study(Displayed):
         title = f"{self.replications} replications at N = {self.n}, with {self.prob:.0%} intervals"
         table = self.summary()
         errors = table.filter(like="_mcse")
-        note = f"Monte Carlo error: at most {errors['coverage_mcse'].max():.3f} in coverage; summary() has the rest."
+        note = (
+            f"Monte Carlo error: at most {errors['coverage_mcse'].max():.3f} in coverage; "
+            "summary() has the rest."
+        )
         return [title, table.drop(columns=errors.columns), note]
 
 
@@ -184,7 +190,10 @@ def run_study(
     )
     if len(study.failures):
         failed = study.failures["replication"].nunique()
-        message = f"{failed} of {replications} replications failed. The first: {study.failures['reason'][0]}"
+        message = (
+            f"{failed} of {replications} replications failed. The first: "
+            f"{study.failures['reason'][0]}"
+        )
         if study.results.empty:
             raise ConvergenceError(message)
         warn(f"{message} See study.failures.")

@@ -184,5 +184,6 @@ def bandwidth():
     return (
         f"The 2000 by 2000 case makes {solution.iterations[0] + 2} passes over its 32 MB table at "
         f"{traffic / seconds / 1e9:.1f} GB/s, on one thread. One thread reads a 1 GB array at "
-        f"{stream / 1e9:.1f} GB/s, so that is {traffic / seconds / stream:.0%} of the bandwidth it can draw."
+        f"{stream / 1e9:.1f} GB/s, so that is {traffic / seconds / stream:.0%} of the "
+        "bandwidth it can draw."
     )

@@ -205,7 +205,8 @@ def mixed():
                 for measure, value in (
                     (
                         "bias, in std errors",
-                        f"{row['bias'] / row['std_error']:.2f} ± {row['bias_mcse'] / row['std_error']:.2f}",
+                        f"{row['bias'] / row['std_error']:.2f} ± "
+                        f"{row['bias_mcse'] / row['std_error']:.2f}",
                     ),
                     ("coverage, %", f"{100 * row['coverage']:.1f}"),
                 )

@@ -1,0 +1,112 @@
+"""Everything that the documentation shows must run."""
+
+import doctest
+import inspect
+import os
+import re
+import subprocess
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import pymc_raking as pr
+from tests import notebooks
+from tests.pages import ROOT
+
+PUBLIC = {
+    name: getattr(module, name)
+    for module in (pr, pr.datasets, pr.simulate)
+    for name in module.__all__
+    if not inspect.ismodule(getattr(module, name))
+}
+PAGES = [path for path in sorted((ROOT / "docs").glob("*.md")) if "```python" in path.read_text()]
+
+
+def blocks(path, language):
+    return re.findall(rf"(?s)```{language}\n(.*?)```", path.read_text())
+
+
+def run_readme_example(folder, prelude="", **environment):
+    source = prelude + blocks(ROOT / "README.md", "python")[0]
+    options = {"env": os.environ | {"MPLBACKEND": "Agg"} | environment, "cwd": folder}
+    done = subprocess.run([sys.executable, "-c", source], capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr
+    assert "RakingWarning" not in done.stderr
+    assert not re.search(r"pymc_raking/\S+:\d+: \w*Warning", done.stderr)
+    assert done.stdout.split() == blocks(ROOT / "README.md", "text")[0].split()
+
+
+@pytest.fixture(autouse=True)
+def scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_public_names_are_documented_and_their_examples_run(name, request, monkeypatch):
+    if name == "load_gss":
+        monkeypatch.setenv("PYMC_RAKING_DATA", str(request.getfixturevalue("gss_folder")))
+    own, runner = PUBLIC[name], doctest.DocTestRunner()
+    members = [getattr(own, x) for x in vars(own) if inspect.isclass(own) and x[0] != "_"]
+    assert all(x.__doc__ for x in [own, *filter(inspect.isroutine, members)])
+    assert re.search(rf"\b{name}\b", (ROOT / "docs" / "api.md").read_text())
+    for example in doctest.DocTestFinder().find(own, name, globs={"pr": pr, "np": np}):
+        assert not runner.run(example).failed
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+def test_pages_run(path):
+    namespace = {}
+    for block in blocks(path, "python"):
+        exec(compile(block, path.name, "exec"), namespace)
+    assert namespace["pr"] is pr
+
+
+def test_readme_prints_what_it_shows(tmp_path):
+    run_readme_example(tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("origin", ["wheel", "git"])
+def test_readme_runs_when_installed_outside_the_checkout(origin, tmp_path):
+    pip, source = [sys.executable, "-m", "pip", "--quiet"], f"git+{ROOT.as_uri()}"
+    if origin == "wheel":
+        subprocess.run([*pip, "wheel", "--no-deps", "-w", tmp_path, ROOT], check=True)
+        (source,) = tmp_path.glob("*.whl")
+    elif not (ROOT / ".git").exists():
+        pytest.skip("needs a git checkout")
+    site = tmp_path / "site"
+    subprocess.run([*pip, "install", "--no-deps", "--target", site, source], check=True)
+    prelude = f"import pymc_raking; assert pymc_raking.__file__.startswith({str(site)!r})\n"
+    run_readme_example(tmp_path, prelude, PYTHONPATH=str(site))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", notebooks.PATHS, ids=lambda path: path.name)
+def test_notebooks_run(path, request, monkeypatch):
+    if "load_gss" in path.read_text():
+        monkeypatch.setenv("PYMC_RAKING_DATA", str(request.getfixturevalue("gss_folder")))
+    cells = notebooks.execute(path, notebooks.REDUCED).cells
+    assert any("image/png" in x.get("data", {}) for cell in cells for x in cell.get("outputs", []))
+
+
+def test_demo(capsys, monkeypatch):
+    from pymc_raking import demo
+
+    monkeypatch.setattr(sys, "argv", ["demo"])
+    demo.main()
+    row = capsys.readouterr().out.split("cov(y_1, y_2)")[1].split()[:6]
+    truth, stayers, estimate, error, mean, _ = map(float, row)
+    assert abs(estimate - truth) < 2 * error < abs(stayers - truth)
+    assert abs(mean - estimate) < 0.2 * error
+
+
+def test_demo_on_the_gss(capsys, monkeypatch, gss_folder):
+    from pymc_raking import demo
+
+    monkeypatch.setattr(sys, "argv", ["demo", str(gss_folder / "gss_2006_2008.csv")])
+    demo.main()
+    assert re.search(r"(?s)0\.4713.*2\.4760.*NORC", capsys.readouterr().out)
