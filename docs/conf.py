@@ -5,4 +5,4 @@ autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 default_role = "literal"
 numpydoc_show_class_members = False
-myst_heading_anchors = 2
+myst_heading_anchors = 3

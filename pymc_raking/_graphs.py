@@ -17,6 +17,7 @@ from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor.elemwise import Elemwise
 
+from pymc_raking._compat import scan_options
 from pymc_raking._types import Tensor
 
 _REPEATS = 20
@@ -86,5 +87,6 @@ def repeat(
         non_sequences=[given],
         n_steps=_REPEATS,
         return_updates=False,
+        **scan_options(),
     )
     return path[-1], path[-1] - path[-2]
