@@ -62,7 +62,7 @@ class Terms:
     def evaluate(self, columns: Mapping[str, Column], points: Points) -> list[Array]:
         """Each column of the model matrix, on no more axes than it needs."""
         ndim = max((points[column.name].ndim for column in columns.values()), default=1)
-        found = {}
+        found: dict[str, Array] = {}
         for part in self._parts:
             values = {
                 name: points[columns[name].name] for name in self.used if name in part.variables

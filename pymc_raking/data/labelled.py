@@ -27,7 +27,7 @@ def read_labelled(
     value_labels = meta.variable_value_labels
     catalog = file.with_suffix(".sas7bcat")
     if file.suffix.lower() == ".sas7bdat" and catalog.exists():
-        formats = pyreadstat.read_sas7bcat(str(catalog), **options)[1].value_labels
+        formats = pyreadstat.read_sas7bcat(str(catalog), encoding)[1].value_labels
         value_labels = {name: formats.get(own, {}) for name, own in meta.variable_to_label.items()}
     columns = {}
     for name, values in frame.items():

@@ -24,7 +24,8 @@ def declare_all(factors: Sequence[Factor]) -> tuple[Any, dict[Factor, Tensor]]:
 
 def starting_values(factors: Sequence[Factor], model: Any) -> dict[str, Array]:
     """The estimates as values of the model's free variables."""
-    free, start = {rv.name for rv in model.free_RVs}, {}
+    free = {rv.name for rv in model.free_RVs}
+    start: dict[str, Array] = {}
     for factor in (factor for factor in factors if factor.problem is None):
         start |= {
             name: x[0] for name, x in factor.to_named(interior(factor)).items() if name in free

@@ -40,7 +40,8 @@ class Linear(Factor):
         regressors.require_independent(self)
         values = rows.values[response.name]
         centre, scale = mean_and_sd(np.log(values) if log else values, rows.weight)
-        self._centre, self._scale = (centre, scale) if priors.standardize else (0.0, 1.0)
+        self._centre = float(centre) if priors.standardize else 0.0
+        self._scale = float(scale) if priors.standardize else 1.0
         if np.ptp(values) > 0:
             self.estimate = self.least_squares(rows.weight)
         if np.ptp(values) == 0 or np.exp(self.estimate[-1]) * self._scale < 1e-7 * scale:

@@ -48,7 +48,7 @@ class ClosedForm(Conditions):
 
     def _slopes(self, joint: Array) -> Array:
         """Derivatives of theta in the moments, exact to rounding by the complex-step method."""
-        steps = np.eye(np.prod(self._shape)).reshape(-1, *self._shape)
+        steps = np.eye(self._shape[0] * self._shape[1]).reshape(-1, *self._shape)
         moved = self._root(self._moments(joint[None]) + 1j * _STEP * steps, np)
         return (moved.imag.T / _STEP).reshape(-1, *self._shape)
 

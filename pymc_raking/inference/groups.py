@@ -45,7 +45,7 @@ def posterior_groups(
                 )
     own = {
         "posterior": _dataset(variables, chains, coords),
-        "sample_stats": _dataset({"failed": ([], np.isnan(theta).any(axis=1))}, chains, {}),
+        "sample_stats": _dataset({"failed": ([], np.isnan(theta[:, 0]))}, chains, {}),
     }
     for name, dataset in own.items():
         if name in given:

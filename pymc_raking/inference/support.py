@@ -68,7 +68,7 @@ def explain_failure(
             where = _describe(cells, stranded, INVARIANT, wave)
             return SupportError(f"No stayer has {where}, which occurs in {source}. {_REMEDIES}")
     if len(margins) == 2:
-        for part in np.flatnonzero(population.ravel()):
+        for part in np.flatnonzero(population.ravel()).tolist():
             for column in (x for x in cells.columns.values() if x.wave == 1 and x.discrete):
                 if cause := _absorbing_state(cells, column, part, occupied[part], margins):
                     return SupportError(cause)

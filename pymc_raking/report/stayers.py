@@ -163,7 +163,7 @@ def weight_checks(weights: StayerWeights, balance_table: pd.DataFrame) -> Iterat
         f"Raking leaves an effective {stayers / effect:.0f} of {stayers:.0f} stayers. {remedy}",
     )
     yield Check("design effect of the weights", effect, np.nan, True, "")
-    largest = (design * ratio / count).max() / (design @ ratio)
+    largest = float((design * ratio / count).max() / (design @ ratio))
     yield at_most(
         "largest weight's share",
         largest,
@@ -183,7 +183,7 @@ def weight_checks(weights: StayerWeights, balance_table: pd.DataFrame) -> Iterat
             "densities fit poorly where the weights are large. Try a richer family.",
         )
     above = stay_rate(sample) > _WELL_ABOVE_ONE * ratio
-    share = np.average(above, weights=design)
+    share = float(np.average(above, weights=design))
     if share > 0.05 and (ratio[above] > 0).any():
         (log,), (error,) = _log_staying(weights, above[None])
         if log < 3 * error:  # no more than noise
