@@ -70,8 +70,8 @@ class Terms:
             shape = common_shape(values.values()) or (1,) * ndim
             matrix = self._matrix(part, columns, values, shape)
             found |= {name: matrix[name].to_numpy(float).reshape(shape) for name in matrix}
-        for name, values in found.items():
-            if not np.isfinite(values).all():
+        for name, column in found.items():
+            if not np.isfinite(column).all():
                 raise undefined_somewhere(name)
         return [found[name] for name in self.names]
 
