@@ -216,4 +216,17 @@ def mixed():
     ]
 
 
-SECTIONS = [table1, table2, coverage, mixed, strain, sparse, mixture]
+def limit():
+    """What remains of the mixed model's bias in one huge sample, in standard errors at N = 7387."""
+    process, n = pr.simulate.mixed(), 4_000_000
+    fit = pr.AttritionModel(process.draw(n, random_seed=2026)).fit(process.target, check=False)
+    noise = np.sqrt(7387 / n)
+    bias = (fit.params - process.truth) / fit.std_errors * noise
+    named = ", ".join(f"{bias[x]:.2f} for `{x}`" for x in ("white (wave 2)", "sigma2_e"))
+    return (
+        f"In one sample of {n:,}, the error in those units is {named}, and at most "
+        f"{bias.abs().max():.2f} for any parameter, each ± {noise:.2f}."
+    )
+
+
+SECTIONS = [table1, table2, coverage, mixed, limit, strain, sparse, mixture]
