@@ -290,6 +290,18 @@ def test_hierarchical_priors_leave_maximum_likelihood_alone(centred):
     )
 
 
+@pytest.mark.parametrize(("name", "expected"), [("", "wave2::mu"), ("own", "wave2::own::mu")])
+def test_a_custom_models_variables_are_named_for_their_density(name, expected):
+    def build(data):
+        with pm.Model(name=name) as built:
+            pm.Normal("mu", 0, 5)
+            pm.Normal("y", built["mu"], 2, observed=data["y"])
+        return built
+
+    joint = model(survey(), density={"wave2": pr.Custom(build)}).density_model("wave2")
+    assert [rv.name for rv in joint.free_RVs] == [expected]
+
+
 def building(body):
     def build(data):
         with pm.Model() as built:

@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import pymc_raking as pr
-from tests.helpers import COV, from_counts, gaussian_data, model, samples, survey
+from tests.helpers import COV, draws_of, from_counts, gaussian_data, model, samples, survey
+from tests.validation import processes
 
 
 @pytest.mark.parametrize("name", ["discrete", "continuous", "clustered", "mixed"])
@@ -36,6 +38,25 @@ def test_balance_and_weights_equal_direct_computation():
     assert_allclose(values, [size, len(wide) / size, weights.max() / weights.sum()])
 
 
+def test_respondents_behind_a_mean_are_the_sample_size_over_its_kurtosis():
+    data = gaussian_data(0.5)
+    fresh = samples(data)[1]["y"]
+    checks = model(data).fit(pr.Mean("y_2")).diagnostics().checks
+    assert checks.loc["respondents behind a standard error", "value"] == pytest.approx(
+        len(fresh) / stats.kurtosis(fresh, fisher=False), rel=1e-4
+    )
+
+
+def test_a_posterior_that_heavy_tails_make_too_narrow_warns_until_adjusted():
+    own = pr.AttritionModel(processes.heavy_tails().draw(5000, random_seed=2))
+    options = {"random_seed": 1, "progressbar": False}
+    with pytest.warns(pr.RakingWarning, match="too narrow.*adjust=True"):
+        plain = own.sample(COV, **options)
+    error = own.fit(COV).std_errors.iloc[0]
+    assert draws_of(plain).std() < 0.8 * error
+    assert draws_of(own.sample(COV, adjust=True, **options)).std() == pytest.approx(error, rel=0.05)
+
+
 def shifted(by):
     data = gaussian_data(0.5)
     return data.assign(y=data["y"] + by * (data["id"] >= 2400))
@@ -53,6 +74,11 @@ def shifted(by):
             lambda: model(from_counts(1 + 20 * np.eye(7, dtype=int), [5] * 7, [30] * 7)),
             pr.Transition("y"),
             "sparse",
+        ),
+        (
+            lambda: model(from_counts([[200, 1], [30, 200]], [50, 50], [150, 130])),
+            pr.Transition("y"),
+            "one or two respondents",
         ),
     ],
 )

@@ -45,10 +45,11 @@ def test_exact_draws_agree_with_nuts(gss, variable, design):
     exact = draws_of(model.sample(TARGETS[variable], draws=10_000, **options))
     nuts = model.sample(TARGETS[variable], sampler="nuts", chains=2, cores=1, **options)
     assert nuts.posterior.attrs["sampler"] == "nuts"
-    for method, statistic in (("mean", np.mean), ("sd", np.std)):
-        error = az.mcse(nuts, var_names=["theta"], method=method)["theta"].values
-        gap = statistic(draws_of(nuts), axis=0) - statistic(exact, axis=0)
-        assert (np.abs(gap) < 4 * error).all()
+    # The mean and the variance, each as an average whose Monte Carlo error ArviZ can give.
+    for power in (1, 2):
+        own = (nuts.posterior["theta"] - exact.mean(axis=0)) ** power
+        gap = own.mean(["chain", "draw"]) - ((exact - exact.mean(axis=0)) ** power).mean(axis=0)
+        assert (abs(gap) < 4 * az.mcse(own.to_dataset(), method="mean")["theta"]).all()
 
 
 def test_wave_2_regression_is_the_refreshment_samples_own(gss):

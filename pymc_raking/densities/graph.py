@@ -21,12 +21,27 @@ from pymc_raking.errors import DataError
 Build = Callable[[Mapping[str, Tensor]], Any]
 
 
+class _Namespace(pm.Model):
+    """Lends its name to the models inside it. PyMC would call their variables ``name::::x``."""
+
+    @property
+    def prefix(self) -> str:
+        model = pm.Model.get_context(error_if_none=False)
+        if model is self:
+            return self.name
+        while model is not None and model.parent is not self:
+            model = model.parent
+        if model is not None and model.name.split("::")[0] != self.name:
+            model.name = f"{self.name}::{model.name}".removesuffix("::")
+        return ""
+
+
 def build_model(
     build: Build, prefix: str, scope: Mapping[str, Column], values: Points
 ) -> tuple[Any, Symbols]:
     """Run the user's function inside the current model, with `prefix` on its variables' names."""
     data = Symbols(scope, lambda column: pytensor.shared(values[column.name], name=column.name))
-    with pm.Model(name=prefix) as outer:
+    with _Namespace(name=prefix) as outer:
         inner = build(data)
     if not isinstance(inner, pm.Model) or inner.root is not outer.root:
         raise DataError("The function given to Custom must create a pm.Model and return it.")

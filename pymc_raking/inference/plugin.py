@@ -1,6 +1,7 @@
 """The plug-in estimate and its delta-method variance."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -95,32 +96,34 @@ def point_estimate(correction: Correction, bound: Bound, level: Level) -> Array:
     return require_root(bound.on(raked.nodes.cells).solve(tables.joint)[0], bound)
 
 
-def plug_in(correction: Correction, bound: Bound, variance: str = "sandwich") -> Refined[PlugIn]:
+def plug_in_at(
+    correction: Correction, bound: Bound, level: Level, insist: bool, variance: str
+) -> PlugIn:
     """Solve the conditions under the raked distribution, with variance ``A V(gamma) A'``."""
+    require_estimates(correction.factors)
+    raked, tables, quality = rake_at(correction, correction.estimates, level, insist)
+    raked.require_solution(tables)
+    conditions = bound.on(raked.nodes.cells)
+    theta = require_root(conditions.solve(tables.joint)[0], bound)
+    gradients = raked.pull(tables, conditions.influence(tables.joint[0], theta))
+    influence = correction.row_influence(gradients)
+    if variance == "information":
+        cov = np.sum([factor.solve_information(a) @ a.T for factor, a in gradients.items()], axis=0)
+    else:
+        cov = correction.sample.covariance(influence)
+    if not np.isfinite(cov).all():
+        raise ConvergenceError(
+            "A density's gradient is not finite on the grid, so there is no standard error. "
+            "Check the Custom model."
+        )
+    return PlugIn(theta, cov, influence, quality)
+
+
+def plug_in(correction: Correction, bound: Bound, variance: str = "sandwich") -> Refined[PlugIn]:
+    """The plug-in estimate, on a grid that is refined until it settles."""
     require_levels(correction.sample, correction.waves)
     require_estimates(correction.factors)
-
-    def evaluate(level: Level, insist: bool) -> PlugIn:
-        raked, tables, quality = rake_at(correction, correction.estimates, level, insist)
-        raked.require_solution(tables)
-        conditions = bound.on(raked.nodes.cells)
-        theta = require_root(conditions.solve(tables.joint)[0], bound)
-        gradients = raked.pull(tables, conditions.influence(tables.joint[0], theta))
-        influence = correction.row_influence(gradients)
-        if variance == "information":
-            cov = np.sum(
-                [factor.solve_information(a) @ a.T for factor, a in gradients.items()], axis=0
-            )
-        else:
-            cov = correction.sample.covariance(influence)
-        if not np.isfinite(cov).all():
-            raise ConvergenceError(
-                "A density's gradient is not finite on the grid, so there is no standard "
-                "error. Check the Custom model."
-            )
-        return PlugIn(theta, cov, influence, quality)
-
-    return refine(correction.placement, evaluate)
+    return refine(correction.placement, partial(plug_in_at, correction, bound, variance=variance))
 
 
 def weighted_gmm(weights: StayerWeights, bound: Bound, integrated: PlugIn) -> PlugIn:

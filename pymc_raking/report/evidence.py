@@ -8,7 +8,7 @@ import pandas as pd
 
 from pymc_raking.data.panel import Panel
 from pymc_raking.data.sample import STAYER
-from pymc_raking.errors import RakingError, listing
+from pymc_raking.errors import RakingError
 from pymc_raking.grid.refinement import Refined
 from pymc_raking.inference import resampling
 from pymc_raking.inference.correction import Correction
@@ -24,6 +24,7 @@ from pymc_raking.report.checks import (
     sparsity_checks,
 )
 from pymc_raking.report.density_fit import density_checks, density_fit
+from pymc_raking.report.spread import standard_error_checks
 
 #: Beyond this many cells of work, diagnostics weigh an even subsample of the stayers.
 _DIAGNOSTIC_WORK = 10_000_000
@@ -72,17 +73,7 @@ class LiveEvidence:
         yield from density_checks(correction, self.density_fit)
         yield from sample_checks(correction)
         yield from sparsity_checks(correction)
-        fixed = [
-            name
-            for name, error in zip(self._names, result.scale, strict=True)
-            if error < 1e-14 * result.scale.max()
-        ]
-        if fixed:
-            note = (
-                f"{listing(fixed)} has no standard error, because an empty cell is taken as "
-                "impossible."
-            )
-            yield Check("estimates fixed by empty cells", len(fixed), np.nan, True, note)
+        yield from standard_error_checks(correction.sample, result, self._names)
         try:
             yield from stayers.weight_checks(self._some_weights, self.balance)
         except RakingError as error:

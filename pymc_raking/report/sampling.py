@@ -25,6 +25,7 @@ from pymc_raking.report.checks import (
 )
 from pymc_raking.report.density_fit import density_checks, density_fit
 from pymc_raking.report.posterior_checks import draw_checks
+from pymc_raking.report.spread import posterior_spread_checks
 
 _ADJUSTED = "weighted pseudo-posterior, rescaled to the design-based sandwich variance"
 _NUTS_EXTRAS = {"target_accept", "max_treedepth", "nuts"}
@@ -43,6 +44,8 @@ class Sampling:
         self._bound = bind(target, correction.sample)
         self._correction, self._attrs = correction.for_posterior(), dict(attrs)
         self._adjust = correction.sample.is_complex if adjust is None else adjust
+        # Whoever passes adjust=False has chosen to trust the densities.
+        self._fitted = correction if adjust is None and not self._adjust else None
         self._check, self._progressbar = check, bool(progressbar)
         for cause in unseen_levels(correction.sample, correction.waves):
             warn(
@@ -130,5 +133,7 @@ class Sampling:
                 *sample_checks(correction),
                 *prior_checks(correction),
             ]
+            if self._fitted is not None and adjustment == "none":
+                checks += posterior_spread_checks(self._fitted, bound, refined.adequate)
         warn_of_failures(as_table(checks))
         return inference_data(groups, attrs)
