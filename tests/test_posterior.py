@@ -1,3 +1,5 @@
+from functools import partial
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -80,6 +82,34 @@ def test_adjustment_follows_the_design_and_is_not_repeated():
         assert_allclose(
             draws_of(own.push(idata, target, progressbar=False)), draws_of(adjusted), atol=1e-8
         )
+
+
+def test_adjustment_does_not_depend_on_how_a_hierarchy_is_written():
+    data, rng = survey(), np.random.default_rng(0)
+    options = {"invariant": "stratum", "discrete": "stratum", "weight": "w", "cluster": "psu"}
+    target, shape = pr.Mean("y_2", by="stratum"), (1, 200)
+    plain = model(data, **options)
+    posterior = groups_of(plain.sample(target, draws=200, chains=1, adjust=False, **QUIET))
+    means = posterior["posterior"]["theta"].values
+    mu, tau = rng.normal(1, 0.5, (*shape, 1)), rng.lognormal(-1, 1, (*shape, 1))
+    scalars = {"mu": mu[..., 0], "tau": tau[..., 0], "sigma": rng.normal(1.45, 0.04, shape)}
+    draws = posterior["posterior"].assign(
+        {f"wave2::{name}": (("chain", "draw"), x) for name, x in scalars.items()}
+        | {
+            "wave2::means": (("chain", "draw", "group"), means),
+            "wave2::z": (("chain", "draw", "group"), (means - mu) / tau),
+        }
+    )
+    centred, non_centred = (
+        draws_of(
+            model(
+                data, density={"wave2": pr.Custom(partial(hierarchical, centred=x))}, **options
+            ).push(inference_data({"posterior": draws}, {}), target, progressbar=False)
+        )
+        for x in (True, False)
+    )
+    assert_allclose(non_centred.std(axis=0), centred.std(axis=0), rtol=0.05)
+    assert_allclose(non_centred.std(axis=0), plain.fit(target).std_errors, rtol=0.1)
 
 
 def test_failed_draws_stay_as_nan_and_warn():
@@ -205,6 +235,7 @@ def test_custom_hierarchical_posterior_with_a_design():
     assert "wave2::tau" in idata.posterior
     # Partial pooling draws the groups together.
     assert np.ptp(draws_of(idata).mean(axis=0)) < np.ptp(own.fit(target).params)
+    assert_allclose(pr.compare(own.fit(target), idata)["sd_ratio"], 1, atol=0.2)
     assert float(idata.posterior_predictive["wave2_y_2"].std()) == pytest.approx(
         samples(survey())[1]["y"].std(), rel=0.05
     )

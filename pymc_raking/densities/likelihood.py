@@ -25,7 +25,7 @@ class NumericalFactor(Factor, ABC):
         from scipy.optimize import minimize
 
         self.estimate = start
-        if not (np.isfinite(self._total(start)) and np.isfinite(self._gradient(start)).all()):
+        if not (np.isfinite(self.total(start)) and np.isfinite(self._gradient(start)).all()):
             raise ConvergenceError(
                 f"The likelihood of {self}, or its gradient, is not finite at the start. Check "
                 "that the data lie in the distribution's support, and set initval= on "
@@ -36,7 +36,7 @@ class NumericalFactor(Factor, ABC):
 
             def objective(step: Array, basis: Array = basis) -> tuple[float, Array]:
                 gamma = self.estimate + basis @ step
-                total = self._total(gamma)
+                total = self.total(gamma)
                 if not np.isfinite(total):
                     return np.inf, np.zeros_like(step)
                 return -total, -self._gradient(gamma) @ basis
@@ -47,7 +47,7 @@ class NumericalFactor(Factor, ABC):
                     objective, np.zeros(basis.shape[1]), jac=True, options={"maxiter": 300}
                 )
                 self.estimate = self.estimate + basis @ found.x
-                basis = self._basis(self.estimate)
+                basis = self.basis(self.estimate)
                 if self._polish(basis):
                     self._check_interior(labels)
                     return
@@ -58,15 +58,16 @@ class NumericalFactor(Factor, ABC):
         )
 
     def information(self, gamma: Array) -> Array:
-        basis = self._basis(gamma)
+        basis = self.basis(gamma)
         dual = self._outer_product(gamma) @ basis
-        return dual @ self._curvature(gamma, basis) @ dual.T
+        return dual @ self.curvature(gamma, basis) @ dual.T
 
     def solve_information(self, gradients: Array) -> Array:
-        basis = self._basis(self.estimate)
-        return gradients @ basis @ np.linalg.solve(self._curvature(self.estimate, basis), basis.T)
+        basis = self.basis(self.estimate)
+        return gradients @ basis @ np.linalg.solve(self.curvature(self.estimate, basis), basis.T)
 
-    def _total(self, gamma: Array) -> float:
+    def total(self, gamma: Array) -> float:
+        """The weighted log-likelihood."""
         return float(self.rows.weight @ self.log_density(gamma[None], self.at_rows)[0])
 
     def _gradient(self, gamma: Array) -> Array:
@@ -78,7 +79,8 @@ class NumericalFactor(Factor, ABC):
         )
         return (scores * self.rows.weight) @ scores.T
 
-    def _basis(self, gamma: Array) -> Array:
+    def basis(self, gamma: Array) -> Array:
+        """As columns, the directions that change the density, each about one standard error."""
         outer = self._outer_product(gamma)
         scale = np.sqrt(np.diag(outer))
         scale[scale == 0] = np.inf
@@ -86,7 +88,8 @@ class NumericalFactor(Factor, ABC):
         keep = values > 1e-13 * values.max()
         return vectors[:, keep] / np.sqrt(values[keep]) / scale[:, None]
 
-    def _curvature(self, gamma: Array, basis: Array) -> Array:
+    def curvature(self, gamma: Array, basis: Array) -> Array:
+        """The information along the columns of `basis`."""
         step = 1e-3
         slopes = [
             self._gradient(gamma - step * x) - self._gradient(gamma + step * x) for x in basis.T
@@ -95,7 +98,7 @@ class NumericalFactor(Factor, ABC):
         return (curvature + curvature.T) / 2
 
     def _polish(self, basis: Array) -> bool:
-        curvature = self._curvature(self.estimate, basis)
+        curvature = self.curvature(self.estimate, basis)
         if not (
             basis.size and np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature)[0] > 0
         ):
@@ -113,9 +116,9 @@ class NumericalFactor(Factor, ABC):
 
     def _check_interior(self, labels: list[str]) -> None:
         """A standard error either way must cost some likelihood, or the maximum is at infinity."""
-        best = self._total(self.estimate)
-        for direction in self._basis(self.estimate).T:
-            if any(best - self._total(self.estimate + x) < 1e-3 for x in (direction, -direction)):
+        best = self.total(self.estimate)
+        for direction in self.basis(self.estimate).T:
+            if any(best - self.total(self.estimate + x) < 1e-3 for x in (direction, -direction)):
                 self.problem = ConvergenceError(
                     f"In the density of {self}, {labels[np.abs(direction).argmax()]!r} runs to the "
                     "edge of its range. Fix its value, use a simpler family, or use model.sample."

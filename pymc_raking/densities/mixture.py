@@ -30,7 +30,7 @@ class Mixture(NumericalFactor):
         trials = [self._em(start, 25) for start in self._starts()]
         finished = (
             self._em(self._membership(gamma, self.at_rows), 300)
-            for gamma in sorted((x for x in trials if x is not None), key=self._total, reverse=True)
+            for gamma in sorted((x for x in trials if x is not None), key=self.total, reverse=True)
         )
         start = next((gamma for gamma in finished if gamma is not None), None)
         if start is None:
