@@ -1,6 +1,7 @@
 """Raking on NumPy arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,9 +20,6 @@ class RakingSolution:
     ----------
     joint : ndarray
         The raked table, ``seed * exp(k1[:, None] + k2)``.
-    k1, k2 : ndarray
-        Log scalings of rows and columns, unique up to a constant moved from one to the other.
-        They are ``-inf`` where the margin is zero.
     iterations : ndarray
         Passes over the table.
     error : ndarray
@@ -29,10 +27,25 @@ class RakingSolution:
     """
 
     joint: Array
-    k1: Array
-    k2: Array
     iterations: Array
     error: Array
+    #: The kernels' potentials and the margins that they leave out, for rows and for columns.
+    _sides: tuple[tuple[Array, Array], ...] = field(repr=False)
+
+    @cached_property
+    def k1(self) -> Array:
+        """Log scalings of the rows, ``-inf`` where the margin is zero."""
+        return _log_scalings(*self._sides[0])
+
+    @cached_property
+    def k2(self) -> Array:
+        """Log scalings of the columns. A constant can move between them and `k1`."""
+        return _log_scalings(*self._sides[1])
+
+
+def _log_scalings(potential: Array, margin: Array) -> Array:
+    with np.errstate(divide="ignore"):
+        return potential + np.log(margin)
 
 
 def solve_raking(
@@ -81,11 +94,9 @@ def solve_raking(
     first, second = as_floats("margin1", margin1), as_floats("margin2", margin2)
     settings = Settings(log, tol, max_iter, iterations)
     joint, f, g, report = run("value", settings, (table, first, second), strict=True)
-    with np.errstate(divide="ignore"):
-        f += np.log(first / report[..., status.TOTAL1, None])
-        g += np.log(second)
+    sides = (f, first / report[..., status.TOTAL1, None]), (g, second.copy())
     passes, error = report[..., status.PASSES].astype(int), report[..., status.ERROR]
-    return RakingSolution(joint, f, g, passes[()], error[()])
+    return RakingSolution(joint, passes[()], error[()], sides)
 
 
 def as_floats(name: str, values: ArrayLike) -> Array:

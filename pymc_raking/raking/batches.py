@@ -51,7 +51,8 @@ class Settings:
         stopping = (log, float(self.tol), int(self.max_iter))
         if task == "value":
             return solver.solve, stopping
-        return derivative.differentiate, (*stopping, reverse, self.gradient == "implicit")
+        branches = (not reverse or None, self.gradient == "implicit" or None)
+        return derivative.differentiate, (*stopping, *branches)
 
 
 def check_shapes(*shapes: Sequence[int | None]) -> None:

@@ -32,8 +32,8 @@ def differentiate(
     log: bool,
     tol: float,
     max_iter: int,
-    reverse: bool,
-    implicit: bool,
+    forward: bool | None,
+    implicit: bool | None,
     out: Array,
     out1: Array,
     out2: Array,
@@ -42,11 +42,12 @@ def differentiate(
     """Push tangents of the three inputs to `out`, or pull a cotangent of the table back to them.
 
     In reverse, `d_first` and `d_second` are cotangents of the log scalings of rows and columns.
+    `forward` and `implicit` are `None` rather than false, so that Numba compiles one branch only.
     """
     count, n, m = seed.shape
     a, b = np.empty(n), np.empty(m)
     ratio = np.empty((n, m))
-    system = np.empty((m + 1, m) if implicit else (0, m))
+    system = None if implicit is None else np.empty((m + 1, m))
     work = np.empty((_VECTORS + linearised.SCRATCH, max(n, m)))
     spare = work[0, :m]
     for k in range(count):
@@ -57,7 +58,7 @@ def differentiate(
             x, y, result = out1[k], out2[k], out[k]
             total1, total2 = report[k, status.TOTAL1], report[k, status.TOTAL2]
             rescale(seed[k], log, f[k], g[k], a, b, spare, ratio)
-            if reverse:
+            if forward is None:
                 gather(ratio, d_table[k], a, b, x, y)
                 for i in range(n):
                     x[i] += d_first[k, i] / total2 / a[i] if a[i] > 0 else 0.0
@@ -137,7 +138,7 @@ def _forward(
     max_iter: int,
     x: Array,
     y: Array,
-    system: Array,
+    system: Array | None,
     work: Array,
 ) -> bool:
     """`x` and `y` hold the recursion's constant terms, and receive its limit."""
@@ -146,7 +147,7 @@ def _forward(
     transposed_times(ratio, x, first)
     for j in range(m):
         first[j] = y[j] - b[j] * first[j]
-    sweep(ratio, first, a, False, rows, eta)
+    sweep(ratio, first, a, np.False_, rows, eta)
     settled = _fixed_point(ratio, a, b, tol, max_iter, eta, system, work)
     for j in range(m):
         first[j] += b[j] * eta[j]
@@ -168,7 +169,7 @@ def _reverse(
     max_iter: int,
     x: Array,
     y: Array,
-    system: Array,
+    system: Array | None,
     work: Array,
 ) -> bool:
     """`x` and `y` hold the last step's cotangents, and receive their sums over all steps."""
@@ -204,13 +205,13 @@ def _fixed_point(
     tol: float,
     max_iter: int,
     eta: Array,
-    system: Array,
+    system: Array | None,
     work: Array,
 ) -> bool:
     """Solve ``eta = M @ eta + rhs`` in place, leaving the blocks' labels in ``work[5]``."""
     n, m = ratio.shape
     mass, s, col, block = work[2, :m], work[3, :n], work[4, :m], work[5, :m]
-    sweep(ratio, b, a, True, s, col)
+    sweep(ratio, b, a, np.True_, s, col)
     _label_blocks(ratio, a, b, block)
     for j in range(m):
         mass[j] = b[j] * col[j]
@@ -218,7 +219,7 @@ def _fixed_point(
     # removes the rounding error of the first pass too.
     for _ in range(2):
         _centre(eta, mass, block, work[6, :m], work[7, :m])
-    if len(system):
+    if system is not None:
         return linearised.factorise(ratio, a, b, s, col, block, eta, system)
     accuracy = max(tol / 10, 1e-13)
     steps = linearised.iterate(ratio, a, b, s, col, 0.0, accuracy, max_iter, eta, work[_VECTORS:])

@@ -174,7 +174,7 @@ def _run(
             if t > 2:
                 value = fs[t - 1, i] - math.log(rows[i])
             else:
-                value = potential(seed, log, True, i, gs[t - 1], b if t > 1 else cols)
+                value = potential(seed, log, np.True_, i, gs[t - 1], b if t > 1 else cols)
             if a[i] > 0 and not value < math.inf:
                 return False
             fs[t, i] = value if value < math.inf else 0.0
@@ -185,7 +185,7 @@ def _run(
             if t > 2:
                 value = gs[t - 1, j] - math.log(cols[j])
             else:
-                value = potential(seed, log, False, j, fs[t], a)
+                value = potential(seed, log, np.False_, j, fs[t], a)
             if b[j] > 0 and not value < math.inf:
                 return False
             gs[t, j] = value if value < math.inf else 0.0

@@ -27,7 +27,8 @@ def _decorator(**options: Any) -> Callable[[Any], Any]:
 
 #: Called from Python or PyTensor; may allocate.
 entry_point = _decorator(nogil=True)
-#: Called from compiled code only, and keeps no reference counts.
+#: Called from compiled code only, and keeps no reference counts. Pass flags as `np.True_` and
+#: `np.False_`: a kernel is compiled again for each Python literal.
 kernel = _decorator(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 #: Part of a kernel. Numba optimises a callee again in every caller, so flat code compiles sooner.
 inlined = _decorator(inline="always")

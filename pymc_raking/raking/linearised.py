@@ -9,6 +9,8 @@ The table is ``a[i] / s[i] * table[i, j] * v[j]``, with `s` and `col` as `sweep`
 
 import math
 
+import numpy as np
+
 from pymc_raking._types import Array
 from pymc_raking.raking.jit import kernel
 from pymc_raking.raking.tables import fill, sweep
@@ -52,7 +54,7 @@ def iterate(
         steps += 1
         for j in range(m):
             scaled[j] = v[j] * direction[j]
-        sweep(table, scaled, weight, False, rows, image)
+        sweep(table, scaled, weight, np.False_, rows, image)
         curvature = 0.0
         for j in range(m):
             image[j] = (1 + damping) * direction[j] - image[j] / col[j] if v[j] > 0 else 0.0

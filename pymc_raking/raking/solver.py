@@ -86,7 +86,7 @@ def _converge(
         if fresh:
             rescale(seed, log, f, g, a, b, spare, joint)
             fresh = False
-        sweep(table, v, a, True, s, col)
+        sweep(table, v, a, np.True_, s, col)
         passes += 1
         error, usable = 0.0, True
         for i in range(n):
@@ -273,9 +273,9 @@ def _potentials(
         if b[j] > 0:
             g[j] += math.log(v[j] / b[j])
     for i in range(n):
-        value = f[i] - math.log(s[i]) if a[i] > 0 else potential(seed, log, True, i, g, b)
+        value = f[i] - math.log(s[i]) if a[i] > 0 else potential(seed, log, np.True_, i, g, b)
         f[i] = value if value < math.inf else 0.0
     for j in range(m):
         if b[j] == 0:
-            value = potential(seed, log, False, j, f, a)
+            value = potential(seed, log, np.False_, j, f, a)
             g[j] = value if value < math.inf else 0.0
