@@ -140,17 +140,19 @@ def strain():
     }
     rows = []
     for label, (process, n, options) in cases.items():
-        sampling = {"check": False} | options.pop("sample_options", {})
-        result = study(process, n, 300, check=True, sample_options=sampling, **options)
-        warned = result.results.query("method == 'plug-in'")["warned"].mean()
-        rows += [
-            row | {"fits warned, %": f"{100 * warned:.0f}"} for row in both_intervals(label, result)
-        ]
+        result = study(process, n, 300, check=True, **options)
+        rows += [row | warned(result) for row in both_intervals(label, result)]
     return rows
 
 
+def warned(result):
+    shares = 100 * result.results.groupby("method")["warned"].mean()
+    return {"warned (fit, posterior), %": f"{shares['plug-in']:.0f}, {shares['posterior']:.0f}"}
+
+
 def sparse():
-    results = study(processes.sparse_table(), 1000, 300).results
+    result = study(processes.sparse_table(), 1000, 300, check=True)
+    results = result.results.copy()
     results["covered"] = results["truth"].between(results["lower"], results["upper"])
     results["cells"] = np.digitize(results["truth"], [0.01, 0.1])
     table = results.pivot_table("covered", "cells", "method")
@@ -158,6 +160,7 @@ def sparse():
         {
             "true transition probability": label,
             **{f"{x} coverage, %": f"{100 * table.loc[k, x]:.1f}" for x in table},
+            **warned(result),
         }
         for k, label in enumerate(["under 0.01", "0.01 to 0.1", "over 0.1"])
     ]
