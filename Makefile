@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 JOBS ?= 2
+SLOW ?= slow
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n $(JOBS)
 
@@ -15,7 +16,7 @@ test: $(VENV)/.with-test
 
 # Samplers, back ends, worker processes, notebooks and packaging.
 test-slow: $(VENV)/.with-test,docs,nutpie,jax,dask
-	$(PYTEST) -m slow
+	$(PYTEST) -m "$(SLOW)"
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

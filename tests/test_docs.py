@@ -70,6 +70,7 @@ def test_readme_prints_what_it_shows(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.one_stack
 @pytest.mark.parametrize("origin", ["wheel", "git"])
 def test_readme_runs_when_installed_outside_the_checkout(origin, tmp_path):
     pip, source = [sys.executable, "-m", "pip", "--quiet"], f"git+{ROOT.as_uri()}"
@@ -85,6 +86,7 @@ def test_readme_runs_when_installed_outside_the_checkout(origin, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.one_stack
 @pytest.mark.parametrize("path", notebooks.PATHS, ids=lambda path: path.name)
 def test_notebooks_run(path, request, monkeypatch):
     if "load_gss" in path.read_text():

@@ -193,43 +193,27 @@ def mixture():
 
 
 def mixed():
-    an, mcar = (
-        study(pr.simulate.mixed(), 7387, 200, methods="plug-in", model_options={"assumption": x})
-        .summary()
-        .loc["plug-in"]
-        for x in ("an", "mcar")
-    )
+    def rows(assumption, replications):
+        options = {"methods": "plug-in", "model_options": {"assumption": assumption}}
+        return study(pr.simulate.mixed(), 7387, replications, **options).summary().loc["plug-in"]
+
+    tables = {
+        "AN, 200": rows("an", 200),
+        "AN, 1000": rows("an", 1000),
+        "MCAR, 200": rows("mcar", 200),
+    }
     return [
         {
             "parameter": name,
             **{
-                f"{label} {measure}": value
-                for label, row in (("AN", an.loc[name]), ("MCAR", mcar.loc[name]))
-                for measure, value in (
-                    (
-                        "bias, in std errors",
-                        f"{row['bias'] / row['std_error']:.2f} ± "
-                        f"{row['bias_mcse'] / row['std_error']:.2f}",
-                    ),
-                    ("coverage, %", f"{100 * row['coverage']:.1f}"),
-                )
+                label: f"{row['bias'] / row['std_error']:.2f} ± "
+                f"{row['bias_mcse'] / row['std_error']:.2f} ({100 * row['coverage']:.1f})"
+                for label, table in tables.items()
+                for row in [table.loc[name]]
             },
         }
-        for name in an.index
+        for name in tables["AN, 200"].index
     ]
 
 
-def limit():
-    """What remains of the mixed model's bias in one huge sample, in standard errors at N = 7387."""
-    process, n = pr.simulate.mixed(), 4_000_000
-    fit = pr.AttritionModel(process.draw(n, random_seed=2026)).fit(process.target, check=False)
-    noise = np.sqrt(7387 / n)
-    bias = (fit.params - process.truth) / fit.std_errors * noise
-    named = ", ".join(f"{bias[x]:.2f} for `{x}`" for x in ("white (wave 2)", "sigma2_e"))
-    return (
-        f"In one sample of {n:,}, the error in those units is {named}, and at most "
-        f"{bias.abs().max():.2f} for any parameter, each ± {noise:.2f}."
-    )
-
-
-SECTIONS = [table1, table2, coverage, mixed, limit, strain, sparse, mixture]
+SECTIONS = [table1, table2, coverage, mixed, strain, sparse, mixture]
