@@ -168,11 +168,11 @@ def sparse():
 
 def mixture():
     options = {"model_options": {"density": pr.GaussianMixture(2)}}
-    fits = study(processes.two_classes(), 2000, 100, methods="plug-in", **options)
+    fits = study(processes.two_classes(), 2000, 200, methods="plug-in", **options)
     draws = study(
         processes.two_classes(),
         2000,
-        8,
+        40,
         methods="posterior",
         sample_options={"chains": 1, "tune": 300},
         **options,
