@@ -3,7 +3,8 @@ VENV ?= .venv
 JOBS ?= 2
 SLOW ?= slow
 BIN = $(VENV)/bin
-PYTEST = $(BIN)/python -m pytest -q -n $(JOBS)
+# The workers already fill the cores.
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n $(JOBS)
 
 .PHONY: demo test test-slow lint docs notebooks bench validate
 
@@ -14,7 +15,7 @@ demo: $(VENV)/.with-core
 test: $(VENV)/.with-test
 	$(PYTEST) -m "not slow"
 
-# Samplers, back ends, worker processes, notebooks and packaging.
+# Samplers, simulation studies, back ends, worker processes, notebooks and packaging.
 test-slow: $(VENV)/.with-test,docs,nutpie,jax,dask
 	$(PYTEST) -m "$(SLOW)"
 

@@ -126,6 +126,7 @@ def test_shortcuts_equal_the_pymc_models_own_logp_and_gradient(options):
 
 
 @pytest.mark.parametrize("stayers", [normal_pair, normal_given_wave_1, multivariate_normal])
+@pytest.mark.slow
 def test_a_custom_gaussian_equals_the_built_in_one(stayers):
     data, target = survey(), [COV, pr.Mean("y_2 - y_1")]
     ours, theirs = (
@@ -240,6 +241,7 @@ def negative_binomial(data):
     return built
 
 
+@pytest.mark.slow
 def test_counts_get_integer_nodes():
     rng = np.random.default_rng(0)
     rate = rng.gamma(2, 2, 6000)

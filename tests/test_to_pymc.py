@@ -31,6 +31,7 @@ def uncompiled_loops():
         ({"density": pr.GaussianMixture(2)}, COV),
     ],
 )
+@pytest.mark.slow
 def test_theta_in_the_graph_equals_the_fit_and_has_its_gradient(options, target):
     own = model(
         two_classes(1200)[0]
