@@ -32,7 +32,8 @@ def _by_symbol(kernel: Any, inputs: int, options: tuple[Any, ...]) -> Any:
     ]
     signature = (*arrays[:inputs], *map(typeof, options), *arrays[inputs:])
     compiled = types.CompileResultWAP(kernel.get_compile_result(types.void(*signature)))
-    symbol = f"{kernel.__module__}.{kernel.__name__}"
+    # The options' types choose among a kernel's compiled versions, so each needs its own symbol.
+    symbol = ".".join([kernel.__module__, kernel.__name__, *(str(typeof(x)) for x in options)])
     binding.add_symbol(symbol, compiled.__wrapper_address__())
 
     @intrinsic
