@@ -10,7 +10,7 @@ from pandas.testing import assert_frame_equal
 import pymc_raking as pr
 from tests.helpers import COV, draws_of, model, survey
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def example():
