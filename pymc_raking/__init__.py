@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from pymc_raking import datasets as datasets
     from pymc_raking import simulate as simulate
-    from pymc_raking.data.files import read_table as read_table
+    from pymc_raking.data.formats.files import read_table as read_table
     from pymc_raking.data.panel import Panel as Panel
     from pymc_raking.densities.families import Categorical as Categorical
     from pymc_raking.densities.families import Chain as Chain
@@ -29,20 +29,20 @@ if TYPE_CHECKING:
     from pymc_raking.grid.settings import Grid as Grid
     from pymc_raking.inference.results import Bootstrap as Bootstrap
     from pymc_raking.inference.results import Fit as Fit
-    from pymc_raking.inference.storage import load as load
+    from pymc_raking.results.storage import load as load
     from pymc_raking.model import AttritionModel as AttritionModel
     from pymc_raking.raking.arrays import solve_raking as solve_raking
     from pymc_raking.raking.op import rake as rake
-    from pymc_raking.report.attrition_plots import plot_joint as plot_joint
-    from pymc_raking.report.attrition_plots import plot_margins as plot_margins
-    from pymc_raking.report.attrition_plots import plot_staying as plot_staying
-    from pymc_raking.report.attrition_plots import plot_weights as plot_weights
-    from pymc_raking.report.comparison import compare as compare
-    from pymc_raking.report.differences import differences as differences
-    from pymc_raking.report.estimate_plots import plot_compare as plot_compare
-    from pymc_raking.report.estimate_plots import plot_coverage as plot_coverage
-    from pymc_raking.report.estimate_plots import plot_forest as plot_forest
-    from pymc_raking.report.posterior_checks import diagnose as diagnose
+    from pymc_raking.plots.attrition import plot_joint as plot_joint
+    from pymc_raking.plots.attrition import plot_margins as plot_margins
+    from pymc_raking.plots.attrition import plot_staying as plot_staying
+    from pymc_raking.plots.attrition import plot_weights as plot_weights
+    from pymc_raking.results.comparison import compare as compare
+    from pymc_raking.inference.differences import differences as differences
+    from pymc_raking.plots.estimates import plot_compare as plot_compare
+    from pymc_raking.plots.estimates import plot_coverage as plot_coverage
+    from pymc_raking.plots.estimates import plot_forest as plot_forest
+    from pymc_raking.checks.draws import diagnose as diagnose
 
 __version__ = "0.1.0"
 
@@ -50,7 +50,7 @@ __version__ = "0.1.0"
 _MODULES = {
     "errors": ["RakingError", "DataError", "SupportError", "ConvergenceError", "RakingWarning"],
     "data.panel": ["Panel"],
-    "data.files": ["read_table"],
+    "data.formats.files": ["read_table"],
     "densities.families": ["Categorical", "Gaussian", "Chain", "GaussianMixture", "Custom"],
     "grid.settings": ["Grid"],
     "raking.arrays": ["solve_raking"],
@@ -59,12 +59,12 @@ _MODULES = {
     "estimands.regression": ["Regression", "FixedEffects", "RandomEffects"],
     "estimands.moments": ["Moments", "Quantile"],
     "inference.results": ["Fit", "Bootstrap"],
-    "inference.storage": ["load"],
-    "report.comparison": ["compare"],
-    "report.differences": ["differences"],
-    "report.posterior_checks": ["diagnose"],
-    "report.estimate_plots": ["plot_compare", "plot_forest", "plot_coverage"],
-    "report.attrition_plots": ["plot_margins", "plot_joint", "plot_staying", "plot_weights"],
+    "results.storage": ["load"],
+    "results.comparison": ["compare"],
+    "inference.differences": ["differences"],
+    "checks.draws": ["diagnose"],
+    "plots.estimates": ["plot_compare", "plot_forest", "plot_coverage"],
+    "plots.attrition": ["plot_margins", "plot_joint", "plot_staying", "plot_weights"],
     "model": ["AttritionModel"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}

@@ -32,8 +32,8 @@ from pymc_raking.inference.ignorability import test_assumption
 from pymc_raking.inference.plugin import plug_in, weighted_gmm
 from pymc_raking.inference.results import Bootstrap, Fit
 from pymc_raking.inference.wald import WaldTest
-from pymc_raking.report.checks import warn_of_failures
-from pymc_raking.report.evidence import LiveEvidence
+from pymc_raking.checks.samples import warn_of_failures
+from pymc_raking.inference.evidence import LiveEvidence
 
 
 class AttritionModel(Displayed):
@@ -195,7 +195,7 @@ class AttritionModel(Displayed):
         InferenceData or DataTree
             ``posterior["theta"]`` has dims (chain, draw, parameter), and gamma is beside it.
         """
-        from pymc_raking.report.sampling import Sampling
+        from pymc_raking.inference.sampling import Sampling
 
         require_choice("sampler", sampler, ("auto", "exact", "nuts"))
         require_count("draws", draws)
@@ -228,7 +228,7 @@ class AttritionModel(Displayed):
         InferenceData or DataTree
             A new object, as from `sample`.
         """
-        from pymc_raking.report.sampling import Sampling
+        from pymc_raking.inference.sampling import Sampling
 
         return Sampling(
             self._correction, target, self._attrs("posterior", target), adjust, True, progressbar

@@ -269,7 +269,7 @@ class Fit(Estimates):
         include_units : bool
             Whether to include the stayers' ids, answers and weights.
         """
-        from pymc_raking.inference.storage import save_fit
+        from pymc_raking.results.storage import save_fit
 
         save_fit(self, path, include_units)
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_raking.errors import RakingError, collecting_warnings
 from pymc_raking.model import AttritionModel
-from pymc_raking.report.comparison import summarise
+from pymc_raking.results.comparison import summarise
 from pymc_raking.simulate.process import Process
 
 METHODS = ("plug-in", "posterior", "weights", "naive", "infeasible")

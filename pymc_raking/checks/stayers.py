@@ -9,7 +9,7 @@ from pymc_raking._arrays import mean_and_sd, weighted_quantile
 from pymc_raking._types import Array
 from pymc_raking.data.sample import INVARIANT, STAYER, Column, Rows, Sample
 from pymc_raking.inference.weights import StayerWeights
-from pymc_raking.report.checks import Check, at_least, at_most
+from pymc_raking.checks.samples import Check, at_least, at_most
 
 _BINS = 8
 _WELL_ABOVE_ONE = 1.2

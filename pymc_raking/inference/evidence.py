@@ -14,8 +14,8 @@ from pymc_raking.inference import resampling
 from pymc_raking.inference.correction import Correction
 from pymc_raking.inference.plugin import PlugIn
 from pymc_raking.inference.weights import StayerWeights
-from pymc_raking.report import stayers
-from pymc_raking.report.checks import (
+from pymc_raking.checks import stayers
+from pymc_raking.checks.samples import (
     Check,
     as_table,
     grid_checks,
@@ -23,8 +23,8 @@ from pymc_raking.report.checks import (
     sample_checks,
     sparsity_checks,
 )
-from pymc_raking.report.density_fit import density_checks, density_fit
-from pymc_raking.report.spread import standard_error_checks
+from pymc_raking.checks.density_fit import density_checks, density_fit
+from pymc_raking.checks.spread import standard_error_checks
 
 #: Beyond this many cells of work, diagnostics weigh an even subsample of the stayers.
 _DIAGNOSTIC_WORK = 10_000_000

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_raking.data.delimited import Row
+from pymc_raking.data.formats.delimited import Row
 from pymc_raking.errors import DataError, listing
 
 _MISSING = re.compile(r"|\.[a-z]?|NA|N/A|n/a|#N/A|<NA>|NaN|nan|NULL")

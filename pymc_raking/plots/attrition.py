@@ -8,8 +8,8 @@ import pandas as pd
 
 from pymc_raking.errors import DataError
 from pymc_raking.inference.results import Fit
-from pymc_raking.report.panels import COLOURS, GREY, choose, finish, new_panels, text
-from pymc_raking.report.stayers import bin_edges
+from pymc_raking.plots.panels import COLOURS, GREY, choose, finish, new_panels, text
+from pymc_raking.checks.stayers import bin_edges
 
 Columns = str | Sequence[str] | None
 _MOST_ANNOTATED_CELLS = 49

@@ -11,7 +11,7 @@ import pandas as pd
 from pymc_raking._types import Array
 from pymc_raking.errors import DataError, listing, require_probability, warn
 from pymc_raking.inference.results import Bootstrap, Estimates
-from pymc_raking.report.posterior_checks import posterior_of
+from pymc_raking.checks.draws import posterior_of
 
 _COLUMNS = {
     "fit": ["estimate", "std_error", "ci_lower", "ci_upper"],

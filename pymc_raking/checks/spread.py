@@ -12,7 +12,7 @@ from pymc_raking.estimands.conditions import Bound
 from pymc_raking.grid.placement import Level
 from pymc_raking.inference.correction import Correction
 from pymc_raking.inference.plugin import PlugIn, plug_in_at
-from pymc_raking.report.checks import Check, at_least, at_most
+from pymc_raking.checks.samples import Check, at_least, at_most
 
 _FEW_BEHIND_AN_ERROR = 3
 #: A posterior this much too narrow makes a 95% interval cover about 91%.

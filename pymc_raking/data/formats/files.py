@@ -7,9 +7,9 @@ from typing import Any
 import pandas as pd
 
 from pymc_raking._files import FilePath
-from pymc_raking.data.cells import frame_from_rows
-from pymc_raking.data.delimited import read_rows
-from pymc_raking.data.labelled import READERS, read_labelled
+from pymc_raking.data.formats.cells import frame_from_rows
+from pymc_raking.data.formats.delimited import read_rows
+from pymc_raking.data.formats.labelled import READERS, read_labelled
 from pymc_raking.errors import DataError, RakingError, listing, require_choice
 
 _EXCEL = (".xlsx", ".xlsm", ".xls")

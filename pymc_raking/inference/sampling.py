@@ -16,16 +16,16 @@ from pymc_raking.inference.correction import Correction
 from pymc_raking.inference.groups import pointwise_groups, posterior_groups
 from pymc_raking.inference.posterior import choose_grid, draw_gammas, push_draws
 from pymc_raking.inference.support import unseen_levels
-from pymc_raking.report.checks import (
+from pymc_raking.checks.samples import (
     as_table,
     grid_checks,
     prior_checks,
     sample_checks,
     warn_of_failures,
 )
-from pymc_raking.report.density_fit import density_checks, density_fit
-from pymc_raking.report.posterior_checks import draw_checks
-from pymc_raking.report.spread import posterior_spread_checks
+from pymc_raking.checks.density_fit import density_checks, density_fit
+from pymc_raking.checks.draws import draw_checks
+from pymc_raking.checks.spread import posterior_spread_checks
 
 _ADJUSTED = "weighted pseudo-posterior, rescaled to the design-based sandwich variance"
 _NUTS_EXTRAS = {"target_accept", "max_treedepth", "nuts"}

@@ -10,7 +10,7 @@ from pymc_raking._types import Array
 from pymc_raking.data.panel import Panel
 from pymc_raking.data.sample import DROPOUT, INVARIANT, REFRESHMENT, Sample
 from pymc_raking.errors import DataError, listing, require_choice
-from pymc_raking.report.stayers import features
+from pymc_raking.checks.stayers import features
 
 #: Each group is compared with the stayers in the wave in which it is observed.
 _GROUPS = {"dropouts": (DROPOUT, 1), "refreshment": (REFRESHMENT, 2)}

@@ -10,7 +10,7 @@ from pymc_raking._types import Array
 from pymc_raking.data.sample import INVARIANT, SOURCE_LABELS
 from pymc_raking.densities.factor import Factor
 from pymc_raking.inference.correction import Correction
-from pymc_raking.report.checks import Check, at_most
+from pymc_raking.checks.samples import Check, at_most
 
 _SIMULATED = 20_000
 #: Gaps that are allowed beyond sampling noise. An invariant variable's shape matters less.

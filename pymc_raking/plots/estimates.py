@@ -7,8 +7,8 @@ import numpy as np
 
 from pymc_raking._compat import density_panels
 from pymc_raking.errors import DataError
-from pymc_raking.report.comparison import Entry, entries
-from pymc_raking.report.panels import (
+from pymc_raking.results.comparison import Entry, entries
+from pymc_raking.plots.panels import (
     COLOURS,
     GREY,
     MARKERS,

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_raking._compat import groups_of
 from pymc_raking.errors import DataError
-from pymc_raking.report.checks import Check, as_table, at_least, at_most
+from pymc_raking.checks.samples import Check, as_table, at_least, at_most
 
 
 def posterior_of(idata: Any) -> Any:

@@ -1,0 +1,1 @@
+"""Verdicts on results. Nothing here runs inference."""

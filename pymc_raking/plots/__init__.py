@@ -1,0 +1,1 @@
+"""Figures of results. Nothing here runs inference."""

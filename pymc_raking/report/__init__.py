@@ -1,1 +1,0 @@
-"""Comparison, diagnostics and plots."""

@@ -1,0 +1,1 @@
+"""What users hold: fits, tests, tables and their files."""
