@@ -19,6 +19,12 @@ CORE_NDIM = (2, 1, 1, 1, 1, 2, 1, 1)
 _CELLS_PER_THREAD = 50_000
 
 
+def require_stopping_rule(tol: float, max_iter: int) -> None:
+    require_count("max_iter", max_iter)
+    if not (isinstance(tol, float | np.floating) and 0 < tol < 1):
+        raise DataError(f"tol must lie between 0 and 1, such as 1e-10; got {tol!r}.")
+
+
 @dataclass(frozen=True)
 class Settings:
     """The options of `rake`."""
@@ -31,9 +37,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         require_choice("gradient", self.gradient, ("recursion", "implicit"))
-        require_count("max_iter", self.max_iter)
-        if not (isinstance(self.tol, float | np.floating) and 0 < self.tol < 1):
-            raise DataError(f"tol must lie between 0 and 1, such as 1e-10; got {self.tol!r}.")
+        require_stopping_rule(self.tol, self.max_iter)
         if self.iterations is not None:
             require_count("iterations", self.iterations)
             if self.gradient == "implicit":
@@ -67,13 +71,14 @@ def check_shapes(*shapes: Sequence[int | None]) -> None:
                 f"margin{wave} has shape {margin}, but seed has {length} {side}. "
                 f"Give one mass for each, along the last axis."
             )
-    batches = [seed[:-2], *(margin[:-1] for margin in margins)]
+    require_broadcast("seed, margin1 and margin2", [seed[:-2], *(x[:-1] for x in margins)])
+
+
+def require_broadcast(names: str, batches: Sequence[Sequence[int | None]]) -> None:
     try:
         np.broadcast_shapes(*([1 if k is None else k for k in batch] for batch in batches))
     except ValueError:
-        raise DataError(
-            f"The leading dimensions of seed, margin1 and margin2 do not broadcast: {batches}."
-        ) from None
+        raise DataError(f"The leading dimensions of {names} do not broadcast: {batches}.") from None
 
 
 def run(

@@ -18,7 +18,7 @@ from pymc_raking.raking.batches import CORE_NDIM
 from pymc_raking.raking.jit import VERSION
 from pymc_raking.raking.op import RakingOp
 
-_raise_member = njit(cache=True)(status.raise_member)
+raise_member = njit(cache=True)(status.raise_member)
 
 
 def _by_symbol(kernel: Any, inputs: int, options: tuple[Any, ...]) -> Any:
@@ -92,7 +92,7 @@ def _numba_funcify(op: RakingOp, node: Apply, **_: Any) -> tuple[Callable[..., A
         call(problem + further_inputs(rest, problem) + options + (table, first, second, report))
         for k in range(len(report)):
             if strict and report[k, status.STATUS] != status.OK:
-                _raise_member(report, k, shape)
+                raise_member(report, k, shape)
         return table.reshape(shape), first.reshape(margin1.shape), second.reshape(margin2.shape)
 
     return rake, sha256(repr((op.task, op.settings, op.strict, VERSION)).encode()).hexdigest()

@@ -3,17 +3,15 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import DisconnectedType, grad_not_implemented
-from pytensor.graph.basic import Apply, Variable
+from pytensor.gradient import grad_not_implemented
+from pytensor.graph.basic import Apply
 from pytensor.graph.replace import _vectorize_node
 
 from pymc_raking._compat import DifferentiableOp
 from pymc_raking._types import Array, Tensor
-from pymc_raking.errors import DataError
-from pymc_raking.raking.arrays import as_floats
 from pymc_raking.raking.batches import CORE_NDIM, Settings, Task, check_shapes, run
+from pymc_raking.raking.graphs import as_tensor, with_one_batch_shape, zero_filled
 
 
 class RakingOp(DifferentiableOp):
@@ -33,6 +31,9 @@ class RakingOp(DifferentiableOp):
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, so that a spawned worker registers the back ends too.
         return RakingOp, (self.task, self.settings, self.strict)
+
+    def rejecting(self) -> "RakingOp":
+        return RakingOp(self.task, self.settings, strict=False)
 
     def __str__(self) -> str:
         return f"Rake{{{self.task}}}"
@@ -58,36 +59,18 @@ class RakingOp(DifferentiableOp):
             return [grad_not_implemented(self, k, x, reason) for k, x in enumerate(inputs)]
         reverse = RakingOp("reverse", self.settings, self.strict)
         unused = [pt.zeros_like(potential) for potential in outputs[1:]]
-        return reverse(*inputs, *outputs[1:], *_zero_filled(cotangents[:1], outputs[:1]), *unused)
+        return reverse(*inputs, *outputs[1:], *zero_filled(cotangents[:1], outputs[:1]), *unused)
 
     def pushforward(self, inputs: Any, outputs: Any, tangents: Any) -> list[Tensor]:
         if self.task != "value":
             raise NotImplementedError("rake has first derivatives only")
         forward = RakingOp("forward", self.settings, self.strict)
-        return forward(*inputs, *outputs[1:], *_zero_filled(tangents, inputs))
-
-
-def _zero_filled(changes: Sequence[Tensor], values: Sequence[Tensor]) -> list[Tensor]:
-    return [
-        pt.zeros_like(value)
-        if change is None or isinstance(change.type, DisconnectedType)
-        else change
-        for change, value in zip(changes, values, strict=True)
-    ]
-
-
-def _with_one_batch_shape(inputs: Sequence[Tensor]) -> list[Tensor]:
-    cores = list(zip(inputs, CORE_NDIM, strict=False))
-    if all(value.ndim == ndim for value, ndim in cores):
-        return list(inputs)
-    zeros = [pt.zeros(tuple(value.shape)[:-ndim]) for value, ndim in cores]
-    batch = pt.broadcast_shape(*zeros)
-    return [pt.broadcast_to(value, (*batch, *tuple(value.shape)[-ndim:])) for value, ndim in cores]
+        return forward(*inputs, *outputs[1:], *zero_filled(tangents, inputs))
 
 
 @_vectorize_node.register(RakingOp)
 def _vectorize(op: RakingOp, node: Apply, *inputs: Tensor) -> Apply:
-    return op.make_node(*_with_one_batch_shape(inputs))
+    return op.make_node(*with_one_batch_shape(inputs, CORE_NDIM))
 
 
 def rake(
@@ -138,22 +121,6 @@ def rake(
     """
     settings = Settings(log, tol, max_iter, iterations, gradient)
     named = {"seed": seed, "margin1": margin1, "margin2": margin2}
-    inputs = [_as_tensor(name, value) for name, value in named.items()]
+    inputs = [as_tensor(name, value) for name, value in named.items()]
     check_shapes(*(value.type.shape for value in inputs))
-    return RakingOp("value", settings)(*_with_one_batch_shape(inputs))[0]
-
-
-def _as_tensor(name: str, value: Any) -> Tensor:
-    if not _is_symbolic(value):
-        return pt.constant(np.array(as_floats(name, value), order="C"))
-    if isinstance(value, list | tuple):
-        return pt.stack([_as_tensor(name, item) for item in value])
-    if value.dtype.startswith("complex"):
-        raise DataError(f"{name} must hold real numbers, not {value.dtype}.")
-    return value.astype("float64")
-
-
-def _is_symbolic(value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        return any(map(_is_symbolic, value))
-    return isinstance(value, Variable)
+    return RakingOp("value", settings)(*with_one_batch_shape(inputs, CORE_NDIM))[0]

@@ -8,8 +8,9 @@ from pymc_raking.errors import ConvergenceError, DataError, RakingError, Support
 
 OK = 0
 BAD_SHAPE, BAD_SEED, BAD_MARGIN1, BAD_MARGIN2, UNEQUAL_TOTALS = 1, 2, 3, 4, 5
-NO_SUPPORT = 6
-NOT_CONVERGED, DERIVATIVE_NOT_CONVERGED = 7, 8
+BAD_TERM_SHAPES, BAD_TERMS, BAD_WEIGHTS, BAD_TARGET, BAD_PENALTY = 6, 7, 8, 9, 10
+NO_SUPPORT, OUT_OF_REACH = 11, 12
+NOT_CONVERGED, DERIVATIVE_NOT_CONVERGED, MOMENTS_NOT_CONVERGED = 13, 14, 15
 
 # Columns of the report that a kernel writes for each batch member.
 STATUS, PASSES, ERROR, TOTAL1, TOTAL2 = range(5)
@@ -32,6 +33,17 @@ _MESSAGES = {
     "what they allow.",
     DERIVATIVE_NOT_CONVERGED: "The derivative of raking did not settle. Raise max_iter; if the "
     "margins lie on the boundary of what the seed's empty cells allow, no derivative exists.",
+    BAD_TERM_SHAPES: "terms must be a non-empty matrix with one row per entry of weights and one "
+    "column per entry of target and penalty, and their leading dimensions must broadcast. Check "
+    "their shapes, or transpose terms.",
+    BAD_TERMS: "terms has NaN or infinite entries. Drop those rows, or fill them in.",
+    BAD_WEIGHTS: f"weights {_BAD_MARGIN}",
+    BAD_TARGET: "target has NaN or infinite entries. Give the mean that each term is to have.",
+    BAD_PENALTY: "penalty must be finite and non-negative. Pass zero for a term to meet exactly.",
+    OUT_OF_REACH: "No positive weights give the terms these means. Check that target holds means "
+    "and not totals, drop a term, or give it a penalty.",
+    MOMENTS_NOT_CONVERGED: "Calibration still missed the target by {error:.2g} after {passes:.0f} "
+    "iterations. Raise max_iter or tol, or give the terms a penalty.",
 }
 
 
@@ -44,7 +56,7 @@ class _FromReport(RakingError):
             text = _MESSAGES[int(status)].format(
                 passes=passes, error=error, total1=total1, total2=total2
             )
-            if len(shape) > 2 and status != BAD_SHAPE:
+            if len(shape) > 2 and status not in (BAD_SHAPE, BAD_TERM_SHAPES):
                 index = ", ".join(map(str, np.unravel_index(member, shape[:-2])))
                 text = f"In batch member [{index}]: {text}"
             args = (text,)
@@ -69,6 +81,6 @@ def raise_member(report: Any, k: int, shape: tuple[int, ...]) -> None:
     total1, total2 = report[k, TOTAL1], report[k, TOTAL2]
     if status < NO_SUPPORT:
         raise TableDataError(status, passes, error, total1, total2, k, shape)
-    if status == NO_SUPPORT:
+    if status < NOT_CONVERGED:
         raise TableSupportError(status, passes, error, total1, total2, k, shape)
     raise TableConvergenceError(status, passes, error, total1, total2, k, shape)
