@@ -1,0 +1,99 @@
+"""Newton's method for one calibration. The same code runs in NumPy and, in the Op, under Numba.
+
+The masses are ``weights * exp(terms @ coefficients)`` over their total. The coefficients minimise
+the convex ``log E[exp((terms - target) @ coefficients)] + penalty @ coefficients**2 / 2``.
+"""
+
+import numpy as np
+from numba.extending import register_jitable
+
+from pymc_raking._types import Array
+from pymc_raking.raking import status
+
+#: Curvature below this, for standardised terms, marks a combination of them that is constant.
+_FLAT = 1e-13
+_HALVINGS = 60
+
+
+@register_jitable
+def _tilt(gaps: Array, log_weight: Array, ridge: Array, point: Array) -> tuple[Array, float]:
+    """The masses and the objective at a point."""
+    logs = log_weight + gaps @ point
+    peak = logs.max()
+    masses = np.exp(logs - peak)
+    total = masses.sum()
+    return masses / total, peak + np.log(total) + (ridge * point**2).sum() / 2
+
+
+@register_jitable
+def _curvature(gaps: Array, masses: Array, ridge: Array) -> tuple[Array, Array]:
+    """The Hessian's eigenvalues and eigenvectors."""
+    centred = (gaps - masses @ gaps) * np.sqrt(masses).reshape((-1, 1))
+    values, vectors = np.linalg.eigh(centred.T @ centred + np.diag(ridge))
+    return values, vectors
+
+
+@register_jitable
+def _fault(terms: Array, weights: Array, target: Array, penalty: Array) -> int:
+    if not np.isfinite(terms).all():
+        return status.BAD_TERMS
+    if not (np.isfinite(weights).all() and weights.min() >= 0 and weights.max() > 0):
+        return status.BAD_WEIGHTS
+    if not np.isfinite(target).all():
+        return status.BAD_TARGET
+    if not (np.isfinite(penalty).all() and penalty.min() >= 0):
+        return status.BAD_PENALTY
+    return status.OK
+
+
+def solve(
+    terms: Array,
+    weights: Array,
+    target: Array,
+    penalty: Array,
+    tol: float,
+    max_iter: int,
+    report: Array,
+) -> tuple[Array, Array]:
+    """The coefficients and the Hessian's generalised inverse. Both are NaN after a failure."""
+    size = len(target)
+    failed = np.full(size, np.nan), np.full((size, size), np.nan)
+    report[status.STATUS] = _fault(terms, weights, target, penalty)
+    if report[status.STATUS] != status.OK:
+        return failed
+    used = np.flatnonzero(weights)
+    shares = weights[used] / weights.max()
+    shares /= shares.sum()
+    log_weight, gaps = np.log(shares), terms[used] - target
+    scale = np.sqrt(shares @ gaps**2)
+    # A constant term that meets its target up to rounding takes no part.
+    per_unit = (scale > 1e-14 * np.abs(target)) / np.maximum(scale, 1e-300)
+    gaps *= per_unit
+    ridge, point = penalty * per_unit**2, np.zeros(size)
+    masses, objective = _tilt(gaps, log_weight, ridge, point)
+    # At a solution the objective is minus the sum of the masses' divergence from the weights and
+    # the cost of missing the penalised targets. Both are bounded, so falling lower proves failure.
+    lowest = log_weight.min() - 1
+    for term in np.flatnonzero(ridge):
+        lowest -= np.abs(gaps[:, term]).max() ** 2 / ridge[term] / 2
+    report[status.STATUS] = status.MOMENTS_NOT_CONVERGED
+    for iteration in range(max_iter + 1):
+        gradient = masses @ gaps + ridge * point
+        report[status.PASSES], report[status.ERROR] = iteration, np.abs(gradient).max()
+        values, vectors = _curvature(gaps, masses, ridge)
+        if report[status.ERROR] <= tol:
+            report[status.STATUS] = status.OK
+            root = vectors * np.sqrt((values > _FLAT) / np.maximum(values, _FLAT))
+            return point * per_unit, root @ root.T * np.outer(per_unit, per_unit)
+        slopes = gradient @ vectors
+        step = vectors @ (slopes * (np.abs(slopes) > 1e-3 * tol) / np.maximum(values, _FLAT))
+        for _ in range(_HALVINGS):
+            masses, lowered = _tilt(gaps, log_weight, ridge, point - step)
+            if lowered <= objective - 0.1 * (gradient @ step) + 1e-13:
+                break
+            step /= 2
+        point, objective = point - step, lowered
+        if objective < lowest:
+            report[status.STATUS] = status.OUT_OF_REACH
+            break
+    return failed
