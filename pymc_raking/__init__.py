@@ -55,6 +55,7 @@ _MODULES = {
     "grid.settings": ["Grid"],
     "raking.arrays": ["solve_raking"],
     "raking.op": ["rake"],
+    "raking.calibration.op": ["calibrate"],
     "estimands.descriptive": ["Mean", "Covariance", "Transition"],
     "estimands.regression": ["Regression", "FixedEffects", "RandomEffects"],
     "estimands.moments": ["Moments", "Quantile"],

@@ -1,4 +1,4 @@
-"""Tell PyTensor how to run the Op under Numba, inside PyMC and under JAX."""
+"""Tell PyTensor how to run the Ops under Numba, inside PyMC and under JAX."""
 
 from typing import Any
 
@@ -8,18 +8,21 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
 from pymc_raking._types import Tensor
 from pymc_raking.raking import numba_backend  # noqa: F401  (registers itself)
+from pymc_raking.raking.calibration import numba_backend as _  # noqa: F401
+from pymc_raking.raking.calibration.op import CalibrationOp
 from pymc_raking.raking.op import RakingOp
 
 
-@node_rewriter([RakingOp])
+@node_rewriter([RakingOp, CalibrationOp])
 def _reject_instead_of_raising(fgraph: Any, node: Apply) -> list[Tensor] | None:
-    op = node.op
-    return RakingOp(op.task, op.settings, strict=False)(*node.inputs) if op.strict else None
+    return node.op.rejecting()(*node.inputs) if node.op.strict else None
 
 
-@node_rewriter([RakingOp])
+@node_rewriter([RakingOp, CalibrationOp])
 def _load_jax_backend(fgraph: Any, node: Apply) -> None:
-    import pymc_raking.raking.jax_backend  # noqa: F401  (JAX is optional, and slow to import)
+    # JAX is optional, and slow to import.
+    import pymc_raking.raking.calibration.jax_backend
+    import pymc_raking.raking.jax_backend  # noqa: F401
 
 
 # PyMC asks for one of these two tags whenever it compiles, to turn its own parameter checks into

@@ -1,0 +1,134 @@
+"""Calibration as a differentiable PyTensor Op."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph.basic import Apply
+from pytensor.graph.replace import _vectorize_node
+
+from pymc_raking._compat import DifferentiableOp
+from pymc_raking._types import Array, Tensor
+from pymc_raking.raking.calibration import derivative
+from pymc_raking.raking.calibration.arrays import (
+    CORE_NDIM,
+    Stopping,
+    check_shapes,
+    solve_calibration,
+)
+from pymc_raking.raking.graphs import as_tensor, with_one_batch_shape, zero_filled
+
+
+class CalibrationOp(DifferentiableOp):
+    """From terms, weights, target and penalty, which share a batch shape, to the coefficients.
+
+    Its second output is the inverse Hessian, which only the derivatives use.
+    Unless `strict`, a failed batch member is NaN rather than an error.
+    """
+
+    __props__ = ("stopping", "strict")
+
+    def __init__(self, stopping: Stopping, strict: bool = True) -> None:
+        import pymc_raking.raking.backends  # noqa: F401  (registers itself with PyTensor)
+
+        self.stopping, self.strict = stopping, strict
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Through the constructor, so that a spawned worker registers the back ends too.
+        return CalibrationOp, (self.stopping, self.strict)
+
+    def rejecting(self) -> "CalibrationOp":
+        return CalibrationOp(self.stopping, strict=False)
+
+    def __str__(self) -> str:
+        return "Calibrate"
+
+    def make_node(self, *inputs: Tensor) -> Apply:
+        tensors = [pt.as_tensor(value).astype("float64") for value in inputs]
+        shape = tensors[2].type.shape
+        inverse = pt.tensor(dtype="float64", shape=(*shape, shape[-1]))
+        return Apply(self, tensors, [tensors[2].type(), inverse])
+
+    def perform(self, node: Apply, inputs: Sequence[Array], outputs: Any) -> None:
+        solution = solve_calibration(inputs, self.stopping, strict=self.strict)
+        outputs[0][0], outputs[1][0] = solution.coefficients, solution.inverse_hessian
+
+    def infer_shape(self, *arguments: Any) -> Any:
+        target = arguments[-1][2]
+        return [target, (*target, target[-1])]
+
+    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
+        return False  # a failure would be logged and swallowed by the rewriter
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+        of_coefficients, of_inverse = cotangents
+        if not isinstance(of_inverse.type, DisconnectedType):
+            reason = "calibrate has first derivatives only"
+            return [grad_not_implemented(self, k, x, reason) for k, x in enumerate(inputs)]
+        return derivative.reverse(pt, inputs, outputs, of_coefficients)
+
+    def pushforward(self, inputs: Any, outputs: Any, tangents: Any) -> list[Tensor]:
+        change = derivative.forward(pt, inputs, outputs, zero_filled(tangents, inputs))
+        return [change, pt.full_like(outputs[1], float("nan"))]
+
+
+@_vectorize_node.register(CalibrationOp)
+def _vectorize(op: CalibrationOp, node: Apply, *inputs: Tensor) -> Apply:
+    return op.make_node(*with_one_batch_shape(inputs, CORE_NDIM))
+
+
+def calibrate(
+    terms: Any,
+    weights: Any,
+    target: Any,
+    *,
+    penalty: Any = 0.0,
+    tol: float = 1e-10,
+    max_iter: int = 100,
+) -> Tensor:
+    """Rake weights until some terms have given means, as a differentiable PyTensor operation.
+
+    Each weight is multiplied by ``exp(terms @ coefficients)``, and the results total one.
+    A problem without a solution raises a `RakingError` when the graph is evaluated. In a function
+    that PyMC compiles it gives NaN instead, so that a sampler rejects the point and goes on.
+
+    Parameters
+    ----------
+    terms : tensor_like, shape (..., n, k)
+        One row per unit. No constant is needed, and terms may be collinear. Leading dimensions
+        are batched.
+    weights : tensor_like, shape (..., n)
+        Non-negative, on any scale.
+    target : tensor_like, shape (..., k)
+        The means to reach.
+    penalty : float or tensor_like, shape (..., k)
+        A ridge on the coefficients. A term's mean then misses its target by its penalty times its
+        coefficient, and can never be out of reach.
+    tol : float
+        Largest error in a mean, in units of the term's spread about its target.
+    max_iter : int
+        Most Newton steps.
+
+    Returns
+    -------
+    TensorVariable
+        The calibrated weights, of shape (..., n), in float64.
+
+    Examples
+    --------
+    >>> weights = pr.calibrate([[0], [0], [1]], [1, 3, 1], [0.6])
+    >>> print(weights.eval(mode="FAST_COMPILE").round(6))
+    [0.1 0.3 0.6]
+    """
+    stopping = Stopping(tol, max_iter)
+    named = {"terms": terms, "weights": weights, "target": target, "penalty": penalty}
+    terms, weights, target, penalty = (as_tensor(name, value) for name, value in named.items())
+    if not penalty.ndim:
+        penalty = penalty * pt.ones_like(target)
+    inputs = [terms, weights, target, penalty]
+    check_shapes(*(value.type.shape for value in inputs))
+    coefficients, _ = CalibrationOp(stopping)(*with_one_batch_shape(inputs, CORE_NDIM))
+    masses = weights * derivative.factors(pt, terms, weights, target, coefficients)
+    # Given constant weights of zero, PyTensor would drop the Op, and with it the error.
+    return pt.switch(pt.isnan(coefficients.sum(axis=-1, keepdims=True)), float("nan"), masses)
