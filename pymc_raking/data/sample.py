@@ -92,6 +92,11 @@ class Sample:
     squared_weight: Array
     design: Design
 
+    @cached_property
+    def waves(self) -> tuple[int, ...]:
+        """The panel's waves, in order."""
+        return tuple(sorted({column.wave for column in self.columns.values()} - {INVARIANT}))
+
     def in_waves(self, *waves: int) -> list[Column]:
         return [column for wave in waves for column in self.columns.values() if column.wave == wave]
 

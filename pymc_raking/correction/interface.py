@@ -1,0 +1,264 @@
+"""All that inference knows about a correction for attrition.
+
+A `Specification` is a model without its data. Given a sample it makes a `Correction`. At one level
+of fineness that is a `Raker`, which takes the parameters gamma to `Raked` masses on its cells.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from pymc_raking._types import Array, Points, Tensor
+from pymc_raking.correction.assumptions import raked_waves, used_sources
+from pymc_raking.data.cells import Cells
+from pymc_raking.data.sample import Sample
+from pymc_raking.errors import DataError
+from pymc_raking.estimands.conditions import BoundTarget, Target, bind
+from pymc_raking.grid.placement import Level
+from pymc_raking.grid.refinement import Refined, Result
+
+#: Gamma in parts that only its correction understands, each with the draws along its first axis.
+Draws = Mapping[Any, Array]
+
+
+def count_draws(draws: Draws) -> int:
+    return len(next(iter(draws.values())))
+
+
+def take_draws(draws: Draws, which: Array | slice) -> Draws:
+    return {part: values[which] for part, values in draws.items()}
+
+
+@dataclass(frozen=True)
+class Quality:
+    """How well one raking went."""
+
+    cells: str
+    margin_error: float
+    iterations: int
+    #: How far the densities are from totalling one on the cells, and how far they may be.
+    mass_error: float = 0.0
+    mass_tolerance: float = 0.0
+
+
+class Influence(NamedTuple):
+    """How the samples move some quantities."""
+
+    #: What a unit of weight on each of the sample's rows adds; shape (rows, quantities).
+    rows: Array
+    #: Their covariance if the densities are right and the sample is simple.
+    model_cov: Array
+
+
+class Raked(ABC):
+    """The corrected distribution, for a batch of values of gamma."""
+
+    #: Shape (draws, *cells); NaN where raking failed.
+    masses: Array
+
+    @property
+    @abstractmethod
+    def quality(self) -> Quality: ...
+
+    @abstractmethod
+    def require_solution(self) -> None:
+        """Raise an error that names the cause, if the first draw could not be raked."""
+
+    @abstractmethod
+    def influence(self, cotangents: Array) -> Influence:
+        """That of each ``(cotangent * masses).sum()``, where gamma is the estimate."""
+
+
+class Raker(ABC):
+    """Turns gamma into masses on one set of cells."""
+
+    cells: Cells
+    description: str
+
+    @abstractmethod
+    def rake(self, draws: Draws | None = None) -> Raked:
+        """Under each of the draws, or else under the estimate."""
+
+    @abstractmethod
+    def symbolic(self, parameters: Any) -> Tensor:
+        """The masses as a graph of what `GammaPosterior.declare` returned, through an Op."""
+
+
+class StayerWeights(ABC):
+    """What the correction means for the stayers themselves: a factor on each one's weight."""
+
+    correction: "Correction"
+    #: The stayers' rows of the sample, and their answers.
+    rows: Array
+    values: Points
+    #: How many terms the weights were made to balance, if that is how they were found.
+    balanced_terms = 0
+
+    @property
+    @abstractmethod
+    def potentials(self) -> Array:
+        """Each wave's part of the log factor, one row a wave: k1, k2 and so on."""
+
+    @cached_property
+    def ratio(self) -> Array:
+        """The population's density over the stayers', at each stayer."""
+        return np.exp(self.potentials.sum(axis=0))
+
+    @abstractmethod
+    def row_influence(self, cotangents: Array) -> Array:
+        """What a unit of weight on each row of the sample adds to ``cotangents @ log(ratio)``."""
+
+    def affordable(self) -> Self:
+        """These weights or, where they are costly, those of an even subsample."""
+        return self
+
+
+class SamplerOptions(NamedTuple):
+    """The user's options for drawing gamma."""
+
+    sampler: str
+    draws: int
+    chains: int
+    rng: np.random.Generator
+    nuts: Mapping[str, Any]
+    log_likelihood: bool
+    predictive: bool
+
+
+class Drawn(NamedTuple):
+    draws: Draws
+    #: How they were drawn, and the ArviZ groups that came with them.
+    sampler: str
+    groups: Mapping[str, Any]
+
+
+class GammaPosterior(ABC):
+    """The posterior of a correction's parameters: its PyMC model, and draws from it."""
+
+    #: The correction to push the draws through.
+    correction: "Correction"
+    #: Whether it is a likelihood times a prior. If not, it follows a survey design by itself.
+    has_prior = True
+
+    @abstractmethod
+    def draw(self, options: SamplerOptions, units: Sample) -> Drawn:
+        """`units` is the sample with one row per respondent, for the pointwise groups."""
+
+    @abstractmethod
+    def read(self, groups: Mapping[str, Any]) -> Draws:
+        """Gamma from the ArviZ groups of `draw`, or of the user's own sampler."""
+
+    def adjusted(self, draws: Draws) -> Draws:
+        """The draws with the design-based variance."""
+        return draws
+
+    @abstractmethod
+    def variables(self, draws: Draws, given: Mapping[str, Any]) -> dict[str, Any]:
+        """The posterior group's variables, by name: their dims with labels, and their draws."""
+
+    @abstractmethod
+    def density_model(self, source: str | None) -> Any:
+        """The PyMC model of one sample's density, or of all."""
+
+    @abstractmethod
+    def declare(self) -> tuple[Any, Any]:
+        """A PyMC model of what theta depends on, started at the estimate, and its parameters."""
+
+    @abstractmethod
+    def rough_draws(self, count: int) -> Draws:
+        """The model's starting point and then rough draws, to choose cells before real ones."""
+
+
+class Correction(ABC):
+    """Takes the three samples to the population's distribution over all waves."""
+
+    #: Whether the cells hold respondents' own answers, which a saved fit must not give away.
+    on_respondents = False
+    #: What was done about levels that no stayer has.
+    pooling: Sequence[str] = ()
+
+    def __init__(self, sample: Sample, specification: "Specification") -> None:
+        self.sample, self.specification = sample, specification
+        #: The waves whose margins are raked to.
+        self.waves = raked_waves(specification.assumption, sample.waves)
+        self.sources = used_sources(self.waves)
+        if any(source not in sample.sources for source in self.sources):
+            raise DataError("No stayers or no refreshment units are left to fit a density to.")
+        #: The sample that gives the distribution of the invariant variables.
+        self.anchor = self.sources[0]
+
+    @property
+    def smallest_source(self) -> tuple[str, float]:
+        """The sample with the fewest effective respondents, and their number."""
+        sample = self.sample
+        sizes = {x: sample.effective_size(sample.sources[x].index) for x in self.sources}
+        smallest = min(sizes, key=sizes.__getitem__)
+        return smallest, sizes[smallest]
+
+    @property
+    def shapeless(self) -> bool:
+        """Whether every cell's mass is free, so that no family can be wrong."""
+        return True
+
+    @abstractmethod
+    def require_estimate(self) -> None:
+        """Raise if gamma has no point estimate. Its posterior may exist all the same."""
+
+    @abstractmethod
+    def refine(self, evaluate: Callable[[Level, bool], Result], aim: float) -> Refined[Result]:
+        """Evaluate an answer on ever finer cells, until it settles."""
+
+    @abstractmethod
+    def raker(self, level: Level) -> Raker: ...
+
+    @abstractmethod
+    def weights(self, level: Level) -> StayerWeights: ...
+
+    @abstractmethod
+    def posterior(self, influence: Array | None = None) -> GammaPosterior:
+        """`influence` is each row's on the plug-in estimate of the target, if there is one."""
+
+    def covariance(self, influence: Array) -> Array:
+        """The design-based variance of the estimates on which the rows have this influence."""
+        return self.sample.covariance(influence)
+
+    @abstractmethod
+    def resample(self, level: Level, count: int, rng: np.random.Generator) -> pd.DataFrame:
+        """People drawn from the corrected distribution."""
+
+
+class Specification(ABC):
+    """Everything about a model but its data."""
+
+    assumption: str
+
+    @abstractmethod
+    def describe(self, source: str) -> str:
+        """The family of one sample's density, as the user would write it."""
+
+    @abstractmethod
+    def correct(self, sample: Sample, target: BoundTarget | None = None) -> Correction: ...
+
+    def is_unwieldy(self, sample: Sample) -> bool:
+        """Whether it would take far more time and memory than `Empirical`."""
+        return False
+
+    def usable(self, sample: Sample) -> tuple[Sample, list[str]]:
+        """The sample as the correction will see it, and what had to be changed."""
+        return sample, []
+
+    def problem(self, sample: Sample, target: Target) -> "Problem":
+        bound = bind(target, self.usable(sample)[0])
+        return Problem(self.correct(sample, bound), bound)
+
+
+class Problem(NamedTuple):
+    """A question about the population, and the correction that is to answer it."""
+
+    correction: Correction
+    target: BoundTarget
