@@ -1,0 +1,1 @@
+"""The correction through fitted densities, raked on a grid."""

@@ -1,0 +1,114 @@
+"""The correction that fits a family to each sample, and rakes the densities on a grid."""
+
+from collections.abc import Callable, Mapping
+from copy import copy
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+import pandas as pd
+
+from pymc_raking._types import Array
+from pymc_raking.correction.assumptions import raked_waves, used_sources
+from pymc_raking.correction.interface import Correction, Specification
+from pymc_raking.correction.on_grid.densities import Densities, require_estimates
+from pymc_raking.correction.on_grid.posterior import FactorPosterior
+from pymc_raking.correction.on_grid.resampling import resample
+from pymc_raking.correction.on_grid.tables import GridRaker
+from pymc_raking.correction.on_grid.weights import GridWeights
+from pymc_raking.correction.support import require_levels
+from pymc_raking.data.sample import INVARIANT, Rows, Sample
+from pymc_raking.densities.families import Categorical, Family
+from pymc_raking.densities.table import Table
+from pymc_raking.estimands.conditions import BoundTarget
+from pymc_raking.grid import size
+from pymc_raking.grid.placement import Level, Placement
+from pymc_raking.grid.refinement import Refined, Result, refine
+from pymc_raking.grid.settings import Grid
+
+_UNWIELDY_CELLS = 1_000_000
+
+
+def _anchor(sample: Sample, assumption: str) -> Rows:
+    return sample.sources[used_sources(raked_waves(assumption, sample.waves))[0]]
+
+
+@dataclass(frozen=True)
+class GridSpecification(Specification):
+    families: Mapping[str, Family]
+    assumption: str
+    grid: Grid
+    #: Whether the respondents' own rows are the nodes of the invariant variables.
+    on_rows: bool
+
+    @classmethod
+    def for_sample(
+        cls, sample: Sample, families: Mapping[str, Family], assumption: str, grid: Grid
+    ) -> "GridSpecification":
+        # Free tables have a row for every combination of the invariants, whatever the nodes.
+        free = any(isinstance(family, Categorical) for family in families.values())
+        on_rows = not free and size.prefers_rows(sample, _anchor(sample, assumption), grid)
+        return cls(families, assumption, grid, on_rows)
+
+    def is_unwieldy(self, sample: Sample) -> bool:
+        many_controls = size.prefers_rows(sample, _anchor(sample, self.assumption), self.grid)
+        return many_controls or prod(size.usual_cells(sample)) > _UNWIELDY_CELLS
+
+    def require_room(self, sample: Sample) -> None:
+        """Refuse a grid that is too large, before anything is allocated."""
+        nodes = size.levels(sample.in_waves(INVARIANT))
+        if self.on_rows:
+            nodes = size.count_patterns(sample, _anchor(sample, self.assumption))
+        size.require_room(sample, self.grid, nodes * size.levels(sample.in_waves(*sample.waves)))
+
+    def describe(self, source: str) -> str:
+        return repr(self.families[source])
+
+    def correct(self, sample: Sample, target: BoundTarget | None = None) -> "GridCorrection":
+        return GridCorrection(sample, self)
+
+
+class GridCorrection(Correction):
+    """Gamma is the parameters of the densities' factors."""
+
+    specification: GridSpecification
+
+    def __init__(self, sample: Sample, specification: GridSpecification) -> None:
+        super().__init__(sample, specification)
+        specification.require_room(sample)
+        families, self.on_respondents = specification.families, specification.on_rows
+        self.densities = Densities.fit(
+            sample, self.waves, self.sources, families, specification.on_rows
+        )
+        nearest = [f"wave{wave}" if wave in self.waves else "stayers" for wave in sample.waves]
+        guides = [sample.sources[source] for source in (self.anchor, *nearest)]
+        patterns = self.densities.patterns
+        nodes = patterns.values if patterns else None
+        self.placement = Placement(
+            sample, self.densities.all_factors, guides, specification.grid, nodes
+        )
+
+    @property
+    def shapeless(self) -> bool:
+        return all(isinstance(factor, Table) for factor in self.densities.factors)
+
+    def require_estimate(self) -> None:
+        require_levels(self.sample, self.waves)
+        require_estimates(self.densities.factors)
+
+    def refine(self, evaluate: Callable[[Level, bool], Result], aim: float) -> Refined[Result]:
+        return refine(self.placement, evaluate, aim=aim)
+
+    def raker(self, level: Level) -> GridRaker:
+        return GridRaker(self.densities, self.placement.nodes(level))
+
+    def weights(self, level: Level) -> GridWeights:
+        return GridWeights(self, self.densities, self.placement, level)
+
+    def posterior(self, influence: Array | None = None) -> FactorPosterior:
+        relaxed = copy(self)
+        relaxed.densities = self.densities.for_posterior()
+        return FactorPosterior(relaxed, relaxed.densities)
+
+    def resample(self, level: Level, count: int, rng: np.random.Generator) -> pd.DataFrame:
+        return resample(self.densities, self.placement, level, count, rng)

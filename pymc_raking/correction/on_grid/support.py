@@ -1,0 +1,67 @@
+"""Find the cells to blame when a table cannot be raked."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from pymc_raking._types import Array
+from pymc_raking.correction.support import PRIOR_REMEDY, absorbing_state
+from pymc_raking.data.cells import Cells
+from pymc_raking.data.sample import INVARIANT, SOURCE_LABELS
+from pymc_raking.errors import SupportError
+from pymc_raking.grid.nodes import EARLIER, LATER, OTHER_WAVE, WAVE_AXES
+
+_REMEDIES = f"Merge levels, or {PRIOR_REMEDY}"
+
+
+def explain_failure(
+    cells: Cells, population: Array, log_seed: Array, margins: Mapping[int, Array]
+) -> SupportError:
+    """The error for one failed draw, given the masses that the margins ask for."""
+    if np.isnan(log_seed).any() or any(np.isnan(margin).any() for margin in margins.values()):
+        return SupportError(
+            "A density is undefined (NaN) on part of the grid. Check its parameters' ranges."
+        )
+    occupied = log_seed > -np.inf
+    for wave, margin in margins.items():
+        source = SOURCE_LABELS[f"wave{wave}"]
+        blank = (margin.sum(axis=(1, 2), keepdims=True) == 0) & (population > 0)
+        if blank.any():
+            where = _describe(cells, blank, INVARIANT)
+            return SupportError(f"Nobody in {source} has {where}. {_REMEDIES}")
+        other_axis = WAVE_AXES[OTHER_WAVE[wave]] - 1
+        stranded = (margin > 0) & ~occupied.any(axis=other_axis, keepdims=True)
+        if stranded.any():
+            where = _describe(cells, stranded, INVARIANT, wave)
+            return SupportError(f"No stayer has {where}, which occurs in {source}. {_REMEDIES}")
+    if len(margins) == len(WAVE_AXES):
+        for group in np.flatnonzero(population.ravel()).tolist():
+            if error := _absorbing_in_group(cells, group, occupied[group], margins):
+                return error
+    return SupportError(f"No table with the stayers' empty cells has both margins. {_REMEDIES}")
+
+
+def _describe(cells: Cells, where: Array, *groups: int) -> str:
+    """The discrete values at the first cell that `where` marks."""
+    index = tuple(np.argwhere(where)[0])
+    return ", ".join(
+        f"{name}={column.labels[np.broadcast_to(cells.values[name], cells.shape)[index]]!r}"
+        for name, column in cells.columns.items()
+        if column.discrete and column.wave in groups
+    )
+
+
+def _absorbing_in_group(
+    cells: Cells, group: int, occupied: Array, margins: Mapping[int, Array]
+) -> SupportError | None:
+    label = _describe(cells, (np.arange(cells.shape[0]) == group)[:, None, None], INVARIANT)
+    for column in (x for x in cells.columns.values() if x.wave == EARLIER and x.discrete):
+        members, shares = {}, {}
+        for wave, margin in margins.items():
+            codes = cells.values[f"{column.variable}_{wave}"].ravel()
+            members[wave] = codes[:, None] == np.arange(column.size)
+            shares[wave] = margin[group].ravel() @ members[wave] / margin[group].sum()
+        moves = members[EARLIER].T.astype(float) @ occupied @ members[LATER] > 0
+        if error := absorbing_state(column, moves, shares, label):
+            return error
+    return None

@@ -1,0 +1,55 @@
+"""The invariant variables' distribution as a table of the combinations that respondents have."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from pymc_raking._arrays import common_shape, flat
+from pymc_raking._types import Array, Points
+from pymc_raking.data.sample import Column, Rows, group_rows
+from pymc_raking.densities.factor import Support
+from pymc_raking.densities.priors import Priors
+from pymc_raking.densities.table import Table
+
+
+def distinct_rows(columns: Sequence[Column], rows: Rows) -> Points:
+    examples = group_rows(rows.values[column.name] for column in columns)[1]
+    return {column.name: rows.values[column.name][examples] for column in columns}
+
+
+class Patterns(Table):
+    """It has no mass elsewhere, so those combinations must be the grid's nodes."""
+
+    def __init__(self, source: str, columns: Sequence[Column], rows: Rows, priors: Priors) -> None:
+        self.values = distinct_rows(columns, rows)
+        self._size = len(self.values[columns[0].name])
+        super().__init__(source, columns, [], rows, priors)
+
+    def _cells(self) -> tuple[int, int]:
+        return 1, self._size
+
+    def prepare(self, points: Points) -> Array:
+        shape = common_shape(points[name] for name in self.values)
+        keys = (np.r_[known, flat(points[name], shape)] for name, known in self.values.items())
+        return group_rows(keys)[0][self._size :].reshape(shape)
+
+    def simulate(self, gamma: Array, points: Points, rng: np.random.Generator) -> Points:
+        picks = rng.choice(
+            self._size, self.prepare(points).shape, p=self._probabilities(gamma)[0, 0]
+        )
+        return {name: values[picks] for name, values in self.values.items()}
+
+    def reweighted(self, multipliers: Array) -> Array:
+        """Gamma under each row of multipliers on the weights."""
+        totals = np.array([np.bincount(self.at_rows, x * self.rows.weight) for x in multipliers])
+        return np.sqrt(totals / totals.sum(axis=1, keepdims=True))
+
+    @property
+    def supports(self) -> dict[str, Support]:
+        return {column.name: Support() for column in self.responses if not column.discrete}
+
+    @cached_property
+    def dims(self) -> dict[str, dict[str, list[str]]]:  # type: ignore[override]
+        numbers = [str(k) for k in range(self._size)]
+        return {self._variable: {f"{self.name}_given": ["all"], f"{self.name}_outcome": numbers}}

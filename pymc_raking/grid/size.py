@@ -1,0 +1,50 @@
+"""How large a grid would be, before anything is fitted or allocated."""
+
+from collections.abc import Sequence
+from math import prod
+
+from pymc_raking.data.sample import INVARIANT, Column, Rows, Sample, group_rows
+from pymc_raking.errors import DataError
+from pymc_raking.grid.settings import Grid
+
+#: A product grid is never given up for the respondents' rows below this many cells.
+_SMALL_CELLS = 200_000
+
+
+def require_room(sample: Sample, grid: Grid, cells: int) -> None:
+    if cells > grid.max_cells:
+        columns = sample.columns.values()
+        kinds = {x.variable: f"{x.size} levels" if x.discrete else "continuous" for x in columns}
+        raise DataError(
+            f"The grid needs at least {cells:,} cells, and the limit is {grid.max_cells:,} "
+            f"({', '.join(f'{name}: {kind}' for name, kind in kinds.items())}). Use "
+            "density=Empirical() without a grid, use fewer variables or levels, or pass "
+            "grid=Grid(max_cells=...) at about 200 bytes a cell."
+        )
+
+
+def levels(columns: Sequence[Column]) -> int:
+    return prod(column.size or 1 for column in columns)
+
+
+def _usual_nodes(columns: Sequence[Column], each: int, scattered: int) -> int:
+    continuous = sum(not column.discrete for column in columns)
+    return levels(columns) * (each**continuous if continuous <= 3 else scattered)
+
+
+def usual_cells(sample: Sample) -> tuple[int, int]:
+    """The invariants' nodes, and the cells for each, on the first product grid worth having."""
+    by_wave = (_usual_nodes(sample.in_waves(wave), 6, 256) for wave in sample.waves)
+    return _usual_nodes(sample.in_waves(INVARIANT), 3, 32), prod(by_wave)
+
+
+def count_patterns(sample: Sample, rows: Rows) -> int:
+    return len(group_rows(rows.values[x.name] for x in sample.in_waves(INVARIANT))[1])
+
+
+def prefers_rows(sample: Sample, rows: Rows, grid: Grid) -> bool:
+    """Whether the invariants' product grid is too large, and these rows would make a smaller."""
+    nodes, cells_each = usual_cells(sample)
+    cells = nodes * cells_each
+    wasteful = nodes > sample.count[rows.index].sum() and cells > _SMALL_CELLS
+    return bool(wasteful or cells > grid.max_cells) and count_patterns(sample, rows) < nodes
