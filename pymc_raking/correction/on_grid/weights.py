@@ -1,0 +1,215 @@
+"""Each stayer's raking factor ``exp(k1 + k2)``, and its derivative in gamma.
+
+At any point, ``k1 = log f1 - log of the integral over wave 2 of fw * exp(k2)``, and likewise k2.
+So raking on a grid at the stayer's own invariant values gives both at the stayer's own answers.
+"""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_raking._arrays import log_sum_exp
+from pymc_raking._types import Array
+from pymc_raking.correction.interface import Correction, StayerWeights
+from pymc_raking.correction.on_grid.densities import Densities, require_estimates
+from pymc_raking.correction.on_grid.tables import SETTINGS, GridRaker, Tables, as_vectors, on_axes
+from pymc_raking.correction.on_respondents.raking import CalibratedWeights
+from pymc_raking.correction.on_respondents.steps import Step
+from pymc_raking.correction.on_respondents.support import explain_failure
+from pymc_raking.correction.on_respondents.terms import terms_by_type
+from pymc_raking.data.sample import INVARIANT, group_rows
+from pymc_raking.densities.factor import Factor
+from pymc_raking.grid.masses import GridMass
+from pymc_raking.grid.nodes import BOTH_WAVES, EARLIER, LATER, OTHER_WAVE, WAVE_AXES
+from pymc_raking.grid.placement import Level, Placement
+from pymc_raking.raking.batches import run
+
+_CHUNK_CELLS = 300_000
+_AFFORDABLE_CELLS = 3_000_000
+_FINE_STEP = 7
+#: Beyond this many cells of work, diagnostics weigh an even subsample of the stayers.
+_DIAGNOSTIC_WORK = 10_000_000
+
+
+class _Block(NamedTuple):
+    """Some distinct values of the invariants, raked, and the stayers who have them."""
+
+    stayers: Array
+    #: Each stayer's position among those values.
+    slot: Array
+    #: `None` under fewer than two margins.
+    tables: Tables | None = None
+
+
+class _Integral(NamedTuple):
+    """For some stayers and one wave's potential: the log terms of the integral over the other."""
+
+    wave: int
+    stayers: Array
+    slot: Array
+    mass: GridMass
+    log_terms: Array
+
+
+class _OwnDensity(NamedTuple):
+    """A factor whose log density at the stayer's own row adds to a wave's potential."""
+
+    wave: int
+    factor: Factor
+    sign: int
+
+
+class GridWeights(StayerWeights):
+    """`level` is the coarsest grid to accept; with `stride`, only every so many stayers count."""
+
+    def __init__(
+        self,
+        correction: Correction,
+        densities: Densities,
+        placement: Placement,
+        level: Level,
+        stride: int = 1,
+    ) -> None:
+        self.correction, self._densities, self._placement = correction, densities, placement
+        stayers = correction.sample.sources["stayers"]
+        self.rows = stayers.index[::stride]
+        self.values = {name: values[::stride] for name, values in stayers.values.items()}
+        self._invariants = [column.name for column in correction.sample.in_waves(INVARIANT)]
+        keys = [0 * self.rows, *(self.values[name] for name in self._invariants)]
+        self._group, self._examples = group_rows(keys)
+        # Outlying stayers need a finer grid than an average does, so take one while it is cheap.
+        self._coarsest = self._level = level
+        for step in range(level.waves + 1, min(_FINE_STEP + 1, len(placement.ladders.waves))):
+            if self._work(Level(0, step)) <= _AFFORDABLE_CELLS:
+                self._level = Level(0, step)
+        self._joint = densities.varying("stayers")
+        self._stride, self._own_densities = stride, []
+        if not densities.patterns:
+            for factors, sign in ((densities.population, 1), (densities.invariant("stayers"), -1)):
+                self._own_densities += [_OwnDensity(EARLIER, factor, sign) for factor in factors]
+        for wave, margin in densities.margins.items():
+            self._own_densities += [_OwnDensity(wave, factor, 1) for factor in margin]
+
+    @cached_property
+    def _of_invariants(self) -> CalibratedWeights | None:
+        """Respondents' rows have no density to take a ratio of, so the stayers are calibrated."""
+        correction, sample = self.correction, self.correction.sample
+        if not (self._densities.patterns and correction.waves):
+            return None
+        terms = terms_by_type(sample, (), correction.smallest_source[1])
+        anchor = Step(sample, correction.anchor, terms, {})
+        step = Step(sample, "stayers", terms, {INVARIANT: anchor})
+        if not step.solved:
+            raise explain_failure(sample, (), step)
+        return CalibratedWeights(correction, [anchor, step])
+
+    def _work(self, level: Level) -> int:
+        """Grid cells that computing the weights visits."""
+        _, rows, columns = self._placement.shape(level)
+        return len(self._examples) * rows * columns + len(self.rows) * (rows + columns)
+
+    def affordable(self) -> "GridWeights":
+        needed = -(-self._work(self._level) // _DIAGNOSTIC_WORK)
+        stride = min(needed, max(1, len(self.rows) // 200))
+        if stride == 1:
+            return self
+        return GridWeights(
+            self.correction, self._densities, self._placement, self._coarsest, stride
+        )
+
+    def _blocks(self) -> Iterator[_Block]:
+        if len(self.correction.waves) < len(WAVE_AXES):
+            yield _Block(np.arange(len(self.rows)), 0 * self._group)
+            return
+        _, rows, columns = self._placement.shape(self._level)
+        size = max(1, _CHUNK_CELLS // (rows * columns))
+        for start in range(0, len(self._examples), size):
+            examples = self._examples[start : start + size]
+            pinned = {name: self.values[name][examples] for name in self._invariants}
+            nodes = self._placement.nodes(self._level, pinned)
+            tables = GridRaker(self._densities, nodes, self._joint).rake()
+            tables.require_solution()
+            stayers = np.flatnonzero((self._group >= start) & (self._group < start + size))
+            yield _Block(stayers, self._group[stayers] - start, tables)
+
+    def _integrals(self, block: _Block) -> Iterator[_Integral]:
+        size = max(1, _CHUNK_CELLS // max(self._placement.shape(self._level)[1:]))
+        scalings = _log_scalings(block.tables) if block.tables else None
+        for start in range(0, len(block.stayers), size):
+            stayers, slot = block.stayers[start : start + size], block.slot[start : start + size]
+            for wave in self.correction.waves:
+                known = self.correction.sample.in_waves(INVARIANT, wave)
+                pinned = {column.name: self.values[column.name][stayers] for column in known}
+                mass = GridMass(self._joint, self._placement.nodes(self._level, pinned))
+                log_terms = mass(self._densities.estimates)
+                if scalings:
+                    log_terms = log_terms + scalings[OTHER_WAVE[wave]][:, slot]
+                yield _Integral(wave, stayers, slot, mass, log_terms)
+
+    @cached_property
+    def potentials(self) -> Array:
+        """Given the invariants, k2 has a population mean of zero."""
+        require_estimates([*self._joint, *(own.factor for own in self._own_densities)])
+        by_wave = {wave: np.zeros(len(self.rows)) for wave in WAVE_AXES}
+        for wave, factor, sign in self._own_densities:
+            prepared = factor.prepare(self.values)
+            by_wave[wave] += sign * factor.log_density(factor.estimate[None], prepared)[0]
+        if self._of_invariants:
+            by_wave[EARLIER] += np.log(self._of_invariants.ratio[:: self._stride])
+        for block in self._blocks():
+            for integral in self._integrals(block):
+                log_total = log_sum_exp(integral.log_terms, BOTH_WAVES)
+                by_wave[integral.wave][integral.stayers] -= log_total.ravel()
+        return np.array(list(by_wave.values()))
+
+    def row_influence(self, cotangents: Array) -> Array:
+        gradients = {x: np.zeros((len(cotangents), len(x.estimate))) for x in self._joint}
+
+        def add(more: Mapping[Factor, Array]) -> None:
+            gradients.update({factor: gradients.get(factor, 0) + x for factor, x in more.items()})
+
+        for _, factor, sign in self._own_densities:
+            prepared = factor.prepare(self.values)
+            add({factor: sign * factor.pull(factor.estimate, cotangents, prepared)})
+        lengths = dict(zip(WAVE_AXES, self._placement.shape(self._level)[1:], strict=True))
+        for block in self._blocks():
+            slices = block.slot.max() + 1
+            of_scalings = {x: np.zeros((slices, len(cotangents), n)) for x, n in lengths.items()}
+            for wave, stayers, slot, mass, log_terms in self._integrals(block):
+                log_total = log_sum_exp(log_terms, BOTH_WAVES)
+                shares = np.exp(log_terms - np.where(np.isfinite(log_total), log_total, 0))
+                of_terms = -cotangents[:, stayers, None, None] * shares
+                add(mass.pull(of_terms))
+                by_stayer = of_terms.reshape(*of_terms.shape[:2], -1).swapaxes(0, 1)
+                np.add.at(of_scalings[OTHER_WAVE[wave]], slot, by_stayer)
+            if block.tables:
+                add(_pull_scalings(block.tables, *(x.swapaxes(0, 1) for x in of_scalings.values())))
+        influence = self._densities.row_influence(gradients)
+        if self._of_invariants:
+            on_all = np.zeros((len(cotangents), len(self._of_invariants.rows)))
+            on_all[:, :: self._stride] = cotangents
+            influence += self._of_invariants.row_influence(on_all)
+        return influence
+
+
+def _log_scalings(tables: Tables) -> dict[int, Array]:
+    """k1 and k2 on the grid, such that each slice of the raked table totals one."""
+    assert tables.solver is not None
+    potentials = on_axes(tables.solver.row_potentials, tables.solver.column_potentials)
+    with np.errstate(divide="ignore"):
+        scalings = {wave: x + np.log(tables.margins[wave]) for wave, x in potentials.items()}
+    margin = tables.margins[LATER]
+    mean = (margin * np.where(margin > 0, scalings[LATER], 0)).sum(WAVE_AXES[LATER], keepdims=True)
+    return {EARLIER: scalings[EARLIER] + mean, LATER: scalings[LATER] - mean}
+
+
+def _pull_scalings(tables: Tables, of_rows: Array, of_columns: Array) -> dict[Factor, Array]:
+    assert tables.solver is not None
+    rows, columns = as_vectors(tables.margins)
+    potentials = tables.solver.row_potentials, tables.solver.column_potentials
+    cotangents = np.zeros(tables.masses.shape), of_rows, of_columns
+    inputs = (tables.log_seed, rows, columns, *potentials, *cotangents)
+    of_seed, of_rows, of_columns, _ = run("reverse", SETTINGS, inputs, strict=True)
+    return tables.pull_logs(of_seed, on_axes(of_rows * rows, of_columns * columns))
