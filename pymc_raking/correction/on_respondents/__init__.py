@@ -1,0 +1,1 @@
+"""The correction on the respondents themselves, by calibrating their weights."""

@@ -1,0 +1,106 @@
+"""Levels and cells that a sample lacks: pool the very rare, and name the others."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+
+from pymc_raking._types import Array
+from pymc_raking.correction.on_respondents.steps import Step
+from pymc_raking.correction.support import UnseenLevels, absorbing_state, unseen_levels
+from pymc_raking.data.sample import INVARIANT, SOURCE_LABELS, STAYER, Sample
+from pymc_raking.errors import SupportError, listing
+
+#: The share of a sample that may lie in levels which the stayers lack.
+_POOLED_SHARE = 0.01
+#: A cell where this many respondents are expected is not empty by chance.
+_EXPECTED_IN_A_CELL = 15
+
+
+def pool_rare_levels(sample: Sample, waves: tuple[int, ...]) -> tuple[Sample, list[str]]:
+    """Move the few units in levels that no stayer has to another level, and say what was done."""
+    unseen, values, notes = list(unseen_levels(sample, waves)), dict(sample.values), []
+    for cause in unseen:
+        rows = sample.sources[cause.having]
+        alike = [x for x in unseen if (x.having, x.lacking) == (cause.having, cause.lacking)]
+        affected = np.any([np.isin(rows.values[x.column.name], x.codes) for x in alike], axis=0)
+        share = np.average(affected, weights=rows.weight)
+        if share >= _POOLED_SHARE:
+            raise cause.error()
+        if cause.lacking == "stayers":
+            column, recode = cause.column, np.arange(cause.column.size)
+            recode[cause.codes] = _hosts(sample, cause)
+            codes = values[column.name]
+            values[column.name] = np.where(sample.role == STAYER, codes, recode[codes])
+            hosts = listing(column.labels[k] for k in np.unique(recode[cause.codes]))
+            notes.append(
+                f"{cause} It is pooled with {hosts} for the balancing, so nothing can be learned "
+                f"about it. Such levels hold {share:.2%} of that sample."
+            )
+    return (replace(sample, values=values) if notes else sample), notes
+
+
+def _hosts(sample: Sample, cause: UnseenLevels) -> Array:
+    """For a number the nearest that stayers have, and for a label their commonest."""
+    column, stayers = cause.column, sample.sources["stayers"]
+    counts = np.bincount(stayers.values[column.name], stayers.weight)
+    if not column.numeric:
+        return np.full(len(cause.codes), counts.argmax())
+    seen = np.flatnonzero(counts)
+    return seen[np.abs(column.numbers(cause.codes)[:, None] - column.numbers(seen)).argmin(axis=1)]
+
+
+def require_cells(sample: Sample, source: str, guide: str, waves: Sequence[int]) -> None:
+    """Refuse a pair of levels that is common in `guide` and absent from `source`."""
+    having, lacking = sample.sources[guide], sample.sources[source]
+    least = max(_POOLED_SHARE, _EXPECTED_IN_A_CELL / sample.effective_size(lacking.index))
+    least = max(least, _EXPECTED_IN_A_CELL / sample.effective_size(having.index))
+    for first, second in combinations([x for x in sample.in_waves(*waves) if x.discrete], 2):
+        cells = [
+            x.values[first.name] * second.size + x.values[second.name] for x in (having, lacking)
+        ]
+        shares = (
+            np.bincount(cells[0], having.weight, first.size * second.size) / having.weight.sum()
+        )
+        shares[cells[1]] = 0
+        if shares.max() > least:
+            row, column = divmod(int(shares.argmax()), second.size)
+            raise SupportError(
+                f"Nobody in {SOURCE_LABELS[source]} has {first.name}={first.labels[row]!r}, "
+                f"{second.name}={second.labels[column]!r}, which is {shares.max():.1%} of "
+                f"{SOURCE_LABELS[guide]}. Drop those units from every sample, or merge levels."
+            )
+
+
+def explain_failure(sample: Sample, waves: tuple[int, ...], step: Step) -> SupportError:
+    """The error for a step whose exact terms cannot all be balanced."""
+    source = SOURCE_LABELS[step.source]
+    target = step.target({margin.step: margin.step.masses for margin in step.margins})
+    beyond = step.exact & ((target < step.terms.min(axis=0)) | (target > step.terms.max(axis=0)))
+    if beyond.any():
+        return SupportError(
+            f"The population's mean of {listing(step.names[beyond])} lies beyond every value in "
+            f"{source}, so no weights can match it. Check that the samples measure it alike, or "
+            "leave it out of the formula or the Panel."
+        )
+    if step.source == "stayers" and len(waves) > 1:
+        guides = dict(zip((INVARIANT, *waves), (x.step for x in step.margins), strict=True))
+        for columns in zip(*(sample.in_waves(wave) for wave in waves[-2:]), strict=True):
+            if not columns[0].discrete:
+                continue
+            size, shares = columns[0].size, {}
+            for column in columns:
+                guide = guides[column.wave]
+                shares[column.wave] = np.bincount(
+                    sample.values[column.name][guide.rows], guide.masses, size
+                )
+            moves = np.zeros((size, size), bool)
+            moves[tuple(sample.values[column.name][step.rows] for column in columns)] = True
+            if error := absorbing_state(columns[0], moves, shares):
+                return error
+    return SupportError(
+        f"No weights on {source} match all {step.exact.sum()} means at once: "
+        f"{listing(step.names[step.exact], 8)}. Balance fewer with Empirical(formula), use fewer "
+        "variables, or use assumption='mcar' or 'mar' if a variable hardly changes between waves."
+    )

@@ -1,0 +1,85 @@
+"""The terms that a target itself uses.
+
+Theta follows from the means of some functions of all waves. Each has a part in a single wave, which
+shows when the other waves' answers are replaced: by one stayer's, or by this wave's as if nobody
+changed. From ``y_1 * y_2`` the first leaves the value and the second its square. Once those parts
+are balanced, only the association between the waves is taken from the stayers.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_raking._types import Array, Points
+from pymc_raking.correction.on_respondents.terms import Priority, Term, observed_rows
+from pymc_raking.data.cells import Cells
+from pymc_raking.data.sample import INVARIANT, Sample
+from pymc_raking.errors import DataError
+from pymc_raking.estimands.conditions import BoundTarget
+
+
+class _Probe(NamedTuple):
+    """The rows on which one wave's terms are needed, and the columns' values to try there."""
+
+    wave: int
+    rows: Array
+    values: Points
+
+
+def terms_of_target(
+    sample: Sample, waves: Sequence[int], sources: Sequence[str], target: BoundTarget
+) -> list[Term]:
+    stayers, probes = sample.sources["stayers"], list(_probes(sample, waves, sources))
+    values = {
+        name: np.concatenate([own, *(probe.values[name] for probe in probes)])[:, None, None]
+        for name, own in stayers.values.items()
+    }
+    ends = np.cumsum([len(stayers.index), *(len(probe.rows) for probe in probes)])
+    cells = Cells(sample.columns, values, {}, (ends[-1], 1, 1), empirical=True)
+    # The stayers come first and carry all the mass, which gives a rough theta to work at.
+    masses, count = np.zeros(cells.shape), sample.count[stayers.index]
+    masses[: ends[0], 0, 0] = count / count.sum()
+    try:
+        functions = target.on(cells).ingredients(masses)
+    except DataError:  # undefined for answers that nobody gave together
+        return []
+    terms = []
+    for number, function in enumerate(functions, 1):
+        on_stayers, *probed = np.split(np.broadcast_to(function, cells.shape).ravel(), ends[:-1])
+        parts = np.zeros((len(probes), len(sample.role)))
+        for part, probe, found in zip(parts, probes, probed, strict=True):
+            part[probe.rows] = found - parts[0, probe.rows]  # the first is the invariants' part
+            varies = np.ptp(part[stayers.index]) > 1e-9 * np.abs(on_stayers).max()
+            if varies and np.isfinite(part).all():
+                where = f"wave {probe.wave}" if probe.wave else "the invariant variables"
+                name = f"the target's term {number} in {where}"
+                terms.append(Term(name, probe.wave, part, Priority.IF_ROOM))
+    return terms
+
+
+def _probes(sample: Sample, waves: Sequence[int], sources: Sequence[str]) -> Iterator[_Probe]:
+    typical = _typical_stayer(sample)
+    for wave in (INVARIANT, *waves):
+        rows = observed_rows(sample, sources, wave)
+        known = {x.variable: sample.values[x.name][rows] for x in sample.in_waves(INVARIANT, wave)}
+        held = {name: np.full(len(rows), sample.values[name][typical]) for name in sample.columns}
+        held |= {x.name: known[x.variable] for x in sample.in_waves(INVARIANT, wave)}
+        yield _Probe(wave, rows, held)
+        if wave != INVARIANT:
+            yield _Probe(
+                wave, rows, {name: known[x.variable] for name, x in sample.columns.items()}
+            )
+
+
+def _typical_stayer(sample: Sample) -> int:
+    """The row whose answers are nearest to the median or the commonest level."""
+    stayers = sample.sources["stayers"]
+    count, distance = sample.count[stayers.index], np.zeros(len(stayers.index))
+    for column in sample.in_waves(*sample.waves):
+        values = stayers.values[column.name]
+        if column.discrete:
+            distance -= np.bincount(values, count)[values] / count.sum()
+        else:
+            distance += np.abs(values - np.median(values)) / (values.std() or 1)
+    return int(stayers.index[distance.argmin()])

@@ -1,0 +1,120 @@
+"""Terms to balance: functions of the invariant variables and of at most one wave's answers."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from enum import IntEnum
+from itertools import combinations, product
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_raking._arrays import mean_and_sd, weighted_quantile
+from pymc_raking._types import Array
+from pymc_raking.data.sample import INVARIANT, Column, Sample
+
+#: A variable with no more values than this, such as a Likert item, gets an indicator of each.
+_FEW_VALUES = 12
+#: Shares of the stayers from which a value is a heap, and a lowest or highest value is one.
+_HEAP, _END_HEAP = 0.1, 0.02
+#: The effective size from which a spline gets this many knots.
+_KNOTS = {500: 5, 150: 3, 0: 1}
+_MOST_INVARIANT_KNOTS = 3
+_MOST_PRODUCTS = 300
+
+
+class Priority(IntEnum):
+    """When a term is balanced exactly. Otherwise its coefficient is shrunk towards zero."""
+
+    ALWAYS, UNLESS_RARE, IF_ROOM, NEVER = range(4)
+
+
+class Term(NamedTuple):
+    name: str
+    #: The wave whose answers it uses, or `INVARIANT`.
+    wave: int
+    #: On every row of the sample; meaningless where that wave was not observed.
+    values: Array
+    priority: Priority
+
+
+def observed_rows(sample: Sample, sources: Sequence[str], wave: int) -> Array:
+    """The rows of these samples on which a wave's terms are needed."""
+    having = sources if wave == INVARIANT else (f"wave{wave}", "stayers")
+    return np.unique(np.concatenate([sample.sources[source].index for source in having]))
+
+
+def terms_by_type(sample: Sample, waves: Sequence[int], size: float) -> list[Term]:
+    """Each variable's level indicators or its value, spline and heaps; then their products."""
+    columns = sample.in_waves(*waves, INVARIANT)
+    main = {column: _main_effect(sample, column) for column in columns}
+    knots = next(count for least, count in _KNOTS.items() if size >= least)
+    shapes = [term for column in columns for term in _shape(sample, column, knots)]
+    return [
+        *(term for effect in main.values() for term in effect),
+        *shapes,
+        *_products(sample, main),
+    ]
+
+
+def _stayers(sample: Sample, column: Column) -> tuple[Array, Array]:
+    """The stayers' values and numbers. Without their weights, the terms do not depend on those."""
+    rows = sample.sources["stayers"]
+    return rows.values[column.name], sample.count[rows.index]
+
+
+def _main_effect(sample: Sample, column: Column) -> list[Term]:
+    values = sample.values[column.name]
+    if not column.discrete:
+        return [Term(column.name, column.wave, values, Priority.ALWAYS)]
+    # Against the commonest level, so that nothing depends on how the levels are labelled.
+    counts = np.bincount(*_stayers(sample, column), minlength=column.size)
+    names = [f"{column.name}={label}" for label in column.labels]
+    return [
+        Term(names[level], column.wave, values == level, Priority.UNLESS_RARE)
+        for level in np.argsort(-counts, kind="stable")[1:]
+    ]
+
+
+def _shape(sample: Sample, column: Column, knots: int) -> Iterator[Term]:
+    def term(name: str, values: Array) -> Term:
+        return Term(name, column.wave, values, Priority.IF_ROOM)
+
+    name, values = column.name, sample.values[column.name]
+    if column.discrete:
+        if column.numeric:  # keeps the mean exact where a rare level is not
+            yield term(name, column.numbers(values))
+        return
+    observed, count = _stayers(sample, column)
+    distinct, position = np.unique(observed, return_inverse=True)
+    shares = np.bincount(position, count) / count.sum()
+    heaps = (shares > _HEAP) | (len(distinct) <= _FEW_VALUES)
+    heaps[[0, -1]] |= shares[[0, -1]] > max(_END_HEAP, 1 / count.sum())
+    for value in distinct[heaps][np.argsort(-shares[heaps], kind="stable")]:
+        yield term(f"{name} == {value:g}", values == value)
+    if heaps.all():
+        return
+    knots = min(knots, _MOST_INVARIANT_KNOTS) if column.wave == INVARIANT else knots
+    free = ~heaps[position]
+    levels = np.arange(1, knots + 1) / (knots + 1)
+    for knot in np.unique(weighted_quantile(observed[free], count[free], levels)):
+        yield term(f"min({name}, {knot:g})", np.minimum(values, knot))
+
+
+def _products(sample: Sample, main: Mapping[Column, list[Term]]) -> Iterator[Term]:
+    """Of a wave's variable with each control and each other variable; the smallest sets first."""
+    stayers = sample.sources["stayers"].index
+
+    def centred(term: Term) -> Array:
+        return term.values - mean_and_sd(term.values[stayers], sample.count[stayers])[0]
+
+    pairs = [
+        (a, b)
+        for a, b in combinations(main, 2)
+        if a.wave != INVARIANT and b.wave in (a.wave, INVARIANT)
+    ]
+    room = _MOST_PRODUCTS
+    for first, second in sorted(pairs, key=lambda pair: len(main[pair[0]]) * len(main[pair[1]])):
+        room -= len(main[first]) * len(main[second])
+        if room < 0:
+            return
+        for a, b in product(main[first], main[second]):
+            yield Term(f"{a.name}:{b.name}", first.wave, centred(a) * centred(b), Priority.NEVER)
