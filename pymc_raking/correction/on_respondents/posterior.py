@@ -1,0 +1,110 @@
+"""The Bayesian bootstrap: Dirichlet masses on the sampling units, within their strata."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pymc_raking._types import Array, Tensor
+from pymc_raking.correction.interface import (
+    Correction,
+    Drawn,
+    Draws,
+    GammaPosterior,
+    SamplerOptions,
+)
+from pymc_raking.data.multipliers import Multipliers
+from pymc_raking.data.sample import Sample
+from pymc_raking.errors import DataError
+
+#: The model's variable, and what stands for it in `sample_stats`: each draw would otherwise hold
+#: a number for every respondent.
+MASS, SEED = "mass", "mass_seed"
+
+
+def holds_masses(groups: Mapping[str, Any]) -> bool:
+    """Whether these are draws of `Empirical`'s gamma."""
+    return MASS in groups.get("posterior", ()) or SEED in groups.get("sample_stats", ())
+
+
+def row_multipliers(multipliers: Multipliers, draws: Draws) -> Array:
+    if MASS in draws:
+        return multipliers.on_rows(draws[MASS])
+    return multipliers.on_rows(
+        np.array([multipliers.draw(np.random.default_rng(x)) for x in draws[SEED]])
+    )
+
+
+class MassPosterior(GammaPosterior):
+    has_prior = False
+
+    def __init__(self, correction: Correction, multipliers: Multipliers) -> None:
+        self.correction, self._multipliers = correction, multipliers
+
+    def draw(self, options: SamplerOptions, units: Sample) -> Drawn:
+        from pymc_raking._draws import Variable, draws_dataset
+
+        if options.log_likelihood or options.predictive:
+            raise DataError(
+                "Empirical has no density for a respondent, so it has no log-likelihood or "
+                "predictive draws. Drop that option, or use a family such as Chain()."
+            )
+        if options.sampler == "nuts":
+            from pymc_raking._compat import groups_of
+            from pymc_raking.densities.draws import sample_model
+
+            sizes = {"draws": options.draws, "chains": options.chains}
+            trace = sample_model(
+                self.declare()[0], {}, **sizes, random_seed=options.rng, **options.nuts
+            )
+            return Drawn(self.read(groups_of(trace)), "nuts", groups_of(trace))
+        # Small enough to survive a trip through floating point.
+        seeds = options.rng.integers(2**52, size=options.chains * options.draws)
+        stats = draws_dataset({SEED: Variable({}, seeds)}, options.chains)
+        return Drawn({SEED: seeds}, "exact", {"sample_stats": stats})
+
+    def read(self, groups: Mapping[str, Any]) -> Draws:
+        if not holds_masses(groups):
+            raise DataError(
+                f"The draws have no variable {MASS!r}, nor {SEED!r} in sample_stats. Pass the "
+                "whole result of model.sample, or sample model.density_model()."
+            )
+        if MASS not in groups["posterior"]:
+            positions = {dim: groups["posterior"][dim] for dim in ("chain", "draw")}
+            seeds = groups["sample_stats"][SEED].sel(positions).transpose("chain", "draw")
+            return {SEED: seeds.values.ravel().astype(np.int64)}
+        masses, size = (
+            groups["posterior"][MASS].transpose("chain", "draw", ...),
+            self._multipliers.size,
+        )
+        if masses.shape[2:] != (size,) or not (masses.values >= 0).all():
+            raise DataError(
+                f"{MASS!r} must hold a positive number for each of {size} sampling units, and has "
+                f"shape {masses.shape[2:]}. Sample model.density_model()."
+            )
+        return {MASS: masses.values.reshape(-1, size)}
+
+    def variables(self, draws: Draws, given: Mapping[str, Any]) -> dict[str, Any]:
+        return {}  # the masses, if there are any, are in the given groups
+
+    def density_model(self, source: str | None) -> Any:
+        if source is not None:
+            raise DataError(
+                "Empirical has one model for all samples, since they share people and clusters. "
+                "Call density_model() without an argument."
+            )
+        return self.declare()[0]
+
+    def declare(self) -> tuple[Any, Tensor]:
+        import pymc as pm
+
+        shape = self._multipliers.concentration
+        with pm.Model(model=None, coords={"sampling_unit": np.arange(len(shape))}) as model:
+            # Gamma variables over their total are Dirichlet, and NUTS finds them far easier.
+            mass = pm.Gamma(MASS, shape, shape, dims="sampling_unit")
+        return model, self._multipliers.symbolic(mass)
+
+    def rough_draws(self, count: int) -> Draws:
+        rng = np.random.default_rng(0)
+        drawn = [self._multipliers.draw(rng) for _ in range(count)]
+        return {MASS: np.array([np.ones(self._multipliers.size), *drawn])}

@@ -1,0 +1,117 @@
+"""The stayers as cells, with masses from a chain of steps, and the derivative back to each unit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pymc_raking._types import Array, Tensor
+from pymc_raking.correction.interface import (
+    Correction,
+    Draws,
+    Influence,
+    Quality,
+    Raked,
+    Raker,
+    StayerWeights,
+)
+from pymc_raking.correction.on_respondents.posterior import row_multipliers
+from pymc_raking.correction.on_respondents.steps import Step
+from pymc_raking.data.cells import respondents
+from pymc_raking.data.multipliers import Multipliers
+from pymc_raking.data.sample import Sample
+from pymc_raking.errors import SupportError
+from pymc_raking.raking import status
+
+
+def row_influence(sample: Sample, steps: Sequence[Step], cotangents: Array) -> Array:
+    """What a unit of weight on each row adds to `cotangents` times the last step's log masses."""
+    pending = {steps[-1]: cotangents}
+    influence = np.zeros((len(sample.role), len(cotangents)))
+    for step in reversed(steps):
+        if step in pending:
+            of_log_weights, earlier = step.pull(pending.pop(step))
+            influence[step.rows] += (of_log_weights / step.weight).T
+            for guide, of_logs in earlier:
+                pending[guide] = pending.get(guide, 0) + of_logs
+    return influence
+
+
+class RespondentRaker(Raker):
+    def __init__(self, sample: Sample, steps: Sequence[Step], multipliers: Multipliers) -> None:
+        self.sample, self.steps, self._multipliers = sample, steps, multipliers
+        self.cells = replace(respondents(sample), shifted={})
+        exact = steps[-1].exact
+        self.description = (
+            f"the stayers themselves, with {exact.sum()} terms balanced exactly and "
+            f"{(~exact).sum()} shrunk"
+        )
+
+    def rake(self, draws: Draws | None = None) -> "RakedStayers":
+        if draws is None:
+            return RakedStayers(self, self.steps[-1].masses[None, :, None, None])
+        multipliers, masses = row_multipliers(self._multipliers, draws), dict[Step, Array]()
+        for step in self.steps:
+            masses[step] = step.redraw(multipliers, masses)
+        return RakedStayers(self, masses[self.steps[-1]][..., None, None])
+
+    def symbolic(self, parameters: Tensor) -> Tensor:
+        masses: dict[Step, Tensor] = {}
+        for step in self.steps:
+            masses[step] = step.symbolic(parameters, masses)
+        return masses[self.steps[-1]][:, None, None]
+
+
+@dataclass(frozen=True)
+class RakedStayers(Raked):
+    raker: RespondentRaker
+    masses: Array
+
+    @property
+    def quality(self) -> Quality:
+        worst = np.max([step.solution.report for step in self.raker.steps], axis=0)
+        return Quality(
+            self.raker.description, float(worst[status.ERROR]), int(worst[status.PASSES])
+        )
+
+    def require_solution(self) -> None:
+        if np.isnan(self.masses[0]).any():
+            raise SupportError(
+                "Under these draws of the masses, no weights on the stayers match the other "
+                "samples. Balance fewer terms with Empirical(formula), or use model.fit."
+            )
+
+    def influence(self, cotangents: Array) -> Influence:
+        sample, masses = self.raker.sample, self.masses[0]
+        of_logs = (cotangents * masses).reshape(len(cotangents), -1)
+        rows = row_influence(sample, self.raker.steps, of_logs)
+        # Free masses cannot be misspecified, so their information gives the sandwich.
+        return Influence(rows, (rows.T * sample.squared_weight) @ rows)
+
+
+class CalibratedWeights(StayerWeights):
+    def __init__(self, correction: Correction, steps: Sequence[Step]) -> None:
+        self.correction, self._steps = correction, steps
+        self.rows, self.values = steps[-1].rows, correction.sample.sources["stayers"].values
+        self.balanced_terms = len(steps[-1].names)
+
+    @cached_property
+    def potentials(self) -> Array:
+        """Each later wave's has a population mean of zero; the first takes all that is left."""
+        step, later = self._steps[-1], []
+        for wave in self.correction.sample.waves[1:]:
+            effect = step.terms @ (step.solution.coefficients * (step.waves == wave))
+            later.append(effect - step.masses @ effect)
+        logs = step.terms @ step.solution.coefficients
+        logs -= logs.max()
+        logs -= np.log(step.shares @ np.exp(logs))
+        return np.array([logs - np.sum(later, axis=0), *later])
+
+    def row_influence(self, cotangents: Array) -> Array:
+        # The ratio is the raked mass over the stayer's share of the design weight.
+        influence = row_influence(self.correction.sample, self._steps, cotangents)
+        step = self._steps[-1]
+        of_shares = cotangents - cotangents.sum(axis=1, keepdims=True) * step.shares
+        influence[self.rows] -= (of_shares / step.weight).T
+        return influence

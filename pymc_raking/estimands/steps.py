@@ -1,0 +1,63 @@
+"""The quantile of a distribution whose function is a staircase: respondents, or discrete cells."""
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from pymc_raking._arrays import sum_to
+from pymc_raking._types import Array, Tensor
+from pymc_raking.estimands.conditions import Conditions
+
+#: The standard error is the one whose normal interval is right at this level.
+_LEVEL = 0.95
+#: A share that should equal `q` exactly may be this short of it after raking.
+_ROUNDING = 1e-9
+
+
+class StepQuantile(Conditions):
+    """The least value at which the distribution function reaches `q`. Ties are exact.
+
+    It has no derivative. `influence` is that of the share at or below it, and `rescaling` carries
+    that share's uncertainty through the staircase, as Woodruff's interval does.
+    """
+
+    def __init__(self, values: Array, q: float) -> None:
+        self._values, self._q = values, q
+        self._order = np.argsort(values, axis=None, kind="stable")
+        ordered = values.ravel()[self._order]
+        self._last = np.flatnonzero(np.r_[np.diff(ordered) > 0, True])
+        self._distinct = ordered[self._last]
+
+    def _shares_below(self, joints: Array) -> Array:
+        masses = sum_to(joints, self._values.shape).reshape(len(joints), -1)
+        return masses[:, self._order].cumsum(axis=1)[:, self._last]
+
+    def solve(self, joints: Array) -> Array:
+        below = self._shares_below(joints)
+        position = (below[:, :-1] < self._q - _ROUNDING).sum(axis=1)
+        return np.where(np.isnan(below[:, -1]), np.nan, self._distinct[position])[:, None]
+
+    def influence(self, joint: Array, theta: Array) -> Array:
+        # On a heap, only the edge that is nearer to q can move the quantile.
+        edge = np.abs(self._shares_below(joint[None])[0] - self._q).argmin()
+        return (self._values > self._distinct[edge])[None] * 1.0
+
+    def rescaling(self, joint: Array, theta: Array, errors: Array) -> Array:
+        if not errors[0] > 0:
+            return np.zeros(1)
+        below = self._shares_below(joint[None])[0, :-1]
+        chance = np.diff(ndtr((below - self._q) / errors[0]), prepend=0, append=1)
+        distance = np.abs(self._distinct - theta[0])
+        order = np.argsort(distance)
+        reach = distance[order][np.searchsorted(chance[order].cumsum(), _LEVEL)]
+        # Rounded up, so that an interval that should end on a heap includes it.
+        error = reach * (1 + 1e-9) / ndtri((1 + _LEVEL) / 2)
+        return (error or np.sqrt(chance @ distance**2)) / errors
+
+    def symbolic(self, joint: Tensor, reference: Array, theta: Array) -> Tensor:
+        import pytensor.tensor as pt
+
+        unused = [axis for axis, size in enumerate(self._values.shape) if size == 1]
+        below = joint.sum(axis=unused).ravel()[self._order].cumsum()[self._last]
+        passed = below[:-1] < self._q - _ROUNDING
+        value = self._distinct[0] + (passed * np.diff(self._distinct)).sum(keepdims=True)
+        return pt.switch(pt.isnan(below[-1]), np.nan, value)
