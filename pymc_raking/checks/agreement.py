@@ -1,0 +1,141 @@
+"""Check a family's answer against that of `Empirical`, which assumes no shape."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from pymc_raking._types import Array
+from pymc_raking.checks.spread import respondents_behind
+from pymc_raking.correction.interface import Correction
+from pymc_raking.results.plug_in import PlugIn, standard_errors
+
+#: How often noise may fail a whole target: under a family that may be true, and a rejected one.
+_FALSE_ALARMS, _FALSE_ALARMS_IF_REJECTED = 0.003, 0.05
+#: A shift of this many standard errors leaves a 95% interval covering 92%.
+_MATTERS = 0.5
+#: The share of Empirical's standard error under which the family has decided the answer, or, if it
+#: is rejected, claims a precision that only its shape gives.
+_DECIDED, _UNEARNED = 0.1, 0.85
+#: Where the two answers' difference is this noisy, a rejected family could hide a bias in it.
+_HIDING = 0.8
+#: A posterior this much too narrow makes a 95% interval cover 91%, and 93%.
+_NARROW, _NARROW_IF_REJECTED = 1.15, 1.08
+_WIDE = 1.25
+#: A prior shows once it moves the mean by this many standard errors, or leaves this share of one.
+_MOVED_BY_PRIOR, _NARROWED_BY_PRIOR = 1.0, 0.5
+_ENOUGH_DRAWS = 100
+_MOST_LISTED = 8
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """Two answers to one target, the first from `correction`'s family."""
+
+    correction: Correction
+    names: Sequence[str]
+    family: PlugIn
+    empirical: PlugIn
+    #: Whether the data reject the family. It then gets no benefit of the doubt.
+    rejected: bool
+
+    def estimates(self) -> str:
+        """What is wrong with the family's estimates, if anything."""
+        family, forced, differ = self.family, self.family.forced, self._differing()
+        leaning = self._leaning() & self.rejected
+        causes = {
+            "The family fixes the answer whatever the data": forced,
+            "The family differs from Empirical() by more than noise": differ & ~forced,
+            "The family does not fit, and the answer leans on its shape": leaning
+            & ~differ
+            & ~forced,
+        }
+        zero = forced & (np.abs(family.theta) < 1e-3 * self.empirical.scale)
+        shown = _with_errors(np.where(zero, 0, family.theta), np.where(forced, 0, family.scale))
+        return self._report(causes, shown)
+
+    def posterior_spread(self) -> str:
+        """The same for an unadjusted posterior, whose spread is the inverse information's."""
+        family, noise = self.family, 1 / np.sqrt(self.correction.smallest_source[1])
+        implied = standard_errors(family.influence.model_cov)
+        varies = ~family.forced & (implied > self._rounding)
+        sandwich = self._errors(family.influence.rows)
+        ratio = np.divide(sandwich, implied, out=np.ones(len(varies)), where=varies)
+        limit = max(_NARROW + 2 * noise, 1 + 6 * noise)
+        if self.rejected:
+            limit = _NARROW_IF_REJECTED + noise
+        causes = {
+            "The family's posterior is too narrow": ratio > limit,
+            "The family's posterior is too wide": ratio * max(limit, _WIDE) < 1,
+        }
+        return self._report(causes, _with_errors(family.theta, implied))
+
+    def draws(self, theta: Array, follow_design: bool) -> str:
+        """What the priors have done to the draws, beyond all that the plug-in shows."""
+        theta = theta[np.isfinite(theta).all(axis=1)]
+        if len(theta) < _ENOUGH_DRAWS:
+            return ""
+        mean, sd, answers = theta.mean(axis=0), theta.std(axis=0), (self.family, self.empirical)
+        gap = np.min([np.abs(mean - answer.theta) for answer in answers], axis=0)
+        errors = np.array([answer.scale for answer in answers])
+        measured = ~self.family.forced & (errors.min(axis=0) > _DECIDED * errors.max(axis=0))
+        moved = gap > _MOVED_BY_PRIOR * np.maximum(errors.max(axis=0), sd)
+        narrowed = follow_design & (sd < _NARROWED_BY_PRIOR * errors.min(axis=0))
+        cause = "The posterior differs from Empirical(), and from the family's own plug-in"
+        return self._report({cause: measured & (moved | narrowed)}, _with_errors(mean, sd))
+
+    @property
+    def _rounding(self) -> Array:
+        return 1e-12 * np.abs(self.empirical.theta)
+
+    @property
+    def _influences(self) -> tuple[Array, Array, Array]:
+        """Each row's on the family's answer, on Empirical's and on their difference."""
+        of_family, of_empirical = self.family.influence.rows, self.empirical.influence.rows
+        return of_family, of_empirical, of_family - of_empirical
+
+    def _errors(self, influence: Array) -> Array:
+        return standard_errors(self.correction.sample.covariance(influence))
+
+    def _differing(self) -> Array:
+        sample, influences = self.correction.sample, self._influences
+        of_family, of_empirical, noise = map(self._errors, influences)
+        gap = np.abs(self.family.theta - self.empirical.theta)
+        matters = gap > np.maximum(_MATTERS * of_empirical, self._rounding)
+        if self.rejected:
+            return matters & (gap > -ndtri(_FALSE_ALARMS_IF_REJECTED / 2 / len(gap)) * noise)
+        # Student's t, since the noise may rest on a few respondents.
+        behind = respondents_behind(sample, influences[-1])
+        df = np.minimum(2 * behind, sample.design.degrees_of_freedom)
+        beyond_noise = gap > -stdtrit(df, _FALSE_ALARMS / 2 / len(gap)) * noise
+        # Where no respondent has had a rare event, Empirical's zero says nothing.
+        informative = of_empirical > np.maximum(1e-6 * of_family, self._rounding)
+        return informative & ((matters & beyond_noise) | (of_family < _DECIDED * of_empirical))
+
+    def _leaning(self) -> Array:
+        # Without clusters, which would make these ratios noisy and say nothing about the family.
+        squared_weight = self.correction.sample.squared_weight
+        of_family, of_empirical, noise = (np.sqrt(squared_weight @ x**2) for x in self._influences)
+        varies = np.maximum(of_family, of_empirical) > self._rounding
+        return varies & ((of_family < _UNEARNED * of_empirical) | (noise > _HIDING * of_empirical))
+
+    def _report(self, causes: Mapping[str, Array], shown: Sequence[str]) -> str:
+        """A sentence for each cause, with both numbers for the first parameters that it marks."""
+        empirical, sentences = _with_errors(self.empirical.theta, self.empirical.scale), []
+        for cause, marked in causes.items():
+            failed = np.flatnonzero(marked).tolist()
+            parts = [repr(self.names[k]) for k in failed]
+            for position, k in enumerate(failed[:_MOST_LISTED]):
+                parts[position] += f" ({shown[k]}; Empirical: {empirical[k]})"
+            if parts:
+                sentences.append(f"{cause}, for {', '.join(parts)}.")
+        return " ".join(sentences)
+
+
+def _with_errors(theta: Array, errors: Array) -> list[str]:
+    return [f"{_short(x, 4)} ± {_short(error, 2)}" for x, error in zip(theta, errors, strict=True)]
+
+
+def _short(number: float, digits: int) -> str:
+    return f"{float(f'{number:.{digits}g}'):g}"

@@ -1,0 +1,52 @@
+"""Verdicts on a fit: each check is a value, a limit, and advice for when it fails."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_raking.errors import warn
+
+#: The check of a family's answer, on which the verdicts on its misfit depend.
+ANSWER = "agreement with Empirical"
+
+
+class Check(NamedTuple):
+    name: str
+    value: float
+    limit: float
+    ok: bool
+    advice: str
+
+
+def at_most(name: str, value: float, limit: float, advice: str) -> Check:
+    ok = bool(value <= limit)
+    return Check(name, float(value), float(limit), ok, "" if ok else advice)
+
+
+def at_least(name: str, value: float, limit: float, advice: str) -> Check:
+    return at_most(name, -value, -limit, advice)._replace(value=float(value), limit=float(limit))
+
+
+def note(name: str, advice: str, value: float = np.nan) -> Check:
+    """Something to say in the summary, without a warning."""
+    return Check(name, float(value), np.nan, True, advice)
+
+
+def failure(name: str, cause: str, remedy: str) -> Check:
+    """A check that fails if there is a `cause`."""
+    return Check(name, np.nan, np.nan, not cause, f"{cause} {remedy}" if cause else "")
+
+
+def as_table(checks: Iterable[Check]) -> pd.DataFrame:
+    return (
+        pd.DataFrame(checks, columns=Check._fields)
+        .rename(columns={"name": "check"})
+        .set_index("check")
+    )
+
+
+def warn_of_failures(table: pd.DataFrame) -> None:
+    for advice in table.loc[~table["ok"].astype(bool), "advice"]:
+        warn(advice)
