@@ -1,0 +1,346 @@
+"""What `fit` and `bootstrap` return."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri, stdtrit
+
+from pymc_raking._display import Displayed, Section
+from pymc_raking._files import FilePath
+from pymc_raking._types import Array, RandomSeed
+from pymc_raking.errors import DataError, listing, require_count, require_probability, warn
+from pymc_raking.estimands.regression import wave_name
+from pymc_raking.results.plug_in import standard_errors
+from pymc_raking.results.trimming import TrimmedWeights, trim
+from pymc_raking.results.wald import WaldTest, restriction_matrix, wald
+
+#: The row of the checks that makes reading the weights warn.
+DOUBTFUL_WEIGHTS = "weights for export"
+
+
+class Evidence(Protocol):
+    """The tables of diagnostics and weights behind a fit, from the data or from a file."""
+
+    def table(self, name: str) -> pd.DataFrame: ...
+
+    def resample(self, n: int, rng: np.random.Generator) -> pd.DataFrame: ...
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Summary(Displayed):
+    """A result as a report. `table` holds its numbers."""
+
+    title: str
+    table: pd.DataFrame
+    notes: Sequence[str]
+
+    def _sections(self) -> list[Section]:
+        return [self.title, self.table, *self.notes]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Diagnostics(Displayed):
+    """Whether a fit can be trusted.
+
+    Attributes
+    ----------
+    checks : DataFrame
+        Each check's value, limit, verdict and advice.
+    balance : DataFrame
+        Means and shares in the target samples, and among stayers before and after the correction.
+    density_fit : DataFrame
+        For each density and variable, the largest gap between fitted and observed distribution.
+        Empty for `Empirical`.
+    """
+
+    checks: pd.DataFrame
+    balance: pd.DataFrame
+    density_fit: pd.DataFrame
+
+    def _sections(self) -> list[Section]:
+        checks = self.checks.drop(columns="advice")
+        return [
+            "Diagnostics",
+            checks,
+            *_findings(self.checks),
+            "Balance",
+            self.balance,
+            *(["Fit of the densities", self.density_fit] if len(self.density_fit) else []),
+        ]
+
+
+def _findings(checks: pd.DataFrame) -> list[str]:
+    return [
+        f"{'Note' if ok else 'Warning'}: {advice}"
+        for ok, advice in zip(checks["ok"], checks["advice"], strict=True)
+        if advice
+    ]
+
+
+class Estimates(Displayed):
+    """Estimates with a covariance matrix.
+
+    Attributes
+    ----------
+    params, std_errors : Series
+    cov : DataFrame
+    attrs : dict
+        How the result was computed.
+    """
+
+    def __init__(
+        self, names: Sequence[str], theta: Array, cov: Array, attrs: Mapping[str, Any]
+    ) -> None:
+        index = pd.Index(names, name="parameter")
+        self.params = pd.Series(theta, index, name="estimate")
+        self.cov = pd.DataFrame(cov, index, index)
+        self.std_errors = pd.Series(standard_errors(cov), index, name="std_error")
+        self.attrs = dict(attrs)
+        self.std_errors.loc[self.attrs.get("forced", [])] = np.nan
+
+    def conf_int(self, prob: float = 0.95) -> pd.DataFrame:
+        """Confidence intervals, in columns `lower` and `upper`.
+
+        Parameters
+        ----------
+        prob : float
+            Their level. With clusters, they use Student's t on clusters minus strata.
+        """
+        require_probability("prob", prob)
+        df, tail = self.attrs["degrees_of_freedom"], (1 + prob) / 2
+        half = self.std_errors * (ndtri(tail) if np.isinf(df) else stdtrit(df, tail))
+        return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
+
+    def summary(self, prob: float = 0.95) -> Summary:
+        """The estimates with their intervals, and the diagnostics in brief.
+
+        Parameters
+        ----------
+        prob : float
+            The level of the intervals.
+        """
+        attrs = self.attrs
+        intervals = self.conf_int(prob).add_suffix(f" {100 * prob:g}%")
+        title = (
+            f"{attrs['method'].capitalize()} estimates under "
+            f"{attrs['assumption'].upper()}: {attrs['stayers']} stayers, "
+            f"{attrs['dropouts']} dropouts, {attrs['refreshment']} refreshment"
+        )
+        density = f"Density: {attrs.get('density', attrs['densities'])}."
+        notes = [attrs.get("density_choice") or density, *self._notes()]
+        return Summary(title, pd.concat([self.params, self.std_errors, intervals], axis=1), notes)
+
+    def _notes(self) -> list[str]:
+        raise NotImplementedError
+
+    def _sections(self) -> list[Section]:
+        return self.summary()._sections()
+
+    def wald_test(self, restrictions: Any, value: Any = 0.0) -> WaldTest:
+        """Test linear restrictions ``R @ params = value``.
+
+        Parameters
+        ----------
+        restrictions : str, dict, list of those, or array_like
+            A parameter's name; an equation such as ``"`a` - `b` = 1"``; coefficients by name; or
+            the matrix `R`.
+        value : float or array_like
+            The right-hand side.
+
+        Returns
+        -------
+        WaldTest
+        """
+        matrix, values = restriction_matrix(restrictions, value, list(self.params.index))
+        return self._test("the restrictions hold", matrix, values)
+
+    def test_equal_waves(self, *, intercept: bool = True) -> WaldTest:
+        """The paper's test that `RandomEffects` coefficients are the same in both waves.
+
+        Parameters
+        ----------
+        intercept : bool
+            Whether the intercepts must be equal too.
+
+        Returns
+        -------
+        WaldTest
+        """
+        names, first, second = list(self.params.index), wave_name("", 1), wave_name("", 2)
+        rows = [
+            {name: 1, name.replace(first, second): -1}
+            for name in names
+            if first in name and (intercept or not name.startswith(wave_name("Intercept", 1)))
+        ]
+        if not rows:
+            raise DataError(
+                "This result has no coefficients by wave. Fit RandomEffects(..., pooled=False)."
+            )
+        return self._test(
+            "the coefficients are equal across waves", *restriction_matrix(rows, 0, names)
+        )
+
+    def _test(self, hypothesis: str, matrix: Array, values: Array) -> WaldTest:
+        forced = self.std_errors.isna().to_numpy() & matrix.any(axis=0)
+        if forced.any():
+            raise DataError(
+                f"The family fixes {listing(self.params.index[forced])} whatever the data, so "
+                "there is nothing to test. Use density=Empirical()."
+            )
+        gap, cov = matrix @ self.params.to_numpy() - values, matrix @ self.cov.to_numpy() @ matrix.T
+        return wald(
+            hypothesis,
+            gap,
+            cov,
+            np.abs(matrix) @ self.std_errors.fillna(0).to_numpy(),
+            self.attrs["degrees_of_freedom"],
+        )
+
+
+class Fit(Estimates):
+    """The plug-in estimate, as `AttritionModel.fit` and `load` return it.
+
+    Attributes
+    ----------
+    params, std_errors : Series
+    cov : DataFrame
+    attrs : dict
+        How the result was computed.
+    """
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        theta: Array,
+        cov: Array,
+        attrs: Mapping[str, Any],
+        evidence: Evidence,
+    ) -> None:
+        super().__init__(names, theta, cov, attrs)
+        self._evidence = evidence
+
+    @property
+    def attrition(self) -> pd.DataFrame:
+        """By stayer: `design_weight` (mean one), `k1`, `k2`, `weight` and `stay_probability`."""
+        table, checks = self._evidence.table("attrition"), self._evidence.table("checks")
+        if DOUBTFUL_WEIGHTS in checks.index:
+            warn(checks["advice"][DOUBTFUL_WEIGHTS])
+        return table.copy()
+
+    @property
+    def weights(self) -> pd.Series:
+        """Each stayer's design weight times ``exp(k1 + k2)``, indexed by unit."""
+        return self.attrition["weight"]
+
+    def trim_weights(self, limit: float = 5.0) -> TrimmedWeights:
+        """Cap the weights for export, and measure what that does to the margins.
+
+        Parameters
+        ----------
+        limit : float
+            The largest weight to allow, as a multiple of the mean. The total is kept.
+
+        Returns
+        -------
+        TrimmedWeights
+        """
+        return trim(self.weights, self._evidence.table("answers"), limit)
+
+    def resample(self, n: int, *, random_seed: RandomSeed = None) -> pd.DataFrame:
+        """Draw from the raked distribution, for use in other software.
+
+        Standard errors computed from the draws mean nothing, since you choose their number.
+
+        Parameters
+        ----------
+        n : int
+            Number of rows.
+        random_seed : int or Generator, optional
+
+        Returns
+        -------
+        DataFrame
+            One column for each invariant variable, and for each variable and wave.
+        """
+        require_count("n", n)
+        return self._evidence.resample(n, np.random.default_rng(random_seed))
+
+    def diagnostics(self) -> Diagnostics:
+        """Convergence, balance, weights, overlap and the fit of the densities."""
+        return Diagnostics(
+            *(self._evidence.table(x).copy() for x in ("checks", "balance", "density_fit"))
+        )
+
+    def save(self, path: FilePath, *, include_units: bool = False) -> None:
+        """Write a netCDF file that `load` opens. An existing file is replaced atomically.
+
+        Parameters
+        ----------
+        path : str or Path
+        include_units : bool
+            Whether to include the stayers' ids, answers and weights. A fit by `Empirical` needs
+            them to `resample`.
+        """
+        from pymc_raking.results.storage import save_fit
+
+        save_fit(self, path, include_units)
+
+    def _notes(self) -> list[str]:
+        checks = self._evidence.table("checks")
+        verdict = f"Diagnostics: {checks['ok'].sum()} of {len(checks)} checks pass."
+        size = checks["value"].get("effective stayers")
+        effective = "" if size is None else f" Effective number of stayers: {size:.0f}."
+        return [
+            f"Standard errors: {self.attrs['variance']}. Cells: {self.attrs['grid']}.",
+            verdict + effective,
+            *_findings(checks),
+        ]
+
+
+class Bootstrap(Estimates):
+    """The plug-in estimate with bootstrap uncertainty, as `AttritionModel.bootstrap` returns it.
+
+    Attributes
+    ----------
+    params, std_errors : Series
+    cov : DataFrame
+    replicates : DataFrame
+        One row per replicate; NaN where it failed.
+    failures : Series
+        The reason for each failed replicate.
+    attrs : dict
+    """
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        theta: Array,
+        replicates: Array,
+        failures: Mapping[int, str],
+        attrs: Mapping[str, Any],
+    ) -> None:
+        self.replicates = pd.DataFrame(replicates, columns=pd.Index(names, name="parameter"))
+        self.failures = pd.Series(failures, dtype=object, name="reason")
+        super().__init__(names, theta, self.replicates.cov().to_numpy(), attrs)
+
+    def conf_int(self, prob: float = 0.95) -> pd.DataFrame:
+        """Percentile intervals, in columns `lower` and `upper`.
+
+        Parameters
+        ----------
+        prob : float
+            Their level.
+        """
+        require_probability("prob", prob)
+        limits = self.replicates.quantile([(1 - prob) / 2, (1 + prob) / 2]).T
+        limits.loc[self.std_errors.isna()] = np.nan
+        return limits.set_axis(["lower", "upper"], axis=1)
+
+    def _notes(self) -> list[str]:
+        return [
+            f"{len(self.replicates)} replicates, of which {len(self.failures)} failed. "
+            "Percentile intervals."
+        ]

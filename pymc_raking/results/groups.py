@@ -1,0 +1,46 @@
+"""Draws of theta as ArviZ groups."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_raking._compat import groups_of
+from pymc_raking._draws import SAMPLE_DIMS, Variable, draws_dataset
+from pymc_raking._types import Array
+from pymc_raking.errors import DataError
+
+
+def posterior_of(idata: Any) -> Any:
+    """The posterior group of something that has draws of theta."""
+    posterior = groups_of(idata).get("posterior")
+    if posterior is None or "theta" not in posterior or "parameter" not in posterior["theta"].dims:
+        raise DataError(
+            f"Expected a fit, a bootstrap or draws of theta, not {type(idata).__name__}. "
+            "Use model.sample."
+        )
+    return posterior
+
+
+def posterior_groups(
+    theta: Array,
+    names: Sequence[str],
+    gamma: Mapping[str, Variable],
+    chains: int,
+    given: Mapping[str, Any],
+) -> dict[str, Any]:
+    """Theta and gamma, added to the `given` groups of the sampler's trace."""
+    variables = {"theta": Variable({"parameter": list(names)}, theta), **gamma}
+    groups = {
+        "posterior": draws_dataset(variables, chains),
+        "sample_stats": draws_dataset({"failed": Variable({}, np.isnan(theta[:, 0]))}, chains),
+    }
+    labelled = [dim for dim in groups["posterior"].coords if dim not in SAMPLE_DIMS]
+    for name, dataset in groups.items():
+        if name in given:
+            other = given[name].drop_vars([*dataset.data_vars, *labelled], errors="ignore")
+            positions = {dim: other[dim] for dim in SAMPLE_DIMS if dim in other.coords}
+            parts = [dataset.assign_coords(positions), other]
+            groups[name] = xr.merge(parts, join="exact", compat="override")
+    return groups
