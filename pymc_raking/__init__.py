@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from pymc_raking import datasets as datasets
     from pymc_raking import simulate as simulate
+    from pymc_raking.checks.draws import diagnose as diagnose
     from pymc_raking.data.formats.files import read_table as read_table
     from pymc_raking.data.panel import Panel as Panel
+    from pymc_raking.densities.empirical import Empirical as Empirical
     from pymc_raking.densities.families import Categorical as Categorical
     from pymc_raking.densities.families import Chain as Chain
     from pymc_raking.densities.families import Custom as Custom
@@ -27,22 +29,22 @@ if TYPE_CHECKING:
     from pymc_raking.estimands.regression import RandomEffects as RandomEffects
     from pymc_raking.estimands.regression import Regression as Regression
     from pymc_raking.grid.settings import Grid as Grid
-    from pymc_raking.inference.results import Bootstrap as Bootstrap
-    from pymc_raking.inference.results import Fit as Fit
-    from pymc_raking.results.storage import load as load
+    from pymc_raking.inference.differences import differences as differences
     from pymc_raking.model import AttritionModel as AttritionModel
-    from pymc_raking.raking.arrays import solve_raking as solve_raking
-    from pymc_raking.raking.op import rake as rake
     from pymc_raking.plots.attrition import plot_joint as plot_joint
     from pymc_raking.plots.attrition import plot_margins as plot_margins
     from pymc_raking.plots.attrition import plot_staying as plot_staying
     from pymc_raking.plots.attrition import plot_weights as plot_weights
-    from pymc_raking.results.comparison import compare as compare
-    from pymc_raking.inference.differences import differences as differences
     from pymc_raking.plots.estimates import plot_compare as plot_compare
     from pymc_raking.plots.estimates import plot_coverage as plot_coverage
     from pymc_raking.plots.estimates import plot_forest as plot_forest
-    from pymc_raking.checks.draws import diagnose as diagnose
+    from pymc_raking.raking.arrays import solve_raking as solve_raking
+    from pymc_raking.raking.calibration.op import calibrate as calibrate
+    from pymc_raking.raking.op import rake as rake
+    from pymc_raking.results.comparison import compare as compare
+    from pymc_raking.results.estimates import Bootstrap as Bootstrap
+    from pymc_raking.results.estimates import Fit as Fit
+    from pymc_raking.results.loading import load as load
 
 __version__ = "0.1.0"
 
@@ -52,6 +54,7 @@ _MODULES = {
     "data.panel": ["Panel"],
     "data.formats.files": ["read_table"],
     "densities.families": ["Categorical", "Gaussian", "Chain", "GaussianMixture", "Custom"],
+    "densities.empirical": ["Empirical"],
     "grid.settings": ["Grid"],
     "raking.arrays": ["solve_raking"],
     "raking.op": ["rake"],
@@ -59,8 +62,8 @@ _MODULES = {
     "estimands.descriptive": ["Mean", "Covariance", "Transition"],
     "estimands.regression": ["Regression", "FixedEffects", "RandomEffects"],
     "estimands.moments": ["Moments", "Quantile"],
-    "inference.results": ["Fit", "Bootstrap"],
-    "results.storage": ["load"],
+    "results.estimates": ["Fit", "Bootstrap"],
+    "results.loading": ["load"],
     "results.comparison": ["compare"],
     "inference.differences": ["differences"],
     "checks.draws": ["diagnose"],

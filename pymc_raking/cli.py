@@ -16,6 +16,7 @@ _PANEL_OPTIONS = (
     "stratum", "waves", "lonely_stratum",
 )  # fmt: skip
 _FILE_OPTIONS = ("labels", "sheet", "encoding", "delimiter", "decimal")
+_DENSITIES = ("empirical", "categorical", "gaussian", "chain")
 _ESTIMANDS = {
     "mean": ("Mean", ["EXPR"], "mean of an expression, such as 'y_2 - y_1'"),
     "covariance": ("Covariance", ["A", "B"], "covariance of two expressions"),
@@ -89,6 +90,12 @@ def _parser() -> argparse.ArgumentParser:
 
     add = fit.add_argument_group("model and output").add_argument
     add("--assumption", choices=["an", "mar", "hw", "mcar"], default="an", help="default: an")
+    add(
+        "--density",
+        type=str.lower,
+        choices=_DENSITIES,
+        help="default: by the column types, or empirical where that fails",
+    )
     add("--log", help="variables to model on the log scale", **several)
     add("--posterior", action="store_true", help="also draw the posterior")
     add("--seed", type=int, help="random seed of the posterior")
@@ -123,7 +130,9 @@ def _run(arguments: argparse.Namespace, warnings: list[str]) -> str:
     panel = pr.Panel.from_long(
         data, missing=missing, **{name: given[name] for name in _PANEL_OPTIONS}
     )
-    density = pr.Chain(log=arguments.log) if arguments.log else None
+    density = getattr(pr, arguments.density.capitalize())() if arguments.density else None
+    if arguments.log:
+        density = pr.Chain(log=arguments.log)
     model = pr.AttritionModel(panel, density=density, assumption=arguments.assumption)
     target = [getattr(pr, name)(*values) for name, values in arguments.targets]
     results = [fit := model.fit(target)]
@@ -143,6 +152,8 @@ def _run(arguments: argparse.Namespace, warnings: list[str]) -> str:
         rows = table.reset_index().astype(object)
         report = {
             "assumption": arguments.assumption,
+            "density": fit.attrs["density"],
+            "density_choice": fit.attrs["density_choice"],
             "counts": panel.counts.to_dict(),
             "prob": table.attrs["prob"],
             "parameters": rows.where(rows.notna(), None).to_dict("records"),
@@ -161,6 +172,7 @@ def _one_line(message: str) -> str:
     """A library message, with options spelled as flags."""
     message = message.replace("read_table(labels=False)", "--no-labels")
     message = re.sub(r"(density=)?Chain\(log=\[(.*?)\]\)", r"--log \2", message)
+    message = re.sub(r"density=(\w+)\(\)", lambda x: f"--density {x[1].lower()}", message)
     message = re.sub(r"missing=\{.*?: (\[.*?\])\}", r"missing=\1", message)
 
     def flag(match: re.Match[str]) -> str:
@@ -178,6 +190,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser.parse_args(argv)
     if not arguments.targets:
         parser.error(f"say what to estimate, with one of --{', --'.join(_ESTIMANDS)}")
+    if arguments.log and arguments.density not in (None, "chain"):
+        parser.error("--log belongs to --density chain")
     if arguments.seed is not None and arguments.seed < 0:
         parser.error("--seed must not be negative")
     try:

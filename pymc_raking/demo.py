@@ -3,6 +3,7 @@
 import argparse
 import sys
 import warnings
+from textwrap import fill
 from typing import Any
 
 import pandas as pd
@@ -19,7 +20,8 @@ sample cannot represent."""
 def _report(title: str, panel: pr.Panel, target: Any, truth: Any = None) -> None:
     model = pr.AttritionModel(panel)
     posterior = model.sample(target, random_seed=1, progressbar=False)
-    both = pr.compare(model.fit(target), posterior)
+    fit = model.fit(target)
+    both = pr.compare(fit, posterior)
     columns = {} if truth is None else {"truth": truth}
     columns |= {
         "stayers only": pr.AttritionModel(panel, assumption="mcar").fit(target).params,
@@ -29,10 +31,9 @@ def _report(title: str, panel: pr.Panel, target: Any, truth: Any = None) -> None
         "posterior sd": both["posterior_sd"],
     }
     counts = ", ".join(f"{count} {group}" for group, count in panel.counts.items())
-    print(
-        f"{title}: "
-        f"{counts}\n{pd.DataFrame(columns).rename_axis(None).to_string(float_format=number)}\n"
-    )
+    table = pd.DataFrame(columns).rename_axis(None).to_string(float_format=number)
+    density = fit.attrs["density_choice"] or f"Density: {fit.attrs['density']}."
+    print(f"{title}: {counts}\n{table}\n{fill(density, 100)}\n")
 
 
 def main() -> None:
@@ -52,11 +53,15 @@ def main() -> None:
         "happy": pr.Transition("happy"),
         "wordsum": [pr.Mean("wordsum_2 - wordsum_1"), pr.Covariance("wordsum_1", "wordsum_2")],
     }
-    for name, own in targets.items():
+    questions = [(name, name, target) for name, target in targets.items()]
+    # Scores from 0 to 10 are often tied, which no normal density can know.
+    rose_and_fell = [pr.Mean(f"wordsum_2 {sign} wordsum_1") for sign in "><"]
+    questions.append(("whose score rose, and whose fell", "wordsum", rose_and_fell))
+    for title, name, asked in questions:
         panel = pr.Panel.from_long(
             data, unit="id", wave="year", variables=name, weight="weight", cluster="psu"
         )
-        _report(f"GSS 2006 to 2008, {name}", panel, own)
+        _report(f"GSS 2006 to 2008, {title}", panel, asked)
     print(_GSS_NOTE)
 
 

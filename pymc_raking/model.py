@@ -1,7 +1,7 @@
 """The front door: a panel, its densities and an assumption about attrition."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,29 +11,32 @@ from pymc_raking import __version__
 from pymc_raking._display import Displayed, Section
 from pymc_raking._parallel import entropy
 from pymc_raking._types import RandomSeed
+from pymc_raking.checks.verdicts import warn_of_failures
+from pymc_raking.correction.assumptions import ASSUMPTIONS, raked_waves, used_sources
+from pymc_raking.correction.interface import Correction, SamplerOptions, Specification
+from pymc_raking.correction.on_grid.correction import GridSpecification
+from pymc_raking.correction.on_respondents.correction import RespondentSpecification
+from pymc_raking.correction.on_respondents.posterior import holds_masses
 from pymc_raking.data.panel import Panel
-from pymc_raking.data.sample import SOURCES
-from pymc_raking.densities.draws import declare_all
+from pymc_raking.data.sample import SOURCES, Sample
+from pymc_raking.densities.empirical import Empirical
 from pymc_raking.densities.families import Family, default_family
 from pymc_raking.errors import (
-    ConvergenceError,
     DataError,
     listing,
     require_choice,
     require_count,
-    warn,
 )
-from pymc_raking.estimands.conditions import Target, bind
-from pymc_raking.grid.placement import require_room
+from pymc_raking.estimands.conditions import Target
 from pymc_raking.grid.settings import Grid
-from pymc_raking.inference.bootstrap import run_bootstrap
-from pymc_raking.inference.correction import RAKED_WAVES, Correction, Specification
-from pymc_raking.inference.ignorability import test_assumption
-from pymc_raking.inference.plugin import plug_in, weighted_gmm
-from pymc_raking.inference.results import Bootstrap, Fit
-from pymc_raking.inference.wald import WaldTest
-from pymc_raking.checks.samples import warn_of_failures
+from pymc_raking.inference.bootstrap import Refit, run_bootstrap
+from pymc_raking.inference.choice import Choice, Chooser, Request
 from pymc_raking.inference.evidence import LiveEvidence
+from pymc_raking.inference.ignorability import test_assumption
+from pymc_raking.results.estimates import Bootstrap, Fit
+from pymc_raking.results.wald import WaldTest
+
+Density = Family | Empirical | Mapping[str, Family | Empirical] | None
 
 
 class AttritionModel(Displayed):
@@ -44,11 +47,14 @@ class AttritionModel(Displayed):
     panel : Panel
     density : family or dict, optional
         One family for all three densities, or families under the keys ``"wave1"``, ``"wave2"``
-        and ``"stayers"``. By default `Categorical`, `Gaussian` or `Chain`, by the column types.
+        and ``"stayers"``. By default `Categorical`, `Gaussian` or `Chain`, by the column types; but
+        `Empirical` answers where that family cannot be fitted, needs too large a grid or disagrees
+        with it, and the result says so. A named family never gives way, and warns instead.
     assumption : {"an", "mar", "hw", "mcar"}
         Rake to both margins (additive nonignorability), to wave 1 only (missing at random), to
         wave 2 only (Hausman and Wise), or not at all (the stayers as they are).
     grid : Grid, optional
+        Giving one keeps the family.
 
     Examples
     --------
@@ -62,7 +68,7 @@ class AttritionModel(Displayed):
         self,
         panel: Panel,
         *,
-        density: Family | Mapping[str, Family] | None = None,
+        density: Density = None,
         assumption: str = "an",
         grid: Grid | None = None,
     ) -> None:
@@ -70,12 +76,15 @@ class AttritionModel(Displayed):
             raise DataError(f"Expected a Panel, not {type(panel).__name__}. Use Panel.from_long.")
         if not isinstance(grid, Grid | None):
             raise DataError(f"grid must be a Grid, such as Grid('sobol'), not {grid!r}.")
-        require_choice("assumption", assumption, RAKED_WAVES)
+        require_choice("assumption", assumption, ASSUMPTIONS)
         self._panel, self._sample = panel, panel._sample
-        self._specification = Specification(_families(panel, density), assumption, grid or Grid())
-        if 2 in RAKED_WAVES[assumption]:
+        self._sources = used_sources(raked_waves(assumption, self._sample.waves))
+        if "wave2" in self._sources:
             self._require_refreshment(f"assumption={assumption!r}")
-        require_room(self._sample, self._specification.grid)
+        specification = _specification(self._sample, density, assumption, grid)
+        self._chooser = Chooser(self._sample, specification, default=not density and grid is None)
+        if isinstance(specification, GridSpecification) and not self._chooser.default:
+            specification.require_room(self._sample)
 
     def _require_refreshment(self, what: str) -> None:
         if "wave2" not in self._sample.sources:
@@ -85,19 +94,29 @@ class AttritionModel(Displayed):
                 "assumption='mar' or 'mcar'."
             )
 
-    @cached_property
+    @property
     def _correction(self) -> Correction:
-        return Correction(self._sample, self._specification)
+        return self._chooser.correction
 
-    def _attrs(self, method: str, target: Target) -> dict[str, Any]:
-        families = ", ".join(
-            f"{x}: {family!r}" for x, family in self._specification.families.items()
-        )
+    def _request(
+        self, target: Target, *, pinned: bool, unadjusted: bool, **options: str
+    ) -> Request:
+        """Unless pinned, the default decides as a plain `sample` would, so all calls agree."""
+        if self._chooser.default and not pinned:
+            unadjusted = options.get("method") != "weights"
+        return Request(target, pinned, unadjusted and not self._sample.is_complex, **options)
+
+    def _attrs(self, method: str, target: Target, choice: Choice) -> dict[str, Any]:
+        specification = choice.problem.correction.specification
+        families = {source: specification.describe(source) for source in SOURCES}
+        densities = ", ".join(f"{source}: {family}" for source, family in families.items())
         return {
             "method": method,
-            "assumption": self._specification.assumption,
+            "assumption": specification.assumption,
             "target": repr(target),
-            "densities": families,
+            "density": families["stayers"] if len(set(families.values())) == 1 else densities,
+            "densities": densities,
+            "density_choice": choice.reason,
             **{group: int(count) for group, count in self._panel.counts.items()},
             "degrees_of_freedom": self._sample.design.degrees_of_freedom,
             "pymc_raking_version": __version__,
@@ -118,7 +137,7 @@ class AttritionModel(Displayed):
         target : estimand or list of estimands
         method : {"integrate", "weights"}
             Solve the moment conditions under the raked density, or on the stayers with their
-            raking weights (the paper's weighted GMM).
+            raking weights (the paper's weighted GMM). With `Empirical` the two are the same.
         variance : {"sandwich", "information"}
             The variance of gamma: the design-based sandwich, or the inverse information, which
             assumes correct densities and a simple random sample.
@@ -136,23 +155,26 @@ class AttritionModel(Displayed):
                 "variance='information' ignores weights, clusters, strata and the noise of "
                 "method='weights'. Use variance='sandwich'."
             )
-        bound = bind(target, self._sample)
-        refined = plug_in(self._correction, bound, variance)
-        evidence, result = (
-            LiveEvidence(self._panel, self._correction, refined, bound.names),
-            refined.result,
+        options = {"method": method, "variance": variance}
+        request = self._request(
+            target, pinned=variance == "information", unadjusted=False, **options
         )
-        if method == "weights":
-            result = weighted_gmm(evidence.weights, bound, result)
-        attrs = self._attrs("plug-in" if method == "integrate" else "weighted GMM", target)
+        choice = self._chooser.choose(request)
+        evidence, result = (
+            LiveEvidence(self._panel, choice, method == "weights"),
+            choice.estimate.result,
+        )
+        attrs = self._attrs("plug-in" if method == "integrate" else "weighted GMM", target, choice)
         attrs |= {
             "variance": variance,
-            "grid": result.quality.grid,
-            "grid_error": float(refined.error),
+            "grid": result.quality.cells,
+            "grid_error": float(choice.estimate.error),
+            "forced": choice.forced,
+            "cells_are_respondents": choice.problem.correction.on_respondents,
         }
         if check:
             warn_of_failures(evidence.checks)
-        return Fit(bound.names, result.theta, result.cov, attrs, evidence)
+        return Fit(choice.problem.target.names, result.theta, result.cov, attrs, evidence)
 
     def sample(
         self,
@@ -180,6 +202,7 @@ class AttritionModel(Displayed):
         adjust : bool, optional
             Whether to rescale the draws to the sandwich variance. By default, when the panel has
             weights, clusters or strata. It also guards against a misspecified density.
+            `Empirical` follows the design by itself, and ignores this.
         log_likelihood, posterior_predictive : bool
             Add these groups, for ArviZ's LOO and predictive checks. They hold one value per
             respondent, and the second adds the observed data.
@@ -193,21 +216,32 @@ class AttritionModel(Displayed):
         Returns
         -------
         InferenceData or DataTree
-            ``posterior["theta"]`` has dims (chain, draw, parameter), and gamma is beside it.
+            ``posterior["theta"]`` has dims (chain, draw, parameter), and gamma is beside it. For
+            `Empirical`, ``sample_stats`` holds a seed of each draw's masses instead.
+
+        Notes
+        -----
+        `sampler`, `adjust`, `log_likelihood` and `posterior_predictive` need a family's
+        parameters, so with any of them the default density never gives way to `Empirical`.
         """
-        from pymc_raking.inference.sampling import Sampling
+        from pymc_raking.inference.sampling import PosteriorRun, require_nuts_options
 
         require_choice("sampler", sampler, ("auto", "exact", "nuts"))
         require_count("draws", draws)
         require_count("chains", chains)
-        run = Sampling(
-            self._correction, target, self._attrs("posterior", target), adjust, check, progressbar
-        )
-        pointwise = {"log_likelihood": log_likelihood, "predictive": posterior_predictive}
+        require_nuts_options(nuts_options)
+        nuts = {"progressbar": bool(progressbar), "quiet": not progressbar, **nuts_options}
         rng = np.random.default_rng(random_seed)
-        return run.sample(
-            sampler, draws, chains, rng, nuts_options, self._panel._units.sample, pointwise
+        options = SamplerOptions(
+            sampler, draws, chains, rng, nuts, log_likelihood, posterior_predictive
         )
+        pinned = sampler != "auto" or adjust is not None or log_likelihood or posterior_predictive
+        request = self._request(target, pinned=pinned, unadjusted=adjust is None)
+        choice = self._chooser.for_posterior(request, check)
+        run = PosteriorRun(
+            choice, self._attrs("posterior", target, choice), adjust, check, progressbar
+        )
+        return run.sample(options, self._panel._units.sample)
 
     def push(
         self, idata: Any, target: Target, *, adjust: bool | None = None, progressbar: bool = True
@@ -228,11 +262,20 @@ class AttritionModel(Displayed):
         InferenceData or DataTree
             A new object, as from `sample`.
         """
-        from pymc_raking.inference.sampling import Sampling
+        from pymc_raking._compat import groups_of
+        from pymc_raking.inference.sampling import PosteriorRun
 
-        return Sampling(
-            self._correction, target, self._attrs("posterior", target), adjust, True, progressbar
-        ).push(idata)
+        groups = groups_of(idata)
+        if self._chooser.default and holds_masses(groups):
+            reason = "Empirical() answers, because the draws are its masses."
+            choice = replace(self._chooser.by_empirical(target), reason=reason)
+        else:
+            given = getattr(groups.get("posterior"), "attrs", {})
+            unadjusted = adjust is None and given.get("design_adjustment", "none") == "none"
+            request = self._request(target, pinned=True, unadjusted=unadjusted)
+            choice = self._chooser.for_posterior(request, True)
+        attrs = self._attrs("posterior", target, choice)
+        return PosteriorRun(choice, attrs, adjust, True, progressbar).push(idata)
 
     def density_model(self, density: str | None = None) -> Any:
         """The PyMC model of the densities, to inspect or to sample yourself.
@@ -246,11 +289,7 @@ class AttritionModel(Displayed):
         -------
         pymc.Model
         """
-        correction = self._correction.for_posterior()
-        if density is None:
-            return declare_all(correction.all_factors)[0]
-        require_choice("density", density, correction.densities)
-        return declare_all(correction.densities[density])[0]
+        return self._correction.posterior().density_model(density)
 
     def to_pymc(self, target: Target) -> Any:
         """One PyMC model with `theta` as a Deterministic, so that you can put a prior on it.
@@ -265,12 +304,9 @@ class AttritionModel(Displayed):
         """
         from pymc_raking.inference.joint_model import joint_model
 
-        if self._sample.is_complex:
-            warn(
-                "This model's likelihood is weighted but treats units as independent, so its "
-                "spread ignores the survey design. For design-based uncertainty, use model.sample."
-            )
-        return joint_model(self._correction.for_posterior(), bind(target, self._sample))
+        return joint_model(
+            self._chooser.choose(self._request(target, pinned=True, unadjusted=True))
+        )
 
     def bootstrap(
         self,
@@ -300,33 +336,24 @@ class AttritionModel(Displayed):
         Bootstrap
         """
         require_count("replications", replications, 2)
-        bound = bind(target, self._sample)
-        refined = plug_in(self._correction, bound)
+        choice = self._chooser.choose(self._request(target, pinned=False, unadjusted=False))
+        (correction, bound), refined = choice.problem, choice.estimate
         if check:
-            warn_of_failures(
-                LiveEvidence(self._panel, self._correction, refined, bound.names).checks
-            )
+            warn_of_failures(LiveEvidence(self._panel, choice).checks)
         theta, failures = run_bootstrap(
-            self._panel._units.sample,
-            self._specification,
-            target,
-            refined.adequate,
+            Refit(self._panel._units.sample, correction.specification, target, refined.adequate),
             len(bound.names),
             replications=replications,
             seed=entropy(random_seed),
             n_jobs=n_jobs,
             progressbar=progressbar,
         )
-        if failures:
-            message = (
-                f"{len(failures)} of {replications} replicates failed. The first: "
-                f"{next(iter(failures.values()))}"
-            )
-            if len(failures) > replications - 2:
-                raise ConvergenceError(message)
-            warn(f"{message} The spread of the rest understates the uncertainty.")
         return Bootstrap(
-            bound.names, refined.result.theta, theta, failures, self._attrs("bootstrap", target)
+            bound.names,
+            refined.result.theta,
+            theta,
+            failures,
+            self._attrs("bootstrap", target, choice) | {"forced": choice.forced},
         )
 
     def test_ignorability(self, null: str = "mar") -> WaldTest:
@@ -345,34 +372,38 @@ class AttritionModel(Displayed):
         """
         require_choice("null", null, ("mar", "mcar", "hw"))
         self._require_refreshment("the test")
-        return test_assumption(self._sample, self._specification, null)
+        return test_assumption(self._chooser, null)
 
     def _sections(self) -> list[Section]:
-        specification = self._specification
-        used = [*(f"wave{wave}" for wave in RAKED_WAVES[specification.assumption]), "stayers"]
-        families = pd.DataFrame({"density": [repr(specification.families[x]) for x in used]}, used)
+        specification, used = self._chooser.specification, self._sources
+        families = pd.DataFrame({"density": [specification.describe(x) for x in used]}, used)
+        fallback = (
+            ["Empirical() answers where this default fails."] if self._chooser.default else []
+        )
         return [
             f"AttritionModel under {specification.assumption.upper()}",
             families,
+            *fallback,
             *self._panel._sections(),
         ]
 
 
-def _families(panel: Panel, density: Family | Mapping[str, Family] | None) -> dict[str, Family]:
-    chosen = (
-        density
-        if isinstance(density, Mapping)
-        else dict.fromkeys(SOURCES if density else (), density)
-    )
-    families = {}
-    for source, family in (
-        dict.fromkeys(SOURCES, default_family(panel._sample)) | dict(chosen)
-    ).items():
-        if source not in SOURCES or not isinstance(family, Family):
+def _specification(
+    sample: Sample, density: Density, assumption: str, grid: Grid | None
+) -> Specification:
+    chosen: dict[str, Any] = dict.fromkeys(SOURCES, density or default_family(sample))
+    if isinstance(density, Mapping):
+        chosen = dict.fromkeys(SOURCES, default_family(sample)) | dict(density)
+    for source, family in chosen.items():
+        if source not in SOURCES or not isinstance(family, Family | Empirical):
             raise DataError(
                 "density must be a family such as Gaussian(), or a mapping from "
-                f"{listing(SOURCES)} "
-                f"to families; got {source!r}: {family!r}."
+                f"{listing(SOURCES)} to families; got {source!r}: {family!r}."
             )
-        families[source] = family
-    return families
+    if not any(isinstance(family, Empirical) for family in chosen.values()):
+        return GridSpecification.for_sample(sample, chosen, assumption, grid or Grid())
+    if len(set(map(repr, chosen.values()))) > 1:
+        raise DataError("Empirical serves all three samples at once. Pass density=Empirical(...).")
+    if grid is not None:
+        raise DataError("Empirical works on the respondents, and has no grid. Drop grid=.")
+    return RespondentSpecification(chosen["stayers"], assumption)

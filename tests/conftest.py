@@ -1,10 +1,11 @@
 import os
-from pathlib import Path
 
 import matplotlib
 import pandas as pd
 import pytest
 from hypothesis import settings
+
+from tests import pages
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -13,8 +14,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def gss_folder():
-    default = Path(__file__).parents[2] / "shared" / "data" / "gss"
-    folder = Path(os.environ.get("PYMC_RAKING_DATA", default))
+    folder = pages.gss_folder()
     if not (folder / "expected.json").exists():
         reason = "needs the GSS extract and expected.json: set PYMC_RAKING_DATA to their folder"
         (pytest.fail if os.environ.get("PYMC_RAKING_REQUIRE_GSS") else pytest.skip)(reason)

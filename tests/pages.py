@@ -1,10 +1,15 @@
 """Write measured tables into the marked blocks of a documentation page."""
 
+import os
 import re
 import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
+
+
+def gss_folder():
+    return Path(os.environ.get("PYMC_RAKING_DATA", ROOT.parent / "shared" / "data" / "gss"))
 
 
 def markdown(rows):

@@ -81,3 +81,27 @@ def test_help_imports_nothing_heavy():
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
         == "False\n"
     )
+
+
+def test_density_is_chosen_and_reported(command, capsys):
+    def run(*options):
+        arguments = ["--variables", "y", "--regression", "y_2 ~ y_1 + I(y_1**2)", "--json"]
+        assert main([*command, *arguments, *options]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    default, empirical = run(), run("--density", "empirical")
+    assert default["parameters"] == empirical["parameters"]
+    assert "in place of Gaussian()" in default["density_choice"]
+    assert run("--density", "Gaussian")["parameters"][-1]["std_error"] is None
+    main(
+        [
+            *command,
+            "--variables",
+            "y",
+            "--regression",
+            "y_2 ~ I(y_1**2) + y_1",
+            "--density",
+            "chain",
+        ]
+    )
+    assert "Use --density empirical." in capsys.readouterr().err

@@ -8,19 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_raking._compat import groups_of
-from pymc_raking.errors import DataError
-from pymc_raking.checks.samples import Check, as_table, at_least, at_most
-
-
-def posterior_of(idata: Any) -> Any:
-    """The posterior group of something that has draws of theta."""
-    posterior = groups_of(idata).get("posterior")
-    if posterior is None or "theta" not in posterior or "parameter" not in posterior["theta"].dims:
-        raise DataError(
-            f"Expected a fit, a bootstrap or draws of theta, not {type(idata).__name__}. "
-            "Use model.sample."
-        )
-    return posterior
+from pymc_raking.checks.verdicts import Check, as_table, at_least, at_most
+from pymc_raking.results.groups import posterior_of
 
 
 def diagnose(idata: Any) -> pd.DataFrame:

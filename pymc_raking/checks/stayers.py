@@ -7,22 +7,20 @@ import pandas as pd
 
 from pymc_raking._arrays import mean_and_sd, weighted_quantile
 from pymc_raking._types import Array
+from pymc_raking.checks.verdicts import Check, at_least, at_most, note
+from pymc_raking.correction.interface import StayerWeights
 from pymc_raking.data.sample import INVARIANT, STAYER, Column, Rows, Sample
-from pymc_raking.inference.weights import StayerWeights
-from pymc_raking.checks.samples import Check, at_least, at_most
+from pymc_raking.results.plug_in import standard_errors
 
 _BINS = 8
+_NO_TARGET = np.array(np.nan), np.array(np.nan)
 _WELL_ABOVE_ONE = 1.2
 
 
 def stay_rate(sample: Sample) -> float:
     """The weighted share of wave 1 that stays."""
-    return float(
-        np.average(
-            sample.role[sample.sources["wave1"].index] == STAYER,
-            weights=sample.sources["wave1"].weight,
-        )
-    )
+    panel = sample.sources["wave1"]
+    return float(np.average(sample.role[panel.index] == STAYER, weights=panel.weight))
 
 
 def features(column: Column, values: Array) -> dict[str, Array]:
@@ -35,8 +33,9 @@ def features(column: Column, values: Array) -> dict[str, Array]:
 def _target(weights: StayerWeights, column: Column) -> Rows | None:
     """The sample that stands for the population in a column."""
     correction = weights.correction
-    own = correction.anchor if correction.waves else "wave1"
-    return correction.sample.sources.get(own if column.wave == INVARIANT else f"wave{column.wave}")
+    anchor = correction.anchor if correction.waves else "wave1"
+    source = anchor if column.wave == INVARIANT else f"wave{column.wave}"
+    return correction.sample.sources.get(source)
 
 
 def balance(weights: StayerWeights) -> pd.DataFrame:
@@ -45,20 +44,12 @@ def balance(weights: StayerWeights) -> pd.DataFrame:
     design = sample.weight[weights.rows]
     for column in sample.columns.values():
         rows = _target(weights, column)
-        for suffix, own in features(column, weights.values[column.name]).items():
-            target, sd = (
-                (np.nan, np.nan)
-                if rows is None
-                else mean_and_sd(
-                    features(column, rows.values[column.name])[suffix] * 1.0, rows.weight
-                )
-            )
-            means = [np.average(own, weights=x) for x in (design, design * weights.ratio)]
-            records[column.name + suffix] = (
-                target,
-                *means,
-                *((x - target) / (sd or 1) for x in means),
-            )
+        in_target = features(column, rows.values[column.name]) if rows else {}
+        for suffix, values in features(column, weights.values[column.name]).items():
+            target, sd = mean_and_sd(in_target[suffix] * 1.0, rows.weight) if rows else _NO_TARGET
+            means = [np.average(values, weights=x) for x in (design, design * weights.ratio)]
+            distances = [(mean - target) / (sd or 1) for mean in means]
+            records[column.name + suffix] = target, *means, *distances
     table = pd.DataFrame(
         records, ["target", "stayers", "corrected", "before", "after"], dtype=float
     )
@@ -78,11 +69,8 @@ def bin_edges(values: Array, weight: Array) -> Array:
 def _bins(weights: StayerWeights, column: Column) -> tuple[Array, list[str], Array]:
     """Inner edges, labels and positions: a column's levels, or intervals of equal width."""
     if column.discrete:
-        return (
-            np.arange(1, column.size) - 0.5,
-            [str(x) for x in column.labels],
-            np.full(column.size, np.nan),
-        )
+        labels = [str(label) for label in column.labels]
+        return np.arange(1, column.size) - 0.5, labels, np.full(column.size, np.nan)
     edges = bin_edges(weights.values[column.name], weights.correction.sample.weight[weights.rows])
     centres = (edges[1:] + edges[:-1]) / 2
     return edges[1:-1], [f"{x:.10g}" for x in centres], centres
@@ -94,8 +82,8 @@ def margins(weights: StayerWeights) -> pd.DataFrame:
     design = sample.weight[weights.rows]
     for column in sample.columns.values():
         edges, labels, positions = _bins(weights, column)
-        rows, own = _target(weights, column), weights.values[column.name]
-        sources = {"stayers": (own, design), "corrected": (own, design * weights.ratio)}
+        rows, values = _target(weights, column), weights.values[column.name]
+        sources = {"stayers": (values, design), "corrected": (values, design * weights.ratio)}
         if rows is not None:
             sources["target"] = rows.values[column.name], rows.weight
         shares = {
@@ -111,20 +99,16 @@ def margins(weights: StayerWeights) -> pd.DataFrame:
 def _log_staying(weights: StayerWeights, members: Array) -> tuple[Array, Array]:
     """The log probability of staying in each of some groups of stayers, and its standard error."""
     sample = weights.correction.sample
-    design, rate, panel = (
-        sample.weight[weights.rows],
-        stay_rate(sample),
-        sample.sources["wave1"].index,
-    )
+    design, rate = sample.weight[weights.rows], stay_rate(sample)
+    panel = sample.sources["wave1"].index
     before = members / (members @ design)[:, None]
     after = members * weights.ratio / (members @ (design * weights.ratio))[:, None]
     influence = weights.row_influence(-after * design)
     influence[weights.rows] += (before - after).T
-    influence[panel] += (((sample.role[panel] == STAYER) / rate - 1) / sample.weight[panel].sum())[
-        :, None
-    ]
+    of_log_rate = ((sample.role[panel] == STAYER) / rate - 1) / sample.weight[panel].sum()
+    influence[panel] += of_log_rate[:, None]
     logs = np.log(rate * (members @ design) / (members @ (design * weights.ratio)))
-    return logs, np.sqrt(np.maximum(np.diag(sample.covariance(influence)), 0))
+    return logs, standard_errors(sample.covariance(influence))
 
 
 def staying(weights: StayerWeights) -> pd.DataFrame:
@@ -132,9 +116,8 @@ def staying(weights: StayerWeights) -> pd.DataFrame:
     parts = {}
     for column in weights.correction.sample.columns.values():
         edges, labels, positions = _bins(weights, column)
-        members = (
-            np.searchsorted(edges, weights.values[column.name]) == np.arange(len(labels))[:, None]
-        )
+        group = np.searchsorted(edges, weights.values[column.name])
+        members = group == np.arange(len(labels))[:, None]
         filled = members @ weights.ratio > 0
         logs, error = _log_staying(weights, members[filled])
         bounds = {
@@ -147,12 +130,18 @@ def staying(weights: StayerWeights) -> pd.DataFrame:
     return pd.concat(parts, names=["variable", "value"])
 
 
-def weight_checks(weights: StayerWeights, balance_table: pd.DataFrame) -> Iterator[Check]:
-    correction = weights.correction
-    sample, rows, ratio = correction.sample, weights.rows, weights.ratio
+def _design_effect(weights: StayerWeights) -> float:
+    sample, rows, ratio = weights.correction.sample, weights.rows, weights.ratio
+    squares = sample.squared_weight[rows] @ ratio**2
+    return float(sample.count[rows].sum() * squares / (sample.weight[rows] @ ratio) ** 2)
+
+
+def concentration_checks(weights: StayerWeights) -> Iterator[Check]:
+    """Whether raking puts the weight on a few stayers."""
+    sample, rows, ratio = weights.correction.sample, weights.rows, weights.ratio
     design, count = sample.weight[rows], sample.count[rows]
     stayers = sample.count[sample.sources["stayers"].index].sum()
-    effect = count.sum() * (sample.squared_weight[rows] @ ratio**2) / (design @ ratio) ** 2
+    effect = _design_effect(weights)
     remedy = (
         "The estimates lean on a few stayers. Check overlap and the densities, or merge levels."
     )
@@ -162,7 +151,7 @@ def weight_checks(weights: StayerWeights, balance_table: pd.DataFrame) -> Iterat
         sample.effective_size(sample.sources["stayers"].index) / 4,
         f"Raking leaves an effective {stayers / effect:.0f} of {stayers:.0f} stayers. {remedy}",
     )
-    yield Check("design effect of the weights", effect, np.nan, True, "")
+    yield note("design effect of the weights", "", effect)
     largest = float((design * ratio / count).max() / (design @ ratio))
     yield at_most(
         "largest weight's share",
@@ -170,24 +159,30 @@ def weight_checks(weights: StayerWeights, balance_table: pd.DataFrame) -> Iterat
         max(0.05, 10 / count.sum()),
         f"One stayer carries {largest:.0%} of the weight. {remedy}",
     )
+
+
+def weight_checks(weights: StayerWeights, balance_table: pd.DataFrame) -> Iterator[Check]:
+    yield from concentration_checks(weights)
+    correction, sample, ratio = weights.correction, weights.correction.sample, weights.ratio
+    design, count = sample.weight[weights.rows], sample.count[weights.rows]
     raked = [column.name for column in sample.in_waves(*correction.waves)]
-    after = balance_table["after"].abs()[
-        [name.split("=")[0] in raked or name in raked for name in balance_table.index]
-    ]
+    of_raked = [name.split("=")[0] in raked or name in raked for name in balance_table.index]
+    after = balance_table["after"].abs()[of_raked]
     if len(after):
         yield at_most(
             "imbalance after raking",
             after.max(),
-            0.1 + 3 * np.sqrt(effect / count.sum()),
+            0.1 + 3 * np.sqrt(_design_effect(weights) / count.sum()),
             f"The weighted stayers still miss {after.idxmax()!r} by {after.max():.2f} sd, so the "
-            "densities fit poorly where the weights are large. Try a richer family.",
+            "model fits poorly there. Use density=Empirical() with that variable in its formula.",
         )
     above = stay_rate(sample) > _WELL_ABOVE_ONE * ratio
     share = float(np.average(above, weights=design))
     if share > 0.05 and (ratio[above] > 0).any():
         (log,), (error,) = _log_staying(weights, above[None])
-        if log < 3 * error:  # no more than noise
-            yield Check("staying probability above 1.2", share, np.nan, True, "")
+        # These stayers were picked by the fit, and with many terms noise alone sets some apart.
+        if log < max(3, np.sqrt(weights.balanced_terms)) * error:
+            yield note("staying probability above 1.2", "", share)
             return
     yield at_most(
         "staying probability above 1.2",

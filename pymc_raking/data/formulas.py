@@ -3,6 +3,7 @@
 import warnings
 from collections import defaultdict
 from collections.abc import Mapping
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,15 @@ class Terms:
         self.used = [name for name in columns if name in spec.variables]
         # Terms of one wave are evaluated on that wave's nodes, not on the whole grid.
         by_waves = defaultdict(list)
+        #: Columns that are products of plain numbers. Each call of formulaic takes milliseconds.
+        self._products: dict[str, list[str]] = {}
         for term, variables in spec.term_variables.items():
+            factors = [
+                x.expr for x in term.factors if x.eval_method.name != "LITERAL" or x.expr != "1"
+            ]
+            if all(x in columns and columns[x].numeric and x in variables for x in factors):
+                self._products |= {self.names[k]: factors for k in spec.term_indices[term]}
+                continue
             waves = {columns[name].wave for name in variables if name in columns}
             by_waves[frozenset(waves - {INVARIANT})].append(term)
         self._parts = [spec.subset(terms) for terms in by_waves.values()]
@@ -63,6 +72,9 @@ class Terms:
         """Each column of the model matrix, on no more axes than it needs."""
         ndim = max((points[column.name].ndim for column in columns.values()), default=1)
         found: dict[str, Array] = {}
+        for name, factors in self._products.items():
+            numbers = (columns[x].numbers(points[columns[x].name]) for x in factors)
+            found[name] = reduce(np.multiply, numbers, np.ones((1,) * ndim))
         for part in self._parts:
             values = {
                 name: points[columns[name].name] for name in self.used if name in part.variables
@@ -79,8 +91,8 @@ class Terms:
         self, spec: Any, columns: Mapping[str, Column], values: Points, shape: tuple[int, ...]
     ) -> Any:
         decoded = {name: columns[name].decode(flat(x, shape)) for name, x in values.items()}
+        decoded = {name: x.astype(int) if x.dtype == bool else x for name, x in decoded.items()}
         frame = pd.DataFrame(decoded, index=range(int(np.prod(shape))))
-        frame = frame.astype(dict.fromkeys(frame.select_dtypes(bool), int))
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.filterwarnings("error", message=".*categories outside")
@@ -94,6 +106,7 @@ class Terms:
 
 def undefined_somewhere(what: str) -> DataError:
     return DataError(
-        f"{what!r} is undefined for some values that the densities allow. If a variable is "
-        "positive, say so with density=Chain(log=[...]); otherwise change the expression."
+        f"{what!r} is undefined for some values that respondents have or the densities allow. If "
+        "a variable is always positive, say so with density=Chain(log=[...]); otherwise change "
+        "the expression."
     )

@@ -4,30 +4,38 @@ The likelihood treats units as independent, so its posterior has covariance ``in
 where the design calls for ``inv(H + prior) (J + prior) inv(H + prior)``, with `J` the design-based
 variance of the score. One linear map about the mean takes the draws from the first to the second,
 for all factors at once, since clusters and people are shared between them.
+
+Respondents' own rows as nodes have too many masses for that map. They take the design's Bayesian
+bootstrap, and the other factors follow each of its draws along their scores.
 """
 
 from itertools import pairwise, starmap
+from zlib import crc32
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from pymc_raking._arrays import matrix_power
 from pymc_raking._types import Array
+from pymc_raking.data.multipliers import Multipliers
 from pymc_raking.data.sample import Sample
 from pymc_raking.densities.charts import chart_of
 from pymc_raking.densities.draws import Gammas
 from pymc_raking.densities.factor import Factor
+from pymc_raking.densities.patterns import Patterns
 from pymc_raking.errors import DataError
 
 MAX_PARAMETERS = 3000
 
 
 def adjust_to_design(gammas: Gammas, sample: Sample) -> dict[Factor, Array]:
+    patterns = next((factor for factor in gammas if isinstance(factor, Patterns)), None)
+    gammas = {factor: draws for factor, draws in gammas.items() if factor is not patterns}
     total = sum(len(factor.informed()) for factor in gammas)
     if total > MAX_PARAMETERS:
         raise DataError(
             f"The densities have {total:,} parameters, and a posterior can be adjusted to the "
-            f"design for {MAX_PARAMETERS:,}. Use density=Chain(), or model.bootstrap."
+            f"design for {MAX_PARAMETERS:,}. Use density=Empirical(), or model.bootstrap."
         )
     charts = {factor: chart_of(factor, draws) for factor, draws in gammas.items()}
     ends = np.cumsum([0, *(len(chart.precision) for chart in charts.values())])
@@ -47,9 +55,20 @@ def adjust_to_design(gammas: Gammas, sample: Sample) -> dict[Factor, Array]:
         centred = chart.points - chart.points.mean(axis=0)
         noise.append(centred * scale @ matrix_power(correlation, 0.5))
 
-    effect = matrix_power(sample.covariance(scores) + block_diag(*priors), 0.5)
-    moved = np.hstack(noise) @ effect @ block_diag(*roots)
-    return {
-        factor: chart.moved_to(chart.points.mean(axis=0) + moved[:, parts[factor]])
-        for factor, chart in charts.items()
-    }
+    adjusted: dict[Factor, Array] = {}
+    if patterns is None:
+        effect = matrix_power(sample.covariance(scores) + block_diag(*priors), 0.5)
+        standard = np.hstack(noise) @ effect
+    else:
+        standard = np.hstack(noise) @ matrix_power(block_diag(*priors), 0.5)
+        adjusted[patterns] = np.empty((len(standard), len(patterns.estimate)))
+        # Seeded by the draws, so that the same draws are always adjusted alike.
+        multipliers, rng = Multipliers(sample), np.random.default_rng(crc32(noise[0].tobytes()))
+        for draw in range(len(standard)):
+            by_row = multipliers.on_rows(multipliers.draw(rng)[None])
+            adjusted[patterns][draw] = patterns.reweighted(by_row[:, patterns.rows.index])[0]
+            standard[draw] += (by_row[0] * sample.weight) @ scores
+    moved = standard @ block_diag(*roots)
+    for factor, chart in charts.items():
+        adjusted[factor] = chart.moved_to(chart.points.mean(axis=0) + moved[:, parts[factor]])
+    return adjusted

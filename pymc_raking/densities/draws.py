@@ -40,15 +40,17 @@ def interior(factor: Factor) -> Array:
 
 def run_nuts(factors: Sequence[Factor], **options: Any) -> Any:
     """Sample the factors' joint model with `pm.sample`."""
+    model, _ = declare_all(factors)
+    return sample_model(model, starting_values(factors, model), **options)
+
+
+def sample_model(model: Any, start: Mapping[str, Array], **options: Any) -> Any:
     import pymc as pm
 
-    model, _ = declare_all(factors)
     defaults = {"nuts_sampler": "pymc", "tune": 500, "compute_convergence_checks": False}
     if options.get("nuts_sampler", "pymc") == "pymc":
         defaults["init"] = "adapt_diag"  # jitter would swap a mixture's components
-    return pm.sample(
-        model=model, **(defaults | {"initvals": starting_values(factors, model)} | options)
-    )
+    return pm.sample(model=model, **(defaults | {"initvals": start} | options))
 
 
 def read_draws(factors: Sequence[Factor], posterior: Any) -> dict[Factor, Array]:

@@ -21,13 +21,13 @@ class Family(Configured, ABC):
     _recipe = Recipe()
 
     def _factors(self, sample: Sample, source: str, wave1: "Family") -> list[Factor]:
-        """A whole density. A stayers' model of wave 2 given wave 1 leaves the rest to `wave1`."""
+        """Given the invariants. A stayers' model of wave 2 given wave 1 leaves that to `wave1`."""
         self._recipe.check(sample, source)
         waves = SOURCES[source][1]
         factors = self._waves(sample, source, waves)
         if all(column.wave != waves[0] for factor in factors for column in factor.responses):
             factors = wave1._waves(sample, source, waves[:1]) + factors
-        return self._recipe.invariants(sample, source) + factors
+        return factors
 
     @abstractmethod
     def _waves(self, sample: Sample, source: str, waves: Sequence[int]) -> list[Factor]:

@@ -31,12 +31,16 @@ class Table(Factor):
     ) -> None:
         super().__init__(source, responses, parents, rows)
         self._priors, self._variable = priors, f"{self.name}_p"
-        self._shape = prod(c.size for c in parents), prod(c.size for c in responses)
+        self._shape = self._cells()
         counts = np.bincount(self.at_rows, rows.weight, prod(self._shape))
         self._counts = counts.reshape(self._shape)
         self._totals = np.repeat(self._counts.sum(axis=1), self._shape[1])
         self.estimate = np.sqrt(_ratio(counts, self._totals))
         self.conjugate = priors.key_for(self._variable) is None
+
+    def _cells(self) -> tuple[int, int]:
+        """The numbers of rows and of columns."""
+        return prod(x.size for x in self.parents), prod(x.size for x in self.responses)
 
     def prepare(self, points: Points) -> Array:
         cell = np.zeros((), int)

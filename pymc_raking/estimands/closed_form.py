@@ -14,6 +14,10 @@ ONE = np.ones((1, 1, 1))
 #: (moments, namespace) to theta. Runs on a NumPy batch, real or complex, and on one PyTensor table.
 Root = Callable[[Any, Any], Any]
 _STEP = 1e-30
+#: The most numbers in a temporary array.
+_CHUNK = 2_000_000
+#: Beyond this many products, as in a long regression, theta's own few derivatives stand for them.
+_FEW_PRODUCTS = 45
 
 
 class ClosedForm(Conditions):
@@ -26,7 +30,8 @@ class ClosedForm(Conditions):
     def __init__(self, left: Sequence[Array], right: Sequence[Array], root: Root) -> None:
         self._shape, self._root = (len(left), len(right)), root
         self._symmetric = left is right
-        lefts, rights = _groups(left), _groups(right)
+        lefts = _groups(left)
+        rights = lefts if self._symmetric else _groups(right)
         self._blocks = [
             (rows, columns, a, b)
             for k, (rows, a) in enumerate(lefts)
@@ -36,7 +41,9 @@ class ClosedForm(Conditions):
     def _moments(self, joints: Array) -> Array:
         moments = np.empty((len(joints), *self._shape))
         for rows, columns, a, b in self._blocks:
-            block = _cross_moments(joints, a, b)
+            size = max(1, _CHUNK // a.size)
+            parts = [joints[start : start + size] for start in range(0, len(joints), size)]
+            block = np.concatenate([_cross_moments(part, a, b) for part in parts])
             moments[:, rows[:, None], columns] = block
             if self._symmetric:
                 moments[:, columns[:, None], rows] = block.swapaxes(1, 2)
@@ -54,13 +61,26 @@ class ClosedForm(Conditions):
 
     def influence(self, joint: Array, theta: Array) -> Array:
         slopes = self._slopes(joint)
-        terms = []
+        shape = common_shape(x[0] for _, _, a, b in self._blocks for x in (a, b))
+        influence = np.zeros((len(slopes), *shape))
         for rows, columns, a, b in self._blocks:
             block = slopes[:, rows[:, None], columns]
             if self._symmetric and rows[0] != columns[0]:
                 block = block + slopes[:, columns[:, None], rows].swapaxes(1, 2)
-            terms.append(np.einsum("pacij,acij->pcij", np.tensordot(block, b, 1), a))
-        return np.asarray(sum(sorted(terms, key=np.size)))
+            size = max(1, _CHUNK // (len(a) * b[0].size))
+            for part in (slice(start, start + size) for start in range(0, len(block), size)):
+                influence[part] += np.einsum("pacij,acij->pcij", np.tensordot(block[part], b, 1), a)
+        return influence
+
+    def ingredients(self, joint: Array) -> list[Array]:
+        if self._symmetric and self._shape[0] * (self._shape[0] + 1) // 2 > _FEW_PRODUCTS:
+            return super().ingredients(joint)
+        return [
+            first * second
+            for _, _, a, b in self._blocks
+            for k, first in enumerate(a)
+            for second in b[k if a is b else 0 :]
+        ]
 
     def symbolic(self, joint: Tensor, reference: Array, theta: Array) -> Tensor:
         import pytensor.tensor as pt

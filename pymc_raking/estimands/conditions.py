@@ -10,9 +10,9 @@ import numpy as np
 
 from pymc_raking._display import Configured
 from pymc_raking._types import Array, Tensor
+from pymc_raking.data.cells import Cells
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError
-from pymc_raking.grid.nodes import Cells
 
 
 class Conditions(ABC):
@@ -30,10 +30,19 @@ class Conditions(ABC):
     def symbolic(self, joint: Tensor, reference: Array, theta: Array) -> Tensor:
         """`solve` as a graph, for distributions near `reference`, whose root is `theta`."""
 
+    def rescaling(self, joint: Array, theta: Array, errors: Array) -> Array:
+        """What to multiply each parameter's `influence` by, given the standard errors from it."""
+        return np.ones(len(theta))
+
+    def ingredients(self, joint: Array) -> list[Array]:
+        """Functions on the cells whose means determine theta, at least near `joint`."""
+        theta = self.solve(joint[None])[0]
+        return list(self.influence(joint, theta)) if np.isfinite(theta).all() else []
+
 
 @dataclass(frozen=True)
-class Bound:
-    """An estimand that knows its sample's columns, and can state its conditions on any cells."""
+class BoundTarget:
+    """A target made ready for one sample: its parameters' names, and its conditions on cells."""
 
     names: list[str]
     on: Callable[[Cells], Conditions]
@@ -43,13 +52,13 @@ class Estimand(Configured, ABC):
     """A parameter of the joint distribution of the two waves."""
 
     @abstractmethod
-    def _bind(self, sample: Sample) -> Bound: ...
+    def _bind(self, sample: Sample) -> BoundTarget: ...
 
 
 Target = Estimand | Sequence[Estimand]
 
 
-def bind(target: Target, sample: Sample) -> Bound:
+def bind(target: Target, sample: Sample) -> BoundTarget:
     """One estimand, or several in order. A name that two share gets its estimand's number."""
     estimands = list(target) if isinstance(target, list | tuple) else [target]
     parts = [estimand._bind(sample) for estimand in estimands if isinstance(estimand, Estimand)]
@@ -63,7 +72,7 @@ def bind(target: Target, sample: Sample) -> Bound:
     ]
     ends = np.cumsum([0, *(len(part.names) for part in parts)])
     slices = [slice(*bounds) for bounds in pairwise(ends)]
-    return Bound(names, lambda cells: _Stacked([part.on(cells) for part in parts], slices))
+    return BoundTarget(names, lambda cells: _Stacked([part.on(cells) for part in parts], slices))
 
 
 class _Stacked(Conditions):
@@ -77,6 +86,14 @@ class _Stacked(Conditions):
         each = [part.influence(joint, theta[own]) for part, own in self._parts]
         each = [np.broadcast_to(x, (len(x), *joint.shape)) for x in each]
         return each[0] if len(each) == 1 else np.concatenate(each)
+
+    def rescaling(self, joint: Array, theta: Array, errors: Array) -> Array:
+        return np.concatenate(
+            [x.rescaling(joint, theta[own], errors[own]) for x, own in self._parts]
+        )
+
+    def ingredients(self, joint: Array) -> list[Array]:
+        return [function for part, _ in self._parts for function in part.ingredients(joint)]
 
     def symbolic(self, joint: Tensor, reference: Array, theta: Array) -> Tensor:
         import pytensor.tensor as pt

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from pymc_raking._types import Array
+from pymc_raking.data.cells import Cells, respondents
 from pymc_raking.data.frames import as_names
 from pymc_raking.data.sample import Sample, group_rows
 from pymc_raking.errors import DataError, listing
 from pymc_raking.estimands.closed_form import ONE, ClosedForm
-from pymc_raking.estimands.conditions import Bound, Conditions, Estimand
+from pymc_raking.estimands.conditions import BoundTarget, Conditions, Estimand
 from pymc_raking.estimands.expression import Expression
-from pymc_raking.grid.nodes import Cells, respondents
 
 MAX_TRANSITION_LEVELS = 40
 
@@ -36,7 +36,7 @@ class Mean(Estimand):
     def __init__(self, expr: str, *, by: str | Sequence[str] = ()) -> None:
         self._expr, self._by = expr, as_names(by or ())
 
-    def _bind(self, sample: Sample) -> Bound:
+    def _bind(self, sample: Sample) -> BoundTarget:
         value = Expression(self._expr, sample.columns)
         groups = _Groups(self._by, sample)
 
@@ -45,7 +45,7 @@ class Mean(Estimand):
                 groups.indicators(cells), [ONE, value(cells)], lambda m, _: m[..., 1] / m[..., 0]
             )
 
-        return Bound([f"mean({self._expr}{label})" for label in groups.labels], on)
+        return BoundTarget([f"mean({self._expr}{label})" for label in groups.labels], on)
 
 
 class _Groups:
@@ -102,7 +102,7 @@ class Covariance(Estimand):
     def __init__(self, a: str, b: str) -> None:
         self._texts = a, b
 
-    def _bind(self, sample: Sample) -> Bound:
+    def _bind(self, sample: Sample) -> BoundTarget:
         expressions = [Expression(text, sample.columns) for text in self._texts]
         centres = [expression(respondents(sample)).mean() for expression in expressions]
 
@@ -113,7 +113,7 @@ class Covariance(Estimand):
             a, b = (x(cells) - centre for x, centre in zip(expressions, centres, strict=True))
             return ClosedForm([ONE, a], [ONE, b], root)
 
-        return Bound([f"cov({', '.join(self._texts)})"], on)
+        return BoundTarget([f"cov({', '.join(self._texts)})"], on)
 
 
 class Transition(Estimand):
@@ -133,7 +133,7 @@ class Transition(Estimand):
     def __init__(self, var: str) -> None:
         self._var = var
 
-    def _bind(self, sample: Sample) -> Bound:
+    def _bind(self, sample: Sample) -> BoundTarget:
         known = [column.variable for column in sample.in_waves(1) if column.discrete]
         if self._var not in known:
             raise DataError(
@@ -141,7 +141,7 @@ class Transition(Estimand):
                 f"({listing(known) or 'there is none'}), "
                 f"not {self._var!r}. List a numeric one in discrete=."
             )
-        first, second = (sample.columns[f"{self._var}_{wave}"] for wave in (1, 2))
+        first, second = (sample.columns[f"{self._var}_{wave}"] for wave in sample.waves)
         if first.size > MAX_TRANSITION_LEVELS:
             raise DataError(
                 f"{self._var!r} has {first.size} levels, and a Transition takes at most "
@@ -157,6 +157,6 @@ class Transition(Estimand):
             after = [cells.values[second.name] == level for level in range(second.size)]
             return ClosedForm(before, after, root)
 
-        return Bound(
+        return BoundTarget(
             [f"{self._var}: {first.labels[k]} -> {to}" for k in origins for to in second.labels], on
         )

@@ -6,11 +6,11 @@ import numpy as np
 
 from pymc_raking._arrays import dependent_columns, flat
 from pymc_raking._types import Array
+from pymc_raking.data.cells import Cells, respondents
 from pymc_raking.data.formulas import Terms, parse
 from pymc_raking.data.sample import INVARIANT, Sample
 from pymc_raking.errors import DataError, listing
 from pymc_raking.estimands.closed_form import ONE
-from pymc_raking.grid.nodes import Cells, respondents
 
 
 class Equations:
@@ -41,7 +41,8 @@ class Equations:
             )
         self.names = self._sides[1].names
         stayers = respondents(sample)
-        observed = [flat(x, stayers.shape) for x in self._columns(stayers)]
+        columns = self._columns(stayers)
+        observed = [flat(x, stayers.shape) for x in columns]
         self._kept: list[tuple[int, float, float]] = []
         combinations = np.zeros((1 + len(observed), len(observed)))
         for k, column in enumerate(observed):
@@ -58,7 +59,9 @@ class Equations:
         parts = np.split(combinations[: 1 + len(self._kept)], len(self._scopes), axis=1)
         self.outcomes, self.designs = [x[:, 0] for x in parts], [x[:, 1:] for x in parts]
         #: The features of the stayers, one row each.
-        self.observed = np.column_stack([flat(x, stayers.shape) for x in self.features(stayers)])
+        self.observed = np.column_stack(
+            [flat(x, stayers.shape) for x in self._standardised(columns)]
+        )
 
     def _columns(self, cells: Cells) -> list[Array]:
         return [
@@ -69,7 +72,9 @@ class Equations:
         ]
 
     def features(self, cells: Cells) -> list[Array]:
-        columns = self._columns(cells)
+        return self._standardised(self._columns(cells))
+
+    def _standardised(self, columns: Sequence[Array]) -> list[Array]:
         return [ONE, *((columns[k] - centre) / scale for k, centre, scale in self._kept)]
 
     def require_independent(

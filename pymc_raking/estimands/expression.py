@@ -12,10 +12,10 @@ import numpy as np
 from scipy.special import ndtr
 
 from pymc_raking._types import Array, Points
+from pymc_raking.data.cells import Cells
 from pymc_raking.data.formulas import undefined_somewhere, unknown_name
 from pymc_raking.data.sample import Column
 from pymc_raking.errors import DataError, listing
-from pymc_raking.grid.nodes import Cells
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -43,6 +43,8 @@ _FUNCTIONS = {
 _QUOTED = re.compile(r"""('[^']*'|"[^"]*")|`([^`]+)`(_\d)?""")
 #: Bandwidth of a smoothed step, in node spacings: wide enough that the grid cannot alias it.
 BANDWIDTH = 0.8
+#: A variable is continuous even among respondents if more than this many all differ in it.
+_MANY_VALUES = 50
 
 
 def smooth_step(
@@ -153,17 +155,18 @@ class Expression:
 
         difference = gap(points)
         steps = _resolution(gap, cells) if smooth and not cells.empirical else np.zeros(1)
-        if not steps.any():
-            return np.where(np.isnan(difference), np.nan, compare(difference, 0))
-        if not ordering:
+        if not ordering and (steps.any() or (cells.empirical and _never_tied(difference))):
             raise DataError(
                 f"{self.text!r} tests a continuous variable for equality, which has probability "
                 "zero. Use < or >, or list the variable in discrete=."
             )
+        if not steps.any():
+            return np.where(np.isnan(difference), np.nan, compare(difference, 0))
         steps = np.broadcast_to(steps, difference.shape)
         near = np.abs(difference) <= np.maximum(steps, np.abs(difference).min())
         bandwidth = BANDWIDTH * np.median(steps[near]) or steps.max()
-        return smooth_step(np.clip(difference / bandwidth, -40, 40) * (1 if compare(1, 0) else -1))
+        # Further out the step's tail would underflow, and raking's derivative with it.
+        return smooth_step(np.clip(difference / bandwidth, -12, 12) * (1 if compare(1, 0) else -1))
 
     def _position(self, node: ast.expr, like: Column, points: Points) -> Any:
         """A label or a labelled column, as positions among the levels of `like`."""
@@ -180,6 +183,10 @@ class Expression:
                 "with a label."
             )
         return points[column.name]
+
+
+def _never_tied(difference: Array) -> bool:
+    return bool(difference.all()) and len(np.unique(difference)) == difference.size > _MANY_VALUES
 
 
 def _resolution(evaluate: Callable[[Points], Array], cells: Cells) -> Array:

@@ -1,6 +1,7 @@
 """Estimands that are the root of a PyTensor function."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,15 @@ from numpy.typing import ArrayLike
 
 from pymc_raking._arrays import flat
 from pymc_raking._graphs import interpret
+from pymc_raking.data.cells import Cells, respondents
 from pymc_raking.data.frames import as_names
 from pymc_raking.data.sample import Sample
 from pymc_raking.data.symbols import Symbols
 from pymc_raking.errors import DataError, require_probability
-from pymc_raking.estimands.conditions import Bound, Conditions, Estimand
+from pymc_raking.estimands.conditions import BoundTarget, Conditions, Estimand
 from pymc_raking.estimands.expression import BANDWIDTH, Expression, smooth_step
 from pymc_raking.estimands.roots import MomentGraph, Roots
-from pymc_raking.grid.nodes import Cells, respondents
+from pymc_raking.estimands.steps import StepQuantile
 
 
 class Moments(Estimand):
@@ -59,7 +61,7 @@ class Moments(Estimand):
             raise DataError("Give each parameter one distinct name, and one value in start=.")
         self._weight = None if weight_matrix is None else np.array(weight_matrix, float, ndmin=2)
 
-    def _bind(self, sample: Sample) -> Bound:
+    def _bind(self, sample: Sample) -> BoundTarget:
         data = Symbols(sample.columns, lambda column: pt.dvector(column.name))
         theta = pt.dvector("theta")
         try:
@@ -97,7 +99,7 @@ class Moments(Estimand):
             )
         self._check_counts(whole.shape[1])
         graph = MomentGraph(inputs, theta, phi, len(self._names), self._weight)
-        return Bound(self._names, lambda cells: Roots(graph, columns(cells), self._start))
+        return BoundTarget(self._names, lambda cells: Roots(graph, columns(cells), self._start))
 
     def _check_counts(self, conditions: int) -> None:
         size, weight = len(self._names), self._weight
@@ -123,7 +125,7 @@ class Moments(Estimand):
 
 
 class Quantile(Estimand):
-    """A quantile of a continuous expression.
+    """A quantile of an expression.
 
     Parameters
     ----------
@@ -142,24 +144,31 @@ class Quantile(Estimand):
         require_probability("q", q)
         self._expr, self._q = expr, q
 
-    def _bind(self, sample: Sample) -> Bound:
+    def _bind(self, sample: Sample) -> BoundTarget:
         expression = Expression(self._expr, sample.columns)
-        value, bandwidth, theta = pt.dvector("value"), pt.dvector("bandwidth"), pt.dvector("theta")
-        u = pt.clip((theta[0] - value) / bandwidth, -40, 40)
-        below = smooth_step(u, lambda x: pt.erfc(-x / np.sqrt(2)) / 2, pt.exp)
-        graph = MomentGraph([value, bandwidth], theta, (below - self._q)[:, None], 1)
         start = np.quantile(expression(respondents(sample)), [self._q])
 
         def on(cells: Cells) -> Conditions:
             values = expression(cells)
             steps = flat(expression.resolution(cells), values.shape)
+            if not steps.any():
+                return StepQuantile(values, self._q)
             distance = np.abs(values.ravel() - start)
             width = BANDWIDTH * np.median(steps[distance <= np.maximum(steps, distance.min())])
-            if not width > 0:
+            if not width > 0:  # flat here, as a censored expression is
                 raise DataError(
-                    f"{self._expr!r} is discrete, so its quantile has no standard error. Ask for "
-                    f"cumulative shares instead, as in Mean('{self._expr} <= 3')."
+                    f"{self._expr!r} has a heap at this quantile, which a grid cannot resolve. "
+                    "Use density=Empirical()."
                 )
+            graph = _smooth_quantile(self._q)
             return Roots(graph, [values, np.full((1, 1, 1), width)], start)
 
-        return Bound([f"quantile({self._expr}, {self._q})"], on)
+        return BoundTarget([f"quantile({self._expr}, {self._q})"], on)
+
+
+@lru_cache(maxsize=32)
+def _smooth_quantile(q: float) -> MomentGraph:
+    value, bandwidth, theta = pt.dvector("value"), pt.dvector("bandwidth"), pt.dvector("theta")
+    u = pt.clip((theta[0] - value) / bandwidth, -40, 40)
+    below = smooth_step(u, lambda x: pt.erfc(-x / np.sqrt(2)) / 2, pt.exp)
+    return MomentGraph([value, bandwidth], theta, (below - q)[:, None], 1)

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from pymc_raking._types import Array
-from pymc_raking.data.sample import WAVES, Sample
+from pymc_raking.data.cells import Cells
+from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, require_choice
 from pymc_raking.estimands.closed_form import ClosedForm, Root
-from pymc_raking.estimands.conditions import Bound, Conditions, Estimand
+from pymc_raking.estimands.conditions import BoundTarget, Conditions, Estimand
 from pymc_raking.estimands.equations import Equations
-from pymc_raking.grid.nodes import Cells
 
 _GLS_STEPS = 500
 
@@ -54,15 +54,15 @@ def _solve(matrix: Any, vector: Any, xp: Any) -> Any:
     return xp.linalg.solve(matrix, vector)
 
 
-def _on_features(equations: Equations, names: list[str], root: Root) -> Bound:
+def _on_features(equations: Equations, names: list[str], root: Root) -> BoundTarget:
     def on(cells: Cells) -> Conditions:
         features = equations.features(cells)
         return ClosedForm(features, features, root)
 
-    return Bound(names, on)
+    return BoundTarget(names, on)
 
 
-def _ordinary(equations: Equations, outcome: Array, design: Array, names: list[str]) -> Bound:
+def _ordinary(equations: Equations, outcome: Array, design: Array, names: list[str]) -> BoundTarget:
     system = _LeastSquares([outcome], [design])
 
     def root(m: Any, xp: Any) -> Any:
@@ -92,7 +92,7 @@ class Regression(Estimand):
         require_choice("family", family, ("linear", "logistic"))
         self._formula, self._family = formula, family
 
-    def _bind(self, sample: Sample) -> Bound:
+    def _bind(self, sample: Sample) -> BoundTarget:
         equations = Equations(self._formula, sample)
         equations.require_independent(equations.designs, equations.names)
         if self._family == "linear":
@@ -102,7 +102,7 @@ class Regression(Estimand):
         return _logistic(equations)
 
 
-def _logistic(equations: Equations) -> Bound:
+def _logistic(equations: Equations) -> BoundTarget:
     import pytensor.tensor as pt
 
     from pymc_raking.estimands.roots import MomentGraph, Roots
@@ -120,7 +120,7 @@ def _logistic(equations: Equations) -> Bound:
             graph, [features @ basis, outcome], np.zeros(len(triangle)), np.linalg.inv(triangle)
         )
 
-    return Bound(equations.names, on)
+    return BoundTarget(equations.names, on)
 
 
 class FixedEffects(Estimand):
@@ -142,8 +142,8 @@ class FixedEffects(Estimand):
     def __init__(self, formula: str, *, time_effect: bool = True) -> None:
         self._formula, self._time_effect = formula, time_effect
 
-    def _bind(self, sample: Sample) -> Bound:
-        equations = Equations(self._formula, sample, WAVES)
+    def _bind(self, sample: Sample) -> BoundTarget:
+        equations = Equations(self._formula, sample, sample.waves)
         slopes = [k for k, name in enumerate(equations.names) if name != "Intercept"]
         names = [equations.names[k] for k in slopes]
         design = (equations.designs[1] - equations.designs[0])[:, slopes]
@@ -175,8 +175,8 @@ class RandomEffects(Estimand):
     def __init__(self, formula: str, *, pooled: bool = False) -> None:
         self._formula, self._pooled = formula, pooled
 
-    def _bind(self, sample: Sample) -> Bound:
-        equations = Equations(self._formula, sample, WAVES)
+    def _bind(self, sample: Sample) -> BoundTarget:
+        equations = Equations(self._formula, sample, sample.waves)
         names, (first, second), (before, after) = (
             equations.names,
             equations.designs,
@@ -187,7 +187,7 @@ class RandomEffects(Estimand):
                 f"The outcome of {self._formula!r} must be one of the time-varying variables."
             )
         if not self._pooled:
-            names = [wave_name(name, wave) for wave in WAVES for name in names]
+            names = [wave_name(name, wave) for wave in sample.waves for name in names]
             first, second = np.hstack([first, 0 * second]), np.hstack([0 * first, second])
         equations.require_independent([first, second], names)
         # The sum and the difference of the two errors are uncorrelated.

@@ -104,6 +104,20 @@ class Roots(Conditions):
             previous = size
         return None
 
+    def _approach(self, own: Array, mass: Array, inverse: Array, spread: Array) -> Array:
+        """Broyden's steps, which learn a draw's own Jacobian far more cheaply than a search."""
+        value = self._graph.value(own, mass, *self._data)
+        with np.errstate(all="ignore"):
+            for _ in range(_NEWTON_STEPS):
+                step = -inverse @ value
+                if not np.max(np.abs(step) / spread) > 1e-11:
+                    break
+                own, previous = own + step, value
+                value = self._graph.value(own, mass, *self._data)
+                implied = inverse @ (value - previous)
+                inverse = inverse + np.outer(step - implied, step @ inverse) / (step @ implied)
+        return own
+
     def _search(self, start: Array, mass: Array) -> tuple[Array, Array, Array] | None:
         """The root, with the inverse Jacobian and the influence's spread there."""
         from scipy.optimize import least_squares
@@ -147,8 +161,12 @@ class Roots(Conditions):
         centre = self._search(self._start, masses[usable].mean(axis=0)) if len(usable) else None
         for k in usable if centre else ():
             assert centre is not None
-            root = self._polish(centre[0], masses[k], *centre[1:])
-            if root is None and (found := self._search(centre[0], masses[k])):
+            start, inverse, spread = centre
+            root = self._polish(start, masses[k], inverse, spread)
+            if root is None:
+                near = self._approach(start, masses[k], inverse, spread)
+                root = self._polish(near, masses[k], inverse, spread)
+            if root is None and (found := self._search(start, masses[k])):
                 root = found[0]
             roots[k] = np.nan if root is None else root
         return roots @ self._transform.T

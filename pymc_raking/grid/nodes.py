@@ -8,22 +8,16 @@ from math import prod
 import numpy as np
 
 from pymc_raking._types import Array, Points
-from pymc_raking.data.sample import INVARIANT, WAVES, Column, Sample
+from pymc_raking.data.cells import Cells
+from pymc_raking.data.sample import INVARIANT, WAVES, Column
 
-GROUPS = (INVARIANT, *WAVES)
-
-
-@dataclass(frozen=True)
-class Cells:
-    """The support of a distribution. Every array broadcasts to `shape`, which has three axes."""
-
-    columns: Mapping[str, Column]
-    values: Points
-    #: Each continuous column moved by the distance between neighbouring cells.
-    shifted: Points
-    shape: tuple[int, ...]
-    #: Whether the cells are respondents, rather than nodes that stand for a continuum.
-    empirical: bool = False
+#: A grid crosses two waves: the rows and the columns of the table that is raked.
+EARLIER, LATER = WAVES
+OTHER_WAVE = {EARLIER: LATER, LATER: EARLIER}
+GROUPS = (INVARIANT, EARLIER, LATER)
+#: In an array with axes (draw, *GROUPS).
+WAVE_AXES = {EARLIER: 2, LATER: 3}
+BOTH_WAVES = tuple(WAVE_AXES.values())
 
 
 @dataclass(frozen=True)
@@ -37,6 +31,8 @@ class Nodes:
     axes: tuple[tuple[int, ...], ...]
     log_weights: tuple[Array, ...]
     description: str
+    #: Whether the waves' nodes are Sobol or random points.
+    scattered: bool
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -69,17 +65,3 @@ class Nodes:
             for arrays in (self.points, self.shifted)
         )
         return Cells(self.columns, values, shifted, self.shape)
-
-
-def respondents(sample: Sample) -> Cells:
-    """The stayers themselves as cells, along the first axis."""
-    rows = sample.sources["stayers"]
-    values = {name: vector[:, None, None] for name, vector in rows.values.items()}
-    # What a smoothed quantile needs: about the spacing of a grid as informative as the sample.
-    share = 1.5 * len(rows.index) ** -0.2
-    shifted = {
-        name: x + share * (np.subtract(*np.percentile(x, [75, 25])) / 1.35 or x.std())
-        for name, x in values.items()
-        if not sample.columns[name].discrete
-    }
-    return Cells(sample.columns, values, shifted, (len(rows.index), 1, 1), empirical=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,58 +12,50 @@ from pymc_raking.data.sample import INVARIANT, Column, Rows, Sample
 from pymc_raking.densities.factor import Factor, Support
 from pymc_raking.errors import DataError
 from pymc_raking.grid import rules
-from pymc_raking.grid.nodes import GROUPS, Nodes
+from pymc_raking.grid.nodes import EARLIER, GROUPS, Nodes
 from pymc_raking.grid.settings import Grid
+from pymc_raking.grid.size import require_room
 
 _QUADRATURE = (
-    4,
-    6,
-    8,
-    10,
-    12,
-    16,
-    20,
-    24,
-    40,
-    64,
-    96,
-    128,
-    192,
-    256,
-    384,
-    512,
-    768,
-    1024,
-    1536,
-    2048,
-)
+    4, 6, 8, 10, 12, 16, 20, 24, 40, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048,
+)  # fmt: skip
 _INVARIANT_QUADRATURE = (2, 3, *_QUADRATURE)
 _SCATTERED = tuple(2**k for k in range(6, 16))
 _INVARIANT_SCATTERED = (16, 32, *_SCATTERED)
 
-#: Positions on the two ladders: that of the invariant variables, and that of the waves.
-Level = tuple[int, int]
+
+class Ladders(NamedTuple):
+    """The numbers of nodes to try, for the invariant variables and for those of each wave."""
+
+    invariant: Sequence[int]
+    waves: Sequence[int]
 
 
-def require_room(sample: Sample, grid: Grid, cells: int | None = None) -> None:
-    """Refuse a grid that is too large, before anything is allocated."""
-    columns = sample.columns.values()
-    cells = cells or prod(column.size or 1 for column in columns)
-    if cells > grid.max_cells:
-        kinds = {x.variable: f"{x.size} levels" if x.discrete else "continuous" for x in columns}
-        raise DataError(
-            f"The grid needs at least {cells:,} cells, and the limit is {grid.max_cells:,} "
-            f"({', '.join(f'{name}: {kind}' for name, kind in kinds.items())}). Use fewer "
-            "variables, merge levels, or pass grid=Grid(max_cells=...) at about 200 bytes a cell."
-        )
+class Level(NamedTuple):
+    """How fine a grid is: a position on each of the `Ladders`."""
+
+    invariant: int = 0
+    waves: int = 0
+
+    def of(self, group: int) -> int:
+        return self.invariant if group == INVARIANT else self.waves
 
 
 class Placement:
-    """Centres each group's continuous nodes on their regression on the columns before them."""
+    """Centres each group's continuous nodes on their regression on the columns before them.
+
+    `invariant_nodes` are vectors to take in place of a product grid of the invariant variables.
+    """
 
     def __init__(
-        self, sample: Sample, factors: Iterable[Factor], rows: Sequence[Rows], grid: Grid
+        self,
+        sample: Sample,
+        factors: Iterable[Factor],
+        rows: Sequence[Rows],
+        grid: Grid,
+        invariant_nodes: Points | None = None,
     ) -> None:
+        self._invariant_nodes = invariant_nodes or {}
         self.settings, self._sample, self._rows = grid, sample, rows
         self._supports = _joint_supports(factors)
         self._discrete, self._counts, self._smooth = (
@@ -78,7 +71,7 @@ class Placement:
             for x in self._smooth[INVARIANT]
         }
         self._regressions = [self._regress(group) for group in GROUPS]
-        self.ladders = self._ladder(INVARIANT), self._ladder(1)
+        self.ladders = Ladders(self._ladder(INVARIANT), self._ladder(EARLIER))
 
     def _kind(self, column: Column) -> str:
         if column.discrete:
@@ -92,7 +85,8 @@ class Placement:
 
     def _ladder(self, group: int) -> Sequence[int]:
         quadrature = self._methods[group] == "quadrature"
-        if not (self._smooth[group] or self._counts[group]):
+        given = group == INVARIANT and self._invariant_nodes
+        if given or not (self._smooth[group] or self._counts[group]):
             return (0,)
         if group == INVARIANT:
             return _INVARIANT_QUADRATURE if quadrature else _INVARIANT_SCATTERED
@@ -116,7 +110,7 @@ class Placement:
     def _regress(self, group: int) -> tuple[Array, Array]:
         """Coefficients of the mean, and the Cholesky factor of the residual covariance."""
         rows, columns = self._rows[group], self._smooth[group]
-        if not columns:
+        if not columns or (group == INVARIANT and self._invariant_nodes):
             return np.empty(0), np.empty(0)
         line = np.column_stack(
             [rules.to_line(rows.values[x.name], self._supports[x.name]) for x in columns]
@@ -137,8 +131,10 @@ class Placement:
         )
 
     def _axes(self, group: int, level: Level) -> list[int]:
-        step = level[group != INVARIANT]
-        size, smooth = self.ladders[group != INVARIANT][step], len(self._smooth[group])
+        if group == INVARIANT and self._invariant_nodes:
+            return [max(map(len, self._invariant_nodes.values()))]
+        step = level.of(group)
+        size, smooth = self._ladder(group)[step], len(self._smooth[group])
         lengths = [column.size for column in self._discrete[group]]
         lengths += [len(self._count_range(column, step)) for column in self._counts[group]]
         return lengths + [size] * (
@@ -162,7 +158,7 @@ class Placement:
         Vectors in `pinned` replace the nodes of whole groups, and share the first axis. `offsets`
         moves a column's nodes by that share of their spacing.
         """
-        pinned = pinned or {}
+        pinned = pinned or self._invariant_nodes
         fixed = {self._sample.columns[name].wave for name in pinned}
         axes = [[] if group in fixed else self._axes(group, level) for group in GROUPS]
         axes[INVARIANT] = axes[INVARIANT] or [max(map(len, pinned.values()), default=1)]
@@ -171,7 +167,7 @@ class Placement:
         shifted: dict[str, Array] = {}
         log_weights = [np.zeros((1,) * ndim) for _ in GROUPS]
         for group in (group for group in GROUPS if group not in fixed):
-            axis, step = sum(map(len, axes[:group])), level[group != INVARIANT]
+            axis, step = sum(map(len, axes[:group])), level.of(group)
             listed = {x.name: np.arange(x.size) for x in self._discrete[group]}
             listed |= {
                 x.name: np.array(self._count_range(x, step), float) for x in self._counts[group]
@@ -196,7 +192,7 @@ class Placement:
                     shifted[column.name] = rules.from_line(line + root[k, k] * spacing, support)[0]
                     log_weight = log_weight + slope + np.log(root[k, k])
                 log_weights[group] = log_weight
-        method = self._methods[1] if self._smooth[1] else "enumerated"
+        method = self._methods[EARLIER] if self._smooth[EARLIER] else "enumerated"
         shape = " x ".join(str(prod(lengths)) for lengths in axes if prod(lengths) > 1)
         description = f"{shape} cells, {method}"
         return Nodes(
@@ -206,6 +202,7 @@ class Placement:
             tuple(map(tuple, axes)),
             tuple(log_weights),
             description,
+            method not in ("quadrature", "enumerated"),
         )
 
     def _rule(
@@ -224,10 +221,6 @@ class Placement:
         axes = range(axis, axis + len(supports))
         log_weight = np.asarray(sum(_along(rule.log_weight, k, ndim) for k in axes))
         return [_along(rule.nodes, k, ndim) for k in axes], log_weight, rule.spacing
-
-    @property
-    def is_scattered(self) -> bool:
-        return self._methods[1] != "quadrature" and bool(self._smooth[1])
 
 
 def _along(values: Array, axis: int, ndim: int) -> Array:

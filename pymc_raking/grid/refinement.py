@@ -12,6 +12,8 @@ from pymc_raking.grid.placement import Level, Placement
 
 #: Grids this small cost milliseconds, so they are refined past the tolerance, to `aim`.
 _CHEAP_CELLS = 150_000
+#: The two ladders, as positions in a `Level`.
+_INVARIANT, _WAVES = _AXES = (0, 1)
 
 
 class Answer(Protocol):
@@ -40,29 +42,32 @@ class Refined(Generic[Result]):
     #: The coarsest level within the tolerance of `result`, and its error.
     adequate: Level
     adequate_error: float
+    #: The error that the user accepts.
+    tolerance: float
 
 
 def refine(
-    placement: Placement, evaluate: Callable[[Level, bool], Result], *, aim: float = 1e-5
+    placement: Placement, evaluate: Callable[[Level, bool], Result], *, aim: float
 ) -> Refined[Result]:
     """Climb whichever ladder last moved the answer most.
 
     ``evaluate(level, insist)`` raises `TooCoarseError` for a hopeless grid unless `insist`.
     """
     settings, ladders = placement.settings, placement.ladders
+    tolerance = max(settings.tolerance, aim)
     errors = [0.0 if len(ladder) == 1 else np.inf for ladder in ladders]
 
     def step(level: Level, axis: int) -> Level | None:
-        higher = (level[0] + (axis == 0), level[1] + (axis == 1))
+        higher = Level(level.invariant + (axis == _INVARIANT), level.waves + (axis == _WAVES))
         fits = higher[axis] < len(ladders[axis]) and placement.size(higher) <= settings.max_cells
         return higher if fits else None
 
-    placement.require_room((0, 1 if settings.nodes and len(ladders[1]) > 1 else 0))
-    level, failures = (0, 0), 0
+    placement.require_room(Level(0, 1 if settings.nodes and len(ladders.waves) > 1 else 0))
+    level, failures = Level(), 0
     while True:
-        higher = step(level, 1)
+        higher = step(level, _WAVES)
         try:
-            last = higher is None or step(higher, 1) is None
+            last = higher is None or step(higher, _WAVES) is None
             history = {level: evaluate(level, last)}
             break
         except TooCoarseError:
@@ -72,19 +77,19 @@ def refine(
             failures += 1
             higher = higher or level
             for _ in range(failures):
-                higher = step(higher, 0) or higher
+                higher = step(higher, _INVARIANT) or higher
             if higher == level or failures == 4:
                 raise
         assert higher is not None
         level = higher
 
     while True:
-        options = {axis: x for axis in (0, 1) if errors[axis] > 0 and (x := step(level, axis))}
+        options = {axis: x for axis in _AXES if errors[axis] > 0 and (x := step(level, axis))}
         wanted = [
             axis
             for axis, candidate in options.items()
-            if (axis == 1 and settings.nodes)
-            or (sum(errors) > settings.tolerance and errors[axis] > settings.tolerance / 2)
+            if (axis == _WAVES and settings.nodes)
+            or (sum(errors) > tolerance and errors[axis] > tolerance / 2)
             or (errors[axis] > aim and placement.size(candidate) <= _CHEAP_CELLS)
         ]
         if not wanted:
@@ -97,10 +102,11 @@ def refine(
     distances = {
         x: _distance(result, history[level]) for x, result in history.items() if x != level
     }
-    close = [x for x in distances if distances[x] <= settings.tolerance and not settings.nodes]
-    if close and sum(errors) <= settings.tolerance:
-        return Refined(history[level], level, sum(errors), close[0], distances[close[0]])
-    return Refined(history[level], level, sum(errors), level, sum(errors))
+    close = [x for x in distances if distances[x] <= tolerance and not settings.nodes]
+    adequate, adequate_error = level, sum(errors)
+    if close and sum(errors) <= tolerance:
+        adequate, adequate_error = close[0], distances[close[0]]
+    return Refined(history[level], level, sum(errors), adequate, adequate_error, tolerance)
 
 
 def _distance(coarse: Answer, fine: Answer) -> float:

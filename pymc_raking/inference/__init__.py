@@ -1,1 +1,1 @@
-"""Plug-in, posterior and bootstrap inference, and their results."""
+"""Plug-in, posterior and resampling, each written once for any correction."""

@@ -1,35 +1,45 @@
 """Resample clusters within strata, and refit everything."""
 
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 
 from pymc_raking._parallel import replicate
 from pymc_raking._progress import progress
 from pymc_raking._types import Array
+from pymc_raking.correction.interface import Problem, Specification
 from pymc_raking.data.sample import Sample
-from pymc_raking.errors import RakingError
+from pymc_raking.errors import ConvergenceError, RakingError, warn
 from pymc_raking.estimands.conditions import Target, bind
 from pymc_raking.grid.placement import Level
-from pymc_raking.inference.correction import Correction, Specification
 from pymc_raking.inference.plugin import point_estimate
 
 
+@dataclass(frozen=True)
+class Refit:
+    """One replicate: its theta, or why there is none."""
+
+    #: One row per respondent.
+    units: Sample
+    specification: Specification
+    target: Target
+    level: Level
+
+    def __call__(self, rng: np.random.Generator) -> Array | str:
+        try:
+            # Bound to the full sample, the parameters mean the same in every replicate.
+            target = bind(self.target, self.specification.usable(self.units)[0])
+            correction = self.specification.correct(self.units.resample(rng).collapse()[0], target)
+            return point_estimate(Problem(correction, target), self.level)
+        except RakingError as error:
+            return f"{type(error).__name__}: {error}"
+
+
 def run_bootstrap(
-    units: Sample,
-    specification: Specification,
-    target: Target,
-    level: Level,
-    size: int,
-    *,
-    replications: int,
-    seed: int,
-    n_jobs: int | None,
-    progressbar: bool,
+    refit: Refit, size: int, *, replications: int, seed: int, n_jobs: int | None, progressbar: bool
 ) -> tuple[Array, dict[int, str]]:
     """Each replicate's theta, NaN where it failed; and why those failed."""
     theta, failures = np.full((replications, size), np.nan), {}
-    refit = partial(_refit, units, specification, target, level)
     with progress("Bootstrap", replications, progressbar) as advance:
         for index, outcome in replicate(refit, seed, range(replications), n_jobs):
             if isinstance(outcome, str):
@@ -37,19 +47,12 @@ def run_bootstrap(
             else:
                 theta[index] = outcome
             advance(1)
+    if failures:
+        message = (
+            f"{len(failures)} of {replications} replicates failed. The first: "
+            f"{failures[min(failures)]}"
+        )
+        if len(failures) > replications - 2:
+            raise ConvergenceError(message)
+        warn(f"{message} The spread of the rest understates the uncertainty.")
     return theta, dict(sorted(failures.items()))
-
-
-def _refit(
-    units: Sample,
-    specification: Specification,
-    target: Target,
-    level: Level,
-    rng: np.random.Generator,
-) -> Array | str:
-    try:
-        correction = Correction(units.resample(rng).collapse()[0], specification)
-        # Bound to the full sample, the parameters mean the same in every replicate.
-        return point_estimate(correction, bind(target, units), level)
-    except RakingError as error:
-        return f"{type(error).__name__}: {error}"

@@ -7,10 +7,10 @@ import pandas as pd
 
 from pymc_raking._arrays import dependent_columns
 from pymc_raking._types import Array
+from pymc_raking.checks.stayers import features
 from pymc_raking.data.panel import Panel
 from pymc_raking.data.sample import DROPOUT, INVARIANT, REFRESHMENT, Sample
 from pymc_raking.errors import DataError, listing, require_choice
-from pymc_raking.checks.stayers import features
 
 #: Each group is compared with the stayers in the wave in which it is observed.
 _GROUPS = {"dropouts": (DROPOUT, 1), "refreshment": (REFRESHMENT, 2)}
@@ -53,26 +53,27 @@ def differences(panel: Panel, *, adjust: str | None = None) -> pd.DataFrame:
         }
         design = {"constant": np.ones(len(rows)), group: sample.role[rows] == role}
         records = {}
-        for variable, own in measured.items():
-            for suffix, values in own.items():
+        for variable, outcomes in measured.items():
+            for suffix, values in outcomes.items():
                 records[variable + suffix] = _contrast(sample, rows, values, design)
             if variable == adjust:
-                controls = {
-                    name + suffix: values - values.mean()
-                    for name, other in measured.items()
-                    if name != adjust
-                    for suffix, values in list(other.items())[len(other) > 1 :]
-                    if values.any()
-                }
-                for suffix, values in own.items():
-                    records[f"{variable}{suffix}, adjusted"] = (
-                        np.nan,
-                        *_contrast(sample, rows, values, design | controls)[1:],
-                    )
+                regressors = design | _controls(measured, adjust)
+                for suffix, values in outcomes.items():
+                    _, difference, error = _contrast(sample, rows, values, regressors)
+                    records[f"{variable}{suffix}, adjusted"] = np.nan, difference, error
         blocks[group] = pd.DataFrame(records, ["stayers", "difference", "std_error"]).T
     if not blocks:
         raise DataError("Everyone is a stayer, so there is no group to compare them with.")
     return pd.concat(blocks, axis=1).rename_axis("variable")
+
+
+def _controls(measured: Mapping[str, Mapping[str, Array]], outcome: str) -> dict[str, Array]:
+    """The other variables, centred, without each one's first level."""
+    controls: dict[str, Array] = {}
+    for name, columns in measured.items():
+        kept = list(columns.items())[len(columns) > 1 :] if name != outcome else []
+        controls |= {name + suffix: x - x.mean() for suffix, x in kept if x.any()}
+    return controls
 
 
 def _contrast(

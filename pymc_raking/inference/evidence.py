@@ -2,63 +2,48 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from math import prod
 
 import numpy as np
 import pandas as pd
 
+from pymc_raking.checks import stayers
+from pymc_raking.checks.cells import grid_checks, raking_checks
+from pymc_raking.checks.density_fit import density_checks, density_fit
+from pymc_raking.checks.samples import sample_checks, sparsity_checks
+from pymc_raking.checks.spread import standard_error_checks
+from pymc_raking.checks.verdicts import Check, as_table, note
+from pymc_raking.correction.interface import StayerWeights
 from pymc_raking.data.panel import Panel
 from pymc_raking.data.sample import STAYER
 from pymc_raking.errors import RakingError
-from pymc_raking.grid.refinement import Refined
-from pymc_raking.inference import resampling
-from pymc_raking.inference.correction import Correction
-from pymc_raking.inference.plugin import PlugIn
-from pymc_raking.inference.weights import StayerWeights
-from pymc_raking.checks import stayers
-from pymc_raking.checks.samples import (
-    Check,
-    as_table,
-    grid_checks,
-    raking_checks,
-    sample_checks,
-    sparsity_checks,
-)
-from pymc_raking.checks.density_fit import density_checks, density_fit
-from pymc_raking.checks.spread import standard_error_checks
+from pymc_raking.grid.placement import Level
+from pymc_raking.inference.choice import Choice
+from pymc_raking.results.estimates import DOUBTFUL_WEIGHTS
 
-#: Beyond this many cells of work, diagnostics weigh an even subsample of the stayers.
-_DIAGNOSTIC_WORK = 10_000_000
 _STORED_CELLS = 100_000
 
 
 class LiveEvidence:
-    """Each table is the attribute of that name."""
+    """The tables behind a fit that still has its data. Each is the attribute of that name."""
 
-    def __init__(
-        self, panel: Panel, correction: Correction, refined: Refined[PlugIn], names: list[str]
-    ) -> None:
-        self._panel, self._correction, self._refined, self._names = (
-            panel,
-            correction,
-            refined,
-            names,
-        )
-        self.weights = StayerWeights(correction, refined.adequate)
+    def __init__(self, panel: Panel, choice: Choice, uses_weights: bool = False) -> None:
+        # Nothing that holds the target's functions is kept, so that a fit can be pickled.
+        self._panel, self._correction = panel, choice.problem.correction
+        self._refined, self._names = choice.estimate, choice.problem.target.names
+        self._answer_checks, self._reference = choice.checks, choice.reference
+        self._agrees, self._uses_weights = choice.agrees, uses_weights
+        self.weights = self._correction.weights(self._refined.adequate)
 
     def table(self, name: str) -> pd.DataFrame:
         return getattr(self, name)
 
     def resample(self, n: int, rng: np.random.Generator) -> pd.DataFrame:
-        return resampling.resample(self._correction, self._refined.level, n, rng)
+        return self._correction.resample(self._refined.level, n, rng)
 
     @cached_property
     def _some_weights(self) -> StayerWeights:
-        step = min(-(-self.weights.work // _DIAGNOSTIC_WORK), max(1, len(self.weights.rows) // 200))
-        if step == 1:
-            return self.weights
-        return StayerWeights(
-            self._correction, self._refined.adequate, np.arange(0, len(self.weights.rows), step)
-        )
+        return self.weights.affordable()
 
     @cached_property
     def checks(self) -> pd.DataFrame:
@@ -67,18 +52,33 @@ class LiveEvidence:
     def _checks(self) -> Iterator[Check]:
         correction, result = self._correction, self._refined.result
         yield from raking_checks(result.quality)
-        yield from grid_checks(
-            result.quality, self._refined.error, correction.specification.grid.tolerance
-        )
-        yield from density_checks(correction, self.density_fit)
+        yield from grid_checks(result.quality, self._refined.error, self._refined.tolerance)
+        yield from self._answer_checks
+        yield from density_checks(correction, self.density_fit, self._agrees)
         yield from sample_checks(correction)
         yield from sparsity_checks(correction)
         yield from standard_error_checks(correction.sample, result, self._names)
         try:
-            yield from stayers.weight_checks(self._some_weights, self.balance)
+            yield from self._weight_checks()
         except RakingError as error:
-            yield Check(
-                "weights", np.nan, np.nan, True, f"The stayers' weights do not exist. {error}"
+            yield note("weights", f"The stayers' weights do not exist. {error}")
+
+    def _weight_checks(self) -> Iterator[Check]:
+        """A family can get a target right with weights that would get others wrong."""
+        checks = list(stayers.weight_checks(self._some_weights, self.balance))
+        doubtful = self._reference is not None and not self._agrees
+        doubtful |= bool((self.density_fit["gap"] > self.density_fit["limit"]).any())
+        if self._reference is not None and not all(check.ok for check in checks):
+            weights = self._reference.weights(Level())
+            overlap = list(stayers.weight_checks(weights, stayers.balance(weights)))
+            if {x.name for x in checks if not x.ok} - {x.name for x in overlap if not x.ok}:
+                doubtful, checks = True, checks if self._uses_weights else overlap
+        yield from checks
+        if doubtful and self._correction.waves:
+            yield note(
+                DOUBTFUL_WEIGHTS,
+                "The weights come from a family that does not fit these data, so estimates "
+                "weighted by them can be far off. For weights to export, use density=Empirical().",
             )
 
     @cached_property
@@ -100,17 +100,13 @@ class LiveEvidence:
     @cached_property
     def distribution(self) -> pd.DataFrame:
         """The raked distribution as rows indexed by their mass: the grid, or a large sample."""
-        if self._correction.placement.size(self._refined.adequate) > _STORED_CELLS:
-            frame, mass = (
-                self.resample(_STORED_CELLS, np.random.default_rng(0)),
-                np.ones(_STORED_CELLS),
-            )
+        raker = self._correction.raker(self._refined.adequate)
+        if prod(raker.cells.shape) > _STORED_CELLS and not raker.cells.empirical:
+            frame = self.resample(_STORED_CELLS, np.random.default_rng(0))
+            mass = np.ones(_STORED_CELLS)
         else:
-            cells, mass = resampling.raked_cells(self._correction, self._refined.adequate, {})
-            frame, mass = (
-                resampling.cell_frame(cells, np.flatnonzero(mass > 1e-12)),
-                mass[mass > 1e-12],
-            )
+            mass = raker.rake().masses.ravel()
+            frame, mass = raker.cells.frame(np.flatnonzero(mass > 1e-12)), mass[mass > 1e-12]
         return frame.set_axis(pd.Index(mass / mass.sum(), name="mass"))
 
     @cached_property
@@ -119,13 +115,12 @@ class LiveEvidence:
         stayer = units.sample.role == STAYER
         own = np.searchsorted(self.weights.rows, self._panel._row_of_unit[stayer])
         design, ratio = units.sample.sources["stayers"].weight, self.weights.ratio[own]
-        k1, k2 = self.weights.potentials[:, own]
+        potentials = zip(units.sample.waves, self.weights.potentials[:, own], strict=True)
         with np.errstate(divide="ignore"):
             probability = stayers.stay_rate(units.sample) / ratio
         columns = {
             "design_weight": design,
-            "k1": k1,
-            "k2": k2,
+            **{f"k{wave}": potential for wave, potential in potentials},
             "weight": design * ratio,
             "stay_probability": probability,
         }

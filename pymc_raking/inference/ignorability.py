@@ -5,13 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_raking._types import Array
-from pymc_raking.data.sample import WAVES, Sample
+from pymc_raking.checks.verdicts import as_table, warn_of_failures
+from pymc_raking.correction.assumptions import raked_waves
+from pymc_raking.correction.on_respondents.correction import RespondentSpecification
+from pymc_raking.data.cells import Cells
+from pymc_raking.data.sample import Sample
+from pymc_raking.densities.empirical import Empirical
 from pymc_raking.estimands.closed_form import ONE, ClosedForm
-from pymc_raking.estimands.conditions import Bound, Conditions, Estimand, bind
-from pymc_raking.grid.nodes import Cells
-from pymc_raking.inference.correction import RAKED_WAVES, Correction, Specification
-from pymc_raking.inference.plugin import plug_in
-from pymc_raking.inference.wald import WaldTest, wald
+from pymc_raking.estimands.conditions import BoundTarget, Conditions, Estimand
+from pymc_raking.inference.choice import Chooser, Request
+from pymc_raking.results.wald import WaldTest, wald
 
 _HYPOTHESES = {
     "mar": "attrition is ignorable (MAR)",
@@ -26,7 +29,7 @@ class _Margins(Estimand):
     def __init__(self, waves: list[int]) -> None:
         self._waves = waves
 
-    def _bind(self, sample: Sample) -> Bound:
+    def _bind(self, sample: Sample) -> BoundTarget:
         columns, stayers = sample.in_waves(*self._waves), sample.sources["stayers"].values
 
         def features(cells: Cells) -> list[Array]:
@@ -44,20 +47,31 @@ class _Margins(Estimand):
         def on(cells: Cells) -> Conditions:
             return ClosedForm([ONE], features(cells), lambda m, _: m[..., 0, :])
 
-        return Bound(
-            [f"{x.name} #{k}" for x in columns for k in range(x.size - 1 if x.discrete else 2)], on
-        )
+        names = []
+        for column in columns:
+            levels = [f"share of {column.name}={label}" for label in column.labels[1:]]
+            moments = [f"{x} of {column.name}, standardised" for x in ("mean", "mean square")]
+            names += levels if column.discrete else moments
+        return BoundTarget(names, on)
 
 
-def test_assumption(sample: Sample, specification: Specification, null: str) -> WaldTest:
+def test_assumption(chooser: Chooser, null: str) -> WaldTest:
     """Under `null`, raking to the other margins too changes nothing but noise."""
-    bound = bind(_Margins([wave for wave in WAVES if wave not in RAKED_WAVES[null]]), sample)
-    general, simple = (
-        plug_in(Correction(sample, replace(specification, assumption=x)), bound).result
-        for x in ("an", null)
-    )
-    cov = sample.covariance(general.influence - simple.influence)
-    size = np.hypot(general.scale, simple.scale)
-    return wald(
-        _HYPOTHESES[null], general.theta - simple.theta, cov, size, sample.design.degrees_of_freedom
-    )
+    sample = chooser.sample
+    raked = raked_waves(null, sample.waves)
+    target = _Margins([wave for wave in sample.waves if wave not in raked])
+    choosers = [chooser.under(assumption) for assumption in ("an", null)]
+    choices = [x.choose(Request(target)) for x in choosers]
+    reason = next((choice.reason for choice in choices if choice.reason), "")
+    if reason:
+        choices = [x.by_empirical(target) for x in choosers]
+    if isinstance(chooser.specification, RespondentSpecification):
+        # A formula's terms need not move every margin that is compared.
+        complete = RespondentSpecification(Empirical(), "an")
+        choices[0] = Chooser(sample, complete, default=False).by_empirical(target)
+    warn_of_failures(as_table(check for choice in choices for check in choice.checks))
+    general, simple = (choice.estimate.result for choice in choices)
+    cov = sample.covariance(general.influence.rows - simple.influence.rows)
+    size, df = np.hypot(general.scale, simple.scale), sample.design.degrees_of_freedom
+    test = wald(_HYPOTHESES[null], general.theta - simple.theta, cov, size, df)
+    return replace(test, note=reason)

@@ -1,36 +1,40 @@
-"""One PyMC model from the data to theta, through the Op."""
+"""One PyMC model from the data to theta, through an Op."""
 
 from typing import Any
 
 import pymc as pm
 
-from pymc_raking.densities.draws import declare_all, interior, starting_values
+from pymc_raking.checks.verdicts import as_table, warn_of_failures
+from pymc_raking.correction.interface import Problem, take_draws
 from pymc_raking.errors import warn
-from pymc_raking.estimands.conditions import Bound
-from pymc_raking.inference.correction import Correction, require_estimates
+from pymc_raking.inference.choice import Choice
 from pymc_raking.inference.plugin import require_root
-from pymc_raking.inference.posterior import choose_grid, normal_draws
-from pymc_raking.inference.raked import Raked
+from pymc_raking.inference.posterior import PILOT_DRAWS, choose_cells
 
 
-def joint_model(correction: Correction, bound: Bound) -> Any:
-    require_estimates(correction.factors)
-    refined = choose_grid(correction, bound, normal_draws(correction.factors))
-    if refined.error > correction.specification.grid.tolerance:
+def joint_model(choice: Choice) -> Any:
+    correction, target = choice.problem
+    posterior = correction.posterior(choice.influence)
+    warn_of_failures(as_table(choice.checks))
+    if correction.sample.is_complex and posterior.has_prior:
+        warn(
+            "This model's likelihood is weighted but treats units as independent, so its "
+            "spread ignores the survey design. For design-based uncertainty, use model.sample."
+        )
+    rough = posterior.rough_draws(PILOT_DRAWS)
+    refined = choose_cells(Problem(posterior.correction, target), take_draws(rough, slice(1, None)))
+    if refined.error > refined.tolerance:
         warn(
             f"The grid's error may be {refined.error:.0%} of a posterior sd. Pass a finer "
             "grid=Grid(...)."
         )
-    model, parameters = declare_all(correction.factors)
-    raked = Raked(correction, correction.placement.nodes(refined.adequate))
-    conditions = bound.on(raked.nodes.cells)
-    tables = raked.tables({factor: interior(factor) for factor in correction.factors})
-    raked.require_solution(tables)
-    theta = require_root(conditions.solve(tables.joint)[0], bound)
+    raker = posterior.correction.raker(refined.adequate)
+    conditions, start = target.on(raker.cells), raker.rake(take_draws(rough, slice(1)))
+    start.require_solution()
+    theta = require_root(conditions.solve(start.masses)[0], target)
+    model, parameters = posterior.declare()
     with model:
-        model.add_coord("parameter", bound.names)
-        symbolic = conditions.symbolic(raked.symbolic(parameters), tables.joint[0], theta)
+        model.add_coord("parameter", target.names)
+        symbolic = conditions.symbolic(raker.symbolic(parameters), start.masses[0], theta)
         pm.Deterministic("theta", symbolic.reshape(theta.shape), dims="parameter")
-    for name, value in starting_values(correction.factors, model).items():
-        model.set_initval(model[name], value)
     return model

@@ -1,15 +1,16 @@
 """Plots of who stayed, and of what the correction did."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from itertools import count, takewhile
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_raking.errors import DataError
-from pymc_raking.inference.results import Fit
-from pymc_raking.plots.panels import COLOURS, GREY, choose, finish, new_panels, text
 from pymc_raking.checks.stayers import bin_edges
+from pymc_raking.errors import DataError
+from pymc_raking.plots.panels import COLOURS, GREY, choose, finish, new_panels, text
+from pymc_raking.results.estimates import Fit
 
 Columns = str | Sequence[str] | None
 _MOST_ANNOTATED_CELLS = 49
@@ -21,26 +22,28 @@ def _table(fit: Fit, name: str) -> pd.DataFrame:
     return fit._evidence.table(name)
 
 
+def _in_each_wave(name: str, columns: Collection[str]) -> list[str]:
+    """A time-varying variable's columns, wave by wave; any other name as it is."""
+    by_wave = takewhile(columns.__contains__, (f"{name}_{wave}" for wave in count(1)))
+    return [name] if name in columns else list(by_wave) or [name]
+
+
 def _column_panels(
     fit: Fit, name: str, columns: Columns
 ) -> tuple[Any, list[Any], dict[str, pd.DataFrame]]:
     """A panel for each column, with its levels on the x axis; `position` says where each goes."""
     table = _table(fit, name)
-    groups = {key: own.droplevel(0) for key, own in table.groupby(level=0, sort=False)}
+    groups = {key: by_value.droplevel(0) for key, by_value in table.groupby(level=0, sort=False)}
     if columns is not None:
         wanted = [columns] if isinstance(columns, str) else columns
-        columns = [
-            x
-            for y in wanted
-            for x in ([f"{y}_1", f"{y}_2"] if y not in groups and f"{y}_1" in groups else [y])
-        ]
+        columns = [column for name in wanted for column in _in_each_wave(name, groups)]
     groups = {key: groups[key] for key in choose(list(groups), columns, "columns")}
     figure, axes = new_panels(len(groups))
-    for ax, (key, own) in zip(axes, list(groups.items()), strict=True):
-        if own["position"].isna().all():
-            groups[key] = own.assign(position=np.arange(len(own)))
-            _label_levels(ax, own.index)
-            ax.set_xlim(-0.6, len(own) - 0.4)
+    for ax, (key, by_value) in zip(axes, list(groups.items()), strict=True):
+        if by_value["position"].isna().all():
+            groups[key] = by_value.assign(position=np.arange(len(by_value)))
+            _label_levels(ax, by_value.index)
+            ax.set_xlim(-0.6, len(by_value) - 0.4)
     return figure, axes, groups
 
 
@@ -72,21 +75,28 @@ def plot_margins(fit: Fit, columns: Columns = None) -> Any:
     >>> figure = pr.plot_margins(fit)
     """
     figure, axes, groups = _column_panels(fit, "margins", columns)
-    for ax, own in zip(axes, groups.values(), strict=True):
-        x = own["position"].to_numpy()
+    for ax, by_value in zip(axes, groups.values(), strict=True):
+        x = by_value["position"].to_numpy()
         width = np.diff(x).min() if len(x) > 1 else 1
-        if own["target"].notna().any():
+        if by_value["target"].notna().any():
             ax.bar(
                 x,
-                own["target"],
+                by_value["target"],
                 0.85 * width,
                 color="#DDDDDD",
                 label="wave 1 or refreshment sample",
             )
         ax.plot(
-            x - 0.15 * width, own["stayers"], "o", color=COLOURS[1], mfc="white", label="stayers"
+            x - 0.15 * width,
+            by_value["stayers"],
+            "o",
+            color=COLOURS[1],
+            mfc="white",
+            label="stayers",
         )
-        ax.plot(x + 0.15 * width, own["corrected"], "D", color=COLOURS[0], ms=5, label="corrected")
+        ax.plot(
+            x + 0.15 * width, by_value["corrected"], "D", color=COLOURS[0], ms=5, label="corrected"
+        )
         ax.set_ylim(0)
     figure.supylabel("Share", fontsize=10)
     return finish(figure, axes, list(groups))
@@ -112,12 +122,14 @@ def plot_staying(fit: Fit, columns: Columns = None) -> Any:
     >>> figure = pr.plot_staying(fit)
     """
     figure, axes, groups = _column_panels(fit, "staying", columns)
-    top = min(max(1.05, *(own["upper"].max() + 0.05 for own in groups.values())), 2)
-    for ax, own in zip(axes, groups.values(), strict=True):
+    top = min(max(1.05, *(by_value["upper"].max() + 0.05 for by_value in groups.values())), 2)
+    for ax, by_value in zip(axes, groups.values(), strict=True):
         ax.axhline(1, color=GREY, linewidth=1)
-        ax.vlines(own["position"], own["lower"], own["upper"], COLOURS[0], linewidth=2)
-        ax.plot(own["position"], own["probability"], "o", color=COLOURS[0])
-        ax.set_ylim(0, max(top, 1.05 * own["probability"].max()))
+        ax.vlines(
+            by_value["position"], by_value["lower"], by_value["upper"], COLOURS[0], linewidth=2
+        )
+        ax.plot(by_value["position"], by_value["probability"], "o", color=COLOURS[0])
+        ax.set_ylim(0, max(top, 1.05 * by_value["probability"].max()))
     figure.supylabel("Probability of staying", fontsize=10)
     return finish(figure, axes, list(groups))
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from pymc_raking._compat import density_panels
+from pymc_raking._types import Array
 from pymc_raking.errors import DataError
-from pymc_raking.results.comparison import Entry, entries
 from pymc_raking.plots.panels import (
     COLOURS,
     GREY,
@@ -18,8 +18,10 @@ from pymc_raking.plots.panels import (
     new_panels,
     text,
 )
+from pymc_raking.results.comparison import Entry, entries
 
 Parameters = str | Sequence[str] | None
+_FEW_VALUES = 12
 
 
 def _shared(found: Sequence[Entry], parameters: Parameters) -> list[str]:
@@ -36,6 +38,14 @@ def _name(entry: Entry, found: Sequence[Entry]) -> str:
     return (
         entry.method if len({other.label for other in found}) == 1 else f"{label}, {entry.method}"
     )
+
+
+def _draw_spikes(ax: Any, draws: Array) -> None:
+    """Each value's share of the draws, scaled so that the tallest is as high as a normal's peak."""
+    values, counts = np.unique(draws, return_counts=True)
+    heights = counts / counts.max() / (np.sqrt(2 * np.pi) * (draws.std() or 1))
+    ax.clear()
+    ax.plot(np.repeat(values, 3), np.outer(heights, [0, 1, np.nan]).ravel(), color=COLOURS[0])
 
 
 def plot_compare(*results: Any, parameters: Parameters = None) -> Any:
@@ -67,13 +77,16 @@ def plot_compare(*results: Any, parameters: Parameters = None) -> Any:
     (posterior,), names = posteriors, _shared(found, parameters)
     assert posterior.draws is not None
     draws = posterior.draws[..., posterior.table.index.get_indexer(names)]
-    if (np.ptp(draws, axis=(0, 1)) == 0).any():
-        raise DataError(
-            "A parameter is constant, so it has no density. Leave it out with parameters=."
-        )
-    figure, axes = density_panels(draws, *arrangement(len(names), 1.9), COLOURS[0])
+    # A quantile of heaped values takes only a few, which ArviZ cannot smooth.
+    heaped = [len(np.unique(draws[..., k])) <= _FEW_VALUES for k in range(len(names))]
+    placeholder = np.random.default_rng(0).normal(size=draws.shape)
+    smooth = np.where(heaped, placeholder, draws)
+    figure, axes = density_panels(smooth, *arrangement(len(names), 1.9), COLOURS[0])
+    for k in np.flatnonzero(heaped).tolist():
+        _draw_spikes(axes[k], draws[..., k])
     others = [entry for entry in found if entry is not posterior]
     for ax, name in zip(axes, names, strict=True):
+        values = draws[..., names.index(name)]
         ax.lines[0].set(label=_name(posterior, found), linewidth=2)
         for k, entry in enumerate(others):
             centre, spread = entry.table.loc[name, ["centre", "spread"]]
@@ -82,7 +95,7 @@ def plot_compare(*results: Any, parameters: Parameters = None) -> Any:
                 "linestyle": ("--", ":", "-.")[k % 3],
                 "label": f"{_name(entry, found)} (normal)",
             }
-            if spread > 0:
+            if spread > 1e-3 * (np.ptp(values) or np.inf):
                 z = np.linspace(-3.8, 3.8, 200)
                 ax.plot(
                     centre + spread * z,
@@ -92,6 +105,8 @@ def plot_compare(*results: Any, parameters: Parameters = None) -> Any:
             else:
                 ax.axvline(centre, **style)
         ax.autoscale()
+        if not np.ptp(values) and np.ptp(ax.get_xlim()) < 1e-9:
+            ax.set_xlim(values.min() - 1, values.min() + 1)
         ax.set(yticks=[], ylim=(0, None))
         ax.locator_params(axis="x", nbins=4)
         ax.spines["left"].set_visible(False)
@@ -173,14 +188,14 @@ def plot_coverage(*studies: Any, **named: Any) -> Any:
         table, label = study.summary(), label or f"N = {study.n}"
         by_parameter = table.groupby("parameter", sort=False)
         rows += [
-            (f"{label}: {name}" if len(by_parameter) > 1 else label, own.droplevel(1))
-            for name, own in by_parameter
+            (f"{label}: {name}" if len(by_parameter) > 1 else label, by_method.droplevel(1))
+            for name, by_method in by_parameter
         ]
-    methods = list(dict.fromkeys(method for _, own in rows for method in own.index))
+    methods = list(dict.fromkeys(method for _, by_method in rows for method in by_method.index))
     figure, (ax,) = new_panels(1, 0.7 + len(rows) * (0.15 + 0.12 * len(methods)))
     figure.set_figwidth(7.5)
-    for row, (_, own) in enumerate(rows):
-        for method, result in own.iterrows():
+    for row, (_, by_method) in enumerate(rows):
+        for method, result in by_method.iterrows():
             k = methods.index(method)
             position = row + 0.6 * ((k + 0.5) / len(methods) - 0.5)
             ax.errorbar(

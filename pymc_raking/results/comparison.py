@@ -10,9 +10,10 @@ import pandas as pd
 
 from pymc_raking._types import Array
 from pymc_raking.errors import DataError, listing, require_probability, warn
-from pymc_raking.inference.results import Bootstrap, Estimates
-from pymc_raking.checks.draws import posterior_of
+from pymc_raking.results.estimates import Bootstrap, Estimates
+from pymc_raking.results.groups import posterior_of
 
+_SUMMARY = ["centre", "spread", "lower", "upper"]
 _COLUMNS = {
     "fit": ["estimate", "std_error", "ci_lower", "ci_upper"],
     "posterior": ["posterior_mean", "posterior_sd", "posterior_lower", "posterior_upper"],
@@ -48,16 +49,7 @@ def entries(results: Sequence[Any], named: Mapping[str, Any], prob: float) -> li
         label += " weighted" if method == "weighted GMM" and label not in named else ""
         uses[kind, label] += 1
         label += f" {uses[kind, label]}" if uses[kind, label] > 1 else ""
-        found.append(
-            Entry(
-                kind,
-                method,
-                label,
-                label in named,
-                table.set_axis(["centre", "spread", "lower", "upper"], axis=1),
-                draws,
-            )
-        )
+        found.append(Entry(kind, method, label, label in named, table, draws))
     shared = set.intersection(*(set(entry.table.index) for entry in found))
     if not shared:
         raise DataError(
@@ -69,18 +61,12 @@ def entries(results: Sequence[Any], named: Mapping[str, Any], prob: float) -> li
 
 def summarise(result: Any, prob: float) -> tuple[str, pd.DataFrame, Array | None]:
     """A result's kind; its centre, spread and interval by parameter; and any draws."""
-    if isinstance(result, Bootstrap):
-        return (
-            "bootstrap",
-            pd.concat([result.replicates.mean(), result.std_errors, result.conf_int(prob)], axis=1),
-            None,
-        )
     if isinstance(result, Estimates):
-        return (
-            "fit",
-            pd.concat([result.params, result.std_errors, result.conf_int(prob)], axis=1),
-            None,
-        )
+        kind, centre = "fit", result.params
+        if isinstance(result, Bootstrap):
+            kind, centre = "bootstrap", result.replicates.mean()
+        table = pd.concat([centre, result.std_errors, result.conf_int(prob)], axis=1)
+        return kind, table.set_axis(_SUMMARY, axis=1), None
     theta = posterior_of(result)["theta"].transpose("chain", "draw", "parameter")
     draws = theta.values.reshape(-1, theta.shape[2])
     solved = np.isfinite(draws).all(axis=1)
@@ -95,9 +81,8 @@ def summarise(result: Any, prob: float) -> tuple[str, pd.DataFrame, Array | None
         draws.std(axis=0, ddof=1),
         *np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0),
     ]
-    table = pd.DataFrame(
-        np.transpose(columns), pd.Index(theta["parameter"].values.tolist(), name="parameter")
-    )
+    names = pd.Index(theta["parameter"].values.tolist(), name="parameter")
+    table = pd.DataFrame(np.transpose(columns), names, _SUMMARY)
     return "posterior", table, theta.values if solved.all() else draws[None]
 
 
@@ -133,14 +118,18 @@ def compare(*results: Any, prob: float = 0.95, **named: Any) -> pd.DataFrame:
     """
     found, blocks = entries(results, named, prob), {}
     for label in dict.fromkeys(entry.label for entry in found):
-        own = {entry.kind: entry.table for entry in found if entry.label == label}
+        by_kind = {entry.kind: entry.table for entry in found if entry.label == label}
         block = pd.concat(
-            [own[kind].set_axis(names, axis=1) for kind, names in _COLUMNS.items() if kind in own],
+            [
+                by_kind[kind].set_axis(names, axis=1)
+                for kind, names in _COLUMNS.items()
+                if kind in by_kind
+            ],
             axis=1,
         )
         for kind, name in _RATIOS.items():
-            if kind in own and "fit" in own:
-                block[name] = own[kind]["spread"] / own["fit"]["spread"]
+            if kind in by_kind and "fit" in by_kind:
+                block[name] = by_kind[kind]["spread"] / by_kind["fit"]["spread"]
         blocks[label] = block
     table = pd.concat(blocks, axis=1) if len(blocks) > 1 else block
     table.attrs["prob"] = prob

@@ -4,33 +4,36 @@ import json
 from collections.abc import Mapping
 from contextlib import suppress
 from hashlib import sha256
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_raking._compat import inference_data
 from pymc_raking._files import FilePath, replacing
 from pymc_raking.errors import DataError, RakingError
-from pymc_raking.inference.results import Fit
 
 FORMAT, FORMAT_VERSION = "pymc_raking fit", 1
 _AGGREGATES = ("checks", "balance", "density_fit", "margins", "staying", "distribution")
 _BY_UNIT = ("attrition", "answers")
 
 
-class _Stored:
+def _by_unit(attrs: Mapping[str, Any]) -> tuple[str, ...]:
+    """The tables that hold respondents' own answers."""
+    return (*_BY_UNIT, "distribution") if attrs.get("cells_are_respondents") else _BY_UNIT
+
+
+class StoredEvidence:
     """The tables that a file held."""
 
-    def __init__(self, tables: Mapping[str, pd.DataFrame]) -> None:
-        self._tables = tables
+    def __init__(self, groups: Mapping[str, Any], attrs: Mapping[str, Any]) -> None:
+        self._by_unit = _by_unit(attrs)
+        self._tables = {name: _decode(group) for name, group in groups.items()}
 
     def table(self, name: str) -> pd.DataFrame:
         if name in self._tables:
             return self._tables[name]
-        if name in _BY_UNIT:
+        if name in self._by_unit:
             raise DataError(
                 "This fit was saved without its respondents. Save it with include_units=True."
             )
@@ -44,7 +47,8 @@ class _Stored:
         return cells.iloc[rng.choice(len(cells), n, p=mass / mass.sum())].reset_index(drop=True)
 
 
-def save_fit(fit: Fit, path: FilePath, include_units: bool) -> None:
+def save_fit(fit: Any, path: FilePath, include_units: bool) -> None:
+    """Write a `Fit`: its estimates, and the tables of its evidence."""
     groups = {
         "/": xr.Dataset(
             {
@@ -55,71 +59,18 @@ def save_fit(fit: Fit, path: FilePath, include_units: bool) -> None:
             {"format": FORMAT, "format_version": FORMAT_VERSION, "settings": json.dumps(fit.attrs)},
         )
     }
-    for name in _AGGREGATES:
+    hidden = () if include_units else _by_unit(fit.attrs)
+    for name in (name for name in _AGGREGATES if name not in hidden):
         with suppress(RakingError):  # the checks say why a table does not exist
             groups[name] = _encode(fit._evidence.table(name))
     for name in _BY_UNIT if include_units else ():
         groups[name] = _encode(fit._evidence.table(name))
-    groups["/"].attrs["checksum"] = _checksum(groups)
+    groups["/"].attrs["checksum"] = checksum(groups)
     with replacing(path) as scratch:
         xr.DataTree.from_dict(groups).to_netcdf(scratch, engine="h5netcdf")
 
 
-def load(path: FilePath) -> Any:
-    """Open a fit written by `Fit.save`, or a posterior written by its ``to_netcdf``.
-
-    Parameters
-    ----------
-    path : str or Path
-
-    Returns
-    -------
-    Fit, or what ``pm.sample`` returns in the installed PyMC
-
-    Examples
-    --------
-    >>> panel = pr.simulate.continuous().draw(2000, random_seed=1)
-    >>> fit = pr.AttritionModel(panel).fit(pr.Mean("y_2"))
-    >>> fit.save("fit.nc")
-    >>> pr.load("fit.nc").params.equals(fit.params)
-    True
-    """
-    file = Path(path).expanduser()
-    if not file.is_file():
-        raise DataError(f"There is no file {path}. Check the name and the folder.")
-    damaged = f"{path} is truncated, damaged or not a netCDF file. Restore it, or save it again."
-    try:
-        with xr.open_datatree(file, engine="h5netcdf") as tree:
-            root = tree.to_dataset().load()
-            groups = {
-                name: node.to_dataset(inherit=False).load() for name, node in tree.children.items()
-            }
-    except Exception as error:
-        raise DataError(damaged) from error
-    if root.attrs.get("format") != FORMAT:
-        if "posterior" in groups:
-            return inference_data(groups, root.attrs)
-        raise DataError(f"{path} holds neither a fit nor a posterior. Open it with xarray.")
-    version = root.attrs.get("format_version", 0)
-    if version > FORMAT_VERSION:
-        raise DataError(
-            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
-            "Upgrade pymc_raking."
-        )
-    if root.attrs.get("checksum") != _checksum({"/": root, **groups}):
-        raise DataError(damaged)
-    evidence = _Stored({name: _decode(group) for name, group in groups.items()})
-    names = [str(name) for name in root["parameter"].values]
-    return Fit(
-        names,
-        root["estimate"].values,
-        root["cov"].values,
-        json.loads(root.attrs["settings"]),
-        evidence,
-    )
-
-
-def _checksum(groups: Mapping[str, Any]) -> str:
+def checksum(groups: Mapping[str, Any]) -> str:
     """HDF5 does not notice a changed number by itself."""
     digest = sha256()
     for _, group in sorted(groups.items()):
@@ -138,17 +89,12 @@ def _encode(frame: pd.DataFrame) -> Any:
         if column.dtype.kind in "fiub":
             values = column.to_numpy()
         else:
-            attrs["categorical"] = json.dumps(isinstance(column.dtype, pd.CategoricalDtype))
-            coded = (
-                column.array
-                if isinstance(column.dtype, pd.CategoricalDtype)
-                else pd.Categorical(column, column.unique())
-            )
+            categorical = isinstance(column.dtype, pd.CategoricalDtype)
+            attrs["categorical"] = json.dumps(categorical)
+            coded = column.array if categorical else pd.Categorical(column, column.unique())
+            levels = [json.dumps(level, default=str) for level in coded.categories.tolist()]
             values = coded.codes
-            variables[f"levels{k}"] = xr.Variable(
-                f"level{k}",
-                np.array([json.dumps(x, default=str) for x in coded.categories.tolist()], object),
-            )
+            variables[f"levels{k}"] = xr.Variable(f"level{k}", np.array(levels, object))
         variables[f"column{k}"] = xr.Variable("row", values, attrs, {"zlib": len(values) > 1000})
     return xr.Dataset(variables, attrs={"index_levels": len(columns)})
 

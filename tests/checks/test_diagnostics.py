@@ -48,7 +48,9 @@ def test_respondents_behind_a_mean_are_the_sample_size_over_its_kurtosis():
 
 
 def test_a_posterior_that_heavy_tails_make_too_narrow_warns_until_adjusted():
-    own = pr.AttritionModel(processes.heavy_tails().draw(5000, random_seed=2))
+    own = pr.AttritionModel(
+        processes.heavy_tails().draw(5000, random_seed=2), density=pr.Gaussian()
+    )
     options = {"random_seed": 1, "progressbar": False}
     with pytest.warns(pr.RakingWarning, match="too narrow.*adjust=True"):
         plain = own.sample(COV, **options)

@@ -245,4 +245,4 @@ def test_a_grid_past_the_limit_is_refused_before_fitting(data):
     rng = np.random.default_rng(0)
     data = data.assign(**{name: rng.integers(40, size=len(data)) for name in "uvx"})
     with pytest.raises(pr.DataError, match=r"4,096,000,000 cells.*max_cells"):
-        model(data, list("uvx"), discrete=list("uvx"))
+        model(data, list("uvx"), discrete=list("uvx"), density=pr.Categorical())

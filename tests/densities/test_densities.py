@@ -93,7 +93,7 @@ def test_shortcuts_equal_the_pymc_models_own_logp_and_gradient(options):
         else survey(900)
     )
     own = model(data, weight="w", **options)
-    built, factors = own.density_model("stayers"), own._correction.densities["stayers"]
+    built, factors = own.density_model("stayers"), own._correction.densities.by_source["stayers"]
     rng = np.random.default_rng(0)
     gammas = {x: x.estimate + 0.02 * rng.random(len(x.estimate)) for x in factors}
     named = {
@@ -152,7 +152,7 @@ def test_the_right_family_recovers_what_gaussian_misses(make, family):
     data, truth = make()
     right = model(data, density=family).fit(COV)
     with pytest.warns(pr.RakingWarning) as caught:
-        wrong = model(data).fit(COV)
+        wrong = model(data, density=pr.Gaussian()).fit(COV)
     assert any("does not fit" in str(warning.message) for warning in caught)
     assert abs(right.params.iloc[0] - truth) < 2 * right.std_errors.iloc[0]
     assert abs(wrong.params.iloc[0] - truth) > 3 * right.std_errors.iloc[0]
@@ -172,7 +172,7 @@ def test_a_mixture_ignores_row_order():
 def test_switching_a_mixtures_labels_leaves_theta_alone():
     own = model(two_classes(6000)[0], density=pr.GaussianMixture(2))
     named = {}
-    for factor in own._correction.factors:
+    for factor in own._correction.densities.factors:
         for name, value in factor.to_named(factor.estimate[None]).items():
             named[name] = ["chain", "draw", *factor.dims[name]], np.stack([value, value[:, ::-1]])
     with pytest.warns(pr.RakingWarning, match="too few draws"):
@@ -194,7 +194,7 @@ def test_chain_formulas_and_multinomial_logit_equal_statsmodels():
         np.sort(smf.ols("y ~ d * age + I(age ** 2)", fresh).fit().params),
         rtol=1e-6,
     )
-    factor = model(data, "c", invariant="age")._correction.margins[2][0]
+    factor = model(data, "c", invariant="age")._correction.densities.margins[2][0]
     expected = smf.mnlogit(
         "code ~ age", fresh.assign(code=fresh["c"].astype("category").cat.codes)
     ).fit(disp=False)
@@ -216,6 +216,7 @@ def student(data):
     return built
 
 
+@pytest.mark.slow
 def test_student_t_equals_scipy():
     rng = np.random.default_rng(0)
     first = rng.standard_t(5, 5000)

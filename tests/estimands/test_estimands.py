@@ -197,7 +197,6 @@ def test_transition_equals_a_crosstab_and_shared_names_are_numbered(data, stayer
         (pr.Mean("open('x')"), "not allowed"),
         (pr.Mean("y_2", by="y_1"), "continuous"),
         (pr.Transition("y"), "discrete"),
-        (pr.Quantile("d_2", 0.5), "discrete"),
         (pr.Regression("y_2"), "outcome ~ terms"),
         (pr.Regression("y ~ d"), "y_1 or y_2"),
         (pr.Regression("c_2 ~ y_1"), "one number"),

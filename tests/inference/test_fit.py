@@ -42,7 +42,12 @@ def ratio(data, theta):
             pr.Moments(ratio, names="b", weight_matrix=np.diag([1, 3])),
             "integrate",
         ),
-        ({}, [pr.Quantile("y_2 - y_1", 0.3), pr.Mean("y_2 > 1")], "integrate"),
+        pytest.param(
+            {},
+            [pr.Quantile("y_2 - y_1", 0.3), pr.Mean("y_2 > 1")],
+            "integrate",
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_variance_equals_that_from_refitting_with_each_cluster_nudged(options, target, method):
@@ -218,7 +223,9 @@ def test_separation_and_collinearity_give_no_standard_error():
             COV
         )
     with pytest.raises(pr.DataError, match=r"collinear.*months"):
-        model(data.assign(months=1 - data["g"]), invariant=["g", "months"]).fit(COV)
+        model(
+            data.assign(months=1 - data["g"]), invariant=["g", "months"], density=pr.Gaussian()
+        ).fit(COV)
 
 
 def test_weights_reproduce_the_margins_and_the_estimate():

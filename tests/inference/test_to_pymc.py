@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 
 import pymc_raking as pr
 from pymc_raking._graphs import interpret
+from tests.densities.test_densities import custom, normal, normal_given_wave_1, two_classes
 from tests.helpers import COV, model, survey
-from tests.test_densities import custom, normal, normal_given_wave_1, two_classes
 
 MIXED = {"variables": ["d", "y"], "invariant": ["g", "age"]}
 

@@ -120,3 +120,13 @@ def test_bad_files(fit, tmp_path):
         pr.load(tmp_path / "absent.nc")
     with pytest.raises(pr.DataError, match="Cannot write"):
         fit.save(tmp_path / "absent" / "fit.nc")
+
+
+def test_files_of_empirical_open():
+    own = model(survey(600), invariant="g", weight="w", density=pr.Empirical("y * g"))
+    loaded, fit = pr.load(FIXTURES / "fit_v1_empirical.nc"), own.fit(COV)
+    assert_frame_equal(loaded.summary().table, fit.summary().table)
+    assert_frame_equal(loaded.diagnostics().balance, fit.diagnostics().balance, atol=1e-8)
+    posterior = pr.load(FIXTURES / "posterior_empirical.nc")
+    pushed = own.push(posterior, COV, progressbar=False)
+    assert_allclose(draws_of(pushed), draws_of(posterior), atol=1e-5)

@@ -57,6 +57,7 @@ def test_standard_errors_match_the_spread_of_the_estimates(name):
     )
 
 
+@pytest.mark.slow
 def test_naive_is_biased_and_infeasible_is_not():
     study = run_study(
         pr.simulate.continuous(), 2000, replications=60, methods=["naive", "infeasible"], **QUIET
