@@ -1,7 +1,9 @@
 import json
+import re
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -76,5 +78,100 @@ def test_the_papers_study(gss):
 
 def test_gaussian_income_warns_and_suggests_a_remedy(gss):
     model = pr.AttritionModel(gss_panel(gss, variables="income"), density=pr.Gaussian())
-    with pytest.warns(pr.RakingWarning, match=r"does not fit 'income.*Chain\(log=\['income'\]\)"):
-        model.fit(pr.Mean("income_2 - income_1"))
+    with pytest.warns(pr.RakingWarning) as caught:
+        model.fit(pr.Mean("income_2 > income_1"))
+    remedy = r"does not fit 'income.*Chain\(log=\['income'\]\)"
+    assert any(re.search(remedy, str(warning.message)) for warning in caught)
+    assert "does not move these estimates" in " ".join(
+        model.fit(pr.Mean("income_2 - income_1")).summary().notes
+    )
+
+
+@pytest.fixture(scope="module")
+def three_waves(gss_folder):
+    return pd.read_csv(gss_folder / "gss_2006_2010.csv")
+
+
+def test_empirical_equals_r_surveys_calibration(three_waves, gss_folder):
+    expected = json.loads((gss_folder / "expected_2006_2010.json").read_text())["empirical"]
+    columns = {"variables": ["hours", "polviews"], "invariant": ["age", "female"]}
+    panel = gss_panel(three_waves.query("year <= 2008"), **columns, **DESIGNS["weight_and_psu"])
+    formula = "hours + I(hours == 0) + polviews + I(polviews**2) + age + female + female:hours"
+    target = [pr.Mean("hours_2 - hours_1"), pr.Mean("hours_2 > hours_1")]
+    fit = pr.AttritionModel(panel, density=pr.Empirical(formula)).fit(
+        [*target, pr.Covariance("polviews_1", "polviews_2")]
+    )
+    assert_allclose(fit.params, expected["estimate"], atol=1e-6, rtol=0)
+    assert_allclose(fit.std_errors, expected["std_error"], rtol=0.02)
+
+
+def slope_within(data, race):
+    panel = gss_panel(data[data["race"] == race], variables="polviews")
+    model = pr.AttritionModel(panel, density=pr.Gaussian())
+    return model.fit(pr.Regression("polviews_2 ~ polviews_1"), check=False).params.iloc[1]
+
+
+def fresh_mean(data, values, where=True):
+    return values[(data["cohort"] == 2010) & where].mean()
+
+
+@pytest.mark.parametrize(
+    ("columns", "target", "expected", "tolerance"),
+    [
+        ({"variables": "polviews"}, pr.Mean("polviews_2 > polviews_1"), lambda x: 0.26, 0.01),
+        *(
+            (
+                {"variables": "polviews"},
+                pr.Mean(f"polviews_2 {condition}"),
+                lambda x: fresh_mean(x, x["polviews"] > 4, x["polviews"].notna()),
+                1e-9,
+            )
+            for condition in ("> 4", ">= 5")
+        ),
+        (
+            {"variables": "working", "invariant": "age"},
+            pr.Mean("working_2", by="age > 64.5"),
+            lambda x: fresh_mean(x, x["working"], x["age"] > 64.5),
+            0.01,
+        ),
+        (
+            {"variables": "polviews", "invariant": "race"},
+            pr.Regression("polviews_2 ~ polviews_1 * race"),
+            lambda x: slope_within(x, "White") - slope_within(x, "Black"),
+            0.03,
+        ),
+        (
+            {"variables": "hours", "invariant": "age"},
+            pr.Regression("hours_2 ~ age + I(age ** 2)"),
+            lambda x: np.polyfit(*x.query("cohort == 2010")[["age", "hours"]].dropna().T.values, 2)[
+                0
+            ],
+            0.001,
+        ),
+    ],
+)
+def test_hard_cases_are_right_by_default_and_warn_under_a_family(
+    three_waves, columns, target, expected, tolerance
+):
+    data = three_waves.query("cohort >= 2008")
+    panel = gss_panel(data, **columns)
+    fit = pr.AttritionModel(panel).fit(target)
+    assert fit.params.iloc[-1] == pytest.approx(expected(data), abs=tolerance)
+    with pytest.warns(pr.RakingWarning) as caught:
+        pr.AttritionModel(panel, density=pr.Chain()).fit(target)
+    assert any("Empirical: " in str(warning.message) for warning in caught)
+
+
+@pytest.mark.filterwarnings("ignore:Level:pymc_raking.errors.RakingWarning")
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"variables": "polviews", "invariant": "educ", "discrete": "educ"},
+        {"variables": ["polviews", "partyid"], "discrete": "polviews"},
+    ],
+)
+def test_sparse_tables_that_no_family_fits_get_an_answer(three_waves, columns):
+    data = three_waves.query("year <= 2008")
+    fit = pr.AttritionModel(gss_panel(data, **columns)).fit(pr.Mean("polviews_2"))
+    fresh = data.query("cohort == 2008")["polviews"]
+    assert fit.params.iloc[0] == pytest.approx(fresh.mean(), abs=0.5 * fresh.sem())

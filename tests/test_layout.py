@@ -1,0 +1,40 @@
+"""Imports point one way, so that each folder can be understood without those after it."""
+
+import ast
+from graphlib import TopologicalSorter
+
+from tests.pages import ROOT
+
+LAYERS = [
+    "errors", "raking", "data", "densities", "grid", "estimands", "correction", "results",
+    "checks", "plots", "inference", "model", "simulate", "datasets", "cli", "demo",
+]  # fmt: skip
+
+
+def imports():
+    """Each module's imports from the package, including those inside functions."""
+    found = {}
+    for path in (ROOT / "pymc_raking").rglob("*.py"):
+        nodes = [x for x in ast.walk(ast.parse(path.read_text())) if isinstance(x, ast.ImportFrom)]
+        modules = [
+            x.module.removeprefix("pymc_raking.") for x in nodes if "pymc_raking." in x.module
+        ]
+        found[".".join(path.relative_to(ROOT).with_suffix("").parts[1:])] = set(modules)
+    del found["__init__"]
+    return found
+
+
+def rank(module):
+    folder = module.split(".")[0]
+    return 0 if folder.startswith("_") else LAYERS.index(folder)
+
+
+def test_no_module_imports_from_a_later_layer():
+    pairs = [(module, used) for module, uses in imports().items() for used in uses]
+    assert [(module, used) for module, used in pairs if rank(used) > rank(module)] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    # An Op loads its back ends, which must name it to register themselves.
+    graph = {x: {y for y in uses if "backend" not in y} for x, uses in imports().items()}
+    assert set(graph) <= set(TopologicalSorter(graph).static_order())
