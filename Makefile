@@ -34,7 +34,7 @@ notebooks: $(VENV)/.with-docs
 bench: $(VENV)/.with-bench
 	$(BIN)/python -m tests.benchmarks $(ONLY)
 
-validate: $(VENV)/.with-core
+validate: $(VENV)/.with-validate
 	$(BIN)/python -m tests.validation $(ONLY)
 
 $(BIN)/python:

@@ -12,5 +12,6 @@ if __name__ == "__main__":
         scale.startup,
         scale.memory,
         scale.respondents,
+        scale.controls,
     ]
     regenerate("performance.md", [*sections, solvers.bandwidth])

@@ -1,12 +1,10 @@
 """The GSS study, in a process of its own so that its peak memory can be read."""
 
-import re
-from pathlib import Path
-
 import numpy as np
 
 import pymc_raking as pr
 from pymc_raking._compat import groups_of, inference_data
+from tests.benchmarks.timing import peak_memory
 
 TARGET = pr.RandomEffects("wordsum ~ college + working + unhappy + age + white")
 
@@ -33,6 +31,4 @@ def push(path, copies):
     model = study_model()
     model.fit(TARGET)
     pushed = model.push(inference_data({"posterior": draws}, {}), TARGET, progressbar=False)
-    # Unlike getrusage, this peak does not inherit the parent's.
-    peak = re.search(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[1]
-    print(1024 * int(peak), draws.nbytes + groups_of(pushed)["posterior"].nbytes)
+    print(peak_memory(), draws.nbytes + groups_of(pushed)["posterior"].nbytes)

@@ -10,10 +10,11 @@ import pymc as pm
 
 import pymc_raking as pr
 from pymc_raking._arrays import normalised
+from pymc_raking.correction.interface import Problem
 from pymc_raking.densities.draws import read_draws
 from pymc_raking.estimands.conditions import bind
 from pymc_raking.grid.masses import GridMass
-from pymc_raking.inference.posterior import choose_grid
+from pymc_raking.inference.posterior import choose_cells
 from tests.benchmarks.memory import TARGET, study_model
 from tests.benchmarks.timing import best_time, duration, verdict
 
@@ -54,12 +55,13 @@ def effective_rate(function):
 
 def pot_loop(model, idata):
     """One draw at a time on the same grid, with our own NumPy densities and moments."""
-    correction = model._correction.for_posterior()
-    gammas, bound = read_draws(correction.factors, idata.posterior), bind(TARGET, correction.sample)
-    nodes = correction.placement.nodes(choose_grid(correction, bound, gammas).adequate)
+    correction = model._correction.posterior().correction
+    densities = correction.densities
+    gammas, bound = read_draws(densities.factors, idata.posterior), bind(TARGET, correction.sample)
+    nodes = correction.placement.nodes(choose_cells(Problem(correction, bound), gammas).adequate)
     masses = [
         GridMass(x, nodes)
-        for x in (correction.population, *correction.margins.values(), correction.seed)
+        for x in (densities.population, *densities.margins.values(), densities.seed)
     ]
     conditions = bound.on(nodes.cells)
 

@@ -83,6 +83,26 @@ def memory():
     return rows
 
 
+def controls():
+    rows = []
+    for label, case, limit in (("default", "default", 1000), ("`Chain()`", "chain", 2000)):
+        small, large = (
+            np.array(run("-m", "tests.benchmarks.controls", case, size).split(), float)
+            for size in ("5000", "50000")
+        )
+        growth = ", ".join(f"{ratio:.1f}" for ratio in large / small)
+        rows.append(
+            {
+                "density": label,
+                "time": duration(small[0]),
+                "peak memory, MB": f"{small[1] / 1e6:.0f}",
+                "target": f"under {limit}",
+                "growth of each at ten times the people (target: at most 12)": growth,
+            }
+        )
+    return rows
+
+
 def respondents():
     rows = []
     for process, label in (

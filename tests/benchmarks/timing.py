@@ -1,4 +1,6 @@
+import re
 import time
+from pathlib import Path
 
 
 def best_time(function, seconds=2.0, most=30):
@@ -9,6 +11,11 @@ def best_time(function, seconds=2.0, most=30):
         function()
         times.append(time.perf_counter() - start)
     return min(times), result
+
+
+def peak_memory():
+    """This process's resident bytes. Unlike getrusage's peak, it does not inherit the parent's."""
+    return 1024 * int(re.search(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[1])
 
 
 def duration(seconds):

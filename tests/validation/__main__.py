@@ -6,10 +6,10 @@ import matplotlib
 
 import pymc_raking as pr
 from tests.pages import regenerate
-from tests.validation import calibration, grids, studies
+from tests.validation import calibration, defaults, grids, studies
 
 if __name__ == "__main__":
     matplotlib.use("Agg")
     warnings.simplefilter("ignore", pr.RakingWarning)  # the tables count them
-    sections = [*studies.SECTIONS, calibration.calibration, grids.dimensions]
+    sections = [*defaults.SECTIONS, *studies.SECTIONS, calibration.calibration, grids.dimensions]
     regenerate("validation.md", sections)

@@ -21,7 +21,7 @@ def dimensions():
         data, names = several_gaussians(size, correlation), GAUSSIAN_NAMES[:size]
         row = {"variables a wave": size, "correlation": correlation}
         try:
-            fit = model(data, names).fit(COV)
+            fit = model(data, names, density=pr.Gaussian()).fit(COV)
         except pr.RakingError as error:
             rows.append(
                 row

@@ -86,3 +86,22 @@ def ignoring_clusters():
     return replace(
         process, columns={key: x for key, x in process.columns.items() if key != "cluster"}
     )
+
+
+def normal_with_a_control():
+    """The log probability of staying is quadratic, which leaves the stayers normal too."""
+
+    def population(n, rng):
+        control = rng.normal(size=n)
+        pair = CONTINUOUS.population(n, rng)
+        return {"x": control} | {name: y + 0.3 * control for name, y in pair.items()}
+
+    shift = 0.3 * np.sqrt(2 / np.pi)
+    return replace(
+        CONTINUOUS,
+        population=population,
+        stay_probability=lambda people: np.exp(-0.05 * (people["y_2"] - 2) ** 2),
+        target=[pr.Mean("y_2 > y_1"), pr.Mean("y_2", by="x > 0")],
+        truth=[0.5, -shift, shift],
+        columns={"variables": ["y"], "invariant": ["x"]},
+    )

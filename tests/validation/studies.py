@@ -25,11 +25,15 @@ PUBLISHED_CONTINUOUS = {
 }
 
 
-def study(process, n, replications, **options):
+def study(process, n, replications, model_options=None, **options):
+    """These studies are of the families, so they name the one that follows the column types."""
+    family = pr.Categorical() if "discrete" in process.columns else pr.Gaussian()
+    family = pr.Chain() if len(process.columns["variables"]) > 1 else family
     return pr.simulate.run_study(
         process,
         n,
         replications=replications,
+        model_options={"density": family} | (model_options or {}),
         n_jobs=-1,
         random_seed=[2026, n],
         progressbar=False,
