@@ -46,7 +46,7 @@ class Replication:
             self.process._panel(people, true_weights=method == "infeasible"), **options
         )
         if method == "posterior":
-            settings = {
+            settings: dict[str, Any] = {
                 "draws": 500,
                 "chains": 2,
                 "cores": 1,
