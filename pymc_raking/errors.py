@@ -6,8 +6,10 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
+from numbers import Real
 from pathlib import Path
 from types import FrameType
+from typing import TypeGuard
 
 _PACKAGE = str(Path(__file__).parent)
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
@@ -63,6 +65,16 @@ def listing(values: Iterable[object], most: int = 5) -> str:
     return ", ".join(shown) + (", ..." if len(head) > most else "")
 
 
+def first_line(error: BaseException) -> str:
+    """A library's own message, short enough to quote."""
+    return (str(error).splitlines() or [type(error).__name__])[0]
+
+
+def is_real(value: object) -> TypeGuard[float]:
+    """Whether an option is a number, of Python's or NumPy's."""
+    return isinstance(value, Real)
+
+
 def require_choice(name: str, value: object, choices: Collection[object]) -> None:
     """Refuse an option that is not among its choices."""
     if value not in list(choices):
@@ -77,5 +89,5 @@ def require_count(name: str, value: object, least: int = 1) -> None:
 
 def require_probability(name: str, value: object) -> None:
     """Refuse an option that is not strictly between 0 and 1."""
-    if not (isinstance(value, float) and 0 < value < 1):
+    if not (is_real(value) and 0 < value < 1):
         raise DataError(f"{name} must lie strictly between 0 and 1, such as 0.95; got {value!r}.")

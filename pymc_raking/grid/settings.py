@@ -2,7 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass
 
-from pymc_raking.errors import DataError, require_choice, require_count
+from pymc_raking.errors import DataError, is_real, require_choice, require_count
 
 
 @dataclass(frozen=True)
@@ -42,5 +42,5 @@ class Grid:
         require_count("random_seed", self.random_seed, 0)
         if self.nodes is not None:
             require_count("nodes", self.nodes, 4)
-        if not (isinstance(self.tolerance, int | float) and self.tolerance > 0):
+        if not (is_real(self.tolerance) and self.tolerance > 0):
             raise DataError(f"tolerance must be a positive number, not {self.tolerance!r}.")

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pymc_raking._arrays import mean_and_sd
 from pymc_raking._display import Displayed, Section
-from pymc_raking.errors import DataError
+from pymc_raking.errors import DataError, is_real
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -40,7 +40,7 @@ class TrimmedWeights(Displayed):
 
 def trim(weights: pd.Series, answers: pd.DataFrame, limit: float) -> TrimmedWeights:
     values = weights.to_numpy()
-    if not (isinstance(limit, int | float) and limit > len(values) / np.count_nonzero(values)):
+    if not (is_real(limit) and limit > len(values) / np.count_nonzero(values)):
         raise DataError(f"limit is a multiple of the mean weight and must exceed 1, not {limit!r}.")
     cap, result = limit * values.mean(), values
     capped = np.zeros(len(values), bool)
