@@ -58,11 +58,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--discrete", help="numeric variables to treat as levels", **several)
     add("--refreshment", metavar="COLUMN", help="marks the refreshment sample")
     add("--waves", nargs=2, metavar=("EARLIER", "LATER"), help="order of the wave labels")
-    add(
-        "--missing",
-        help="values of the variables that mean 'missing'",
-        **(several | {"metavar": "VALUE"}),
-    )
+    codes: dict[str, Any] = several | {"metavar": "VALUE"}
+    add("--missing", help="values or labels of the variables that mean 'missing'", **codes)
 
     add = fit.add_argument_group("survey design").add_argument
     add("--weight", metavar="COLUMN", help="base sampling weight")
@@ -123,12 +120,9 @@ def _run(arguments: argparse.Namespace, warnings: list[str]) -> str:
     data = pr.read_table(arguments.file, **{name: given[name] for name in _FILE_OPTIONS})
     if arguments.save and Path(arguments.save).resolve() == Path(arguments.file).resolve():
         raise DataError("--save would overwrite the data. Choose another file.")
-    missing = [
-        *arguments.missing,
-        *(float(x) for x in arguments.missing if re.fullmatch(r"-?\d+(\.\d+)?", x)),
-    ]
+
     panel = pr.Panel.from_long(
-        data, missing=missing, **{name: given[name] for name in _PANEL_OPTIONS}
+        data, missing=arguments.missing, **{name: given[name] for name in _PANEL_OPTIONS}
     )
     density = getattr(pr, arguments.density.capitalize())() if arguments.density else None
     if arguments.log:

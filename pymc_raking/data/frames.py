@@ -8,16 +8,18 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from pymc_raking.data.labels import as_codes
 from pymc_raking.errors import DataError, listing
 
 _YES = {"1", "1.0", "true", "yes", "y", "refreshment", "refresh", "refresher"}
 _NO = {"0", "0.0", "false", "no", "n", "panel"}
+_MOST_KEY_COLUMNS = 6
 
 
 def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
     """A pandas frame from a pandas, Polars or Arrow one, or from a mapping of columns."""
     if hasattr(data, "to_pandas"):
-        data = data.to_pandas()
+        data = _without_incidental_orders(data.to_pandas())
     if isinstance(data, Mapping):
         try:
             data = pd.DataFrame(data)
@@ -30,12 +32,58 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
             f"{what} must be a data frame, not {type(data).__name__}. Open a file with read_table."
         )
     named = [name for name in data.index.names if name is not None and name not in data.columns]
-    return data.reset_index(named) if named else data
+    # The index stays, so that a Series that is passed beside the frame still lines up with it.
+    return data.reset_index(named).set_axis(data.index) if named else data
 
 
-def as_names(names: str | Iterable[str]) -> list[str]:
-    """One name or several, as a list."""
+def _without_incidental_orders(data: Any) -> Any:
+    """Polars and Arrow list unordered categories as they first occur, which means nothing."""
+    for name, values in data.items() if isinstance(data, pd.DataFrame) else ():
+        if isinstance(values.dtype, pd.CategoricalDtype) and not values.cat.ordered:
+            seen = list(values.dropna().unique())
+            if seen == list(values.cat.remove_unused_categories().cat.categories):
+                data[name] = values.cat.set_categories(sorted(seen))
+    return data
+
+
+def as_names(names: Any) -> list[Any]:
+    """None, one name or several, as a list."""
+    if isinstance(names, np.ndarray):
+        names = names.tolist()
+    if names is None:
+        return []
     return [names] if isinstance(names, str) or not isinstance(names, Iterable) else list(names)
+
+
+class SeveralColumns(str):
+    """The name of a key that several columns make up, such as household and person."""
+
+    parts: list[Any]
+
+
+class GivenValues(str):
+    """The name of a column that was passed as its values."""
+
+    values: Any
+
+
+def as_column(option: str, given: Any) -> Any:
+    """The name by which `select` finds one column, a key of several, or a column's own values."""
+    if not types.is_list_like(given) and not hasattr(given, "to_numpy"):
+        return given
+    if isinstance(given, list | tuple | pd.Index) and len(given) <= _MOST_KEY_COLUMNS:
+        if len(given) <= 1:
+            return next(iter(given), None)
+        if option in ("weight", "refreshment"):
+            raise DataError(
+                f"{option}= takes one column, not {listing(given)}. Combine them first."
+            )
+        key = SeveralColumns(" and ".join(map(str, given)))
+        key.parts = list(given)
+        return key
+    column = GivenValues(f"{option}=")
+    column.values = given
+    return column
 
 
 def select(
@@ -43,28 +91,69 @@ def select(
 ) -> pd.DataFrame:
     """The named columns, matched exactly or else whatever their case, with blank cells missing."""
     found = {}
-    for name in [*required, *optional]:
-        matches = [k for k, own in enumerate(frame.columns) if own == name] or [
-            k for k, own in enumerate(frame.columns) if _fold(own) == _fold(name)
-        ]
-        if len(matches) > 1:
-            raise DataError(
-                f"{what} has {len(matches)} columns named {name!r}. Rename all but one."
-            )
-        if matches:
-            found[name] = _plain(frame.iloc[:, matches[0]].reset_index(drop=True), name)
-        elif name in required:
-            own = [str(column) for column in frame.columns]
-            close = get_close_matches(str(name), own, n=1)
-            hint = f"Did you mean {close[0]!r}?" if close else f"It has {listing(own, 20)}."
-            raise DataError(f"{what} has no column {name!r}. {hint}")
+    for name in dict.fromkeys([*required, *optional]):
+        values = _column(frame, name, name in required, what)
+        if values is not None:
+            found[name] = values
     return pd.DataFrame(found)
+
+
+def _column(frame: pd.DataFrame, name: Any, required: bool, what: str) -> pd.Series | None:
+    if isinstance(name, GivenValues):
+        return _plain(_beside(frame, name), name)
+    if isinstance(name, SeveralColumns):
+        parts = [_column(frame, part, required, what) for part in name.parts]
+        return None if any(part is None for part in parts) else _as_tuples(parts)
+    matches = [k for k, own in enumerate(frame.columns) if own == name] or [
+        k for k, own in enumerate(frame.columns) if fold(own) == fold(name)
+    ]
+    if len(matches) > 1:
+        raise DataError(f"{what} has {len(matches)} columns named {name!r}. Rename all but one.")
+    if matches:
+        return _plain(frame.iloc[:, matches[0]].reset_index(drop=True), name)
+    if required:
+        own = [str(column) for column in frame.columns]
+        close = get_close_matches(str(name), own, n=1)
+        hint = f"Did you mean {close[0]!r}?" if close else f"It has {listing(own, 20)}."
+        raise DataError(f"{what} has no column {name!r}. {hint}")
+    return None
+
+
+def _beside(frame: pd.DataFrame, name: GivenValues) -> pd.Series:
+    """Given values in the frame's rows: a Series by its index, and anything else by position."""
+    values = name.values
+    if isinstance(values, pd.Series) and not values.index.equals(frame.index):
+        if not (values.index.is_unique and frame.index.isin(values.index).all()):
+            raise DataError(
+                f"The Series given as {name} has another index than the data. Make it a column "
+                "of the data, and pass its name."
+            )
+        values = values.reindex(frame.index)
+    if np.shape(values) != (len(frame),):
+        raise DataError(
+            f"{name} takes the name of a column, or one value for each of the {len(frame)} rows."
+        )
+    if not isinstance(values, pd.Series):
+        values = pd.Series(np.asarray(values))
+    return values.reset_index(drop=True)
+
+
+def _as_tuples(parts: Sequence[Any]) -> pd.Series:
+    keys = pd.Series(list(zip(*map(as_ids, parts), strict=True)), dtype=object)
+    return keys.where(np.all([part.notna() for part in parts], axis=0))
+
+
+def as_ids(values: pd.Series) -> pd.Index:
+    """Ids as plain numbers or text. A labelled id goes by its label, as files number their own."""
+    return pd.Index(as_codes(values, keep_labelled=True).to_numpy(), name=values.name)
 
 
 def as_flags(values: pd.Series) -> pd.Series:
     """A column that marks the refreshment sample, as booleans."""
     codes, labels = pd.factorize(values)
-    words = [_fold(label) for label in labels]
+    words = [fold(label) for label in labels]
+    if not set(words) <= _YES | _NO:  # a file's own words, on the codes 0 and 1
+        words = [fold(getattr(label, "code", label)) for label in labels]
     if (codes < 0).any() or not set(words) <= _YES | _NO:
         raise DataError(
             f"The refreshment column {values.name!r} holds {listing(values.unique())}. Give True "
@@ -73,23 +162,7 @@ def as_flags(values: pd.Series) -> pd.Series:
     return pd.Series(np.array([word in _YES for word in words], bool)[codes], values.index)
 
 
-def stack(parts: Sequence[pd.Series]) -> pd.Series:
-    """Concatenate columns; categories are matched by label and keep the first order seen."""
-    orders = [part.cat.categories for part in parts if isinstance(part.dtype, pd.CategoricalDtype)]
-    if not orders:
-        filled = [part.dtype for part in parts if part.notna().any()]
-        if len(set(filled)) == 1 and all(part.dtype == filled[0] for part in parts):
-            return pd.concat(parts, ignore_index=True)
-        if all(types.is_numeric_dtype(x) and not types.is_bool_dtype(x) for x in filled):
-            return pd.concat([part.astype(float) for part in parts], ignore_index=True)
-    joined = pd.concat([part.astype(object) for part in parts], ignore_index=True)
-    if not orders:
-        return joined
-    labels = dict.fromkeys([*(x for order in orders for x in order), *joined.dropna().unique()])
-    return pd.Series(pd.Categorical(joined, pd.Index(list(labels), dtype=object)))
-
-
-def _fold(name: object) -> str:
+def fold(name: object) -> str:
     return str(name).strip().casefold()
 
 

@@ -8,10 +8,12 @@ import pandas as pd
 
 from pymc_raking._display import Displayed, Section
 from pymc_raking.data.checks import check_variables
-from pymc_raking.data.frames import as_frame, as_names, select
-from pymc_raking.data.layouts import split_long, split_wide
+from pymc_raking.data.frames import as_column, as_frame, as_names
+from pymc_raking.data.layouts import select_samples, split_long, split_wide
+from pymc_raking.data.missing import Missing
+from pymc_raking.data.roles import Roles
 from pymc_raking.data.sample import DROPOUT, INVARIANT, REFRESHMENT, STAYER, WAVES
-from pymc_raking.data.units import Missing, Roles, assemble
+from pymc_raking.data.units import assemble
 from pymc_raking.errors import listing
 
 Names = str | Sequence[str]
@@ -46,15 +48,15 @@ class Panel(Displayed):
         cls,
         data: Any,
         *,
-        unit: str,
+        unit: Names,
         wave: str,
         variables: Names,
         invariant: Names = (),
         discrete: Names = (),
-        refreshment: str | None = None,
-        weight: str | None = None,
-        cluster: str | None = None,
-        stratum: str | None = None,
+        refreshment: Any = None,
+        weight: Any = None,
+        cluster: Names | None = None,
+        stratum: Names | None = None,
         waves: Sequence[Any] | None = None,
         missing: Missing = (),
         lonely_stratum: str = "error",
@@ -66,7 +68,8 @@ class Panel(Displayed):
         data : DataFrame
             A pandas, Polars or Arrow frame.
         unit, wave : str
-            Columns that identify the respondent and the wave.
+            Columns that identify the respondent and the wave. Like `cluster` and `stratum`, each
+            may be a list of columns that do so together.
         variables : str or list of str
             Time-varying variables. `y` is ``y_1`` and ``y_2`` in expressions.
         invariant : str or list of str
@@ -78,10 +81,12 @@ class Panel(Displayed):
             with no wave-1 row.
         weight, cluster, stratum : str, optional
             Columns of the sampling design. Give base weights, not ones adjusted for attrition.
+            A Series or an array may stand in for any column's name but a variable's.
         waves : pair, optional
             The two wave labels, earlier first, where their order is not plain.
         missing : list or dict
-            Values that mean "missing", for all variables or by variable.
+            Values that mean "missing", for all variables or by variable. For a column from a
+            labelled file, give the code or its label.
         lonely_stratum : {"error", "center", "certainty"}
             For a stratum with one cluster: refuse, measure it against the grand mean, or let it
             add no variance.
@@ -90,9 +95,10 @@ class Panel(Displayed):
         -------
         Panel
         """
-        names = as_names(variables), as_names(invariant), as_names(discrete)
-        roles = Roles(unit, *names, weight, cluster, stratum, missing, lonely_stratum)
-        return cls(split_long(as_frame(data), roles, wave, waves, refreshment), roles)
+        names, design = (variables, invariant, discrete), (weight, cluster, stratum)
+        roles = Roles.from_arguments(unit, names, design, missing, lonely_stratum)
+        wave, flag = as_column("wave", wave), as_column("refreshment", refreshment)
+        return cls(split_long(as_frame(data), roles, wave, waves, flag), roles)
 
     @classmethod
     def from_wide(
@@ -100,13 +106,13 @@ class Panel(Displayed):
         data: Any,
         *,
         variables: Names | Mapping[str, Sequence[str]],
-        unit: str | None = None,
+        unit: Names | None = None,
         invariant: Names = (),
         discrete: Names = (),
-        refreshment: str | None = None,
-        weight: str | None = None,
-        cluster: str | None = None,
-        stratum: str | None = None,
+        refreshment: Any = None,
+        weight: Any = None,
+        cluster: Names | None = None,
+        stratum: Names | None = None,
         missing: Missing = (),
         lonely_stratum: str = "error",
     ) -> "Panel":
@@ -138,9 +144,10 @@ class Panel(Displayed):
             frame = frame.assign(**{unit: np.arange(len(frame))})
         if not isinstance(variables, Mapping):
             variables = {name: [f"{name}_{wave}" for wave in WAVES] for name in as_names(variables)}
-        names = as_names(list(variables)), as_names(invariant), as_names(discrete)
-        roles = Roles(unit, *names, weight, cluster, stratum, missing, lonely_stratum)
-        return cls(split_wide(frame, roles, variables, refreshment), roles)
+        names, design = (list(variables), invariant, discrete), (weight, cluster, stratum)
+        roles = Roles.from_arguments(unit, names, design, missing, lonely_stratum)
+        flag = as_column("refreshment", refreshment)
+        return cls(split_wide(frame, roles, variables, flag), roles)
 
     @classmethod
     def from_samples(
@@ -149,13 +156,13 @@ class Panel(Displayed):
         wave2: Any,
         refreshment: Any = None,
         *,
-        unit: str,
+        unit: Names,
         variables: Names,
         invariant: Names = (),
         discrete: Names = (),
-        weight: str | None = None,
-        cluster: str | None = None,
-        stratum: str | None = None,
+        weight: Any = None,
+        cluster: Names | None = None,
+        stratum: Names | None = None,
         missing: Missing = (),
         lonely_stratum: str = "error",
     ) -> "Panel":
@@ -176,18 +183,9 @@ class Panel(Displayed):
         -------
         Panel
         """
-        names = as_names(variables), as_names(invariant), as_names(discrete)
-        roles = Roles(unit, *names, weight, cluster, stratum, missing, lonely_stratum)
-        first = select(as_frame(wave1, "wave1"), roles.columns, what="wave1")
-        needed = [unit, *roles.variables]
-        second = select(as_frame(wave2, "wave2"), needed, roles.columns, what="wave2")
-        fresh = first.iloc[:0]
-        if refreshment is not None:
-            frame = as_frame(refreshment, "refreshment")
-            fresh = select(frame, roles.columns[1:], [unit], what="refreshment")
-            if unit not in fresh:
-                fresh[unit] = np.arange(len(fresh))
-        return cls([frame.dropna(how="all") for frame in (first, second, fresh)], roles)
+        names, design = (variables, invariant, discrete), (weight, cluster, stratum)
+        roles = Roles.from_arguments(unit, names, design, missing, lonely_stratum)
+        return cls(select_samples(wave1, wave2, refreshment, roles), roles)
 
     @property
     def counts(self) -> pd.Series:

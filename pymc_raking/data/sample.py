@@ -10,6 +10,7 @@ import pandas as pd
 
 from pymc_raking._types import Array
 from pymc_raking.data.design import Design
+from pymc_raking.errors import warn
 
 STAYER, DROPOUT, REFRESHMENT = range(3)
 INVARIANT = 0
@@ -32,6 +33,8 @@ class Column:
     wave: int
     #: `None` if continuous.
     levels: tuple[Any, ...] | None
+    #: Whether the order of the levels means something.
+    ordered: bool = True
 
     @property
     def name(self) -> str:
@@ -66,6 +69,17 @@ class Column:
         if self.numeric:
             return np.array(self.levels)[values]
         return pd.Categorical.from_codes(values, categories=list(self.labels))
+
+    def warn_if_unordered(self, use: str) -> None:
+        """Call this where a result depends on the order of the levels."""
+        if not self.ordered:
+            name = self.variable
+            warn(
+                f"{use} relies on the order of {name!r}, which the data do not settle. The order "
+                f"used is {' < '.join(map(repr, self.labels))}. Set it with data[{name!r}] = "
+                f"pd.Categorical(data[{name!r}], [lowest, ..., highest], ordered=True), or "
+                "compare with == alone."
+            )
 
 
 @dataclass(frozen=True)

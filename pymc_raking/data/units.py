@@ -1,73 +1,21 @@
 """Match the three frames unit by unit, and sort units into stayers, dropouts and refreshment."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_raking._types import Array
 from pymc_raking.data.design import Design
-from pymc_raking.data.frames import as_names, stack
+from pymc_raking.data.frames import SeveralColumns, as_ids
+from pymc_raking.data.labels import as_codes
+from pymc_raking.data.roles import Roles
 from pymc_raking.data.sample import DROPOUT, INVARIANT, REFRESHMENT, STAYER, WAVES, Column, Sample
-from pymc_raking.data.variables import encode
+from pymc_raking.data.spellings import respelled_ids, warn_of_respelled_levels
+from pymc_raking.data.stacking import stack
+from pymc_raking.data.variables import as_numbers, encode
 from pymc_raking.errors import DataError, listing, warn
-
-Missing = Sequence[Any] | Mapping[str, Sequence[Any]]
-
-
-@dataclass(frozen=True)
-class Roles:
-    """What each named column is for."""
-
-    unit: str
-    variables: list[str]
-    invariant: list[str]
-    discrete: list[str]
-    weight: str | None
-    cluster: str | None
-    stratum: str | None
-    missing: Missing
-    lonely_stratum: str
-
-    def __post_init__(self) -> None:
-        measured = [*self.variables, *self.invariant]
-        if not self.variables or not all(isinstance(name, str) for name in measured):
-            raise DataError("variables= needs the name of at least one column, as text.")
-        by_wave = [f"{name}_{wave}" for name in self.variables for wave in WAVES]
-        for names in ([self.unit, *measured], [*by_wave, *self.invariant]):
-            clashes = [name for name, count in Counter(names).items() if count > 1]
-            if clashes:
-                raise DataError(
-                    f"The name {listing(clashes)} clashes: it has two roles, or is also another "
-                    "variable's name with a wave's suffix. List it once, or rename the column."
-                )
-        declared = [*self.discrete, *(self.missing if isinstance(self.missing, Mapping) else ())]
-        unknown = [name for name in declared if name not in measured]
-        if unknown:
-            raise DataError(f"{listing(unknown)} must also be in variables= or invariant=.")
-
-    @property
-    def design(self) -> list[str]:
-        return [name for name in (self.weight, self.cluster, self.stratum) if name is not None]
-
-    @property
-    def columns(self) -> list[str]:
-        return list(dict.fromkeys([self.unit, *self.variables, *self.invariant, *self.design]))
-
-    def without_codes(self, name: str, values: pd.Series) -> pd.Series:
-        codes = self.missing.get(name, ()) if isinstance(self.missing, Mapping) else self.missing
-        if not len(as_names(codes)):
-            return values
-        values = values.mask(values.isin([*as_names(codes), *map(str, as_names(codes))]))
-        if not any(isinstance(code, str) for code in as_names(codes)):
-            return values
-        try:  # a word among numbers made the whole column text
-            return pd.to_numeric(values.astype(object))
-        except (ValueError, TypeError):
-            return values
 
 
 @dataclass(frozen=True)
@@ -86,11 +34,16 @@ def assemble(frames: Sequence[pd.DataFrame], roles: Roles) -> Units:
 
     def both_rows(name: str) -> tuple[pd.Series, pd.Series]:
         blank = [pd.Series(np.nan, frame.index) for frame in frames]
-        column = stack([frame.get(name, empty) for frame, empty in zip(frames, blank, strict=True)])
-        if name in roles.variables or name in roles.invariant:
-            column = roles.without_codes(name, column)
+        parts = [frame.get(name, empty) for frame, empty in zip(frames, blank, strict=True)]
+        column = stack(name, [as_codes(x) for x in parts] if name == roles.weight else parts)
+        if name in roles.measured and roles.missing.has_words(name):
+            column = as_numbers(name, column)
         own, later = (
-            pd.Series(column.array.take(x, allow_fill=True)) for x in (own_row, later_row)
+            pd.Series(
+                column.array.take(x, allow_fill=True),
+                dtype=column.dtype if column.dtype == object else None,
+            )
+            for x in (own_row, later_row)
         )
         return own, later
 
@@ -108,35 +61,72 @@ def assemble(frames: Sequence[pd.DataFrame], roles: Roles) -> Units:
     fixed |= {x: _first_value(x, *both_rows(x)) for x in roles.design if x not in fixed}
     keep = complete & (weight > 0)
     role = np.where(fresh, REFRESHMENT, np.where(returned, STAYER, DROPOUT))[keep]
+    own_values = {name: own for name, (own, _) in answers.items()} | fixed
     if not (role == STAYER).any():
+        later_values = {name: later for name, (_, later) in answers.items()}
+        causes = [
+            *_empty_variables(own_values, ~fresh, "wave 1"),
+            *_empty_variables(later_values, later_row >= 0, "the panel's wave 2"),
+            *(
+                [f"{roles.weight!r} is zero for all of them."]
+                if (complete & returned).any()
+                else []
+            ),
+        ]
+        ids_hint = f"Check that {roles.unit!r} is written the same way in both."
         raise DataError(
-            f"There are no stayers: none of the {len(ids)} units has every variable in both waves. "
-            f"Check that {roles.unit!r} is written the same way in both, and look for a variable "
-            "that one wave did not ask."
+            f"There are no stayers: none of the {len(ids)} units has a weight and every variable "
+            f"in both waves. {' '.join(causes) or ids_hint}"
         )
+    if fresh.any() and not (role == REFRESHMENT).any():
+        causes = _empty_variables(own_values, fresh, "that sample")
+        hint = " ".join(causes) or "Each lacks a value, or has a weight of zero."
+        warn(f"All {fresh.sum()} units of the refreshment sample are excluded. {hint}")
 
     columns, values = {}, {}
+    in_panel = role != REFRESHMENT
     for name in roles.invariant:
-        values[name], levels = encode(name, fixed[name][keep], name in roles.discrete)
-        columns[name] = Column(name, INVARIANT, levels)
+        values[name], levels, ordered = encode(name, fixed[name][keep], name in roles.discrete)
+        columns[name] = Column(name, INVARIANT, levels, ordered)
+        _check_levels(columns[name], [values[name][in_panel], values[name][~in_panel]])
     for name, (own, later) in answers.items():
-        observed = stack([own[keep], later[keep][role == STAYER]])
-        coded, levels = encode(name, observed, name in roles.discrete)
-        by_wave = [coded[: len(role)].copy() for _ in WAVES]
-        by_wave[1][role == STAYER] = coded[len(role) :]
+        observed = pd.concat([own[keep], later[keep][role == STAYER]], ignore_index=True)
+        coded, levels, ordered = encode(name, observed, name in roles.discrete)
+        first_answer, second_answer = np.split(coded, [len(role)])
+        by_wave = [first_answer.copy() for _ in WAVES]
+        by_wave[1][role == STAYER] = second_answer
         for wave, wave_values in zip(WAVES, by_wave, strict=True):
-            column = Column(name, wave, levels)
+            column = Column(name, wave, levels, ordered)
             columns[column.name], values[column.name] = column, wave_values
+        _check_levels(column, [first_answer[in_panel], second_answer, first_answer[~in_panel]])
 
     weight = weight[keep] / weight[keep].max()
-    design = _design(fixed, roles, keep, ids)
+    design = _design(fixed, roles, keep, fresh, ids)
     sample = Sample(columns, values, role, np.ones(len(role)), weight, weight**2, design)
-    return Units(sample, ids[keep], int((~keep).sum()))
+    return Units(sample, _index(ids[keep], roles.unit), int((~keep).sum()))
+
+
+def _empty_variables(values: Mapping[str, pd.Series], rows: Array, where: str) -> list[str]:
+    empty = [name for name, own in values.items() if rows.any() and own[rows].isna().all()]
+    return [f"{listing(empty)} has no values in {where}: fill it in or leave it out."] * bool(empty)
+
+
+def _check_levels(column: Column, samples: Sequence[Array]) -> None:
+    if not column.numeric:
+        warn_of_respelled_levels(column.variable, column.labels, samples)
+
+
+def _index(ids: pd.Index, unit: str) -> pd.Index:
+    if not isinstance(unit, SeveralColumns):
+        return ids
+    # A refreshment sample without ids has row numbers.
+    keys = [x if isinstance(x, tuple) else (x,) * len(unit.parts) for x in ids]
+    return pd.MultiIndex.from_tuples(keys, names=unit.parts)
 
 
 def _match(frames: Sequence[pd.DataFrame], unit: str) -> tuple[pd.Index, Array, Array]:
     """Each unit's id, first row and second row among the stacked frames; -1 where it has none."""
-    indexes = [pd.Index(frame[unit].to_numpy(), name=unit) for frame in frames]
+    indexes = [as_ids(frame[unit]) for frame in frames]
     for index, where in zip(indexes, ("wave 1", "wave 2", "the refreshment sample"), strict=True):
         if index.hasnans:
             raise DataError(
@@ -153,7 +143,11 @@ def _match(frames: Sequence[pd.DataFrame], unit: str) -> tuple[pd.Index, Array, 
     panel_rows, fresh_rows = _sorted_rows(first), _sorted_rows(fresh)
     later = second.get_indexer(first[panel_rows])
     strays = np.flatnonzero(~second.isin(first))
-    if len(strays) and len(strays) < len(second):
+    if message := respelled_ids(unit, first, second, "such stayers are taken for dropouts"):
+        if len(strays) == len(second):
+            raise DataError(f"There are no stayers. {message}")
+        warn(message)
+    elif len(strays) and len(strays) < len(second):
         warn(
             f"{len(strays)} panel units, such as {listing(second[strays], 3)}, have no wave-1 row "
             "and are excluded. If they belong to the refreshment sample, mark them so."
@@ -199,7 +193,9 @@ def _weights(name: str, values: pd.Series, needed: Array, ids: pd.Index) -> Arra
     return weight
 
 
-def _design(fixed: Mapping[str, pd.Series], roles: Roles, keep: Array, ids: pd.Index) -> Design:
+def _design(
+    fixed: Mapping[str, pd.Series], roles: Roles, keep: Array, fresh: Array, ids: pd.Index
+) -> Design:
     named = {name: fixed[name] for name in (roles.cluster, roles.stratum) if name is not None}
     for name, labels in named.items():
         lacking = keep & labels.isna().to_numpy()
@@ -208,6 +204,11 @@ def _design(fixed: Mapping[str, pd.Series], roles: Roles, keep: Array, ids: pd.I
                 f"{name!r} is missing for {lacking.sum()} units, such as "
                 f"{listing(ids[lacking], 3)}. Fill it in, or drop those units."
             )
+        by_sample = [as_ids(labels[rows].dropna()).unique() for rows in (~fresh, fresh)]
+        if message := respelled_ids(
+            name, by_sample[0], by_sample[1], "the samples do not share them"
+        ):
+            warn(message)
     # A cluster counts towards the variance even if none of its units is usable.
     placed = _all_present(list(named.values())) if roles.cluster is not None else keep
     cluster, stratum = (

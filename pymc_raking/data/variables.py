@@ -4,40 +4,70 @@ import re
 from collections import defaultdict
 from decimal import Decimal
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
 from pymc_raking._types import Array
+from pymc_raking.data.far_codes import warn_of_far_numbers, warn_of_nonresponse_labels
+from pymc_raking.data.formats.numbers import could_be_lists, readings
+from pymc_raking.data.labels import distinct_values, replaced
 from pymc_raking.errors import DataError, listing, warn
 
 MAX_LEVELS = 200
 _MAX_NUMBERS_AS_TEXT = 20
 _LARGEST = 1e70  # fourth powers must not overflow
-_MISSING_CODE = re.compile(r"-[1-9]|-?9+[5-9]|-?(77+|88+)")
 _NUMBER = re.compile(r"[-+]?[$€£]?\s?[\d.,']*\d[\d.,']*(e[-+]?\d+)?\s?[%€]?", re.IGNORECASE)
 
 
-def encode(name: str, values: pd.Series, discrete: bool) -> tuple[Array, tuple[Any, ...] | None]:
-    """Numbers and `None`, or level codes and the levels. `values` has nothing missing."""
+class Encoded(NamedTuple):
+    #: Numbers, or positions among the levels.
+    values: Array
+    levels: tuple[Any, ...] | None = None
+    #: Whether the data gave the levels' order. If not, it is alphabetical or one file's alone.
+    ordered: bool = True
+
+
+def as_numbers(name: str, values: pd.Series) -> pd.Series:
+    """A column that only its codes for "missing" had made text. Any other stays as it is."""
+    texts = [x for x in distinct_values(values) if isinstance(x, str)]
+    by_mark = readings(texts)
+    if len(by_mark) == 2 and by_mark["."] != by_mark[","]:
+        warn(
+            f"{name!r} is text, and {listing(texts, 2)} could hold a decimal mark or a thousands "
+            "separator. Declare its missing codes in read_table, which can tell."
+        )
+    elif list(by_mark) == [","] and not could_be_lists(texts):
+        values = replaced(values, dict(zip(texts, by_mark[","], strict=True)))
+    try:
+        return pd.to_numeric(values.astype(object)) if texts else values
+    except (ValueError, TypeError):
+        return values
+
+
+def encode(name: str, values: pd.Series, discrete: bool) -> Encoded:
+    """`values` has nothing missing."""
     is_categorical = isinstance(values.dtype, pd.CategoricalDtype)
     if types.is_numeric_dtype(values.dtype) and not types.is_complex_dtype(values.dtype):
         numbers = _finite(name, values.to_numpy(float))
         if not discrete and ((numbers != 0) & (numbers != 1)).any():
-            return _continuous(name, numbers), None
+            warn_of_far_numbers(name, numbers)
+            return Encoded(numbers)
     codes, found = pd.factorize(values, sort=is_categorical)
     labels = [_label(name, label) for label in found]
     text = [label for label in labels if isinstance(label, str)]
     if text:
         if not discrete:
-            _refuse_numbers_as_text(name, labels)
+            _refuse_numbers_as_text(name, list(found))
+            warn_of_nonresponse_labels(name, list(found))
         labels = [str(label) for label in labels]
     else:
         numbers = _finite(name, np.array(labels, float))
+        warn_of_far_numbers(name, numbers[codes])
         if not (discrete or is_categorical or set(labels) <= {0, 1}):
-            return _continuous(name, numbers[codes]), None
+            return Encoded(numbers[codes])
     if len(labels) > MAX_LEVELS:
         raise DataError(
             f"{name!r} has {len(labels):,} levels, and the limit is {MAX_LEVELS}. If it is an id, "
@@ -46,10 +76,10 @@ def encode(name: str, values: pd.Series, discrete: bool) -> tuple[Array, tuple[A
     if text:
         _refuse_near_duplicates(name, labels)
     if is_categorical:
-        return codes, tuple(labels)
+        return Encoded(codes, tuple(labels), values.cat.ordered or not text)
     numeric_order = all(_is_number(label) for label in labels)
     order = np.argsort([float(x) for x in labels] if numeric_order else labels, kind="stable")
-    return np.argsort(order)[codes], tuple(labels[k] for k in order)
+    return Encoded(np.argsort(order)[codes], tuple(labels[k] for k in order), numeric_order)
 
 
 def _label(name: str, value: Any) -> Any:
@@ -77,26 +107,6 @@ def _finite(name: str, numbers: Array) -> Array:
         raise DataError(
             f"{name!r} has infinite or huge values. Recode them as missing, or rescale."
         )
-    return numbers
-
-
-def _continuous(name: str, numbers: Array) -> Array:
-    """Warn about extreme values that look like codes for 'missing'."""
-    lowest, highest = numbers.min(), numbers.max()
-    ends = [x for x in (lowest, highest) if _MISSING_CODE.fullmatch(f"{x:.12g}")]
-    if ends:
-        distinct = np.unique(numbers)
-        ordinary = [k for k, x in enumerate(distinct) if not _MISSING_CODE.fullmatch(f"{x:.12g}")]
-        if ordinary:
-            low, high = distinct[ordinary[0]], distinct[ordinary[-1]]
-            reach = 3 * numbers[(numbers >= low) & (numbers <= high)].std()
-            below = distinct < (max(low - reach, min(low - 1.5, -1.5)) if low >= 0 else low - reach)
-            suspects = [int(x) for x in distinct[below | (distinct > high + reach)]]
-            if suspects and reach > 0:
-                warn(
-                    f"{name!r} has the values {listing(suspects)}, far from the rest ({low:g} to "
-                    f"{high:g}). If they mean 'missing', pass missing={{{name!r}: {suspects}}}."
-                )
     return numbers
 
 

@@ -1,5 +1,6 @@
 """Decide which of two wave labels comes first."""
 
+import operator
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -7,6 +8,9 @@ from typing import Any
 import pandas as pd
 from dateutil.parser import parse
 
+from pymc_raking.data.frames import as_names
+from pymc_raking.data.labels import Label, code_order
+from pymc_raking.data.missing import spellings
 from pymc_raking.errors import DataError, listing
 
 _WORDS = [
@@ -40,18 +44,39 @@ def order_waves(values: pd.Series, given: Sequence[Any] | None) -> tuple[Any, An
 
 
 def _given_order(labels: list[Any], given: Sequence[Any]) -> list[int]:
-    texts = [str(label) for label in given]
-    if len(texts) == 2:
-        if all(label in list(given) for label in labels):
-            return [list(given).index(label) for label in labels]
-        if all(str(label) in texts for label in labels):
-            return [texts.index(str(label)) for label in labels]
+    wanted = as_names(given)
+    for same in (
+        operator.eq,
+        lambda x, y: str(x) == str(y),
+        lambda x, y: spellings(x) & spellings(y),
+    ):
+        places = [[k for k, x in enumerate(wanted) if same(label, x)] for label in labels]
+        if len(wanted) == 2 and sorted(places) == [[0], [1]]:
+            return [place[0] for place in places]
     raise DataError(f"waves={given!r} must list the two waves of the data, {listing(labels)}.")
 
 
 def _sort_keys(values: pd.Series, labels: list[Any]) -> list[Any] | None:
+    order = None
     if isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered:
-        return [values.cat.categories.get_loc(label) for label in labels]
+        order = [x for x in values.cat.categories if x in labels]
+    from_file = all(isinstance(label, Label) for label in labels)
+    if from_file and order in (None, code_order(labels)):
+        return _keys_of_file_labels(labels)
+    return [order.index(label) for label in labels] if order else _keys_by_meaning(labels)
+
+
+def _keys_of_file_labels(labels: list[Label]) -> list[Any] | None:
+    """Their codes, unless the labels say otherwise: Stata's `encode` puts "post" before "pre"."""
+    by_meaning, codes = _keys_by_meaning(labels), [label.code for label in labels]
+    if codes[0] == codes[1] or isinstance(codes[0], str):
+        return by_meaning or codes
+    if by_meaning is None or by_meaning[0] == by_meaning[1]:
+        return codes
+    return codes if (by_meaning[0] > by_meaning[1]) == (codes[0] > codes[1]) else None
+
+
+def _keys_by_meaning(labels: list[Any]) -> list[Any] | None:
     if not any(isinstance(label, str) for label in labels):
         try:
             return [labels[1] < labels[0], labels[0] < labels[1]]

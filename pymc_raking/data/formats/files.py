@@ -1,6 +1,8 @@
 """Open a survey file, whatever its format."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,20 +10,25 @@ import pandas as pd
 
 from pymc_raking._files import FilePath
 from pymc_raking.data.formats.cells import frame_from_rows
-from pymc_raking.data.formats.delimited import read_rows
+from pymc_raking.data.formats.columnwise import read_around_bad_columns
+from pymc_raking.data.formats.delimited import Row, read_rows, trimmed
 from pymc_raking.data.formats.labelled import READERS, read_labelled
-from pymc_raking.errors import DataError, RakingError, listing, require_choice
+from pymc_raking.data.frames import fold
+from pymc_raking.data.missing import Missing, MissingCodes
+from pymc_raking.errors import DataError, RakingError, first_line, listing, require_choice
 
 _EXCEL = (".xlsx", ".xlsm", ".xls")
 _PARQUET = (".parquet", ".pq")
+#: The decimal mark that goes with a delimiter.
+_USUAL_DECIMAL = {",": ".", ";": ","}
 
 
 def read_table(
     path: FilePath,
     *,
-    missing: Sequence[Any] = (),
+    missing: Missing = (),
     labels: bool = True,
-    sheet: str | None = None,
+    sheet: str | int | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -34,13 +41,14 @@ def read_table(
     Parameters
     ----------
     path : str or Path
-    missing : list
-        Further values that mean "missing", in every column. Codes that the file declares, empty
-        cells, ``NA`` and ``.`` always do. `Panel.from_long` takes them by variable.
+    missing : list or dict
+        Further values or labels that mean "missing", in every column or by column. Codes that the
+        file declares, empty cells, ``NA`` and ``.`` always do.
     labels : bool
-        Whether value labels replace their codes, as ordered categories.
-    sheet : str, optional
-        The Excel sheet, if more than one has data.
+        Whether value labels replace their codes, as ordered categories. These remember their
+        codes, so that `Panel` can take either as missing.
+    sheet : str or int, optional
+        The Excel sheet, by name or from 0, if more than one has data.
     encoding, delimiter, decimal : str, optional
         Detected unless given.
 
@@ -61,41 +69,69 @@ def read_table(
     file = Path(path).expanduser()
     if not file.is_file():
         raise DataError(f"There is no file {path}. Check the name and the folder.")
-    suffix, codes = (
-        file.suffix.lower(),
-        [missing] if isinstance(missing, str | int | float) else list(missing),
-    )
+    suffix, codes = file.suffix.lower(), MissingCodes(missing)
     try:
         if suffix in READERS:
-            return read_labelled(file, codes, labels, encoding)
-        if suffix in _PARQUET:
-            frame = pd.read_parquet(file)
-            return frame.mask(frame.isin(codes)) if codes else frame
-        if suffix in _EXCEL:
-            return frame_from_rows(_excel_rows(file, sheet), codes, decimal, usual_decimal=".")
-        rows, found = read_rows(file, encoding, delimiter)
-        return frame_from_rows(rows, codes, decimal, usual_decimal=None if found == ";" else ".")
+            frame = read_labelled(file, codes, labels, encoding)
+        elif suffix in _PARQUET:
+            frame = _read_parquet(file, codes)
+        elif suffix in _EXCEL:
+            frame = frame_from_rows(_excel_rows(file, sheet), codes, decimal, usual_decimal=".")
+        else:
+            rows, found = read_rows(file, encoding, delimiter)
+            frame = frame_from_rows(rows, codes, decimal, _USUAL_DECIMAL.get(found))
+    except Warning:  # the caller's filter made it an error
+        raise
     except RakingError as error:
         raise DataError(f"{file.name}: {error}") from None
     except Exception as error:  # each library has its own exceptions for a damaged file
-        reason = (str(error).splitlines() or [type(error).__name__])[0]
         raise DataError(
-            f"Cannot read {file.name} as a {suffix or 'text'} file ({reason}). Check that it is "
-            "whole, and that the extension matches its format."
+            f"Cannot read {file.name} as a {suffix or 'text'} file ({first_line(error)}). "
+            "Check that it is whole, and that the extension matches its format."
         ) from error
+    if unknown := [x for x in codes.columns if fold(x) not in map(fold, frame.columns)]:
+        raise DataError(
+            f"missing= names {listing(unknown)}, but {file.name} has {listing(frame.columns, 20)}."
+        )
+    codes.warn_of_unmatched([file.name])
+    return frame
 
 
-def _excel_rows(file: Path, sheet: str | None) -> list[tuple[int, list[str]]]:
+def _read_parquet(file: Path, missing: MissingCodes) -> pd.DataFrame:
+    import pyarrow.parquet as pq
+
+    def as_numbers(names: Sequence[str]) -> pd.DataFrame:
+        column = pq.read_table(file, columns=list(names))[0]
+        return pd.DataFrame({names[0]: column.cast(f"int{column.type.bit_width}").to_pandas()})
+
+    try:
+        frame = pd.read_parquet(file)
+    except (ValueError, OverflowError):
+        names, read = pq.read_schema(file).names, partial(_parquet_columns, file)
+        frame = read_around_bad_columns(file.name, names, read, as_numbers)
+    for name, values in frame.items():
+        with suppress(TypeError):  # a column of lists has no codes
+            frame[name] = missing.mask(name, values, maybe_id=True)
+    return frame
+
+
+def _parquet_columns(file: Path, names: Sequence[str]) -> pd.DataFrame:
+    import pyarrow.parquet as pq
+
+    return pq.read_table(file, columns=list(names)).to_pandas(ignore_metadata=True)
+
+
+def _excel_rows(file: Path, sheet: str | int | None) -> list[Row]:
     sheets = pd.read_excel(file, sheet_name=None, header=None, dtype=object, keep_default_na=False)
     filled = [name for name, frame in sheets.items() if frame.size]
+    sheet = dict(enumerate(sheets)).get(sheet, sheet)  # type: ignore[arg-type]
     if sheet not in filled and (sheet is not None or len(filled) != 1):
         raise DataError(
             f"The sheets with data are: {listing(filled, 20) or 'none'}. Choose one with sheet=."
         )
     rows = sheets[filled[0] if sheet is None else sheet].itertuples(index=False)
-    return [(line, [_cell_text(cell) for cell in row]) for line, row in enumerate(rows, 1)]
+    return [(line, [_cell(cell) for cell in row]) for line, row in enumerate(rows, 1)]
 
 
-def _cell_text(cell: Any) -> str:
-    # With an exponent, a number cannot be mistaken for one with a thousands separator.
-    return f"{cell:.17e}" if isinstance(cell, float) else str(cell).strip()
+def _cell(value: Any) -> str | float:
+    return value if isinstance(value, float) and value else trimmed(str(value))

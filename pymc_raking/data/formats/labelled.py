@@ -1,53 +1,138 @@
 """Stata, SPSS and SAS files, with their value labels and declared missing codes."""
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
+from pymc_raking.data.formats.columnwise import read_around_bad_columns
+from pymc_raking.data.formats.encodings import AS_BYTES, Decoder, python_codec
+from pymc_raking.data.labels import Codebook, as_codes, labels_in, replaced, with_labels
+from pymc_raking.data.missing import MissingCodes
+from pymc_raking.errors import DataError, collecting_warnings, first_line
+
 READERS = {
     ".dta": "read_dta",
-    ".sav": "read_sav",
-    ".zsav": "read_sav",
+    **dict.fromkeys((".sav", ".zsav"), "read_sav"),
     ".por": "read_por",
     ".sas7bdat": "read_sas7bdat",
-    ".xpt": "read_xport",
+    **dict.fromkeys((".xpt", ".xpt5", ".xpt8"), "read_xport"),
 }
+_SAS_READERS = ("read_sas7bdat", "read_xport")
+_TRANSPORT_RECORD = 80
+_FORMAT_WIDTH = re.compile(r"\d*(\.\d*)?$")
+
+
+class _Contents(NamedTuple):
+    frame: pd.DataFrame
+    codebooks: Mapping[str, Codebook]
+    claimed_encoding: str | None = None
 
 
 def read_labelled(
-    file: Path, missing: Sequence[Any], labels: bool, encoding: str | None
+    file: Path, missing: MissingCodes, labels: bool, encoding: str | None
 ) -> pd.DataFrame:
-    import pyreadstat
-
-    options = {"encoding": encoding} if encoding else {}
-    frame, meta = getattr(pyreadstat, READERS[file.suffix.lower()])(str(file), **options)
-    value_labels = meta.variable_value_labels
-    catalog = file.with_suffix(".sas7bcat")
-    if file.suffix.lower() == ".sas7bdat" and catalog.exists():
-        formats = pyreadstat.read_sas7bcat(str(catalog), encoding)[1].value_labels
-        value_labels = {name: formats.get(own, {}) for name, own in meta.variable_to_label.items()}
-    columns = {}
-    for name, values in frame.items():
-        own = value_labels.get(name, {})
-        absent = [*missing, "", *(code for code, label in own.items() if label in missing)]
-        values = values.mask(values.isin(absent)).infer_objects()
-        columns[name] = (
-            _with_labels(values, own) if labels and values.isin(list(own)).any() else values
-        )
+    contents, columns = _decoded(file, encoding), {}
+    for name, codes in contents.frame.items():
+        codebook = contents.codebooks.get(name, {})
+        values = codes.mask(codes.isin([""])).infer_objects()
+        if values.isin(list(codebook)).any():
+            values = missing.mask(name, with_labels(values, codebook), maybe_id=True)
+            in_use = labels and any(label.in_codebook for label in labels_in(values))
+            values = as_codes(values) if values.notna().any() else values.astype(float)
+            columns[name] = with_labels(values, codebook) if in_use else values
+        else:
+            columns[name] = missing.mask(name, values, maybe_id=True)
     return pd.DataFrame(columns)
 
 
-def _with_labels(values: pd.Series, labels: Mapping[Any, str]) -> pd.Series:
-    """Categories in the order of their codes. Codes that share a label keep their code too."""
-    positions, codes = pd.factorize(values, sort=True)
-    written = [code if isinstance(code, str) else f"{code:.15g}" for code in codes]
-    texts = [labels.get(code, "").strip() or own for code, own in zip(codes, written, strict=True)]
-    uses = Counter(text.casefold() for text in texts)
-    names = [
-        x if uses[x.casefold()] == 1 else f"{x} ({own})"
-        for x, own in zip(texts, written, strict=True)
-    ]
-    return pd.Series(pd.Categorical.from_codes(positions, names, ordered=True))
+def _decoded(file: Path, encoding: str | None) -> _Contents:
+    codec = python_codec(encoding) if encoding else None
+    if READERS[file.suffix.lower()] == "read_por":  # it has a table of its own characters
+        return _read(file, None)
+    if encoding and not codec:
+        try:
+            return _read(file, encoding)  # ReadStat knows a few names that Python does not
+        except Exception:
+            raise DataError(
+                f"encoding={encoding!r} is not known. Try 'utf-8' or 'cp1252'."
+            ) from None
+    decode = Decoder(codec)
+    contents = _with_text(_read(file, AS_BYTES), decode)
+    if decode.guess:
+        with suppress(Exception), collecting_warnings():
+            as_claimed = _read(file, None, all_or_nothing=True)
+            # ReadStat checks a claim of UTF-8 badly: it drops a stray byte that ends a text.
+            if (as_claimed.claimed_encoding or "").upper() != "UTF-8":
+                return as_claimed
+        decode.warn_of_guess(file.name)
+    return contents
+
+
+def _with_text(contents: _Contents, decode: Decoder) -> _Contents:
+    columns, codebooks = {}, {}
+    for raw_name, values in contents.frame.items():
+        name = decode(raw_name, raw_name)
+
+        def text(value: Any, name: str = name) -> Any:
+            return decode(value, name) if isinstance(value, str) else value
+
+        distinct = values.unique() if values.dtype.kind == "O" else ()
+        changed = {x: new for x in distinct if isinstance(x, str) and (new := text(x)) != x}
+        columns[name] = replaced(values, changed) if changed else values
+        codebook = contents.codebooks.get(raw_name, {})
+        codebooks[name] = {text(code): text(label) for code, label in codebook.items()}
+    return _Contents(pd.DataFrame(columns), codebooks)
+
+
+def _read(file: Path, encoding: str | None, *, all_or_nothing: bool = False) -> _Contents:
+    import pyreadstat
+
+    reader = READERS[file.suffix.lower()]
+    options = {"encoding": encoding} if encoding else {}
+    read = partial(getattr(pyreadstat, reader), str(file), **options)
+    try:
+        frame, meta = read()
+    except (ValueError, OverflowError) as error:
+        if all_or_nothing and isinstance(error, UnicodeError):
+            raise
+        meta = read(metadataonly=True)[1]
+        plain, raw = _by_name(read), _by_name(partial(read, disable_datetime_conversion=True))
+        frame = read_around_bad_columns(file.name, meta.column_names, plain, raw)
+    cut_off = reader == "read_xport" and file.stat().st_size % _TRANSPORT_RECORD
+    if cut_off or len(frame) < (meta.number_rows or 0):
+        raise DataError(f"The file is cut off, after {len(frame)} rows. Copy or export it again.")
+    codebooks = meta.variable_value_labels
+    if reader in _SAS_READERS and any(meta.variable_to_label.values()):
+        formats = _sas_formats(file, encoding)
+        codebooks = {
+            name: formats.get(_FORMAT_WIDTH.sub("", own, count=1).upper(), {})
+            for name, own in meta.variable_to_label.items()
+        }
+    return _Contents(frame, codebooks, meta.file_encoding)
+
+
+def _by_name(read: Callable[..., Any]) -> Callable[[Sequence[str]], pd.DataFrame]:
+    return lambda names: read(usecols=list(names))[0]
+
+
+def _sas_formats(file: Path, encoding: str | None) -> dict[str, Codebook]:
+    """From the catalog of the data's own name, or else the folder's ``formats.sas7bcat``."""
+    import pyreadstat
+
+    beside = {x.name.lower(): x for x in file.parent.iterdir() if x.suffix.lower() == ".sas7bcat"}
+    catalog = beside.get(f"{file.stem.lower()}.sas7bcat", beside.get("formats.sas7bcat"))
+    if catalog is None:
+        return {}
+    try:
+        formats = pyreadstat.read_sas7bcat(str(catalog), encoding)[1].value_labels
+    except Exception as error:
+        raise DataError(
+            f"Its value labels, in {catalog.name}, cannot be read ({first_line(error)}). Replace "
+            "that file, or move it away to keep the codes."
+        ) from error
+    return {name.upper(): codebook for name, codebook in formats.items()}
