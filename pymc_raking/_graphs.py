@@ -18,6 +18,7 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_raking._compat import scan_options
+from pymc_raking._internals import REJECT_BAD_PARAMETERS
 from pymc_raking._types import Tensor
 
 _REPEATS = 20
@@ -64,7 +65,7 @@ def interpret(inputs: Sequence[Tensor], outputs: Any, *, logp: bool = False) -> 
     """A thread-safe function. With `logp`, invalid parameters give -inf as they do in PyMC."""
     mode = Mode(linker="py", optimizer="fast_compile").register((in2out(_use_numpy), 100))
     if logp:
-        mode = mode.including("local_check_parameter_to_ninf_switch")
+        mode = mode.including(REJECT_BAD_PARAMETERS)
     with without_compiler():
         function = pytensor.function(list(inputs), outputs, mode=mode, on_unused_input="ignore")
     lock = Lock()

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from typing import Any
 
+from pymc_raking._internals import resized
 from pymc_raking._types import Tensor
-from pymc_raking.errors import DataError, listing
+from pymc_raking.errors import DataError, is_real, listing
 
 Dims = Mapping[str, list[str]]
 
@@ -23,7 +24,7 @@ class Priors:
 
     def __post_init__(self) -> None:
         for weight in (self.table_weight, self.linear_weight):
-            if not (isinstance(weight, int | float) and 0 < weight < float("inf")):
+            if not (is_real(weight) and 0 < weight < float("inf")):
                 raise DataError(f"prior_weight must be a positive number, not {weight!r}.")
         for key, prior in self.replacements.items():
             if not (callable(prior) or getattr(prior, "owner", None) is not None):
@@ -49,7 +50,6 @@ class Priors:
     def declare(self, name: str, dims: Dims, default: Callable[..., Tensor]) -> Tensor:
         """Add a variable to the current model: ``default(name, dims=dims)`` unless replaced."""
         import pymc as pm
-        from pymc.distributions.shape_utils import change_dist_size
 
         model = pm.modelcontext(None)
         model.add_coords(dims)
@@ -66,7 +66,7 @@ class Priors:
             )
         shape = [len(labels) for labels in dims.values()]
         size = shape[: len(shape) - prior.owner.op.ndim_supp]
-        return model.register_rv(change_dist_size(prior, size), name, dims=names)
+        return model.register_rv(resized(prior, size), name, dims=names)
 
 
 def _matches(key: str, name: str) -> bool:

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
 from pymc_raking._types import Array
 from pymc_raking.errors import DataError, listing
+from pymc_raking.raking.alignment import aligned
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,7 @@ def restriction_matrix(restrictions: Any, value: Any, names: Sequence[str]) -> t
             parsed = [_row(row, list(names)) for row in rows]
             matrix, own = np.vstack([x[0] for x in parsed]), np.concatenate([x[1] for x in parsed])
         else:
+            rows = aligned("restrictions", rows, pd.Index(names), "the parameters")
             matrix = np.array(rows, float, ndmin=2)
             own = np.zeros(len(matrix))
         if matrix.shape[1:] != (len(names),) or not np.isfinite(matrix).all():

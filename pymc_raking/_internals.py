@@ -1,0 +1,122 @@
+"""Every name of PyTensor, Numba or PyMC that we use although it is not their public interface.
+
+`tests/test_internals.py` tries each one, and keeps them out of other modules. Imports wait until
+a function is called, so that raking arrays needs no PyTensor.
+"""
+
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from typing import Any
+
+from pymc_raking._types import Tensor
+
+#: Numba's options for a function that only compiled code calls, and that counts no references.
+BARE_KERNEL = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+#: The rewrite that turns PyMC's parameter checks into a log density of minus infinity.
+REJECT_BAD_PARAMETERS = "local_check_parameter_to_ninf_switch"
+#: PyMC asks for one of these rewrites whenever it compiles.
+PYMC_COMPILES = (REJECT_BAD_PARAMETERS, "local_remove_check_parameter")
+
+
+def vectorizes(op_type: type) -> Callable[[Any], Any]:
+    """Decorates ``(op, node, *batched_inputs) -> node``, for `vectorize_graph`."""
+    from pytensor.graph.replace import _vectorize_node
+
+    return _vectorize_node.register(op_type)
+
+
+def implements_in_numba(op_type: type) -> Callable[[Any], Any]:
+    """Decorates ``(op, node) -> (function, cache key)``."""
+    from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
+
+    return register_funcify_and_cache_key(op_type)
+
+
+def graph_njit(function: Any) -> Any:
+    """Compile a function as PyTensor does the nodes of a graph."""
+    from pytensor.link.numba.dispatch.basic import numba_njit
+
+    return numba_njit(function)
+
+
+def resized(variable: Tensor, size: Any) -> Tensor:
+    """A random variable's distribution at another size."""
+    from pymc.distributions.shape_utils import change_dist_size
+
+    return change_dist_size(variable, size)
+
+
+def generators_of(draws: Sequence[Tensor]) -> list[Any]:
+    """The shared random generators that some graphs use."""
+    from pymc.pytensorf import find_rng_nodes
+
+    return find_rng_nodes(draws)
+
+
+def namespace(name: str) -> Any:
+    """A model that lends its name to those inside it, whose variables would be ``name::::x``."""
+    import pymc as pm
+
+    class Namespace(pm.Model):
+        @property
+        def prefix(self) -> str:
+            model = pm.Model.get_context(error_if_none=False)
+            if model is self:
+                return self.name
+            while model is not None and model.parent is not self:
+                model = model.parent
+            if model is not None and model.name.split("::")[0] != self.name:
+                model.name = f"{self.name}::{model.name}".removesuffix("::")
+            return ""
+
+    return Namespace(name=name)
+
+
+class _Linked:
+    """A compiled kernel under a symbol of its own. LLVM aborts the process on an unknown symbol,
+    so unpickling makes it known again."""
+
+    def __init__(self, module: str, name: str, signature: tuple[Any, ...]) -> None:
+        from llvmlite import binding
+        from numba import types
+
+        self._arguments = module, name, signature
+        compiled = getattr(import_module(module), name).get_compile_result(types.void(*signature))
+        address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+        self.symbol = ".".join([module, name, *map(str, signature)])
+        self.return_type = compiled.signature.return_type
+        binding.add_symbol(self.symbol, address)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Linked, self._arguments
+
+
+def call_by_symbol(kernel: Any, signature: tuple[Any, ...]) -> Any:
+    """A function for compiled code, which calls `kernel` with the arguments in a tuple.
+
+    An ordinary call would copy the kernel into each of PyTensor's wrappers and optimise it again,
+    which takes most of a minute. Numba's own calling convention carries exceptions back.
+    """
+    from numba import types
+    from numba.core import cgutils
+    from numba.extending import intrinsic
+
+    linked = _Linked(kernel.__module__, kernel.__name__, signature)
+
+    def generate(context: Any, builder: Any, own: Any, values: Any) -> None:
+        given = zip(cgutils.unpack_tuple(builder, values[0]), own.args[0], signature, strict=True)
+        arguments = [context.cast(builder, *argument) for argument in given]
+        convention = context.call_conv
+        prototype = convention.get_function_type(linked.return_type, signature)
+        function = cgutils.get_or_insert_function(builder.module, prototype, linked.symbol)
+        status, _ = convention.call_function(
+            builder, function, linked.return_type, signature, arguments
+        )
+        with builder.if_then(status.is_error, likely=False):
+            convention.return_status_propagate(builder, status)
+
+    @intrinsic
+    def call(_: Any, arguments: Any) -> Any:
+        return types.void(arguments), generate
+
+    return call
