@@ -1,5 +1,6 @@
 """Formulas, through formulaic, on arrays that broadcast against each other."""
 
+import re
 import warnings
 from collections import defaultdict
 from collections.abc import Mapping
@@ -11,28 +12,12 @@ import pandas as pd
 
 from pymc_raking._arrays import common_shape, flat
 from pymc_raking._types import Array, Points
+from pymc_raking.data.code import unknown_name
+from pymc_raking.data.formula_calls import as_meant, names_in
 from pymc_raking.data.sample import INVARIANT, Column
-from pymc_raking.errors import DataError, listing
+from pymc_raking.errors import DataError, first_line
 
-
-def unknown_name(name: str, columns: Mapping[str, Column]) -> DataError:
-    """The error for a name that an expression or formula cannot use."""
-    if f"{name}_1" in columns and f"{name}_2" in columns:
-        return DataError(f"{name!r} varies over time. Write {name}_1 or {name}_2.")
-    return DataError(
-        f"{name!r} is not available here. Use {listing(columns, 20) or 'a constant'}, with "
-        "backticks around a name that has spaces or symbols."
-    )
-
-
-def parse(formula: str) -> Any:
-    from formulaic import Formula
-
-    try:
-        return Formula(formula)
-    except Exception as error:
-        reason = str(error).splitlines()[0]
-        raise DataError(f"Cannot read the formula {formula!r}: {reason}") from error
+_ROWS_TO_COMPARE = 500
 
 
 class Terms:
@@ -42,31 +27,53 @@ class Terms:
     """
 
     def __init__(self, formula: Any, columns: Mapping[str, Column], reference: Points) -> None:
+        from formulaic import SimpleFormula
+
         self._formula = formula
-        if hasattr(formula, "lhs"):
-            raise DataError(f"Give only the right-hand side of {str(formula)!r}.")
-        for name in sorted(formula.required_variables):
-            # formulaic cuts a name at its first dot
-            if name != "np" and not any(name in (x, x.split(".")[0]) for x in columns):
-                raise unknown_name(str(name), columns)
+        if not isinstance(formula, SimpleFormula):
+            raise DataError(f"Give only the right-hand side of {str(formula)!r}, without '|'.")
+        used = {name for term in formula for name in _variables(term, columns)}
+        self.used = [name for name in columns if name in used]
         size = max(map(len, reference.values()), default=1)
-        spec = self._matrix(formula, columns, reference, (size,)).model_spec
-        self.names: list[str] = list(spec.column_names)
-        self.used = [name for name in columns if name in spec.variables]
+        data = _frame(columns, reference, (size,))
+        mended, as_written = _mended(formula, columns, data)
+        matrix = self._matrix(mended, data)
+        spec = matrix.model_spec
+        self._keys: list[str] = list(spec.column_names)
+        self.names = [_unmended(key, as_written) for key in self._keys]
+        if as_written:
+            self._require_row_by_row(matrix, data)
         # Terms of one wave are evaluated on that wave's nodes, not on the whole grid.
         by_waves = defaultdict(list)
         #: Columns that are products of plain numbers. Each call of formulaic takes milliseconds.
         self._products: dict[str, list[str]] = {}
-        for term, variables in spec.term_variables.items():
+        for term in spec.terms:
+            variables = _variables(term, columns)
             factors = [
                 x.expr for x in term.factors if x.eval_method.name != "LITERAL" or x.expr != "1"
             ]
             if all(x in columns and columns[x].numeric and x in variables for x in factors):
-                self._products |= {self.names[k]: factors for k in spec.term_indices[term]}
+                self._products |= {self._keys[k]: factors for k in spec.term_indices[term]}
                 continue
-            waves = {columns[name].wave for name in variables if name in columns}
+            waves = {columns[name].wave for name in variables}
             by_waves[frozenset(waves - {INVARIANT})].append(term)
-        self._parts = [spec.subset(terms) for terms in by_waves.values()]
+        self._parts = [
+            (spec.subset(terms), {name for term in terms for name in _variables(term, columns)})
+            for terms in by_waves.values()
+        ]
+
+    def _require_row_by_row(self, matrix: Any, data: pd.DataFrame) -> None:
+        rows = np.random.default_rng(0).permutation(len(data))[: len(data) // 2 + 1]
+        rows = rows[:_ROWS_TO_COMPARE]
+        alone = self._matrix(matrix.model_spec, data.iloc[rows].reset_index(drop=True))
+        whole = matrix.to_numpy(float)[rows]
+        same = np.isclose(alone.to_numpy(float), whole, equal_nan=True).all(axis=0)
+        if not same.all():
+            raise DataError(
+                f"A row's value of {self.names[same.argmin()]!r} depends on the other rows, as a "
+                "rank or a lag does. Make it a column of the data, or use scale(...) or "
+                "center(...). For the earlier wave's value, write y_1."
+            )
 
     def evaluate(self, columns: Mapping[str, Column], points: Points) -> list[Array]:
         """Each column of the model matrix, on no more axes than it needs."""
@@ -75,33 +82,69 @@ class Terms:
         for name, factors in self._products.items():
             numbers = (columns[x].numbers(points[columns[x].name]) for x in factors)
             found[name] = reduce(np.multiply, numbers, np.ones((1,) * ndim))
-        for part in self._parts:
-            values = {
-                name: points[columns[name].name] for name in self.used if name in part.variables
-            }
+        for part, variables in self._parts:
+            values = {x: points[columns[x].name] for x in variables}
             shape = common_shape(values.values()) or (1,) * ndim
-            matrix = self._matrix(part, columns, values, shape)
+            matrix = self._matrix(part, _frame(columns, values, shape))
             found |= {name: matrix[name].to_numpy(float).reshape(shape) for name in matrix}
-        for name, column in found.items():
-            if not np.isfinite(column).all():
+        for name, key in zip(self.names, self._keys, strict=True):
+            if not np.isfinite(found[key]).all():
                 raise undefined_somewhere(name)
-        return [found[name] for name in self.names]
+        return [found[key] for key in self._keys]
 
-    def _matrix(
-        self, spec: Any, columns: Mapping[str, Column], values: Points, shape: tuple[int, ...]
-    ) -> Any:
-        decoded = {name: columns[name].decode(flat(x, shape)) for name, x in values.items()}
-        decoded = {name: x.astype(int) if x.dtype == bool else x for name, x in decoded.items()}
-        frame = pd.DataFrame(decoded, index=range(int(np.prod(shape))))
+    def _matrix(self, spec: Any, frame: pd.DataFrame) -> Any:
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.filterwarnings("error", message=".*categories outside")
                 return spec.get_model_matrix(frame, context={}, na_action="ignore")
         except Exception as error:
-            reason = str(error).splitlines()[0]
             raise DataError(
-                f"Cannot evaluate the formula {str(self._formula)!r}: {reason}"
+                f"Cannot evaluate the formula {str(self._formula)!r}: {first_line(error)}"
             ) from error
+
+
+def _variables(term: Any, columns: Mapping[str, Column]) -> list[str]:
+    """The columns that a term uses. formulaic misses those in ``(x > 1).astype(int)``."""
+    names = []
+    for factor in term.factors:
+        if factor.eval_method.name == "PYTHON":
+            names += names_in(factor.expr, columns)
+        elif factor.eval_method.name == "LOOKUP":
+            names.append(factor.expr)
+    for name in names:
+        if name not in columns:
+            raise unknown_name(name, columns)
+    return names
+
+
+def _frame(columns: Mapping[str, Column], values: Points, shape: tuple[int, ...]) -> pd.DataFrame:
+    decoded = {}
+    for name, stored in values.items():
+        own = columns[name].decode(flat(stored, shape))
+        if isinstance(own, pd.Categorical):
+            own = own.as_ordered()  # `as_meant` warns where the order is a guess
+        decoded[name] = own.astype(int) if own.dtype == bool else own
+    return pd.DataFrame(decoded, index=range(int(np.prod(shape))))
+
+
+def _mended(
+    formula: Any, columns: Mapping[str, Column], data: pd.DataFrame
+) -> tuple[Any, dict[str, str]]:
+    """The formula with its calls as they are meant, and how each of those was written."""
+    from formulaic import SimpleFormula
+    from formulaic.parser.types import Factor, Term
+
+    calls = dict.fromkeys(
+        x.expr for term in formula for x in term.factors if x.eval_method.name == "PYTHON"
+    )
+    meant = {text: Factor(as_meant(text, columns, data), eval_method="python") for text in calls}
+    terms = [Term([meant.get(x.expr, x) for x in term.factors]) for term in formula]
+    return SimpleFormula(terms), {factor.expr: text for text, factor in meant.items()}
+
+
+def _unmended(name: str, as_written: Mapping[str, str]) -> str:
+    pattern = "|".join(map(re.escape, sorted(as_written, key=len, reverse=True)))
+    return re.sub(pattern, lambda match: as_written[match[0]], name) if as_written else name
 
 
 def undefined_somewhere(what: str) -> DataError:

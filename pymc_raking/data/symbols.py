@@ -1,9 +1,9 @@
 """The columns as a user's PyTensor code sees them."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from pymc_raking._types import Tensor
-from pymc_raking.data.formulas import unknown_name
+from pymc_raking.data.code import unknown_name
 from pymc_raking.data.sample import Column
 
 
@@ -23,6 +23,13 @@ class Symbols(Mapping[str, Tensor]):
             self.tensors[column] = self._make(column)
         return self.tensors[column]
 
+    def warn_of_unordered(self, outputs: Sequence[Tensor], use: str, least_levels: int = 2) -> None:
+        """Positions among levels without an order may index or be compared, but enter no sum."""
+        guessed = [x for x in self.tensors if not x.ordered and x.size >= least_levels]
+        summed = [x for x in guessed if _used_as_number(self.tensors[x], outputs)]
+        for column in {column.variable: column for column in summed}.values():
+            column.warn_if_unordered(use)
+
     def __contains__(self, name: object) -> bool:
         return name in self._scope
 
@@ -31,3 +38,22 @@ class Symbols(Mapping[str, Tensor]):
 
     def __len__(self) -> int:
         return len(self._scope)
+
+
+def _used_as_number(positions: Tensor, outputs: Sequence[Tensor]) -> bool:
+    import pytensor.scalar as ps
+    from pytensor.graph.traversal import ancestors
+    from pytensor.tensor.elemwise import DimShuffle
+    from pytensor.tensor.shape import Shape, SpecifyShape
+
+    nodes = {variable.owner for variable in ancestors(outputs) if variable.owner}
+    copies = [positions]
+    for copy in copies:
+        for node in (node for node in nodes if copy in node.inputs):
+            op = getattr(node.op, "scalar_op", node.op)
+            indexes = "AdvancedSubtensor" in type(op).__name__ and copy is not node.inputs[0]
+            if isinstance(op, ps.Cast | DimShuffle | SpecifyShape):
+                copies.append(node.outputs[0])
+            elif not (indexes or isinstance(op, ps.EQ | ps.NEQ | Shape)):
+                return True
+    return False

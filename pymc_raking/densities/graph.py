@@ -13,6 +13,7 @@ from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_raking._graphs import interpret
+from pymc_raking._internals import generators_of, namespace, resized
 from pymc_raking._types import Array, Points, Tensor
 from pymc_raking.data.sample import Column
 from pymc_raking.data.symbols import Symbols
@@ -21,27 +22,12 @@ from pymc_raking.errors import DataError
 Build = Callable[[Mapping[str, Tensor]], Any]
 
 
-class _Namespace(pm.Model):
-    """Lends its name to the models inside it. PyMC would call their variables ``name::::x``."""
-
-    @property
-    def prefix(self) -> str:
-        model = pm.Model.get_context(error_if_none=False)
-        if model is self:
-            return self.name
-        while model is not None and model.parent is not self:
-            model = model.parent
-        if model is not None and model.name.split("::")[0] != self.name:
-            model.name = f"{self.name}::{model.name}".removesuffix("::")
-        return ""
-
-
 def build_model(
     build: Build, prefix: str, scope: Mapping[str, Column], values: Points
 ) -> tuple[Any, Symbols]:
     """Run the user's function inside the current model, with `prefix` on its variables' names."""
     data = Symbols(scope, lambda column: pytensor.shared(values[column.name], name=column.name))
-    with _Namespace(name=prefix) as outer:
+    with namespace(prefix) as outer:
         inner = build(data)
     if not isinstance(inner, pm.Model) or inner.root is not outer.root:
         raise DataError("The function given to Custom must create a pm.Model and return it.")
@@ -60,8 +46,8 @@ class LikelihoodGraph:
         self, build: Build, prefix: str, scope: Mapping[str, Column], values: Points
     ) -> None:
         with pm.Model(model=None) as self._model:
-            data = build_model(build, prefix, scope, values)[1].tensors
-        model = self._model
+            symbols = build_model(build, prefix, scope, values)[1]
+        model, data = self._model, symbols.tensors
         if not model.observed_RVs or _reads(model.potentials, data):
             raise DataError(
                 "A Custom model must state its likelihood as observed=data[name]. In place of a "
@@ -70,6 +56,8 @@ class LikelihoodGraph:
         self.observed = {rv: _reads([model.rvs_to_values[rv]], data) for rv in model.observed_RVs}
         if not all(self.observed.values()):
             raise DataError("In a Custom model, pass observed=data[name] itself, not its values.")
+        ranked = [-model.rvs_to_values[rv] for rv in self.observed if _takes_order(rv, model)]
+        symbols.warn_of_unordered([*self.observed, *ranked], "The Custom model", least_levels=3)
         logp = row_log_likelihood(model.logp(vars=model.observed_RVs, sum=False))
         self.columns = _reads([logp], data)
         self._data = [data[column] for column in self.columns]
@@ -144,9 +132,6 @@ class LikelihoodGraph:
 
     @cached_property
     def _simulator(self) -> tuple[list[Callable[..., Any]], list[Any]]:
-        from pymc.distributions.shape_utils import change_dist_size
-        from pymc.pytensorf import find_rng_nodes
-
         values = {rv: rv.type() for rv in self._free} | dict(
             zip(self._data, self._inputs, strict=True)
         )
@@ -155,9 +140,16 @@ class LikelihoodGraph:
             observed = self._model.rvs_to_values[rv]
             size = tuple(observed.shape)[: observed.ndim - getattr(rv.owner.op, "ndim_supp", 0)]
             earlier = {x: self._model.rvs_to_values[x] for x in self.observed if x is not rv}
-            draw = clone_replace(change_dist_size(rv, size), earlier | values)
+            draw = clone_replace(resized(rv, size), earlier | values)
             draws.append(clone_replace(draw, values))
-        return [interpret(list(values.values()), draw) for draw in draws], find_rng_nodes(draws)
+        return [interpret(list(values.values()), draw) for draw in draws], generators_of(draws)
+
+
+def _takes_order(observed: Tensor, model: Any) -> bool:
+    """All but a plain Categorical. An ordered logit is one too, so look for its cutpoints."""
+    transforms = [type(model.rvs_to_transforms.get(x)).__name__ for x in ancestors([observed])]
+    has_cutpoints = "Ordered" in transforms or f"{observed.name}_probs" in model.named_vars
+    return has_cutpoints or not isinstance(observed.owner.op, pm.Categorical)
 
 
 def _reads(graphs: Sequence[Tensor], data: Mapping[Column, Tensor]) -> list[Column]:

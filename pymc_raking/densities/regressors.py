@@ -7,7 +7,8 @@ import numpy as np
 
 from pymc_raking._arrays import dependent_columns, mean_and_sd
 from pymc_raking._types import Array, Points
-from pymc_raking.data.formulas import Terms, parse
+from pymc_raking.data.formula_syntax import parse
+from pymc_raking.data.formulas import Terms
 from pymc_raking.data.sample import Column, Rows
 from pymc_raking.errors import DataError, listing
 
@@ -39,7 +40,7 @@ class Regressors:
         self._terms = None
         if formula is not None:
             reference = {name: rows.values[column.name] for name, column in self._scope.items()}
-            self._terms = Terms(parse(formula), self._scope, reference)
+            self._terms = Terms(parse(formula, self._scope), self._scope, reference)
             self.parents += [self._scope[name] for name in self._terms.used]
             names += self._terms.names
         self.parents = list(dict.fromkeys(self.parents))

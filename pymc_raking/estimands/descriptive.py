@@ -34,7 +34,7 @@ class Mean(Estimand):
     """
 
     def __init__(self, expr: str, *, by: str | Sequence[str] = ()) -> None:
-        self._expr, self._by = expr, as_names(by or ())
+        self._expr, self._by = expr, [name for name in as_names(by) if name]
 
     def _bind(self, sample: Sample) -> BoundTarget:
         value = Expression(self._expr, sample.columns)

@@ -7,7 +7,8 @@ import numpy as np
 from pymc_raking._arrays import dependent_columns, flat
 from pymc_raking._types import Array
 from pymc_raking.data.cells import Cells, respondents
-from pymc_raking.data.formulas import Terms, parse
+from pymc_raking.data.formula_syntax import parse
+from pymc_raking.data.formulas import Terms
 from pymc_raking.data.sample import INVARIANT, Sample
 from pymc_raking.errors import DataError, listing
 from pymc_raking.estimands.closed_form import ONE
@@ -21,13 +22,13 @@ class Equations:
     """
 
     def __init__(self, formula: str, sample: Sample, waves: Sequence[int] = ()) -> None:
-        parsed = parse(formula)
-        if not hasattr(parsed, "lhs") or isinstance(parsed.rhs, tuple):
-            raise DataError(f"The formula {formula!r} must have the form 'outcome ~ terms'.")
         self._scopes = [
             {column.variable: column for column in sample.in_waves(INVARIANT, wave)}
             for wave in waves
         ] or [dict(sample.columns)]
+        parsed = parse(formula, self._scopes[0])
+        if not hasattr(parsed, "lhs") or isinstance(parsed.rhs, tuple):
+            raise DataError(f"The formula {formula!r} must have the form 'outcome ~ terms'.")
         values = sample.sources["stayers"].values
         reference = {
             name: np.concatenate([values[scope[name].name] for scope in self._scopes])

@@ -2,7 +2,6 @@
 
 import ast
 import operator
-import re
 from collections import ChainMap
 from collections.abc import Callable, Mapping
 from functools import reduce
@@ -13,9 +12,10 @@ from scipy.special import ndtr
 
 from pymc_raking._types import Array, Points
 from pymc_raking.data.cells import Cells
-from pymc_raking.data.formulas import undefined_somewhere, unknown_name
+from pymc_raking.data.code import Code, outside_quotes, unknown_level, unknown_name
+from pymc_raking.data.formulas import undefined_somewhere
 from pymc_raking.data.sample import Column
-from pymc_raking.errors import DataError, listing
+from pymc_raking.errors import DataError
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -25,8 +25,8 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Pow: np.power,
     ast.USub: np.negative,
     ast.UAdd: np.positive,
-    **dict.fromkeys((ast.And, ast.BitAnd), np.multiply),
-    **dict.fromkeys((ast.Or, ast.BitOr), lambda a, b: a + b - a * b),
+    ast.And: np.multiply,
+    ast.Or: lambda a, b: a + b - a * b,
     **dict.fromkeys((ast.Not, ast.Invert), lambda a: 1 - a),
 }
 _COMPARISONS: dict[type, Callable[..., Any]] = {
@@ -40,7 +40,8 @@ _COMPARISONS: dict[type, Callable[..., Any]] = {
 _FUNCTIONS = {
     name: getattr(np, name) for name in ("log", "log1p", "exp", "sqrt", "abs", "minimum", "maximum")
 }
-_QUOTED = re.compile(r"""('[^']*'|"[^"]*")|`([^`]+)`(_\d)?""")
+#: As R and Stata read them. Python would bind ``&`` more tightly than a comparison.
+_SYMBOLS = str.maketrans({"^": "**", "&": " and ", "|": " or "})
 #: Bandwidth of a smoothed step, in node spacings: wide enough that the grid cannot alias it.
 BANDWIDTH = 0.8
 #: A variable is continuous even among respondents if more than this many all differ in it.
@@ -63,22 +64,17 @@ class Expression:
     def __init__(self, text: str, columns: Mapping[str, Column]) -> None:
         if not isinstance(text, str):
             raise DataError(f"An expression must be text, such as 'y_2 - y_1', not {text!r}.")
-        self.text, self._columns, self._quoted = text, columns, dict[str, str]()
+        self.text, self._columns = text, columns
         source = f"`{text}`" if text in columns or f"{text}_1" in columns else text
         try:
-            self._tree = ast.parse(_QUOTED.sub(self._quote, source).strip(), mode="eval").body
+            self._code = Code(outside_quotes(source, lambda x: x.translate(_SYMBOLS)), columns)
         except SyntaxError:
             raise DataError(
                 f"Cannot read the expression {text!r}. Put backticks around a name that has "
                 "spaces or symbols, and write == to compare."
             ) from None
-
-    def _quote(self, match: re.Match[str]) -> str:
-        if match[1]:
-            return match[1]
-        alias = f"__quoted{len(self._quoted)}"
-        self._quoted[alias] = match[2] + (match[3] or "")
-        return alias
+        self._tree = self._code.tree
+        self._code.check_logic_and_order()
 
     def __call__(self, cells: Cells) -> Array:
         values = self._on(self._tree, cells, cells.values)
@@ -125,12 +121,12 @@ class Expression:
                         np.multiply, (self._compare(*x, cells, points, smooth) for x in pairs)
                     )
         raise DataError(
-            f"{ast.unparse(node)!r} is not allowed in an expression. Use arithmetic, comparisons "
-            f"and {', '.join(_FUNCTIONS)}; for more, use Moments."
+            f"{self._code.source(node)!r} is not allowed in an expression. Use arithmetic, "
+            f"comparisons and {', '.join(_FUNCTIONS)}; for more, use Moments."
         )
 
     def _column(self, node: ast.expr) -> Column:
-        name = self._quoted.get(ast.unparse(node), ast.unparse(node))
+        name = self._code.name(node)
         if name not in self._columns:
             raise unknown_name(name, self._columns)
         return self._columns[name]
@@ -172,9 +168,7 @@ class Expression:
         """A label or a labelled column, as positions among the levels of `like`."""
         if isinstance(node, ast.Constant):
             if str(node.value) not in like.labels:
-                raise DataError(
-                    f"{like.name!r} has no level {node.value!r}. It has {listing(like.labels, 20)}."
-                )
+                raise unknown_level(like, node.value)
             return like.labels.index(str(node.value))
         column = self._column(node)
         if column.levels != like.levels:

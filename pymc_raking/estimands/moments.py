@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
@@ -19,6 +20,7 @@ from pymc_raking.estimands.conditions import BoundTarget, Conditions, Estimand
 from pymc_raking.estimands.expression import BANDWIDTH, Expression, smooth_step
 from pymc_raking.estimands.roots import MomentGraph, Roots
 from pymc_raking.estimands.steps import StepQuantile
+from pymc_raking.raking.alignment import aligned
 
 
 class Moments(Estimand):
@@ -54,6 +56,7 @@ class Moments(Estimand):
         weight_matrix: ArrayLike | None = None,
     ) -> None:
         self._fn, self._names = fn, as_names(names)
+        start = aligned("start", start, pd.Index(self._names), "names=")
         self._start = (
             np.zeros(len(self._names)) if start is None else np.array(start, float, ndmin=1)
         )
@@ -79,6 +82,7 @@ class Moments(Estimand):
             raise DataError(
                 "The moment function does not use the data. Take columns as data['y_1']."
             )
+        data.warn_of_unordered(parts, "The moment function")
         inputs = list(data.tensors.values())
         phi = pt.concatenate(
             [x if x.ndim == 2 else (x + 0 * inputs[0])[:, None] for x in parts], axis=1
@@ -142,7 +146,7 @@ class Quantile(Estimand):
 
     def __init__(self, expr: str, q: float) -> None:
         require_probability("q", q)
-        self._expr, self._q = expr, q
+        self._expr, self._q = expr, float(str(q))  # a float32 as it was written
 
     def _bind(self, sample: Sample) -> BoundTarget:
         expression = Expression(self._expr, sample.columns)

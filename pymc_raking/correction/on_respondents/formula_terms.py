@@ -8,7 +8,8 @@ from scipy.linalg import null_space
 from pymc_raking._arrays import flat
 from pymc_raking._types import Array
 from pymc_raking.correction.on_respondents.terms import Priority, Term, observed_rows
-from pymc_raking.data.formulas import Terms, parse
+from pymc_raking.data.formula_syntax import parse
+from pymc_raking.data.formulas import Terms
 from pymc_raking.data.sample import INVARIANT, Sample
 
 _SHUFFLES = 3
@@ -27,7 +28,7 @@ def terms_of_formula(
         name: np.concatenate([sample.values[scopes[x][name].name][rows[x]] for x in waves])
         for name in scope
     }
-    parsed = Terms(parse(formula), scope, interviews)
+    parsed = Terms(parse(formula, scope), scope, interviews)
 
     def matrix(answers_from: Array) -> Array:
         """The model matrix, where each row takes its time-varying answers from another."""
