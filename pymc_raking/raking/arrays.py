@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from pymc_raking._types import Array
 from pymc_raking.errors import DataError
 from pymc_raking.raking import status
+from pymc_raking.raking.alignment import aligned_margins
 from pymc_raking.raking.batches import Settings, run
 
 
@@ -65,7 +66,8 @@ def solve_raking(
     seed : array_like, shape (..., n, m)
         Non-negative masses, or their logarithms if `log`.
     margin1, margin2 : array_like, shapes (..., n) and (..., m)
-        Row and column sums to reach, with equal totals. Always masses.
+        Row and column sums to reach, with equal totals. Always masses. If they and the seed have
+        labels, as pandas objects do, they are matched by label.
     log : bool
         Whether `seed` holds logarithms.
     tol : float
@@ -91,6 +93,7 @@ def solve_raking(
            [0.375, 0.375]])
     """
     table = as_floats("seed", seed)
+    margin1, margin2 = aligned_margins(seed, margin1, margin2)
     first, second = as_floats("margin1", margin1), as_floats("margin2", margin2)
     settings = Settings(log, tol, max_iter, iterations)
     joint, f, g, report = run("value", settings, (table, first, second), strict=True)

@@ -6,8 +6,10 @@ from pytensor.compile.mode import optdb
 from pytensor.graph.basic import Apply
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
+from pymc_raking._internals import PYMC_COMPILES
 from pymc_raking._types import Tensor
 from pymc_raking.raking import numba_backend  # noqa: F401  (registers itself)
+from pymc_raking.raking.broadcasting import ResizeBatch
 from pymc_raking.raking.calibration import numba_backend as _  # noqa: F401
 from pymc_raking.raking.calibration.op import CalibrationOp
 from pymc_raking.raking.op import RakingOp
@@ -18,20 +20,17 @@ def _reject_instead_of_raising(fgraph: Any, node: Apply) -> list[Tensor] | None:
     return node.op.rejecting()(*node.inputs) if node.op.strict else None
 
 
-@node_rewriter([RakingOp, CalibrationOp])
+@node_rewriter([RakingOp, CalibrationOp, ResizeBatch])
 def _load_jax_backend(fgraph: Any, node: Apply) -> None:
     # JAX is optional, and slow to import.
     import pymc_raking.raking.calibration.jax_backend
     import pymc_raking.raking.jax_backend  # noqa: F401
 
 
-# PyMC asks for one of these two tags whenever it compiles, to turn its own parameter checks into
-# rejections.
 optdb.register(
     "rake_reject_instead_of_raising",
     in2out(_reject_instead_of_raising),
-    "local_check_parameter_to_ninf_switch",
-    "local_remove_check_parameter",
+    *PYMC_COMPILES,
     position=0.5,
 )
 optdb.register("rake_load_jax_backend", in2out(_load_jax_backend), "jax", position=0.5)

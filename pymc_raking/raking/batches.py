@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_raking._threads import map_threads, thread_count
 from pymc_raking._types import Array
-from pymc_raking.errors import DataError, require_choice, require_count
+from pymc_raking.errors import DataError, is_real, require_choice, require_count
 from pymc_raking.raking import derivative, iterates, solver, status
 
 Task = Literal["value", "forward", "reverse"]
@@ -17,11 +17,13 @@ Task = Literal["value", "forward", "reverse"]
 #: Axes of each argument after its batch axes: seed, margins, potentials, then (co)tangents.
 CORE_NDIM = (2, 1, 1, 1, 1, 2, 1, 1)
 _CELLS_PER_THREAD = 50_000
+#: More steps than anyone can wait for, and few enough that a count of them cannot overflow.
+MOST_STEPS = 2**48
 
 
 def require_stopping_rule(tol: float, max_iter: int) -> None:
     require_count("max_iter", max_iter)
-    if not (isinstance(tol, float | np.floating) and 0 < tol < 1):
+    if not (is_real(tol) and 0 < tol < 1):
         raise DataError(f"tol must lie between 0 and 1, such as 1e-10; got {tol!r}.")
 
 
@@ -40,6 +42,8 @@ class Settings:
         require_stopping_rule(self.tol, self.max_iter)
         if self.iterations is not None:
             require_count("iterations", self.iterations)
+            if self.iterations > MOST_STEPS:
+                raise DataError("iterations is too large. Leave it out to rake to convergence.")
             if self.gradient == "implicit":
                 raise DataError(
                     "gradient='implicit' holds at convergence only. Drop it or iterations=."
@@ -52,7 +56,7 @@ class Settings:
             if task == "value":
                 return iterates.solve, (log, int(self.iterations))
             return iterates.differentiate, (log, int(self.iterations), reverse)
-        stopping = (log, float(self.tol), int(self.max_iter))
+        stopping = (log, float(self.tol), min(int(self.max_iter), MOST_STEPS))
         if task == "value":
             return solver.solve, stopping
         branches = (not reverse or None, self.gradient == "implicit" or None)
@@ -71,7 +75,21 @@ def check_shapes(*shapes: Sequence[int | None]) -> None:
                 f"margin{wave} has shape {margin}, but seed has {length} {side}. "
                 f"Give one mass for each, along the last axis."
             )
+        if 0 in margin:
+            raise DataError(f"margin{wave} is an empty batch, of shape {margin}. Give it a member.")
     require_broadcast("seed, margin1 and margin2", [seed[:-2], *(x[:-1] for x in margins)])
+
+
+def require_exact_shapes(shapes: Sequence[tuple[int, ...]]) -> None:
+    """The Op's own inputs, which are broadcast already."""
+    check_shapes(*shapes[:3])
+    seed = shapes[0]
+    rows, columns = seed[:-1], (*seed[:-2], seed[-1])
+    if list(shapes) != [seed, rows, columns, rows, columns, seed, rows, columns][: len(shapes)]:
+        raise DataError(
+            f"The shapes {list(shapes)} do not fit: margins must have the seed's leading "
+            "dimensions, and each tangent the shape of the input that it belongs to."
+        )
 
 
 def require_broadcast(names: str, batches: Sequence[Sequence[int | None]]) -> None:
@@ -87,11 +105,7 @@ def run(
     """Return a table, two vectors and the report. A failed member is NaN, or raises if `strict`."""
     check_shapes(*(np.shape(value) for value in inputs[:3]))
     cores = list(zip(inputs, CORE_NDIM, strict=False))
-    if any(
-        x.shape[-ndim:] != like.shape[-ndim:]
-        for (x, ndim), like in zip(cores[5:], inputs, strict=False)
-    ):
-        raise DataError("Each tangent must have the shape of the input that it belongs to.")
+    require_exact_shapes([value.shape[-ndim:] for value, ndim in cores])
     batch = np.broadcast_shapes(*(value.shape[:-ndim] for value, ndim in cores))
     flat = [_flatten(value, batch, ndim) for value, ndim in cores]
     count, n, m = flat[0].shape

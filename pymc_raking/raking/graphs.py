@@ -7,6 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Variable
+from pytensor.raise_op import CheckAndRaise
 
 from pymc_raking._types import Tensor
 from pymc_raking.errors import DataError
@@ -29,20 +30,16 @@ def _is_symbolic(value: Any) -> bool:
     return isinstance(value, Variable)
 
 
+def is_connected(change: Tensor | None) -> bool:
+    return change is not None and not isinstance(change.type, DisconnectedType)
+
+
 def zero_filled(changes: Sequence[Tensor], values: Sequence[Tensor]) -> list[Tensor]:
-    return [
-        pt.zeros_like(value)
-        if change is None or isinstance(change.type, DisconnectedType)
-        else change
-        for change, value in zip(changes, values, strict=True)
-    ]
+    pairs = zip(changes, values, strict=True)
+    return [change if is_connected(change) else pt.zeros_like(value) for change, value in pairs]
 
 
-def with_one_batch_shape(inputs: Sequence[Tensor], core_ndim: Sequence[int]) -> list[Tensor]:
-    """Broadcast the axes before each input's last `core_ndim`."""
-    cores = list(zip(inputs, core_ndim, strict=False))
-    if all(value.ndim == ndim for value, ndim in cores):
-        return list(inputs)
-    zeros = [pt.zeros(tuple(value.shape)[:-ndim]) for value, ndim in cores]
-    batch = pt.broadcast_shape(*zeros)
-    return [pt.broadcast_to(value, (*batch, *tuple(value.shape)[-ndim:])) for value, ndim in cores]
+def refused_tangent(output: Tensor, reason: str) -> Tensor:
+    """A forward rule must give every output a tangent. This one raises if it is used."""
+    unknown = pt.full_like(output, float("nan"))  # JAX drops the check
+    return CheckAndRaise(NotImplementedError, reason)(unknown, pt.lt(output.size, 0))

@@ -1,35 +1,51 @@
-"""The Op under JAX: the same kernels through a callback. Failures are NaN, as JAX cannot raise."""
+"""`rake` under JAX: the same kernels through a callback. Failures are NaN, as JAX cannot raise."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from pytensor.link.jax.dispatch import jax_funcify
 
-from pymc_raking.raking.batches import Task, run
-from pymc_raking.raking.op import RakingOp
+from pymc_raking.raking.batches import Task, require_exact_shapes, run
+from pymc_raking.raking.broadcasting import ResizeBatch
+from pymc_raking.raking.op import NO_POTENTIAL_GRADIENT, RakingOp
+
+
+@jax_funcify.register(ResizeBatch)
+def _resize_batch(op: ResizeBatch, **_: Any) -> Callable[..., Any]:
+    return partial(op.resize, jnp)
 
 
 @jax_funcify.register(RakingOp)
-def _jax_funcify(op: RakingOp, **_: Any) -> Callable[..., Any]:
+def _rake(op: RakingOp, **_: Any) -> Callable[..., Any]:
     def call(task: Task, *inputs: Any) -> Any:
         def on_host(*arrays: Any) -> Any:
             return run(task, op.settings, [np.asarray(x) for x in arrays], strict=False)[:3]
 
+        require_exact_shapes([x.shape for x in inputs])
         shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in inputs[:3])
         return jax.pure_callback(on_host, shapes, *inputs, vmap_method="broadcast_all")
 
     if op.task != "value":
         return lambda *inputs: call(op.task, *inputs)
 
-    def forward(*inputs: Any) -> Any:
+    def forward(*primals: Any) -> Any:
+        inputs = [primal.value for primal in primals]
         outputs = call("value", *inputs)
         return outputs, (*inputs, *outputs[1:])
 
     def backward(saved: Any, cotangents: Any) -> Any:
-        return call("reverse", *saved, *cotangents)
+        if not all(isinstance(x, SymbolicZero) for x in cotangents[1:]):
+            raise NotImplementedError(NO_POTENTIAL_GRADIENT)
+        filled = [
+            jnp.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x for x in cotangents
+        ]
+        return call("reverse", *saved, *filled)
 
     rake = jax.custom_vjp(lambda seed, margin1, margin2: call("value", seed, margin1, margin2))
-    rake.defvjp(forward, backward)
+    rake.defvjp(forward, backward, symbolic_zeros=True)
     return rake

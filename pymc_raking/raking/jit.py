@@ -7,19 +7,27 @@ from typing import Any
 
 from numba import njit
 
+from pymc_raking import _internals
+
 #: Numba's cache does not notice a change in a callee's file, and PyTensor's ignores an Op's source
 #: altogether, so both are keyed on this.
-VERSION = sha256(
-    b"".join(x.read_bytes() for x in sorted(Path(__file__).parent.glob("*.py")))
-).hexdigest()[:12]
+_SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), Path(_internals.__file__)]
+VERSION = sha256(b"".join(x.read_bytes() for x in _SOURCES)).hexdigest()[:12]
+
+
+def cached_njit(function: Any, **options: Any) -> Any:
+    try:
+        return njit(cache=True, **options)(function)
+    except RuntimeError:  # no folder can be written to, so every process compiles for itself
+        return njit(**options)(function)
 
 
 def _decorator(**options: Any) -> Callable[[Any], Any]:
     def decorate(function: Any) -> Any:
         function.__qualname__ += f"_{VERSION}"
         # No "nnan" or "ninf" among the flags: the kernels rely on seeing NaN and infinity.
-        return njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"}, **options)(
-            function
+        return cached_njit(
+            function, error_model="numpy", fastmath={"reassoc", "contract"}, **options
         )
 
     return decorate
@@ -29,6 +37,6 @@ def _decorator(**options: Any) -> Callable[[Any], Any]:
 entry_point = _decorator(nogil=True)
 #: Called from compiled code only, and keeps no reference counts. Pass flags as `np.True_` and
 #: `np.False_`: a kernel is compiled again for each Python literal.
-kernel = _decorator(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+kernel = _decorator(**_internals.BARE_KERNEL)
 #: Part of a kernel. Numba optimises a callee again in every caller, so flat code compiles sooner.
 inlined = _decorator(inline="always")

@@ -1,98 +1,117 @@
-"""The Op under Numba, in nopython mode."""
+"""`rake` and its broadcasting under Numba, in nopython mode. Nothing here checks an index."""
 
 from collections.abc import Callable
 from hashlib import sha256
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
-from numba import njit, typeof, types
-from numba.core.cgutils import get_or_insert_function
-from numba.extending import intrinsic
+from numba import typeof, types
 from pytensor.graph.basic import Apply
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
+from pymc_raking._internals import call_by_symbol, graph_njit, implements_in_numba
 from pymc_raking._types import Array
 from pymc_raking.raking import status
 from pymc_raking.raking.batches import CORE_NDIM
-from pymc_raking.raking.jit import VERSION
+from pymc_raking.raking.broadcasting import ResizeBatch
+from pymc_raking.raking.jit import VERSION, cached_njit
 from pymc_raking.raking.op import RakingOp
 
-raise_member = njit(cache=True)(status.raise_member)
+raise_member = cached_njit(status.raise_member)
 
 
-def _by_symbol(kernel: Any, inputs: int, options: tuple[Any, ...]) -> Any:
-    """Call a compiled kernel through the linker, with its arguments in a tuple.
-
-    An ordinary call would copy the kernel into each of PyTensor's wrappers and optimise it again,
-    which takes most of a minute.
-    """
-    arrays = [
-        types.Array(types.float64, ndim + 1, "C") for ndim in (*CORE_NDIM[:inputs], 2, 1, 1, 1)
-    ]
-    signature = (*arrays[:inputs], *map(typeof, options), *arrays[inputs:])
-    compiled = types.CompileResultWAP(kernel.get_compile_result(types.void(*signature)))
-    # The options' types choose among a kernel's compiled versions, so each needs its own symbol.
-    symbol = ".".join([kernel.__module__, kernel.__name__, *(str(typeof(x)) for x in options)])
-    binding.add_symbol(symbol, compiled.__wrapper_address__())
-
-    @intrinsic
-    def call(_: Any, arguments: Any) -> Any:
-        def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
-            kinds = [context.get_value_type(own) for own in signature]
-            prototype = ir.FunctionType(context.get_value_type(types.void), kinds)
-            function = get_or_insert_function(builder.module, prototype, symbol)
-            builder.call(function, [builder.extract_value(values[0], k) for k in range(len(kinds))])
-
-        return types.void(arguments), generate
-
-    return call
+def _key(op: Any) -> str:
+    properties = [getattr(op, name) for name in op.__props__]
+    return sha256(repr((type(op).__name__, properties, VERSION)).encode()).hexdigest()
 
 
-@njit(cache=True)
+@cached_njit
 def _tables(value: Array) -> Array:
     return np.ascontiguousarray(value).reshape((-1, value.shape[-2], value.shape[-1]))
 
 
-@njit(cache=True)
+@cached_njit
 def _vectors(value: Array) -> Array:
     return np.ascontiguousarray(value).reshape((-1, value.shape[-1]))
 
 
-@register_funcify_and_cache_key(RakingOp)
-def _numba_funcify(op: RakingOp, node: Apply, **_: Any) -> tuple[Callable[..., Any], str]:
-    kernel, options = op.settings.kernel(op.task)
-    call, strict = _by_symbol(kernel, len(node.inputs), options), op.strict
+@cached_njit
+def _require_fit(shape: tuple[int, ...], rows: tuple[int, ...], columns: tuple[int, ...]) -> None:
+    if 0 in shape or rows != shape[:-1] or columns[:-1] != shape[:-2] or columns[-1] != shape[-1]:
+        raise status.TableDataError(status.BAD_SHAPE, 0, 0, 0, 0, 0, shape)
 
-    def none(rest: Any, problem: Any) -> Any:
+
+@implements_in_numba(RakingOp)
+def _rake(op: RakingOp, node: Apply, **_: Any) -> tuple[Callable[..., Any], str]:
+    (kernel, options), strict = op.settings.kernel(op.task), op.strict
+    inputs, outputs = (
+        [types.Array(types.float64, ndim + 1, "C") for ndim in core_ndim]
+        for core_ndim in (CORE_NDIM[: len(node.inputs)], (2, 1, 1, 1))
+    )
+    call = call_by_symbol(kernel, (*inputs, *map(typeof, options), *outputs))
+
+    def none(rest: Any, shape: Any) -> Any:
         return ()
 
-    def changes(rest: Any, problem: Any) -> Any:
+    def changes(rest: Any, shape: Any) -> Any:
         f, g, table, first, second = rest
-        flat = _tables(table), _vectors(first), _vectors(second)
-        if (flat[0].shape, flat[1].shape, flat[2].shape) != (
-            problem[0].shape,
-            problem[1].shape,
-            problem[2].shape,
-        ):
-            raise status.TableDataError(status.BAD_SHAPE, 0, 0, 0, 0, 0, table.shape)
-        return _vectors(f), _vectors(g), flat[0], flat[1], flat[2]
+        _require_fit(shape, f.shape, g.shape)
+        _require_fit(shape, first.shape, second.shape)
+        _require_fit(table.shape, first.shape, second.shape)
+        return _vectors(f), _vectors(g), _tables(table), _vectors(first), _vectors(second)
 
-    further_inputs = numba_njit(none if op.task == "value" else changes)
+    further_inputs = graph_njit(none if op.task == "value" else changes)
 
-    @numba_njit
+    @graph_njit
     def rake(seed: Array, margin1: Array, margin2: Array, *rest: Array) -> tuple[Array, ...]:
         shape = seed.shape
-        if seed.size == 0 or margin1.shape != shape[:-1] or margin2.shape[-1] != shape[-1]:
-            raise status.TableDataError(status.BAD_SHAPE, 0, 0, 0, 0, 0, shape)
+        _require_fit(shape, margin1.shape, margin2.shape)
         problem = (_tables(seed), _vectors(margin1), _vectors(margin2))
         table = np.empty(problem[0].shape)
         first, second = np.empty(problem[1].shape), np.empty(problem[2].shape)
         report = np.zeros((len(table), status.REPORT_SIZE))
-        call(problem + further_inputs(rest, problem) + options + (table, first, second, report))
+        call(problem + further_inputs(rest, shape) + options + (table, first, second, report))
         for k in range(len(report)):
             if strict and report[k, status.STATUS] != status.OK:
                 raise_member(report, k, shape)
         return table.reshape(shape), first.reshape(margin1.shape), second.reshape(margin2.shape)
 
-    return rake, sha256(repr((op.task, op.settings, op.strict, VERSION)).encode()).hexdigest()
+    return rake, _key(op)
+
+
+@cached_njit
+def _resized(flat: Array, own: Array, wanted: Array, size: int) -> Array:
+    """Members of `size` numbers, repeated or summed from the batch shape `own` to `wanted`."""
+    count = members = 1
+    for k in range(len(own)):
+        count *= wanted[k]
+        members *= wanted[k] if own[k] == 1 else own[k]
+    out = np.zeros(count * size)
+    for member in range(members):
+        rest, source, target, source_step, target_step = member, 0, 0, size, size
+        for k in range(len(own) - 1, -1, -1):
+            rest, index = divmod(rest, wanted[k] if own[k] == 1 else own[k])
+            source, source_step = source + index % own[k] * source_step, source_step * own[k]
+            target, target_step = target + index % wanted[k] * target_step, target_step * wanted[k]
+        for j in range(size):
+            out[target + j] += flat[source + j]
+    return out
+
+
+@implements_in_numba(ResizeBatch)
+def _resize_batch(op: ResizeBatch, **_: Any) -> tuple[Callable[..., Any], str]:
+    axes, summed = op.axes, op.summed
+
+    @graph_njit
+    def resize(value: Array, like: Array) -> Array:
+        own, other, core = value.shape[:axes], like.shape[:axes], value.shape[axes:]
+        for k in range(axes):
+            if own[k] != other[k] and own[k] != 1 and other[k] != 1:
+                raise status.TableDataError(status.BAD_BATCH, 0, 0, 0, 0, 0, own)
+        wanted = other if summed else np.broadcast_shapes(own, other)
+        size = 1
+        for length in core:
+            size *= length
+        flat = _resized(value.flatten(), np.array(own), np.array(wanted), size)
+        return flat.reshape(wanted + core)
+
+    return resize, _key(op)

@@ -6,12 +6,25 @@ from typing import Any
 import pytensor.tensor as pt
 from pytensor.gradient import grad_not_implemented
 from pytensor.graph.basic import Apply
-from pytensor.graph.replace import _vectorize_node
 
 from pymc_raking._compat import DifferentiableOp
+from pymc_raking._internals import vectorizes
 from pymc_raking._types import Array, Tensor
-from pymc_raking.raking.batches import CORE_NDIM, Settings, Task, check_shapes, run
-from pymc_raking.raking.graphs import as_tensor, with_one_batch_shape, zero_filled
+from pymc_raking.errors import DataError
+from pymc_raking.raking.alignment import aligned_margins
+from pymc_raking.raking.batches import (
+    CORE_NDIM,
+    Settings,
+    Task,
+    check_shapes,
+    require_exact_shapes,
+    run,
+)
+from pymc_raking.raking.broadcasting import vectorize_node, with_one_batch_shape
+from pymc_raking.raking.graphs import as_tensor, is_connected, refused_tangent, zero_filled
+
+NO_POTENTIAL_GRADIENT = "rake's potentials have no derivative. Differentiate the table instead."
+_FIRST_ONLY = "rake has first derivatives only."
 
 
 class RakingOp(DifferentiableOp):
@@ -40,9 +53,15 @@ class RakingOp(DifferentiableOp):
 
     def make_node(self, *inputs: Tensor) -> Apply:
         tensors = [pt.as_tensor(value).astype("float64") for value in inputs]
+        batch_axes = {x.ndim - ndim for x, ndim in zip(tensors, CORE_NDIM, strict=False)}
+        if len(tensors) != (3 if self.task == "value" else 8) or batch_axes != {
+            max(*batch_axes, 0)
+        }:
+            raise DataError(f"{self} needs inputs with one batch shape. Call rake instead.")
         return Apply(self, tensors, [value.type() for value in tensors[:3]])
 
     def perform(self, node: Apply, inputs: Sequence[Array], outputs: Any) -> None:
+        require_exact_shapes([value.shape for value in inputs])
         results = run(self.task, self.settings, inputs, strict=self.strict)
         for storage, result in zip(outputs, results[:3], strict=True):
             storage[0] = result
@@ -54,23 +73,33 @@ class RakingOp(DifferentiableOp):
         return False  # a failure would be logged and swallowed by the rewriter
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
-        if self.task != "value":
-            reason = "rake has first derivatives only"
+        def refuse(reason: str) -> list[Tensor]:
             return [grad_not_implemented(self, k, x, reason) for k, x in enumerate(inputs)]
-        reverse = RakingOp("reverse", self.settings, self.strict)
-        unused = [pt.zeros_like(potential) for potential in outputs[1:]]
-        return reverse(*inputs, *outputs[1:], *zero_filled(cotangents[:1], outputs[:1]), *unused)
+
+        if self.task != "reverse" and any(map(is_connected, cotangents[1:])):
+            return refuse(NO_POTENTIAL_GRADIENT)
+        cotangents = zero_filled(cotangents, outputs)
+        if self.task == "value":
+            return self._derivative("reverse")(*inputs, *outputs[1:], *cotangents)
+        # Each derivative is linear in what it carries, and the other one is its transpose.
+        # PyTensor's default forward mode relies on that.
+        refused, solution = refuse(_FIRST_ONLY), inputs[:5]
+        if self.task == "forward":
+            return [*refused[:5], *self._derivative("reverse")(*solution, *cotangents)]
+        return [*refused[:5], self._derivative("forward")(*solution, *cotangents)[0], *refused[6:]]
 
     def pushforward(self, inputs: Any, outputs: Any, tangents: Any) -> list[Tensor]:
         if self.task != "value":
-            raise NotImplementedError("rake has first derivatives only")
-        forward = RakingOp("forward", self.settings, self.strict)
-        return forward(*inputs, *outputs[1:], *zero_filled(tangents, inputs))
+            raise NotImplementedError(_FIRST_ONLY)
+        forward = self._derivative("forward")
+        table = forward(*inputs, *outputs[1:], *zero_filled(tangents, inputs))[0]
+        return [table, *(refused_tangent(x, NO_POTENTIAL_GRADIENT) for x in outputs[1:])]
+
+    def _derivative(self, task: Task) -> "RakingOp":
+        return RakingOp(task, self.settings, self.strict)
 
 
-@_vectorize_node.register(RakingOp)
-def _vectorize(op: RakingOp, node: Apply, *inputs: Tensor) -> Apply:
-    return op.make_node(*with_one_batch_shape(inputs, CORE_NDIM))
+vectorizes(RakingOp)(vectorize_node)
 
 
 def rake(
@@ -94,7 +123,8 @@ def rake(
     seed : tensor_like, shape (..., n, m)
         Non-negative masses, or their logarithms if `log`. Leading dimensions are batched.
     margin1, margin2 : tensor_like, shapes (..., n) and (..., m)
-        Row and column sums to reach, with equal totals. Always masses.
+        Row and column sums to reach, with equal totals. Always masses. If they and the seed have
+        labels, as pandas objects do, they are matched by label.
     log : bool
         Whether `seed` holds logarithms.
     tol : float
@@ -120,6 +150,7 @@ def rake(
     0.5
     """
     settings = Settings(log, tol, max_iter, iterations, gradient)
+    margin1, margin2 = aligned_margins(seed, margin1, margin2)
     named = {"seed": seed, "margin1": margin1, "margin2": margin2}
     inputs = [as_tensor(name, value) for name, value in named.items()]
     check_shapes(*(value.type.shape for value in inputs))

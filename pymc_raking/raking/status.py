@@ -8,9 +8,9 @@ from pymc_raking.errors import ConvergenceError, DataError, RakingError, Support
 
 OK = 0
 BAD_SHAPE, BAD_SEED, BAD_MARGIN1, BAD_MARGIN2, UNEQUAL_TOTALS = 1, 2, 3, 4, 5
-BAD_TERM_SHAPES, BAD_TERMS, BAD_WEIGHTS, BAD_TARGET, BAD_PENALTY = 6, 7, 8, 9, 10
-NO_SUPPORT, OUT_OF_REACH = 11, 12
-NOT_CONVERGED, DERIVATIVE_NOT_CONVERGED, MOMENTS_NOT_CONVERGED = 13, 14, 15
+BAD_TERM_SHAPES, BAD_TERMS, BAD_WEIGHTS, BAD_TARGET, BAD_PENALTY, BAD_BATCH = 6, 7, 8, 9, 10, 11
+NO_SUPPORT, OUT_OF_REACH = 12, 13
+NOT_CONVERGED, DERIVATIVE_NOT_CONVERGED, MOMENTS_NOT_CONVERGED = 14, 15, 16
 
 # Columns of the report that a kernel writes for each batch member.
 STATUS, PASSES, ERROR, TOTAL1, TOTAL2 = range(5)
@@ -20,6 +20,8 @@ _BAD_MARGIN = "must be finite, non-negative and not all zero. Pass masses, not l
 _MESSAGES = {
     BAD_SHAPE: "seed must be a non-empty table with one row per entry of margin1 and one column "
     "per entry of margin2. Check their shapes, or transpose seed.",
+    BAD_BATCH: "The leading dimensions of the arguments do not broadcast. Give each one the same "
+    "length as the others, or a length of one.",
     BAD_SEED: "seed has NaN, infinite or negative entries. Pass finite non-negative masses, or "
     "log masses with log=True, where -inf is an empty cell.",
     BAD_MARGIN1: f"margin1 {_BAD_MARGIN}",
@@ -56,7 +58,7 @@ class _FromReport(RakingError):
             text = _MESSAGES[int(status)].format(
                 passes=passes, error=error, total1=total1, total2=total2
             )
-            if len(shape) > 2 and status not in (BAD_SHAPE, BAD_TERM_SHAPES):
+            if len(shape) > 2 and status not in (BAD_SHAPE, BAD_TERM_SHAPES, BAD_BATCH):
                 index = ", ".join(map(str, np.unravel_index(member, shape[:-2])))
                 text = f"In batch member [{index}]: {text}"
             args = (text,)

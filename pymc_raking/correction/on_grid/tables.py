@@ -88,7 +88,11 @@ class GridRaker(Raker):
         }
         if not self.free_axes:
             rows, columns = margins[EARLIER][:, :, 0], margins[LATER][:, 0, :]
-            return population * rake(log_seed, rows, columns, log=True)
+            # With the batch's length known, the Op needs no broadcasting when it runs.
+            batch = np.zeros((self.nodes.shape[0], 1))
+            inputs = log_seed, rows + batch, columns + batch
+            known = [pt.specify_shape(x, (len(batch), *x.type.shape[1:])) for x in inputs]
+            return population * rake(*known, log=True)
         total = pt.logsumexp(log_seed, axis=[axis - 1 for axis in self.free_axes], keepdims=True)
         return population * next(iter(margins.values()), 1) * pt.exp(log_seed - total)
 

@@ -49,6 +49,15 @@ def check_shapes(terms: Sequence[int | None], *vectors: Sequence[int | None]) ->
     require_broadcast("terms, weights and target", [terms[:-2], *(x[:-1] for x in vectors)])
 
 
+def require_exact_shapes(shapes: Sequence[tuple[int, ...]]) -> None:
+    """The Op's own inputs, which are broadcast already."""
+    check_shapes(*shapes)
+    terms = shapes[0]
+    by_term = (*terms[:-2], terms[-1])
+    if list(shapes) != [terms, terms[:-1], by_term, by_term]:
+        raise status.TableDataError(status.BAD_TERM_SHAPES, 0, 0, 0, 0, 0, terms)
+
+
 def solve_calibration(inputs: Sequence[Array], stopping: Stopping, *, strict: bool) -> Solution:
     """`inputs` are terms, weights, target and penalty. A failure is NaN, or raises if `strict`."""
     check_shapes(*(value.shape for value in inputs))

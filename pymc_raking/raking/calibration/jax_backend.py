@@ -9,7 +9,7 @@ import numpy as np
 from pytensor.link.jax.dispatch import jax_funcify
 
 from pymc_raking.raking.calibration import derivative
-from pymc_raking.raking.calibration.arrays import solve_calibration
+from pymc_raking.raking.calibration.arrays import require_exact_shapes, solve_calibration
 from pymc_raking.raking.calibration.op import CalibrationOp
 
 
@@ -24,12 +24,14 @@ def _jax_funcify(op: CalibrationOp, **_: Any) -> Callable[..., Any]:
         shapes = target.shape, (*target.shape, target.shape[-1])
         results = tuple(jax.ShapeDtypeStruct(shape, target.dtype) for shape in shapes)
         inputs = terms, weights, target, penalty
+        require_exact_shapes([x.shape for x in inputs])
         return jax.pure_callback(on_host, results, *inputs, vmap_method="broadcast_all")
 
     @calibrate.defjvp
     def with_tangents(inputs: Any, tangents: Any) -> Any:
         outputs = calibrate(*inputs)
         change = derivative.forward(jnp, inputs, outputs, tangents)
-        return outputs, (change, jnp.zeros_like(outputs[1]))
+        # There is no second derivative, and zero would pass for one.
+        return outputs, (change, change[..., None] * jnp.full_like(outputs[1], jnp.nan))
 
     return calibrate

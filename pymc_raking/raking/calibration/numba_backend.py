@@ -6,25 +6,26 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numba import njit
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
+from pymc_raking._internals import graph_njit, implements_in_numba
 from pymc_raking._types import Array
 from pymc_raking.raking import status
+from pymc_raking.raking.batches import MOST_STEPS
 from pymc_raking.raking.calibration import newton
 from pymc_raking.raking.calibration.op import CalibrationOp
-from pymc_raking.raking.jit import VERSION
+from pymc_raking.raking.jit import VERSION, cached_njit
 from pymc_raking.raking.numba_backend import raise_member
 
-_solve = njit(cache=True, error_model="numpy")(newton.solve)
+_solve = cached_njit(newton.solve, error_model="numpy")
 _SOURCES = Path(newton.__file__), Path(__file__)
 
 
-@register_funcify_and_cache_key(CalibrationOp)
+@implements_in_numba(CalibrationOp)
 def _numba_funcify(op: CalibrationOp, **_: Any) -> tuple[Callable[..., Any], str]:
-    tol, max_iter, strict = float(op.stopping.tol), int(op.stopping.max_iter), op.strict
+    tol, strict = float(op.stopping.tol), op.strict
+    max_iter = min(int(op.stopping.max_iter), MOST_STEPS)
 
-    @numba_njit
+    @graph_njit
     def calibrate(terms: Array, weights: Array, target: Array, penalty: Array) -> Any:
         shape, size = terms.shape, terms.shape[-1]
         fits = weights.shape == shape[:-1] and target.shape[:-1] == shape[:-2]

@@ -4,20 +4,26 @@ from collections.abc import Sequence
 from typing import Any
 
 import pytensor.tensor as pt
-from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.gradient import grad_not_implemented
 from pytensor.graph.basic import Apply
-from pytensor.graph.replace import _vectorize_node
 
 from pymc_raking._compat import DifferentiableOp
+from pymc_raking._internals import vectorizes
 from pymc_raking._types import Array, Tensor
+from pymc_raking.errors import DataError
+from pymc_raking.raking.alignment import aligned, labels_of
+from pymc_raking.raking.broadcasting import vectorize_node, with_one_batch_shape
 from pymc_raking.raking.calibration import derivative
 from pymc_raking.raking.calibration.arrays import (
     CORE_NDIM,
     Stopping,
     check_shapes,
+    require_exact_shapes,
     solve_calibration,
 )
-from pymc_raking.raking.graphs import as_tensor, with_one_batch_shape, zero_filled
+from pymc_raking.raking.graphs import as_tensor, is_connected, refused_tangent, zero_filled
+
+_FIRST_ONLY = "calibrate has first derivatives only."
 
 
 class CalibrationOp(DifferentiableOp):
@@ -46,11 +52,15 @@ class CalibrationOp(DifferentiableOp):
 
     def make_node(self, *inputs: Tensor) -> Apply:
         tensors = [pt.as_tensor(value).astype("float64") for value in inputs]
+        batch_axes = {x.ndim - ndim for x, ndim in zip(tensors, CORE_NDIM, strict=True)}
+        if batch_axes != {max(*batch_axes, 0)}:
+            raise DataError(f"{self} needs inputs with one batch shape. Call calibrate instead.")
         shape = tensors[2].type.shape
         inverse = pt.tensor(dtype="float64", shape=(*shape, shape[-1]))
         return Apply(self, tensors, [tensors[2].type(), inverse])
 
     def perform(self, node: Apply, inputs: Sequence[Array], outputs: Any) -> None:
+        require_exact_shapes([value.shape for value in inputs])
         solution = solve_calibration(inputs, self.stopping, strict=self.strict)
         outputs[0][0], outputs[1][0] = solution.coefficients, solution.inverse_hessian
 
@@ -63,19 +73,16 @@ class CalibrationOp(DifferentiableOp):
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
         of_coefficients, of_inverse = cotangents
-        if not isinstance(of_inverse.type, DisconnectedType):
-            reason = "calibrate has first derivatives only"
-            return [grad_not_implemented(self, k, x, reason) for k, x in enumerate(inputs)]
+        if is_connected(of_inverse):
+            return [grad_not_implemented(self, k, x, _FIRST_ONLY) for k, x in enumerate(inputs)]
         return derivative.reverse(pt, inputs, outputs, of_coefficients)
 
     def pushforward(self, inputs: Any, outputs: Any, tangents: Any) -> list[Tensor]:
         change = derivative.forward(pt, inputs, outputs, zero_filled(tangents, inputs))
-        return [change, pt.full_like(outputs[1], float("nan"))]
+        return [change, refused_tangent(outputs[1], _FIRST_ONLY)]
 
 
-@_vectorize_node.register(CalibrationOp)
-def _vectorize(op: CalibrationOp, node: Apply, *inputs: Tensor) -> Apply:
-    return op.make_node(*with_one_batch_shape(inputs, CORE_NDIM))
+vectorizes(CalibrationOp)(vectorize_node)
 
 
 def calibrate(
@@ -97,7 +104,7 @@ def calibrate(
     ----------
     terms : tensor_like, shape (..., n, k)
         One row per unit. No constant is needed, and terms may be collinear. Leading dimensions
-        are batched.
+        are batched. The other arguments are matched to a DataFrame by label.
     weights : tensor_like, shape (..., n)
         Non-negative, on any scale.
     target : tensor_like, shape (..., k)
@@ -122,13 +129,17 @@ def calibrate(
     [0.1 0.3 0.6]
     """
     stopping = Stopping(tol, max_iter)
+    weights = aligned("weights", weights, labels_of(terms, -2), "the rows of terms")
+    target = aligned("target", target, labels_of(terms, -1), "the columns of terms")
+    penalty = aligned("penalty", penalty, labels_of(terms, -1), "the columns of terms")
     named = {"terms": terms, "weights": weights, "target": target, "penalty": penalty}
     terms, weights, target, penalty = (as_tensor(name, value) for name, value in named.items())
     if not penalty.ndim:
         penalty = penalty * pt.ones_like(target)
     inputs = [terms, weights, target, penalty]
     check_shapes(*(value.type.shape for value in inputs))
-    coefficients, _ = CalibrationOp(stopping)(*with_one_batch_shape(inputs, CORE_NDIM))
+    terms, weights, target, penalty = with_one_batch_shape(inputs, CORE_NDIM)
+    coefficients, _ = CalibrationOp(stopping)(terms, weights, target, penalty)
     masses = weights * derivative.factors(pt, terms, weights, target, coefficients)
     # Given constant weights of zero, PyTensor would drop the Op, and with it the error.
     return pt.switch(pt.isnan(coefficients.sum(axis=-1, keepdims=True)), float("nan"), masses)
