@@ -1,0 +1,100 @@
+"""One test for each private name of another library. A failure here means that it has changed."""
+
+import re
+
+import numba
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from pytensor.compile.mode import optdb
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.graph.replace import vectorize_graph
+
+from pymc_raking import _internals
+from pymc_raking._graphs import _WITH_NUMPY
+from tests.pages import ROOT
+
+PRIVATE = re.compile(
+    r"(pytensor|numba|pymc)(\.\S+)? import (.*[ (])?_\w|numba\.core|llvmlite|link\.numba|pytensorf"
+    r"|shape_utils|_nrt|no_c\w+_wrapper|get_compile_result|call_conv|\"local_\w+\"|\(pm\.Model\):"
+)
+
+
+def test_private_names_sit_in_one_module():
+    sources = (ROOT / "pymc_raking").rglob("*.py")
+    assert [x.name for x in sources if PRIVATE.search(x.read_text())] == ["_internals.py"]
+
+
+class Double(Op):
+    __props__ = ()
+
+    def make_node(self, x):
+        return Apply(self, [x], [x.type()])
+
+    def perform(self, node, inputs, outputs):
+        raise AssertionError("PyTensor no longer takes the registered Numba function")
+
+
+def test_pytensor_vectorize_node():
+    _internals.vectorizes(Double)(lambda op, node, x: op.make_node(x))
+    x = pt.dvector()
+    assert isinstance(vectorize_graph(Double()(x), {x: pt.dmatrix()}).owner.op, Double)
+
+
+@pytest.mark.slow
+def test_pytensor_numba_dispatch():
+    double = _internals.graph_njit(lambda x: 2 * x)
+    _internals.implements_in_numba(Double)(lambda op, **_: (double, None))
+    x = pt.dvector()
+    assert Double()(x).eval({x: [1.5]}, mode="NUMBA") == 3
+
+
+@numba.njit
+def invert(values):
+    values[0] = 1 / values[0]
+
+
+def test_numba_calling_convention_carries_results_and_exceptions():
+    call = _internals.call_by_symbol(invert, (numba.float64[::1],))
+    caller, values = numba.njit(lambda x: call((x,))), np.array([4.0])
+    caller(values)
+    assert values[0] == 0.25
+    with pytest.raises(ZeroDivisionError):
+        caller(np.zeros(1))
+
+
+def test_numba_options_of_a_bare_kernel():
+    bare = numba.njit(**_internals.BARE_KERNEL)(lambda x: x[0])
+    assert numba.njit(lambda x: bare(x))(np.ones(1)) == 1
+
+
+@pytest.mark.parametrize("check_bounds", [True, False])
+def test_pymc_asks_for_its_rewrites_by_these_names(check_bounds):
+    with pm.Model(check_bounds=check_bounds):
+        function = pm.compile([], pt.constant(1.0) + 0, mode="FAST_COMPILE")
+    asked = set(function.maker.mode.provided_optimizer.include)
+    assert asked & set(_internals.PYMC_COMPILES)
+    assert all(name in optdb["canonicalize"] for name in _internals.PYMC_COMPILES)
+
+
+def test_pymc_change_dist_size_and_find_rng_nodes():
+    draws = _internals.resized(pm.Normal.dist(0, 1), (2, 3))
+    assert draws.eval(mode="FAST_COMPILE").shape == (2, 3)
+    (generator,) = _internals.generators_of([draws])
+    assert isinstance(generator.get_value(), np.random.Generator)
+
+
+def test_pymc_reads_a_model_prefix_as_the_namespace_expects():
+    with pm.Model() as root, _internals.namespace("stayers"):
+        with pm.Model():
+            pm.Normal("a")
+        with pm.Model("own"):
+            pm.Normal("b")
+    assert list(root.named_vars) == ["stayers::a", "stayers::own::b"]
+
+
+def test_pytensor_scalar_ops_keep_their_names():
+    assert [name for name in _WITH_NUMPY if not hasattr(pytensor.scalar, name)] == []
