@@ -9,6 +9,7 @@ from pymc_raking._threads import single_threaded_blas
 from pymc_raking._types import RandomSeed
 
 Replicate = Callable[[np.random.Generator], Any]
+_TASKS_PER_WORKER = 8
 
 
 def entropy(random_seed: RandomSeed) -> int:
@@ -20,10 +21,19 @@ def replicate(
     function: Replicate, seed: int, indices: Sequence[int], n_jobs: int | None
 ) -> Iterator[tuple[int, Any]]:
     """Yield each index with its result, as they finish. The active joblib back end runs them."""
-    from joblib import Parallel, delayed
+    from joblib import Parallel, delayed, effective_n_jobs, wrap_non_picklable_objects
 
-    tasks = (delayed(_run)(function, seed, index) for index in indices)
-    yield from Parallel(n_jobs, return_as="generator_unordered")(tasks)
+    try:
+        streaming = Parallel(n_jobs, return_as="generator_unordered")
+    except ValueError:  # this back end returns whole lists, and cannot pickle a lambda
+        wrapped = wrap_non_picklable_objects(function, keep_wrapper=False)
+        size = _TASKS_PER_WORKER * effective_n_jobs(n_jobs)
+        with Parallel(n_jobs) as parallel:
+            for start in range(0, len(indices), size):
+                part = indices[start : start + size]
+                yield from parallel(delayed(_run)(wrapped, seed, index) for index in part)
+    else:
+        yield from streaming(delayed(_run)(function, seed, index) for index in indices)
 
 
 def _run(function: Replicate, seed: int, index: int) -> tuple[int, Any]:

@@ -224,12 +224,12 @@ class AttritionModel(Displayed):
         `sampler`, `adjust`, `log_likelihood` and `posterior_predictive` need a family's
         parameters, so with any of them the default density never gives way to `Empirical`.
         """
-        from pymc_raking.inference.sampling import PosteriorRun, require_nuts_options
+        from pymc_raking.inference.sampling import PosteriorRun, known_nuts_options
 
         require_choice("sampler", sampler, ("auto", "exact", "nuts"))
         require_count("draws", draws)
         require_count("chains", chains)
-        require_nuts_options(nuts_options)
+        nuts_options = known_nuts_options(nuts_options)
         nuts = {"progressbar": bool(progressbar), "quiet": not progressbar, **nuts_options}
         rng = np.random.default_rng(random_seed)
         options = SamplerOptions(

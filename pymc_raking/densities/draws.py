@@ -47,6 +47,11 @@ def run_nuts(factors: Sequence[Factor], **options: Any) -> Any:
 def sample_model(model: Any, start: Mapping[str, Array], **options: Any) -> Any:
     import pymc as pm
 
+    if not options.get("return_inferencedata", True):
+        raise DataError(
+            "sample always returns ArviZ's groups. Drop return_inferencedata=False, or call "
+            "pm.sample on model.density_model() yourself."
+        )
     defaults = {"nuts_sampler": "pymc", "tune": 500, "compute_convergence_checks": False}
     if options.get("nuts_sampler", "pymc") == "pymc":
         defaults["init"] = "adapt_diag"  # jitter would swap a mixture's components

@@ -26,17 +26,26 @@ from pymc_raking.results.groups import posterior_groups
 _ADJUSTED = "weighted pseudo-posterior, rescaled to the design-based sandwich variance"
 _BOOTSTRAPPED = "Bayesian bootstrap over the design's sampling units"
 _NUTS_EXTRAS = {"target_accept", "max_treedepth", "nuts"}
+_NUTS_SAMPLERS = ("pymc", "nutpie", "numpyro", "blackjax")
 _POINTWISE = ("log_likelihood", "posterior_predictive", "observed_data")
 
 
-def require_nuts_options(options: Mapping[str, Any]) -> None:
-    if options:
+def known_nuts_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options for `pm.sample`, checked even where exact draws leave them unused."""
+    known = dict(options)
+    if known:
         import pymc as pm
 
-        if unknown := set(options) - set(signature(pm.sample).parameters) - _NUTS_EXTRAS:
+        if unknown := set(known) - set(signature(pm.sample).parameters) - _NUTS_EXTRAS:
             raise DataError(
                 f"{listing(unknown)} is no option of model.sample or pm.sample. Check its spelling."
             )
+    if known.get("nuts_sampler") not in (None, *_NUTS_SAMPLERS):
+        warn(
+            f"nuts_sampler={known.pop('nuts_sampler')!r} is not known, and is ignored. Use one of "
+            f"{listing(_NUTS_SAMPLERS)}."
+        )
+    return known
 
 
 class PosteriorRun:
@@ -63,6 +72,8 @@ class PosteriorRun:
 
     def sample(self, options: SamplerOptions, units: Sample) -> Any:
         drawn = self._posterior.draw(options, units)
+        if not options.nuts.get("return_inferencedata", True):  # NUTS would have refused it
+            warn("return_inferencedata=False is ignored: sample always returns ArviZ's groups.")
         return self._finish(drawn, options.chains, "none", _POINTWISE)
 
     def push(self, idata: Any) -> Any:
