@@ -13,7 +13,8 @@ from pymc_raking.errors import listing, warn
 
 _USUAL_CODE = re.compile(r"-[1-9]|-?9+[4-9](\.9+)?|-?(55+|66+|77+|88+)|-?9\.9+")
 _NONRESPONSE = re.compile(
-    r"refus|n.t know|no answer|not (answer|applic|ask)|inapplic|missing|^(dk|iap)\b", re.IGNORECASE
+    r"refus|n.t know|no answer|not (answer|applic|ask)|inapplic|missing|^(dk|iap|n/?a)\b",
+    re.IGNORECASE,
 )
 #: How many distinct values at each end may be codes.
 _MOST_CODES = 10
@@ -86,7 +87,7 @@ def warn_of_nonresponse_labels(name: str, levels: Sequence[Any]) -> None:
         for level in levels
         if isinstance(level, Label)
         and not isinstance(level.code, str)
-        and _USUAL_CODE.fullmatch(f"{level.code:.12g}")
+        and (level.code in (0, 7, 8, 9) or _USUAL_CODE.fullmatch(f"{level.code:.12g}"))
         and _NONRESPONSE.search(level)
     ]
     if suspects:

@@ -145,7 +145,8 @@ def _as_tuples(parts: Sequence[Any]) -> pd.Series:
 
 def as_ids(values: pd.Series) -> pd.Index:
     """Ids as plain numbers or text. A labelled id goes by its label, as files number their own."""
-    return pd.Index(as_codes(values, keep_labelled=True).to_numpy(), name=values.name)
+    ids = as_codes(values, keep_labelled=True).to_numpy()
+    return pd.Index(ids, ids.dtype, name=values.name)  # Arrow's strings are slow to match
 
 
 def as_flags(values: pd.Series) -> pd.Series:

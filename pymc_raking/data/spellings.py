@@ -15,6 +15,7 @@ from pymc_raking._types import Array
 from pymc_raking.errors import warn
 
 _WHOLE_NUMBER = re.compile(r"(-?)0*(\d+)(\.0*)?")
+_PIECES = re.compile(r"\d+|[^\W\d_]+")
 #: So many people on a level in one sample, and none in another, is no accident of sampling.
 _MANY = 20
 _SIMILAR = 0.8
@@ -27,8 +28,11 @@ def _essence(value: Any) -> tuple[Any, ...]:
     text = str(value).strip()
     if whole := _WHOLE_NUMBER.fullmatch(text):
         return (whole[1] + whole[2],)
-    letters = (x for x in unicodedata.normalize("NFKD", text) if not unicodedata.combining(x))
-    pieces = re.findall(r"\d+|[^\W\d_]+", "".join(letters).casefold())
+    if not text.isascii():
+        text = "".join(
+            x for x in unicodedata.normalize("NFKD", text) if not unicodedata.combining(x)
+        )
+    pieces = _PIECES.findall(text.casefold())
     return tuple(piece.lstrip("0") or "0" for piece in pieces)
 
 
