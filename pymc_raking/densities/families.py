@@ -213,7 +213,7 @@ class Custom(Family):
         self._build = build
 
     def _waves(self, sample: Sample, source: str, waves: Sequence[int]) -> list[Factor]:
-        from pymc_raking.densities.custom import UserFactor
+        from pymc_raking.densities.custom.factor import UserFactor
 
         scope = {column.name: column for column in sample.in_waves(INVARIANT, *waves)}
         if len(waves) == 1:

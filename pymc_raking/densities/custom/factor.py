@@ -11,8 +11,13 @@ from pymc_raking._arrays import common_shape, flat, sum_to
 from pymc_raking._graphs import without_compiler
 from pymc_raking._types import Array, Points, Tensor
 from pymc_raking.data.sample import Column, Rows
+from pymc_raking.densities.custom.graph import (
+    Build,
+    LikelihoodGraph,
+    build_model,
+    row_log_likelihood,
+)
 from pymc_raking.densities.factor import Support
-from pymc_raking.densities.graph import Build, LikelihoodGraph, build_model, row_log_likelihood
 from pymc_raking.densities.likelihood import NumericalFactor
 from pymc_raking.errors import DataError
 

@@ -1,0 +1,1 @@
+"""Densities that are PyMC models of the user's own."""
