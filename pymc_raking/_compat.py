@@ -32,12 +32,6 @@ def pushforward(output: Tensor, inputs: Sequence[Tensor], tangents: Sequence[Ten
     return pytensor.gradient.Rop(output, inputs, tangents, use_op_rop_implementation=True)
 
 
-def scan_options() -> dict[str, str]:
-    """PyTensor 2 compiles a scan's body whatever the mode around it, unless told otherwise."""
-    uncompiled = not _PYTENSOR_3 and pytensor.config.mode == "FAST_COMPILE"
-    return {"mode": "FAST_COMPILE"} if uncompiled else {}
-
-
 @cache
 def _arviz_1() -> bool:
     return not version("arviz").startswith("0.")

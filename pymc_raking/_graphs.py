@@ -17,12 +17,8 @@ from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_raking._compat import scan_options
 from pymc_raking._internals import REJECT_BAD_PARAMETERS
 from pymc_raking._types import Tensor
-
-_REPEATS = 20
-
 
 # PyTensor's Python mode runs these one element at a time.
 _WITH_NUMPY: dict[str, Callable[..., Any]] = {
@@ -61,33 +57,25 @@ def without_compiler() -> Any:
     return pytensor.config.change_flags(cxx="")
 
 
+class _Interpreted:
+    def __init__(self, inputs: Sequence[Tensor], outputs: Any, logp: bool) -> None:
+        self._arguments, self._lock = (list(inputs), outputs, logp), Lock()
+        mode = Mode(linker="py", optimizer="fast_compile").register((in2out(_use_numpy), 100))
+        if logp:
+            mode = mode.including(REJECT_BAD_PARAMETERS)
+        with without_compiler():
+            self._function = pytensor.function(
+                list(inputs), outputs, mode=mode, on_unused_input="ignore"
+            )
+
+    def __call__(self, *values: Any) -> Any:
+        with self._lock, np.errstate(all="ignore"):
+            return self._function(*values)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Interpreted, self._arguments
+
+
 def interpret(inputs: Sequence[Tensor], outputs: Any, *, logp: bool = False) -> Callable[..., Any]:
     """A thread-safe function. With `logp`, invalid parameters give -inf as they do in PyMC."""
-    mode = Mode(linker="py", optimizer="fast_compile").register((in2out(_use_numpy), 100))
-    if logp:
-        mode = mode.including(REJECT_BAD_PARAMETERS)
-    with without_compiler():
-        function = pytensor.function(list(inputs), outputs, mode=mode, on_unused_input="ignore")
-    lock = Lock()
-
-    def call(*values: Any) -> Any:
-        with lock, np.errstate(all="ignore"):
-            return function(*values)
-
-    return call
-
-
-def repeat(
-    update: Callable[[Tensor, Tensor], Tensor], start: Any, given: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Iterate ``update(value, given)`` in a graph; returns the last value and the last change."""
-    first = pytensor.tensor.constant(np.asarray(start, float))
-    path = pytensor.scan(
-        lambda value, fixed: update(value, fixed).reshape(first.type.shape),
-        outputs_info=[first],
-        non_sequences=[given],
-        n_steps=_REPEATS,
-        return_updates=False,
-        **scan_options(),
-    )
-    return path[-1], path[-1] - path[-2]
+    return _Interpreted(inputs, outputs, logp)

@@ -24,11 +24,13 @@ class ClosedForm(Conditions):
     """Theta is ``root(E[left[i] * right[j]])``.
 
     Columns are grouped by the waves they vary in, so that a product of a wave-1 column and a
-    wave-2 column is never formed on the grid.
+    wave-2 column is never formed on the grid. An `iterative` root runs in NumPy alone.
     """
 
-    def __init__(self, left: Sequence[Array], right: Sequence[Array], root: Root) -> None:
-        self._shape, self._root = (len(left), len(right)), root
+    def __init__(
+        self, left: Sequence[Array], right: Sequence[Array], root: Root, iterative: bool = False
+    ) -> None:
+        self._shape, self._root, self._iterative = (len(left), len(right)), root, iterative
         self._symmetric = left is right
         lefts = _groups(left)
         rights = lefts if self._symmetric else _groups(right)
@@ -53,14 +55,14 @@ class ClosedForm(Conditions):
         with np.errstate(all="ignore"):
             return self._root(self._moments(joints), np)
 
-    def _slopes(self, joint: Array) -> Array:
+    def _slopes(self, moments: Array) -> Array:
         """Derivatives of theta in the moments, exact to rounding by the complex-step method."""
         steps = np.eye(self._shape[0] * self._shape[1]).reshape(-1, *self._shape)
-        moved = self._root(self._moments(joint[None]) + 1j * _STEP * steps, np)
+        moved = self._root(moments + 1j * _STEP * steps, np)
         return (moved.imag.T / _STEP).reshape(-1, *self._shape)
 
     def influence(self, joint: Array, theta: Array) -> Array:
-        slopes = self._slopes(joint)
+        slopes = self._slopes(self._moments(joint[None]))
         shape = common_shape(x[0] for _, _, a, b in self._blocks for x in (a, b))
         influence = np.zeros((len(slopes), *shape))
         for rows, columns, a, b in self._blocks:
@@ -96,7 +98,21 @@ class ClosedForm(Conditions):
                 position[columns[:, None], rows] = index.T
             position[rows[:, None], columns] = index
             start += len(products)
-        return self._root(pt.concatenate(pieces)[position], pt)
+        if not self._iterative:
+            return self._root(pt.concatenate(pieces)[position], pt)
+        from pymc_raking._callbacks import implicit_root
+
+        def jacobian(distinct: Array, _: Array) -> Array:
+            steps = np.eye(len(distinct))[np.unique(position)][:, position]
+            moved = self._root(distinct[position] + 1j * _STEP * steps, np)
+            slopes = np.zeros((len(theta), len(distinct)))
+            slopes[:, np.unique(position)] = moved.imag.T / _STEP
+            return slopes
+
+        def solve(distinct: Array) -> Array:
+            return self._root(distinct[position][None], np)
+
+        return implicit_root(solve, jacobian, pt.concatenate(pieces), (len(theta), start))
 
 
 def _groups(columns: Sequence[Array]) -> list[tuple[Array, Array]]:

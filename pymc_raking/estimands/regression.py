@@ -1,7 +1,6 @@
 """Cross-sectional, fixed-effects and random-effects regressions."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -54,10 +53,12 @@ def _solve(matrix: Any, vector: Any, xp: Any) -> Any:
     return xp.linalg.solve(matrix, vector)
 
 
-def _on_features(equations: Equations, names: list[str], root: Root) -> BoundTarget:
+def _on_features(
+    equations: Equations, names: list[str], root: Root, iterative: bool = False
+) -> BoundTarget:
     def on(cells: Cells) -> Conditions:
         features = equations.features(cells)
-        return ClosedForm(features, features, root)
+        return ClosedForm(features, features, root, iterative)
 
     return BoundTarget(names, on)
 
@@ -193,35 +194,28 @@ class RandomEffects(Estimand):
         # The sum and the difference of the two errors are uncorrelated.
         system = _LeastSquares([after + before, after - before], [second + first, second - first])
 
-        return _on_features(equations, [*names, "sigma2_e", "sigma2_u"], partial(_gls, system))
+        names = [*names, "sigma2_e", "sigma2_u"]
+        return _on_features(equations, names, lambda m, _: _gls(system, m), iterative=True)
 
 
-def _gls(system: _LeastSquares, m: Any, xp: Any) -> Any:
+def _gls(system: _LeastSquares, m: Array) -> Array:
     """Alternate between the coefficients and the ratio of the two equations' variances."""
+    between, within = products = system.products(m)
 
-    def fit(ratio: Any, m: Any) -> tuple[Any, Any, Any]:
-        between, within = products = system.products(m)
-        own = xp.linalg.solve(ratio * between[0] + within[0], ratio * between[1] + within[1])
-        row = xp.swapaxes(own, -1, -2)
+    def fit(ratio: Array) -> tuple[Array, Array, Array]:
+        own = np.linalg.solve(ratio * between[0] + within[0], ratio * between[1] + within[1])
+        row = np.swapaxes(own, -1, -2)
         of_sum, of_change = (yy - 2 * row @ xy + row @ xx @ own for xx, xy, yy in products)
         return own, of_sum, of_change
 
-    def update(ratio: Any, m: Any) -> Any:
-        _, of_sum, of_change = fit(ratio, m)
-        return of_change / of_sum
-
-    ratio: Any = np.full((1, 1), 0.3)
-    if xp is np:
-        for _ in range(_GLS_STEPS):
-            change = update(ratio, m) - ratio
-            ratio = ratio + change
-            if not (abs(change) > 1e-12 * abs(ratio)).any():
-                break
-    else:
-        from pymc_raking._graphs import repeat
-
-        ratio, change = repeat(update, ratio, m)
-    own, of_sum, of_change = fit(ratio, m)
+    ratio = np.full((1, 1), 0.3)
+    for _ in range(_GLS_STEPS):
+        of_sum, of_change = fit(ratio)[1:]
+        change = of_change / of_sum - ratio
+        ratio = ratio + change
+        if not (abs(change) > 1e-12 * abs(ratio)).any():
+            break
+    own, of_sum, of_change = fit(ratio)
     variances = [of_change[..., 0] / 2, (of_sum - of_change)[..., 0] / 4]
-    theta = xp.concatenate([system.coefficients(own), *variances], axis=-1)
-    return theta + xp.where((abs(change) > 1e-6 * abs(ratio))[..., 0], np.nan, 0.0)
+    theta = np.concatenate([system.coefficients(own), *variances], axis=-1)
+    return theta + np.where((abs(change) > 1e-6 * abs(ratio))[..., 0], np.nan, 0.0)

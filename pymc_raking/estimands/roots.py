@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.replace import graph_replace
 
 from pymc_raking._arrays import common_shape, flat, matrix_power, sum_to
-from pymc_raking._graphs import interpret, repeat
+from pymc_raking._callbacks import implicit_root
+from pymc_raking._graphs import interpret
 from pymc_raking._types import Array, Tensor
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.conditions import Conditions
@@ -161,15 +161,18 @@ class Roots(Conditions):
         centre = self._search(self._start, masses[usable].mean(axis=0)) if len(usable) else None
         for k in usable if centre else ():
             assert centre is not None
-            start, inverse, spread = centre
-            root = self._polish(start, masses[k], inverse, spread)
-            if root is None:
-                near = self._approach(start, masses[k], inverse, spread)
-                root = self._polish(near, masses[k], inverse, spread)
-            if root is None and (found := self._search(start, masses[k])):
-                root = found[0]
-            roots[k] = np.nan if root is None else root
+            roots[k] = self._root_near(*centre, masses[k])
         return roots @ self._transform.T
+
+    def _root_near(self, start: Array, inverse: Array, spread: Array, mass: Array) -> Array:
+        """The cheapest method that works, from the root for other masses; NaN if none does."""
+        root = self._polish(start, mass, inverse, spread)
+        if root is None:
+            near = self._approach(start, mass, inverse, spread)
+            root = self._polish(near, mass, inverse, spread)
+        if root is None and (found := self._search(start, mass)):
+            root = found[0]
+        return np.full(len(start), np.nan) if root is None else root
 
     @cached_property
     def _untransform(self) -> Array:
@@ -182,13 +185,10 @@ class Roots(Conditions):
     def symbolic(self, joint: Tensor, reference: Array, theta: Array) -> Tensor:
         start, masses = self._untransform @ theta, self._masses(reference[None])[0]
         inverse, influence = self._linearise(start, masses)
-        mass = joint.sum(axis=[k for k, size in enumerate(self._shape) if size == 1]).ravel()
-        data = [pt.constant(np.array(x)) for x in self._data]
-
-        def newton(own: Tensor, mass: Tensor) -> Tensor:
-            inputs = dict(zip(self._graph.inputs, [own, mass, *data], strict=True))
-            return own - inverse @ graph_replace(self._graph.equations, inputs, strict=False)
-
-        own, step = repeat(newton, start, mass)
-        settled = pt.all(abs(step) <= 1e-4 * np.sqrt(influence**2 @ masses))
-        return self._transform @ own + pt.switch(settled, 0.0, np.nan)
+        spread = np.sqrt(influence**2 @ masses)
+        return implicit_root(
+            lambda mass: self._transform @ self._root_near(start, inverse, spread, mass),
+            lambda mass, root: self._transform @ self._linearise(self._untransform @ root, mass)[1],
+            joint.sum(axis=[k for k, size in enumerate(self._shape) if size == 1]),
+            influence.shape,
+        )

@@ -1,5 +1,4 @@
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
@@ -10,13 +9,6 @@ from tests.densities.test_densities import custom, normal, normal_given_wave_1, 
 from tests.helpers import COV, model, survey
 
 MIXED = {"variables": ["d", "y"], "invariant": ["g", "age"]}
-
-
-@pytest.fixture(autouse=True)
-def uncompiled_loops():
-    """On PyTensor 2, a scan's body ignores the mode of the function around it."""
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        yield
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,128 @@
+"""A NumPy function as one node of a PyTensor graph, in every back end.
+
+An iteration written as a graph takes minutes to compile. This node takes a second.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile.mode import optdb
+from pytensor.gradient import grad_not_implemented
+from pytensor.graph.basic import Apply
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
+
+from pymc_raking._compat import DifferentiableOp
+from pymc_raking._internals import graph_njit, implements_in_numba
+from pymc_raking._types import Array, Tensor
+
+
+class Callback(DifferentiableOp):
+    """From a vector to one of length `size`. ``jacobian(x, function(x))`` is its derivative."""
+
+    gufunc_signature = "(m)->(n)"
+
+    def __init__(
+        self,
+        function: Callable[[Array], Array],
+        size: int,
+        jacobian: Callable[[Array, Array], Array] | None = None,
+    ) -> None:
+        self._function, self.size, self._jacobian = function, size, jacobian
+
+    def evaluate(self, x: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.array(self._function(np.asarray(x, float)), float).reshape(self.size)
+
+    def make_node(self, x: Tensor) -> Apply:
+        return Apply(self, [x.astype("float64")], [pt.tensor(dtype="float64", shape=(self.size,))])
+
+    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+        outputs[0][0] = self.evaluate(inputs[0])
+
+    def infer_shape(self, *arguments: Any) -> Any:
+        return [(self.size,)]
+
+    def slopes(self, length: int) -> "Callback":
+        """From `x` of that length and then the value, in one vector, to the flat Jacobian."""
+        jacobian = self._jacobian
+        if jacobian is None:
+            raise NotImplementedError("This target has first derivatives only.")
+        return Callback(lambda both: jacobian(both[:length], both[length:]), self.size * length)
+
+    def _matrix(self, x: Tensor, value: Tensor) -> Tensor:
+        return self.slopes(x.type.shape[0])(pt.concatenate([x, value])).reshape((self.size, -1))
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+        if self._jacobian is None:
+            return [grad_not_implemented(self, 0, inputs[0])]
+        return [(cotangents[0][:, None] * self._matrix(*inputs, *outputs)).sum(axis=0)]
+
+    def pushforward(self, inputs: Any, outputs: Any, tangents: Any) -> list[Tensor]:
+        return [(self._matrix(*inputs, *outputs) * tangents[0]).sum(axis=1)]
+
+
+def implicit_root(
+    solve: Callable[[Array], Array],
+    jacobian: Callable[[Array, Array], Array],
+    given: Tensor,
+    shape: tuple[int, int],
+) -> Tensor:
+    """A root found in NumPy, and differentiated by a `jacobian` of that shape."""
+
+    def root(x: Array) -> Array:
+        try:
+            return solve(x) if np.isfinite(x).all() else np.full(shape[0], np.nan)
+        except np.linalg.LinAlgError:  # a sampler rejects the point
+            return np.full(shape[0], np.nan)
+
+    def slopes(x: Array, value: Array) -> Array:
+        try:
+            return jacobian(x, value) if np.isfinite(value).all() else np.full(shape, np.nan)
+        except np.linalg.LinAlgError:
+            return np.full(shape, np.nan)
+
+    return Callback(root, shape[0], slopes)(pt.specify_shape(given.ravel(), shape[1]))
+
+
+@implements_in_numba(Callback)
+def _in_numba(op: Callback, **_: Any) -> tuple[Callable[..., Any], None]:
+    def evaluate(x: Array) -> Array:
+        return op.evaluate(x)
+
+    @graph_njit
+    def call(x: Array) -> Array:
+        with numba.objmode(value="float64[::1]"):
+            value = evaluate(x)
+        return value
+
+    return call, None
+
+
+def _in_jax(op: Callback, **_: Any) -> Callable[..., Any]:
+    import jax
+
+    @jax.custom_jvp
+    def call(x: Any) -> Any:
+        result = jax.ShapeDtypeStruct((op.size,), x.dtype)
+        return jax.pure_callback(op.evaluate, result, x, vmap_method="sequential")
+
+    @call.defjvp
+    def with_tangent(inputs: Any, tangents: Any) -> Any:
+        value = call(*inputs)
+        slopes = _in_jax(op.slopes(inputs[0].size))(jax.numpy.concatenate([*inputs, value]))
+        return value, slopes.reshape(op.size, -1) @ tangents[0]
+
+    return call
+
+
+@node_rewriter([Callback])
+def _load_jax_backend(fgraph: Any, node: Apply) -> None:
+    from pytensor.link.jax.dispatch import jax_funcify  # optional, and slow to import
+
+    jax_funcify.register(Callback)(_in_jax)
+
+
+optdb.register("callback_load_jax_backend", in2out(_load_jax_backend), "jax", position=0.5)
