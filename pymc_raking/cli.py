@@ -51,7 +51,7 @@ def _parser() -> argparse.ArgumentParser:
     several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "COLUMN"}
 
     add = fit.add_argument_group("panel").add_argument
-    add("--unit", required=True, metavar="COLUMN", help="respondent's id")
+    add("--unit", required=True, metavar="COLUMN", help="respondent's id, or several as A,B")
     add("--wave", required=True, metavar="COLUMN", help="wave of the interview")
     add("--variables", required=True, help="time-varying variables", **several)
     add("--invariant", help="time-invariant variables", **several)
@@ -121,9 +121,11 @@ def _run(arguments: argparse.Namespace, warnings: list[str]) -> str:
     if arguments.save and Path(arguments.save).resolve() == Path(arguments.file).resolve():
         raise DataError("--save would overwrite the data. Choose another file.")
 
-    panel = pr.Panel.from_long(
-        data, missing=arguments.missing, **{name: given[name] for name in _PANEL_OPTIONS}
-    )
+    options = {name: given[name] for name in _PANEL_OPTIONS}
+    for name in ("unit", "cluster", "stratum"):
+        if options[name] and options[name].casefold() not in (str(x).casefold() for x in data):
+            options[name] = options[name].split(",")
+    panel = pr.Panel.from_long(data, missing=arguments.missing, **options)
     density = getattr(pr, arguments.density.capitalize())() if arguments.density else None
     if arguments.log:
         density = pr.Chain(log=arguments.log)

@@ -35,14 +35,17 @@ def warn_of_far_numbers(name: str, numbers: Array) -> None:
         )
 
 
+def _is_usual_code(value: float) -> bool:
+    """Seven digits of a fraction are what a float32 holds."""
+    return bool(_USUAL_CODE.fullmatch(f"{value:.7g}" if value % 1 else f"{value:.0f}"))
+
+
 def _far_usual_codes(distinct: Array, counts: Array) -> Array:
     """Values such as -9 or 999 need only lie three standard deviations beyond the rest."""
     usual = np.zeros(len(distinct), bool)
     for end in (range(len(distinct)), range(len(distinct) - 1, -1, -1)):
         for k in end:
-            if not _USUAL_CODE.fullmatch(
-                f"{distinct[k]:.7g}" if distinct[k] % 1 else f"{distinct[k]:.0f}"
-            ):
+            if not _is_usual_code(distinct[k]):
                 break
             usual[k] = True
     if distinct[-1] == 9 and counts[-1] >= _HEAP and not np.isin((6, 7), distinct).any():
@@ -87,7 +90,7 @@ def warn_of_nonresponse_labels(name: str, levels: Sequence[Any]) -> None:
         for level in levels
         if isinstance(level, Label)
         and not isinstance(level.code, str)
-        and (level.code in (0, 7, 8, 9) or _USUAL_CODE.fullmatch(f"{level.code:.12g}"))
+        and (level.code in (0, 7, 8, 9) or _is_usual_code(level.code))
         and _NONRESPONSE.search(level)
     ]
     if suspects:

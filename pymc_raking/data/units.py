@@ -38,14 +38,7 @@ def assemble(frames: Sequence[pd.DataFrame], roles: Roles) -> Units:
         column = stack(name, [as_codes(x) for x in parts] if name == roles.weight else parts)
         if name in roles.measured and roles.missing.has_words(name):
             column = as_numbers(name, column)
-        own, later = (
-            pd.Series(
-                column.array.take(x, allow_fill=True),
-                dtype=column.dtype if column.dtype == object else None,
-            )
-            for x in (own_row, later_row)
-        )
-        return own, later
+        return _taken(column, own_row), _taken(column, later_row)
 
     answers = {name: both_rows(name) for name in roles.variables}
     fixed = {name: _first_value(name, *both_rows(name)) for name in roles.invariant}
@@ -64,15 +57,10 @@ def assemble(frames: Sequence[pd.DataFrame], roles: Roles) -> Units:
     own_values = {name: own for name, (own, _) in answers.items()} | fixed
     if not (role == STAYER).any():
         later_values = {name: later for name, (_, later) in answers.items()}
-        causes = [
-            *_empty_variables(own_values, ~fresh, "wave 1"),
-            *_empty_variables(later_values, later_row >= 0, "the panel's wave 2"),
-            *(
-                [f"{roles.weight!r} is zero for all of them."]
-                if (complete & returned).any()
-                else []
-            ),
-        ]
+        causes = _empty_variables(own_values, ~fresh, "wave 1")
+        causes += _empty_variables(later_values, later_row >= 0, "the panel's wave 2")
+        if (complete & returned).any():
+            causes.append(f"{roles.weight!r} is zero for all who answered twice.")
         ids_hint = f"Check that {roles.unit!r} is written the same way in both."
         raise DataError(
             f"There are no stayers: none of the {len(ids)} units has a weight and every variable "
@@ -83,8 +71,28 @@ def assemble(frames: Sequence[pd.DataFrame], roles: Roles) -> Units:
         hint = " ".join(causes) or "Each lacks a value, or has a weight of zero."
         warn(f"All {fresh.sum()} units of the refreshment sample are excluded. {hint}")
 
-    columns, values = {}, {}
-    in_panel = role != REFRESHMENT
+    columns, values = _encoded(roles, fixed, answers, keep, role)
+    weight = weight[keep] / weight[keep].max()
+    design = _design(fixed, roles, keep, fresh, ids)
+    sample = Sample(columns, values, role, np.ones(len(role)), weight, weight**2, design)
+    return Units(sample, _index(ids[keep], roles.unit), int((~keep).sum()))
+
+
+def _taken(column: pd.Series, rows: Array) -> pd.Series:
+    """Missing where a row is -1. Left to itself, pandas would turn labels into plain text."""
+    dtype = object if column.dtype == object else None
+    return pd.Series(column.array.take(rows, allow_fill=True), dtype=dtype)
+
+
+def _encoded(
+    roles: Roles,
+    fixed: Mapping[str, pd.Series],
+    answers: Mapping[str, tuple[pd.Series, pd.Series]],
+    keep: Array,
+    role: Array,
+) -> tuple[dict[str, Column], dict[str, Array]]:
+    """The columns, and their values for the units that are kept."""
+    columns, values, in_panel = {}, {}, role != REFRESHMENT
     for name in roles.invariant:
         values[name], levels, ordered = encode(name, fixed[name][keep], name in roles.discrete)
         columns[name] = Column(name, INVARIANT, levels, ordered)
@@ -99,16 +107,12 @@ def assemble(frames: Sequence[pd.DataFrame], roles: Roles) -> Units:
             column = Column(name, wave, levels, ordered)
             columns[column.name], values[column.name] = column, wave_values
         _check_levels(column, [first_answer[in_panel], second_answer, first_answer[~in_panel]])
-
-    weight = weight[keep] / weight[keep].max()
-    design = _design(fixed, roles, keep, fresh, ids)
-    sample = Sample(columns, values, role, np.ones(len(role)), weight, weight**2, design)
-    return Units(sample, _index(ids[keep], roles.unit), int((~keep).sum()))
+    return columns, values
 
 
 def _empty_variables(values: Mapping[str, pd.Series], rows: Array, where: str) -> list[str]:
     empty = [name for name, own in values.items() if rows.any() and own[rows].isna().all()]
-    return [f"{listing(empty)} has no values in {where}: fill it in or leave it out."] * bool(empty)
+    return [f"{name!r} has no values in {where}: fill it in or leave it out." for name in empty]
 
 
 def _check_levels(column: Column, samples: Sequence[Array]) -> None:
@@ -204,10 +208,8 @@ def _design(
                 f"{name!r} is missing for {lacking.sum()} units, such as "
                 f"{listing(ids[lacking], 3)}. Fill it in, or drop those units."
             )
-        by_sample = [as_ids(labels[rows].dropna()).unique() for rows in (~fresh, fresh)]
-        if message := respelled_ids(
-            name, by_sample[0], by_sample[1], "the samples do not share them"
-        ):
+        in_panel, in_fresh = (as_ids(labels[rows].dropna()).unique() for rows in (~fresh, fresh))
+        if message := respelled_ids(name, in_panel, in_fresh, "the samples do not share them"):
             warn(message)
     # A cluster counts towards the variance even if none of its units is usable.
     placed = _all_present(list(named.values())) if roles.cluster is not None else keep

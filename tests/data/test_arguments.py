@@ -1,5 +1,7 @@
 """Arguments of the types that people have at hand, and data that is not what it seems."""
 
+import json
+
 import joblib
 import numpy as np
 import pandas as pd
@@ -7,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_raking as pr
+from pymc_raking.cli import main
 from tests.data.test_labels import coded, separately
 from tests.helpers import COV, assert_same_fit, model, panel, survey
 
@@ -36,6 +39,18 @@ def test_keys_of_several_columns(data, tmp_path):
     pd.testing.assert_series_equal(pr.load(tmp_path / "fit.nc").weights, fit.weights)
     with pytest.raises(pr.DataError, match=r"1 rows in wave 1 have no 'household and person'"):
         pr.Panel.from_long(data.assign(person=[None, *data["person"][1:]]), wave="wave", **roles)
+
+
+def test_the_command_takes_a_key_of_several_columns(data, tmp_path, capsys):
+    data.to_csv(tmp_path / "a.csv", index=False)
+    keys = ["--unit", "household,person", "--cluster", "stratum,block", "--wave", "wave"]
+    assert (
+        main(["fit", str(tmp_path / "a.csv"), *keys, "--variables", "y", "--mean", "y_2", "--json"])
+        == 0
+    )
+    (row,) = json.loads(capsys.readouterr().out)["parameters"]
+    expected = model(data, cluster="psu").fit(pr.Mean("y_2"))
+    assert row["std_error"] == pytest.approx(expected.std_errors.iloc[0])
 
 
 def test_a_column_given_by_its_values(data):

@@ -1,7 +1,7 @@
 """Files in which one column, row or byte could mislead the reader about the rest."""
 
 import datetime
-from types import SimpleNamespace
+import gzip
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,8 @@ import pytest
 
 import pymc_raking as pr
 from tests.data.test_files import read
+from tests.helpers import panel, survey
+from tests.pages import ROOT
 
 WAGES = [2.519, 3.104, 1.87]
 
@@ -49,8 +51,6 @@ def test_a_workbook_keeps_its_numbers_whatever_the_decimal_mark(tmp_path):
 
 
 def test_a_word_among_decimal_commas(tmp_path):
-    from tests.helpers import panel, survey
-
     data = survey(200)[["id", "wave", "y"]].assign(y=lambda x: x["y"].mask(x.index % 9 == 0))
     data.to_csv(tmp_path / "a.csv", sep=";", decimal=",", na_rep="k.A.", index=False)
     own = panel(pr.read_table(tmp_path / "a.csv"), missing="k.A.")
@@ -74,6 +74,9 @@ def test_headers_of_numbers_and_rows_that_are_no_header(tmp_path):
     ]
     with pytest.warns(pr.RakingWarning, match="Line 1.*looks like a row of data"):
         read(tmp_path, "1,1.5,a\n2,2.5,b\n3,3.5,a\n")
+    for rows in ("a,b,c,d\ne,f,g,h\n", "1,refused,1.5,a\n2,7,2.5,b\n3,8,3.5,c\n"):
+        with pytest.warns(pr.RakingWarning, match="Line 2.*a line above it"):
+            read(tmp_path, f",id,,status\n{rows}")
     with pytest.warns(pr.RakingWarning, match="may be a title"):
         assert len(read(tmp_path, "id,,\n1,1.5,a\n2,2.5,b\n")) == 2
 
@@ -187,18 +190,17 @@ def test_a_file_that_is_cut_off(tmp_path, kind):
         pr.read_table(path)
 
 
-def test_a_sas_catalog_beside_the_data(tmp_path, monkeypatch):
-    path = tmp_path / "a.xpt"
-    pyreadstat.write_xport(pd.DataFrame({"y": [1, 0]}), str(path), variable_format={"y": "YESNO8."})
-    (tmp_path / "FORMATS.sas7bcat").write_bytes(b"damaged")
-    with pytest.raises(pr.DataError, match=r"FORMATS\.sas7bcat, cannot be read"):
-        pr.read_table(path)
-
-    def read_catalog(name, encoding):  # no library writes a catalog
-        labels = {0.0: "no", 1.0: "yes" if "FORMATS" in name else "own"}
-        return None, SimpleNamespace(value_labels={"YESNO": labels})
-
-    monkeypatch.setattr(pyreadstat, "read_sas7bcat", read_catalog)
-    assert pr.read_table(path)["y"].tolist() == ["yes", "no"]
-    (tmp_path / "a.sas7bcat").touch()
-    assert pr.read_table(path)["y"].tolist() == ["own", "no"]
+@pytest.mark.parametrize("catalog", ["a.sas7bcat", "formats.sas7bcat", "FORMATS.SAS7BCAT"])
+def test_a_sas_catalog_beside_the_data(tmp_path, catalog):
+    """The two fixtures were written with the ReadStat library, and hold the codes 2, 9 and 1."""
+    for name, kind in (("a.sas7bdat", "sas7bdat"), (catalog, "sas7bcat")):
+        packed = (ROOT / "tests" / "fixtures" / f"mood.{kind}.gz").read_bytes()
+        (tmp_path / name).write_bytes(gzip.decompress(packed))
+    frame = pd.DataFrame({"y": [2, 9, 1]})
+    pyreadstat.write_xport(frame, str(tmp_path / "a.xpt"), variable_format={"y": "MOOD8."})
+    for path in (tmp_path / "a.sas7bdat", tmp_path / "a.xpt"):
+        assert pr.read_table(path)["y"].tolist() == ["très bien", "refused", "low"]
+        assert list(pr.read_table(path, missing=[9])["y"].cat.categories) == ["low", "très bien"]
+    (tmp_path / catalog).write_bytes(b"damaged")
+    with pytest.raises(pr.DataError, match=f"{catalog}, cannot be read"):
+        pr.read_table(tmp_path / "a.sas7bdat")

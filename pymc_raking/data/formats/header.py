@@ -26,6 +26,9 @@ def header_position(rows: Sequence[Row]) -> int:
     if full is not None:
         below = [cells for cells in head[full + 1 :] if len(cells) == width]
         if not _looks_like_data(head[full], below):
+            above = [cells for cells in head[:full] if len(cells) == width]
+            if any(map(_could_be_names, above)) and not _is_surely_names(head[full], below):
+                _warn_of_doubt(rows[full], "the names may be in a line above it")
             return full
         for position in range(full - 1, -1, -1):
             if len(head[position]) == width and not _looks_like_data(head[position], below):
@@ -76,6 +79,17 @@ def _looks_like_data(cells: Cells, below: Sequence[Cells]) -> bool:
     if len(numbers) == sum(not _is_blank(cell) for cell in cells):
         return True
     return recurs or (bool(numbers) and not _name_waves(numbers))
+
+
+def _could_be_names(cells: Cells) -> bool:
+    filled = [cell for cell in cells if cell]
+    return len(filled) > 1 and not any(map(_is_numeric, filled))
+
+
+def _is_surely_names(cells: Cells, below: Sequence[Cells]) -> bool:
+    """It has no numbers but those of waves, while the rows under it have some."""
+    numbers = [str(cell) for cell in cells if _is_numeric(cell)]
+    return _name_waves(numbers) and any(_is_numeric(cell) for row in below for cell in row)
 
 
 def _name_waves(numbers: Sequence[str]) -> bool:

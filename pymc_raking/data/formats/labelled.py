@@ -11,7 +11,7 @@ import pandas as pd
 
 from pymc_raking.data.formats.columnwise import read_around_bad_columns
 from pymc_raking.data.formats.encodings import AS_BYTES, Decoder, python_codec
-from pymc_raking.data.labels import Codebook, as_codes, labels_in, replaced, with_labels
+from pymc_raking.data.labels import Codebook, replaced, with_labels
 from pymc_raking.data.missing import MissingCodes
 from pymc_raking.errors import DataError, collecting_warnings, first_line
 
@@ -40,14 +40,17 @@ def read_labelled(
     for name, codes in contents.frame.items():
         codebook = contents.codebooks.get(name, {})
         values = codes.mask(codes.isin([""])).infer_objects()
-        if values.isin(list(codebook)).any():
-            values = missing.mask(name, with_labels(values, codebook), maybe_id=True)
-            in_use = labels and any(label.in_codebook for label in labels_in(values))
-            values = as_codes(values) if values.notna().any() else values.astype(float)
-            columns[name] = with_labels(values, codebook) if in_use else values
-        else:
-            columns[name] = missing.mask(name, values, maybe_id=True)
+        shown = _shown(values, codebook)
+        masked = missing.mask(name, shown, maybe_id=True)
+        if masked is not shown:
+            values = values.mask(masked.isna())
+            shown = _shown(values, codebook)
+        columns[name] = shown if labels else values
     return pd.DataFrame(columns)
+
+
+def _shown(codes: pd.Series, codebook: Codebook) -> pd.Series:
+    return with_labels(codes, codebook) if codes.isin(list(codebook)).any() else codes
 
 
 def _decoded(file: Path, encoding: str | None) -> _Contents:
@@ -110,8 +113,7 @@ def _read(file: Path, encoding: str | None, *, all_or_nothing: bool = False) -> 
     if reader in _SAS_READERS and any(meta.variable_to_label.values()):
         formats = _sas_formats(file, encoding)
         codebooks = {
-            name: formats.get(_FORMAT_WIDTH.sub("", own, count=1).upper(), {})
-            for name, own in meta.variable_to_label.items()
+            name: formats.get(_format_name(own), {}) for name, own in meta.variable_to_label.items()
         }
     return _Contents(frame, codebooks, meta.file_encoding)
 
@@ -135,4 +137,9 @@ def _sas_formats(file: Path, encoding: str | None) -> dict[str, Codebook]:
             f"Its value labels, in {catalog.name}, cannot be read ({first_line(error)}). Replace "
             "that file, or move it away to keep the codes."
         ) from error
-    return {name.upper(): codebook for name, codebook in formats.items()}
+    return {_format_name(name): codebook for name, codebook in formats.items()}
+
+
+def _format_name(written: str) -> str:
+    """Without the width that a variable adds, as in ``yesno8.``."""
+    return _FORMAT_WIDTH.sub("", written, count=1).upper()
