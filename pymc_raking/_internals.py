@@ -4,11 +4,13 @@
 a function is called, so that raking arrays needs no PyTensor.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from importlib import import_module
+from threading import RLock
 from typing import Any
 
-from pymc_raking._types import Tensor
+from pymc_raking._types import Array, Tensor
 
 #: Numba's options for a function that only compiled code calls, and that counts no references.
 BARE_KERNEL = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
@@ -16,6 +18,9 @@ BARE_KERNEL = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": Tr
 REJECT_BAD_PARAMETERS = "local_check_parameter_to_ninf_switch"
 #: PyMC asks for one of these rewrites whenever it compiles.
 PYMC_COMPILES = (REJECT_BAD_PARAMETERS, "local_remove_check_parameter")
+
+
+_patching = RLock()
 
 
 def vectorizes(op_type: type) -> Callable[[Any], Any]:
@@ -53,8 +58,41 @@ def generators_of(draws: Sequence[Tensor]) -> list[Any]:
     return find_rng_nodes(draws)
 
 
-def namespace(name: str) -> Any:
-    """A model that lends its name to those inside it, whose variables would be ``name::::x``."""
+class _Starts(dict[Tensor, Any]):
+    """PyMC will not copy a model that has starting `values`, so these are kept out of sight."""
+
+    def values(self) -> Any:
+        return dict.fromkeys(self).values()
+
+
+def suggest_starts(model: Any, starts: Mapping[str, Array]) -> None:
+    """As `set_initval`, but `pm.do`, `pm.observe` and `copy` still work, and drop them."""
+    given = {model[name]: value for name, value in starts.items()}
+    model.rvs_to_initial_values = _Starts({**model.rvs_to_initial_values, **given})
+
+
+@contextmanager
+def data_from_tensors(evaluate: Callable[[Tensor], Array]) -> Iterator[None]:
+    """Lets `pm.Data` take a tensor, which it would refuse, by its value."""
+    from pytensor.graph.basic import Variable
+
+    module: Any = import_module("pymc.data")
+    with _patching:
+        convert = module.convert_data
+        module.convert_data = lambda x: convert(evaluate(x) if isinstance(x, Variable) else x)
+        try:
+            yield
+        finally:
+            module.convert_data = convert
+
+
+@contextmanager
+def namespace(name: str) -> Iterator[Any]:
+    """A model that lends its name to the variables of the models inside it.
+
+    PyMC would call those ``name::::x``. It lends it to their dims too, where the model around it
+    has other dims of the same names.
+    """
     import pymc as pm
 
     class Namespace(pm.Model):
@@ -69,7 +107,20 @@ def namespace(name: str) -> Any:
                 model.name = f"{self.name}::{model.name}".removesuffix("::")
             return ""
 
-    return Namespace(name=name)
+    with Namespace(name=name) as inside:
+        root, earlier = inside.root, set(inside.root.named_vars)
+        inside._coords, inside._dim_lengths = {}, {}
+        yield inside
+    renamed = {}
+    for dim, labels in inside.coords.items():
+        clashes = dim in root.coords and (labels is None or labels != root.coords[dim])
+        renamed[dim] = f"{name}::{dim}" if clashes else dim
+        inside.dim_lengths[dim].name = f"{name}::{dim}"
+        root.coords.setdefault(renamed[dim], labels)
+        root.dim_lengths.setdefault(renamed[dim], inside.dim_lengths[dim])
+    for variable in set(root.named_vars_to_dims) - earlier:
+        dims = root.named_vars_to_dims[variable]
+        root.named_vars_to_dims[variable] = tuple(renamed.get(dim, dim) for dim in dims)
 
 
 class _Linked:

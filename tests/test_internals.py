@@ -20,6 +20,7 @@ from tests.pages import ROOT
 PRIVATE = re.compile(
     r"(pytensor|numba|pymc)(\.\S+)? import (.*[ (])?_\w|numba\.core|llvmlite|link\.numba|pytensorf"
     r"|shape_utils|_nrt|no_c\w+_wrapper|get_compile_result|call_conv|\"local_\w+\"|\(pm\.Model\):"
+    r"|convert_data|rvs_to_initial_values|_dim_lengths"
 )
 
 
@@ -94,6 +95,27 @@ def test_pymc_reads_a_model_prefix_as_the_namespace_expects():
         with pm.Model("own"):
             pm.Normal("b")
     assert list(root.named_vars) == ["stayers::a", "stayers::own::b"]
+
+
+def test_pymc_takes_a_namespaces_coords_from_its_parent():
+    root = pm.Model(coords={"row": [1, 2], "region": ["a"]})
+    with root, _internals.namespace("own"), pm.Model(coords={"row": [1, 2, 3], "region": ["a"]}):
+        pm.Normal("x", dims=("row", "region"))
+    assert root.coords == {"row": (1, 2), "region": ("a",), "own::row": (1, 2, 3)}
+    assert root.named_vars_to_dims == {"own::x": ("own::row", "region")}
+
+
+def test_pymc_uses_suggested_starts_and_still_copies_the_model():
+    with pm.Model() as built:
+        pm.Normal("x")
+    _internals.suggest_starts(built, {"x": np.array(3.0)})
+    assert built.initial_point() == {"x": 3}
+    assert built.copy().initial_point() == {"x": 0}
+
+
+def test_pymc_data_converts_its_value_through_convert_data():
+    with pm.Model(), _internals.data_from_tensors(lambda tensor: np.ones(2)):
+        assert pm.Data("x", pt.dvector()).get_value().tolist() == [1, 1]
 
 
 def test_pytensor_scalar_ops_keep_their_names():
