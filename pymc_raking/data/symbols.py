@@ -23,10 +23,9 @@ class Symbols(Mapping[str, Tensor]):
             self.tensors[column] = self._make(column)
         return self.tensors[column]
 
-    def warn_of_unordered(self, outputs: Sequence[Tensor], use: str, least_levels: int = 2) -> None:
-        """Positions among levels without an order may index or be compared, but enter no sum."""
-        guessed = [x for x in self.tensors if not x.ordered and x.size >= least_levels]
-        summed = [x for x in guessed if _used_as_number(self.tensors[x], outputs)]
+    def warn_of_unordered(self, outputs: Sequence[Tensor], use: str) -> None:
+        guessed = [x for x in self.tensors if not x.ordered]
+        summed = [x for x in guessed if used_as_number(self.tensors[x], outputs)]
         for column in {column.variable: column for column in summed}.values():
             column.warn_if_unordered(use)
 
@@ -40,7 +39,8 @@ class Symbols(Mapping[str, Tensor]):
         return len(self._scope)
 
 
-def _used_as_number(positions: Tensor, outputs: Sequence[Tensor]) -> bool:
+def used_as_number(positions: Tensor, outputs: Sequence[Tensor]) -> bool:
+    """Whether level positions do more in a graph than index, or be compared for equality."""
     import pytensor.scalar as ps
     from pytensor.graph.traversal import ancestors
     from pytensor.tensor.elemwise import DimShuffle
