@@ -4,7 +4,10 @@ An iteration written as a graph takes minutes to compile. This node takes a seco
 """
 
 from collections.abc import Callable
+from itertools import count
 from typing import Any
+from weakref import WeakValueDictionary
+from zlib import crc32
 
 import numba
 import numpy as np
@@ -18,19 +21,24 @@ from pymc_raking._compat import DifferentiableOp
 from pymc_raking._internals import graph_njit, implements_in_numba
 from pymc_raking._types import Array, Tensor
 
+#: Compiled code holds only a key to this, so that Numba can cache it.
+_BY_KEY: WeakValueDictionary[str, "Callback"] = WeakValueDictionary()
+
 
 class Callback(DifferentiableOp):
-    """From a vector to one of length `size`. ``jacobian(x, function(x))`` is its derivative."""
+    """From a vector to one like `example`. ``jacobian(x, function(x))`` is its derivative."""
 
     gufunc_signature = "(m)->(n)"
 
     def __init__(
         self,
         function: Callable[[Array], Array],
-        size: int,
+        example: Array,
         jacobian: Callable[[Array, Array], Array] | None = None,
     ) -> None:
-        self._function, self.size, self._jacobian = function, size, jacobian
+        self._function, self._jacobian, self.size = function, jacobian, example.size
+        self.fingerprint = crc32(example.tobytes())
+        self._slopes: dict[int, Callback] = {}
 
     def evaluate(self, x: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -50,7 +58,10 @@ class Callback(DifferentiableOp):
         jacobian = self._jacobian
         if jacobian is None:
             raise NotImplementedError("This target has first derivatives only.")
-        return Callback(lambda both: jacobian(both[:length], both[length:]), self.size * length)
+        if length not in self._slopes:
+            example = np.full(self.size * length, self.fingerprint)
+            self._slopes[length] = Callback(lambda x: jacobian(x[:length], x[length:]), example)
+        return self._slopes[length]
 
     def _matrix(self, x: Tensor, value: Tensor) -> Tensor:
         return self.slopes(x.type.shape[0])(pt.concatenate([x, value])).reshape((self.size, -1))
@@ -68,9 +79,11 @@ def implicit_root(
     solve: Callable[[Array], Array],
     jacobian: Callable[[Array, Array], Array],
     given: Tensor,
-    shape: tuple[int, int],
+    length: int,
+    example: Array,
 ) -> Tensor:
-    """A root found in NumPy, and differentiated by a `jacobian` of that shape."""
+    """A root like `example`, found in NumPy from the `length` numbers that are `given`."""
+    shape = len(example), length
 
     def root(x: Array) -> Array:
         try:
@@ -84,21 +97,25 @@ def implicit_root(
         except np.linalg.LinAlgError:
             return np.full(shape, np.nan)
 
-    return Callback(root, shape[0], slopes)(pt.specify_shape(given.ravel(), shape[1]))
+    return Callback(root, example, slopes)(pt.specify_shape(given.ravel(), length))
+
+
+def _evaluate(key: str, x: Array) -> Array:
+    return _BY_KEY[key].evaluate(x)
 
 
 @implements_in_numba(Callback)
-def _in_numba(op: Callback, **_: Any) -> tuple[Callable[..., Any], None]:
-    def evaluate(x: Array) -> Array:
-        return op.evaluate(x)
+def _in_numba(op: Callback, **_: Any) -> tuple[Callable[..., Any], str]:
+    keys = (f"callback_{op.fingerprint}_{number}" for number in count())
+    key = next(key for key in keys if _BY_KEY.setdefault(key, op) is op)
 
     @graph_njit
     def call(x: Array) -> Array:
         with numba.objmode(value="float64[::1]"):
-            value = evaluate(x)
+            value = _evaluate(key, x)
         return value
 
-    return call, None
+    return call, key
 
 
 def _in_jax(op: Callback, **_: Any) -> Callable[..., Any]:

@@ -5,30 +5,42 @@ from typing import Any
 
 import numpy as np
 
+from pymc_raking._internals import suggest_starts
 from pymc_raking._types import Array, Tensor
-from pymc_raking.densities.factor import Factor
+from pymc_raking.data.sample import Sample
+from pymc_raking.densities.factor import UNSCALED, Factor
+from pymc_raking.densities.observed import Observations
 from pymc_raking.errors import DataError
 
 #: Draws of each factor's gamma, chain after chain.
 Gammas = Mapping[Factor, Array]
 
 
-def declare_all(factors: Sequence[Factor]) -> tuple[Any, dict[Factor, Tensor]]:
-    """One PyMC model of the factors, and their parameters."""
+def declare_all(
+    factors: Sequence[Factor], sample: Sample, *, chained: bool = True
+) -> tuple[Any, dict[Factor, Tensor]]:
+    """One PyMC model of the factors on the sample's rows, and their parameters.
+
+    It starts at the estimates.
+    """
     import pymc as pm
 
+    by_source = {x: Observations(x, rows, chained) for x, rows in sample.sources.items()}
     with pm.Model(model=None) as model:
-        parameters = {factor: factor.declare() for factor in factors}
+        parameters = {factor: factor.declare(by_source[factor.source]) for factor in factors}
+    suggest_starts(model, _starting_values(factors, model))
     return model, parameters
 
 
-def starting_values(factors: Sequence[Factor], model: Any) -> dict[str, Array]:
+def _starting_values(factors: Sequence[Factor], model: Any) -> dict[str, Array]:
     """The estimates as values of the model's free variables."""
     free = {rv.name for rv in model.free_RVs}
     start: dict[str, Array] = {}
     for factor in (factor for factor in factors if factor.problem is None):
         start |= {
-            name: x[0] for name, x in factor.to_named(interior(factor)).items() if name in free
+            name: x[0].astype(model[name].dtype)
+            for name, x in factor.to_named(interior(factor)).items()
+            if name in free
         }
     return start
 
@@ -38,13 +50,7 @@ def interior(factor: Factor) -> Array:
     return np.where(factor.estimate == 0, 0.01, factor.estimate)[None]
 
 
-def run_nuts(factors: Sequence[Factor], **options: Any) -> Any:
-    """Sample the factors' joint model with `pm.sample`."""
-    model, _ = declare_all(factors)
-    return sample_model(model, starting_values(factors, model), **options)
-
-
-def sample_model(model: Any, start: Mapping[str, Array], **options: Any) -> Any:
+def sample_model(model: Any, **options: Any) -> Any:
     import pymc as pm
 
     if not options.get("return_inferencedata", True):
@@ -55,7 +61,20 @@ def sample_model(model: Any, start: Mapping[str, Array], **options: Any) -> Any:
     defaults = {"nuts_sampler": "pymc", "tune": 500, "compute_convergence_checks": False}
     if options.get("nuts_sampler", "pymc") == "pymc":
         defaults["init"] = "adapt_diag"  # jitter would swap a mixture's components
-    return pm.sample(model=model, **(defaults | {"initvals": start} | options))
+    return pm.sample(model=model, **(defaults | options))
+
+
+def named_draws(gammas: Gammas) -> dict[str, Array]:
+    """The factors' variables, each beside its version in the data's own units."""
+    found: dict[str, Array] = {}
+    for factor, draws in gammas.items():
+        named = factor.to_named(draws)
+        found |= named | {name + UNSCALED: x for name, x in factor.unscaled(named).items()}
+    return found
+
+
+def has_draws(factor: Factor, posterior: Any) -> bool:
+    return all(name in posterior for name in factor.to_named(factor.estimate[None]))
 
 
 def read_draws(factors: Sequence[Factor], posterior: Any) -> dict[Factor, Array]:

@@ -11,7 +11,11 @@ import numpy as np
 from pymc_raking._arrays import scaled_inverse, sum_to
 from pymc_raking._types import Array, Points, Tensor
 from pymc_raking.data.sample import SOURCE_LABELS, Column, Rows
+from pymc_raking.densities.observed import Observations
 from pymc_raking.errors import RakingError, listing
+
+#: Ends the name of a variable that is another in the data's own units.
+UNSCALED = "_unscaled"
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,10 @@ class Support:
     count: bool = False
     #: The tails may be heavier than a Gaussian's.
     heavy: bool = False
+    #: Values that have a probability of their own, such as zero or a top code.
+    atoms: tuple[float, ...] = ()
+    #: The bounds at which the density does not fall to zero, as a truncated one's does not.
+    abrupt: tuple[float, ...] = ()
 
 
 class Factor(ABC):
@@ -37,6 +45,8 @@ class Factor(ABC):
     problem: RakingError | None = None
     #: Whether `draw` is available.
     conjugate = False
+    #: Whether the density is sure to total one.
+    normalised = True
 
     def __init__(
         self, source: str, responses: Sequence[Column], parents: Sequence[Column], rows: Rows
@@ -66,8 +76,8 @@ class Factor(ABC):
         """Minus the Hessian of the weighted log-likelihood."""
 
     @abstractmethod
-    def declare(self) -> Tensor:
-        """Add priors and likelihood to the current PyMC model, and return the parameters."""
+    def declare(self, observations: Observations) -> Tensor:
+        """Add priors and observed variables to the current PyMC model; return the parameters."""
 
     @abstractmethod
     def symbolic_log_density(self, parameters: Tensor, at: Any) -> Tensor:
@@ -80,6 +90,14 @@ class Factor(ABC):
     @abstractmethod
     def from_named(self, draws: Mapping[str, Array]) -> Array:
         """The inverse of `to_named`."""
+
+    def unscaled(self, named: Mapping[str, Any]) -> dict[str, Any]:
+        """Variables on a standardised scale, as draws or as tensors, in the data's own units."""
+        return {}
+
+    def log_densities(self, gammas: Array, points: Points) -> dict[str, Array]:
+        """`log_density` as one term for each response, given the responses before it."""
+        return {self.responses[0].name: self.log_density(gammas, self.prepare(points))}
 
     def scores(self, gamma: Array, at: Any) -> Array:
         """Shape (parameters, *points). A factor provides this, or both `pull` and `push`."""
@@ -131,8 +149,8 @@ class Factor(ABC):
     def _inverse_information(self) -> Array:
         return scaled_inverse(self.information(self.estimate))
 
-    def _declare_likelihood(self, parameters: Tensor) -> None:
+    def _declare_unscaled(self, named: Mapping[str, Tensor]) -> None:
         import pymc as pm
 
-        logp = self.symbolic_log_density(parameters, self.at_rows)
-        pm.Potential(f"{self.name}_likelihood", (self.rows.weight * logp).sum())
+        for name, value in self.unscaled(named).items():
+            pm.Deterministic(name + UNSCALED, value, dims=tuple(self.dims[name]))

@@ -127,6 +127,7 @@ class Gaussian(Chain):
     ----------
     prior_weight : float
         Respondents' worth of normal-inverse-gamma prior, centred on independent standard normals.
+        The default stands for a prior that is as weak, but has scales that suit the data.
     priors, standardize
         As in `Chain`. Parameters are named ``..._coef`` and ``..._variance``.
 
@@ -191,7 +192,8 @@ class Custom(Family):
         Takes a mapping from names to PyTensor vectors and returns a ``pm.Model`` that observes
         each time-varying variable. For one wave the names are ``y`` (or ``y_1``); for the stayers
         ``y_1`` and ``y_2``, and the model may observe wave 2 alone, given wave 1. Invariant
-        variables are there to condition on. Discrete variables hold positions in `Panel.levels`.
+        variables are there to condition on. Discrete variables hold positions in `Panel.levels`,
+        and ``data.numbers(name)`` gives a numeric one's own values.
 
     Examples
     --------

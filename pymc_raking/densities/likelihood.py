@@ -2,6 +2,7 @@
 
 import warnings
 from abc import ABC
+from contextlib import suppress
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from pymc_raking.densities.factor import Factor
 from pymc_raking.errors import ConvergenceError
 
 _ROUNDS = 5
+_RESTARTS = 6
 
 
 class NumericalFactor(Factor, ABC):
@@ -20,33 +22,57 @@ class NumericalFactor(Factor, ABC):
     directions that change the density, scaled to about one standard error.
     """
 
-    def maximise(self, start: Array, labels: list[str]) -> None:
-        """Set `estimate`, or else `problem`."""
-        from scipy.optimize import minimize
+    def maximise_from_any_start(self, start: Array, labels: list[str]) -> None:
+        """As `maximise`. No gradient would ever part a mixture's components that start alike."""
+        rng = np.random.default_rng(0)
+        if not (self._is_finite_at(start) and self._is_degenerate(start, rng)):
+            self.maximise(start, labels)
+            return
+        # Within these directions the components stay alike, and find the data's scale.
+        symmetric, trials = self._climbed(start, self.basis(start)), []
+        for _ in range(_RESTARTS):
+            self.problem = None
+            with suppress(ConvergenceError), np.errstate(all="ignore"):
+                restart = self._jittered(symmetric, rng)
+                self.maximise(restart, labels, self.basis(restart))
+                estimate = self.estimate
+                trials.append((self.problem is None, self.total(estimate), estimate, self.problem))
+        if not trials:
+            self.maximise(start, labels)
+            return
+        *_, self.estimate, self.problem = max(trials, key=lambda trial: trial[:2])
 
+    def _jittered(self, gamma: Array, rng: np.random.Generator) -> Array:
+        """Moved by half of what one respondent could tell apart."""
+        information = np.diag(self._outer_product(gamma)) / self.rows.weight.sum()
+        spread = np.where(information > 0, information, 1) ** -0.5
+        # A share of identical components has no effect, and its information is only rounding.
+        loss = [self.total(gamma) - self.total(gamma + step) for step in np.diag(spread)]
+        spread = np.where(
+            np.abs(loss) > 1e-3 * self.rows.weight.sum(), spread, np.minimum(spread, 1)
+        )
+        return gamma + spread / 2 * rng.standard_normal(len(gamma))
+
+    def _is_degenerate(self, gamma: Array, rng: np.random.Generator) -> bool:
+        """Whether fewer directions change the density here than they do nearby."""
+        with np.errstate(all="ignore"):
+            nearby = self._jittered(gamma, rng)
+            return self.basis(gamma).shape[1] < self.basis(nearby).shape[1]
+
+    def maximise(self, start: Array, labels: list[str], basis: Array | None = None) -> None:
+        """Set `estimate`, or else `problem`."""
         self.estimate = start
-        if not (np.isfinite(self.total(start)) and np.isfinite(self._gradient(start)).all()):
+        if not self._is_finite_at(start):
             raise ConvergenceError(
                 f"The likelihood of {self}, or its gradient, is not finite at the start. Check "
                 "that the data lie in the distribution's support, and set initval= on "
                 "its parameters."
             )
-        basis = np.eye(len(start)) / np.sqrt(self.rows.weight.sum())
+        if basis is None or not basis.size:
+            basis = np.eye(len(start)) / np.sqrt(self.rows.weight.sum())
         for _ in range(_ROUNDS):
-
-            def objective(step: Array, basis: Array = basis) -> tuple[float, Array]:
-                gamma = self.estimate + basis @ step
-                total = self.total(gamma)
-                if not np.isfinite(total):
-                    return np.inf, np.zeros_like(step)
-                return -total, -self._gradient(gamma) @ basis
-
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("ignore")  # line searches overshoot; the end is checked below
-                found = minimize(
-                    objective, np.zeros(basis.shape[1]), jac=True, options={"maxiter": 300}
-                )
-                self.estimate = self.estimate + basis @ found.x
+            self.estimate = self._climbed(self.estimate, basis)
+            with np.errstate(all="ignore"):
                 basis = self.basis(self.estimate)
                 if self._polish(basis):
                     self._check_interior(labels)
@@ -56,6 +82,29 @@ class NumericalFactor(Factor, ABC):
             "edge of its range. Set initval= near the answer, use a simpler family, or use "
             "model.sample, whose priors keep it finite."
         )
+
+    def _is_finite_at(self, gamma: Array) -> bool:
+        return bool(np.isfinite(self.total(gamma)) and np.isfinite(self._gradient(gamma)).all())
+
+    def _climbed(self, start: Array, basis: Array) -> Array:
+        """The best point that a quasi-Newton search finds along the columns of `basis`."""
+        from scipy.optimize import minimize
+
+        def objective(step: Array) -> tuple[float, Array]:
+            gamma = start + basis @ step
+            total = self.total(gamma)
+            if not np.isfinite(total):
+                return np.inf, np.zeros_like(step)
+            return -total, -self._gradient(gamma) @ basis
+
+        if not basis.size:
+            return start
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")  # line searches overshoot; callers check the end
+            found = minimize(
+                objective, np.zeros(basis.shape[1]), jac=True, options={"maxiter": 300}
+            )
+        return start + basis @ found.x
 
     def information(self, gamma: Array) -> Array:
         basis = self.basis(gamma)

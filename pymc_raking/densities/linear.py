@@ -1,8 +1,8 @@
 """A normal regression of one continuous column, or of its logarithm."""
 
 from collections.abc import Mapping
-from functools import partial
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,8 @@ from pymc_raking._arrays import mean_and_sd, sum_to
 from pymc_raking._types import Array, Points, Tensor
 from pymc_raking.data.sample import Column, Rows
 from pymc_raking.densities.factor import Factor, Support
-from pymc_raking.densities.priors import Priors
+from pymc_raking.densities.observed import Observations
+from pymc_raking.densities.priors import DEFAULT_LINEAR_WEIGHT, Priors
 from pymc_raking.densities.regressors import Regressors
 from pymc_raking.errors import DataError
 
@@ -20,6 +21,20 @@ class Prepared(NamedTuple):
     outcome: Array
     #: The normal's constant, and the Jacobian from the column to `outcome`.
     constant: Array
+
+
+class ConjugatePrior(NamedTuple):
+    """The variance is `squares` over a chi-squared; a coefficient's is that over `precision`."""
+
+    degrees: float
+    squares: float
+    precision: Array
+
+
+#: Enough that the prior predictive of a chain of logarithms does not overflow.
+_PRIOR_DEGREES = 5.0
+#: A prior sd of this many standard errors, and twice the estimate, moves it by under 0.05 of one.
+_PRIOR_STANDARD_ERRORS = 10
 
 
 class Linear(Factor):
@@ -50,6 +65,20 @@ class Linear(Factor):
                 f"({len(values)} respondents). Leave it out, or use fewer variables."
             )
         self.conjugate = not any(map(priors.key_for, self.dims))
+
+    @cached_property
+    def _prior(self) -> ConjugatePrior:
+        (design, outcome, _), weight = self.at_rows, self.rows.weight
+        if (own := self._priors.linear_weight) != DEFAULT_LINEAR_WEIGHT:
+            return ConjugatePrior(own, own, np.full(design.shape[1], own))
+        # Its scales come from the data, so that it is plausible however well the regression fits.
+        variance, sds = np.exp(2 * self.estimate[-1]), mean_and_sd(design, weight)[1]
+        sds[0] = 1
+        explains_all = mean_and_sd(outcome, weight)[1] / sds / np.sqrt(len(sds))
+        errors = np.sqrt(np.diag(self._inverse_information)[:-1])
+        floors = _PRIOR_STANDARD_ERRORS * errors, 2 * np.abs(self.estimate[:-1])
+        spread = np.max([explains_all, *floors], axis=0)
+        return ConjugatePrior(_PRIOR_DEGREES, _PRIOR_DEGREES * variance, variance / spread**2)
 
     def least_squares(self, weight: Array) -> Array:
         design, outcome, _ = self.at_rows
@@ -103,16 +132,18 @@ class Linear(Factor):
         if not self.conjugate:
             return super().curvatures(gamma, draws)
         information = self.information(gamma)
-        prior = np.append(np.full(len(gamma) - 1, np.exp(-2 * gamma[-1])), 2)
-        return information, information + np.diag(self._priors.linear_weight * prior)
+        prior = np.append(self._prior.precision * np.exp(-2 * gamma[-1]), 2 * self._prior.degrees)
+        return information, information + np.diag(prior)
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         (design, outcome, _), weight = self.at_rows, self.rows.weight
-        prior = self._priors.linear_weight
-        precision = (design.T * weight) @ design + prior * np.eye(design.shape[1])
+        prior = self._prior
+        precision = (design.T * weight) @ design + np.diag(prior.precision)
         mean = np.linalg.solve(precision, (design.T * weight) @ outcome)
-        squares = prior + weight @ (outcome - design @ mean) ** 2 + prior * mean @ mean
-        sd = np.sqrt(squares / rng.chisquare(prior + weight.sum(), (size, 1)))
+        squares = (
+            prior.squares + weight @ (outcome - design @ mean) ** 2 + prior.precision @ mean**2
+        )
+        sd = np.sqrt(squares / rng.chisquare(prior.degrees + weight.sum(), (size, 1)))
         noise = rng.standard_normal((size, len(mean))) @ np.linalg.inv(
             np.linalg.cholesky(precision)
         )
@@ -124,16 +155,37 @@ class Linear(Factor):
         values = self._centre + self._scale * (self.regressors(points) @ gamma[:-1] + noise)
         return {name: np.exp(values) if self._log else values}
 
-    def declare(self) -> Tensor:
+    def declare(self, observations: Observations) -> Tensor:
         import pymc as pm
 
-        prior, dims = self._priors.linear_weight, self.dims
-        default = partial(pm.InverseGamma, alpha=prior / 2, beta=prior / 2)
+        prior, dims = self._prior, self.dims
+        default = partial(pm.InverseGamma, alpha=prior.degrees / 2, beta=prior.squares / 2)
         variance = self._priors.declare(self._variance, dims[self._variance], default)
-        default = partial(pm.Normal, sigma=(variance / prior) ** 0.5)
-        parameters = self._priors.declare(self._coef, dims[self._coef], default), variance
-        self._declare_likelihood(parameters)
-        return parameters
+        default = partial(pm.Normal, sigma=(variance / prior.precision) ** 0.5)
+        coef = self._priors.declare(self._coef, dims[self._coef], default)
+        self._declare_unscaled({self._coef: coef, self._variance: variance})
+        distribution, parameters = self.distribution(coef, variance, observations)
+        observations.observe(self.responses[0], distribution, **parameters)
+        return coef, variance
+
+    def distribution(
+        self, coef: Tensor, variance: Tensor, observations: Observations
+    ) -> tuple[Any, dict[str, Tensor]]:
+        """That of each row's response, in its own units. A mixture's components come last."""
+        import pymc as pm
+
+        earlier = observations.drawn_before(self.responses)
+        design = self.regressors.symbolic(observations.rows.values, earlier)
+        mean, sd = self._centre + self._scale * (design @ coef.T), self._scale * variance**0.5
+        return pm.LogNormal if self._log else pm.Normal, {"mu": mean, "sigma": sd}
+
+    def unscaled(self, named: Mapping[str, Any]) -> dict[str, Any]:
+        unscaling = self._scale * self.regressors.unscaling
+        shift = self._centre * np.eye(len(unscaling))[0]
+        return {
+            self._coef: named[self._coef] @ unscaling + shift,
+            self._variance: self._scale**2 * named[self._variance],
+        }
 
     def symbolic_log_density(self, parameters: Tensor, at: Prepared) -> Tensor:
         import pymc as pm

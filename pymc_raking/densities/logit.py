@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from copy import copy
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from pymc_raking._arrays import normalised
 from pymc_raking._types import Array, Points, Tensor
 from pymc_raking.data.sample import Column, Rows
 from pymc_raking.densities.factor import Factor
+from pymc_raking.densities.observed import Observations
 from pymc_raking.densities.priors import Priors
 from pymc_raking.densities.regressors import Regressors
 from pymc_raking.errors import ConvergenceError
@@ -148,13 +149,25 @@ class Logit(Factor):
         cumulative = self._probabilities(gamma, self.prepare(points)).cumsum(axis=0)[:-1]
         return {self.responses[0].name: (rng.random(cumulative.shape[1]) > cumulative).sum(axis=0)}
 
-    def declare(self) -> Tensor:
+    def declare(self, observations: Observations) -> Tensor:
         import pymc as pm
+        import pytensor.tensor as pt
 
         default = partial(pm.Normal, sigma=_PRIOR_SD)
         coef = self._priors.declare(self._coef, self.dims[self._coef], default)
-        self._declare_likelihood(coef)
+        self._declare_unscaled({self._coef: coef})
+        earlier = observations.drawn_before(self.responses)
+        design = self._regressors.symbolic(observations.rows.values, earlier)
+        if self._shape[0] == 1:
+            observations.observe(self.responses[0], pm.Bernoulli, logit_p=design @ coef[0])
+        else:
+            with_first_level = pt.concatenate([np.zeros((1, self._shape[1])), coef])
+            logits = design @ with_first_level.T
+            observations.observe(self.responses[0], pm.Categorical, logit_p=logits)
         return coef
+
+    def unscaled(self, named: Mapping[str, Any]) -> dict[str, Any]:
+        return {self._coef: named[self._coef] @ self._regressors.unscaling}
 
     def symbolic_log_density(self, parameters: Tensor, at: Prepared) -> Tensor:
         import pytensor.tensor as pt

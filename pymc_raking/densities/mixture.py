@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +12,13 @@ from pymc_raking._types import Array, Points, Tensor
 from pymc_raking.densities.factor import Support
 from pymc_raking.densities.likelihood import NumericalFactor
 from pymc_raking.densities.linear import Linear, Prepared
+from pymc_raking.densities.observed import Observations
 from pymc_raking.densities.priors import Priors
 from pymc_raking.errors import ConvergenceError
 
 _COLLAPSED_LOG_SD = np.log(1e-3)
+#: A share of zero would have no gradient.
+_LEAST_SHARE = 1e-30
 
 
 class Mixture(NumericalFactor):
@@ -80,11 +84,11 @@ class Mixture(NumericalFactor):
         return [link.prepare(points) for link in self._links]
 
     def _terms(self, gammas: Array, at: list[Prepared]) -> Array:
-        """Log share plus log density, with shape (draws, components, *points)."""
+        """Log share plus log density of the links that `at` has: (draws, components, *points)."""
         log_shares, parts = self._split(gammas)
         parts = parts.reshape(log_shares.size, -1)
         terms = log_shares.reshape(-1, *[1] * at[0].outcome.ndim)
-        for link, own, where in zip(self._links, self._slices, at, strict=True):
+        for link, own, where in zip(self._links, self._slices, at, strict=False):
             terms = terms + link.log_density(parts[:, own], where)
         return terms.reshape(*log_shares.shape, *terms.shape[1:])
 
@@ -93,6 +97,12 @@ class Mixture(NumericalFactor):
 
     def log_density(self, gammas: Array, at: list[Prepared]) -> Array:
         return log_sum_exp(self._terms(gammas, at), 1)[:, 0]
+
+    def log_densities(self, gammas: Array, points: Points) -> dict[str, Array]:
+        at = self.prepare(points)
+        joint = [self.log_density(gammas, at[: k + 1]) for k in range(len(at))]
+        terms = np.diff(joint, axis=0, prepend=0)
+        return {column.name: term for column, term in zip(self.responses, terms, strict=True)}
 
     def scores(self, gamma: Array, at: list[Prepared]) -> Array:
         (log_shares,), (parts,) = self._split(gamma[None])
@@ -126,7 +136,7 @@ class Mixture(NumericalFactor):
             versions.append(version)
         return {name: np.choose(component, [x[name] for x in versions]) for name in names}
 
-    def declare(self) -> Tensor:
+    def declare(self, observations: Observations) -> Tensor:
         import pymc as pm
 
         defaults = [partial(pm.Dirichlet, a=np.full(self._k, 2.0))]
@@ -137,8 +147,28 @@ class Mixture(NumericalFactor):
             self._priors.declare(name, dims, default)
             for (name, dims), default in zip(self.dims.items(), defaults, strict=True)
         ]
-        self._declare_likelihood(parameters)
+        self._declare_unscaled(dict(zip(self.dims, parameters, strict=True)))
+        self._observe(parameters, observations)
         return parameters
+
+    def _observe(self, parameters: Sequence[Tensor], observations: Observations) -> None:
+        """Each response is a mixture, whose shares the responses before it have updated."""
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        shares = parameters[0]
+        for link, coef, variance in zip(
+            self._links, parameters[1::2], parameters[2::2], strict=True
+        ):
+            distribution, own = link.distribution(coef, variance, observations)
+            components, column = distribution.dist(**own), link.responses[0]
+            observations.observe(column, pm.Mixture, w=shares, comp_dists=components)
+            answers = observations.answer(column, self.responses)[:, None]
+            updated = pt.special.softmax(pt.log(shares) + pm.logp(components, answers), axis=-1)
+            shares = updated + _LEAST_SHARE
+
+    def unscaled(self, named: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: x for link in self._links for name, x in link.unscaled(named).items()}
 
     def symbolic_log_density(self, parameters: Tensor, at: list[Prepared]) -> Tensor:
         import pytensor.tensor as pt

@@ -6,11 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from pymc_raking._arrays import common_shape, flat
-from pymc_raking._types import Array, Points
+from pymc_raking._types import Array, Points, Tensor
 from pymc_raking.data.sample import Column, Rows, group_rows
 from pymc_raking.densities.factor import Support
+from pymc_raking.densities.observed import Observations
 from pymc_raking.densities.priors import Priors
 from pymc_raking.densities.table import Table
+
+#: Its one observed variable: which combination a respondent has.
+_OBSERVED = "invariants"
 
 
 def distinct_rows(columns: Sequence[Column], rows: Rows) -> Points:
@@ -39,6 +43,15 @@ class Patterns(Table):
             self._size, self.prepare(points).shape, p=self._probabilities(gamma)[0, 0]
         )
         return {name: values[picks] for name, values in self.values.items()}
+
+    def _observe(self, p: Tensor, observations: Observations) -> None:
+        import pymc as pm
+
+        patterns = self.prepare(observations.rows.values)
+        observations.observe_values(_OBSERVED, patterns, pm.Categorical, p=p[0])
+
+    def log_densities(self, gammas: Array, points: Points) -> dict[str, Array]:
+        return {_OBSERVED: self.log_density(gammas, self.prepare(points))}
 
     def reweighted(self, multipliers: Array) -> Array:
         """Gamma under each row of multipliers on the weights."""

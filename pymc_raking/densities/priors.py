@@ -10,6 +10,8 @@ from pymc_raking._types import Tensor
 from pymc_raking.errors import DataError, is_real, listing
 
 Dims = Mapping[str, list[str]]
+#: It stands for the prior that `Linear` scales to the data.
+DEFAULT_LINEAR_WEIGHT = 0.01
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,7 @@ class Priors:
     standardize: bool = True
     #: Respondents' worth of prior in each row of a table, and in a linear regression.
     table_weight: float = 1.0
-    linear_weight: float = 0.01
+    linear_weight: float = DEFAULT_LINEAR_WEIGHT
 
     def __post_init__(self) -> None:
         for weight in (self.table_weight, self.linear_weight):

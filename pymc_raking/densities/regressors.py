@@ -2,11 +2,12 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from math import prod
+from typing import Any
 
 import numpy as np
 
-from pymc_raking._arrays import dependent_columns, mean_and_sd
-from pymc_raking._types import Array, Points
+from pymc_raking._arrays import dependent_columns, flat, mean_and_sd
+from pymc_raking._types import Array, Points, Tensor
 from pymc_raking.data.formula_syntax import parse
 from pymc_raking.data.formulas import Terms
 from pymc_raking.data.sample import Column, Rows
@@ -75,6 +76,56 @@ class Regressors:
     def __call__(self, points: Points) -> Array:
         """Shape (*points, regressors)."""
         return ((self._raw(points) - self._centre) / self._scale)[..., self._kept]
+
+    @property
+    def unscaling(self) -> Array:
+        """``coef @ unscaling`` are the coefficients of the regressors as they are in the data."""
+        matrix = np.diag(1 / self._scale[self._kept])
+        matrix[:, 0] -= (self._centre / self._scale)[self._kept]
+        return matrix
+
+    def symbolic(self, values: Points, variables: Mapping[str, Tensor]) -> Any:
+        """The design of some rows, with `variables` in place of those columns' values."""
+        import pytensor.tensor as pt
+
+        changing: dict[int, Tensor] = {}
+        for position, (column, level) in enumerate(self._effects, 1):
+            if (variable := variables.get(column.name)) is not None:
+                number = pt.log(variable) if column.variable in self._logged else variable
+                changing[position] = number if level is None else pt.eq(variable, level)
+        terms = self._symbolic_terms(values, variables)
+        changing |= dict(enumerate(terms, 1 + len(self._effects)))
+        design = self(values)
+        moving = [k for k, position in enumerate(self._kept) if position in changing]
+        if not moving:
+            return design
+        positions = [self._kept[k] for k in moving]
+        raw = pt.stack([changing[position].astype("float64") for position in positions], axis=1)
+        places = np.eye(len(self._kept))[moving]
+        standardised = (raw - self._centre[positions]) / self._scale[positions]
+        return design * (1 - places.sum(axis=0)) + standardised @ places
+
+    def _symbolic_terms(self, values: Points, variables: Mapping[str, Tensor]) -> list[Tensor]:
+        import pytensor.tensor as pt
+
+        from pymc_raking._callbacks import Callback
+
+        terms = self._terms
+        used = {name: self._scope[name] for name in terms.used} if terms else {}
+        drawn = [column.name for column in used.values() if column.name in variables]
+        if terms is None or not drawn:
+            return []
+        rows = len(values[drawn[0]])
+
+        def evaluate(stacked: Array) -> Array:
+            vectors = zip(drawn, np.split(stacked, len(drawn)), strict=True)
+            points = {**values, **{name: x.astype(values[name].dtype) for name, x in vectors}}
+            return np.concatenate([flat(x, (rows,)) for x in terms.evaluate(used, points)])
+
+        stacked = pt.concatenate([variables[name].astype("float64") for name in drawn])
+        example = evaluate(np.concatenate([values[name] for name in drawn]))
+        matrix = Callback(evaluate, example)(stacked).reshape((-1, rows))
+        return [matrix[k] for k in range(len(terms.names))]
 
     def _raw(self, points: Points) -> Array:
         columns = [np.ones((1,) * next(iter(points.values())).ndim)]

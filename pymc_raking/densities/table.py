@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from itertools import product
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from pymc_raking._arrays import sum_to
 from pymc_raking._types import Array, Points, Tensor
 from pymc_raking.data.sample import Column, Rows
 from pymc_raking.densities.factor import Factor
+from pymc_raking.densities.observed import Observations
 from pymc_raking.densities.priors import Priors
 
 
@@ -105,18 +107,41 @@ class Table(Factor):
         codes = np.unravel_index(cell, [column.size for column in self.responses])
         return {column.name: code for column, code in zip(self.responses, codes, strict=True)}
 
-    def declare(self) -> Tensor:
+    def declare(self, observations: Observations) -> Tensor:
         import pymc as pm
-        import pytensor.tensor as pt
 
         mass = np.full(self._shape, self._priors.table_weight / self._shape[1])
         p = self._priors.declare(
             self._variable, self.dims[self._variable], partial(pm.Dirichlet, a=mass)
         )
-        seen = self.informed()
-        logp = self._counts.ravel()[seen] * pt.log(p.ravel()[seen])
-        pm.Potential(f"{self.name}_likelihood", logp.sum())
+        self._observe(p, observations)
         return p
+
+    def _observe(self, p: Tensor, observations: Observations) -> None:
+        """Each response given the parents and the responses before it."""
+        import pymc as pm
+
+        row: Any = 0
+        for column in self.parents:
+            row = row * column.size + observations.answer(column, self.responses)
+        later = self._shape[1]
+        for column in self.responses:
+            later //= column.size
+            masses = p.reshape((-1, column.size, later)).sum(axis=2)[row]
+            shares = masses / masses.sum(axis=-1, keepdims=True)
+            observations.observe(column, pm.Categorical, p=shares)
+            row = row * column.size + observations.answer(column, self.responses)
+
+    def log_densities(self, gammas: Array, points: Points) -> dict[str, Array]:
+        probabilities, cell = self._probabilities(gammas), self.prepare(points)
+        later, so_far, terms = self._shape[1], np.zeros(1), {}
+        for column in self.responses:
+            later //= column.size
+            joint = np.log(
+                probabilities.reshape(len(gammas), -1, later).sum(axis=2)[:, cell // later]
+            )
+            terms[column.name], so_far = joint - so_far, joint
+        return terms
 
     def symbolic_log_density(self, parameters: Tensor, at: Array) -> Tensor:
         return parameters.log().ravel()[at.ravel()].reshape(at.shape)

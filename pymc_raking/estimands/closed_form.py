@@ -112,7 +112,7 @@ class ClosedForm(Conditions):
         def solve(distinct: Array) -> Array:
             return self._root(distinct[position][None], np)
 
-        return implicit_root(solve, jacobian, pt.concatenate(pieces), (len(theta), start))
+        return implicit_root(solve, jacobian, pt.concatenate(pieces), start, theta)
 
 
 def _groups(columns: Sequence[Array]) -> list[tuple[Array, Array]]:

@@ -190,5 +190,6 @@ class Roots(Conditions):
             lambda mass: self._transform @ self._root_near(start, inverse, spread, mass),
             lambda mass, root: self._transform @ self._linearise(self._untransform @ root, mass)[1],
             joint.sum(axis=[k for k, size in enumerate(self._shape) if size == 1]),
-            influence.shape,
+            len(masses),
+            theta,
         )

@@ -1,25 +1,32 @@
 """A factor defined by a PyMC model that the user wrote."""
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+import pytensor
 
 from pymc_raking._arrays import common_shape, flat, sum_to
 from pymc_raking._graphs import without_compiler
 from pymc_raking._types import Array, Points, Tensor
 from pymc_raking.data.sample import Column, Rows
-from pymc_raking.densities.custom.graph import (
-    Build,
-    LikelihoodGraph,
-    build_model,
-    row_log_likelihood,
-)
+from pymc_raking.densities.custom.building import Build, build_model
+from pymc_raking.densities.custom.graph import LikelihoodGraph, row_log_likelihood
+from pymc_raking.densities.custom.support import probe_support
 from pymc_raking.densities.factor import Support
 from pymc_raking.densities.likelihood import NumericalFactor
+from pymc_raking.densities.observed import Observations
 from pymc_raking.errors import DataError
+
+_PROBED_ROWS = 5
+
+
+def _in_float64() -> AbstractContextManager[Any]:
+    """Maximum likelihood needs it, whatever precision the user samples in."""
+    return pytensor.config.change_flags(floatX="float64")
 
 
 class Prepared(NamedTuple):
@@ -30,17 +37,19 @@ class Prepared(NamedTuple):
 class UserFactor(NumericalFactor):
     """The observed columns given the others that the model reads."""
 
+    normalised = False
+
     def __init__(
         self, source: str, prefix: str, build: Build, scope: Mapping[str, Column], rows: Rows
     ) -> None:
         self._prefix, self._build, self._scope = prefix, build, scope
-        with without_compiler():
+        with without_compiler(), _in_float64():
             self._graph = graph = LikelihoodGraph(build, prefix, scope, rows.values)
-        responses = [column for columns in graph.observed.values() for column in columns]
+        responses = [response.column for own in graph.observed.values() for response in own]
         super().__init__(source, responses, [x for x in graph.columns if x not in responses], rows)
         self.estimate = graph.start
         self._require_independent_rows()
-        self.maximise(graph.start, graph.labels)
+        self.maximise_from_any_start(graph.start, graph.labels)
 
     def _require_independent_rows(self) -> None:
         vectors, gamma = self.at_rows.vectors, self._graph.start + 0.1
@@ -67,6 +76,17 @@ class UserFactor(NumericalFactor):
         values = [self._graph.log_density(gamma, *at.vectors) for gamma in gammas]
         return np.reshape(values, (-1, *at.shape))
 
+    def log_densities(self, gammas: Array, points: Points) -> dict[str, Array]:
+        """Also by observed variable. Each column of a multivariate one gets the joint term."""
+        vectors, found = self.prepare(points).vectors, {}
+        by_draw = [self._graph.log_densities(gamma, *vectors) for gamma in gammas]
+        for k, (rv, responses) in enumerate(self._graph.observed.items()):
+            found[rv.name] = terms = np.array([draw[k] for draw in by_draw])
+            by_row = terms.reshape(*terms.shape[:2], -1)
+            by_column = np.broadcast_to(by_row, (*terms.shape[:2], len(responses)))
+            found |= {x.column.name: by_column[..., j] for j, x in enumerate(responses)}
+        return found
+
     def pull(self, gamma: Array, cotangents: Array, at: Prepared) -> Array:
         weights = sum_to(cotangents, at.shape).reshape(len(cotangents), -1)
         # Points outside the support carry no weight, and their gradient may be NaN.
@@ -84,14 +104,13 @@ class UserFactor(NumericalFactor):
     def simulate(self, gamma: Array, points: Points, rng: np.random.Generator) -> Points:
         return self._graph.simulate(gamma, self.prepare(points).vectors, rng)
 
-    def declare(self) -> Tensor:
+    def declare(self, observations: Observations) -> Tensor:
         root = pm.modelcontext(None).root
         before = len(root.observed_RVs)
-        build_model(self._build, self._prefix, self._scope, self.rows.values)
-        if np.ptp(self.rows.weight) > 0 or self.rows.weight[0] != 1:
+        build_model(self._build, self._prefix, self._scope, observations.rows.values)
+        if observations.weighted:
             terms = [pm.logp(rv, root.rvs_to_values[rv]) for rv in root.observed_RVs[before:]]
-            extra = (self.rows.weight - 1) * row_log_likelihood(terms)
-            pm.Potential(f"{self.name}_weights", extra.sum())
+            observations.weigh(self.name, row_log_likelihood(terms))
         return self._graph.gamma_of(root)
 
     def symbolic_log_density(self, parameters: Tensor, at: Prepared) -> Tensor:
@@ -108,14 +127,10 @@ class UserFactor(NumericalFactor):
     @cached_property
     def supports(self) -> dict[str, Support]:  # type: ignore[override]
         found = {}
-        for rv, columns in self._graph.observed.items():
-            for column in (column for column in columns if not column.discrete):
-                if rv.dtype.startswith("int"):
-                    found[column.name] = self._count_support(column)
-                else:
-                    found[column.name] = Support(
-                        self._edge(column, -1), self._edge(column, 1), heavy=True
-                    )
+        for rv, responses in self._graph.observed.items():
+            for column in (x.column for x in responses if not x.column.discrete):
+                counts = rv.dtype.startswith("int")
+                found[column.name] = (self._count_support if counts else self._probed)(column)
         return found
 
     def _count_support(self, column: Column) -> Support:
@@ -124,20 +139,15 @@ class UserFactor(NumericalFactor):
             raise DataError(f"{self} has fractions, but a count distribution. Choose another.")
         return Support(count=True)
 
-    def _edge(self, column: Column, side: int) -> float:
-        """Where the density ends beyond the data, by bisection; infinite if it does not."""
+    def _probed(self, column: Column) -> Support:
         values = self.rows.values[column.name]
-        row = (side * values).argmax()
-        points = {name: vector[[row]] for name, vector in self.rows.values.items()}
+        rows = np.argsort(values)[np.linspace(0, len(values) - 1, _PROBED_ROWS).astype(int)]
+        points = {name: vector[rows, None] for name, vector in self.rows.values.items()}
+        # Under one gamma a probability could equal the density beside it by chance.
+        gammas = self.estimate + np.outer([0, 1], self.basis(self.estimate).sum(axis=1))
 
-        def possible(value: float) -> bool:
-            at = self.prepare(points | {column.name: np.array([value])})
-            return bool(np.isfinite(self.log_density(self.estimate[None], at)).all())
+        def log_density(trial: Array) -> Array:
+            at = self.prepare(points | {column.name: np.tile(trial, (len(rows), 1))})
+            return self.log_density(gammas, at).reshape(-1, len(trial))
 
-        inside, outside = values[row], values[row] + side * (5 * np.ptp(values) + abs(values[row]))
-        if possible(outside):
-            return side * np.inf
-        for _ in range(60):
-            middle = (inside + outside) / 2
-            inside, outside = (middle, outside) if possible(middle) else (inside, middle)
-        return 0.0 if abs(inside) < 1e-12 * np.ptp(values) else float(inside)
+        return probe_support(values, log_density)

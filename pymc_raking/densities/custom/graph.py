@@ -7,31 +7,17 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_raking._graphs import interpret
-from pymc_raking._internals import generators_of, namespace, resized
+from pymc_raking._internals import generators_of, resized
 from pymc_raking._types import Array, Points, Tensor
 from pymc_raking.data.sample import Column
-from pymc_raking.data.symbols import Symbols
+from pymc_raking.densities.custom.building import Build, build_model, containers, row_lengths
+from pymc_raking.densities.custom.responses import columns_in, responses_in, warn_of_positions
 from pymc_raking.errors import DataError
-
-Build = Callable[[Mapping[str, Tensor]], Any]
-
-
-def build_model(
-    build: Build, prefix: str, scope: Mapping[str, Column], values: Points
-) -> tuple[Any, Symbols]:
-    """Run the user's function inside the current model, with `prefix` on its variables' names."""
-    data = Symbols(scope, lambda column: pytensor.shared(values[column.name], name=column.name))
-    with namespace(prefix) as outer:
-        inner = build(data)
-    if not isinstance(inner, pm.Model) or inner.root is not outer.root:
-        raise DataError("The function given to Custom must create a pm.Model and return it.")
-    return inner, data
 
 
 def row_log_likelihood(terms: Sequence[Tensor]) -> Tensor:
@@ -46,20 +32,26 @@ class LikelihoodGraph:
         self, build: Build, prefix: str, scope: Mapping[str, Column], values: Points
     ) -> None:
         with pm.Model(model=None) as self._model:
-            symbols = build_model(build, prefix, scope, values)[1]
-        model, data = self._model, symbols.tensors
-        if not model.observed_RVs or _reads(model.potentials, data):
+            built = build_model(build, prefix, scope, values)
+        model, data = self._model, built.data.tensors
+        self._stand_ins = containers(model, built)
+        if not model.observed_RVs or columns_in(self._resolved(model.potentials), data):
             raise DataError(
                 "A Custom model must state its likelihood as observed=data[name]. In place of a "
                 "Potential on the data, use pm.CustomDist with a logp."
             )
-        self.observed = {rv: _reads([model.rvs_to_values[rv]], data) for rv in model.observed_RVs}
+        observed = self._resolved([model.rvs_to_values[rv] for rv in model.observed_RVs])
+        self.observed = {
+            rv: responses_in(own, data)
+            for rv, own in zip(model.observed_RVs, observed, strict=True)
+        }
         if not all(self.observed.values()):
             raise DataError("In a Custom model, pass observed=data[name] itself, not its values.")
-        ranked = [-model.rvs_to_values[rv] for rv in self.observed if _takes_order(rv, model)]
-        symbols.warn_of_unordered([*self.observed, *ranked], "The Custom model", least_levels=3)
-        logp = row_log_likelihood(model.logp(vars=model.observed_RVs, sum=False))
-        self.columns = _reads([logp], data)
+        self._stand_ins |= row_lengths(model, observed[0])
+        warn_of_positions(model, built.data, self.observed, self._resolved(model.observed_RVs))
+        terms = self._resolved(model.logp(vars=model.observed_RVs, sum=False))
+        logp = row_log_likelihood(terms)
+        self.columns = columns_in([logp], data)
         self._data = [data[column] for column in self.columns]
         used = set(ancestors([logp]))
         self._free = [rv for rv in model.free_RVs if model.rvs_to_values[rv] in used]
@@ -80,9 +72,8 @@ class LikelihoodGraph:
             for rv, start, own in zip(self._free, starts, bounds, strict=True)
         }
         self._inputs = [tensor.type() for tensor in self._data]
-        self._logp = clone_replace(
-            logp, self._pieces | dict(zip(self._data, self._inputs, strict=True))
-        )
+        swaps = self._pieces | dict(zip(self._data, self._inputs, strict=True))
+        self._logp, *self._terms = clone_replace([logp, *terms], swaps)
 
         weight, direction = pt.dvector("weight"), pt.dvector("direction")
         gradient = pt.grad((weight * self._logp).sum(), self._gamma)
@@ -90,6 +81,15 @@ class LikelihoodGraph:
         self.log_density = interpret([self._gamma, *self._inputs], self._logp, logp=True)
         self.gradient = interpret([self._gamma, weight, *self._inputs], gradient, logp=True)
         self.along = interpret([self._gamma, direction, weight, *self._inputs], along, logp=True)
+
+    def _resolved(self, graphs: Sequence[Tensor]) -> list[Tensor]:
+        """With the columns in place of the containers and lengths that hold one sample's rows."""
+        return clone_replace(list(graphs), self._stand_ins) if self._stand_ins else list(graphs)
+
+    @cached_property
+    def log_densities(self) -> Callable[..., Any]:
+        """Each observed variable's, in its own shape."""
+        return interpret([self._gamma, *self._inputs], self._terms, logp=True)
 
     def symbolic(self, gamma: Tensor, vectors: Sequence[Array]) -> Tensor:
         """The log density of the given rows, without cloning the graph that leads to `gamma`."""
@@ -117,17 +117,17 @@ class LikelihoodGraph:
         return interpret(list(values.values()), clone_replace(self.gamma_of(self._model), values))
 
     def simulate(self, gamma: Array, vectors: Sequence[Array], rng: np.random.Generator) -> Points:
-        function, generators = self._simulator
+        """Draws by the name of each column, and by that of each observed variable."""
+        functions, generators = self._simulator
         for generator, stream in zip(generators, rng.spawn(len(generators)), strict=True):
             generator.set_value(stream)
         drawn, current = {}, dict(zip(self.columns, vectors, strict=True))
         # One observed variable at a time, because later ones take earlier ones as data.
-        for k, columns in enumerate(self.observed.values()):
-            draws = function[k](*self.constrain(gamma), *current.values()).reshape(
-                len(vectors[0]), -1
-            )
-            for column, values in zip(columns, draws.T, strict=True):
-                drawn[column.name] = current[column] = values.astype(current[column].dtype)
+        for function, (rv, responses) in zip(functions, self.observed.items(), strict=True):
+            drawn[rv.name] = function(*self.constrain(gamma), *current.values())
+            by_column = drawn[rv.name].reshape(len(vectors[0]), -1).T
+            for response, values in zip(responses, by_column, strict=True):
+                drawn[response.column.name] = current[response.column] = response.stored(values)
         return drawn
 
     @cached_property
@@ -141,18 +141,5 @@ class LikelihoodGraph:
             size = tuple(observed.shape)[: observed.ndim - getattr(rv.owner.op, "ndim_supp", 0)]
             earlier = {x: self._model.rvs_to_values[x] for x in self.observed if x is not rv}
             draw = clone_replace(resized(rv, size), earlier | values)
-            draws.append(clone_replace(draw, values))
+            draws.append(clone_replace(self._resolved([draw])[0], values))
         return [interpret(list(values.values()), draw) for draw in draws], generators_of(draws)
-
-
-def _takes_order(observed: Tensor, model: Any) -> bool:
-    """All but a plain Categorical. An ordered logit is one too, so look for its cutpoints."""
-    transforms = [type(model.rvs_to_transforms.get(x)).__name__ for x in ancestors([observed])]
-    has_cutpoints = "Ordered" in transforms or f"{observed.name}_probs" in model.named_vars
-    return has_cutpoints or not isinstance(observed.owner.op, pm.Categorical)
-
-
-def _reads(graphs: Sequence[Tensor], data: Mapping[Column, Tensor]) -> list[Column]:
-    """The columns that some graphs use, from left to right."""
-    column_of = {tensor: column for column, tensor in data.items()}
-    return [column_of[variable] for variable in ancestors(graphs) if variable in column_of]
