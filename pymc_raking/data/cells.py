@@ -1,7 +1,7 @@
 """Where a distribution of all waves lives: on a grid's nodes, or on respondents."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,8 @@ class Cells:
     shape: tuple[int, ...]
     #: Whether the cells are respondents, rather than nodes that stand for a continuum.
     empirical: bool = False
+    #: For each continuous column with point masses: which cells lie on one.
+    atoms: Points = field(default_factory=dict)
 
     def frame(self, picks: Array) -> pd.DataFrame:
         """Some cells, one row each, in the user's labels."""

@@ -46,6 +46,8 @@ _SYMBOLS = str.maketrans({"^": "**", "&": " and ", "|": " or "})
 BANDWIDTH = 0.8
 #: A variable is continuous even among respondents if more than this many all differ in it.
 _MANY_VALUES = 50
+#: Steps that differ by less than this factor count as even.
+_EVEN = 4
 
 
 def smooth_step(
@@ -151,6 +153,13 @@ class Expression:
 
         difference = gap(points)
         steps = _resolution(gap, cells) if smooth and not cells.empirical else np.zeros(1)
+        on_atoms = _atom_patterns(cells, difference.shape)
+        if on_atoms is not None and steps.any():
+            steps = np.broadcast_to(steps, difference.shape)
+            if ordering:
+                return _beside_atoms(compare, difference, steps, on_atoms)
+            if (tied := (difference == 0) & (steps == 0) & (on_atoms > 0)).any():
+                return compare(tied, True) * 1.0
         if not ordering and (steps.any() or (cells.empirical and _never_tied(difference))):
             raise DataError(
                 f"{self.text!r} tests a continuous variable for equality, which has probability "
@@ -159,10 +168,7 @@ class Expression:
         if not steps.any():
             return np.where(np.isnan(difference), np.nan, compare(difference, 0))
         steps = np.broadcast_to(steps, difference.shape)
-        near = np.abs(difference) <= np.maximum(steps, np.abs(difference).min())
-        bandwidth = BANDWIDTH * np.median(steps[near]) or steps.max()
-        # Further out the step's tail would underflow, and raking's derivative with it.
-        return smooth_step(np.clip(difference / bandwidth, -12, 12) * (1 if compare(1, 0) else -1))
+        return _smoothed(compare, difference, np.median(_near(difference, steps)) or steps.max())
 
     def _position(self, node: ast.expr, like: Column, points: Points) -> Any:
         """A label or a labelled column, as positions among the levels of `like`."""
@@ -177,6 +183,38 @@ class Expression:
                 "with a label."
             )
         return points[column.name]
+
+
+def _near(difference: Array, steps: Array) -> Array:
+    """The steps of the cells next to where the difference is zero."""
+    return steps[np.abs(difference) <= np.maximum(steps, np.abs(difference).min())]
+
+
+def _smoothed(compare: Callable[..., Any], difference: Array, step: Array | float) -> Array:
+    # Further out the step's tail would underflow, and raking's derivative with it.
+    standard = np.clip(difference / (BANDWIDTH * step), -12, 12)
+    return smooth_step(standard if compare(1, 0) else -standard)
+
+
+def _atom_patterns(cells: Cells, shape: tuple[int, ...]) -> Array | None:
+    """A number for each combination of columns that lie on a point mass; zero if none does."""
+    used = [x for x in cells.atoms.values() if np.broadcast_shapes(x.shape, shape) == shape]
+    return np.broadcast_to(sum(2**k * x for k, x in enumerate(used)), shape) if used else None
+
+
+def _beside_atoms(
+    compare: Callable[..., Any], difference: Array, steps: Array, patterns: Array
+) -> Array:
+    """Exact on point masses, and where a continuous part lies all on one side."""
+    result = np.where(np.isnan(difference), np.nan, compare(difference, 0))
+    for pattern in np.unique(patterns):
+        own = (patterns == pattern) & (steps > 0)
+        if own.any() and difference[own].min() < 0 < difference[own].max():
+            near = _near(difference[own], steps[own])
+            # Nodes crowd towards a bound, so no one bandwidth suits a line that runs into it.
+            step = np.median(near) if near.max() < _EVEN * near.min() else steps[own]
+            result[own] = _smoothed(compare, difference[own], step)
+    return result
 
 
 def _never_tied(difference: Array) -> bool:

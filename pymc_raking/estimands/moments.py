@@ -155,7 +155,8 @@ class Quantile(Estimand):
         def on(cells: Cells) -> Conditions:
             values = expression(cells)
             steps = flat(expression.resolution(cells), values.shape)
-            if not steps.any():
+            on_atom = cells.atoms and ((values.ravel() == start) & (steps == 0)).any()
+            if on_atom or not steps.any():
                 return StepQuantile(values, self._q)
             distance = np.abs(values.ravel() - start)
             width = BANDWIDTH * np.median(steps[distance <= np.maximum(steps, distance.min())])

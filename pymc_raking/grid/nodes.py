@@ -27,6 +27,7 @@ class Nodes:
     columns: Mapping[str, Column]
     points: Points
     shifted: Points
+    atoms: Points
     #: For each of `GROUPS`: the lengths of its axes, and the log integration weights.
     axes: tuple[tuple[int, ...], ...]
     log_weights: tuple[Array, ...]
@@ -60,8 +61,8 @@ class Nodes:
 
     @cached_property
     def cells(self) -> Cells:
-        values, shifted = (
+        values, shifted, atoms = (
             {name: self.merge(array[None])[0] for name, array in arrays.items()}
-            for arrays in (self.points, self.shifted)
+            for arrays in (self.points, self.shifted, self.atoms)
         )
-        return Cells(self.columns, values, shifted, self.shape)
+        return Cells(self.columns, values, shifted, self.shape, atoms=atoms)

@@ -9,12 +9,12 @@ import numpy as np
 from pymc_raking._arrays import mean_and_sd
 from pymc_raking._types import Array, Points
 from pymc_raking.data.sample import INVARIANT, Column, Rows, Sample
-from pymc_raking.densities.factor import Factor, Support
-from pymc_raking.errors import DataError
+from pymc_raking.densities.factor import Factor
 from pymc_raking.grid import rules
 from pymc_raking.grid.nodes import EARLIER, GROUPS, Nodes
 from pymc_raking.grid.settings import Grid
 from pymc_raking.grid.size import require_room
+from pymc_raking.grid.supports import AxisWithAtoms, joint_supports
 
 _QUADRATURE = (
     4, 6, 8, 10, 12, 16, 20, 24, 40, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048,
@@ -57,10 +57,11 @@ class Placement:
     ) -> None:
         self._invariant_nodes = invariant_nodes or {}
         self.settings, self._sample, self._rows = grid, sample, rows
-        self._supports = _joint_supports(factors)
-        self._discrete, self._counts, self._smooth = (
+        self.columns = sample.columns
+        self._supports = joint_supports(factors)
+        self._discrete, self._counts, self._with_atoms, self._smooth = (
             [[x for x in sample.in_waves(group) if self._kind(x) == kind] for group in GROUPS]
-            for kind in ("discrete", "count", "smooth")
+            for kind in ("discrete", "count", "with atoms", "smooth")
         )
         self._methods = [self._method(group) for group in GROUPS]
         self._moments = {
@@ -76,9 +77,12 @@ class Placement:
     def _kind(self, column: Column) -> str:
         if column.discrete:
             return "discrete"
-        return "count" if self._supports[column.name].count else "smooth"
+        support = self._supports[column.name]
+        return "count" if support.count else "with atoms" if support.atoms else "smooth"
 
     def _method(self, group: int) -> str:
+        if self._with_atoms[group] and not self._smooth[group]:
+            return "quadrature"
         if self.settings.method == "auto" or group == INVARIANT:
             return "quadrature" if len(self._smooth[group]) <= 3 else "sobol"
         return self.settings.method
@@ -86,7 +90,7 @@ class Placement:
     def _ladder(self, group: int) -> Sequence[int]:
         quadrature = self._methods[group] == "quadrature"
         given = group == INVARIANT and self._invariant_nodes
-        if given or not (self._smooth[group] or self._counts[group]):
+        if given or not (self._smooth[group] or self._counts[group] or self._with_atoms[group]):
             return (0,)
         if group == INVARIANT:
             return _INVARIANT_QUADRATURE if quadrature else _INVARIANT_SCATTERED
@@ -130,6 +134,15 @@ class Placement:
             max(lowest, 0) if values.min() >= 0 else lowest, int(values.max()) + margin + 1
         )
 
+    def _axis_with_atoms(self, column: Column, step: int) -> AxisWithAtoms:
+        """An axis of its own, also where the group's other nodes are scattered."""
+        quadrature = self._methods[column.wave] == "quadrature"
+        size = self._ladder(column.wave)[step] if quadrature else _QUADRATURE[step + 4]
+        rows = self._rows[column.wave]
+        return AxisWithAtoms(
+            self._supports[column.name], rows.values[column.name], rows.weight, size
+        )
+
     def _axes(self, group: int, level: Level) -> list[int]:
         if group == INVARIANT and self._invariant_nodes:
             return [max(map(len, self._invariant_nodes.values()))]
@@ -137,6 +150,7 @@ class Placement:
         size, smooth = self._ladder(group)[step], len(self._smooth[group])
         lengths = [column.size for column in self._discrete[group]]
         lengths += [len(self._count_range(column, step)) for column in self._counts[group]]
+        lengths += [len(self._axis_with_atoms(column, step)) for column in self._with_atoms[group]]
         return lengths + [size] * (
             smooth if self._methods[group] == "quadrature" else min(smooth, 1)
         )
@@ -165,6 +179,7 @@ class Placement:
         ndim = sum(map(len, axes))
         points = {name: _along(values, 0, ndim) for name, values in pinned.items()}
         shifted: dict[str, Array] = {}
+        atoms: dict[str, Array] = {}
         log_weights = [np.zeros((1,) * ndim) for _ in GROUPS]
         for group in (group for group in GROUPS if group not in fixed):
             axis, step = sum(map(len, axes[:group])), level.of(group)
@@ -175,35 +190,58 @@ class Placement:
             points |= {
                 name: _along(x, axis + k, ndim) for k, (name, x) in enumerate(listed.items())
             }
-            if self._smooth[group]:
-                standard, log_weight, spacing = self._rule(
-                    group, axes[group][-1], axis + len(listed), ndim
+            axis += len(listed)
+            for column in self._with_atoms[group]:
+                own = self._axis_with_atoms(column, step).nodes((offsets or {}).get(column.name, 0))
+                points[column.name], shifted[column.name], atoms[column.name], log_weight = (
+                    _along(x, axis, ndim) for x in own
                 )
-                (coef, root), columns = self._regressions[group], self._smooth[group]
-                standard = [
-                    x + spacing * (offsets or {}).get(c.name, 0)
-                    for x, c in zip(standard, columns, strict=True)
-                ]
-                means = self._predictors(group, points, ndim) @ coef
-                for k, column in enumerate(columns):
-                    line = means[..., k] + sum(root[k, j] * standard[j] for j in range(k + 1))
-                    support = self._supports[column.name]
-                    points[column.name], slope = rules.from_line(line, support)
-                    shifted[column.name] = rules.from_line(line + root[k, k] * spacing, support)[0]
-                    log_weight = log_weight + slope + np.log(root[k, k])
-                log_weights[group] = log_weight
-        method = self._methods[EARLIER] if self._smooth[EARLIER] else "enumerated"
+                log_weights[group], axis = log_weights[group] + log_weight, axis + 1
+            if self._smooth[group]:
+                rule = self._rule(group, axes[group][-1], axis, ndim)
+                own_points, own_shifted, log_weight = self._placed(
+                    group, rule, points, offsets or {}
+                )
+                points, shifted = points | own_points, shifted | own_shifted
+                log_weights[group] = log_weights[group] + log_weight
+        continuous = self._smooth[EARLIER] or self._with_atoms[EARLIER]
+        method = self._methods[EARLIER] if continuous else "enumerated"
         shape = " x ".join(str(prod(lengths)) for lengths in axes if prod(lengths) > 1)
         description = f"{shape} cells, {method}"
         return Nodes(
             self._sample.columns,
             points,
             shifted,
+            atoms,
             tuple(map(tuple, axes)),
             tuple(log_weights),
             description,
             method not in ("quadrature", "enumerated"),
         )
+
+    def _placed(
+        self,
+        group: int,
+        rule: tuple[list[Array], Array, float],
+        points: Points,
+        offsets: Mapping[str, float],
+    ) -> tuple[dict[str, Array], dict[str, Array], Array]:
+        """A rule's standard nodes as values, those moved by one spacing, and their log weights."""
+        standard, log_weight, spacing = rule
+        coef, root = self._regressions[group]
+        means = self._predictors(group, points, log_weight.ndim) @ coef
+        placed, shifted, stretched = {}, {}, list[Array]()
+        for k, column in enumerate(self._smooth[group]):
+            support, nodes = self._supports[column.name], standard[k]
+            nodes = nodes + spacing * offsets.get(column.name, 0)
+            centre = means[..., k] + sum(root[k, j] * x for j, x in enumerate(stretched))
+            own, log_stretch = rules.reaching_bounds(nodes, support)
+            following = rules.reaching_bounds(nodes + spacing, support)[0]
+            placed[column.name], slope = rules.from_line(centre + root[k, k] * own, support)
+            shifted[column.name] = rules.from_line(centre + root[k, k] * following, support)[0]
+            log_weight = log_weight + slope + log_stretch + np.log(root[k, k])
+            stretched.append(own)
+        return placed, shifted, log_weight
 
     def _rule(
         self, group: int, size: int, axis: int, ndim: int
@@ -225,19 +263,3 @@ class Placement:
 
 def _along(values: Array, axis: int, ndim: int) -> Array:
     return values.reshape([-1 if k == axis else 1 for k in range(ndim)])
-
-
-def _joint_supports(factors: Iterable[Factor]) -> Mapping[str, Support]:
-    """For each continuous column, what all the densities of it share."""
-    joint: dict[str, Support] = {}
-    for factor in factors:
-        for name, own in factor.supports.items():
-            other = joint.get(name, own)
-            if own.count != other.count:
-                raise DataError(
-                    f"{name!r} is a count in one density and continuous in another. Give it a "
-                    "count distribution in all of them."
-                )
-            lower, upper = max(own.lower, other.lower), min(own.upper, other.upper)
-            joint[name] = Support(lower, upper, own.count, own.heavy or other.heavy)
-    return joint

@@ -51,6 +51,18 @@ def scattered(size: int, dimensions: int, sobol: bool, rng: np.random.Generator)
     return Rule(_PROPOSAL_SD * normal, -log_proposal - np.log(size), 3 / size ** (1 / 3))
 
 
+def reaching_bounds(standard: Array, support: Support) -> tuple[Array, Array | float]:
+    """Stretch the nodes towards abrupt bounds; also returns the log of the stretch's derivative.
+
+    On the line, such a density has a tail that falls only exponentially.
+    """
+    two_sided = np.isfinite(support.lower) and np.isfinite(support.upper)
+    ways = [1 if two_sided and bound == support.upper else -1 for bound in support.abrupt]
+    pulls = {way: np.exp(way * standard / 2 - 1) for way in ways}
+    stretched = standard + sum(way * pull for way, pull in pulls.items())
+    return stretched, np.log1p(sum(pulls.values()) / 2)
+
+
 def to_line(values: Array, support: Support) -> Array:
     """Map a support onto the whole line."""
     lower, upper = support.lower, support.upper
@@ -71,5 +83,7 @@ def from_line(line: Array, support: Support) -> tuple[Array, Array | float]:
         share = expit(np.clip(line, -30, 30))
         slope = np.log(upper - lower) - np.logaddexp(0, line) - np.logaddexp(0, -line)
         return lower + (upper - lower) * share, slope
-    distance = np.exp(np.clip(line, -150, 150))
+    # A node must not round to the bound, where the density may be a point mass or infinite.
+    least = 4 * np.spacing(abs(lower if np.isfinite(lower) else upper))
+    distance = np.maximum(np.exp(np.clip(line, -150, 150)), least)
     return (lower + distance if np.isfinite(lower) else upper - distance), line
