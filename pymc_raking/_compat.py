@@ -46,7 +46,7 @@ def inference_data(groups: Mapping[str, Any], attrs: Mapping[str, Any]) -> Any:
     else:
         import arviz as az
 
-        result = az.InferenceData(**groups)
+        result = az.InferenceData(save_warmup=True, **groups)
     result.attrs = dict(attrs)
     return result
 

@@ -77,7 +77,7 @@ class AttritionModel(Displayed):
         if not isinstance(grid, Grid | None):
             raise DataError(f"grid must be a Grid, such as Grid('sobol'), not {grid!r}.")
         require_choice("assumption", assumption, ASSUMPTIONS)
-        self._panel, self._sample = panel, panel._sample
+        self._panel, self._sample, self._units = panel, panel._sample, panel._units.sample
         self._sources = used_sources(raked_waves(assumption, self._sample.waves))
         if "wave2" in self._sources:
             self._require_refreshment(f"assumption={assumption!r}")
@@ -205,7 +205,7 @@ class AttritionModel(Displayed):
             `Empirical` follows the design by itself, and ignores this.
         log_likelihood, posterior_predictive : bool
             Add these groups, for ArviZ's LOO and predictive checks. They hold one value per
-            respondent, and the second adds the observed data.
+            respondent and variable, and the second adds the observed data.
         check : bool
             Whether to check the densities, samples and chains. Failed draws always warn.
         random_seed : int or Generator, optional
@@ -238,10 +238,8 @@ class AttritionModel(Displayed):
         pinned = sampler != "auto" or adjust is not None or log_likelihood or posterior_predictive
         request = self._request(target, pinned=pinned, unadjusted=adjust is None)
         choice = self._chooser.for_posterior(request, check)
-        run = PosteriorRun(
-            choice, self._attrs("posterior", target, choice), adjust, check, progressbar
-        )
-        return run.sample(options, self._panel._units.sample)
+        attrs = self._attrs("posterior", target, choice)
+        return PosteriorRun(choice, self._units, attrs, adjust, check, progressbar).sample(options)
 
     def push(
         self, idata: Any, target: Target, *, adjust: bool | None = None, progressbar: bool = True
@@ -260,7 +258,7 @@ class AttritionModel(Displayed):
         Returns
         -------
         InferenceData or DataTree
-            A new object, as from `sample`.
+            A new object, as from `sample`, with the groups that `idata` had.
         """
         from pymc_raking._compat import groups_of
         from pymc_raking.inference.sampling import PosteriorRun
@@ -275,10 +273,12 @@ class AttritionModel(Displayed):
             request = self._request(target, pinned=True, unadjusted=unadjusted)
             choice = self._chooser.for_posterior(request, True)
         attrs = self._attrs("posterior", target, choice)
-        return PosteriorRun(choice, attrs, adjust, True, progressbar).push(idata)
+        return PosteriorRun(choice, self._units, attrs, adjust, True, progressbar).push(idata)
 
     def density_model(self, density: str | None = None) -> Any:
         """The PyMC model of the densities, to inspect or to sample yourself.
+
+        Each answer is an observed variable, such as ``wave2_y_2``, with a value per respondent.
 
         Parameters
         ----------
@@ -289,10 +289,13 @@ class AttritionModel(Displayed):
         -------
         pymc.Model
         """
-        return self._correction.posterior().density_model(density)
+        return self._correction.posterior().density_model(density, self._units)
 
     def to_pymc(self, target: Target) -> Any:
         """One PyMC model with `theta` as a Deterministic, so that you can put a prior on it.
+
+        Its grid is fixed where the data are. Far from there, as under the prior, `theta` holds only
+        for draws whose ``mass_off_grid`` is near zero.
 
         Parameters
         ----------
@@ -304,9 +307,8 @@ class AttritionModel(Displayed):
         """
         from pymc_raking.inference.joint_model import joint_model
 
-        return joint_model(
-            self._chooser.choose(self._request(target, pinned=True, unadjusted=True))
-        )
+        choice = self._chooser.choose(self._request(target, pinned=True, unadjusted=True))
+        return joint_model(choice, self._units)
 
     def bootstrap(
         self,
@@ -341,7 +343,7 @@ class AttritionModel(Displayed):
         if check:
             warn_of_failures(LiveEvidence(self._panel, choice).checks)
         theta, failures = run_bootstrap(
-            Refit(self._panel._units.sample, correction.specification, target, refined.adequate),
+            Refit(self._units, correction.specification, target, refined.adequate),
             len(bound.names),
             replications=replications,
             seed=entropy(random_seed),

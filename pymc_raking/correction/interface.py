@@ -88,6 +88,10 @@ class Raker(ABC):
     def symbolic(self, parameters: Any) -> Tensor:
         """The masses as a graph of what `GammaPosterior.declare` returned, through an Op."""
 
+    def symbolic_mass_error(self, parameters: Any) -> Tensor | None:
+        """As a graph, how far the densities are from totalling one on the cells, if they can be."""
+        return None
+
 
 class StayerWeights(ABC):
     """What the correction means for the stayers themselves: a factor on each one's weight."""
@@ -147,7 +151,11 @@ class GammaPosterior(ABC):
 
     @abstractmethod
     def draw(self, options: SamplerOptions, units: Sample) -> Drawn:
-        """`units` is the sample with one row per respondent, for the pointwise groups."""
+        """`units` is the sample with one row per respondent."""
+
+    def pointwise(self, draws: Draws, options: SamplerOptions, units: Sample) -> dict[str, Any]:
+        """The groups that the options ask for, with a value for each respondent."""
+        return {}
 
     @abstractmethod
     def read(self, groups: Mapping[str, Any]) -> Draws:
@@ -157,16 +165,22 @@ class GammaPosterior(ABC):
         """The draws with the design-based variance."""
         return draws
 
+    def brought_along(
+        self, draws: Draws, groups: Mapping[str, Any], units: Sample
+    ) -> dict[str, Any]:
+        """The groups, with all that follows from gamma computed again from adjusted draws."""
+        return dict(groups)
+
     @abstractmethod
     def variables(self, draws: Draws, given: Mapping[str, Any]) -> dict[str, Any]:
         """The posterior group's variables, by name: their dims with labels, and their draws."""
 
     @abstractmethod
-    def density_model(self, source: str | None) -> Any:
+    def density_model(self, source: str | None, units: Sample) -> Any:
         """The PyMC model of one sample's density, or of all."""
 
     @abstractmethod
-    def declare(self) -> tuple[Any, Any]:
+    def declare(self, units: Sample) -> tuple[Any, Any]:
         """A PyMC model of what theta depends on, started at the estimate, and its parameters."""
 
     @abstractmethod
@@ -212,6 +226,10 @@ class Correction(ABC):
     @abstractmethod
     def refine(self, evaluate: Callable[[Level, bool], Result], aim: float) -> Refined[Result]:
         """Evaluate an answer on ever finer cells, until it settles."""
+
+    def roomier(self, level: Level) -> Level:
+        """Cells that serve further from the estimate, if those are cheap."""
+        return level
 
     @abstractmethod
     def raker(self, level: Level) -> Raker: ...

@@ -12,6 +12,7 @@ from pymc_raking.checks.cells import grid_checks, raking_checks
 from pymc_raking.checks.density_fit import density_checks, density_fit
 from pymc_raking.checks.samples import sample_checks, sparsity_checks
 from pymc_raking.checks.spread import standard_error_checks
+from pymc_raking.checks.totals import total_checks
 from pymc_raking.checks.verdicts import Check, as_table, note
 from pymc_raking.correction.interface import StayerWeights
 from pymc_raking.data.panel import Panel
@@ -55,6 +56,7 @@ class LiveEvidence:
         yield from grid_checks(result.quality, self._refined.error, self._refined.tolerance)
         yield from self._answer_checks
         yield from density_checks(correction, self.density_fit, self._agrees)
+        yield from total_checks(correction)
         yield from sample_checks(correction)
         yield from sparsity_checks(correction)
         yield from standard_error_checks(correction.sample, result, self._names)

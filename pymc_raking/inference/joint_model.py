@@ -4,18 +4,20 @@ from typing import Any
 
 import pymc as pm
 
+from pymc_raking.checks.totals import total_checks
 from pymc_raking.checks.verdicts import as_table, warn_of_failures
 from pymc_raking.correction.interface import Problem, take_draws
+from pymc_raking.data.sample import Sample
 from pymc_raking.errors import warn
 from pymc_raking.inference.choice import Choice
 from pymc_raking.inference.plugin import require_root
 from pymc_raking.inference.posterior import PILOT_DRAWS, choose_cells
 
 
-def joint_model(choice: Choice) -> Any:
+def joint_model(choice: Choice, units: Sample) -> Any:
     correction, target = choice.problem
     posterior = correction.posterior(choice.influence)
-    warn_of_failures(as_table(choice.checks))
+    warn_of_failures(as_table([*choice.checks, *total_checks(correction)]))
     if correction.sample.is_complex and posterior.has_prior:
         warn(
             "This model's likelihood is weighted but treats units as independent, so its "
@@ -28,13 +30,15 @@ def joint_model(choice: Choice) -> Any:
             f"The grid's error may be {refined.error:.0%} of a posterior sd. Pass a finer "
             "grid=Grid(...)."
         )
-    raker = posterior.correction.raker(refined.adequate)
+    raker = posterior.correction.raker(correction.roomier(refined.adequate))
     conditions, start = target.on(raker.cells), raker.rake(take_draws(rough, slice(1)))
     start.require_solution()
     theta = require_root(conditions.solve(start.masses)[0], target)
-    model, parameters = posterior.declare()
+    model, parameters = posterior.declare(units)
     with model:
         model.add_coord("parameter", target.names)
         symbolic = conditions.symbolic(raker.symbolic(parameters), start.masses[0], theta)
         pm.Deterministic("theta", symbolic.reshape(theta.shape), dims="parameter")
+        if (mass_error := raker.symbolic_mass_error(parameters)) is not None:
+            pm.Deterministic("mass_off_grid", mass_error)
     return model

@@ -14,7 +14,8 @@ from pymc_raking.checks.draws import draw_checks
 from pymc_raking.checks.samples import prior_checks, sample_checks
 from pymc_raking.checks.spread import standard_error_checks
 from pymc_raking.checks.stayers import concentration_checks
-from pymc_raking.checks.verdicts import Check, as_table, failure, warn_of_failures
+from pymc_raking.checks.totals import total_checks
+from pymc_raking.checks.verdicts import Check, as_table, failure, note, warn_of_failures
 from pymc_raking.correction.interface import Drawn, Problem, SamplerOptions
 from pymc_raking.correction.support import unseen_levels
 from pymc_raking.data.sample import Sample
@@ -27,7 +28,6 @@ _ADJUSTED = "weighted pseudo-posterior, rescaled to the design-based sandwich va
 _BOOTSTRAPPED = "Bayesian bootstrap over the design's sampling units"
 _NUTS_EXTRAS = {"target_accept", "max_treedepth", "nuts"}
 _NUTS_SAMPLERS = ("pymc", "nutpie", "numpyro", "blackjax")
-_POINTWISE = ("log_likelihood", "posterior_predictive", "observed_data")
 
 
 def known_nuts_options(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -54,13 +54,14 @@ class PosteriorRun:
     def __init__(
         self,
         choice: Choice,
+        units: Sample,
         attrs: Mapping[str, Any],
         adjust: bool | None,
         check: bool,
         progressbar: bool,
     ) -> None:
         correction, self._choice, self._attrs = choice.problem.correction, choice, attrs
-        self._posterior = correction.posterior(choice.influence)
+        self._posterior, self._units = correction.posterior(choice.influence), units
         self._adjust = correction.sample.is_complex if adjust is None else adjust
         self._check, self._progressbar = check, bool(progressbar)
         left_to_prior = correction.waves if self._posterior.has_prior else ()
@@ -70,11 +71,11 @@ class PosteriorRun:
                 "with another."
             )
 
-    def sample(self, options: SamplerOptions, units: Sample) -> Any:
-        drawn = self._posterior.draw(options, units)
+    def sample(self, options: SamplerOptions) -> Any:
+        drawn = self._posterior.draw(options, self._units)
         if not options.nuts.get("return_inferencedata", True):  # NUTS would have refused it
             warn("return_inferencedata=False is ignored: sample always returns ArviZ's groups.")
-        return self._finish(drawn, options.chains, "none", _POINTWISE)
+        return self._finish(drawn, options.chains, "none", options)
 
     def push(self, idata: Any) -> Any:
         groups = groups_of(idata)
@@ -86,23 +87,32 @@ class PosteriorRun:
         from_joint_model = "theta" in posterior and "design_adjustment" not in posterior.attrs
         if from_joint_model and self._adjust and self._posterior.has_prior:
             warn("The design adjustment ignores any prior on theta. Pass adjust=False to keep it.")
+        groups["posterior"] = posterior.drop_vars(
+            "mass_off_grid", errors="ignore"
+        )  # of other cells
         drawn = Drawn(self._posterior.read(groups), posterior.attrs.get("sampler", "user"), groups)
         adjustment = posterior.attrs.get("design_adjustment", "none")
-        return self._finish(drawn, posterior.sizes["chain"], adjustment, ())
+        return self._finish(drawn, posterior.sizes["chain"], adjustment, None)
 
-    def _finish(self, drawn: Drawn, chains: int, adjustment: str, kept: tuple[str, ...]) -> Any:
+    def _finish(
+        self, drawn: Drawn, chains: int, adjustment: str, options: SamplerOptions | None
+    ) -> Any:
         correction, target = self._posterior.correction, self._choice.problem.target
-        draws = drawn.draws
+        draws, given = drawn.draws, drawn.groups
         if not self._posterior.has_prior:
             adjustment = _BOOTSTRAPPED if correction.sample.is_complex else "none"
         elif self._adjust and adjustment == "none":
             draws, adjustment = self._posterior.adjusted(draws), _ADJUSTED
+            if "posterior" in given:
+                given = self._posterior.brought_along(draws, given, self._units)
         refined = choose_cells(Problem(correction, target), draws)
         raker = correction.raker(refined.adequate)
         theta = push_draws(raker, target, draws, self._progressbar)
-        gamma = self._posterior.variables(draws, drawn.groups)
-        groups = posterior_groups(theta, target.names, gamma, chains, drawn.groups)
-        groups |= {name: group for name, group in drawn.groups.items() if name in kept}
+        gamma = self._posterior.variables(draws, given)
+        groups = posterior_groups(theta, target.names, gamma, chains, given)
+        groups |= {name: group for name, group in given.items() if name not in groups}
+        if options is not None and (options.log_likelihood or options.predictive):
+            groups |= self._posterior.pointwise(draws, options, self._units)
         attrs = {
             **self._attrs,
             "sampler": drawn.sampler,
@@ -117,6 +127,9 @@ class PosteriorRun:
         ]
         if self._check:
             checks += self._model_checks(theta)
+        if stale := [name for name in given if name not in drawn.groups]:
+            advice = f"What could not follow the design adjustment is in {listing(stale)}."
+            checks.append(note("unadjusted variables", advice))
         attrs["notes"] = " ".join(check.advice for check in checks if check.ok and check.advice)
         groups["posterior"].attrs = attrs
         warn_of_failures(as_table(checks))
@@ -130,6 +143,7 @@ class PosteriorRun:
             follow_design = bool(self._adjust or not correction.sample.is_complex)
             yield failure("priors", choice.agreement.draws(theta, follow_design), remedy)
         yield from density_checks(correction, density_fit(correction), choice.agrees)
+        yield from total_checks(correction)
         yield from sample_checks(correction)
         yield from prior_checks(correction)
         if not self._posterior.has_prior:  # nothing but the respondents stands behind the spread

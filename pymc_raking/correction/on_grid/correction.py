@@ -27,6 +27,7 @@ from pymc_raking.grid.refinement import Refined, Result, refine
 from pymc_raking.grid.settings import Grid
 
 _UNWIELDY_CELLS = 1_000_000
+_CHEAP_IN_A_GRAPH = 2_000
 
 
 def _anchor(sample: Sample, assumption: str) -> Rows:
@@ -80,13 +81,14 @@ class GridCorrection(Correction):
         self.densities = Densities.fit(
             sample, self.waves, self.sources, families, specification.on_rows
         )
+        self.placement = self.placement_of(specification.grid)
+
+    def placement_of(self, grid: Grid) -> Placement:
+        sample, patterns = self.sample, self.densities.patterns
         nearest = [f"wave{wave}" if wave in self.waves else "stayers" for wave in sample.waves]
         guides = [sample.sources[source] for source in (self.anchor, *nearest)]
-        patterns = self.densities.patterns
         nodes = patterns.values if patterns else None
-        self.placement = Placement(
-            sample, self.densities.all_factors, guides, specification.grid, nodes
-        )
+        return Placement(sample, self.densities.all_factors, guides, grid, nodes)
 
     @property
     def shapeless(self) -> bool:
@@ -98,6 +100,11 @@ class GridCorrection(Correction):
 
     def refine(self, evaluate: Callable[[Level, bool], Result], aim: float) -> Refined[Result]:
         return refine(self.placement, evaluate, aim=aim)
+
+    def roomier(self, level: Level) -> Level:
+        steps = range(level.waves, len(self.placement.ladders.waves))
+        finer = [level._replace(waves=step) for step in steps]
+        return [level, *(x for x in finer if self.placement.size(x) <= _CHEAP_IN_A_GRAPH)][-1]
 
     def raker(self, level: Level) -> GridRaker:
         return GridRaker(self.densities, self.placement.nodes(level))

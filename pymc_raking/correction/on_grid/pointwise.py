@@ -1,48 +1,89 @@
 """Each respondent's log-likelihood and predictive draws, for ArviZ."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pymc_raking._draws import Variable, draws_dataset
+from pymc_raking._types import Array
 from pymc_raking.correction.interface import SamplerOptions
 from pymc_raking.correction.on_grid.densities import Densities
 from pymc_raking.data.sample import Sample
 from pymc_raking.densities.draws import Gammas
+from pymc_raking.densities.factor import Factor
+from pymc_raking.densities.observed import observed_name
 from pymc_raking.errors import DataError
 
 MAX_POINTWISE_VALUES = 200_000_000
 
 
-def pointwise_groups(
-    densities: Densities, units: Sample, gammas: Gammas, options: SamplerOptions
-) -> dict[str, Any]:
-    """Per respondent and density, given the invariants. Respondents are numbered, not named."""
-    total = options.chains * options.draws
+def require_room(units: Sample, options: SamplerOptions) -> None:
     per_respondent = options.log_likelihood + options.predictive * len(units.columns)
-    size = total * len(units.role) * per_respondent
+    size = options.chains * options.draws * len(units.role) * per_respondent
     if size > MAX_POINTWISE_VALUES:
         raise DataError(
             f"The log-likelihood and predictive groups would hold {size:,} values, and the limit "
             f"is {MAX_POINTWISE_VALUES:,}. Ask for fewer draws."
         )
-    logs, simulated, observed = {}, {}, {}
+
+
+def _name(factor: Factor, key: str) -> str:
+    """A factor's results go by column, and a Custom one's also by its own variables."""
+    return key if "::" in key else observed_name(factor.source, key)
+
+
+def log_likelihoods(factors: Iterable[Factor], units: Sample, gammas: Gammas) -> dict[str, Array]:
+    """By observed variable."""
+    return {
+        _name(factor, key): terms
+        for factor in factors
+        for key, terms in factor.log_densities(
+            gammas[factor], units.sources[factor.source].values
+        ).items()
+    }
+
+
+def whole_log_likelihood(factors: list[Factor], units: Sample, gammas: Gammas) -> Array:
+    values = units.sources[factors[0].source].values
+    return np.sum([x.log_density(gammas[x], x.prepare(values)) for x in factors], axis=0)
+
+
+def predictions(
+    factors: list[Factor], units: Sample, gammas: Gammas, rng: np.random.Generator
+) -> dict[str, Array]:
+    """Of one sample's factors, each given the draws of those before it."""
+    values, found = units.sources[factors[0].source].values, dict[str, Array]()
+    copies = [dict(values) for _ in gammas[factors[0]]]
+    for factor in factors:
+        for gamma, copy in zip(gammas[factor], copies, strict=True):
+            copy |= (drawn := factor.simulate(gamma, copy, rng))
+        found |= {_name(factor, key): np.array([copy[key] for copy in copies]) for key in drawn}
+    return found
+
+
+def pointwise_groups(
+    densities: Densities, units: Sample, gammas: Gammas, options: SamplerOptions
+) -> dict[str, Any]:
+    """Of the time-varying answers, given the invariants. Respondents are numbered, not named."""
+    logs, simulated, observed = dict[str, Variable](), dict[str, Variable](), dict[str, Any]()
     for source in densities.by_source:
-        factors, values = densities.varying(source), units.sources[source].values
-        dims = {f"{source}_unit": None}
+        factors, dims = densities.varying(source), {f"{source}_unit": None}
+        columns = {observed_name(source, x.name): x.name for own in factors for x in own.responses}
         if options.log_likelihood:
-            by_factor = [x.log_density(gammas[x], x.prepare(values)) for x in factors]
-            logs[source] = Variable(dims, np.sum(by_factor, axis=0))
+            logs[source] = Variable(dims, whole_log_likelihood(factors, units, gammas))
+            by_name = dict.fromkeys(columns, logs[source].draws)
+            if len(columns) > 1:
+                by_name = log_likelihoods(factors, units, gammas)
+            logs |= {name: Variable(dims, by_name[name]) for name in columns}
         if options.predictive:
-            copies = [dict(values) for _ in range(total)]
-            for factor in factors:
-                for gamma, copy in zip(gammas[factor], copies, strict=True):
-                    copy |= factor.simulate(gamma, copy, options.rng)
-            for name in (column.name for factor in factors for column in factor.responses):
-                label = f"{source}_{name}".replace("/", "|")
-                simulated[label] = Variable(dims, np.array([copy[name] for copy in copies]))
-                observed[label] = list(dims), values[name]
+            by_name = predictions(factors, units, gammas, options.rng)
+            simulated |= {name: Variable(dims, by_name[name]) for name in columns}
+        values = units.sources[source].values
+        observed |= {name: (list(dims), values[column]) for name, column in columns.items()}
     groups = {"log_likelihood": logs, "posterior_predictive": simulated}
     datasets = {name: draws_dataset(x, options.chains) for name, x in groups.items() if x}
-    return datasets | ({"observed_data": xr.Dataset(observed)} if observed else {})
+    if simulated:
+        datasets["observed_data"] = xr.Dataset(observed)
+    return datasets

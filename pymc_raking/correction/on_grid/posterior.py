@@ -15,7 +15,15 @@ from pymc_raking.correction.interface import (
 )
 from pymc_raking.correction.on_grid.densities import Densities, require_estimates
 from pymc_raking.data.sample import Sample
-from pymc_raking.densities.draws import declare_all, interior, read_draws, run_nuts, starting_values
+from pymc_raking.densities.draws import (
+    declare_all,
+    has_draws,
+    interior,
+    named_draws,
+    read_draws,
+    sample_model,
+)
+from pymc_raking.densities.factor import UNSCALED, Factor
 from pymc_raking.errors import DataError, listing, require_choice
 
 
@@ -27,11 +35,10 @@ class FactorPosterior(GammaPosterior):
 
     def draw(self, options: SamplerOptions, units: Sample) -> Drawn:
         from pymc_raking._compat import groups_of
-        from pymc_raking.correction.on_grid.pointwise import pointwise_groups
+        from pymc_raking.correction.on_grid.pointwise import require_room
 
-        factors = self._densities.factors
-        if options.log_likelihood or options.predictive:
-            factors += [x for x in self._densities.varying("stayers") if x not in factors]
+        require_room(units, options)
+        factors = self._to_draw(options)
         by_nuts = [x for x in factors if options.sampler == "nuts" or not x.conjugate]
         if by_nuts and options.sampler == "exact":
             raise DataError(
@@ -42,48 +49,73 @@ class FactorPosterior(GammaPosterior):
         sampler, groups = "exact", {}
         if by_nuts:
             sampler = "exact and nuts" if gammas else "nuts"
+            # Rows of counts are quicker, but a Custom model may keep a value for each respondent.
+            rows = self.correction.sample if all(x.dims for x in by_nuts) else units
+            model = declare_all(by_nuts, rows, chained=False)[0]
             sizes = {"draws": options.draws, "chains": options.chains}
-            trace = run_nuts(by_nuts, **sizes, random_seed=options.rng, **options.nuts)
+            trace = sample_model(model, **sizes, random_seed=options.rng, **options.nuts)
             gammas |= read_draws(by_nuts, trace.posterior)
             groups = {
                 x: y for x, y in groups_of(trace).items() if x in ("posterior", "sample_stats")
             }
-        gammas = {factor: gammas[factor] for factor in factors}
-        groups |= pointwise_groups(self._densities, units, gammas, options)
-        return Drawn(gammas, sampler, groups)
+        return Drawn({factor: gammas[factor] for factor in factors}, sampler, groups)
+
+    def _to_draw(self, options: SamplerOptions) -> list[Factor]:
+        """Also what theta does not need: PyMC's predictive would take that from the prior."""
+        needed = self._densities.factors
+        if options.log_likelihood or options.predictive:
+            needed += [x for x in self._densities.varying("stayers") if x not in needed]
+        runs_nuts = options.sampler == "nuts" or not all(x.conjugate for x in needed)
+        others = [x for x in self._densities.all_factors if x not in needed]
+        return needed + [x for x in others if x.conjugate or runs_nuts]
+
+    def pointwise(self, draws: Draws, options: SamplerOptions, units: Sample) -> dict[str, Any]:
+        from pymc_raking.correction.on_grid.pointwise import pointwise_groups
+
+        return pointwise_groups(self._densities, units, draws, options)
 
     def read(self, groups: Mapping[str, Any]) -> Draws:
-        return read_draws(self._densities.factors, groups["posterior"])
+        needed, posterior = self._densities.factors, groups["posterior"]
+        others = [x for x in self._densities.all_factors if x not in needed]
+        return read_draws(needed + [x for x in others if has_draws(x, posterior)], posterior)
 
     def adjusted(self, draws: Draws) -> Draws:
+        """Theta's factors together, and each other one alone, so that those cannot move theta."""
         from pymc_raking.densities.adjustment import adjust_to_design
 
-        return adjust_to_design(draws, self.correction.sample)
+        needed, adjusted = self._densities.factors, dict[Factor, Any]()
+        for factors in (needed, *([factor] for factor in draws if factor not in needed)):
+            adjusted |= adjust_to_design({x: draws[x] for x in factors}, self.correction.sample)
+        return adjusted
+
+    def brought_along(
+        self, draws: Draws, groups: Mapping[str, Any], units: Sample
+    ) -> dict[str, Any]:
+        from pymc_raking.correction.on_grid.derived import brought_along
+
+        return brought_along(self._densities, draws, groups, units)
 
     def variables(self, draws: Draws, given: Mapping[str, Any]) -> dict[str, Any]:
         from pymc_raking._draws import SAMPLE_DIMS, Variable
 
         variables = {}
         for factor, gammas in draws.items():
-            for name, values in factor.to_named(gammas).items():
-                dims = factor.dims.get(name)
+            for name, values in named_draws({factor: gammas}).items():
+                dims = factor.dims.get(name.removesuffix(UNSCALED))
                 if dims is None:  # a user's variable keeps its own dimensions
                     original = given["posterior"][name]
                     dims = {dim: None for dim in original.dims if dim not in SAMPLE_DIMS}
                 variables[name] = Variable(dims, values)
         return variables
 
-    def density_model(self, source: str | None) -> Any:
+    def density_model(self, source: str | None, units: Sample) -> Any:
         if source is None:
-            return declare_all(self._densities.all_factors)[0]
+            return declare_all(self._densities.all_factors, units)[0]
         require_choice("density", source, self._densities.by_source)
-        return declare_all(self._densities.by_source[source])[0]
+        return declare_all(self._densities.by_source[source], units)[0]
 
-    def declare(self) -> tuple[Any, Any]:
-        model, parameters = declare_all(self._densities.factors)
-        for name, value in starting_values(self._densities.factors, model).items():
-            model.set_initval(model[name], value)
-        return model, parameters
+    def declare(self, units: Sample) -> tuple[Any, Any]:
+        return declare_all(self._densities.factors, units)
 
     def rough_draws(self, count: int) -> Draws:
         require_estimates(self._densities.factors)

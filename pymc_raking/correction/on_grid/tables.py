@@ -96,6 +96,18 @@ class GridRaker(Raker):
         total = pt.logsumexp(log_seed, axis=[axis - 1 for axis in self.free_axes], keepdims=True)
         return population * next(iter(margins.values()), 1) * pt.exp(log_seed - total)
 
+    def symbolic_mass_error(self, parameters: Mapping[Factor, Tensor]) -> Tensor | None:
+        import pytensor.tensor as pt
+
+        if not self.nodes.shifted:
+            return None
+        population = pt.exp(self.population.symbolic(parameters)).ravel()
+        error = abs(population.sum() - 1)
+        for mass in list(self.margins.values()) or [self.seed]:
+            totals = pt.exp(mass.symbolic(parameters)).sum(axis=(1, 2))
+            error = pt.maximum(error, (population * abs(totals - 1)).sum())
+        return error
+
 
 @dataclass(frozen=True)
 class Tables(Raked):

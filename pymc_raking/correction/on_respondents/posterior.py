@@ -54,9 +54,7 @@ class MassPosterior(GammaPosterior):
             from pymc_raking.densities.draws import sample_model
 
             sizes = {"draws": options.draws, "chains": options.chains}
-            trace = sample_model(
-                self.declare()[0], {}, **sizes, random_seed=options.rng, **options.nuts
-            )
+            trace = sample_model(self._model()[0], **sizes, random_seed=options.rng, **options.nuts)
             return Drawn(self.read(groups_of(trace)), "nuts", groups_of(trace))
         # Small enough to survive a trip through floating point.
         seeds = options.rng.integers(2**52, size=options.chains * options.draws)
@@ -87,15 +85,18 @@ class MassPosterior(GammaPosterior):
     def variables(self, draws: Draws, given: Mapping[str, Any]) -> dict[str, Any]:
         return {}  # the masses, if there are any, are in the given groups
 
-    def density_model(self, source: str | None) -> Any:
+    def density_model(self, source: str | None, units: Sample) -> Any:
         if source is not None:
             raise DataError(
                 "Empirical has one model for all samples, since they share people and clusters. "
                 "Call density_model() without an argument."
             )
-        return self.declare()[0]
+        return self._model()[0]
 
-    def declare(self) -> tuple[Any, Tensor]:
+    def declare(self, units: Sample) -> tuple[Any, Tensor]:
+        return self._model()
+
+    def _model(self) -> tuple[Any, Tensor]:
         import pymc as pm
 
         shape = self._multipliers.concentration

@@ -1,0 +1,57 @@
+"""Whether each Custom density totals one. Raking would rescale one that does not."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymc_raking.checks.verdicts import Check
+from pymc_raking.correction.interface import Correction
+from pymc_raking.correction.on_grid.correction import GridCorrection
+from pymc_raking.densities.factor import Factor
+from pymc_raking.grid.masses import GridMass
+from pymc_raking.grid.placement import Level, Placement
+from pymc_raking.grid.settings import Grid
+
+_TOLERATED, _TOLERATED_IF_SCATTERED = 1e-4, 0.05
+_RESPONDENTS = 9
+_MOST_CELLS = 400_000
+
+
+def total_checks(correction: Correction) -> Iterator[Check]:
+    if not isinstance(correction, GridCorrection):
+        return
+    unproven = [x for x in correction.densities.all_factors if not x.normalised and not x.problem]
+    for factor in unproven:
+        gap, limit = _gap(factor, correction.placement_of(Grid()))
+        advice = (
+            f"The density of {factor} totals {1 + gap:.4g} instead of one, and was rescaled, which "
+            "can bias the estimates. Observe the data untransformed, keep bounds and point masses "
+            "the same for everyone, and leave a count out of discrete=."
+        )
+        ok = not abs(gap) > limit
+        yield Check(f"total of {factor.name}", abs(gap), limit, ok, "" if ok else advice)
+
+
+def _gap(factor: Factor, placement: Placement) -> tuple[float, float]:
+    """The worst total among a few respondents less one, and how much of that a grid explains."""
+    waves, rows = {column.wave for column in factor.responses}, factor.rows
+    given = [name for name in rows.values if placement.columns[name].wave not in waves]
+    order = np.lexsort([rows.weight, *(rows.values[name] for name in given)])
+    picks = order[np.linspace(0, len(order) - 1, _RESPONDENTS).astype(int)]
+    pinned = {name: rows.values[name][picks] for name in given}
+
+    def cells(step: int) -> int:
+        shape = placement.shape(Level(0, step))
+        return int(np.prod([float(shape[wave]) for wave in waves])) * (len(picks) if given else 1)
+
+    steps = [x for x in range(len(placement.ladders.waves)) if cells(x) <= _MOST_CELLS or x == 0]
+    gaps = []
+    for step in steps[-2:]:
+        nodes = placement.nodes(Level(0, step), pinned)
+        log_mass = GridMass([factor], nodes)({factor: factor.estimate[None]})
+        with np.errstate(over="ignore"):
+            gaps.append(np.exp(log_mass[0]).sum(axis=(1, 2)) - 1)
+    noise = 4 * np.abs(gaps[-1] - gaps[0])
+    limits = np.maximum(noise, _TOLERATED_IF_SCATTERED if nodes.scattered else _TOLERATED)
+    worst = np.argmax(np.abs(gaps[-1]) / limits)
+    return float(gaps[-1][worst]), float(limits[worst])
