@@ -1,6 +1,6 @@
 """`make bench` regenerates the figures of docs/performance.md."""
 
-from tests.benchmarks import posterior, scale, solvers
+from tests.benchmarks import compilation, posterior, scale, solvers
 from tests.pages import regenerate
 
 if __name__ == "__main__":
@@ -10,6 +10,7 @@ if __name__ == "__main__":
         solvers.gradient,
         posterior.posterior,
         scale.startup,
+        compilation.compilation,
         scale.memory,
         scale.respondents,
         scale.controls,
