@@ -14,7 +14,10 @@ Codebook = Mapping[Any, str]
 
 
 class Label(str):
-    """A category's text. Unlike ``DataFrame.attrs``, it survives renaming, merging and stacking."""
+    """A category's text. Unlike ``DataFrame.attrs``, it survives renaming, merging and stacking.
+
+    Frames that users pickle name this class, so it must stay importable from here.
+    """
 
     __slots__ = ("code", "codebook")
     code: Any

@@ -87,9 +87,8 @@ class PosteriorRun:
         from_joint_model = "theta" in posterior and "design_adjustment" not in posterior.attrs
         if from_joint_model and self._adjust and self._posterior.has_prior:
             warn("The design adjustment ignores any prior on theta. Pass adjust=False to keep it.")
-        groups["posterior"] = posterior.drop_vars(
-            "mass_off_grid", errors="ignore"
-        )  # of other cells
+        # That is about the grid of `to_pymc`, and these draws get their own.
+        groups["posterior"] = posterior.drop_vars("mass_off_grid", errors="ignore")
         drawn = Drawn(self._posterior.read(groups), posterior.attrs.get("sampler", "user"), groups)
         adjustment = posterior.attrs.get("design_adjustment", "none")
         return self._finish(drawn, posterior.sizes["chain"], adjustment, None)
