@@ -125,10 +125,15 @@ class Table(Factor):
         for column in self.parents:
             row = row * column.size + observations.answer(column, self.responses)
         later = self._shape[1]
-        for column in self.responses:
+        for position, column in enumerate(self.responses):
             later //= column.size
-            masses = p.reshape((-1, column.size, later)).sum(axis=2)[row]
-            shares = masses / masses.sum(axis=-1, keepdims=True)
+            # Each step that is left out saves seconds of compiling.
+            shares = (
+                p.reshape((-1, column.size, later)).sum(axis=2) if len(self.responses) > 1 else p
+            )
+            shares = shares[row]
+            if position:
+                shares = shares / shares.sum(axis=-1, keepdims=True)
             observations.observe(column, pm.Categorical, p=shares)
             row = row * column.size + observations.answer(column, self.responses)
 
