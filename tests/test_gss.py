@@ -41,6 +41,7 @@ def test_expected_figures_and_posterior_spread(gss, gss_folder, variable, design
 @pytest.mark.slow
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize("variable", TARGETS)
+@pytest.mark.other_stack
 def test_exact_draws_agree_with_nuts(gss, variable, design):
     model = pr.AttritionModel(gss_panel(gss, variables=[variable], **DESIGNS[design]))
     options = {"random_seed": 1, "progressbar": False}

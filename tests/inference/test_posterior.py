@@ -242,6 +242,7 @@ def test_custom_hierarchical_posterior_with_a_design():
 
 
 @pytest.mark.slow
+@pytest.mark.one_stack
 def test_mixture_posterior():
     own = model(two_classes(1200)[0], density=pr.GaussianMixture(2))
     assert_near_plug_in(own, COV, own.sample(COV, check=False, **NUTS))

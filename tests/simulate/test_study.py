@@ -40,6 +40,7 @@ def test_the_papers_attrition_rates_and_sample_sizes(process, attrition):
 
 @pytest.mark.parametrize("name", ["discrete", "continuous", "clustered"])
 @pytest.mark.slow
+@pytest.mark.other_stack
 def test_standard_errors_match_the_spread_of_the_estimates(name):
     """Each density carries over a third of the variance of one of these, so none can be dropped."""
     process = getattr(pr.simulate, name)()
