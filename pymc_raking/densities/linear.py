@@ -31,8 +31,9 @@ class ConjugatePrior(NamedTuple):
     precision: Array
 
 
-#: Enough that the prior predictive of a chain of logarithms does not overflow.
-_PRIOR_DEGREES = 5.0
+#: The variance's prior: the fewest degrees of freedom with a finite mean, and their sum of squares
+#: in estimated variances. One more than the degrees keeps a small sample's upper tail.
+_PRIOR_DEGREES, _PRIOR_SQUARES = 3.0, 4.0
 #: A prior sd of this many standard errors, and twice the estimate, moves it by under 0.05 of one.
 _PRIOR_STANDARD_ERRORS = 10
 
@@ -78,7 +79,7 @@ class Linear(Factor):
         errors = np.sqrt(np.diag(self._inverse_information)[:-1])
         floors = _PRIOR_STANDARD_ERRORS * errors, 2 * np.abs(self.estimate[:-1])
         spread = np.max([explains_all, *floors], axis=0)
-        return ConjugatePrior(_PRIOR_DEGREES, _PRIOR_DEGREES * variance, variance / spread**2)
+        return ConjugatePrior(_PRIOR_DEGREES, _PRIOR_SQUARES * variance, variance / spread**2)
 
     def least_squares(self, weight: Array) -> Array:
         design, outcome, _ = self.at_rows

@@ -58,7 +58,7 @@ def check_every_tool(joint):
     )
     expected = stats.norm(mean, np.sqrt(variance)[:, None]).logpdf(fresh["y"])
     assert_allclose(pm.compute_log_likelihood(idata, **options)["wave2_y_2"][0], expected, **close)
-    expected = stats.invgamma(2.5, scale=2.5).logpdf(idata["posterior"]["wave2_y_2_variance"])
+    expected = stats.invgamma(1.5, scale=2).logpdf(idata["posterior"]["wave2_y_2_variance"])
     found = pm.stats.compute_log_prior(idata, **options)["wave2_y_2_variance"]
     assert_allclose(found, expected, atol=1e-4)
 
