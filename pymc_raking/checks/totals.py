@@ -21,8 +21,11 @@ def total_checks(correction: Correction) -> Iterator[Check]:
     if not isinstance(correction, GridCorrection):
         return
     unproven = [x for x in correction.densities.all_factors if not x.normalised and not x.problem]
+    if not unproven:
+        return
+    placement = correction.placement_of(Grid())
     for factor in unproven:
-        gap, limit = _gap(factor, correction.placement_of(Grid()))
+        gap, limit = _gap(factor, placement)
         advice = (
             f"The density of {factor} totals {1 + gap:.4g} instead of one, and was rescaled, which "
             "can bias the estimates. Observe the data untransformed, keep bounds and point masses "

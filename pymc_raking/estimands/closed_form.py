@@ -55,14 +55,17 @@ class ClosedForm(Conditions):
         with np.errstate(all="ignore"):
             return self._root(self._moments(joints), np)
 
-    def _slopes(self, moments: Array) -> Array:
-        """Derivatives of theta in the moments, exact to rounding by the complex-step method."""
+    def _along(self, moments: Array, steps: Array) -> Array:
+        """Derivatives of theta along each step, exact to rounding by the complex-step method."""
+        return self._root(moments + 1j * _STEP * steps, np).imag.T / _STEP
+
+    def _slopes(self, joint: Array) -> Array:
+        """Derivatives of theta in the moments."""
         steps = np.eye(self._shape[0] * self._shape[1]).reshape(-1, *self._shape)
-        moved = self._root(moments + 1j * _STEP * steps, np)
-        return (moved.imag.T / _STEP).reshape(-1, *self._shape)
+        return self._along(self._moments(joint[None]), steps).reshape(-1, *self._shape)
 
     def influence(self, joint: Array, theta: Array) -> Array:
-        slopes = self._slopes(self._moments(joint[None]))
+        slopes = self._slopes(joint)
         shape = common_shape(x[0] for _, _, a, b in self._blocks for x in (a, b))
         influence = np.zeros((len(slopes), *shape))
         for rows, columns, a, b in self._blocks:
@@ -102,11 +105,12 @@ class ClosedForm(Conditions):
             return self._root(pt.concatenate(pieces)[position], pt)
         from pymc_raking._callbacks import implicit_root
 
+        used = np.unique(position)
+        steps = np.eye(start)[used][:, position]
+
         def jacobian(distinct: Array, _: Array) -> Array:
-            steps = np.eye(len(distinct))[np.unique(position)][:, position]
-            moved = self._root(distinct[position] + 1j * _STEP * steps, np)
             slopes = np.zeros((len(theta), len(distinct)))
-            slopes[:, np.unique(position)] = moved.imag.T / _STEP
+            slopes[:, used] = self._along(distinct[position], steps)
             return slopes
 
         def solve(distinct: Array) -> Array:

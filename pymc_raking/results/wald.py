@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
 from pymc_raking._types import Array
-from pymc_raking.errors import DataError, listing
+from pymc_raking.errors import DataError, first_line, listing
 from pymc_raking.raking.alignment import aligned
 
 
@@ -84,7 +84,7 @@ def restriction_matrix(restrictions: Any, value: Any, names: Sequence[str]) -> t
         return matrix, own + np.broadcast_to(np.asarray(value, float), len(matrix))
     except Exception as error:
         raise DataError(
-            f"Cannot read the restrictions ({str(error).splitlines()[0]}). Write them like "
+            f"Cannot read the restrictions ({first_line(error)}). Write them like "
             f'"`{names[0]}` = 0", with backticks around the names, which are {listing(names, 20)}.'
         ) from error
 

@@ -94,6 +94,12 @@ class Densities:
         return [factor for density in self.by_source.values() for factor in density]
 
     @property
+    def other_factors(self) -> list[Factor]:
+        """Those that theta does not depend on."""
+        needed = self.factors
+        return [factor for factor in self.all_factors if factor not in needed]
+
+    @property
     def estimates(self) -> dict[Factor, Array]:
         """The estimates, as a batch of one draw."""
         return {factor: factor.estimate[None] for factor in self.all_factors}

@@ -66,7 +66,7 @@ class FactorPosterior(GammaPosterior):
         if options.log_likelihood or options.predictive:
             needed += [x for x in self._densities.varying("stayers") if x not in needed]
         runs_nuts = options.sampler == "nuts" or not all(x.conjugate for x in needed)
-        others = [x for x in self._densities.all_factors if x not in needed]
+        others = [x for x in self._densities.other_factors if x not in needed]
         return needed + [x for x in others if x.conjugate or runs_nuts]
 
     def pointwise(self, draws: Draws, options: SamplerOptions, units: Sample) -> dict[str, Any]:
@@ -75,9 +75,9 @@ class FactorPosterior(GammaPosterior):
         return pointwise_groups(self._densities, units, draws, options)
 
     def read(self, groups: Mapping[str, Any]) -> Draws:
-        needed, posterior = self._densities.factors, groups["posterior"]
-        others = [x for x in self._densities.all_factors if x not in needed]
-        return read_draws(needed + [x for x in others if has_draws(x, posterior)], posterior)
+        posterior = groups["posterior"]
+        others = [x for x in self._densities.other_factors if has_draws(x, posterior)]
+        return read_draws(self._densities.factors + others, posterior)
 
     def adjusted(self, draws: Draws) -> Draws:
         """Theta's factors together, and each other one alone, so that those cannot move theta."""
