@@ -18,7 +18,8 @@ from pymc_raking.correction.on_grid.correction import GridSpecification
 from pymc_raking.correction.on_respondents.correction import RespondentSpecification
 from pymc_raking.correction.on_respondents.posterior import holds_masses
 from pymc_raking.data.panel import Panel
-from pymc_raking.data.sample import SOURCES, Sample
+from pymc_raking.data.sample import Sample
+from pymc_raking.data.sources import all_sources
 from pymc_raking.densities.empirical import Empirical
 from pymc_raking.densities.families import Family, default_family
 from pymc_raking.errors import (
@@ -108,7 +109,7 @@ class AttritionModel(Displayed):
 
     def _attrs(self, method: str, target: Target, choice: Choice) -> dict[str, Any]:
         specification = choice.problem.correction.specification
-        families = {source: specification.describe(source) for source in SOURCES}
+        families = {source: specification.describe(source) for source in all_sources(2)}
         densities = ", ".join(f"{source}: {family}" for source, family in families.items())
         return {
             "method": method,
@@ -393,14 +394,15 @@ class AttritionModel(Displayed):
 def _specification(
     sample: Sample, density: Density, assumption: str, grid: Grid | None
 ) -> Specification:
-    chosen: dict[str, Any] = dict.fromkeys(SOURCES, density or default_family(sample))
+    sources = all_sources(sample.waves[-1])
+    chosen: dict[str, Any] = dict.fromkeys(sources, density or default_family(sample))
     if isinstance(density, Mapping):
-        chosen = dict.fromkeys(SOURCES, default_family(sample)) | dict(density)
+        chosen = dict.fromkeys(sources, default_family(sample)) | dict(density)
     for source, family in chosen.items():
-        if source not in SOURCES or not isinstance(family, Family | Empirical):
+        if source not in sources or not isinstance(family, Family | Empirical):
             raise DataError(
                 "density must be a family such as Gaussian(), or a mapping from "
-                f"{listing(SOURCES)} to families; got {source!r}: {family!r}."
+                f"{listing(sources)} to families; got {source!r}: {family!r}."
             )
     if not any(isinstance(family, Empirical) for family in chosen.values()):
         return GridSpecification.for_sample(sample, chosen, assumption, grid or Grid())

@@ -10,7 +10,8 @@ from pymc_raking._types import Array
 from pymc_raking.checks.verdicts import Check, at_most, note
 from pymc_raking.correction.interface import Correction
 from pymc_raking.correction.on_grid.correction import GridCorrection
-from pymc_raking.data.sample import INVARIANT, SOURCE_LABELS
+from pymc_raking.data.sample import INVARIANT
+from pymc_raking.data.sources import source_label
 from pymc_raking.densities.factor import Factor
 
 SIMULATED = 20_000
@@ -39,7 +40,7 @@ def density_fit(correction: Correction) -> pd.DataFrame:
     records = []
     for factors, simulated in simulations(correction):
         rows = factors[0].rows
-        noise = 1 / np.sqrt(correction.sample.effective_size(rows.index))
+        noise = 1 / np.sqrt(rows.effective_size)
         for column in (x for factor in factors if not factor.problem for x in factor.responses):
             observed = rows.values[column.name]
             centre, sd = mean_and_sd(observed, rows.weight)
@@ -101,7 +102,7 @@ def density_checks(correction: Correction, table: pd.DataFrame, harmless: bool) 
             f"misfit of {variable}",
             gap,
             limit,
-            f"The density does not fit {name!r} in {SOURCE_LABELS[source]}: the distribution "
+            f"The density does not fit {name!r} in {source_label(source)}: the distribution "
             f"functions differ by {gap:.2f} (skewness {skewness:.1f}). {outcome}",
         )
         yield check._replace(ok=check.ok or harmless)

@@ -26,7 +26,7 @@ def is_rejected(correction: Correction) -> bool:
             continue
         if any(np.isnan(values).any() for values in simulated.values()):
             continue
-        size = 1 / (1 / sample.effective_size(rows.index) + 1 / SIMULATED)
+        size = 1 / (1 / rows.effective_size + 1 / SIMULATED)
         columns = sorted((sample.columns[name] for name in rows.values), key=lambda x: -x.wave)
         binned = [_bins(x, rows.values[x.name], simulated[x.name], rows.weight) for x in columns]
         for k, first in enumerate(binned):

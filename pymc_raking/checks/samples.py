@@ -8,7 +8,8 @@ from pymc_raking.checks.verdicts import Check, at_least, at_most, failure
 from pymc_raking.correction.interface import Correction
 from pymc_raking.correction.on_grid.correction import GridCorrection
 from pymc_raking.correction.support import unseen_levels
-from pymc_raking.data.sample import INVARIANT, SOURCE_LABELS
+from pymc_raking.data.sample import INVARIANT
+from pymc_raking.data.sources import source_label
 from pymc_raking.densities.table import Table
 from pymc_raking.errors import RakingError
 from pymc_raking.grid.placement import Level
@@ -28,7 +29,7 @@ def sample_checks(correction: Correction) -> Iterator[Check]:
         "smallest sample",
         size,
         FEW_RESPONDENTS,
-        f"There are effectively {size:.0f} respondents in {SOURCE_LABELS[smallest]}, so "
+        f"There are effectively {size:.0f} respondents in {source_label(smallest)}, so "
         "standard errors may be too small. Check them against the posterior.",
     )
     if sample.design.cluster is not None:
@@ -40,7 +41,7 @@ def sample_checks(correction: Correction) -> Iterator[Check]:
             f"The design has {df:.0f} degrees of freedom, so variances are noisy. Report "
             "fit.conf_int(), which allows for that; posterior and bootstrap intervals do not.",
         )
-    stayers = sample.sources["stayers"]
+    stayers = sample.stayers
     for wave in correction.waves:
         rows, shares = sample.sources[f"wave{wave}"], {}
         for column in sample.in_waves(INVARIANT, wave):
@@ -51,11 +52,11 @@ def sample_checks(correction: Correction) -> Iterator[Check]:
             else:
                 outside = (in_margin < in_stayers.min()) | (in_margin > in_stayers.max())
             shares[column.name] = np.average(outside, weights=rows.weight)
-        worst, where = max(shares, key=shares.__getitem__), SOURCE_LABELS[f"wave{wave}"]
+        worst, where = max(shares, key=shares.__getitem__), source_label(f"wave{wave}")
         yield at_most(
             f"share of wave {wave} beyond the stayers",
             shares[worst],
-            0.05 + 3 / sample.effective_size(stayers.index),
+            0.05 + 3 / stayers.effective_size,
             f"{shares[worst]:.0%} of {where} has values of {worst!r} that few or no "
             "stayers have, so "
             "the model is extrapolating there. Merge levels, or restrict the population.",
@@ -66,7 +67,7 @@ def sparsity_checks(correction: Correction) -> Iterator[Check]:
     """Good and Turing: the share alone in a cell estimates the mass of the empty cells."""
     if not isinstance(correction, GridCorrection):
         return
-    count = correction.sample.count[correction.sample.sources["stayers"].index]
+    count = correction.sample.count[correction.sample.stayers.index]
     tables = [
         x for x in correction.densities.seed if isinstance(x, Table) and x.responses[0].wave > 1
     ]

@@ -9,7 +9,8 @@ from pymc_raking._arrays import mean_and_sd, weighted_quantile
 from pymc_raking._types import Array
 from pymc_raking.checks.verdicts import Check, at_least, at_most, note
 from pymc_raking.correction.interface import StayerWeights
-from pymc_raking.data.sample import INVARIANT, STAYER, Column, Rows, Sample
+from pymc_raking.data.sample import INVARIANT, Column, Rows, Sample
+from pymc_raking.data.sources import stayers_to
 from pymc_raking.results.plug_in import standard_errors
 
 _BINS = 8
@@ -19,8 +20,8 @@ _WELL_ABOVE_ONE = 1.2
 
 def stay_rate(sample: Sample) -> float:
     """The weighted share of wave 1 that stays."""
-    panel = sample.sources["wave1"]
-    return float(np.average(sample.role[panel.index] == STAYER, weights=panel.weight))
+    stayers, panel = sample.stayers, sample.sources["wave1"]
+    return float(stayers.count.sum() / stayers.scale * panel.scale / panel.count.sum())
 
 
 def features(column: Column, values: Array) -> dict[str, Array]:
@@ -41,11 +42,11 @@ def _target(weights: StayerWeights, column: Column) -> Rows | None:
 def balance(weights: StayerWeights) -> pd.DataFrame:
     """Means and shares; `before` and `after` are their distances from the target in its sds."""
     sample, records = weights.correction.sample, {}
-    design = sample.weight[weights.rows]
+    design = weights.stayers.weight
     for column in sample.columns.values():
         rows = _target(weights, column)
         in_target = features(column, rows.values[column.name]) if rows else {}
-        for suffix, values in features(column, weights.values[column.name]).items():
+        for suffix, values in features(column, weights.stayers.values[column.name]).items():
             target, sd = mean_and_sd(in_target[suffix] * 1.0, rows.weight) if rows else _NO_TARGET
             means = [np.average(values, weights=x) for x in (design, design * weights.ratio)]
             distances = [(mean - target) / (sd or 1) for mean in means]
@@ -71,7 +72,7 @@ def _bins(weights: StayerWeights, column: Column) -> tuple[Array, list[str], Arr
     if column.discrete:
         labels = [str(label) for label in column.labels]
         return np.arange(1, column.size) - 0.5, labels, np.full(column.size, np.nan)
-    edges = bin_edges(weights.values[column.name], weights.correction.sample.weight[weights.rows])
+    edges = bin_edges(weights.stayers.values[column.name], weights.stayers.weight)
     centres = (edges[1:] + edges[:-1]) / 2
     return edges[1:-1], [f"{x:.10g}" for x in centres], centres
 
@@ -79,10 +80,10 @@ def _bins(weights: StayerWeights, column: Column) -> tuple[Array, list[str], Arr
 def margins(weights: StayerWeights) -> pd.DataFrame:
     """Each column's distribution in its target sample, and among stayers before and after."""
     sample, parts = weights.correction.sample, {}
-    design = sample.weight[weights.rows]
+    design = weights.stayers.weight
     for column in sample.columns.values():
         edges, labels, positions = _bins(weights, column)
-        rows, values = _target(weights, column), weights.values[column.name]
+        rows, values = _target(weights, column), weights.stayers.values[column.name]
         sources = {"stayers": (values, design), "corrected": (values, design * weights.ratio)}
         if rows is not None:
             sources["target"] = rows.values[column.name], rows.weight
@@ -99,14 +100,15 @@ def margins(weights: StayerWeights) -> pd.DataFrame:
 def _log_staying(weights: StayerWeights, members: Array) -> tuple[Array, Array]:
     """The log probability of staying in each of some groups of stayers, and its standard error."""
     sample = weights.correction.sample
-    design, rate = sample.weight[weights.rows], stay_rate(sample)
-    panel = sample.sources["wave1"].index
+    design, rate = weights.stayers.weight, stay_rate(sample)
     before = members / (members @ design)[:, None]
     after = members * weights.ratio / (members @ (design * weights.ratio))[:, None]
     influence = weights.row_influence(-after * design)
-    influence[weights.rows] += (before - after).T
-    of_log_rate = ((sample.role[panel] == STAYER) / rate - 1) / sample.weight[panel].sum()
-    influence[panel] += of_log_rate[:, None]
+    weights.add_own_influence(influence, (before - after).T)
+    for source, sign in ((stayers_to(sample.waves[-1]), 1), ("wave1", -1)):  # the overall rate
+        count = sample.sources[source].count
+        of_total = np.full((len(count), len(members)), sign / count.sum())
+        sample.add_influence(influence, source, of_total)
     logs = np.log(rate * (members @ design) / (members @ (design * weights.ratio)))
     return logs, standard_errors(sample.covariance(influence))
 
@@ -116,7 +118,7 @@ def staying(weights: StayerWeights) -> pd.DataFrame:
     parts = {}
     for column in weights.correction.sample.columns.values():
         edges, labels, positions = _bins(weights, column)
-        group = np.searchsorted(edges, weights.values[column.name])
+        group = np.searchsorted(edges, weights.stayers.values[column.name])
         members = group == np.arange(len(labels))[:, None]
         filled = members @ weights.ratio > 0
         logs, error = _log_staying(weights, members[filled])
@@ -131,16 +133,16 @@ def staying(weights: StayerWeights) -> pd.DataFrame:
 
 
 def _design_effect(weights: StayerWeights) -> float:
-    sample, rows, ratio = weights.correction.sample, weights.rows, weights.ratio
-    squares = sample.squared_weight[rows] @ ratio**2
-    return float(sample.count[rows].sum() * squares / (sample.weight[rows] @ ratio) ** 2)
+    stayers, ratio = weights.stayers, weights.ratio
+    squares = stayers.squared_weight @ ratio**2
+    return float(stayers.count.sum() * squares / (stayers.weight @ ratio) ** 2)
 
 
 def concentration_checks(weights: StayerWeights) -> Iterator[Check]:
     """Whether raking puts the weight on a few stayers."""
-    sample, rows, ratio = weights.correction.sample, weights.rows, weights.ratio
-    design, count = sample.weight[rows], sample.count[rows]
-    stayers = sample.count[sample.sources["stayers"].index].sum()
+    sample, ratio = weights.correction.sample, weights.ratio
+    design, count = weights.stayers.weight, weights.stayers.count
+    stayers = sample.stayers.count.sum()
     effect = _design_effect(weights)
     remedy = (
         "The estimates lean on a few stayers. Check overlap and the densities, or merge levels."
@@ -148,7 +150,7 @@ def concentration_checks(weights: StayerWeights) -> Iterator[Check]:
     yield at_least(
         "effective stayers",
         stayers / effect,
-        sample.effective_size(sample.sources["stayers"].index) / 4,
+        sample.stayers.effective_size / 4,
         f"Raking leaves an effective {stayers / effect:.0f} of {stayers:.0f} stayers. {remedy}",
     )
     yield note("design effect of the weights", "", effect)
@@ -164,7 +166,7 @@ def concentration_checks(weights: StayerWeights) -> Iterator[Check]:
 def weight_checks(weights: StayerWeights, balance_table: pd.DataFrame) -> Iterator[Check]:
     yield from concentration_checks(weights)
     correction, sample, ratio = weights.correction, weights.correction.sample, weights.ratio
-    design, count = sample.weight[weights.rows], sample.count[weights.rows]
+    design, count = weights.stayers.weight, weights.stayers.count
     raked = [column.name for column in sample.in_waves(*correction.waves)]
     of_raked = [name.split("=")[0] in raked or name in raked for name in balance_table.index]
     after = balance_table["after"].abs()[of_raked]

@@ -13,10 +13,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from pymc_raking._types import Array, Points, Tensor
+from pymc_raking._types import Array, Tensor
 from pymc_raking.correction.assumptions import raked_waves, used_sources
 from pymc_raking.data.cells import Cells
-from pymc_raking.data.sample import Sample
+from pymc_raking.data.sample import Rows, Sample
+from pymc_raking.data.sources import stayers_to
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.conditions import BoundTarget, Target, bind
 from pymc_raking.grid.placement import Level
@@ -97,9 +98,8 @@ class StayerWeights(ABC):
     """What the correction means for the stayers themselves: a factor on each one's weight."""
 
     correction: "Correction"
-    #: The stayers' rows of the sample, and their answers.
-    rows: Array
-    values: Points
+    #: The stayers, or some of them.
+    stayers: Rows
     #: How many terms the weights were made to balance, if that is how they were found.
     balanced_terms = 0
 
@@ -116,6 +116,13 @@ class StayerWeights(ABC):
     @abstractmethod
     def row_influence(self, cotangents: Array) -> Array:
         """What a unit of weight on each row of the sample adds to ``cotangents @ log(ratio)``."""
+
+    def add_own_influence(self, influence: Array, of_weights: Array) -> None:
+        """Add what follows from a unit of each of these stayers' own design weights."""
+        sample = self.correction.sample
+        on_all = np.zeros((len(sample.stayers.index), of_weights.shape[1]))
+        on_all[np.searchsorted(sample.stayers.index, self.stayers.index)] = of_weights
+        sample.add_influence(influence, stayers_to(sample.waves[-1]), on_all)
 
     def affordable(self) -> Self:
         """These weights or, where they are costly, those of an even subsample."""
@@ -210,7 +217,7 @@ class Correction(ABC):
     def smallest_source(self) -> tuple[str, float]:
         """The sample with the fewest effective respondents, and their number."""
         sample = self.sample
-        sizes = {x: sample.effective_size(sample.sources[x].index) for x in self.sources}
+        sizes = {x: sample.sources[x].effective_size for x in self.sources}
         smallest = min(sizes, key=sizes.__getitem__)
         return smallest, sizes[smallest]
 

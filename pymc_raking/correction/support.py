@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_raking._types import Array
-from pymc_raking.data.sample import INVARIANT, SOURCE_LABELS, Column, Sample
+from pymc_raking.data.sample import INVARIANT, Column, Sample
+from pymc_raking.data.sources import source_label
 from pymc_raking.errors import SupportError, listing
 
 PRIOR_REMEDY = "use model.sample with density=Categorical() or Chain(), whose prior fills the gap."
@@ -25,7 +26,7 @@ class UnseenLevels(NamedTuple):
         when = f" in wave {column.wave}" if column.wave else ""
         return (
             f"Level {listing(column.labels[k] for k in self.codes)} of {column.variable!r} occurs "
-            f"in {SOURCE_LABELS[self.having]}, but in none of {SOURCE_LABELS[self.lacking]}{when}."
+            f"in {source_label(self.having)}, but in none of {source_label(self.lacking)}{when}."
         )
 
     def error(self) -> SupportError:
@@ -87,7 +88,7 @@ def absorbing_state(
         f"Every stayer{f' with {group}' if group else ''} whose {column.variable!r} is "
         f"{listing(labels[cause.levels])} in wave {cause.wave} has {listing(labels[cause.linked])} "
         f"in wave {cause.other_wave}. Yet that is {cause.share:.1%} of "
-        f"{SOURCE_LABELS[f'wave{cause.wave}']} and only {cause.linked_share:.1%} of "
-        f"{SOURCE_LABELS[f'wave{cause.other_wave}']}, so no table has both margins. If the state "
+        f"{source_label(f'wave{cause.wave}')} and only {cause.linked_share:.1%} of "
+        f"{source_label(f'wave{cause.other_wave}')}, so no table has both margins. If the state "
         f"is absorbing, list it in invariant= or use assumption='mar'; or {PRIOR_REMEDY}"
     )

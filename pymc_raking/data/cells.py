@@ -36,7 +36,7 @@ class Cells:
 
 def respondents(sample: Sample) -> Cells:
     """The stayers themselves as cells, along the first axis."""
-    rows = sample.sources["stayers"]
+    rows = sample.stayers
     values = {name: vector[:, None, None] for name, vector in rows.values.items()}
     # What a smoothed quantile needs: about the spacing of a grid as informative as the sample.
     share = 1.5 * len(rows.index) ** -0.2

@@ -1,9 +1,12 @@
 """Catch variables that are not what they were declared to be."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from pymc_raking._types import Array
-from pymc_raking.data.sample import DROPOUT, INVARIANT, STAYER, Column, Sample
+from pymc_raking.data.sample import INVARIANT, Column, Sample
+from pymc_raking.data.sources import stayers_to
 from pymc_raking.errors import DataError, listing, warn
 
 
@@ -15,18 +18,20 @@ def check_variables(sample: Sample) -> None:
                 f"{column.name!r} is the same for everyone. Leave it out of invariant=."
             )
         _warn_of_lone_levels(column, sample.values[column.name])
-    stayer = sample.role == STAYER
-    for first, second in zip(sample.in_waves(1), sample.in_waves(2), strict=True):
-        before, after = sample.values[first.name], sample.values[second.name]
-        if _is_determined(first, before[stayer], after[stayer]):
-            raise DataError(
-                f"{first.variable!r} does not vary freely over time: among the {stayer.sum()} "
-                "stayers its wave-2 value is constant or follows from wave 1. List it in "
-                "invariant=, measured at one date in both samples, or leave it out."
-            )
-        changed = stayer & (before != after)
-        own = np.where(sample.role <= DROPOUT, before, after)
-        _warn_of_lone_levels(first, np.r_[own, after[changed]])
+    for columns in zip(*map(sample.in_waves, sample.waves), strict=True):
+        answers = [sample.values[x.name][sample.first == x.wave] for x in columns]
+        for earlier, later in pairwise(columns):
+            stayers = sample.sources[stayers_to(later.wave)].values
+            before, after = stayers[earlier.name], stayers[later.name]
+            if _is_determined(earlier, before, after):
+                raise DataError(
+                    f"{later.variable!r} does not vary freely over time: among the {len(after)} "
+                    f"stayers its wave-{later.wave} value is constant or follows from wave "
+                    f"{earlier.wave}. List it in invariant=, measured at one date in all samples, "
+                    "or leave it out."
+                )
+            answers.append(after[before != after])
+        _warn_of_lone_levels(columns[0], np.concatenate(answers))
 
 
 def _is_determined(column: Column, before: Array, after: Array) -> bool:

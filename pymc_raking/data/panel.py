@@ -12,7 +12,7 @@ from pymc_raking.data.frames import as_column, as_frame, as_names
 from pymc_raking.data.layouts import select_samples, split_long, split_wide
 from pymc_raking.data.missing import Missing
 from pymc_raking.data.roles import Roles
-from pymc_raking.data.sample import DROPOUT, INVARIANT, REFRESHMENT, STAYER, WAVES
+from pymc_raking.data.sample import INVARIANT
 from pymc_raking.data.units import assemble
 from pymc_raking.errors import listing
 
@@ -143,7 +143,9 @@ class Panel(Displayed):
                 unit += "_"
             frame = frame.assign(**{unit: np.arange(len(frame))})
         if not isinstance(variables, Mapping):
-            variables = {name: [f"{name}_{wave}" for wave in WAVES] for name in as_names(variables)}
+            variables = {
+                name: [f"{name}_{wave}" for wave in (1, 2)] for name in as_names(variables)
+            }
         names, design = (list(variables), invariant, discrete), (weight, cluster, stratum)
         roles = Roles.from_arguments(unit, names, design, missing, lonely_stratum)
         flag = as_column("refreshment", refreshment)
@@ -190,8 +192,8 @@ class Panel(Displayed):
     @property
     def counts(self) -> pd.Series:
         """Numbers of `stayers`, `dropouts`, `refreshment` units and `excluded` units."""
-        by_role = np.bincount(self._units.sample.role, minlength=3)
-        counts = [*by_role[[STAYER, DROPOUT, REFRESHMENT]], self._units.excluded]
+        first, last = self._units.sample.first, self._units.sample.last
+        counts = [(last > first).sum(), (last == 1).sum(), (first > 1).sum(), self._units.excluded]
         return pd.Series(counts, ["stayers", "dropouts", "refreshment", "excluded"], name="units")
 
     @property

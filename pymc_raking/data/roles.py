@@ -9,7 +9,6 @@ import pandas as pd
 
 from pymc_raking.data.frames import as_column, as_names
 from pymc_raking.data.missing import Missing, MissingCodes
-from pymc_raking.data.sample import WAVES
 from pymc_raking.errors import DataError, listing
 
 
@@ -45,7 +44,7 @@ class Roles:
     def __post_init__(self) -> None:
         if not self.variables or not all(isinstance(name, str) for name in self.measured):
             raise DataError("variables= needs the name of at least one column, as text.")
-        by_wave = [f"{name}_{wave}" for name in self.variables for wave in WAVES]
+        by_wave = [f"{name}_{wave}" for name in self.variables for wave in (1, 2)]
         for names in ([self.unit, *self.measured], [*by_wave, *self.invariant]):
             clashes = [name for name, count in Counter(names).items() if count > 1]
             if clashes:

@@ -10,19 +10,10 @@ import pandas as pd
 
 from pymc_raking._types import Array
 from pymc_raking.data.design import Design
+from pymc_raking.data.sources import all_sources, stayers_to, waves_of
 from pymc_raking.errors import warn
 
-STAYER, DROPOUT, REFRESHMENT = range(3)
 INVARIANT = 0
-WAVES = (1, 2)
-
-#: For each density: the units that it is fitted to, and the waves that it covers.
-SOURCES = {
-    "wave1": ((STAYER, DROPOUT), (1,)),
-    "wave2": ((REFRESHMENT,), (2,)),
-    "stayers": ((STAYER,), (1, 2)),
-}
-SOURCE_LABELS = {"wave1": "wave 1", "wave2": "the refreshment sample", "stayers": "the stayers"}
 
 
 @dataclass(frozen=True)
@@ -89,8 +80,22 @@ class Rows:
     index: Array
     values: Mapping[str, Array]
     weight: Array
+    squared_weight: Array
+    #: How many units each row stands for.
+    count: Array
     #: What the sample's weights were multiplied by.
     scale: float
+
+    @property
+    def effective_size(self) -> float:
+        """Kish's effective number of units."""
+        return float(self.weight.sum() ** 2 / self.squared_weight.sum())
+
+    def every(self, stride: int) -> "Rows":
+        """An even subsample."""
+        values = {name: x[::stride] for name, x in self.values.items()}
+        weight, squared = self.weight[::stride], self.squared_weight[::stride]
+        return Rows(self.index[::stride], values, weight, squared, self.count[::stride], self.scale)
 
 
 @dataclass(frozen=True)
@@ -100,11 +105,16 @@ class Sample:
     columns: Mapping[str, Column]
     #: Level codes or numbers; meaningless for a wave in which the row was not observed.
     values: Mapping[str, Array]
-    role: Array
+    #: The first and the last of the waves in which a row was observed without a break.
+    first: Array
+    last: Array
     count: Array
     weight: Array
     squared_weight: Array
     design: Design
+
+    def __len__(self) -> int:
+        return len(self.weight)
 
     @cached_property
     def waves(self) -> tuple[int, ...]:
@@ -123,40 +133,51 @@ class Sample:
     def sources(self) -> dict[str, Rows]:
         """The rows behind each density that has any."""
         found = {}
-        for source, (roles, waves) in SOURCES.items():
-            index = np.flatnonzero(np.isin(self.role, roles))
+        for source in all_sources(self.waves[-1]):
+            waves = waves_of(source)
+            index = np.flatnonzero((self.first == waves[0]) & (self.last >= waves[-1]))
             if len(index):
                 names = [column.name for column in self.in_waves(INVARIANT, *waves)]
-                scale = self.count[index].sum() / self.weight[index].sum()
                 values = {name: self.values[name][index] for name in names}
-                found[source] = Rows(index, values, self.weight[index] * scale, scale)
+                count, weight = self.count[index], self.weight[index]
+                scale = count.sum() / weight.sum()
+                squared = self.squared_weight[index] * scale**2
+                found[source] = Rows(index, values, weight * scale, squared, count, scale)
         return found
+
+    @property
+    def stayers(self) -> Rows:
+        """Those who answered in every wave."""
+        return self.sources[stayers_to(self.waves[-1])]
+
+    def add_influence(self, influence: Array, source: str, of_weights: Array) -> None:
+        """Add to each row's influence, given that of a unit of `Rows.weight` in one source."""
+        rows = self.sources[source]
+        influence[rows.index] += rows.scale * of_weights
 
     def covariance(self, scores: Array) -> Array:
         """Design-based variance of the weighted total of per-row scores."""
         return self.design.covariance(scores, self.weight, self.squared_weight)
 
-    def effective_size(self, index: Array) -> float:
-        """Kish's effective number of units among some rows."""
-        return float(self.weight[index].sum() ** 2 / self.squared_weight[index].sum())
-
     def take(self, rows: Array) -> "Sample":
         values = {name: column[rows] for name, column in self.values.items()}
-        per_row = (x[rows] for x in (self.role, self.count, self.weight, self.squared_weight))
-        role, count, weight, squared = per_row
-        return Sample(self.columns, values, role, count, weight, squared, self.design.take(rows))
+        per_row = {
+            name: getattr(self, name)[rows]
+            for name in ("first", "last", "count", "weight", "squared_weight")
+        }
+        return replace(self, values=values, design=self.design.take(rows), **per_row)
 
     def resample(self, rng: np.random.Generator) -> "Sample":
         """A bootstrap replicate of a sample that is not collapsed."""
-        weight = self.weight * self.design.resample((self.role == REFRESHMENT).astype(int), rng)
+        weight = self.weight * self.design.resample(self.first, rng)
         return replace(self, weight=weight, squared_weight=weight**2).take(np.flatnonzero(weight))
 
     def collapse(self) -> tuple["Sample", Array]:
         """Discrete data as counts; also returns the new row of each old one."""
         if not all(column.discrete for column in self.columns.values()):
-            return self, np.arange(len(self.role))
+            return self, np.arange(len(self))
         design = self.design.stratum if self.design.cluster is None else self.design.cluster
-        group, example = group_rows([self.role, design, *self.values.values()])
+        group, example = group_rows([self.first, -self.last, design, *self.values.values()])
         sums = (np.bincount(group, x) for x in (self.count, self.weight, self.squared_weight))
         count, weight, squared = sums
         return replace(

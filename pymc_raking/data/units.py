@@ -11,11 +11,14 @@ from pymc_raking.data.design import Design
 from pymc_raking.data.frames import SeveralColumns, as_ids
 from pymc_raking.data.labels import as_codes
 from pymc_raking.data.roles import Roles
-from pymc_raking.data.sample import DROPOUT, INVARIANT, REFRESHMENT, STAYER, WAVES, Column, Sample
+from pymc_raking.data.sample import INVARIANT, Column, Sample
 from pymc_raking.data.spellings import respelled_ids, warn_of_respelled_levels
 from pymc_raking.data.stacking import stack
 from pymc_raking.data.variables import as_numbers, encode
 from pymc_raking.errors import DataError, listing, warn
+
+STAYER, DROPOUT, REFRESHMENT = range(3)
+WAVES = (1, 2)
 
 
 @dataclass(frozen=True)
@@ -74,7 +77,8 @@ def assemble(frames: Sequence[pd.DataFrame], roles: Roles) -> Units:
     columns, values = _encoded(roles, fixed, answers, keep, role)
     weight = weight[keep] / weight[keep].max()
     design = _design(fixed, roles, keep, fresh, ids)
-    sample = Sample(columns, values, role, np.ones(len(role)), weight, weight**2, design)
+    first, last = 1 + (role == REFRESHMENT), 1 + (role != DROPOUT)
+    sample = Sample(columns, values, first, last, np.ones(len(role)), weight, weight**2, design)
     return Units(sample, _index(ids[keep], roles.unit), int((~keep).sum()))
 
 

@@ -40,7 +40,7 @@ def adjust_to_design(gammas: Gammas, sample: Sample) -> dict[Factor, Array]:
     charts = {factor: chart_of(factor, draws) for factor, draws in gammas.items()}
     ends = np.cumsum([0, *(len(chart.precision) for chart in charts.values())])
     parts = dict(zip(charts, starmap(slice, pairwise(ends)), strict=True))
-    scores = np.zeros((len(sample.role), ends[-1]))
+    scores = np.zeros((len(sample), ends[-1]))
     roots, priors, noise = [], [], []
     for factor, chart in charts.items():
         scale = np.sqrt(np.diag(chart.precision))
@@ -49,7 +49,7 @@ def adjust_to_design(gammas: Gammas, sample: Sample) -> dict[Factor, Array]:
         root = matrix_power(correlation, -0.5) / scale
         pushed = factor.push(chart.centre, chart.directions(root), factor.at_rows).T
         pushed -= np.average(pushed, axis=0, weights=factor.rows.weight)
-        scores[factor.rows.index, parts[factor]] = factor.rows.scale * pushed
+        sample.add_influence(scores[:, parts[factor]], factor.source, pushed)
         roots.append(root)
         priors.append(root @ (chart.precision - chart.information) @ root.T)
         centred = chart.points - chart.points.mean(axis=0)

@@ -3,7 +3,8 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from pymc_raking.data.sample import INVARIANT, SOURCES, Column, Sample
+from pymc_raking.data.sample import INVARIANT, Column, Sample
+from pymc_raking.data.sources import waves_of
 from pymc_raking.densities.factor import Factor
 from pymc_raking.densities.linear import Linear
 from pymc_raking.densities.logit import Logit
@@ -40,7 +41,7 @@ class Recipe:
                 raise DataError(
                     f"{option}= names {listing(unknown)}. It can name {listing(known, 20)}."
                 )
-        for column in sample.in_waves(INVARIANT, *SOURCES[source][1]):
+        for column in sample.in_waves(INVARIANT, *waves_of(source)):
             if (
                 column.variable in self.log
                 and (sample.sources[source].values[column.name] <= 0).any()

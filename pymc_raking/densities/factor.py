@@ -10,7 +10,8 @@ import numpy as np
 
 from pymc_raking._arrays import scaled_inverse, sum_to
 from pymc_raking._types import Array, Points, Tensor
-from pymc_raking.data.sample import SOURCE_LABELS, Column, Rows
+from pymc_raking.data.sample import Column, Rows
+from pymc_raking.data.sources import source_label
 from pymc_raking.densities.observed import Observations
 from pymc_raking.errors import RakingError, listing
 
@@ -57,7 +58,7 @@ class Factor(ABC):
         self.name = f"{source}_{columns}".replace("/", "|").replace(":", ";")
 
     def __str__(self) -> str:
-        return f"{listing(c.name for c in self.responses)} in {SOURCE_LABELS[self.source]}"
+        return f"{listing(c.name for c in self.responses)} in {source_label(self.source)}"
 
     @abstractmethod
     def prepare(self, points: Points) -> Any:

@@ -6,7 +6,8 @@ from typing import Any
 
 from pymc_raking._display import Configured
 from pymc_raking.data.frames import as_names
-from pymc_raking.data.sample import INVARIANT, SOURCES, Column, Sample
+from pymc_raking.data.sample import INVARIANT, Column, Sample
+from pymc_raking.data.sources import waves_of
 from pymc_raking.densities.chain import Recipe
 from pymc_raking.densities.factor import Factor
 from pymc_raking.densities.mixture import Mixture
@@ -23,7 +24,7 @@ class Family(Configured, ABC):
     def _factors(self, sample: Sample, source: str, wave1: "Family") -> list[Factor]:
         """Given the invariants. A stayers' model of wave 2 given wave 1 leaves that to `wave1`."""
         self._recipe.check(sample, source)
-        waves = SOURCES[source][1]
+        waves = waves_of(source)
         factors = self._waves(sample, source, waves)
         if all(column.wave != waves[0] for factor in factors for column in factor.responses):
             factors = wave1._waves(sample, source, waves[:1]) + factors
@@ -220,7 +221,7 @@ class Custom(Family):
         scope = {column.name: column for column in sample.in_waves(INVARIANT, *waves)}
         if len(waves) == 1:
             scope = {column.variable: column for column in scope.values()} | scope
-        prefix = source if waves == SOURCES[source][1] else f"{source}_wave1"
+        prefix = source if waves == waves_of(source) else f"{source}_wave1"
         factor = UserFactor(source, prefix, self._build, scope, sample.sources[source])
         observed = sorted(column.name for column in factor.responses)
         if any(

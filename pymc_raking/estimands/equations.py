@@ -29,7 +29,7 @@ class Equations:
         parsed = parse(formula, self._scopes[0])
         if not hasattr(parsed, "lhs") or isinstance(parsed.rhs, tuple):
             raise DataError(f"The formula {formula!r} must have the form 'outcome ~ terms'.")
-        values = sample.sources["stayers"].values
+        values = sample.stayers.values
         reference = {
             name: np.concatenate([values[scope[name].name] for scope in self._scopes])
             for name in self._scopes[0]

@@ -9,10 +9,10 @@ import numpy as np
 
 from pymc_raking._types import Array, Points
 from pymc_raking.data.cells import Cells
-from pymc_raking.data.sample import INVARIANT, WAVES, Column
+from pymc_raking.data.sample import INVARIANT, Column
 
 #: A grid crosses two waves: the rows and the columns of the table that is raked.
-EARLIER, LATER = WAVES
+EARLIER, LATER = 1, 2
 OTHER_WAVE = {EARLIER: LATER, LATER: EARLIER}
 GROUPS = (INVARIANT, EARLIER, LATER)
 #: In an array with axes (draw, *GROUPS).

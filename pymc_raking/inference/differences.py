@@ -9,11 +9,11 @@ from pymc_raking._arrays import dependent_columns
 from pymc_raking._types import Array
 from pymc_raking.checks.stayers import features
 from pymc_raking.data.panel import Panel
-from pymc_raking.data.sample import DROPOUT, INVARIANT, REFRESHMENT, Sample
+from pymc_raking.data.sample import INVARIANT, Sample
 from pymc_raking.errors import DataError, listing, require_choice
 
 #: Each group is compared with the stayers in the wave in which it is observed.
-_GROUPS = {"dropouts": (DROPOUT, 1), "refreshment": (REFRESHMENT, 2)}
+_GROUPS = {"dropouts": 1, "refreshment": 2}
 
 
 def differences(panel: Panel, *, adjust: str | None = None) -> pd.DataFrame:
@@ -42,16 +42,16 @@ def differences(panel: Panel, *, adjust: str | None = None) -> pd.DataFrame:
         require_choice(
             "adjust", adjust, [column.variable for column in sample.in_waves(INVARIANT, 1)]
         )
-    stayers = sample.sources["stayers"].index
-    for group, (role, wave) in _GROUPS.items():
-        rows = np.r_[stayers, np.flatnonzero(sample.role == role)]
+    stayers = sample.stayers.index
+    for group, wave in _GROUPS.items():
+        rows = np.r_[stayers, np.flatnonzero((sample.first == wave) & (sample.last == wave))]
         if len(rows) == len(stayers):
             continue
         measured = {
             x.variable: features(x, sample.values[x.name][rows])
             for x in sample.in_waves(wave, INVARIANT)
         }
-        design = {"constant": np.ones(len(rows)), group: sample.role[rows] == role}
+        design = {"constant": np.ones(len(rows)), group: sample.first[rows] == sample.last[rows]}
         records = {}
         for variable, outcomes in measured.items():
             for suffix, values in outcomes.items():
@@ -87,6 +87,6 @@ def _contrast(
         )
     projection = np.linalg.solve((design.T * sample.weight[rows]) @ design, design.T)
     coef = projection @ (sample.weight[rows] * outcome)
-    influence = np.zeros((len(sample.role), 1))
+    influence = np.zeros((len(sample), 1))
     influence[rows, 0] = projection[1] * (outcome - design @ coef)
     return coef[0], coef[1], np.sqrt(max(sample.covariance(influence)[0, 0], 0))

@@ -16,7 +16,6 @@ from pymc_raking.checks.totals import total_checks
 from pymc_raking.checks.verdicts import Check, as_table, note
 from pymc_raking.correction.interface import StayerWeights
 from pymc_raking.data.panel import Panel
-from pymc_raking.data.sample import STAYER
 from pymc_raking.errors import RakingError
 from pymc_raking.grid.placement import Level
 from pymc_raking.inference.choice import Choice
@@ -114,9 +113,9 @@ class LiveEvidence:
     @cached_property
     def attrition(self) -> pd.DataFrame:
         units = self._panel._units
-        stayer = units.sample.role == STAYER
-        own = np.searchsorted(self.weights.rows, self._panel._row_of_unit[stayer])
-        design, ratio = units.sample.sources["stayers"].weight, self.weights.ratio[own]
+        stayer = units.sample.stayers.index
+        own = np.searchsorted(self.weights.stayers.index, self._panel._row_of_unit[stayer])
+        design, ratio = units.sample.stayers.weight, self.weights.ratio[own]
         potentials = zip(units.sample.waves, self.weights.potentials[:, own], strict=True)
         with np.errstate(divide="ignore"):
             probability = stayers.stay_rate(units.sample) / ratio
@@ -132,7 +131,7 @@ class LiveEvidence:
     def answers(self) -> pd.DataFrame:
         """The stayers' answers, in the order of `attrition`. Discrete ones are categorical."""
         sample = self._panel._units.sample
-        values = sample.sources["stayers"].values
+        values = sample.stayers.values
         return pd.DataFrame(
             {
                 name: pd.Categorical.from_codes(values[name], list(column.labels))

@@ -30,7 +30,7 @@ class _Margins(Estimand):
         self._waves = waves
 
     def _bind(self, sample: Sample) -> BoundTarget:
-        columns, stayers = sample.in_waves(*self._waves), sample.sources["stayers"].values
+        columns, stayers = sample.in_waves(*self._waves), sample.stayers.values
 
         def features(cells: Cells) -> list[Array]:
             found = []

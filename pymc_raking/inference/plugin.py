@@ -91,7 +91,7 @@ def weighted_gmm(weights: StayerWeights, target: BoundTarget, integrated: PlugIn
     A stayer moves theta twice: directly, and through the densities behind everyone's weight.
     """
     sample = weights.correction.sample
-    design = sample.weight[weights.rows]
+    design = weights.stayers.weight
     ratio = weights.ratio / (design @ weights.ratio)
     masses = (design * ratio)[:, None, None]
     conditions = target.on(respondents(sample))
@@ -99,7 +99,7 @@ def weighted_gmm(weights: StayerWeights, target: BoundTarget, integrated: PlugIn
     direct = conditions.influence(masses, theta).reshape(len(theta), -1)
     direct = direct - direct @ masses[:, 0]
     by_row = weights.row_influence(direct * masses.ravel())
-    by_row[weights.rows] += (direct * ratio).T
+    weights.add_own_influence(by_row, (direct * ratio).T)
     influence = _rescaled(
         integrated.influence._replace(rows=by_row), conditions, masses, theta, sample
     )

@@ -106,11 +106,11 @@ class Densities:
 
     def row_influence(self, gradients: Mapping[Factor, Array]) -> Array:
         """What a unit of weight on each row adds to quantities with these gradients in gamma."""
-        influence = np.zeros((len(self.sample.role), len(next(iter(gradients.values())))))
+        influence = np.zeros((len(self.sample), len(next(iter(gradients.values())))))
         for factor, gradient in gradients.items():
             directions = factor.solve_information(gradient)
             pushed = factor.push(factor.estimate, directions, factor.at_rows)
-            influence[factor.rows.index] += factor.rows.scale * pushed.T
+            self.sample.add_influence(influence, factor.source, pushed.T)
         return influence
 
 

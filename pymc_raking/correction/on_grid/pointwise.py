@@ -21,7 +21,7 @@ MAX_POINTWISE_VALUES = 200_000_000
 
 def require_room(units: Sample, options: SamplerOptions) -> None:
     per_respondent = options.log_likelihood + options.predictive * len(units.columns)
-    size = options.chains * options.draws * len(units.role) * per_respondent
+    size = options.chains * options.draws * len(units) * per_respondent
     if size > MAX_POINTWISE_VALUES:
         raise DataError(
             f"The log-likelihood and predictive groups would hold {size:,} values, and the limit "

@@ -7,7 +7,8 @@ import numpy as np
 from pymc_raking._types import Array
 from pymc_raking.correction.support import PRIOR_REMEDY, absorbing_state
 from pymc_raking.data.cells import Cells
-from pymc_raking.data.sample import INVARIANT, SOURCE_LABELS
+from pymc_raking.data.sample import INVARIANT
+from pymc_raking.data.sources import source_label
 from pymc_raking.errors import SupportError
 from pymc_raking.grid.nodes import EARLIER, LATER, OTHER_WAVE, WAVE_AXES
 
@@ -24,7 +25,7 @@ def explain_failure(
         )
     occupied = log_seed > -np.inf
     for wave, margin in margins.items():
-        source = SOURCE_LABELS[f"wave{wave}"]
+        source = source_label(f"wave{wave}")
         blank = (margin.sum(axis=(1, 2), keepdims=True) == 0) & (population > 0)
         if blank.any():
             where = _describe(cells, blank, INVARIANT)

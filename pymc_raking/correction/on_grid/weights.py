@@ -73,11 +73,9 @@ class GridWeights(StayerWeights):
         stride: int = 1,
     ) -> None:
         self.correction, self._densities, self._placement = correction, densities, placement
-        stayers = correction.sample.sources["stayers"]
-        self.rows = stayers.index[::stride]
-        self.values = {name: values[::stride] for name, values in stayers.values.items()}
+        self.stayers = correction.sample.stayers.every(stride)
         self._invariants = [column.name for column in correction.sample.in_waves(INVARIANT)]
-        keys = [0 * self.rows, *(self.values[name] for name in self._invariants)]
+        keys = [0 * self.stayers.index, *(self.stayers.values[name] for name in self._invariants)]
         self._group, self._examples = group_rows(keys)
         # Outlying stayers need a finer grid than an average does, so take one while it is cheap.
         self._coarsest = self._level = level
@@ -108,11 +106,11 @@ class GridWeights(StayerWeights):
     def _work(self, level: Level) -> int:
         """Grid cells that computing the weights visits."""
         _, rows, columns = self._placement.shape(level)
-        return len(self._examples) * rows * columns + len(self.rows) * (rows + columns)
+        return len(self._examples) * rows * columns + len(self.stayers.index) * (rows + columns)
 
     def affordable(self) -> "GridWeights":
         needed = -(-self._work(self._level) // _DIAGNOSTIC_WORK)
-        stride = min(needed, max(1, len(self.rows) // 200))
+        stride = min(needed, max(1, len(self.stayers.index) // 200))
         if stride == 1:
             return self
         return GridWeights(
@@ -121,13 +119,13 @@ class GridWeights(StayerWeights):
 
     def _blocks(self) -> Iterator[_Block]:
         if len(self.correction.waves) < len(WAVE_AXES):
-            yield _Block(np.arange(len(self.rows)), 0 * self._group)
+            yield _Block(np.arange(len(self.stayers.index)), 0 * self._group)
             return
         _, rows, columns = self._placement.shape(self._level)
         size = max(1, _CHUNK_CELLS // (rows * columns))
         for start in range(0, len(self._examples), size):
             examples = self._examples[start : start + size]
-            pinned = {name: self.values[name][examples] for name in self._invariants}
+            pinned = {name: self.stayers.values[name][examples] for name in self._invariants}
             nodes = self._placement.nodes(self._level, pinned)
             tables = GridRaker(self._densities, nodes, self._joint).rake()
             tables.require_solution()
@@ -141,7 +139,9 @@ class GridWeights(StayerWeights):
             stayers, slot = block.stayers[start : start + size], block.slot[start : start + size]
             for wave in self.correction.waves:
                 known = self.correction.sample.in_waves(INVARIANT, wave)
-                pinned = {column.name: self.values[column.name][stayers] for column in known}
+                pinned = {
+                    column.name: self.stayers.values[column.name][stayers] for column in known
+                }
                 mass = GridMass(self._joint, self._placement.nodes(self._level, pinned))
                 log_terms = mass(self._densities.estimates)
                 if scalings:
@@ -152,9 +152,9 @@ class GridWeights(StayerWeights):
     def potentials(self) -> Array:
         """Given the invariants, k2 has a population mean of zero."""
         require_estimates([*self._joint, *(own.factor for own in self._own_densities)])
-        by_wave = {wave: np.zeros(len(self.rows)) for wave in WAVE_AXES}
+        by_wave = {wave: np.zeros(len(self.stayers.index)) for wave in WAVE_AXES}
         for wave, factor, sign in self._own_densities:
-            prepared = factor.prepare(self.values)
+            prepared = factor.prepare(self.stayers.values)
             by_wave[wave] += sign * factor.log_density(factor.estimate[None], prepared)[0]
         if self._of_invariants:
             by_wave[EARLIER] += np.log(self._of_invariants.ratio[:: self._stride])
@@ -171,7 +171,7 @@ class GridWeights(StayerWeights):
             gradients.update({factor: gradients.get(factor, 0) + x for factor, x in more.items()})
 
         for _, factor, sign in self._own_densities:
-            prepared = factor.prepare(self.values)
+            prepared = factor.prepare(self.stayers.values)
             add({factor: sign * factor.pull(factor.estimate, cotangents, prepared)})
         lengths = dict(zip(WAVE_AXES, self._placement.shape(self._level)[1:], strict=True))
         for block in self._blocks():
@@ -188,7 +188,7 @@ class GridWeights(StayerWeights):
                 add(_pull_scalings(block.tables, *(x.swapaxes(0, 1) for x in of_scalings.values())))
         influence = self._densities.row_influence(gradients)
         if self._of_invariants:
-            on_all = np.zeros((len(cotangents), len(self._of_invariants.rows)))
+            on_all = np.zeros((len(cotangents), len(self._of_invariants.ratio)))
             on_all[:, :: self._stride] = cotangents
             influence += self._of_invariants.row_influence(on_all)
         return influence

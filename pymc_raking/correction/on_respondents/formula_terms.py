@@ -41,7 +41,7 @@ def terms_of_formula(
         return np.column_stack([flat(x, everyone.shape) for x in parsed.evaluate(scope, points)])
 
     def term(name: str, wave: int, index: Array, values: Array) -> Term:
-        on_sample = np.zeros(len(sample.role))
+        on_sample = np.zeros(len(sample))
         on_sample[index] = values
         return Term(name, wave, on_sample, Priority.ALWAYS)
 

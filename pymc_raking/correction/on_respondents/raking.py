@@ -28,11 +28,11 @@ from pymc_raking.raking import status
 def row_influence(sample: Sample, steps: Sequence[Step], cotangents: Array) -> Array:
     """What a unit of weight on each row adds to `cotangents` times the last step's log masses."""
     pending = {steps[-1]: cotangents}
-    influence = np.zeros((len(sample.role), len(cotangents)))
+    influence = np.zeros((len(sample), len(cotangents)))
     for step in reversed(steps):
         if step in pending:
             of_log_weights, earlier = step.pull(pending.pop(step))
-            influence[step.rows] += (of_log_weights / step.weight).T
+            sample.add_influence(influence, step.source, (of_log_weights / step.weight).T)
             for guide, of_logs in earlier:
                 pending[guide] = pending.get(guide, 0) + of_logs
     return influence
@@ -93,7 +93,7 @@ class RakedStayers(Raked):
 class CalibratedWeights(StayerWeights):
     def __init__(self, correction: Correction, steps: Sequence[Step]) -> None:
         self.correction, self._steps = correction, steps
-        self.rows, self.values = steps[-1].rows, correction.sample.sources["stayers"].values
+        self.stayers = correction.sample.stayers
         self.balanced_terms = len(steps[-1].names)
 
     @cached_property
@@ -113,5 +113,5 @@ class CalibratedWeights(StayerWeights):
         influence = row_influence(self.correction.sample, self._steps, cotangents)
         step = self._steps[-1]
         of_shares = cotangents - cotangents.sum(axis=1, keepdims=True) * step.shares
-        influence[self.rows] -= (of_shares / step.weight).T
+        self.correction.sample.add_influence(influence, step.source, -(of_shares / step.weight).T)
         return influence

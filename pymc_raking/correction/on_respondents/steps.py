@@ -44,10 +44,10 @@ class Step:
     def __init__(
         self, sample: Sample, source: str, terms: Sequence[Term], guides: Mapping[int, "Step"]
     ) -> None:
-        self.source, self.rows = source, sample.sources[source].index
-        self.weight = sample.weight[self.rows]
+        own = sample.sources[source]
+        self.source, self.rows, self.weight = source, own.index, own.weight
         self.shares = self.masses = self.weight / self.weight.sum()
-        self._units = self.weight**2 / sample.squared_weight[self.rows]
+        self._units = self.weight**2 / own.squared_weight
         kept, centre, scale = self._select(terms, guides)
         self.names = np.array([term.name for term in kept], object)
         self.waves = np.array([term.wave for term in kept], int)
@@ -60,7 +60,7 @@ class Step:
             extreme[columns] = np.maximum(extreme[columns], np.abs(on_guide).max(axis=0))
             self.margins.append(Margin(guide, columns, on_guide))
         precision = np.maximum(_PRIOR_SD**-2, (extreme / _PRIOR_SD_AT_EXTREME) ** 2)
-        ridge = precision / sample.effective_size(self.rows)
+        ridge = precision / own.effective_size
 
         essential = np.array([term.priority == Priority.ALWAYS for term in kept], bool)
         #: Where the exact terms are out of reach, all but the essential ones are shrunk.

@@ -9,7 +9,8 @@ import numpy as np
 from pymc_raking._types import Array
 from pymc_raking.correction.on_respondents.steps import Step
 from pymc_raking.correction.support import UnseenLevels, absorbing_state, unseen_levels
-from pymc_raking.data.sample import INVARIANT, SOURCE_LABELS, STAYER, Sample
+from pymc_raking.data.sample import INVARIANT, Sample
+from pymc_raking.data.sources import source_label
 from pymc_raking.errors import SupportError, listing
 
 #: The share of a sample that may lie in levels which the stayers lack.
@@ -32,7 +33,7 @@ def pool_rare_levels(sample: Sample, waves: tuple[int, ...]) -> tuple[Sample, li
             column, recode = cause.column, np.arange(cause.column.size)
             recode[cause.codes] = _hosts(sample, cause)
             codes = values[column.name]
-            values[column.name] = np.where(sample.role == STAYER, codes, recode[codes])
+            values[column.name] = np.where(sample.last - sample.first == 1, codes, recode[codes])
             hosts = listing(column.labels[k] for k in np.unique(recode[cause.codes]))
             notes.append(
                 f"{cause} It is pooled with {hosts} for the balancing, so nothing can be learned "
@@ -43,7 +44,7 @@ def pool_rare_levels(sample: Sample, waves: tuple[int, ...]) -> tuple[Sample, li
 
 def _hosts(sample: Sample, cause: UnseenLevels) -> Array:
     """For a number the nearest that stayers have, and for a label their commonest."""
-    column, stayers = cause.column, sample.sources["stayers"]
+    column, stayers = cause.column, sample.stayers
     counts = np.bincount(stayers.values[column.name], stayers.weight)
     if not column.numeric:
         return np.full(len(cause.codes), counts.argmax())
@@ -54,8 +55,8 @@ def _hosts(sample: Sample, cause: UnseenLevels) -> Array:
 def require_cells(sample: Sample, source: str, guide: str, waves: Sequence[int]) -> None:
     """Refuse a pair of levels that is common in `guide` and absent from `source`."""
     having, lacking = sample.sources[guide], sample.sources[source]
-    least = max(_POOLED_SHARE, _EXPECTED_IN_A_CELL / sample.effective_size(lacking.index))
-    least = max(least, _EXPECTED_IN_A_CELL / sample.effective_size(having.index))
+    least = max(_POOLED_SHARE, _EXPECTED_IN_A_CELL / lacking.effective_size)
+    least = max(least, _EXPECTED_IN_A_CELL / having.effective_size)
     for first, second in combinations([x for x in sample.in_waves(*waves) if x.discrete], 2):
         cells = [
             x.values[first.name] * second.size + x.values[second.name] for x in (having, lacking)
@@ -67,15 +68,15 @@ def require_cells(sample: Sample, source: str, guide: str, waves: Sequence[int])
         if shares.max() > least:
             row, column = divmod(int(shares.argmax()), second.size)
             raise SupportError(
-                f"Nobody in {SOURCE_LABELS[source]} has {first.name}={first.labels[row]!r}, "
+                f"Nobody in {source_label(source)} has {first.name}={first.labels[row]!r}, "
                 f"{second.name}={second.labels[column]!r}, which is {shares.max():.1%} of "
-                f"{SOURCE_LABELS[guide]}. Drop those units from every sample, or merge levels."
+                f"{source_label(guide)}. Drop those units from every sample, or merge levels."
             )
 
 
 def explain_failure(sample: Sample, waves: tuple[int, ...], step: Step) -> SupportError:
     """The error for a step whose exact terms cannot all be balanced."""
-    source = SOURCE_LABELS[step.source]
+    source = source_label(step.source)
     target = step.target({margin.step: margin.step.masses for margin in step.margins})
     beyond = step.exact & ((target < step.terms.min(axis=0)) | (target > step.terms.max(axis=0)))
     if beyond.any():

@@ -30,7 +30,7 @@ class _Probe(NamedTuple):
 def terms_of_target(
     sample: Sample, waves: Sequence[int], sources: Sequence[str], target: BoundTarget
 ) -> list[Term]:
-    stayers, probes = sample.sources["stayers"], list(_probes(sample, waves, sources))
+    stayers, probes = sample.stayers, list(_probes(sample, waves, sources))
     values = {
         name: np.concatenate([own, *(probe.values[name] for probe in probes)])[:, None, None]
         for name, own in stayers.values.items()
@@ -47,7 +47,7 @@ def terms_of_target(
     terms = []
     for number, function in enumerate(functions, 1):
         on_stayers, *probed = np.split(np.broadcast_to(function, cells.shape).ravel(), ends[:-1])
-        parts = np.zeros((len(probes), len(sample.role)))
+        parts = np.zeros((len(probes), len(sample)))
         for part, probe, found in zip(parts, probes, probed, strict=True):
             part[probe.rows] = found - parts[0, probe.rows]  # the first is the invariants' part
             varies = np.ptp(part[stayers.index]) > 1e-9 * np.abs(on_stayers).max()
@@ -74,7 +74,7 @@ def _probes(sample: Sample, waves: Sequence[int], sources: Sequence[str]) -> Ite
 
 def _typical_stayer(sample: Sample) -> int:
     """The row whose answers are nearest to the median or the commonest level."""
-    stayers = sample.sources["stayers"]
+    stayers = sample.stayers
     count, distance = sample.count[stayers.index], np.zeros(len(stayers.index))
     for column in sample.in_waves(*sample.waves):
         values = stayers.values[column.name]

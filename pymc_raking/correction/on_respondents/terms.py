@@ -57,7 +57,7 @@ def terms_by_type(sample: Sample, waves: Sequence[int], size: float) -> list[Ter
 
 def _stayers(sample: Sample, column: Column) -> tuple[Array, Array]:
     """The stayers' values and numbers. Without their weights, the terms do not depend on those."""
-    rows = sample.sources["stayers"]
+    rows = sample.stayers
     return rows.values[column.name], sample.count[rows.index]
 
 
@@ -101,7 +101,7 @@ def _shape(sample: Sample, column: Column, knots: int) -> Iterator[Term]:
 
 def _products(sample: Sample, main: Mapping[Column, list[Term]]) -> Iterator[Term]:
     """Of a wave's variable with each control and each other variable; the smallest sets first."""
-    stayers = sample.sources["stayers"].index
+    stayers = sample.stayers.index
 
     def centred(term: Term) -> Array:
         return term.values - mean_and_sd(term.values[stayers], sample.count[stayers])[0]
