@@ -79,8 +79,8 @@ class AttritionModel(Displayed):
             raise DataError(f"grid must be a Grid, such as Grid('sobol'), not {grid!r}.")
         require_choice("assumption", assumption, ASSUMPTIONS)
         self._panel, self._sample, self._units = panel, panel._sample, panel._units.sample
-        self._sources = used_sources(raked_waves(assumption, self._sample.waves))
-        if "wave2" in self._sources:
+        self._sources = used_sources(raked_waves(assumption, self._sample), self._sample)
+        if assumption in ("an", "hw"):
             self._require_refreshment(f"assumption={assumption!r}")
         specification = _specification(self._sample, density, assumption, grid)
         self._chooser = Chooser(self._sample, specification, default=not density and grid is None)
@@ -109,7 +109,9 @@ class AttritionModel(Displayed):
 
     def _attrs(self, method: str, target: Target, choice: Choice) -> dict[str, Any]:
         specification = choice.problem.correction.specification
-        families = {source: specification.describe(source) for source in all_sources(2)}
+        families = {
+            source: specification.describe(source) for source in all_sources(self._sample.waves[-1])
+        }
         densities = ", ".join(f"{source}: {family}" for source, family in families.items())
         return {
             "method": method,

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_raking.checks.verdicts import Check, at_least, at_most, failure
+from pymc_raking.correction.assumptions import balanced_waves
 from pymc_raking.correction.interface import Correction
 from pymc_raking.correction.on_grid.correction import GridCorrection
 from pymc_raking.correction.support import unseen_levels
 from pymc_raking.data.sample import INVARIANT
-from pymc_raking.data.sources import source_label
+from pymc_raking.data.sources import newcomers, source_label, stayers_to
 from pymc_raking.densities.table import Table
 from pymc_raking.errors import RakingError
 from pymc_raking.grid.placement import Level
@@ -42,8 +43,9 @@ def sample_checks(correction: Correction) -> Iterator[Check]:
             "fit.conf_int(), which allows for that; posterior and bootstrap intervals do not.",
         )
     stayers = sample.stayers
-    for wave in correction.waves:
-        rows, shares = sample.sources[f"wave{wave}"], {}
+    for wave in balanced_waves(correction.waves, sample):
+        source = newcomers(wave) if wave in correction.waves else stayers_to(wave)
+        rows, shares = sample.sources[source], {}
         for column in sample.in_waves(INVARIANT, wave):
             in_margin, in_stayers = rows.values[column.name], stayers.values[column.name]
             if column.discrete:
@@ -52,7 +54,7 @@ def sample_checks(correction: Correction) -> Iterator[Check]:
             else:
                 outside = (in_margin < in_stayers.min()) | (in_margin > in_stayers.max())
             shares[column.name] = np.average(outside, weights=rows.weight)
-        worst, where = max(shares, key=shares.__getitem__), source_label(f"wave{wave}")
+        worst, where = max(shares, key=shares.__getitem__), source_label(source)
         yield at_most(
             f"share of wave {wave} beyond the stayers",
             shares[worst],
@@ -67,12 +69,13 @@ def sparsity_checks(correction: Correction) -> Iterator[Check]:
     """Good and Turing: the share alone in a cell estimates the mass of the empty cells."""
     if not isinstance(correction, GridCorrection):
         return
-    count = correction.sample.count[correction.sample.stayers.index]
     tables = [
         x for x in correction.densities.seed if isinstance(x, Table) and x.responses[0].wave > 1
     ]
     if tables:
-        share = max((np.bincount(x.at_rows, count) == 1).sum() for x in tables) / count.sum()
+        share = max(
+            (np.bincount(x.at_rows, x.rows.count) == 1).sum() / x.rows.count.sum() for x in tables
+        )
         yield at_most(
             "stayers alone in their cell",
             share,

@@ -44,13 +44,13 @@ def _gap(factor: Factor, placement: Placement) -> tuple[float, float]:
     pinned = {name: rows.values[name][picks] for name in given}
 
     def cells(step: int) -> int:
-        shape = placement.shape(Level(0, step))
+        shape = placement.lengths(Level(0, step))
         return int(np.prod([float(shape[wave]) for wave in waves])) * (len(picks) if given else 1)
 
     steps = [x for x in range(len(placement.ladders.waves)) if cells(x) <= _MOST_CELLS or x == 0]
     gaps = []
     for step in steps[-2:]:
-        nodes = placement.nodes(Level(0, step), pinned)
+        nodes = placement.nodes(Level(0, step), pinned, last=max(*waves, 2))
         log_mass = GridMass([factor], nodes)({factor: factor.estimate[None]})
         with np.errstate(over="ignore"):
             gaps.append(np.exp(log_mass[0]).sum(axis=(1, 2)) - 1)

@@ -196,7 +196,7 @@ class GammaPosterior(ABC):
 
 
 class Correction(ABC):
-    """Takes the three samples to the population's distribution over all waves."""
+    """Takes the samples to the population's distribution over all waves."""
 
     #: Whether the cells hold respondents' own answers, which a saved fit must not give away.
     on_respondents = False
@@ -206,8 +206,8 @@ class Correction(ABC):
     def __init__(self, sample: Sample, specification: "Specification") -> None:
         self.sample, self.specification = sample, specification
         #: The waves whose margins are raked to.
-        self.waves = raked_waves(specification.assumption, sample.waves)
-        self.sources = used_sources(self.waves)
+        self.waves = raked_waves(specification.assumption, sample)
+        self.sources = used_sources(self.waves, sample)
         if any(source not in sample.sources for source in self.sources):
             raise DataError("No stayers or no refreshment units are left to fit a density to.")
         #: The sample that gives the distribution of the invariant variables.

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_raking._types import Array
+from pymc_raking.correction.assumptions import guides
 from pymc_raking.data.sample import INVARIANT, Column, Sample
-from pymc_raking.data.sources import source_label
+from pymc_raking.data.sources import newcomers, source_label, stayers_to
 from pymc_raking.errors import SupportError, listing
 
 PRIOR_REMEDY = "use model.sample with density=Categorical() or Chain(), whose prior fills the gap."
@@ -36,24 +37,31 @@ class UnseenLevels(NamedTuple):
 
 
 def unseen_levels(sample: Sample, waves: tuple[int, ...]) -> Iterator[UnseenLevels]:
-    sources = [f"wave{wave}" for wave in waves]
+    """Whoever stays to the end is in every step, so the last stayers must have each level."""
+    sources, stayers = [newcomers(wave) for wave in waves], stayers_to(sample.waves[-1])
     for column in (column for column in sample.columns.values() if column.discrete and sources):
         if column.wave == INVARIANT:
-            having, others = sources[0], [*sources[1:], "stayers"]
-        elif column.wave in waves:
-            having, others = f"wave{column.wave}", ["stayers"]
+            pairs = [(sources[0], lacking) for lacking in [*sources[1:], stayers]]
         else:
-            continue
-        present = sample.sources[having].values[column.name]
-        for lacking in others:
-            codes = np.setdiff1d(present, sample.sources[lacking].values[column.name])
-            if len(codes):
-                yield UnseenLevels(column, codes, having, lacking)
+            steps = (column.wave, column.wave + 1)
+            having = [guides(waves, x).get(column.wave) for x in steps if x in sample.waves[1:]]
+            pairs = [(source, stayers) for source in having if source]
+        for source, lacking in pairs:
+            present, kept = (sample.sources[x].values[column.name] for x in (source, lacking))
+            if len(codes := np.setdiff1d(present, kept)):
+                yield UnseenLevels(column, codes, source, lacking)
 
 
 def require_levels(sample: Sample, waves: tuple[int, ...]) -> None:
     for cause in unseen_levels(sample, waves):
         raise cause.error()
+
+
+def margin_label(wave: int, step: int) -> str:
+    """What a step rakes a wave's answers to, as a message names it."""
+    if wave < step > 2:
+        return f"the population as recovered in wave {step - 1}"
+    return source_label(newcomers(wave))
 
 
 class _Bottleneck(NamedTuple):
@@ -84,11 +92,12 @@ def absorbing_state(
     if not found:
         return None
     cause, labels = min(found), np.array(column.labels, object)
+    where = {earlier: margin_label(earlier, later), later: margin_label(later, later)}
     return SupportError(
         f"Every stayer{f' with {group}' if group else ''} whose {column.variable!r} is "
         f"{listing(labels[cause.levels])} in wave {cause.wave} has {listing(labels[cause.linked])} "
         f"in wave {cause.other_wave}. Yet that is {cause.share:.1%} of "
-        f"{source_label(f'wave{cause.wave}')} and only {cause.linked_share:.1%} of "
-        f"{source_label(f'wave{cause.other_wave}')}, so no table has both margins. If the state "
+        f"{where[cause.wave]} and only {cause.linked_share:.1%} of "
+        f"{where[cause.other_wave]}, so no table has both margins. If the state "
         f"is absorbing, list it in invariant= or use assumption='mar'; or {PRIOR_REMEDY}"
     )

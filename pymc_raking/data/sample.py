@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_raking._types import Array
+from pymc_raking._types import Array, Tensor
 from pymc_raking.data.design import Design
 from pymc_raking.data.sources import all_sources, stayers_to, waves_of
 from pymc_raking.errors import warn
@@ -112,6 +112,10 @@ class Sample:
     weight: Array
     squared_weight: Array
     design: Design
+    #: The waves that have a refreshment sample.
+    refreshed: tuple[int, ...]
+    #: The user's label of each of the panel's waves, also of any later than this sample's.
+    wave_labels: tuple[Any, ...]
 
     def __len__(self) -> int:
         return len(self.weight)
@@ -149,6 +153,10 @@ class Sample:
     def stayers(self) -> Rows:
         """Those who answered in every wave."""
         return self.sources[stayers_to(self.waves[-1])]
+
+    def redrawn(self, multipliers: Tensor) -> dict[str, Tensor]:
+        """Each source's weights under multipliers on the rows: a batch of them, or a graph."""
+        return {name: multipliers[..., x.index] * x.weight for name, x in self.sources.items()}
 
     def add_influence(self, influence: Array, source: str, of_weights: Array) -> None:
         """Add to each row's influence, given that of a unit of `Rows.weight` in one source."""

@@ -78,7 +78,18 @@ def assemble(frames: Sequence[pd.DataFrame], roles: Roles) -> Units:
     weight = weight[keep] / weight[keep].max()
     design = _design(fixed, roles, keep, fresh, ids)
     first, last = 1 + (role == REFRESHMENT), 1 + (role != DROPOUT)
-    sample = Sample(columns, values, first, last, np.ones(len(role)), weight, weight**2, design)
+    sample = Sample(
+        columns,
+        values,
+        first,
+        last,
+        np.ones(len(role)),
+        weight,
+        weight**2,
+        design,
+        (2,) * bool((first > 1).any()),
+        WAVES,
+    )
     return Units(sample, _index(ids[keep], roles.unit), int((~keep).sum()))
 
 

@@ -29,7 +29,8 @@ class Recipe:
         continuous = list(dict.fromkeys(x.variable for x in columns if not x.discrete))
         regressed = [
             *varying,
-            *(x.name for x in sample.in_waves(2, INVARIANT) if x.wave or not x.discrete),
+            *(f"{x}_{wave}" for wave in range(2, len(sample.wave_labels) + 1) for x in varying),
+            *(x.name for x in sample.in_waves(INVARIANT) if not x.discrete),
         ]
         for option, names, known in (
             ("log", self.log, continuous),
@@ -81,7 +82,7 @@ class Recipe:
         rows = sample.sources[source]
         same_wave = [x for x in before if x.wave in (INVARIANT, column.wave)]
         formula, scope, main_effects = None, {}, list(before)
-        if source == "stayers" and column.name in self.formulas:
+        if len(waves_of(source)) > 1 and column.name in self.formulas:
             formula, scope, main_effects = (
                 self.formulas[column.name],
                 {x.name: x for x in before},

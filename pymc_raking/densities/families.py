@@ -7,7 +7,7 @@ from typing import Any
 from pymc_raking._display import Configured
 from pymc_raking.data.frames import as_names
 from pymc_raking.data.sample import INVARIANT, Column, Sample
-from pymc_raking.data.sources import waves_of
+from pymc_raking.data.sources import stayers_to, waves_of
 from pymc_raking.densities.chain import Recipe
 from pymc_raking.densities.factor import Factor
 from pymc_raking.densities.mixture import Mixture
@@ -21,13 +21,16 @@ class Family(Configured, ABC):
 
     _recipe = Recipe()
 
-    def _factors(self, sample: Sample, source: str, wave1: "Family") -> list[Factor]:
-        """Given the invariants. A stayers' model of wave 2 given wave 1 leaves that to `wave1`."""
+    def _factors(
+        self, sample: Sample, source: str, families: Mapping[str, "Family"], last: int | None = None
+    ) -> list[Factor]:
+        """Given the invariants. A model of one wave given the history leaves that to its family."""
         self._recipe.check(sample, source)
-        waves = waves_of(source)
+        waves = waves_of(source)[:last]
         factors = self._waves(sample, source, waves)
         if all(column.wave != waves[0] for factor in factors for column in factor.responses):
-            factors = wave1._waves(sample, source, waves[:1]) + factors
+            history = families[stayers_to(waves[-2])]
+            factors = history._factors(sample, source, families, waves[-2]) + factors
         return factors
 
     @abstractmethod
@@ -85,8 +88,8 @@ class Chain(Family):
     ----------
     formulas : dict, optional
         Right-hand sides in place of the default main effects. The key ``"y"`` sets the regression
-        of `y` within a wave, in plain names; the stayers' wave 2 adds wave 1's main effects. The
-        key ``"y_2"`` sets that last regression in full, in names such as ``x_1`` and ``x_2``.
+        of `y` within a wave, in plain names; the stayers' add earlier waves' main effects. A key
+        such as ``"y_2"`` sets one of the stayers' in full, in names such as ``x_1`` and ``x_2``.
     log : str or list of str
         Positive variables to model, and to use as main effects, on the log scale.
     order : list of str, optional
@@ -192,9 +195,9 @@ class Custom(Family):
     build : callable
         Takes a mapping from names to PyTensor vectors and returns a ``pm.Model`` that observes
         each time-varying variable. For one wave the names are ``y`` (or ``y_1``); for the stayers
-        ``y_1`` and ``y_2``, and the model may observe wave 2 alone, given wave 1. Invariant
-        variables are there to condition on. Discrete variables hold positions in `Panel.levels`,
-        and ``data.numbers(name)`` gives a numeric one's own values.
+        ``y_1`` and ``y_2``, and the model may observe the last wave alone, given the others.
+        Invariant variables are there to condition on. Discrete variables hold positions in
+        `Panel.levels`, and ``data.numbers(name)`` gives a numeric one's own values.
 
     Examples
     --------
@@ -221,7 +224,7 @@ class Custom(Family):
         scope = {column.name: column for column in sample.in_waves(INVARIANT, *waves)}
         if len(waves) == 1:
             scope = {column.variable: column for column in scope.values()} | scope
-        prefix = source if waves == waves_of(source) else f"{source}_wave1"
+        prefix = source if waves == waves_of(source) else f"{source}_wave{waves[-1]}"
         factor = UserFactor(source, prefix, self._build, scope, sample.sources[source])
         observed = sorted(column.name for column in factor.responses)
         if any(

@@ -1,5 +1,6 @@
 """Default priors, and the user's replacements for them."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
@@ -39,12 +40,14 @@ class Priors:
         """The most specific key that matches a variable."""
         return max((key for key in self.replacements if _matches(key, name)), key=len, default=None)
 
-    def require_matches(self, names: Sequence[str], unused_densities: Sequence[str]) -> None:
+    def require_matches(
+        self, names: Sequence[str], unused_densities: Sequence[str], unused_waves: Sequence[int]
+    ) -> None:
         """Refuse a key that would silently do nothing."""
         for key in self.replacements:
-            if not key.startswith(tuple(unused_densities)) and not any(
-                _matches(key, x) for x in names
-            ):
+            elsewhere = any(re.match(rf"{source}(?!\d)", key) for source in unused_densities)
+            elsewhere |= any(f"_{wave}_" in key for wave in unused_waves)
+            if not elsewhere and not any(_matches(key, x) for x in names):
                 raise DataError(
                     f"The prior for {key!r} matches no variable. They are {listing(names, 20)}."
                 )

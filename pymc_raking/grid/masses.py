@@ -21,7 +21,7 @@ class GridMass:
         self._unit = np.zeros((1,) * (1 + sum(map(len, nodes.axes))))
 
     def __call__(self, gammas: Gammas) -> Array:
-        """Shape (draws, invariant, wave 1, wave 2), of length one where it does not vary."""
+        """Shape (draws, invariant, earlier, later), of length one where it does not vary."""
         terms = (factor.log_density(gammas[factor], at) for factor, at in self._prepared.items())
         # Small terms first, so that few additions run over the whole grid.
         total, *rest = sorted([self._unit, *self._log_weights, *terms], key=np.size)

@@ -1,7 +1,7 @@
-"""One grid: invariant nodes by wave-1 nodes by wave-2 nodes."""
+"""One grid: invariant nodes by histories by the last wave's nodes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
 
@@ -9,15 +9,14 @@ import numpy as np
 
 from pymc_raking._types import Array, Points
 from pymc_raking.data.cells import Cells
-from pymc_raking.data.sample import INVARIANT, Column
+from pymc_raking.data.sample import Column
 
-#: A grid crosses two waves: the rows and the columns of the table that is raked.
-EARLIER, LATER = 1, 2
-OTHER_WAVE = {EARLIER: LATER, LATER: EARLIER}
-GROUPS = (INVARIANT, EARLIER, LATER)
-#: In an array with axes (draw, *GROUPS).
-WAVE_AXES = {EARLIER: 2, LATER: 3}
-BOTH_WAVES = tuple(WAVE_AXES.values())
+#: The two sides of a table that is raked: all earlier waves as rows, and the last as columns.
+EARLIER, LATER = SIDES = 1, 2
+OTHER_SIDE = {EARLIER: LATER, LATER: EARLIER}
+#: In an array with axes (draw, invariant, earlier, later).
+SIDE_AXES = {EARLIER: 2, LATER: 3}
+BOTH_SIDES = tuple(SIDE_AXES.values())
 
 
 @dataclass(frozen=True)
@@ -28,7 +27,7 @@ class Nodes:
     points: Points
     shifted: Points
     atoms: Points
-    #: For each of `GROUPS`: the lengths of its axes, and the log integration weights.
+    #: For the invariants and then each wave: the lengths of its axes, and its log weights.
     axes: tuple[tuple[int, ...], ...]
     log_weights: tuple[Array, ...]
     description: str
@@ -36,17 +35,23 @@ class Nodes:
     scattered: bool
 
     @property
+    def blocks(self) -> tuple[tuple[int, ...], ...]:
+        """The axes of the invariants and of each side."""
+        invariant, *history, last = self.axes
+        return invariant, tuple(size for lengths in history for size in lengths), last
+
+    @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(prod(lengths) for lengths in self.axes)
+        return tuple(prod(lengths) for lengths in self.blocks)
 
     @property
     def size(self) -> int:
         return prod(self.shape)
 
     def merge(self, batch: Array) -> Array:
-        """A batch of arrays from one axis per variable to one per group."""
+        """A batch of arrays from one axis per variable to one per block."""
         fine, start = [], 1
-        for lengths in self.axes:
+        for lengths in self.blocks:
             varies = prod(batch.shape[start : start + len(lengths)]) > 1
             fine.append(lengths if varies else (1,) * len(lengths))
             start += len(lengths)
@@ -55,9 +60,32 @@ class Nodes:
 
     def split(self, batch: Array) -> Array:
         """The inverse of `merge`."""
-        groups = zip(self.axes, batch.shape[1:], strict=True)
+        groups = zip(self.blocks, batch.shape[1:], strict=True)
         fine = [size if merged > 1 else 1 for lengths, merged in groups for size in lengths]
         return batch.reshape(len(batch), *fine)
+
+    def without_last_wave(self) -> "Nodes":
+        """The grid of the step before, whose cells in order are this one's histories."""
+        columns = {name: x for name, x in self.columns.items() if x.wave < len(self.axes) - 1}
+        ndim = sum(map(len, self.axes[:-1]))
+
+        def shortened(array: Array) -> Array:
+            return array.reshape(array.shape[:ndim])
+
+        points, shifted, atoms = (
+            {name: shortened(x) for name, x in arrays.items() if name in columns}
+            for arrays in (self.points, self.shifted, self.atoms)
+        )
+        log_weights = tuple(map(shortened, self.log_weights[:-1]))
+        return replace(
+            self,
+            columns=columns,
+            points=points,
+            shifted=shifted,
+            atoms=atoms,
+            axes=self.axes[:-1],
+            log_weights=log_weights,
+        )
 
     @cached_property
     def cells(self) -> Cells:

@@ -11,7 +11,7 @@ from pymc_raking._types import Array, Points
 from pymc_raking.data.sample import INVARIANT, Column, Rows, Sample
 from pymc_raking.densities.factor import Factor
 from pymc_raking.grid import rules
-from pymc_raking.grid.nodes import EARLIER, GROUPS, Nodes
+from pymc_raking.grid.nodes import Nodes
 from pymc_raking.grid.settings import Grid
 from pymc_raking.grid.size import require_room
 from pymc_raking.grid.supports import AxisWithAtoms, joint_supports
@@ -22,6 +22,8 @@ _QUADRATURE = (
 _INVARIANT_QUADRATURE = (2, 3, *_QUADRATURE)
 _SCATTERED = tuple(2**k for k in range(6, 16))
 _INVARIANT_SCATTERED = (16, 32, *_SCATTERED)
+#: Every wave has the same variables, and so the same kind of nodes.
+_ANY_WAVE = 1
 
 
 class Ladders(NamedTuple):
@@ -57,13 +59,13 @@ class Placement:
     ) -> None:
         self._invariant_nodes = invariant_nodes or {}
         self.settings, self._sample, self._rows = grid, sample, rows
-        self.columns = sample.columns
+        self.columns, self._groups = sample.columns, (INVARIANT, *sample.waves)
         self._supports = joint_supports(factors)
         self._discrete, self._counts, self._with_atoms, self._smooth = (
-            [[x for x in sample.in_waves(group) if self._kind(x) == kind] for group in GROUPS]
+            [[x for x in sample.in_waves(group) if self._kind(x) == kind] for group in self._groups]
             for kind in ("discrete", "count", "with atoms", "smooth")
         )
-        self._methods = [self._method(group) for group in GROUPS]
+        self._methods = [self._method(group) for group in self._groups]
         self._moments = {
             x.name: mean_and_sd(
                 rules.to_line(rows[INVARIANT].values[x.name], self._supports[x.name]),
@@ -71,8 +73,8 @@ class Placement:
             )
             for x in self._smooth[INVARIANT]
         }
-        self._regressions = [self._regress(group) for group in GROUPS]
-        self.ladders = Ladders(self._ladder(INVARIANT), self._ladder(EARLIER))
+        self._regressions = [self._regress(group) for group in self._groups]
+        self.ladders = Ladders(self._ladder(INVARIANT), self._ladder(_ANY_WAVE))
 
     def _kind(self, column: Column) -> str:
         if column.discrete:
@@ -155,8 +157,13 @@ class Placement:
             smooth if self._methods[group] == "quadrature" else min(smooth, 1)
         )
 
+    def lengths(self, level: Level) -> list[int]:
+        """The number of nodes of the invariants, and of each wave."""
+        return [prod(self._axes(group, level)) for group in self._groups]
+
     def shape(self, level: Level) -> tuple[int, ...]:
-        return tuple(prod(self._axes(group, level)) for group in GROUPS)
+        invariant, *history, last = self.lengths(level)
+        return invariant, prod(history), last
 
     def size(self, level: Level) -> int:
         return prod(self.shape(level))
@@ -165,23 +172,28 @@ class Placement:
         require_room(self._sample, self.settings, self.size(level))
 
     def nodes(
-        self, level: Level, pinned: Points | None = None, offsets: Mapping[str, float] | None = None
+        self,
+        level: Level,
+        pinned: Points | None = None,
+        offsets: Mapping[str, float] | None = None,
+        last: int | None = None,
     ) -> Nodes:
-        """The grid at a level.
+        """The grid at a level, for all waves or for those up to `last`.
 
         Vectors in `pinned` replace the nodes of whole groups, and share the first axis. `offsets`
         moves a column's nodes by that share of their spacing.
         """
         pinned = pinned or self._invariant_nodes
+        groups = self._groups if last is None else self._groups[: last + 1]
         fixed = {self._sample.columns[name].wave for name in pinned}
-        axes = [[] if group in fixed else self._axes(group, level) for group in GROUPS]
+        axes = [[] if group in fixed else self._axes(group, level) for group in groups]
         axes[INVARIANT] = axes[INVARIANT] or [max(map(len, pinned.values()), default=1)]
         ndim = sum(map(len, axes))
         points = {name: _along(values, 0, ndim) for name, values in pinned.items()}
         shifted: dict[str, Array] = {}
         atoms: dict[str, Array] = {}
-        log_weights = [np.zeros((1,) * ndim) for _ in GROUPS]
-        for group in (group for group in GROUPS if group not in fixed):
+        log_weights = [np.zeros((1,) * ndim) for _ in groups]
+        for group in (group for group in groups if group not in fixed):
             axis, step = sum(map(len, axes[:group])), level.of(group)
             listed = {x.name: np.arange(x.size) for x in self._discrete[group]}
             listed |= {
@@ -204,12 +216,12 @@ class Placement:
                 )
                 points, shifted = points | own_points, shifted | own_shifted
                 log_weights[group] = log_weights[group] + log_weight
-        continuous = self._smooth[EARLIER] or self._with_atoms[EARLIER]
-        method = self._methods[EARLIER] if continuous else "enumerated"
+        continuous = self._smooth[_ANY_WAVE] or self._with_atoms[_ANY_WAVE]
+        method = self._methods[_ANY_WAVE] if continuous else "enumerated"
         shape = " x ".join(str(prod(lengths)) for lengths in axes if prod(lengths) > 1)
         description = f"{shape} cells, {method}"
         return Nodes(
-            self._sample.columns,
+            {name: column for name, column in self.columns.items() if column.wave in groups},
             points,
             shifted,
             atoms,

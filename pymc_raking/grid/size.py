@@ -34,7 +34,9 @@ def _usual_nodes(columns: Sequence[Column], each: int, scattered: int) -> int:
 
 def usual_cells(sample: Sample) -> tuple[int, int]:
     """The invariants' nodes, and the cells for each, on the first product grid worth having."""
-    by_wave = (_usual_nodes(sample.in_waves(wave), 6, 256) for wave in sample.waves)
+    # With more waves, the finer grids that persistent answers need are soon out of reach.
+    each = 6 if len(sample.waves) == 2 else 16
+    by_wave = (_usual_nodes(sample.in_waves(wave), each, 256) for wave in sample.waves)
     return _usual_nodes(sample.in_waves(INVARIANT), 3, 32), prod(by_wave)
 
 

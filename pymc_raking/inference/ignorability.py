@@ -58,8 +58,8 @@ class _Margins(Estimand):
 def test_assumption(chooser: Chooser, null: str) -> WaldTest:
     """Under `null`, raking to the other margins too changes nothing but noise."""
     sample = chooser.sample
-    raked = raked_waves(null, sample.waves)
-    target = _Margins([wave for wave in sample.waves if wave not in raked])
+    raked = raked_waves(null, sample)
+    target = _Margins([wave for wave in raked_waves("an", sample) if wave not in raked])
     choosers = [chooser.under(assumption) for assumption in ("an", null)]
     choices = [x.choose(Request(target)) for x in choosers]
     reason = next((choice.reason for choice in choices if choice.reason), "")

@@ -194,7 +194,7 @@ def test_chain_formulas_and_multinomial_logit_equal_statsmodels():
         np.sort(smf.ols("y ~ d * age + I(age ** 2)", fresh).fit().params),
         rtol=1e-6,
     )
-    factor = model(data, "c", invariant="age")._correction.densities.margins[2][0]
+    factor = model(data, "c", invariant="age")._correction.densities.varying("wave2")[0]
     expected = smf.mnlogit(
         "code ~ age", fresh.assign(code=fresh["c"].astype("category").cat.codes)
     ).fit(disp=False)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_raking._types import Array
-from pymc_raking.correction.assumptions import raked_waves, used_sources
+from pymc_raking.correction.assumptions import raked_waves, step_waves, used_sources
 from pymc_raking.correction.interface import Correction, Specification
 from pymc_raking.correction.on_grid.densities import Densities, require_estimates
 from pymc_raking.correction.on_grid.posterior import FactorPosterior
@@ -18,6 +18,7 @@ from pymc_raking.correction.on_grid.tables import GridRaker
 from pymc_raking.correction.on_grid.weights import GridWeights
 from pymc_raking.correction.support import require_levels
 from pymc_raking.data.sample import INVARIANT, Rows, Sample
+from pymc_raking.data.sources import newcomers, stayers_to
 from pymc_raking.densities.families import Categorical, Family
 from pymc_raking.densities.table import Table
 from pymc_raking.estimands.conditions import BoundTarget
@@ -27,11 +28,13 @@ from pymc_raking.grid.refinement import Refined, Result, refine
 from pymc_raking.grid.settings import Grid
 
 _UNWIELDY_CELLS = 1_000_000
+#: With fewer than this for each history of the discrete variables, too many histories are empty.
+_STAYERS_A_HISTORY = 20
 _CHEAP_IN_A_GRAPH = 2_000
 
 
 def _anchor(sample: Sample, assumption: str) -> Rows:
-    return sample.sources[used_sources(raked_waves(assumption, sample.waves))[0]]
+    return sample.sources[used_sources(raked_waves(assumption, sample), sample)[0]]
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,11 @@ class GridSpecification(Specification):
 
     def is_unwieldy(self, sample: Sample) -> bool:
         many_controls = size.prefers_rows(sample, _anchor(sample, self.assumption), self.grid)
-        return many_controls or prod(size.usual_cells(sample)) > _UNWIELDY_CELLS
+        histories = size.levels(sample.in_waves(*sample.waves[:-1]))
+        sparse = (
+            len(sample.waves) > 2 and _STAYERS_A_HISTORY * histories > sample.stayers.count.sum()
+        )
+        return many_controls or sparse or prod(size.usual_cells(sample)) > _UNWIELDY_CELLS
 
     def require_room(self, sample: Sample) -> None:
         """Refuse a grid that is too large, before anything is allocated."""
@@ -85,7 +92,11 @@ class GridCorrection(Correction):
 
     def placement_of(self, grid: Grid) -> Placement:
         sample, patterns = self.sample, self.densities.patterns
-        nearest = [f"wave{wave}" if wave in self.waves else "stayers" for wave in sample.waves]
+        steps = step_waves(self.waves, sample)
+        nearest = [
+            newcomers(wave) if wave in self.waves else stayers_to(max(wave, steps[0]))
+            for wave in sample.waves
+        ]
         guides = [sample.sources[source] for source in (self.anchor, *nearest)]
         nodes = patterns.values if patterns else None
         return Placement(sample, self.densities.all_factors, guides, grid, nodes)

@@ -2,19 +2,37 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_raking._types import Array
+from pymc_raking.correction.assumptions import step_waves
 from pymc_raking.data.sample import INVARIANT, Sample
+from pymc_raking.data.sources import newcomers, stayers_to
 from pymc_raking.densities.factor import Factor
 from pymc_raking.densities.families import Family
 from pymc_raking.densities.patterns import Patterns
+from pymc_raking.grid.nodes import EARLIER, LATER
+
+
+class Stage(NamedTuple):
+    """One wave's step: `seed` is raked to the margins. All are products of factors."""
+
+    wave: int
+    #: By side, the margins that come straight from a sample.
+    margins: Mapping[int, list[Factor]]
+    #: The density of this step's stayers, and as much of it as raking does not undo.
+    joint: list[Factor]
+    seed: list[Factor]
+    #: Whether the rows are raked: to wave 1, or to the result of the step before.
+    to_history: bool
 
 
 @dataclass(frozen=True)
 class Densities:
-    """The result is `population` times `seed` raked to `margins`, all products of factors."""
+    """The result is `population` times the last of the `stages`."""
 
     sample: Sample
     #: The waves that are raked to.
@@ -34,7 +52,7 @@ class Densities:
         by_source = {}
         for source in sources:
             recipe = families[source]._recipe
-            factors = families[source]._factors(sample, source, families["wave1"])
+            factors = families[source]._factors(sample, source, families)
             if not on_rows:
                 factors = recipe.invariants(sample, source) + factors
             elif source == sources[0]:
@@ -44,8 +62,9 @@ class Densities:
         densities = cls(sample, waves, by_source)
         names = [name for factor in densities.all_factors for name in factor.dims]
         unused = [source for source in families if source not in sources]
+        later = range(sample.waves[-1] + 1, len(sample.wave_labels) + 1)
         for source in sources:
-            families[source]._recipe.priors.require_matches(names, unused)
+            families[source]._recipe.priors.require_matches(names, unused, later)
         return densities
 
     def for_posterior(self) -> "Densities":
@@ -70,24 +89,29 @@ class Densities:
         """The population, if it is the respondents' own rows."""
         return next((x for x in self.population if isinstance(x, Patterns)), None)
 
-    @property
-    def margins(self) -> dict[int, list[Factor]]:
-        return {wave: self.varying(f"wave{wave}") for wave in self.waves}
+    @cached_property
+    def stages(self) -> list[Stage]:
+        return [self._stage(wave) for wave in step_waves(self.waves, self.sample)]
+
+    def _stage(self, wave: int) -> Stage:
+        own = {LATER: wave} if wave > 2 else {EARLIER: 1, LATER: 2}
+        margins = {side: self.varying(newcomers(x)) for side, x in own.items() if x in self.waves}
+        joint, to_history = self.varying(stayers_to(wave)), 1 in self.waves
+        latest = [x for x in joint if any(column.wave == wave for column in x.responses)]
+        given_history = all(column.wave == wave for x in latest for column in x.responses)
+        return Stage(
+            wave, margins, joint, latest if to_history and given_history else joint, to_history
+        )
 
     @property
     def seed(self) -> list[Factor]:
-        """The stayers' density, or just later waves given wave 1 where raking undoes the rest."""
-        first = self.sample.waves[0]
-        covered = {x: {column.wave for column in x.responses} for x in self.varying("stayers")}
-        if first in self.waves and all(len(waves) == 1 for waves in covered.values()):
-            return [factor for factor, waves in covered.items() if first not in waves]
-        return list(covered)
+        return [factor for stage in self.stages for factor in stage.seed]
 
     @property
     def factors(self) -> list[Factor]:
         """The factors that theta depends on."""
-        of_margins = [factor for margin in self.margins.values() for factor in margin]
-        return [*self.population, *of_margins, *self.seed]
+        margins = [margin for stage in self.stages for margin in stage.margins.values()]
+        return [*self.population, *(factor for margin in margins for factor in margin), *self.seed]
 
     @property
     def all_factors(self) -> list[Factor]:
@@ -112,6 +136,14 @@ class Densities:
             pushed = factor.push(factor.estimate, directions, factor.at_rows)
             self.sample.add_influence(influence, factor.source, pushed.T)
         return influence
+
+
+def summed(*parts: Mapping[Factor, Array]) -> dict[Factor, Array]:
+    """Gradients in gamma, added up by factor."""
+    total: dict[Factor, Array] = {}
+    for part in parts:
+        total |= {factor: total.get(factor, 0) + gradient for factor, gradient in part.items()}
+    return total
 
 
 def require_estimates(factors: Sequence[Factor]) -> None:

@@ -64,7 +64,9 @@ class FactorPosterior(GammaPosterior):
         """Also what theta does not need: PyMC's predictive would take that from the prior."""
         needed = self._densities.factors
         if options.log_likelihood or options.predictive:
-            needed += [x for x in self._densities.varying("stayers") if x not in needed]
+            needed += [
+                x for stage in self._densities.stages for x in stage.joint if x not in needed
+            ]
         runs_nuts = options.sampler == "nuts" or not all(x.conjugate for x in needed)
         others = [x for x in self._densities.other_factors if x not in needed]
         return needed + [x for x in others if x.conjugate or runs_nuts]

@@ -5,12 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from pymc_raking._types import Array
-from pymc_raking.correction.support import PRIOR_REMEDY, absorbing_state
+from pymc_raking.correction.support import PRIOR_REMEDY, absorbing_state, margin_label
 from pymc_raking.data.cells import Cells
 from pymc_raking.data.sample import INVARIANT
-from pymc_raking.data.sources import source_label
 from pymc_raking.errors import SupportError
-from pymc_raking.grid.nodes import EARLIER, LATER, OTHER_WAVE, WAVE_AXES
+from pymc_raking.grid.nodes import EARLIER, LATER, OTHER_SIDE, SIDE_AXES
 
 _REMEDIES = f"Merge levels, or {PRIOR_REMEDY}"
 
@@ -24,20 +23,22 @@ def explain_failure(
             "A density is undefined (NaN) on part of the grid. Check its parameters' ranges."
         )
     occupied = log_seed > -np.inf
-    for wave, margin in margins.items():
-        source = source_label(f"wave{wave}")
+    last = max(column.wave for column in cells.columns.values())
+    waves = {EARLIER: range(1, last), LATER: [last]}
+    for side, margin in margins.items():
+        source = margin_label(waves[side][-1], last)
         blank = (margin.sum(axis=(1, 2), keepdims=True) == 0) & (population > 0)
         if blank.any():
             where = _describe(cells, blank, INVARIANT)
             return SupportError(f"Nobody in {source} has {where}. {_REMEDIES}")
-        other_axis = WAVE_AXES[OTHER_WAVE[wave]] - 1
+        other_axis = SIDE_AXES[OTHER_SIDE[side]] - 1
         stranded = (margin > 0) & ~occupied.any(axis=other_axis, keepdims=True)
         if stranded.any():
-            where = _describe(cells, stranded, INVARIANT, wave)
+            where = _describe(cells, stranded, INVARIANT, *waves[side])
             return SupportError(f"No stayer has {where}, which occurs in {source}. {_REMEDIES}")
-    if len(margins) == len(WAVE_AXES):
+    if len(margins) == len(SIDE_AXES):
         for group in np.flatnonzero(population.ravel()).tolist():
-            if error := _absorbing_in_group(cells, group, occupied[group], margins):
+            if error := _absorbing_in_group(cells, group, occupied[group], margins, last):
                 return error
     return SupportError(f"No table with the stayers' empty cells has both margins. {_REMEDIES}")
 
@@ -53,16 +54,16 @@ def _describe(cells: Cells, where: Array, *groups: int) -> str:
 
 
 def _absorbing_in_group(
-    cells: Cells, group: int, occupied: Array, margins: Mapping[int, Array]
+    cells: Cells, group: int, occupied: Array, margins: Mapping[int, Array], last: int
 ) -> SupportError | None:
     label = _describe(cells, (np.arange(cells.shape[0]) == group)[:, None, None], INVARIANT)
-    for column in (x for x in cells.columns.values() if x.wave == EARLIER and x.discrete):
+    for column in (x for x in cells.columns.values() if x.wave == last and x.discrete):
         members, shares = {}, {}
-        for wave, margin in margins.items():
+        for wave, margin in ((last - 1, margins[EARLIER]), (last, margins[LATER])):
             codes = cells.values[f"{column.variable}_{wave}"].ravel()
             members[wave] = codes[:, None] == np.arange(column.size)
             shares[wave] = margin[group].ravel() @ members[wave] / margin[group].sum()
-        moves = members[EARLIER].T.astype(float) @ occupied @ members[LATER] > 0
+        moves = members[last - 1].T.astype(float) @ occupied @ members[last] > 0
         if error := absorbing_state(column, moves, shares, label):
             return error
     return None

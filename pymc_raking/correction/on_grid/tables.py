@@ -1,6 +1,6 @@
 """From gamma to the raked table on one grid, and derivatives back again."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any, NamedTuple
@@ -10,12 +10,12 @@ import numpy as np
 from pymc_raking._arrays import log_sum_exp, normalised
 from pymc_raking._types import Array, Tensor
 from pymc_raking.correction.interface import Draws, Influence, Quality, Raked, Raker
-from pymc_raking.correction.on_grid.densities import Densities
+from pymc_raking.correction.on_grid.densities import Densities, summed
 from pymc_raking.correction.on_grid.support import explain_failure
 from pymc_raking.densities.factor import Factor
 from pymc_raking.errors import ConvergenceError
 from pymc_raking.grid.masses import GridMass
-from pymc_raking.grid.nodes import BOTH_WAVES, EARLIER, LATER, WAVE_AXES, Nodes
+from pymc_raking.grid.nodes import BOTH_SIDES, EARLIER, LATER, SIDE_AXES, Nodes
 from pymc_raking.raking import status
 from pymc_raking.raking.batches import Settings, run
 
@@ -33,33 +33,42 @@ class SolverOutput(NamedTuple):
 
 
 class GridRaker(Raker):
-    """Under fewer than two margins raking is a single rescaling, along the axes left free.
+    """The step to the nodes' last wave, after those before it.
 
-    Given a `seed`, it rakes that within each value of the invariants, all of equal mass.
+    Under fewer than two margins raking is a single rescaling, along the axes left free. For
+    `weights`, it rakes the stayers' whole density within values of the invariants of equal mass.
     """
 
-    def __init__(
-        self, densities: Densities, nodes: Nodes, seed: Sequence[Factor] | None = None
-    ) -> None:
+    def __init__(self, densities: Densities, nodes: Nodes, *, weights: bool = False) -> None:
         self.densities, self.nodes = densities, nodes
         self.cells, self.description = nodes.cells, nodes.description
-        self.population = GridMass(densities.population if seed is None else [], nodes)
-        self.margins = {wave: GridMass(x, nodes) for wave, x in densities.margins.items()}
-        self.seed = GridMass(densities.seed if seed is None else seed, nodes)
-        self.free_axes = tuple(axis for wave, axis in WAVE_AXES.items() if wave not in self.margins)
+        *before, self.stage = (x for x in densities.stages if x.wave < len(nodes.axes))
+        self.earlier = None
+        if before:
+            self.earlier = GridRaker(densities, nodes.without_last_wave(), weights=weights)
+        self.population = GridMass([] if weights else densities.population, nodes)
+        self.margins = {side: GridMass(x, nodes) for side, x in self.stage.margins.items()}
+        self.seed = GridMass(self.stage.joint if weights else self.stage.seed, nodes)
+        raked = {*self.margins, *[EARLIER] * self.stage.to_history}
+        self.free_axes = tuple(axis for side, axis in SIDE_AXES.items() if side not in raked)
 
     def rake(self, draws: Draws | None = None) -> "Tables":
         gammas = self.densities.estimates if draws is None else draws
-        log_seed = self.seed(gammas)
-        log_seed = np.broadcast_to(log_seed, (len(log_seed), *self.nodes.shape))
-        log_population = np.broadcast_to(self.population(gammas), (*log_seed.shape[:2], 1, 1))
+        log_density = self.seed(gammas)
+        log_density = np.broadcast_to(log_density, (len(log_density), *self.nodes.shape))
+        log_population = np.broadcast_to(self.population(gammas), (*log_density.shape[:2], 1, 1))
         population = normalised(log_population, 1)
-        log_margins = {wave: mass(gammas) for wave, mass in self.margins.items()}
+        log_margins = {side: mass(gammas) for side, mass in self.margins.items()}
+        earlier, log_seed = self.earlier.rake(draws) if self.earlier else None, log_density
+        if earlier and self.stage.to_history:
+            log_margins = {EARLIER: _as_rows(earlier.log_conditional)} | log_margins
+        elif earlier:  # nothing undoes the earlier steps' factors, so the rows keep them
+            log_seed = log_seed + earlier.log_factors
         empty = population < _EMPTY
         if empty.any():  # values of the invariants that nobody has: give the solver something easy
             log_seed = np.where(empty, 0.0, log_seed)
-            log_margins = {wave: np.where(empty, 0.0, x) for wave, x in log_margins.items()}
-        margins = {wave: normalised(x, WAVE_AXES[wave]) for wave, x in log_margins.items()}
+            log_margins = {side: np.where(empty, 0.0, x) for side, x in log_margins.items()}
+        margins = {side: normalised(x, SIDE_AXES[side]) for side, x in log_margins.items()}
         solver = None
         if self.free_axes:
             target = population * next(iter(margins.values()), 1)
@@ -69,32 +78,45 @@ class GridRaker(Raker):
             problem = (log_seed, *_targets(population, margins))
             masses, *rest = run("value", SETTINGS, problem, strict=False)
             solver = SolverOutput(*rest)
-        return Tables(self, log_seed, log_margins, population, margins, masses, solver)
+        return Tables(
+            self, earlier, log_density, log_seed, log_margins, population, margins, masses, solver
+        )
 
     def symbolic(self, parameters: Mapping[Factor, Tensor]) -> Tensor:
+        import pytensor.tensor as pt
+
+        log_population = self.population.symbolic(parameters) + np.zeros(
+            (self.nodes.shape[0], 1, 1)
+        )
+        return pt.special.softmax(log_population, axis=0) * self._conditional(parameters)
+
+    def _conditional(self, parameters: Mapping[Factor, Tensor]) -> Tensor:
+        """The masses given the invariants, as a graph. It has no axis of draws."""
         import pytensor.tensor as pt
 
         from pymc_raking.raking.op import rake
 
         log_seed = self.seed.symbolic(parameters) + np.zeros(self.nodes.shape)
-        log_population = self.population.symbolic(parameters) + np.zeros(
-            (self.nodes.shape[0], 1, 1)
-        )
-        population = pt.special.softmax(log_population, axis=0)
-        # A graph has no axis of draws.
         margins = {
-            wave: pt.special.softmax(mass.symbolic(parameters), axis=WAVE_AXES[wave] - 1)
-            for wave, mass in self.margins.items()
+            side: pt.special.softmax(mass.symbolic(parameters), axis=SIDE_AXES[side] - 1)
+            for side, mass in self.margins.items()
         }
+        if self.earlier:
+            history, as_rows = self.earlier._conditional(parameters), (*self.nodes.shape[:2], 1)
+            if self.stage.to_history:
+                margins[EARLIER] = history.reshape(as_rows)
+            else:
+                log_factors = pt.log(history + _EMPTY) - self.earlier.seed.symbolic(parameters)
+                log_seed += log_factors.reshape(as_rows)
         if not self.free_axes:
             rows, columns = margins[EARLIER][:, :, 0], margins[LATER][:, 0, :]
             # With the batch's length known, the Op needs no broadcasting when it runs.
             batch = np.zeros((self.nodes.shape[0], 1))
             inputs = log_seed, rows + batch, columns + batch
             known = [pt.specify_shape(x, (len(batch), *x.type.shape[1:])) for x in inputs]
-            return population * rake(*known, log=True)
+            return rake(*known, log=True)
         total = pt.logsumexp(log_seed, axis=[axis - 1 for axis in self.free_axes], keepdims=True)
-        return population * next(iter(margins.values()), 1) * pt.exp(log_seed - total)
+        return next(iter(margins.values()), 1) * pt.exp(log_seed - total)
 
     def symbolic_mass_error(self, parameters: Mapping[Factor, Tensor]) -> Tensor | None:
         import pytensor.tensor as pt
@@ -103,25 +125,41 @@ class GridRaker(Raker):
             return None
         population = pt.exp(self.population.symbolic(parameters)).ravel()
         error = abs(population.sum() - 1)
-        for mass in list(self.margins.values()) or [self.seed]:
+        for mass in list(self.margins.values()) or [self.seed] * (not self.stage.to_history):
             totals = pt.exp(mass.symbolic(parameters)).sum(axis=(1, 2))
             error = pt.maximum(error, (population * abs(totals - 1)).sum())
+        if self.earlier:
+            error = pt.maximum(error, self.earlier.symbolic_mass_error(parameters))
         return error
 
 
 @dataclass(frozen=True)
 class Tables(Raked):
-    """Arrays with axes (draw, invariant, earlier wave, later wave)."""
+    """Arrays with axes (draw, invariant, earlier waves, last wave)."""
 
     raker: GridRaker
+    earlier: "Tables | None"
+    #: The stayers' density, and that times any factors that are carried from the earlier steps.
+    log_density: Array
     log_seed: Array
     log_margins: Mapping[int, Array]
-    #: The distribution of the invariant variables, and each wave's given them.
+    #: The distribution of the invariant variables, and each side's given them.
     population: Array
     margins: Mapping[int, Array]
     masses: Array
     #: `None` unless there are two margins.
     solver: SolverOutput | None
+
+    @cached_property
+    def log_conditional(self) -> Array:
+        """The log masses given the invariants."""
+        with np.errstate(divide="ignore"):
+            return np.log(self.masses / np.maximum(self.population, _EMPTY))
+
+    @property
+    def log_factors(self) -> Array:
+        """The log of the masses over the stayers' density, as the next step's rows."""
+        return _as_rows(self.log_conditional - np.where(self.masses > 0, self.log_density, 0))
 
     @cached_property
     def quality(self) -> Quality:
@@ -130,16 +168,24 @@ class Tables(Raked):
             margin_error = float(self.solver.report[..., status.ERROR].max())
             passes = int(self.solver.report[..., status.PASSES].max())
         tolerance = _SCATTERED_MASS_TOLERANCE if nodes.scattered else _MASS_TOLERANCE
-        return Quality(nodes.description, margin_error, passes, self._mass_error(), tolerance)
+        mass_error = self._mass_error()
+        if self.earlier:
+            before = self.earlier.quality
+            margin_error, passes = (
+                max(margin_error, before.margin_error),
+                max(passes, before.iterations),
+            )
+            mass_error = max(mass_error, before.mass_error)
+        return Quality(nodes.description, margin_error, passes, mass_error, tolerance)
 
     def _mass_error(self) -> float:
         """How far the densities are from integrating to one on this grid."""
-        densities = [(self.population, x, BOTH_WAVES) for x in self.log_margins.values()]
-        if self.raker.seed.groups == {LATER}:
+        densities = [(self.population, x, BOTH_SIDES) for x in self.log_margins.values()]
+        if self.raker.seed.groups == {self.raker.stage.wave}:
             given = self.population * self.margins[EARLIER]
-            densities.append((given, self.log_seed, (WAVE_AXES[LATER],)))
+            densities.append((given, self.log_density, (SIDE_AXES[LATER],)))
         else:
-            densities.append((self.population, self.log_seed, BOTH_WAVES))
+            densities.append((self.population, self.log_density, BOTH_SIDES))
         worst = 0.0
         for given, log_mass, axes in densities:
             log_total = np.minimum(log_sum_exp(log_mass, axes), 50)
@@ -150,6 +196,8 @@ class Tables(Raked):
     def require_solution(self) -> None:
         if np.isfinite(self.masses[0].sum()):
             return
+        if self.earlier:
+            self.earlier.require_solution()
         unfinished = (status.OK, status.NOT_CONVERGED)
         if self.solver and np.isin(self.solver.report[0, :, status.STATUS], unfinished).all():
             raise ConvergenceError(
@@ -157,7 +205,7 @@ class Tables(Raked):
                 "variable hardly changes between waves. Merge levels, or list that variable in "
                 "invariant=."
             )
-        margins = {wave: (self.population * x)[0] for wave, x in self.margins.items()}
+        margins = {side: (self.population * x)[0] for side, x in self.margins.items()}
         raise explain_failure(self.raker.cells, self.population[0], self.log_seed[0], margins)
 
     def influence(self, cotangents: Array) -> Influence:
@@ -170,13 +218,13 @@ class Tables(Raked):
     def _pull(self, cotangents: Array) -> dict[Factor, Array]:
         """Gradients in gamma of ``(cotangent * masses).sum()``, at the estimates."""
         raker, weighted = self.raker, cotangents * self.masses
-        by_slice = weighted.sum(axis=BOTH_WAVES, keepdims=True)
+        by_slice = weighted.sum(axis=BOTH_SIDES, keepdims=True)
         of_population = by_slice - self.population * by_slice.sum(axis=1, keepdims=True)
         gradients = raker.population.pull(of_population)
         if raker.free_axes:
             totals = weighted.sum(axis=raker.free_axes, keepdims=True)
             of_seed = weighted - normalised(self.log_seed, raker.free_axes) * totals
-            return gradients | self.pull_logs(of_seed, dict.fromkeys(self.margins, totals))
+            return summed(gradients, self.pull_logs(of_seed, dict.fromkeys(self.margins, totals)))
         rows, columns = _targets(self.population, self.margins)
         try:
             of_seed, of_rows, of_columns = _through_op()(
@@ -188,30 +236,51 @@ class Tables(Raked):
                 "lie on the boundary of what the stayers' empty cells allow (merge levels, or use "
                 "model.sample), or the grid is far too coarse (give Grid more nodes)."
             ) from None
-        return gradients | self.pull_logs(of_seed, on_axes(of_rows * rows, of_columns * columns))
+        of_margins = on_axes(of_rows * rows, of_columns * columns)
+        return summed(gradients, self.pull_logs(of_seed, of_margins))
 
     def pull_logs(self, of_seed: Array, of_margins: Mapping[int, Array]) -> dict[Factor, Array]:
         """Gradients in gamma, from cotangents of the log seed and of the log normalised margins."""
-        gradients = self.raker.seed.pull(of_seed)
-        for wave, cotangent in of_margins.items():
-            total = cotangent.sum(axis=WAVE_AXES[wave], keepdims=True)
-            gradients |= self.raker.margins[wave].pull(cotangent - self.margins[wave] * total)
-        return gradients
+        parts = [self.raker.seed.pull(of_seed)]
+        for side, cotangent in of_margins.items():
+            of_log = cotangent - self.margins[side] * cotangent.sum(SIDE_AXES[side], keepdims=True)
+            if side in self.raker.margins:
+                parts.append(self.raker.margins[side].pull(of_log))
+            elif self.earlier:
+                parts.append(self.earlier._pull_conditional(of_log))
+        if self.earlier and not self.raker.stage.to_history:
+            parts.append(self.earlier.pull_factors(of_seed.sum(axis=SIDE_AXES[LATER])))
+        return summed(*parts)
+
+    def _pull_conditional(self, of_rows: Array) -> dict[Factor, Array]:
+        """From cotangents of `log_conditional`, as the next step's rows."""
+        of_logs = of_rows.reshape(-1, *self.masses.shape[1:])
+        of_logs = of_logs - np.exp(self.log_conditional) * of_logs.sum(BOTH_SIDES, keepdims=True)
+        return self._pull(of_logs / np.where(self.masses > _EMPTY, self.masses, np.inf))
+
+    def pull_factors(self, of_rows: Array) -> dict[Factor, Array]:
+        """From cotangents of `log_factors`."""
+        of_density = -of_rows.reshape(-1, *self.masses.shape[1:])
+        return summed(self._pull_conditional(of_rows), self.raker.seed.pull(of_density))
+
+
+def _as_rows(tables: Array) -> Array:
+    return tables.reshape(*tables.shape[:2], -1, 1)
 
 
 def on_axes(rows: Array, columns: Array) -> dict[int, Array]:
-    """The solver's two vectors, each along its wave's axis of a table."""
+    """The solver's two vectors, each along its side's axis of a table."""
     return {EARLIER: rows[..., None], LATER: columns[..., None, :]}
 
 
-def as_vectors(by_wave: Mapping[int, Array]) -> tuple[Array, Array]:
+def as_vectors(by_side: Mapping[int, Array]) -> tuple[Array, Array]:
     """The inverse of `on_axes`."""
-    return by_wave[EARLIER][..., 0], by_wave[LATER][..., 0, :]
+    return by_side[EARLIER][..., 0], by_side[LATER][..., 0, :]
 
 
 def _targets(population: Array, margins: Mapping[int, Array]) -> tuple[Array, Array]:
     total = np.maximum(population, _EMPTY)
-    return as_vectors({wave: total * margin for wave, margin in margins.items()})
+    return as_vectors({side: total * margin for side, margin in margins.items()})
 
 
 @cache

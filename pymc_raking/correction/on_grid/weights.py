@@ -2,10 +2,12 @@
 
 At any point, ``k1 = log f1 - log of the integral over wave 2 of fw * exp(k2)``, and likewise k2.
 So raking on a grid at the stayer's own invariant values gives both at the stayer's own answers.
+Each later step multiplies the factor by one of the same form, with the history in place of wave 1.
 """
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,16 +15,17 @@ import numpy as np
 from pymc_raking._arrays import log_sum_exp
 from pymc_raking._types import Array
 from pymc_raking.correction.interface import Correction, StayerWeights
-from pymc_raking.correction.on_grid.densities import Densities, require_estimates
+from pymc_raking.correction.on_grid.densities import Densities, Stage, require_estimates, summed
 from pymc_raking.correction.on_grid.tables import SETTINGS, GridRaker, Tables, as_vectors, on_axes
 from pymc_raking.correction.on_respondents.raking import CalibratedWeights
 from pymc_raking.correction.on_respondents.steps import Step
 from pymc_raking.correction.on_respondents.support import explain_failure
 from pymc_raking.correction.on_respondents.terms import terms_by_type
 from pymc_raking.data.sample import INVARIANT, group_rows
+from pymc_raking.data.sources import stayers_to
 from pymc_raking.densities.factor import Factor
 from pymc_raking.grid.masses import GridMass
-from pymc_raking.grid.nodes import BOTH_WAVES, EARLIER, LATER, OTHER_WAVE, WAVE_AXES
+from pymc_raking.grid.nodes import BOTH_SIDES, EARLIER, LATER, OTHER_SIDE, SIDE_AXES, SIDES
 from pymc_raking.grid.placement import Level, Placement
 from pymc_raking.raking.batches import run
 
@@ -36,17 +39,18 @@ _DIAGNOSTIC_WORK = 10_000_000
 class _Block(NamedTuple):
     """Some distinct values of the invariants, raked, and the stayers who have them."""
 
+    stage: Stage
     stayers: Array
     #: Each stayer's position among those values.
     slot: Array
-    #: `None` under fewer than two margins.
+    #: `None` where the stage is a single rescaling of the stayers' own density.
     tables: Tables | None = None
 
 
 class _Integral(NamedTuple):
-    """For some stayers and one wave's potential: the log terms of the integral over the other."""
+    """For some stayers and one side's potential: the log terms of the integral over the other."""
 
-    wave: int
+    side: int
     stayers: Array
     slot: Array
     mass: GridMass
@@ -82,13 +86,18 @@ class GridWeights(StayerWeights):
         for step in range(level.waves + 1, min(_FINE_STEP + 1, len(placement.ladders.waves))):
             if self._work(Level(0, step)) <= _AFFORDABLE_CELLS:
                 self._level = Level(0, step)
-        self._joint = densities.varying("stayers")
         self._stride, self._own_densities = stride, []
         if not densities.patterns:
-            for factors, sign in ((densities.population, 1), (densities.invariant("stayers"), -1)):
-                self._own_densities += [_OwnDensity(EARLIER, factor, sign) for factor in factors]
-        for wave, margin in densities.margins.items():
-            self._own_densities += [_OwnDensity(wave, factor, 1) for factor in margin]
+            of_stayers = densities.invariant(stayers_to(correction.sample.waves[-1]))
+            for factors, sign in ((densities.population, 1), (of_stayers, -1)):
+                self._own_densities += [_OwnDensity(1, factor, sign) for factor in factors]
+        for stage in densities.stages:
+            for side, margin in stage.margins.items():
+                self._own_densities += [_OwnDensity(_wave(stage, side), x, 1) for x in margin]
+        for earlier, stage in pairwise(densities.stages):
+            if stage.to_history:  # to the earlier stayers' density, times their factor
+                self._own_densities += [_OwnDensity(1, factor, 1) for factor in earlier.joint]
+        self._joints = [factor for stage in densities.stages for factor in stage.joint]
 
     @cached_property
     def _of_invariants(self) -> CalibratedWeights | None:
@@ -98,9 +107,9 @@ class GridWeights(StayerWeights):
             return None
         terms = terms_by_type(sample, (), correction.smallest_source[1])
         anchor = Step(sample, correction.anchor, terms, {})
-        step = Step(sample, "stayers", terms, {INVARIANT: anchor})
+        step = Step(sample, stayers_to(sample.waves[-1]), terms, {INVARIANT: anchor})
         if not step.solved:
-            raise explain_failure(sample, (), step)
+            raise explain_failure(sample, step)
         return CalibratedWeights(correction, [anchor, step])
 
     def _work(self, level: Level) -> int:
@@ -118,72 +127,77 @@ class GridWeights(StayerWeights):
         )
 
     def _blocks(self) -> Iterator[_Block]:
-        if len(self.correction.waves) < len(WAVE_AXES):
-            yield _Block(np.arange(len(self.stayers.index)), 0 * self._group)
-            return
+        stages = self._densities.stages
         _, rows, columns = self._placement.shape(self._level)
         size = max(1, _CHUNK_CELLS // (rows * columns))
-        for start in range(0, len(self._examples), size):
-            examples = self._examples[start : start + size]
-            pinned = {name: self.stayers.values[name][examples] for name in self._invariants}
-            nodes = self._placement.nodes(self._level, pinned)
-            tables = GridRaker(self._densities, nodes, self._joint).rake()
-            tables.require_solution()
-            stayers = np.flatnonzero((self._group >= start) & (self._group < start + size))
-            yield _Block(stayers, self._group[stayers] - start, tables)
+        for stage in stages:
+            if not (LATER in stage.margins and (stage.to_history or stage is not stages[0])):
+                yield _Block(stage, np.arange(len(self._group)), 0 * self._group)
+                continue
+            for start in range(0, len(self._examples), size):
+                examples = self._examples[start : start + size]
+                pinned = {name: self.stayers.values[name][examples] for name in self._invariants}
+                nodes = self._placement.nodes(self._level, pinned, last=stage.wave)
+                tables = GridRaker(self._densities, nodes, weights=True).rake()
+                tables.require_solution()
+                stayers = np.flatnonzero((self._group >= start) & (self._group < start + size))
+                yield _Block(stage, stayers, self._group[stayers] - start, tables)
 
     def _integrals(self, block: _Block) -> Iterator[_Integral]:
         size = max(1, _CHUNK_CELLS // max(self._placement.shape(self._level)[1:]))
-        scalings = _log_scalings(block.tables) if block.tables else None
+        scalings, stage = _log_scalings(block.tables) if block.tables else {}, block.stage
+        waves = {EARLIER: range(1, stage.wave), LATER: [stage.wave]}
         for start in range(0, len(block.stayers), size):
             stayers, slot = block.stayers[start : start + size], block.slot[start : start + size]
-            for wave in self.correction.waves:
-                known = self.correction.sample.in_waves(INVARIANT, wave)
-                pinned = {
-                    column.name: self.stayers.values[column.name][stayers] for column in known
-                }
-                mass = GridMass(self._joint, self._placement.nodes(self._level, pinned))
+            for side in [EARLIER] * stage.to_history + [LATER] * (LATER in stage.margins):
+                known = self.correction.sample.in_waves(INVARIANT, *waves[side])
+                pinned = {x.name: self.stayers.values[x.name][stayers] for x in known}
+                nodes = self._placement.nodes(self._level, pinned, last=stage.wave)
+                mass = GridMass(stage.joint, nodes)
                 log_terms = mass(self._densities.estimates)
                 if scalings:
-                    log_terms = log_terms + scalings[OTHER_WAVE[wave]][:, slot]
-                yield _Integral(wave, stayers, slot, mass, log_terms)
+                    log_terms = log_terms + scalings[OTHER_SIDE[side]][:, slot]
+                yield _Integral(side, stayers, slot, mass, log_terms)
 
     @cached_property
     def potentials(self) -> Array:
-        """Given the invariants, k2 has a population mean of zero."""
-        require_estimates([*self._joint, *(own.factor for own in self._own_densities)])
-        by_wave = {wave: np.zeros(len(self.stayers.index)) for wave in WAVE_AXES}
+        """Given the invariants, each after k1 has a population mean of zero."""
+        require_estimates([*self._joints, *(own.factor for own in self._own_densities)])
+        by_wave = {wave: np.zeros(len(self._group)) for wave in self.correction.sample.waves}
         for wave, factor, sign in self._own_densities:
             prepared = factor.prepare(self.stayers.values)
             by_wave[wave] += sign * factor.log_density(factor.estimate[None], prepared)[0]
         if self._of_invariants:
-            by_wave[EARLIER] += np.log(self._of_invariants.ratio[:: self._stride])
+            by_wave[1] += np.log(self._of_invariants.ratio[:: self._stride])
         for block in self._blocks():
             for integral in self._integrals(block):
-                log_total = log_sum_exp(integral.log_terms, BOTH_WAVES)
-                by_wave[integral.wave][integral.stayers] -= log_total.ravel()
+                log_total = log_sum_exp(integral.log_terms, BOTH_SIDES)
+                by_wave[_wave(block.stage, integral.side)][integral.stayers] -= log_total.ravel()
         return np.array(list(by_wave.values()))
 
     def row_influence(self, cotangents: Array) -> Array:
-        gradients = {x: np.zeros((len(cotangents), len(x.estimate))) for x in self._joint}
+        gradients = {x: np.zeros((len(cotangents), len(x.estimate))) for x in self._joints}
 
         def add(more: Mapping[Factor, Array]) -> None:
-            gradients.update({factor: gradients.get(factor, 0) + x for factor, x in more.items()})
+            gradients.update(summed(gradients, more))
 
         for _, factor, sign in self._own_densities:
             prepared = factor.prepare(self.stayers.values)
             add({factor: sign * factor.pull(factor.estimate, cotangents, prepared)})
-        lengths = dict(zip(WAVE_AXES, self._placement.shape(self._level)[1:], strict=True))
         for block in self._blocks():
-            slices = block.slot.max() + 1
-            of_scalings = {x: np.zeros((slices, len(cotangents), n)) for x, n in lengths.items()}
-            for wave, stayers, slot, mass, log_terms in self._integrals(block):
-                log_total = log_sum_exp(log_terms, BOTH_WAVES)
+            slices, *lengths = block.tables.masses.shape[1:] if block.tables else (0, 0, 0)
+            of_scalings = {
+                side: np.zeros((slices, len(cotangents), length))
+                for side, length in zip(SIDES, lengths, strict=True)
+            }
+            for side, stayers, slot, mass, log_terms in self._integrals(block):
+                log_total = log_sum_exp(log_terms, BOTH_SIDES)
                 shares = np.exp(log_terms - np.where(np.isfinite(log_total), log_total, 0))
                 of_terms = -cotangents[:, stayers, None, None] * shares
                 add(mass.pull(of_terms))
-                by_stayer = of_terms.reshape(*of_terms.shape[:2], -1).swapaxes(0, 1)
-                np.add.at(of_scalings[OTHER_WAVE[wave]], slot, by_stayer)
+                if block.tables:
+                    by_stayer = of_terms.reshape(*of_terms.shape[:2], -1).swapaxes(0, 1)
+                    np.add.at(of_scalings[OTHER_SIDE[side]], slot, by_stayer)
             if block.tables:
                 add(_pull_scalings(block.tables, *(x.swapaxes(0, 1) for x in of_scalings.values())))
         influence = self._densities.row_influence(gradients)
@@ -194,19 +208,28 @@ class GridWeights(StayerWeights):
         return influence
 
 
+def _wave(stage: Stage, side: int) -> int:
+    """The potential that a side's part counts towards. All that is history counts as k1."""
+    return stage.wave if side == LATER else 1
+
+
 def _log_scalings(tables: Tables) -> dict[int, Array]:
-    """k1 and k2 on the grid, such that each slice of the raked table totals one."""
-    assert tables.solver is not None
+    """Each side's potential on the grid, such that each slice of the raked table totals one."""
+    if tables.solver is None:
+        assert tables.earlier is not None
+        return {EARLIER: tables.earlier.log_factors}
     potentials = on_axes(tables.solver.row_potentials, tables.solver.column_potentials)
     with np.errstate(divide="ignore"):
-        scalings = {wave: x + np.log(tables.margins[wave]) for wave, x in potentials.items()}
+        scalings = {side: x + np.log(tables.margins[side]) for side, x in potentials.items()}
     margin = tables.margins[LATER]
-    mean = (margin * np.where(margin > 0, scalings[LATER], 0)).sum(WAVE_AXES[LATER], keepdims=True)
+    mean = (margin * np.where(margin > 0, scalings[LATER], 0)).sum(SIDE_AXES[LATER], keepdims=True)
     return {EARLIER: scalings[EARLIER] + mean, LATER: scalings[LATER] - mean}
 
 
 def _pull_scalings(tables: Tables, of_rows: Array, of_columns: Array) -> dict[Factor, Array]:
-    assert tables.solver is not None
+    if tables.solver is None:
+        assert tables.earlier is not None
+        return tables.earlier.pull_factors(of_rows)
     rows, columns = as_vectors(tables.margins)
     potentials = tables.solver.row_potentials, tables.solver.column_potentials
     cotangents = np.zeros(tables.masses.shape), of_rows, of_columns

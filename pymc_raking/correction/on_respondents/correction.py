@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_raking._types import Array
-from pymc_raking.correction.assumptions import raked_waves
+from pymc_raking.correction.assumptions import balanced_waves, guides, raked_waves
 from pymc_raking.correction.interface import Correction, Specification
 from pymc_raking.correction.on_respondents.formula_terms import terms_of_formula
+from pymc_raking.correction.on_respondents.history import default_step_terms, products_across
 from pymc_raking.correction.on_respondents.outliers import variance_inflation
 from pymc_raking.correction.on_respondents.posterior import MassPosterior
 from pymc_raking.correction.on_respondents.raking import CalibratedWeights, RespondentRaker
@@ -21,9 +22,10 @@ from pymc_raking.correction.on_respondents.support import (
     require_cells,
 )
 from pymc_raking.correction.on_respondents.target_terms import terms_of_target
-from pymc_raking.correction.on_respondents.terms import Term, terms_by_type
+from pymc_raking.correction.on_respondents.terms import Term, main_effect, terms_by_type
 from pymc_raking.data.multipliers import Multipliers
 from pymc_raking.data.sample import INVARIANT, Sample
+from pymc_raking.data.sources import newcomers, stayers_to, waves_of
 from pymc_raking.densities.empirical import Empirical
 from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.grid.placement import Level
@@ -41,7 +43,7 @@ class RespondentSpecification(Specification):
     def usable(self, sample: Sample) -> tuple[Sample, list[str]]:
         if self.family._formula is not None:
             return sample, []
-        return pool_rare_levels(sample, raked_waves(self.assumption, sample.waves))
+        return pool_rare_levels(sample, raked_waves(self.assumption, sample))
 
     def correct(self, sample: Sample, target: BoundTarget | None = None) -> "RespondentCorrection":
         return RespondentCorrection(sample, self, target)
@@ -58,29 +60,41 @@ class RespondentCorrection(Correction):
     ) -> None:
         super().__init__(sample, specification)
         self.sample, self.pooling = specification.usable(sample)
-        terms, steps = self._terms(target), dict[str, Step]()
+        terms_at, steps = self._terms(target), dict[str, Step]()
         for source in self.sources:
-            guides = {INVARIANT: self.anchor} if steps else {}
-            if source == "stayers":
-                guides |= {wave: f"wave{wave}" for wave in self.waves}
+            wave, raked_to = waves_of(source)[-1], {INVARIANT: self.anchor} if steps else {}
+            of_stayers = source != newcomers(wave)
+            raked_to |= guides(self.waves, wave) if of_stayers else {}
             if specification.family._formula is None:
-                for wave, guide in guides.items():
-                    require_cells(self.sample, source, guide, sorted({INVARIANT, wave}))
-            step = Step(self.sample, source, terms, {x: steps[y] for x, y in guides.items()})
+                for own, guide in raked_to.items():
+                    require_cells(self.sample, source, guide, sorted({INVARIANT, own}))
+            step = Step(
+                self.sample,
+                source,
+                terms_at(wave if of_stayers else 1),
+                {own: steps[guide] for own, guide in raked_to.items()},
+                steps.get(stayers_to(wave - 1)) if of_stayers and wave > 2 else None,
+            )
             if not step.solved:
-                raise explain_failure(self.sample, self.waves, step)
+                raise explain_failure(self.sample, step)
             steps[source] = step
         self.steps = list(steps.values())
         self._multipliers = Multipliers(self.sample)
 
-    def _terms(self, target: BoundTarget | None) -> list[Term]:
-        formula, where = self.specification.family._formula, (self.sample, self.waves, self.sources)
+    def _terms(self, target: BoundTarget | None) -> Callable[[int], list[Term]]:
+        """The terms for the step to each wave."""
+        sample, formula = self.sample, self.specification.family._formula
+        waves = balanced_waves(self.waves, sample)
         if formula is not None:
-            return terms_of_formula(*where, formula)
-        if not self.waves:
-            return []
-        by_type = terms_by_type(self.sample, self.waves, self.smallest_source[1])
-        return terms_of_target(*where, target) + by_type if target else by_type
+            terms = terms_of_formula(sample, waves, self.sources, formula)
+            effects = {(x.name.rpartition(" in wave")[0], x.wave): [x] for x in terms}
+            return lambda wave: [*terms, *products_across(sample, wave, effects, all_exact=True)]
+        if not waves:
+            return lambda wave: []
+        by_type = terms_by_type(sample, waves, self.smallest_source[1])
+        of_target = terms_of_target(sample, waves, self.sources, target) if target else []
+        main = {(x.variable, x.wave): main_effect(sample, x) for x in sample.in_waves(*waves)}
+        return lambda wave: default_step_terms(sample, wave, of_target, by_type, main)
 
     @property
     def _guards_against_outliers(self) -> bool:

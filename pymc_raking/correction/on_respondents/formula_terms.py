@@ -19,7 +19,7 @@ def terms_of_formula(
     sample: Sample, waves: Sequence[int], sources: Sequence[str], formula: str
 ) -> list[Term]:
     """The formula's columns in each wave, and once each those of the invariants alone."""
-    waves = waves or sample.waves[:1]
+    waves = waves or sample.waves[:1]  # without terms to balance, it is still checked
     rows = {wave: observed_rows(sample, sources, wave) for wave in waves}
     scopes = {wave: {x.variable: x for x in sample.in_waves(INVARIANT, wave)} for wave in waves}
     scope, everyone = scopes[waves[0]], np.concatenate(list(rows.values()))

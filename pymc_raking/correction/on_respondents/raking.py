@@ -21,6 +21,7 @@ from pymc_raking.correction.on_respondents.steps import Step
 from pymc_raking.data.cells import respondents
 from pymc_raking.data.multipliers import Multipliers
 from pymc_raking.data.sample import Sample
+from pymc_raking.data.sources import stayers_to, waves_of
 from pymc_raking.errors import SupportError
 from pymc_raking.raking import status
 
@@ -31,9 +32,10 @@ def row_influence(sample: Sample, steps: Sequence[Step], cotangents: Array) -> A
     influence = np.zeros((len(sample), len(cotangents)))
     for step in reversed(steps):
         if step in pending:
-            of_log_weights, earlier = step.pull(pending.pop(step))
-            sample.add_influence(influence, step.source, (of_log_weights / step.weight).T)
-            for guide, of_logs in earlier:
+            pulled = step.pull(pending.pop(step))
+            for source, of_weights in pulled.of_weights.items():
+                sample.add_influence(influence, source, of_weights.T)
+            for guide, of_logs in pulled.of_log_masses:
                 pending[guide] = pending.get(guide, 0) + of_logs
     return influence
 
@@ -51,15 +53,16 @@ class RespondentRaker(Raker):
     def rake(self, draws: Draws | None = None) -> "RakedStayers":
         if draws is None:
             return RakedStayers(self, self.steps[-1].masses[None, :, None, None])
-        multipliers, masses = row_multipliers(self._multipliers, draws), dict[Step, Array]()
+        weights = self.sample.redrawn(row_multipliers(self._multipliers, draws))
+        masses: dict[Step, Array] = {}
         for step in self.steps:
-            masses[step] = step.redraw(multipliers, masses)
+            masses[step] = step.redraw(weights, masses)
         return RakedStayers(self, masses[self.steps[-1]][..., None, None])
 
     def symbolic(self, parameters: Tensor) -> Tensor:
-        masses: dict[Step, Tensor] = {}
+        weights, masses = self.sample.redrawn(parameters), dict[Step, Tensor]()
         for step in self.steps:
-            masses[step] = step.symbolic(parameters, masses)
+            masses[step] = step.symbolic(weights, masses)
         return masses[self.steps[-1]][:, None, None]
 
 
@@ -99,19 +102,20 @@ class CalibratedWeights(StayerWeights):
     @cached_property
     def potentials(self) -> Array:
         """Each later wave's has a population mean of zero; the first takes all that is left."""
-        step, later = self._steps[-1], []
-        for wave in self.correction.sample.waves[1:]:
-            effect = step.terms @ (step.solution.coefficients * (step.waves == wave))
-            later.append(effect - step.masses @ effect)
-        logs = step.terms @ step.solution.coefficients
-        logs -= logs.max()
-        logs -= np.log(step.shares @ np.exp(logs))
-        return np.array([logs - np.sum(later, axis=0), *later])
+        by_wave = {wave: np.zeros(len(self.stayers.index)) for wave in self.correction.sample.waves}
+        for step in self._steps:
+            wave = waves_of(step.source)[-1]
+            if wave > 1 and step.source == stayers_to(wave):
+                effect = step.terms @ (step.solution.coefficients * (step.waves == wave))
+                own = np.searchsorted(step.rows, self.stayers.index)
+                by_wave[wave] = effect[own] - step.masses @ effect
+        by_wave[1] = self._steps[-1].log_ratio - sum(by_wave.values())
+        return np.array(list(by_wave.values()))
 
     def row_influence(self, cotangents: Array) -> Array:
         # The ratio is the raked mass over the stayer's share of the design weight.
         influence = row_influence(self.correction.sample, self._steps, cotangents)
         step = self._steps[-1]
-        of_shares = cotangents - cotangents.sum(axis=1, keepdims=True) * step.shares
+        of_shares = cotangents - cotangents.sum(axis=1, keepdims=True) * step.design_shares
         self.correction.sample.add_influence(influence, step.source, -(of_shares / step.weight).T)
         return influence

@@ -31,10 +31,18 @@ class Margin(NamedTuple):
     terms: Array
 
 
+class Pulled(NamedTuple):
+    """Cotangents of some samples' design weights, and of earlier steps' log masses."""
+
+    of_weights: dict[str, Array]
+    of_log_masses: list[tuple["Step", Array]]
+
+
 class Step:
     """`guides` has, for each wave whose terms count, the step that stands for the population.
 
-    Without guides the sample is taken as it is.
+    Without guides the sample is taken as it is. It starts from the raking factors of the `carried`
+    step, whose rows include its own.
     """
 
     #: The terms in use, standardised on this sample, and which are balanced exactly.
@@ -42,11 +50,23 @@ class Step:
     exact: Array
 
     def __init__(
-        self, sample: Sample, source: str, terms: Sequence[Term], guides: Mapping[int, "Step"]
+        self,
+        sample: Sample,
+        source: str,
+        terms: Sequence[Term],
+        guides: Mapping[int, "Step"],
+        carried: "Step | None" = None,
     ) -> None:
         own = sample.sources[source]
         self.source, self.rows, self.weight = source, own.index, own.weight
-        self.shares = self.masses = self.weight / self.weight.sum()
+        self.guides, self.carried = guides, carried
+        self.design_shares = self.weight / self.weight.sum()
+        self._start = np.zeros(len(self.rows))
+        if carried:
+            self._positions = np.searchsorted(carried.rows, self.rows)
+            self._start = carried.log_ratio[self._positions]
+        self._tilt(self._start)
+        self.shares = self.masses
         self._units = self.weight**2 / own.squared_weight
         kept, centre, scale = self._select(terms, guides)
         self.names = np.array([term.name for term in kept], object)
@@ -105,9 +125,13 @@ class Step:
             target = self.target({margin.step: margin.step.masses for margin in self.margins})
             problem = self.terms, self.shares, target, self.penalty
             self.solution = solve_calibration(problem, _STOPPING, strict=False)
-            logs = self.terms @ self.solution.coefficients
-            self.masses = self.shares * np.exp(logs - logs.max())
-            self.masses /= self.masses.sum()
+            self._tilt(self._start + self.terms @ self.solution.coefficients)
+
+    def _tilt(self, logs: Array) -> None:
+        """Set `masses`, and the log of their ratio to the design's shares."""
+        logs = logs - logs.max()
+        self.log_ratio = logs - np.log(self.design_shares @ np.exp(logs))
+        self.masses = self.design_shares * np.exp(self.log_ratio)
 
     @property
     def solved(self) -> bool:
@@ -121,9 +145,16 @@ class Step:
             means[..., columns] = masses[step] @ terms
         return means
 
-    def redraw(self, multipliers: Array, earlier: Mapping["Step", Array]) -> Array:
-        """The masses for each draw of multipliers on the sample's weights."""
-        weights = multipliers[:, self.rows] * self.shares
+    def _starting_weights(self, by_source: Mapping[str, Any], earlier: Mapping["Step", Any]) -> Any:
+        if not self.carried:
+            return by_source[self.source]
+        before = by_source[self.carried.source]
+        factors = earlier[self.carried] / (before + (before <= 0))
+        return by_source[self.source] * factors[..., self._positions]
+
+    def redraw(self, by_source: Mapping[str, Array], earlier: Mapping["Step", Array]) -> Array:
+        """The masses for each draw of the samples' design weights."""
+        weights = self._starting_weights(by_source, earlier)
         if not len(self.names):
             return weights / weights.sum(axis=1, keepdims=True)
         target = self.target(earlier)
@@ -133,13 +164,13 @@ class Step:
                 masses[draw] = calibrated(self.terms, weights[draw], target[draw], self._relaxed)
         return masses
 
-    def symbolic(self, multipliers: Tensor, earlier: Mapping["Step", Tensor]) -> Any:
+    def symbolic(self, by_source: Mapping[str, Tensor], earlier: Mapping["Step", Tensor]) -> Any:
         """`redraw` as a graph of one draw, through the Op."""
         import pytensor.tensor as pt
 
         from pymc_raking.raking.calibration.op import calibrate
 
-        weights = multipliers[self.rows] * self.shares
+        weights = self._starting_weights(by_source, earlier)
         if not len(self.names):
             return weights / weights.sum()
         margins = [margin for margin in self.margins if len(margin.columns)]
@@ -147,8 +178,8 @@ class Step:
         order = np.argsort(np.concatenate([margin.columns for margin in margins]))
         return calibrate(self.terms, weights, means[order], penalty=self.penalty)
 
-    def pull(self, of_logs: Array) -> tuple[Array, list[tuple["Step", Array]]]:
-        """From cotangents of the log masses to those of the log weights, here and further back."""
+    def pull(self, of_logs: Array) -> "Pulled":
+        """From cotangents of the log masses to those of all that they were made from."""
         of_logs = of_logs - of_logs.sum(axis=1, keepdims=True) * self.masses
         of_target = of_logs @ self.terms @ self.solution.inverse_hessian
         fitted = of_target @ self.terms.T
@@ -157,7 +188,14 @@ class Step:
             (step, of_target[:, columns] @ terms.T * step.masses)
             for step, columns, terms in self.margins
         ]
-        return of_logs - fitted * self.masses, earlier
+        of_start = of_logs - fitted * self.masses
+        by_source = {self.source: of_start / self.weight}
+        if self.carried:
+            of_factors = np.zeros((len(of_start), len(self.carried.rows)))
+            of_factors[:, self._positions] = of_start
+            earlier.append((self.carried, of_factors))
+            by_source[self.carried.source] = -of_factors / self.carried.weight
+        return Pulled(by_source, earlier)
 
 
 def _matrix(terms: Sequence[Term], rows: Array) -> Array:

@@ -9,8 +9,8 @@ import numpy as np
 from pymc_raking._types import Array
 from pymc_raking.correction.on_respondents.steps import Step
 from pymc_raking.correction.support import UnseenLevels, absorbing_state, unseen_levels
-from pymc_raking.data.sample import INVARIANT, Sample
-from pymc_raking.data.sources import source_label
+from pymc_raking.data.sample import Sample
+from pymc_raking.data.sources import source_label, stayers_to, waves_of
 from pymc_raking.errors import SupportError, listing
 
 #: The share of a sample that may lie in levels which the stayers lack.
@@ -29,11 +29,11 @@ def pool_rare_levels(sample: Sample, waves: tuple[int, ...]) -> tuple[Sample, li
         share = np.average(affected, weights=rows.weight)
         if share >= _POOLED_SHARE:
             raise cause.error()
-        if cause.lacking == "stayers":
+        if cause.lacking == stayers_to(sample.waves[-1]):
             column, recode = cause.column, np.arange(cause.column.size)
             recode[cause.codes] = _hosts(sample, cause)
             codes = values[column.name]
-            values[column.name] = np.where(sample.last - sample.first == 1, codes, recode[codes])
+            values[column.name] = recode[codes]
             hosts = listing(column.labels[k] for k in np.unique(recode[cause.codes]))
             notes.append(
                 f"{cause} It is pooled with {hosts} for the balancing, so nothing can be learned "
@@ -74,7 +74,7 @@ def require_cells(sample: Sample, source: str, guide: str, waves: Sequence[int])
             )
 
 
-def explain_failure(sample: Sample, waves: tuple[int, ...], step: Step) -> SupportError:
+def explain_failure(sample: Sample, step: Step) -> SupportError:
     """The error for a step whose exact terms cannot all be balanced."""
     source = source_label(step.source)
     target = step.target({margin.step: margin.step.masses for margin in step.margins})
@@ -85,9 +85,9 @@ def explain_failure(sample: Sample, waves: tuple[int, ...], step: Step) -> Suppo
             f"{source}, so no weights can match it. Check that the samples measure it alike, or "
             "leave it out of the formula or the Panel."
         )
-    if step.source == "stayers" and len(waves) > 1:
-        guides = dict(zip((INVARIANT, *waves), (x.step for x in step.margins), strict=True))
-        for columns in zip(*(sample.in_waves(wave) for wave in waves[-2:]), strict=True):
+    waves, guides = waves_of(step.source)[-2:], step.guides
+    if len(waves) == 2 and all(wave in guides for wave in waves):
+        for columns in zip(*map(sample.in_waves, waves), strict=True):
             if not columns[0].discrete:
                 continue
             size, shares = columns[0].size, {}

@@ -3,7 +3,8 @@
 Theta follows from the means of some functions of all waves. Each has a part in a single wave, which
 shows when the other waves' answers are replaced: by one stayer's, or by this wave's as if nobody
 changed. From ``y_1 * y_2`` the first leaves the value and the second its square. Once those parts
-are balanced, only the association between the waves is taken from the stayers.
+are balanced, only the association between the waves is taken from the stayers. With more waves,
+the part in each history is found in the same way.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,6 +16,7 @@ from pymc_raking._types import Array, Points
 from pymc_raking.correction.on_respondents.terms import Priority, Term, observed_rows
 from pymc_raking.data.cells import Cells
 from pymc_raking.data.sample import INVARIANT, Sample
+from pymc_raking.data.sources import stayers_to
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.conditions import BoundTarget
 
@@ -25,6 +27,7 @@ class _Probe(NamedTuple):
     wave: int
     rows: Array
     values: Points
+    across: bool = False
 
 
 def terms_of_target(
@@ -53,8 +56,9 @@ def terms_of_target(
             varies = np.ptp(part[stayers.index]) > 1e-9 * np.abs(on_stayers).max()
             if varies and np.isfinite(part).all():
                 where = f"wave {probe.wave}" if probe.wave else "the invariant variables"
+                where = f"waves 1 to {probe.wave}" if probe.across else where
                 name = f"the target's term {number} in {where}"
-                terms.append(Term(name, probe.wave, part, Priority.IF_ROOM))
+                terms.append(Term(name, probe.wave, part, Priority.IF_ROOM, probe.across))
     return terms
 
 
@@ -70,6 +74,16 @@ def _probes(sample: Sample, waves: Sequence[int], sources: Sequence[str]) -> Ite
             yield _Probe(
                 wave, rows, {name: known[x.variable] for name, x in sample.columns.items()}
             )
+
+        if 1 in waves and 1 < wave < sample.waves[-1]:
+            rows = sample.sources[stayers_to(wave)].index
+            history = {
+                x.name: sample.values[x.name][rows] for x in sample.in_waves(*range(wave + 1))
+            }
+            later = sample.in_waves(*sample.waves[wave:])
+            held = {x.name: np.full(len(rows), sample.values[x.name][typical]) for x in later}
+            unchanged = {x.name: history[f"{x.variable}_{wave}"] for x in later}
+            yield from (_Probe(wave, rows, history | x, across=True) for x in (held, unchanged))
 
 
 def _typical_stayer(sample: Sample) -> int:

@@ -1,4 +1,4 @@
-"""Terms to balance: functions of the invariant variables and of at most one wave's answers."""
+"""Terms to balance: functions of the invariant variables and of one wave's answers."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from enum import IntEnum
@@ -10,6 +10,7 @@ import numpy as np
 from pymc_raking._arrays import mean_and_sd, weighted_quantile
 from pymc_raking._types import Array
 from pymc_raking.data.sample import INVARIANT, Column, Sample
+from pymc_raking.data.sources import waves_of
 
 #: A variable with no more values than this, such as a Likert item, gets an indicator of each.
 _FEW_VALUES = 12
@@ -18,6 +19,7 @@ _HEAP, _END_HEAP = 0.1, 0.02
 #: The effective size from which a spline gets this many knots.
 _KNOTS = {500: 5, 150: 3, 0: 1}
 _MOST_INVARIANT_KNOTS = 3
+#: For every two waves.
 _MOST_PRODUCTS = 300
 
 
@@ -29,29 +31,31 @@ class Priority(IntEnum):
 
 class Term(NamedTuple):
     name: str
-    #: The wave whose answers it uses, or `INVARIANT`.
+    #: The latest wave whose answers it uses, or `INVARIANT`.
     wave: int
     #: On every row of the sample; meaningless where that wave was not observed.
     values: Array
     priority: Priority
+    #: Whether it uses earlier waves too, so that it can be balanced only as history.
+    across: bool = False
 
 
 def observed_rows(sample: Sample, sources: Sequence[str], wave: int) -> Array:
     """The rows of these samples on which a wave's terms are needed."""
-    having = sources if wave == INVARIANT else (f"wave{wave}", "stayers")
+    having = [source for source in sources if wave in (INVARIANT, *waves_of(source))]
     return np.unique(np.concatenate([sample.sources[source].index for source in having]))
 
 
 def terms_by_type(sample: Sample, waves: Sequence[int], size: float) -> list[Term]:
     """Each variable's level indicators or its value, spline and heaps; then their products."""
     columns = sample.in_waves(*waves, INVARIANT)
-    main = {column: _main_effect(sample, column) for column in columns}
+    main = {column: main_effect(sample, column) for column in columns}
     knots = next(count for least, count in _KNOTS.items() if size >= least)
     shapes = [term for column in columns for term in _shape(sample, column, knots)]
     return [
         *(term for effect in main.values() for term in effect),
         *shapes,
-        *_products(sample, main),
+        *_products(sample, main, _MOST_PRODUCTS * max(len(waves), 2) // 2),
     ]
 
 
@@ -61,7 +65,7 @@ def _stayers(sample: Sample, column: Column) -> tuple[Array, Array]:
     return rows.values[column.name], sample.count[rows.index]
 
 
-def _main_effect(sample: Sample, column: Column) -> list[Term]:
+def main_effect(sample: Sample, column: Column) -> list[Term]:
     values = sample.values[column.name]
     if not column.discrete:
         return [Term(column.name, column.wave, values, Priority.ALWAYS)]
@@ -99,22 +103,29 @@ def _shape(sample: Sample, column: Column, knots: int) -> Iterator[Term]:
         yield term(f"min({name}, {knot:g})", np.minimum(values, knot))
 
 
-def _products(sample: Sample, main: Mapping[Column, list[Term]]) -> Iterator[Term]:
+def _products(sample: Sample, main: Mapping[Column, list[Term]], room: int) -> Iterator[Term]:
     """Of a wave's variable with each control and each other variable; the smallest sets first."""
-    stayers = sample.stayers.index
-
-    def centred(term: Term) -> Array:
-        return term.values - mean_and_sd(term.values[stayers], sample.count[stayers])[0]
-
     pairs = [
         (a, b)
         for a, b in combinations(main, 2)
         if a.wave != INVARIANT and b.wave in (a.wave, INVARIANT)
     ]
-    room = _MOST_PRODUCTS
     for first, second in sorted(pairs, key=lambda pair: len(main[pair[0]]) * len(main[pair[1]])):
         room -= len(main[first]) * len(main[second])
         if room < 0:
             return
-        for a, b in product(main[first], main[second]):
-            yield Term(f"{a.name}:{b.name}", first.wave, centred(a) * centred(b), Priority.NEVER)
+        yield from crossed(sample, main[first], main[second], Priority.NEVER)
+
+
+def crossed(
+    sample: Sample, first: Sequence[Term], second: Sequence[Term], priority: Priority
+) -> Iterator[Term]:
+    """All products of two sets of terms, of which the first has the later wave."""
+    stayers = sample.stayers
+
+    def centred(term: Term) -> Array:
+        return term.values - mean_and_sd(term.values[stayers.index], stayers.count)[0]
+
+    for a, b in product(first, second):
+        across = b.wave not in (INVARIANT, a.wave)
+        yield Term(f"{a.name}:{b.name}", a.wave, centred(a) * centred(b), priority, across)
