@@ -2,14 +2,14 @@
 
 import ast
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from pymc_raking.data.sample import Column
 from pymc_raking.errors import DataError, listing
 
 #: A string, or a name in backticks with any wave's suffix after it.
-QUOTED = re.compile(r"""('(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")|`([^`]+)`(_\d)?""")
+QUOTED = re.compile(r"""('(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")|`([^`]+)`(_\d+)?""")
 _RANKING = ast.Lt | ast.LtE | ast.Gt | ast.GtE
 
 
@@ -17,10 +17,27 @@ def unknown_name(name: str, columns: Mapping[str, Column]) -> DataError:
     """The error for a name that an expression or formula cannot use."""
     if f"{name}_1" in columns and f"{name}_2" in columns:
         return DataError(f"{name!r} varies over time. Write {name}_1 or {name}_2.")
+    variable, _, wave = name.rpartition("_")
+    if wave.isdigit() and f"{variable}_1" in columns and f"{variable}_2" in columns:
+        return DataError(
+            f"{name!r} is not available here. The number is a wave's position among the panel's, "
+            f"as in {variable}_1 and {variable}_2; print the panel to see its waves."
+        )
     return DataError(
         f"{name!r} is not available here. Use {listing(columns, 20) or 'a constant'}, with "
         "backticks around a name that has spaces or symbols."
     )
+
+
+def last_wave_named(texts: Iterable[object], columns: Mapping[str, Column]) -> int:
+    """The latest wave of any column that some expressions or formulas mention."""
+    text = " ".join(map(str, texts))
+    named = [
+        x.wave
+        for x in columns.values()
+        if re.search(rf"(?<![\w.]){re.escape(x.variable)}`?_{x.wave}(?!\w)", text)
+    ]
+    return max(named, default=0)
 
 
 def unknown_level(column: Column, value: Any) -> DataError:

@@ -120,7 +120,7 @@ class ClosedForm(Conditions):
 
 
 def _groups(columns: Sequence[Array]) -> list[tuple[Array, Array]]:
-    """Positions and stacked values of the columns that vary in wave 1, in wave 2, or in both."""
+    """Positions and stacked values of the columns that vary along one side, or along both."""
     members = defaultdict(list)
     for k, column in enumerate(columns):
         members[column.shape[2] > 1, column.shape[2] > 1 and column.shape[1] > 1].append(k)

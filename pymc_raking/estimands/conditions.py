@@ -2,16 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import cast
 
 import numpy as np
 
 from pymc_raking._display import Configured
 from pymc_raking._types import Array, Tensor
 from pymc_raking.data.cells import Cells
-from pymc_raking.data.sample import Sample
+from pymc_raking.data.sample import Column, Sample
 from pymc_raking.errors import DataError
 
 
@@ -49,7 +50,11 @@ class BoundTarget:
 
 
 class Estimand(Configured, ABC):
-    """A parameter of the joint distribution of the two waves."""
+    """A parameter of the joint distribution of the waves."""
+
+    def _last_wave(self, columns: Mapping[str, Column]) -> int | None:
+        """The latest wave that it uses, or `None` if it takes as many as there are."""
+        return None
 
     @abstractmethod
     def _bind(self, sample: Sample) -> BoundTarget: ...
@@ -58,14 +63,22 @@ class Estimand(Configured, ABC):
 Target = Estimand | Sequence[Estimand]
 
 
-def bind(target: Target, sample: Sample) -> BoundTarget:
-    """One estimand, or several in order. A name that two share gets its estimand's number."""
+def _estimands(target: Target) -> list[Estimand]:
     estimands = list(target) if isinstance(target, list | tuple) else [target]
-    parts = [estimand._bind(sample) for estimand in estimands if isinstance(estimand, Estimand)]
-    if not parts or len(parts) < len(estimands):
+    if not estimands or not all(isinstance(estimand, Estimand) for estimand in estimands):
         raise DataError(
             f"The target must be an estimand such as Mean('y_2'), or a list of them: {target!r}."
         )
+    return cast(list[Estimand], estimands)
+
+
+def last_waves(target: Target, columns: Mapping[str, Column]) -> set[int | None]:
+    return {estimand._last_wave(columns) for estimand in _estimands(target)}
+
+
+def bind(target: Target, sample: Sample) -> BoundTarget:
+    """One estimand, or several in order. A name that two share gets its estimand's number."""
+    parts = [estimand._bind(sample) for estimand in _estimands(target)]
     uses = Counter(name for part in parts for name in part.names)
     names = [
         x if uses[x] == 1 else f"{x} #{k}" for k, part in enumerate(parts, 1) for x in part.names

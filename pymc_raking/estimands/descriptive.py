@@ -1,15 +1,17 @@
 """Means, covariances and transition probabilities."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from pymc_raking._types import Array
 from pymc_raking.data.cells import Cells, respondents
+from pymc_raking.data.code import last_wave_named
 from pymc_raking.data.frames import as_names
-from pymc_raking.data.sample import Sample, group_rows
-from pymc_raking.errors import DataError, listing
+from pymc_raking.data.sample import Column, Sample, group_rows
+from pymc_raking.data.sources import stayers_to
+from pymc_raking.errors import DataError, listing, require_count
 from pymc_raking.estimands.closed_form import ONE, ClosedForm
 from pymc_raking.estimands.conditions import BoundTarget, Conditions, Estimand
 from pymc_raking.estimands.expression import Expression
@@ -35,6 +37,9 @@ class Mean(Estimand):
 
     def __init__(self, expr: str, *, by: str | Sequence[str] = ()) -> None:
         self._expr, self._by = expr, [name for name in as_names(by) if name]
+
+    def _last_wave(self, columns: Mapping[str, Column]) -> int:
+        return last_wave_named([self._expr, *self._by], columns)
 
     def _bind(self, sample: Sample) -> BoundTarget:
         value = Expression(self._expr, sample.columns)
@@ -102,6 +107,9 @@ class Covariance(Estimand):
     def __init__(self, a: str, b: str) -> None:
         self._texts = a, b
 
+    def _last_wave(self, columns: Mapping[str, Column]) -> int:
+        return last_wave_named(self._texts, columns)
+
     def _bind(self, sample: Sample) -> BoundTarget:
         expressions = [Expression(text, sample.columns) for text in self._texts]
         centres = [expression(respondents(sample)).mean() for expression in expressions]
@@ -117,12 +125,14 @@ class Covariance(Estimand):
 
 
 class Transition(Estimand):
-    """The probability of each wave-2 level given each wave-1 level, row by row.
+    """The probability of each level in one wave given each level in another, row by row.
 
     Parameters
     ----------
     var : str
-        A discrete time-varying variable. A level that nobody has in wave 1 has no row.
+        A discrete time-varying variable. A level that nobody starts from has no row.
+    waves : pair of int
+        From which wave and to which, by position.
 
     Examples
     --------
@@ -130,8 +140,21 @@ class Transition(Estimand):
     Transition('happy')
     """
 
-    def __init__(self, var: str) -> None:
-        self._var = var
+    def __init__(self, var: str, *, waves: Sequence[int] = (1, 2)) -> None:
+        self._var, self._waves = var, tuple(as_names(waves))
+        if len(self._waves) != 2 or self._waves[0] == self._waves[1]:
+            raise DataError(f"waves= takes two positions, such as (1, 3), not {waves!r}.")
+        for wave in self._waves:
+            require_count("A wave's position", wave)
+
+    def _last_wave(self, columns: Mapping[str, Column]) -> int:
+        count = max(column.wave for column in columns.values())
+        if max(self._waves) > count:
+            raise DataError(
+                f"The panel has {count} waves, so there is no wave {max(self._waves)}. Give "
+                f"positions and not labels, as in waves=(1, {count})."
+            )
+        return max(self._waves)
 
     def _bind(self, sample: Sample) -> BoundTarget:
         known = [column.variable for column in sample.in_waves(1) if column.discrete]
@@ -141,13 +164,14 @@ class Transition(Estimand):
                 f"({listing(known) or 'there is none'}), "
                 f"not {self._var!r}. List a numeric one in discrete=."
             )
-        first, second = (sample.columns[f"{self._var}_{wave}"] for wave in sample.waves)
+        first, second = (sample.columns[f"{self._var}_{wave}"] for wave in self._waves)
         if first.size > MAX_TRANSITION_LEVELS:
             raise DataError(
                 f"{self._var!r} has {first.size} levels, and a Transition takes at most "
                 f"{MAX_TRANSITION_LEVELS}. Merge levels, or ask for single cells with Mean."
             )
-        origins = np.unique(sample.sources["wave1"].values[first.name])
+        origins = np.unique(sample.sources[stayers_to(first.wave)].values[first.name])
+        when = "" if self._waves == (1, 2) else f" (wave {first.wave} to {second.wave})"
 
         def root(m: Any, _: Any) -> Any:
             return (m / m.sum(axis=-1, keepdims=True)).reshape((*tuple(m.shape)[:-2], -1))
@@ -158,5 +182,10 @@ class Transition(Estimand):
             return ClosedForm(before, after, root)
 
         return BoundTarget(
-            [f"{self._var}: {first.labels[k]} -> {to}" for k in origins for to in second.labels], on
+            [
+                f"{self._var}: {first.labels[k]} -> {to}{when}"
+                for k in origins
+                for to in second.labels
+            ],
+            on,
         )

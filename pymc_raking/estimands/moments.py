@@ -11,9 +11,11 @@ from numpy.typing import ArrayLike
 
 from pymc_raking._arrays import flat
 from pymc_raking._graphs import interpret
+from pymc_raking._types import Tensor
 from pymc_raking.data.cells import Cells, respondents
+from pymc_raking.data.code import last_wave_named
 from pymc_raking.data.frames import as_names
-from pymc_raking.data.sample import Sample
+from pymc_raking.data.sample import Column, Sample
 from pymc_raking.data.symbols import Symbols
 from pymc_raking.errors import DataError, require_probability
 from pymc_raking.estimands.conditions import BoundTarget, Conditions, Estimand
@@ -64,8 +66,12 @@ class Moments(Estimand):
             raise DataError("Give each parameter one distinct name, and one value in start=.")
         self._weight = None if weight_matrix is None else np.array(weight_matrix, float, ndmin=2)
 
-    def _bind(self, sample: Sample) -> BoundTarget:
-        data = Symbols(sample.columns, lambda column: pt.dvector(column.name))
+    def _last_wave(self, columns: Mapping[str, Column]) -> int:
+        return max(column.wave for column in self._traced(columns)[0].tensors)
+
+    def _traced(self, columns: Mapping[str, Column]) -> tuple[Symbols, Tensor, list[Tensor]]:
+        """The function's two arguments, and the conditions that it makes of them."""
+        data = Symbols(columns, lambda column: pt.dvector(column.name))
         theta = pt.dvector("theta")
         try:
             returned = self._fn(data, pt.specify_shape(theta, len(self._names)))
@@ -82,6 +88,10 @@ class Moments(Estimand):
             raise DataError(
                 "The moment function does not use the data. Take columns as data['y_1']."
             )
+        return data, theta, parts
+
+    def _bind(self, sample: Sample) -> BoundTarget:
+        data, theta, parts = self._traced(sample.columns)
         data.warn_of_unordered(parts, "The moment function")
         inputs = list(data.tensors.values())
         phi = pt.concatenate(
@@ -147,6 +157,9 @@ class Quantile(Estimand):
     def __init__(self, expr: str, q: float) -> None:
         require_probability("q", q)
         self._expr, self._q = expr, float(str(q))  # a float32 as it was written
+
+    def _last_wave(self, columns: Mapping[str, Column]) -> int:
+        return last_wave_named([self._expr], columns)
 
     def _bind(self, sample: Sample) -> BoundTarget:
         expression = Expression(self._expr, sample.columns)

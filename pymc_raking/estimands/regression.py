@@ -1,13 +1,17 @@
 """Cross-sectional, fixed-effects and random-effects regressions."""
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
+from scipy.linalg import helmert
 
 from pymc_raking._types import Array
 from pymc_raking.data.cells import Cells
-from pymc_raking.data.sample import Sample
+from pymc_raking.data.code import last_wave_named
+from pymc_raking.data.sample import Column, Sample
 from pymc_raking.errors import DataError, require_choice
 from pymc_raking.estimands.closed_form import ClosedForm, Root
 from pymc_raking.estimands.conditions import BoundTarget, Conditions, Estimand
@@ -63,14 +67,29 @@ def _on_features(
     return BoundTarget(names, on)
 
 
-def _ordinary(equations: Equations, outcome: Array, design: Array, names: list[str]) -> BoundTarget:
-    system = _LeastSquares([outcome], [design])
+def _ordinary(
+    equations: Equations, outcomes: Sequence[Array], designs: Sequence[Array], names: list[str]
+) -> BoundTarget:
+    system = _LeastSquares(outcomes, designs)
 
     def root(m: Any, xp: Any) -> Any:
-        ((xx, xy, _),) = system.products(m)
+        xx, xy, _ = _pooled(system.products(m))
         return system.coefficients(_solve(xx, xy, xp))
 
     return _on_features(equations, names, root)
+
+
+def _pooled(products: Sequence[tuple[Any, ...]]) -> list[Any]:
+    return [reduce(operator.add, parts) for parts in zip(*products, strict=True)]
+
+
+def _within(by_wave: Sequence[Array]) -> list[Array]:
+    """Orthonormal contrasts between the waves. With `_between`, their errors are uncorrelated."""
+    return list(np.tensordot(helmert(len(by_wave)), by_wave, 1))
+
+
+def _between(by_wave: Sequence[Array]) -> Array:
+    return np.sum(by_wave, axis=0) / np.sqrt(len(by_wave))
 
 
 class Regression(Estimand):
@@ -93,13 +112,14 @@ class Regression(Estimand):
         require_choice("family", family, ("linear", "logistic"))
         self._formula, self._family = formula, family
 
+    def _last_wave(self, columns: Mapping[str, Column]) -> int:
+        return last_wave_named([self._formula], columns)
+
     def _bind(self, sample: Sample) -> BoundTarget:
         equations = Equations(self._formula, sample)
         equations.require_independent(equations.designs, equations.names)
         if self._family == "linear":
-            return _ordinary(
-                equations, equations.outcomes[0], equations.designs[0], equations.names
-            )
+            return _ordinary(equations, equations.outcomes, equations.designs, equations.names)
         return _logistic(equations)
 
 
@@ -125,14 +145,14 @@ def _logistic(equations: Equations) -> BoundTarget:
 
 
 class FixedEffects(Estimand):
-    """The regression of the change in an outcome on the changes in its regressors.
+    """The within regression over all waves. With two, that of one change on the others.
 
     Parameters
     ----------
     formula : str
         In plain names, such as ``"y ~ x"``.
     time_effect : bool
-        Whether to include a shift common to all units, named ``"wave 2"``.
+        Whether to include each wave's shift from the first, named ``"wave 2"`` and so on.
 
     Examples
     --------
@@ -147,25 +167,32 @@ class FixedEffects(Estimand):
         equations = Equations(self._formula, sample, sample.waves)
         slopes = [k for k, name in enumerate(equations.names) if name != "Intercept"]
         names = [equations.names[k] for k in slopes]
-        design = (equations.designs[1] - equations.designs[0])[:, slopes]
+        designs = [design[:, slopes] for design in equations.designs]
         if self._time_effect:
-            names, design = ["wave 2", *names], np.column_stack([np.eye(len(design))[0], design])
-        equations.require_independent([design], names, " Fixed effects absorb what never changes.")
-        return _ordinary(equations, equations.outcomes[1] - equations.outcomes[0], design, names)
+            names = [*(f"wave {wave}" for wave in sample.waves[1:]), *names]
+            constant, dummies = np.eye(len(designs[0]))[0], np.eye(len(designs))[:, 1:]
+            designs = [
+                np.hstack([np.outer(constant, own), design])
+                for own, design in zip(dummies, designs, strict=True)
+            ]
+        # Taking away the first wave leaves exact zeros for what never changes.
+        designs = _within([design - designs[0] for design in designs])
+        equations.require_independent(designs, names, " Fixed effects absorb what never changes.")
+        return _ordinary(equations, _within(equations.outcomes), designs, names)
 
 
 class RandomEffects(Estimand):
     """The paper's model: a regression in each wave, with errors ``u[i] + e[i, t]``.
 
     The coefficients solve the generalised least squares conditions. They are followed by the
-    variances ``sigma2_e`` and ``sigma2_u``, which is the covariance of the two waves' errors.
+    variances ``sigma2_e`` and ``sigma2_u``, which is the covariance of any two waves' errors.
 
     Parameters
     ----------
     formula : str
         In plain names, such as ``"wordsum ~ age + college"``.
     pooled : bool
-        Whether both waves share their coefficients.
+        Whether all waves share their coefficients.
 
     Examples
     --------
@@ -178,21 +205,18 @@ class RandomEffects(Estimand):
 
     def _bind(self, sample: Sample) -> BoundTarget:
         equations = Equations(self._formula, sample, sample.waves)
-        names, (first, second), (before, after) = (
-            equations.names,
-            equations.designs,
-            equations.outcomes,
-        )
-        if np.array_equal(before, after):
+        names, designs, outcomes = equations.names, equations.designs, equations.outcomes
+        if np.array_equal(*outcomes[:2]):
             raise DataError(
                 f"The outcome of {self._formula!r} must be one of the time-varying variables."
             )
         if not self._pooled:
             names = [wave_name(name, wave) for wave in sample.waves for name in names]
-            first, second = np.hstack([first, 0 * second]), np.hstack([0 * first, second])
-        equations.require_independent([first, second], names)
-        # The sum and the difference of the two errors are uncorrelated.
-        system = _LeastSquares([after + before, after - before], [second + first, second - first])
+            designs = [
+                np.kron(own, x) for own, x in zip(np.eye(len(designs)), designs, strict=True)
+            ]
+        equations.require_independent(designs, names)
+        system = _LeastSquares(*([_between(x), *_within(x)] for x in (outcomes, designs)))
 
         names = [*names, "sigma2_e", "sigma2_u"]
         return _on_features(equations, names, lambda m, _: _gls(system, m), iterative=True)
@@ -200,13 +224,14 @@ class RandomEffects(Estimand):
 
 def _gls(system: _LeastSquares, m: Array) -> Array:
     """Alternate between the coefficients and the ratio of the two equations' variances."""
-    between, within = products = system.products(m)
+    between, *contrasts = system.products(m)
+    within, waves = _pooled(contrasts), 1 + len(contrasts)
 
     def fit(ratio: Array) -> tuple[Array, Array, Array]:
         own = np.linalg.solve(ratio * between[0] + within[0], ratio * between[1] + within[1])
         row = np.swapaxes(own, -1, -2)
-        of_sum, of_change = (yy - 2 * row @ xy + row @ xx @ own for xx, xy, yy in products)
-        return own, of_sum, of_change
+        of_sum, of_change = (yy - 2 * row @ xy + row @ xx @ own for xx, xy, yy in (between, within))
+        return own, of_sum, of_change / (waves - 1)
 
     ratio = np.full((1, 1), 0.3)
     for _ in range(_GLS_STEPS):
@@ -216,6 +241,6 @@ def _gls(system: _LeastSquares, m: Array) -> Array:
         if not (abs(change) > 1e-12 * abs(ratio)).any():
             break
     own, of_sum, of_change = fit(ratio)
-    variances = [of_change[..., 0] / 2, (of_sum - of_change)[..., 0] / 4]
+    variances = [of_change[..., 0], (of_sum - of_change)[..., 0] / waves]
     theta = np.concatenate([system.coefficients(own), *variances], axis=-1)
     return theta + np.where((abs(change) > 1e-6 * abs(ratio))[..., 0], np.nan, 0.0)

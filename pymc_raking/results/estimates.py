@@ -158,7 +158,7 @@ class Estimates(Displayed):
         return self._test("the restrictions hold", matrix, values)
 
     def test_equal_waves(self, *, intercept: bool = True) -> WaldTest:
-        """The paper's test that `RandomEffects` coefficients are the same in both waves.
+        """The paper's test that `RandomEffects` coefficients are the same in all waves.
 
         Parameters
         ----------
@@ -169,11 +169,12 @@ class Estimates(Displayed):
         -------
         WaldTest
         """
-        names, first, second = list(self.params.index), wave_name("", 1), wave_name("", 2)
+        names, first = list(self.params.index), wave_name("", 1)
         rows = [
-            {name: 1, name.replace(first, second): -1}
+            {name: 1, name.replace(first, wave_name("", wave)): -1}
             for name in names
             if first in name and (intercept or not name.startswith(wave_name("Intercept", 1)))
+            for wave in range(2, self.attrs.get("waves", 2) + 1)
         ]
         if not rows:
             raise DataError(
