@@ -1,6 +1,6 @@
 """Verdicts on a fit: each check is a value, a limit, and advice for when it fails."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +45,15 @@ def as_table(checks: Iterable[Check]) -> pd.DataFrame:
         .rename(columns={"name": "check"})
         .set_index("check")
     )
+
+
+def worst_of(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Of each check, the first verdict that fails, or else the first."""
+    if len(tables) == 1:
+        return tables[0]
+    stacked = pd.concat(tables)
+    worst = stacked.sort_values("ok", kind="stable")
+    return worst[~worst.index.duplicated()].loc[stacked.index.unique()]
 
 
 def warn_of_failures(table: pd.DataFrame) -> None:
