@@ -26,6 +26,12 @@ def waves_of(source: str) -> tuple[int, ...]:
     return tuple(range(1, int(source.removeprefix("stayers") or 2) + 1))
 
 
+def drawn_from(source: str) -> str:
+    """The sample that some stayers were in a wave before; empty for newcomers."""
+    *earlier, _ = waves_of(source)
+    return stayers_to(earlier[-1]) if earlier else ""
+
+
 def source_label(source: str) -> str:
     """As a message names it."""
     first, last = waves_of(source)[0], waves_of(source)[-1]
