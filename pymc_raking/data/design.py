@@ -22,10 +22,17 @@ class Design:
     sizes: Array
     stratified: bool
     lonely_stratum: str
+    #: The share of each stratum's sampling units that were drawn; zero without a correction.
+    fraction: Array
 
     @classmethod
     def from_labels(
-        cls, rows: int, cluster: pd.Series | None, stratum: pd.Series | None, lonely_stratum: str
+        cls,
+        rows: int,
+        cluster: pd.Series | None,
+        stratum: pd.Series | None,
+        lonely_stratum: str,
+        row_fractions: Array | None = None,
     ) -> "Design":
         require_choice("lonely_stratum", lonely_stratum, ("error", "center", "certainty"))
         strata, labels = (np.zeros(rows, int), [None]) if stratum is None else _codes(stratum)
@@ -38,7 +45,10 @@ class Design:
                     "All units are in one cluster, so no variance can be estimated. Drop cluster=."
                 )
         sizes = np.bincount(strata if cluster is None else cluster_stratum)
-        lonely = np.flatnonzero(sizes == 1)
+        fraction = np.zeros(len(sizes))
+        if row_fractions is not None:
+            fraction[strata] = row_fractions
+        lonely = np.flatnonzero((sizes == 1) & (fraction < 1))
         if stratum is not None and len(lonely) == len(sizes):
             raise DataError("Every stratum has a single cluster. Merge strata, or drop stratum=.")
         if stratum is not None and len(lonely) and lonely_stratum == "error":
@@ -47,7 +57,9 @@ class Design:
                 "variance cannot be estimated. Merge it with a neighbour, or pass "
                 "lonely_stratum='center' (conservative) or 'certainty' (it adds no variance)."
             )
-        return cls(strata, clusters, cluster_stratum, sizes, stratum is not None, lonely_stratum)
+        return cls(
+            strata, clusters, cluster_stratum, sizes, stratum is not None, lonely_stratum, fraction
+        )
 
     @property
     def is_simple(self) -> bool:
@@ -57,6 +69,11 @@ class Design:
     def degrees_of_freedom(self) -> float:
         """Clusters minus strata; infinite without clusters."""
         return np.inf if self.cluster is None else float((self.sizes - 1).sum())
+
+    @property
+    def groups(self) -> Array:
+        """Rows may be merged only within these."""
+        return self.stratum if self.cluster is None else self.cluster
 
     def take(self, rows: Array) -> "Design":
         cluster = None if self.cluster is None else self.cluster[rows]
@@ -68,6 +85,7 @@ class Design:
             return (scores.T * squared_weight) @ scores
         factor = self.sizes / np.maximum(self.sizes - 1, 1)
         factor[self.sizes == 1] = self.lonely_stratum == "center"
+        factor *= 1 - self.fraction
         centring = np.where(self.sizes > 1, factor / self.sizes, 0)
         strata = _totals(self.stratum, len(self.sizes), weight, scores)
         if self.cluster is None:
@@ -94,7 +112,10 @@ class Design:
                 multiplier[members] = drawn * size / (size - 1)
             elif self.lonely_stratum == "center":
                 multiplier[members] = 2 * rng.integers(2)
-        return multiplier if self.cluster is None else multiplier[self.cluster]
+        by_row = multiplier if self.cluster is None else multiplier[self.cluster]
+        if self.fraction.any():
+            by_row = 1 + np.sqrt(1 - self.fraction[self.stratum]) * (by_row - 1)
+        return by_row
 
 
 def _codes(labels: pd.Series) -> tuple[Array, list[object]]:
