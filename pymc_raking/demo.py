@@ -58,9 +58,11 @@ def main() -> None:
     rose_and_fell = [pr.Mean(f"wordsum_2 {sign} wordsum_1") for sign in "><"]
     questions.append(("whose score rose, and whose fell", "wordsum", rose_and_fell))
     for title, name, asked in questions:
-        panel = pr.Panel.from_long(
-            data, unit="id", wave="year", variables=name, weight="weight", cluster="psu"
-        )
+        with warnings.catch_warnings():  # a random half was not given the vocabulary test
+            warnings.filterwarnings("ignore", "Many who were interviewed skipped")
+            panel = pr.Panel.from_long(
+                data, unit="id", wave="year", variables=name, weight="weight", cluster="psu"
+            )
         _report(f"GSS 2006 to 2008, {title}", panel, asked)
     print(_GSS_NOTE)
 

@@ -1,59 +1,62 @@
 """The front door: a panel, its densities and an assumption about attrition."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_raking import __version__
 from pymc_raking._display import Displayed, Section
 from pymc_raking._parallel import entropy
-from pymc_raking._types import RandomSeed
-from pymc_raking.checks.verdicts import warn_of_failures
-from pymc_raking.correction.assumptions import ASSUMPTIONS, raked_waves, used_sources
-from pymc_raking.correction.interface import Correction, SamplerOptions, Specification
+from pymc_raking._types import Array, RandomSeed
+from pymc_raking.checks.imputations import pooling_checks
+from pymc_raking.checks.verdicts import as_table, warn_of_failures
+from pymc_raking.correction.assumptions import ASSUMPTIONS
+from pymc_raking.correction.interface import Correction, SamplerOptions
 from pymc_raking.correction.on_grid.correction import GridSpecification
-from pymc_raking.correction.on_respondents.correction import RespondentSpecification
 from pymc_raking.correction.on_respondents.posterior import holds_masses
 from pymc_raking.data.panel import Panel
-from pymc_raking.data.sample import Sample
-from pymc_raking.data.sources import all_sources
-from pymc_raking.densities.empirical import Empirical
-from pymc_raking.densities.families import Family, default_family
+from pymc_raking.data.replicates import ReplicateDesign
 from pymc_raking.errors import (
     DataError,
-    listing,
     require_choice,
     require_count,
+    warn,
 )
-from pymc_raking.estimands.conditions import Target
+from pymc_raking.estimands.conditions import Target, last_waves
 from pymc_raking.grid.settings import Grid
 from pymc_raking.inference.bootstrap import Refit, run_bootstrap
-from pymc_raking.inference.choice import Choice, Chooser, Request
-from pymc_raking.inference.evidence import LiveEvidence
+from pymc_raking.inference.choice import Chooser
+from pymc_raking.inference.evidence import evidence_of
 from pymc_raking.inference.ignorability import test_assumption
+from pymc_raking.inference.replication import design_covariance, replicate_deviations
+from pymc_raking.inference.scope import Density, Scope
 from pymc_raking.results.estimates import Bootstrap, Fit
+from pymc_raking.results.pooling import pooled
 from pymc_raking.results.wald import WaldTest
 
-Density = Family | Empirical | Mapping[str, Family | Empirical] | None
+#: The fewest draws a chain of one imputation gets, so that they can be adjusted to the design.
+_LEAST_DRAWS = 100
 
 
 class AttritionModel(Displayed):
-    """A panel with a model for its three densities. Nothing is fitted until it is asked for.
+    """A panel with a model for its densities. Nothing is fitted until it is asked for.
 
     Parameters
     ----------
     panel : Panel
     density : family or dict, optional
-        One family for all three densities, or families under the keys ``"wave1"``, ``"wave2"``
-        and ``"stayers"``. By default `Categorical`, `Gaussian` or `Chain`, by the column types; but
+        One family for all densities, or families under the keys ``"wave1"``, ``"wave2"`` and
+        ``"stayers"``, which later waves follow unless ``"wave3"`` or ``"stayers3"`` is there too.
+        By default `Categorical`, `Gaussian` or `Chain`, by the column types; but
         `Empirical` answers where that family cannot be fitted, needs too large a grid or disagrees
         with it, and the result says so. A named family never gives way, and warns instead.
     assumption : {"an", "mar", "hw", "mcar"}
         Rake to both margins (additive nonignorability), to wave 1 only (missing at random), to
-        wave 2 only (Hausman and Wise), or not at all (the stayers as they are).
+        wave 2 only (Hausman and Wise), or not at all (the stayers as they are). With more waves
+        it holds for each step, but a step of ``"an"`` without a refreshment sample is ``"mar"``.
     grid : Grid, optional
         Giving one keeps the family.
 
@@ -78,52 +81,46 @@ class AttritionModel(Displayed):
         if not isinstance(grid, Grid | None):
             raise DataError(f"grid must be a Grid, such as Grid('sobol'), not {grid!r}.")
         require_choice("assumption", assumption, ASSUMPTIONS)
-        self._panel, self._sample, self._units = panel, panel._sample, panel._units.sample
-        self._sources = used_sources(raked_waves(assumption, self._sample), self._sample)
+        self._panel, self._settings, self._scopes = (
+            panel,
+            (density, assumption, grid),
+            dict[int, Scope](),
+        )
         if assumption in ("an", "hw"):
-            self._require_refreshment(f"assumption={assumption!r}")
-        specification = _specification(self._sample, density, assumption, grid)
-        self._chooser = Chooser(self._sample, specification, default=not density and grid is None)
-        if isinstance(specification, GridSpecification) and not self._chooser.default:
-            specification.require_room(self._sample)
+            self._last_refreshed(f"assumption={assumption!r}")
+        first = self._up_to(2)
+        if isinstance(first.specification, GridSpecification) and not first.default:
+            first.specification.require_room(first.sample)
 
-    def _require_refreshment(self, what: str) -> None:
-        if "wave2" not in self._sample.sources:
+    def _last_refreshed(self, what: str) -> int:
+        who = self._panel._units.who
+        if (wave := who.first[who.last >= who.first].max()) == 1:
             raise DataError(
                 f"There is no refreshment sample, which {what} needs. If its units have empty "
                 "wave-1 rows, mark them with refreshment=. Otherwise use "
                 "assumption='mar' or 'mcar'."
             )
+        return int(wave)
+
+    def _up_to(self, horizon: int) -> Scope:
+        if horizon not in self._scopes:
+            self._scopes[horizon] = Scope(self._panel, horizon, *self._settings)
+        return self._scopes[horizon]
+
+    def _scope(self, target: Target, at_least: int = 2) -> Scope:
+        """Only the waves that the target needs, so that those who left later still count."""
+        panel = self._panel
+        needs = last_waves(target, panel._units.columns)
+        if None in needs and panel._horizon < len(panel._units.labels):
+            warn(
+                f"Fixed and random effects use waves 1 and 2 of the data's "
+                f"{len(panel._units.labels)}. To choose, pass waves= to Panel.from_wide."
+            )
+        return self._up_to(max(at_least, *(panel._horizon if x is None else x for x in needs)))
 
     @property
     def _correction(self) -> Correction:
-        return self._chooser.correction
-
-    def _request(
-        self, target: Target, *, pinned: bool, unadjusted: bool, **options: str
-    ) -> Request:
-        """Unless pinned, the default decides as a plain `sample` would, so all calls agree."""
-        if self._chooser.default and not pinned:
-            unadjusted = options.get("method") != "weights"
-        return Request(target, pinned, unadjusted and not self._sample.is_complex, **options)
-
-    def _attrs(self, method: str, target: Target, choice: Choice) -> dict[str, Any]:
-        specification = choice.problem.correction.specification
-        families = {
-            source: specification.describe(source) for source in all_sources(self._sample.waves[-1])
-        }
-        densities = ", ".join(f"{source}: {family}" for source, family in families.items())
-        return {
-            "method": method,
-            "assumption": specification.assumption,
-            "target": repr(target),
-            "density": families["stayers"] if len(set(families.values())) == 1 else densities,
-            "densities": densities,
-            "density_choice": choice.reason,
-            **{group: int(count) for group, count in self._panel.counts.items()},
-            "degrees_of_freedom": self._sample.design.degrees_of_freedom,
-            "pymc_raking_version": __version__,
-        }
+        return self._up_to(self._panel._horizon).choosers[0].correction
 
     def fit(
         self,
@@ -143,7 +140,8 @@ class AttritionModel(Displayed):
             raking weights (the paper's weighted GMM). With `Empirical` the two are the same.
         variance : {"sandwich", "information"}
             The variance of gamma: the design-based sandwich, or the inverse information, which
-            assumes correct densities and a simple random sample.
+            assumes correct densities and a simple random sample. With `Replicates`, the first is
+            the variance of the estimates under those.
         check : bool
             Whether to run the diagnostics now and warn of what they find.
 
@@ -153,31 +151,36 @@ class AttritionModel(Displayed):
         """
         require_choice("method", method, ("integrate", "weights"))
         require_choice("variance", variance, ("sandwich", "information"))
-        if variance == "information" and (method == "weights" or self._sample.is_complex):
+        scope = self._scope(target)
+        if variance == "information" and (method == "weights" or scope.sample.is_complex):
             raise DataError(
                 "variance='information' ignores weights, clusters, strata and the noise of "
                 "method='weights'. Use variance='sandwich'."
             )
         options = {"method": method, "variance": variance}
-        request = self._request(
+        request = scope.request(
             target, pinned=variance == "information", unadjusted=False, **options
         )
-        choice = self._chooser.choose(request)
-        evidence, result = (
-            LiveEvidence(self._panel, choice, method == "weights"),
-            choice.estimate.result,
-        )
-        attrs = self._attrs("plug-in" if method == "integrate" else "weighted GMM", target, choice)
+        choices = scope.choose(request)
+        choice, evidence = choices[0], evidence_of(scope, choices, method == "weights")
+        attrs = scope.attrs("plug-in" if method == "integrate" else "weighted GMM", target, choice)
+        replicated = isinstance(scope.sample.design, ReplicateDesign)
+        estimates = [x.estimate.result.theta for x in choices]
+        covariances = [
+            design_covariance(x) if method == "integrate" else x.estimate.result.cov
+            for x in choices
+        ]
         attrs |= {
-            "variance": variance,
-            "grid": result.quality.cells,
-            "grid_error": float(choice.estimate.error),
+            "variance": "replicate weights" if replicated else variance,
+            "grid": choice.estimate.result.quality.cells,
+            "grid_error": max(float(x.estimate.error) for x in choices),
             "forced": choice.forced,
             "cells_are_respondents": choice.problem.correction.on_respondents,
+            **_by_copy(estimates),
         }
         if check:
-            warn_of_failures(evidence.checks)
-        return Fit(choice.problem.target.names, result.theta, result.cov, attrs, evidence)
+            warn_of_failures(evidence.table("checks"))
+        return Fit(choice.problem.target.names, *pooled(estimates, covariances), attrs, evidence)
 
     def sample(
         self,
@@ -200,6 +203,7 @@ class AttritionModel(Displayed):
         ----------
         target : estimand or list of estimands
         draws, chains : int
+            Each chain's draws take any imputations in turn.
         sampler : {"auto", "exact", "nuts"}
             ``"auto"`` draws exactly where the prior is conjugate, and by NUTS otherwise.
         adjust : bool, optional
@@ -227,7 +231,7 @@ class AttritionModel(Displayed):
         `sampler`, `adjust`, `log_likelihood` and `posterior_predictive` need a family's
         parameters, so with any of them the default density never gives way to `Empirical`.
         """
-        from pymc_raking.inference.sampling import PosteriorRun, known_nuts_options
+        from pymc_raking.inference.sampling import PosteriorRun, known_nuts_options, packed
 
         require_choice("sampler", sampler, ("auto", "exact", "nuts"))
         require_count("draws", draws)
@@ -235,14 +239,23 @@ class AttritionModel(Displayed):
         nuts_options = known_nuts_options(nuts_options)
         nuts = {"progressbar": bool(progressbar), "quiet": not progressbar, **nuts_options}
         rng = np.random.default_rng(random_seed)
+        scope = self._scope(target)
+        copies = len(scope.copies)
+        require_count("With these imputations, draws", draws, copies)
+        if log_likelihood or posterior_predictive:
+            scope.only_copy("A log-likelihood or a predictive draw")
+        each = draws if copies == 1 else max(-(-draws // copies), _LEAST_DRAWS)
         options = SamplerOptions(
-            sampler, draws, chains, rng, nuts, log_likelihood, posterior_predictive
+            sampler, each, chains, rng, nuts, log_likelihood, posterior_predictive
         )
         pinned = sampler != "auto" or adjust is not None or log_likelihood or posterior_predictive
-        request = self._request(target, pinned=pinned, unadjusted=adjust is None)
-        choice = self._chooser.for_posterior(request, check)
-        attrs = self._attrs("posterior", target, choice)
-        return PosteriorRun(choice, self._units, attrs, adjust, check, progressbar).sample(options)
+        request = scope.request(target, pinned=pinned, unadjusted=adjust is None)
+        choices = scope.choose(request, partial(Chooser.for_posterior, check=check))
+        outcomes = [
+            PosteriorRun(choice, copy.units, adjust, check, progressbar).sample(options)
+            for choice, copy in zip(choices, scope.copies, strict=True)
+        ]
+        return packed(outcomes, scope.attrs("posterior", target, choices[0]), check, draws)
 
     def push(
         self, idata: Any, target: Target, *, adjust: bool | None = None, progressbar: bool = True
@@ -264,19 +277,34 @@ class AttritionModel(Displayed):
             A new object, as from `sample`, with the groups that `idata` had.
         """
         from pymc_raking._compat import groups_of
-        from pymc_raking.inference.sampling import PosteriorRun
+        from pymc_raking.inference.imputed_draws import separated
+        from pymc_raking.inference.sampling import PosteriorRun, packed
 
         groups = groups_of(idata)
-        if self._chooser.default and holds_masses(groups):
+        if "posterior" not in groups:
+            raise DataError(
+                "push takes the result of pm.sample or model.sample, with a posterior group."
+            )
+        given = groups["posterior"].attrs
+        # Draws hold for the waves that they were drawn for, which without a target are all.
+        usual = 2 if "theta" in groups["posterior"] else self._panel._horizon
+        scope = self._scope(
+            target, min(int(given.get("waves", usual)), len(self._panel._units.labels))
+        )
+        if scope.default and holds_masses(groups):
             reason = "Empirical() answers, because the draws are its masses."
-            choice = replace(self._chooser.by_empirical(target), reason=reason)
+            choices = [replace(x.by_empirical(target), reason=reason) for x in scope.choosers]
         else:
-            given = getattr(groups.get("posterior"), "attrs", {})
             unadjusted = adjust is None and given.get("design_adjustment", "none") == "none"
-            request = self._request(target, pinned=True, unadjusted=unadjusted)
-            choice = self._chooser.for_posterior(request, True)
-        attrs = self._attrs("posterior", target, choice)
-        return PosteriorRun(choice, self._units, attrs, adjust, True, progressbar).push(idata)
+            request = scope.request(target, pinned=True, unadjusted=unadjusted)
+            choices = scope.choose(request, partial(Chooser.for_posterior, check=True))
+        outcomes = [
+            PosteriorRun(choice, copy.units, adjust, True, progressbar).push(own)
+            for choice, copy, own in zip(
+                choices, scope.copies, separated(groups, len(choices)), strict=True
+            )
+        ]
+        return packed(outcomes, scope.attrs("posterior", target, choices[0]), True)
 
     def density_model(self, density: str | None = None) -> Any:
         """The PyMC model of the densities, to inspect or to sample yourself.
@@ -285,14 +313,17 @@ class AttritionModel(Displayed):
 
         Parameters
         ----------
-        density : {"wave1", "wave2", "stayers"}, optional
-            One density alone. By default all that the assumption uses.
+        density : str, optional
+            One density alone, such as ``"wave1"``, ``"wave2"`` or ``"stayers"``. By default all
+            that the assumption uses.
 
         Returns
         -------
         pymc.Model
         """
-        return self._correction.posterior().density_model(density, self._units)
+        scope = self._up_to(self._panel._horizon)
+        posterior = scope.only_copy("A PyMC model").correction.posterior()
+        return posterior.density_model(density, scope.copies[0].units)
 
     def to_pymc(self, target: Target) -> Any:
         """One PyMC model with `theta` as a Deterministic, so that you can put a prior on it.
@@ -310,8 +341,9 @@ class AttritionModel(Displayed):
         """
         from pymc_raking.inference.joint_model import joint_model
 
-        choice = self._chooser.choose(self._request(target, pinned=True, unadjusted=True))
-        return joint_model(choice, self._units)
+        scope = self._scope(target)
+        request = scope.request(target, pinned=True, unadjusted=True)
+        return joint_model(scope.only_copy("A PyMC model").choose(request), scope.copies[0].units)
 
     def bootstrap(
         self,
@@ -329,6 +361,7 @@ class AttritionModel(Displayed):
         ----------
         target : estimand or list of estimands
         replications : int
+            They take any imputations in turn. A panel's own `Replicates` are used in their place.
         check : bool
             As in `fit`. Failed replicates always warn.
         n_jobs : int, optional
@@ -341,31 +374,44 @@ class AttritionModel(Displayed):
         Bootstrap
         """
         require_count("replications", replications, 2)
-        choice = self._chooser.choose(self._request(target, pinned=False, unadjusted=False))
-        (correction, bound), refined = choice.problem, choice.estimate
+        scope = self._scope(target)
+        require_count("With these imputations, replications", replications, len(scope.copies))
+        choices = scope.choose(scope.request(target, pinned=False, unadjusted=False))
         if check:
-            warn_of_failures(LiveEvidence(self._panel, choice).checks)
-        theta, failures = run_bootstrap(
-            Refit(self._units, correction.specification, target, refined.adequate),
-            len(bound.names),
+            warn_of_failures(evidence_of(scope, choices).table("checks"))
+        names, estimates = (
+            choices[0].problem.target.names,
+            [x.estimate.result.theta for x in choices],
+        )
+        attrs = scope.attrs("bootstrap", target, choices[0]) | {"forced": choices[0].forced}
+        if isinstance(design := scope.sample.design, ReplicateDesign):
+            deviations = [replicate_deviations(choice) for choice in choices]
+            theta, cov = pooled(estimates, [design.variance(x) for x in deviations])
+            replicates = theta + np.mean(deviations, axis=0)
+            return Bootstrap(names, theta, replicates, {}, attrs | _by_copy(estimates), cov)
+        refits = [
+            Refit(copy.units, x.problem.correction.specification, target, x.estimate.adequate)
+            for x, copy in zip(choices, scope.copies, strict=True)
+        ]
+        replicates, failures = run_bootstrap(
+            refits,
+            len(names),
             replications=replications,
             seed=entropy(random_seed),
             n_jobs=n_jobs,
             progressbar=progressbar,
         )
-        return Bootstrap(
-            bound.names,
-            refined.result.theta,
-            theta,
-            failures,
-            self._attrs("bootstrap", target, choice) | {"forced": choice.forced},
-        )
+        if check:
+            by_copy = [replicates[copy :: len(refits)] for copy in range(len(refits))]
+            warn_of_failures(as_table(pooling_checks(by_copy)))
+        return Bootstrap(names, np.mean(estimates, axis=0), replicates, failures, attrs)
 
     def test_ignorability(self, null: str = "mar") -> WaldTest:
         """Test a simpler assumption against additive nonignorability.
 
         The test compares the margins that `null` implies with those observed: the share of each
-        level, and the first two moments of each continuous variable.
+        level, and the first two moments of each continuous variable, in every wave that has a
+        refreshment sample.
 
         Parameters
         ----------
@@ -376,40 +422,25 @@ class AttritionModel(Displayed):
         WaldTest
         """
         require_choice("null", null, ("mar", "mcar", "hw"))
-        self._require_refreshment("the test")
-        return test_assumption(self._chooser, null)
+        scope = self._up_to(max(2, min(self._last_refreshed("the test"), self._panel._horizon)))
+        if null == "hw" or not scope.sample.refreshed:
+            scope.require_refreshment_in_every_wave(f"a test of {null!r}")
+        return test_assumption(scope.choosers, null)
 
     def _sections(self) -> list[Section]:
-        specification, used = self._chooser.specification, self._sources
+        scope = self._up_to(self._panel._horizon)
+        specification, used = scope.specification, scope.sources
         families = pd.DataFrame({"density": [specification.describe(x) for x in used]}, used)
-        fallback = (
-            ["Empirical() answers where this default fails."] if self._chooser.default else []
-        )
+        fallback = ["Empirical() answers where this default fails."] if scope.default else []
         return [
             f"AttritionModel under {specification.assumption.upper()}",
             families,
             *fallback,
+            *scope.step_notes(),
             *self._panel._sections(),
         ]
 
 
-def _specification(
-    sample: Sample, density: Density, assumption: str, grid: Grid | None
-) -> Specification:
-    sources = all_sources(sample.waves[-1])
-    chosen: dict[str, Any] = dict.fromkeys(sources, density or default_family(sample))
-    if isinstance(density, Mapping):
-        chosen = dict.fromkeys(sources, default_family(sample)) | dict(density)
-    for source, family in chosen.items():
-        if source not in sources or not isinstance(family, Family | Empirical):
-            raise DataError(
-                "density must be a family such as Gaussian(), or a mapping from "
-                f"{listing(sources)} to families; got {source!r}: {family!r}."
-            )
-    if not any(isinstance(family, Empirical) for family in chosen.values()):
-        return GridSpecification.for_sample(sample, chosen, assumption, grid or Grid())
-    if len(set(map(repr, chosen.values()))) > 1:
-        raise DataError("Empirical serves all three samples at once. Pass density=Empirical(...).")
-    if grid is not None:
-        raise DataError("Empirical works on the respondents, and has no grid. Drop grid=.")
-    return RespondentSpecification(chosen["stayers"], assumption)
+def _by_copy(estimates: Sequence[Array]) -> dict[str, Any]:
+    """What a result needs for its degrees of freedom, if it pools imputations."""
+    return {"imputation_estimates": np.array(estimates).tolist()} if len(estimates) > 1 else {}

@@ -2,9 +2,12 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import pymc_raking as pr
 
+#: For tests whose data have many skipped questions, which are about something else.
+SKIPPING = pytest.mark.filterwarnings("ignore:Many who were interviewed skipped")
 COV = pr.Covariance("y_1", "y_2")
 GAUSSIAN_NAMES = ["y", "x", "z", "v", "u", "t"]
 

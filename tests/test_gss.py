@@ -8,8 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_raking as pr
-from tests.helpers import draws_of
+from tests.helpers import SKIPPING, draws_of
 
+pytestmark = SKIPPING
 DESIGNS = {"unweighted": {}, "weight_and_psu": {"weight": "weight", "cluster": "psu"}}
 TARGETS = {
     "happy": pr.Transition("happy"),

@@ -18,6 +18,7 @@ from pymc_raking.grid.placement import Level
 FEW_CLUSTERS = 20
 FEW_RESPONDENTS = 50
 _FEW_STAYERS_IN_A_LEVEL = 5
+_LARGE_FRACTION = 0.2
 
 
 def sample_checks(correction: Correction) -> Iterator[Check]:
@@ -33,8 +34,16 @@ def sample_checks(correction: Correction) -> Iterator[Check]:
         f"There are effectively {size:.0f} respondents in {source_label(smallest)}, so "
         "standard errors may be too small. Check them against the posterior.",
     )
-    if sample.design.cluster is not None:
-        df = sample.design.degrees_of_freedom
+    if (fraction := sample.design.fraction.max()) > 0 and (sample.last < sample.waves[-1]).any():
+        yield at_most(
+            "sampling fraction",
+            fraction,
+            _LARGE_FRACTION,
+            f"The finite-population correction takes up to {fraction:.0%} off the variance, also "
+            "off the part that comes from who drops out, which a census would have too. If "
+            "dropping out is a matter of chance, standard errors are too small: drop fpc=.",
+        )
+    if np.isfinite(df := sample.design.degrees_of_freedom):
         yield at_least(
             "clusters minus strata",
             df,

@@ -248,6 +248,10 @@ class Correction(ABC):
     def posterior(self, influence: Array | None = None) -> GammaPosterior:
         """`influence` is each row's on the plug-in estimate of the target, if there is one."""
 
+    @abstractmethod
+    def reweighted_theta(self, target: BoundTarget, multipliers: Array, level: Level) -> Array:
+        """The estimate under each of a batch of multipliers on the weights; NaN without one."""
+
     def covariance(self, influence: Array) -> Array:
         """The design-based variance of the estimates on which the rows have this influence."""
         return self.sample.covariance(influence)

@@ -12,14 +12,16 @@ from pymc_raking.errors import DataError, listing, warn
 
 def check_variables(sample: Sample) -> None:
     """Refuse constant and deterministic variables, and warn about levels of one respondent."""
+    complete = sample.last >= sample.first
     for column in sample.in_waves(INVARIANT):
-        if np.ptp(sample.values[column.name]) == 0:
+        values = sample.values[column.name][complete]
+        if np.ptp(values) == 0:
             raise DataError(
                 f"{column.name!r} is the same for everyone. Leave it out of invariant=."
             )
-        _warn_of_lone_levels(column, sample.values[column.name])
+        _warn_of_lone_levels(column, values)
     for columns in zip(*map(sample.in_waves, sample.waves), strict=True):
-        answers = [sample.values[x.name][sample.first == x.wave] for x in columns]
+        answers = [sample.values[x.name][complete & (sample.first == x.wave)] for x in columns]
         for earlier, later in pairwise(columns):
             stayers = sample.sources[stayers_to(later.wave)].values
             before, after = stayers[earlier.name], stayers[later.name]

@@ -74,7 +74,7 @@ def as_column(option: str, given: Any) -> Any:
     if isinstance(given, list | tuple | pd.Index) and len(given) <= _MOST_KEY_COLUMNS:
         if len(given) <= 1:
             return next(iter(given), None)
-        if option in ("weight", "refreshment"):
+        if option not in ("unit", "cluster", "stratum"):
             raise DataError(
                 f"{option}= takes one column, not {listing(given)}. Combine them first."
             )

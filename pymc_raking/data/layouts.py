@@ -1,107 +1,207 @@
-"""Each layout as three frames: wave 1, the panel's wave 2, and the refreshment sample."""
+"""Each layout as the same frames: the panel in each wave, and each refreshment sample."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_raking.data.frames import GivenValues, as_flags, as_frame, as_ids, select
+from pymc_raking._types import Array
+from pymc_raking.data.cohorts import Cohorts
+from pymc_raking.data.frames import GivenValues, as_frame, select
 from pymc_raking.data.roles import Roles
-from pymc_raking.data.spellings import respelled_ids
-from pymc_raking.data.waves import order_waves
-from pymc_raking.errors import DataError, listing, warn
+from pymc_raking.data.waves import Waves
+from pymc_raking.data.wide_columns import WideColumns
+from pymc_raking.errors import DataError, listing
 
-Frames = tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]
+
+@dataclass(frozen=True)
+class Interviews:
+    """The ineligible column holds the position of the first wave by which a unit had left."""
+
+    labels: list[Any]
+    panel: list[pd.DataFrame]
+    #: By the position of the wave, counted from one.
+    fresh: dict[int, pd.DataFrame]
+
+    @property
+    def frames(self) -> list[pd.DataFrame]:
+        return [*self.panel, *self.fresh.values()]
+
+
+def as_frames(data: Any, what: str = "data") -> dict[Any, pd.DataFrame]:
+    """One frame under the key `None`; or several, under their own keys or numbered from one."""
+
+    def is_frame(value: Any) -> bool:
+        return hasattr(value, "columns") or isinstance(value, Mapping)
+
+    several = dict(enumerate(data, 1)) if isinstance(data, list | tuple) else data
+    if isinstance(several, Mapping) and any(map(is_frame, several.values())):
+        return {key: as_frame(x, f"{what}[{key!r}]") for key, x in several.items() if x is not None}
+    return {None: as_frame(data, what)}
 
 
 def split_long(
-    frame: pd.DataFrame, roles: Roles, wave: str, waves: Sequence[Any] | None, flag: str | None
-) -> Frames:
+    frames: Mapping[Any, pd.DataFrame], roles: Roles, wave: str, waves: Sequence[Any] | None
+) -> Interviews:
     if wave in roles.columns:
         raise DataError(f"{wave!r} is the wave column, so it cannot have another role too.")
-    data = select(frame, [*roles.columns, wave, *([flag] if flag else [])]).dropna(how="all")
+    if None not in frames:
+        return _split_files(frames, roles, wave, waves)
+    data = select(frames[None], [*roles.columns, wave]).dropna(how="all")
     (data,) = roles.without_codes(data)
     if data[wave].isna().any():
         raise DataError(
             f"{data[wave].isna().sum()} rows have no value in the wave column {wave!r}. "
             "Fill them in or drop them."
         )
-    earlier = data[wave].isin(order_waves(data[wave], waves)[:1]).to_numpy()
-    if flag is None:
-        fresh = _without_wave1_row(as_ids(data[roles.unit]), earlier)
-    else:
-        fresh = as_flags(data[flag]).to_numpy()
-        _refuse_wave1_answers(data[earlier & fresh], roles)
-    return data[earlier & ~fresh], data[~earlier & ~fresh], data[~earlier & fresh]
+    order = Waves.of_column(data[wave], waves)
+    by_wave = [data[data[wave].isin([label]).to_numpy()] for label in order.labels]
+    return _by_cohort(by_wave, order, roles, wide=False)
 
 
-def _without_wave1_row(ids: pd.Index, earlier: Any) -> Any:
-    fresh = ~ids.isin(ids[earlier])
-    effect = "each such stayer is taken for a dropout and a refreshment unit"
-    if message := respelled_ids(str(ids.name), ids[earlier], ids[~earlier], effect):
-        if fresh[~earlier].all():
-            raise DataError(f"There are no stayers. {message}")
-        warn(message)
-    return fresh
-
-
-def split_wide(
-    frame: pd.DataFrame, roles: Roles, sources: Mapping[str, Sequence[str]], flag: str | None
-) -> Frames:
-    if any(isinstance(names, str) or len(names) != 2 for names in sources.values()):
-        raise DataError("Map each variable to its two columns: variables={'y': ('y06', 'y08')}.")
-    shared = [name for name in roles.columns if name not in sources]
-    wanted = [*shared, *(name for names in sources.values() for name in names)]
-    data = select(frame, [*wanted, *([flag] if flag else [])])
-    first, second = roles.without_codes(
-        *(
-            data[shared].assign(**{variable: data[names[k]] for variable, names in sources.items()})
-            for k in range(2)
+def _split_files(
+    frames: Mapping[Any, pd.DataFrame], roles: Roles, wave: str, waves: Sequence[Any] | None
+) -> Interviews:
+    """One frame a wave. Its label is in its wave column, or else is its key."""
+    _refuse_given_values([*roles.columns, wave])
+    by_label = {}
+    for key, frame in frames.items():
+        own = select(
+            frame, [roles.unit, *roles.variables], [*roles.columns, wave], f"data[{key!r}]"
         )
-    )
-    if flag is None:
-        seen = [wave[list(sources)].notna().any(axis=1) for wave in (first, second)]
-        fresh = ~seen[0] & seen[1]
-        if fresh.any():
-            warn(
-                f"{fresh.sum()} units without wave-1 values are taken as the refreshment sample. "
-                "Panel members who skipped those questions would be among them: pass "
-                "refreshment= with a column that tells them apart."
+        own = own.dropna(how="all")
+        labels = list(own[wave].dropna().unique()) if wave in own else [key]
+        if len(labels) != 1 or labels[0] in by_label:
+            raise DataError(
+                f"Each frame must hold one wave of its own, but data[{key!r}] has "
+                f"{listing(labels) or 'no rows'} in {wave!r}. Stack them with pd.concat."
             )
-    else:
-        fresh = as_flags(data[flag])
-        _refuse_wave1_answers(first[fresh], roles)
-    return first[~fresh], second[~fresh], second[fresh]
+        by_label[labels[0]] = own
+    _require_somewhere(list(by_label.values()), roles, next(iter(frames.values())))
+    numbered = all(isinstance(label, int | np.number) for label in by_label)
+    order = Waves.in_order(sorted(by_label) if numbered else list(by_label), waves)
+    if len(order.labels) < 2:
+        raise DataError("data has a frame for one wave, but two are needed. Add the other's.")
+    by_wave = roles.without_codes(*(by_label[label] for label in order.labels))
+    if roles.refreshment is not None and roles.refreshment not in by_wave[0]:
+        by_wave[0][roles.refreshment] = False
+    return _by_cohort(by_wave, order, roles, wide=False)
 
 
-def select_samples(wave1: Any, wave2: Any, refreshment: Any, roles: Roles) -> Frames:
-    if given := [name for name in roles.columns if isinstance(name, GivenValues)]:
+def split_wide(frame: pd.DataFrame, roles: Roles, columns: WideColumns) -> Interviews:
+    shared = [name for name in roles.columns if name not in columns.by_variable]
+    answers = [name for names in columns.by_variable.values() for name in names if name is not None]
+    data = select(frame, [*shared, *answers])
+    by_wave = [
+        data[shared].assign(
+            **{x: data.get(names[k], np.nan) for x, names in columns.by_variable.items()}
+        )
+        for k in range(len(columns.waves.labels))
+    ]
+    return _by_cohort(roles.without_codes(*by_wave), columns.waves, roles, wide=True)
+
+
+def select_samples(
+    wave1: Any, later: Any, refreshment: Any, roles: Roles, waves: Sequence[Any] | None
+) -> Interviews:
+    _refuse_given_values(roles.columns)
+    optional = [name for name in (roles.ineligible, roles.imputation) if name is not None]
+    at_entry = [name for name in roles.columns if name not in optional]
+    panel = [select(as_frame(wave1, "wave1"), at_entry, optional, what="wave1")]
+    for position, frame in enumerate(as_frames(later, "wave2").values(), 2):
+        panel.append(
+            select(frame, [roles.unit, *roles.variables], roles.columns, f"wave{position}")
+        )
+    labels = list(range(1, len(panel) + 1)) if waves is None else list(waves)
+    samples = refreshment if isinstance(refreshment, list | tuple) else [refreshment]
+    if len(labels) != len(panel) or (refreshment is not None and len(samples) != len(panel) - 1):
         raise DataError(
-            f"{listing(given)} cannot belong to three frames at once. Make it a column of each, "
+            f"There are {len(panel)} waves. Give refreshment= a frame or None for each after the "
+            "first, and waves= a label for each."
+        )
+    fresh = {}
+    for position, given in enumerate(samples, 2):
+        if given is not None:
+            frame = as_frame(given, "refreshment")
+            own = select(frame, at_entry[1:], [roles.unit, *optional], what="refreshment")
+            fresh[position] = own.dropna(how="all")
+            if roles.unit not in own:
+                fresh[position] = with_row_numbers(own, roles.unit, roles.imputation)
+    _require_somewhere([*panel, *fresh.values()], roles, as_frame(wave1))
+    frames = roles.without_codes(*(x.dropna(how="all") for x in [*panel, *fresh.values()]))
+    order = Waves.in_order(labels, None)
+    for frame in (frame for frame in frames if roles.ineligible in frame):
+        frame[roles.ineligible] = _left_by(frame[roles.ineligible], order)
+    return Interviews(
+        labels, frames[: len(panel)], dict(zip(fresh, frames[len(panel) :], strict=True))
+    )
+
+
+def with_row_numbers(frame: pd.DataFrame, name: str, imputation: str | None) -> pd.DataFrame:
+    """Ids for a frame without any. Each imputation lists the units in the same order."""
+    copies = select(frame, [], [imputation] if imputation else [])
+    if copies.empty:
+        return frame.assign(**{name: np.arange(len(frame))})
+    numbers = copies.groupby(imputation, dropna=False, observed=True).cumcount()
+    return frame.assign(**{name: numbers.to_numpy()})
+
+
+def _refuse_given_values(columns: Sequence[str]) -> None:
+    if given := [name for name in columns if isinstance(name, GivenValues)]:
+        raise DataError(
+            f"{listing(given)} cannot belong to several frames at once. Make it a column of each, "
             "and pass its name."
         )
-    first = select(as_frame(wave1, "wave1"), roles.columns, what="wave1")
-    needed = [roles.unit, *roles.variables]
-    second = select(as_frame(wave2, "wave2"), needed, roles.columns, what="wave2")
-    fresh = first.iloc[:0]
-    if refreshment is not None:
-        frame = as_frame(refreshment, "refreshment")
-        fresh = select(frame, roles.columns[1:], [roles.unit], what="refreshment")
-        if roles.unit not in fresh:
-            fresh[roles.unit] = np.arange(len(fresh))
-    first, second, fresh = roles.without_codes(
-        *(x.dropna(how="all") for x in (first, second, fresh))
-    )
-    return first, second, fresh
 
 
-def _refuse_wave1_answers(rows: pd.DataFrame, roles: Roles) -> None:
-    answered = rows[roles.variables].notna().any(axis=1)
-    if answered.any():
-        answers = pd.unique(rows.loc[answered, roles.variables].to_numpy(object).ravel())
+def _require_somewhere(frames: Sequence[pd.DataFrame], roles: Roles, first: pd.DataFrame) -> None:
+    """`select` words the error for a column that no frame has."""
+    select(first, [name for name in roles.columns if not any(name in x for x in frames)])
+
+
+def _by_cohort(
+    by_wave: list[pd.DataFrame], waves: Waves, roles: Roles, *, wide: bool
+) -> Interviews:
+    cohorts = Cohorts(by_wave, waves, roles, wide=wide)
+    first = cohorts.first_waves()
+    if roles.ineligible is not None:  # any of a unit's rows may say so, also in an unselected wave
+        columns = [x.get(roles.ineligible, pd.Series(np.nan, x.index)) for x in by_wave]
+        left = pd.Series(np.concatenate([_left_by(x, waves) for x in columns]))
+        left = left.groupby([first, cohorts.unit]).transform("min").to_numpy()
+        for wave, frame in enumerate(by_wave):
+            frame = by_wave[wave] = frame.copy(deep=False)
+            frame[roles.ineligible] = left[cohorts.wave == wave]
+
+    def rows(wave: int, cohort: int) -> pd.DataFrame:
+        return by_wave[wave][first[cohorts.wave == wave] == cohort]
+
+    start, *later = waves.selected
+    if start and not (first == start).any():
         raise DataError(
-            f"Units {listing(rows.loc[answered, roles.unit])} are flagged as refreshment but have "
-            f"wave-1 answers, such as {listing(answers[pd.notna(answers)], 3)}. Check the flag and "
-            "the order of the waves, or declare such codes with missing=."
+            f"No cohort begins in wave {waves.labels[start]}, and those who are left by then are "
+            "no random sample. Keep the first wave in waves=, and ask about the later ones by "
+            "position, as in y_3 - y_2."
         )
+    fresh = {position: rows(wave, wave) for position, wave in enumerate(later, 2)}
+    return Interviews(
+        [waves.labels[wave] for wave in waves.selected],
+        [rows(wave, start) for wave in waves.selected],
+        {position: frame for position, frame in fresh.items() if len(frame)},
+    )
+
+
+def _left_by(values: pd.Series, waves: Waves) -> Array:
+    """The position of the first selected wave by which each row's unit had left the population."""
+    codes, labels = pd.factorize(values)
+    places = [None if isinstance(x, bool | np.bool_) else waves.first_from(x) for x in labels]
+    known = [place for place in places if place is not None and place > 0]
+    if len(known) < len(places):
+        unclear = [x for x, place in zip(labels, places, strict=True) if not place]
+        raise DataError(
+            f"The ineligible column {values.name!r} holds {listing(unclear)}. Give the wave by "
+            f"which a unit had left ({listing(waves.labels[1:])}), and leave it empty for all "
+            "others. If the waves have labels of their own, pass those as waves=."
+        )
+    return np.r_[1 + np.searchsorted(waves.selected, known), np.inf][codes]

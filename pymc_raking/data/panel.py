@@ -1,30 +1,38 @@
-"""The validated data of a two-wave panel and its refreshment sample."""
+"""The validated data of a panel and its refreshment samples."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from pymc_raking._display import Displayed, Section
-from pymc_raking.data.checks import check_variables
-from pymc_raking.data.frames import as_column, as_frame, as_names
-from pymc_raking.data.layouts import select_samples, split_long, split_wide
+from pymc_raking.data.frames import as_column, as_frame
+from pymc_raking.data.layouts import (
+    Interviews,
+    as_frames,
+    select_samples,
+    split_long,
+    split_wide,
+    with_row_numbers,
+)
 from pymc_raking.data.missing import Missing
+from pymc_raking.data.replicates import Replicates
+from pymc_raking.data.reports import data_notes, warn_of_skipping
 from pymc_raking.data.roles import Roles
 from pymc_raking.data.sample import INVARIANT
-from pymc_raking.data.units import assemble
-from pymc_raking.errors import listing
+from pymc_raking.data.units import Respondents, Units
+from pymc_raking.data.wide_columns import as_given, by_affix, numbered_from_one
+from pymc_raking.errors import collecting_warnings, listing
 
 Names = str | Sequence[str]
 
 
 class Panel(Displayed):
-    """Two waves of a panel, a refreshment sample, and their survey design.
+    """Two or more waves of a panel, its refreshment samples, and their survey design.
 
-    Build one with `from_long`, `from_wide` or `from_samples`. A unit with a value missing in
-    wave 2 is a dropout. One with a value missing in wave 1 or in the refreshment sample, or with
-    a weight of zero, is excluded and counted. The caller's frame is never changed.
+    Build one with `from_long`, `from_wide` or `from_samples`. A unit is a dropout from the first
+    wave that it misses. A weight of zero excludes it. The caller's frame is never changed.
 
     Examples
     --------
@@ -37,11 +45,22 @@ class Panel(Displayed):
     Name: units, dtype: int64
     """
 
-    def __init__(self, frames: Sequence[pd.DataFrame], roles: Roles) -> None:
-        self._roles = roles
-        self._units = assemble(frames, roles)
-        check_variables(self._units.sample)
-        self._sample, self._row_of_unit = self._units.sample.collapse()
+    def __init__(
+        self, interviews: Interviews, roles: Roles, usual_waves: int | None = None
+    ) -> None:
+        self._units, self._by_horizon = Units(interviews, roles), dict[int, list[Respondents]]()
+        #: The last wave, for whatever names none.
+        self._horizon = usual_waves or len(interviews.labels)
+        self._by_horizon[self._horizon] = copies = self._units.up_to(self._horizon)
+        self._sample = copies[0].sample
+        warn_of_skipping(self._units, self._sample)
+
+    def _up_to(self, horizon: int) -> list[Respondents]:
+        """The data of each imputation, for questions about the waves up to this one."""
+        if horizon not in self._by_horizon:
+            with collecting_warnings() if horizon < self._horizon else nullcontext():
+                self._by_horizon[horizon] = self._units.up_to(horizon)
+        return self._by_horizon[horizon]
 
     @classmethod
     def from_long(
@@ -60,45 +79,67 @@ class Panel(Displayed):
         waves: Sequence[Any] | None = None,
         missing: Missing = (),
         lonely_stratum: str = "error",
+        cohort: Any = None,
+        ineligible: Any = None,
+        imputation: str | None = None,
+        item_nonresponse: str = "exclude",
+        replicates: Replicates | None = None,
+        fpc: Any = None,
     ) -> "Panel":
         """Read a frame with one row per unit and wave.
 
         Parameters
         ----------
-        data : DataFrame
-            A pandas, Polars or Arrow frame.
+        data : DataFrame, or a list or dict of them
+            A pandas, Polars or Arrow frame, or one for each wave. Those need no `wave` column:
+            they go by their keys, or are numbered from one.
         unit, wave : str
             Columns that identify the respondent and the wave. Like `cluster` and `stratum`, each
             may be a list of columns that do so together.
         variables : str or list of str
-            Time-varying variables. `y` is ``y_1`` and ``y_2`` in expressions.
+            Time-varying variables. In expressions `y` is ``y_1``, ``y_2`` and so on, by position.
         invariant : str or list of str
             Time-invariant variables. Raking is done within their values.
         discrete : str or list of str
             Numeric variables to treat as levels. Text, categorical and 0/1 columns always are.
         refreshment : str, optional
-            Column that is true for the refreshment sample. By default that sample is the units
-            with no wave-1 row.
+            Column that is true for the refreshment samples. By default a unit belongs to the
+            sample of the wave in which it has its first row.
         weight, cluster, stratum : str, optional
             Columns of the sampling design. Give base weights, not ones adjusted for attrition.
             A Series or an array may stand in for any column's name but a variable's.
-        waves : pair, optional
-            The two wave labels, earlier first, where their order is not plain.
+        waves : list, optional
+            The labels of the waves to use, earliest first. The panel is the cohort that began in
+            the first of them.
         missing : list or dict
             Values that mean "missing", for all variables or by variable. For a column from a
             labelled file, give the code or its label.
         lonely_stratum : {"error", "center", "certainty"}
             For a stratum with one cluster: refuse, measure it against the grand mean, or let it
             add no variance.
+        cohort : str, optional
+            In place of `refreshment`, a column with the wave in which a unit's sample began.
+        ineligible : str, optional
+            Column with the wave by which a unit had died or left the population, and otherwise
+            empty. Estimates are then of those still in it at the target's last wave.
+        imputation : str, optional
+            Column that numbers the stacked copies of multiply imputed data.
+        item_nonresponse : {"exclude", "weight"}
+            Those who skipped a question are excluded in their first wave, and are dropouts in a
+            later one; or each sample's complete cases are raked to them on what all answered.
+        replicates : Replicates, optional
+            Supplied replicate weights, in place of `cluster` and `stratum`.
+        fpc : str or float, optional
+            For a finite-population correction: the population's number of sampling units in each
+            stratum, or the share of them that was drawn.
 
         Returns
         -------
         Panel
         """
-        names, design = (variables, invariant, discrete), (weight, cluster, stratum)
-        roles = Roles.from_arguments(unit, names, design, missing, lonely_stratum)
-        wave, flag = as_column("wave", wave), as_column("refreshment", refreshment)
-        return cls(split_long(as_frame(data), roles, wave, waves, flag), roles)
+        frames = as_frames(data)
+        roles = Roles.from_arguments(locals(), next(iter(frames.values())).columns)
+        return cls(split_long(frames, roles, as_column("wave", wave), waves), roles)
 
     @classmethod
     def from_wide(
@@ -115,6 +156,13 @@ class Panel(Displayed):
         stratum: Names | None = None,
         missing: Missing = (),
         lonely_stratum: str = "error",
+        waves: Sequence[Any] | None = None,
+        cohort: Any = None,
+        ineligible: Any = None,
+        imputation: str | None = None,
+        item_nonresponse: str = "exclude",
+        replicates: Replicates | None = None,
+        fpc: Any = None,
     ) -> "Panel":
         """Read a frame with one row per unit.
 
@@ -123,14 +171,22 @@ class Panel(Displayed):
         data : DataFrame
             A pandas, Polars or Arrow frame.
         variables : list of str or dict
-            Names `y` whose columns are ``y_1`` and ``y_2``, or each name with its two columns.
+            Names `y` whose columns have the wave as a suffix or a prefix, such as ``y_1``,
+            ``y2006``, ``w1_y`` or ``a_y``; or each name with its columns in order.
         unit : str, optional
             Column that identifies the respondent. By default, the row's position.
         refreshment : str, optional
             Column that is true for the refreshment sample. Without it, units with no wave-1
             values are taken, with a warning: they could be panel members who skipped a question.
+        waves : list, optional
+            The suffixes or prefixes to use. For columns that are listed, a label for each.
+        cohort : str, optional
+            As in `from_long`. Without this or `waves`, columns ``y_3`` and on serve only targets
+            that name them.
         invariant, discrete, weight, cluster, stratum, missing, lonely_stratum
             As in `from_long`.
+        ineligible, imputation, item_nonresponse, replicates, fpc
+            Likewise.
 
         Returns
         -------
@@ -141,15 +197,18 @@ class Panel(Displayed):
             unit = "row"
             while unit in frame:
                 unit += "_"
-            frame = frame.assign(**{unit: np.arange(len(frame))})
-        if not isinstance(variables, Mapping):
-            variables = {
-                name: [f"{name}_{wave}" for wave in (1, 2)] for name in as_names(variables)
-            }
-        names, design = (list(variables), invariant, discrete), (weight, cluster, stratum)
-        roles = Roles.from_arguments(unit, names, design, missing, lonely_stratum)
-        flag = as_column("refreshment", refreshment)
-        return cls(split_wide(frame, roles, variables, flag), roles)
+            frame = with_row_numbers(frame, unit, imputation)
+        roles, usual_waves = Roles.from_arguments(locals(), frame.columns), None
+        numbered = range(1, numbered_from_one(frame, roles.variables) + 1)
+        if isinstance(variables, Mapping):
+            columns = as_given(variables, waves)
+        elif len(numbered) > 1 and waves is None and cohort is None:
+            # Programs from when a panel had two waves must keep their results.
+            names = {name: [f"{name}_{wave}" for wave in numbered] for name in roles.variables}
+            columns, usual_waves = as_given(names, None), 2
+        else:
+            columns = by_affix(frame, roles.variables, waves)
+        return cls(split_wide(frame, roles, columns), roles, usual_waves)
 
     @classmethod
     def from_samples(
@@ -167,34 +226,63 @@ class Panel(Displayed):
         stratum: Names | None = None,
         missing: Missing = (),
         lonely_stratum: str = "error",
+        waves: Sequence[Any] | None = None,
+        ineligible: Any = None,
+        imputation: str | None = None,
+        item_nonresponse: str = "exclude",
+        replicates: Replicates | None = None,
+        fpc: Any = None,
     ) -> "Panel":
-        """Read three separate frames.
+        """Read a separate frame for each wave of the panel, and for each refreshment sample.
 
         Parameters
         ----------
         wave1 : DataFrame
             Everyone interviewed in wave 1.
-        wave2 : DataFrame
-            The second interviews of those who stayed. Only `unit` and `variables` are needed.
-        refreshment : DataFrame, optional
-            The fresh sample. Its ids may repeat the panel's, or be absent.
+        wave2 : DataFrame or list of them
+            The second interviews, or those of each later wave. Only `unit` and `variables` are
+            needed.
+        refreshment : DataFrame or list of them, optional
+            The fresh sample, or one or `None` for each later wave. Its ids may repeat the
+            panel's, or be absent.
+        waves : list, optional
+            A label for each wave. By default they are numbered from one.
         unit, variables, invariant, discrete, weight, cluster, stratum, missing, lonely_stratum
             As in `from_long`.
+        ineligible, imputation, item_nonresponse, replicates, fpc
+            Likewise.
 
         Returns
         -------
         Panel
         """
-        names, design = (variables, invariant, discrete), (weight, cluster, stratum)
-        roles = Roles.from_arguments(unit, names, design, missing, lonely_stratum)
-        return cls(select_samples(wave1, wave2, refreshment, roles), roles)
+        arguments = locals() | {"refreshment": None}  # here that is a frame, and no column
+        roles = Roles.from_arguments(arguments, as_frame(wave1, "wave1").columns)
+        return cls(select_samples(wave1, wave2, refreshment, roles, waves), roles)
 
     @property
     def counts(self) -> pd.Series:
-        """Numbers of `stayers`, `dropouts`, `refreshment` units and `excluded` units."""
-        first, last = self._units.sample.first, self._units.sample.last
-        counts = [(last > first).sum(), (last == 1).sum(), (first > 1).sum(), self._units.excluded]
-        return pd.Series(counts, ["stayers", "dropouts", "refreshment", "excluded"], name="units")
+        """Numbers of `stayers` (in every wave), `dropouts`, `refreshment` and `excluded` units.
+
+        Where they can occur, also of the `ineligible`, and of the dropouts who `returned`.
+        """
+        return pd.Series(self._counts(self._horizon), name="units")
+
+    def _counts(self, horizon: int) -> dict[str, int]:
+        possible = {"ineligible": self._units.roles.ineligible is not None, "returned": horizon > 2}
+        return {x: n for x, n in self._units.who.counts(horizon).items() if possible.get(x, True)}
+
+    @property
+    def flow(self) -> pd.DataFrame:
+        """By wave: who entered, what became of those who were still in, and who returned."""
+        table = self._units.who.flow(len(self._units.labels))
+        table.insert(0, "label", list(self._units.labels))
+        return table
+
+    @property
+    def item_nonresponse(self) -> pd.DataFrame:
+        """By sample and variable: how many of those who were interviewed gave no answer."""
+        return self._units.who.skipped(self._horizon)
 
     @property
     def levels(self) -> dict[str, list[Any]]:
@@ -203,9 +291,11 @@ class Panel(Displayed):
         return {column.variable: list(column.labels) for column in columns if column.discrete}
 
     def _sections(self) -> list[Section]:
-        roles = self._roles
+        roles, copies = self._units.roles, len(self._units.imputations)
         named = {"weight": roles.weight, "cluster": roles.cluster, "stratum": roles.stratum}
         design = "".join(f", {role} {name!r}" for role, name in named.items() if name is not None)
+        design += f", {len(roles.replicate_columns)} replicate weights" * bool(roles.replicates)
+        design += f", {copies} imputations" * (copies > 1)
         rows = {
             column.variable: {
                 "role": "invariant" if column.wave == INVARIANT else "time-varying",
@@ -214,4 +304,6 @@ class Panel(Displayed):
             for column in self._sample.in_waves(1, INVARIANT)
         }
         counts = ", ".join(f"{count} {group}" for group, count in self.counts.items())
-        return [f"Panel: {counts}{design}", pd.DataFrame(rows).T]
+        flow = [self.flow] if len(self._units.labels) > 2 else []
+        notes = data_notes(self._units, self._sample)
+        return [f"Panel: {counts}{design}", pd.DataFrame(rows).T, *flow, *notes]

@@ -1,60 +1,93 @@
 """What each column is for, from the arguments of `Panel`'s constructors."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
 from pymc_raking.data.frames import as_column, as_names
-from pymc_raking.data.missing import Missing, MissingCodes
-from pymc_raking.errors import DataError, listing
+from pymc_raking.data.missing import MissingCodes
+from pymc_raking.data.replicates import Replicates
+from pymc_raking.errors import DataError, is_real, listing, require_choice
+
+_NAMES = ("variables", "invariant", "discrete")
+_COLUMNS = (
+    "unit", "refreshment", "cohort", "ineligible", "imputation", "weight", "cluster", "stratum",
+    "fpc",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
 class Roles:
-    unit: str
     variables: list[str]
     invariant: list[str]
     discrete: list[str]
+    unit: str
+    refreshment: str | None
+    cohort: str | None
+    ineligible: str | None
+    imputation: str | None
     weight: str | None
     cluster: str | None
     stratum: str | None
+    #: A column, or one number for all.
+    fpc: str | float | None
+    replicates: Replicates | None
+    replicate_columns: list[str]
     missing: MissingCodes
     lonely_stratum: str
+    item_nonresponse: str
 
     @classmethod
-    def from_arguments(
-        cls,
-        unit: Any,
-        names: Sequence[Any],
-        design: Sequence[Any],
-        missing: Missing,
-        lonely_stratum: str,
-    ) -> "Roles":
-        """`names` are variables, invariant and discrete; `design` weight, cluster and stratum."""
-        variables, invariant, discrete = map(as_names, names)
-        weight, cluster, stratum = map(as_column, ("weight", "cluster", "stratum"), design)
+    def from_arguments(cls, arguments: Mapping[str, Any], available: Iterable[Any]) -> "Roles":
+        """`arguments` are a constructor's, by name, and `available` the data's columns."""
+        replicates = arguments["replicates"]
+        if not isinstance(replicates, Replicates | None):
+            raise DataError(
+                "replicates= must say how the weights were made, as in "
+                "Replicates(['rep1', 'rep2'], type='BRR')."
+            )
+        fields: dict[str, Any] = {name: as_names(arguments[name]) for name in _NAMES}
+        fields |= {name: as_column(name, arguments.get(name)) for name in _COLUMNS}
         return cls(
-            as_column("unit", unit), variables, invariant, discrete, weight, cluster, stratum,
-            MissingCodes(missing), lonely_stratum,
-        )  # fmt: skip
+            **fields,
+            replicates=replicates,
+            replicate_columns=replicates._among(available) if replicates else [],
+            missing=MissingCodes(arguments["missing"]),
+            lonely_stratum=arguments["lonely_stratum"],
+            item_nonresponse=arguments["item_nonresponse"],
+        )
 
     def __post_init__(self) -> None:
         if not self.variables or not all(isinstance(name, str) for name in self.measured):
             raise DataError("variables= needs the name of at least one column, as text.")
-        by_wave = [f"{name}_{wave}" for name in self.variables for wave in (1, 2)]
-        for names in ([self.unit, *self.measured], [*by_wave, *self.invariant]):
+        self.require_distinct_names(waves=2)
+        unknown = [x for x in [*self.discrete, *self.missing.columns] if x not in self.measured]
+        if unknown:
+            raise DataError(f"{listing(unknown)} must also be in variables= or invariant=.")
+        require_choice("item_nonresponse", self.item_nonresponse, ("exclude", "weight"))
+        if self.cohort is not None and self.refreshment is not None:
+            raise DataError("cohort= and refreshment= both say who is new. Keep cohort= alone.")
+        if self.replicates and any(x is not None for x in (self.cluster, self.stratum, self.fpc)):
+            raise DataError(
+                "Replicate weights already stand for the whole design. Drop cluster=, stratum= "
+                "and fpc=, or drop replicates=."
+            )
+        if self.weight in self.replicate_columns:
+            raise DataError(f"The replicates include the weight {self.weight!r}. Leave it out.")
+
+    def require_distinct_names(self, waves: int) -> None:
+        by_wave = [f"{name}_{wave}" for name in self.variables for wave in range(1, waves + 1)]
+        rewritten = [name for name in (self.ineligible, self.imputation) if name is not None]
+        for names in ([self.unit, *self.measured, *rewritten], [*by_wave, *self.invariant]):
             clashes = [name for name, count in Counter(names).items() if count > 1]
             if clashes:
                 raise DataError(
                     f"The name {listing(clashes)} clashes: it has two roles, or is also another "
                     "variable's name with a wave's suffix. List it once, or rename the column."
                 )
-        unknown = [x for x in [*self.discrete, *self.missing.columns] if x not in self.measured]
-        if unknown:
-            raise DataError(f"{listing(unknown)} must also be in variables= or invariant=.")
 
     @property
     def measured(self) -> list[str]:
@@ -62,11 +95,15 @@ class Roles:
 
     @property
     def design(self) -> list[str]:
-        return [name for name in (self.weight, self.cluster, self.stratum) if name is not None]
+        """The columns that a unit has one value of, apart from the replicate weights."""
+        named: list[Any] = [self.weight, self.cluster, self.stratum]
+        return [x for x in [*named, None if is_real(self.fpc) else self.fpc] if x is not None]
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys([self.unit, *self.measured, *self.design]))
+        marks = self.refreshment, self.cohort, self.ineligible, self.imputation
+        names = [self.unit, *self.measured, *self.design, *self.replicate_columns, *marks]
+        return [name for name in dict.fromkeys(names) if name is not None]
 
     def without_codes(self, *frames: pd.DataFrame) -> list[pd.DataFrame]:
         """All of the data, with the declared codes missing. Nothing should look at it before."""

@@ -10,7 +10,8 @@ import pandas as pd
 
 from pymc_raking._types import Array, Tensor
 from pymc_raking.data.design import Design
-from pymc_raking.data.sources import all_sources, stayers_to, waves_of
+from pymc_raking.data.item_weights import ItemNonresponse, ItemWeights, main_effects
+from pymc_raking.data.sources import all_sources, drawn_from, source_label, stayers_to, waves_of
 from pymc_raking.errors import warn
 
 INVARIANT = 0
@@ -116,6 +117,8 @@ class Sample:
     refreshed: tuple[int, ...]
     #: The user's label of each of the panel's waves, also of any later than this sample's.
     wave_labels: tuple[Any, ...]
+    #: Given if complete cases are weighted up to rows that skipped a question.
+    items: ItemNonresponse | None = None
 
     def __len__(self) -> int:
         return len(self.weight)
@@ -131,21 +134,43 @@ class Sample:
     @cached_property
     def is_complex(self) -> bool:
         """Whether weights, clusters or strata make the likelihood's own variance wrong."""
-        return not self.design.is_simple or bool(np.ptp(self.weight / self.count) > 1e-12)
+        weighted = self.items is not None or np.ptp(self.weight / self.count) > 1e-12
+        return not self.design.is_simple or bool(weighted)
+
+    def _index(self, source: str, last: Array) -> Array:
+        waves = waves_of(source)
+        return np.flatnonzero((self.first == waves[0]) & (last >= waves[-1]))
+
+    @cached_property
+    def _item_weights(self) -> dict[str, ItemWeights]:
+        found: dict[str, ItemWeights] = {}
+        for source in all_sources(self.waves[-1]) if self.items else ():
+            assert self.items is not None
+            asked, complete = (self._index(source, x) for x in (self.items.last_asked, self.last))
+            if len(complete):
+                terms: dict[str, Array] = {}
+                for name in self.items.predictors.get(source, ()):
+                    values, known = self.values[name][asked], self.items.known[name][asked]
+                    terms |= main_effects(name, values, known, self.columns[name].labels)
+                earlier = found.get(drawn_from(source))
+                found[source] = ItemWeights(
+                    source_label(source), asked, complete, terms, self.weight, earlier
+                )
+        return found
 
     @cached_property
     def sources(self) -> dict[str, Rows]:
         """The rows behind each density that has any."""
         found = {}
         for source in all_sources(self.waves[-1]):
-            waves = waves_of(source)
-            index = np.flatnonzero((self.first == waves[0]) & (self.last >= waves[-1]))
+            index = self._index(source, self.last)
             if len(index):
-                names = [column.name for column in self.in_waves(INVARIANT, *waves)]
+                names = [column.name for column in self.in_waves(INVARIANT, *waves_of(source))]
                 values = {name: self.values[name][index] for name in names}
-                count, weight = self.count[index], self.weight[index]
+                count = self.count[index]
+                weight = (self._item_weights[source].weight if self.items else self.weight)[index]
                 scale = count.sum() / weight.sum()
-                squared = self.squared_weight[index] * scale**2
+                squared = self.squared_weight[index] * (scale * weight / self.weight[index]) ** 2
                 found[source] = Rows(index, values, weight * scale, squared, count, scale)
         return found
 
@@ -156,12 +181,23 @@ class Sample:
 
     def redrawn(self, multipliers: Tensor) -> dict[str, Tensor]:
         """Each source's weights under multipliers on the rows: a batch of them, or a graph."""
-        return {name: multipliers[..., x.index] * x.weight for name, x in self.sources.items()}
+        if not self.items:
+            return {name: multipliers[..., x.index] * x.weight for name, x in self.sources.items()}
+        weights = {"": multipliers * self.weight}
+        for source, own in self._item_weights.items():
+            redraw = own.redraw if isinstance(multipliers, np.ndarray) else own.symbolic
+            weights[source] = redraw(weights[drawn_from(source)])
+        return {name: weights[name][..., x.index] * x.scale for name, x in self.sources.items()}
 
     def add_influence(self, influence: Array, source: str, of_weights: Array) -> None:
         """Add to each row's influence, given that of a unit of `Rows.weight` in one source."""
         rows = self.sources[source]
-        influence[rows.index] += rows.scale * of_weights
+        if not self.items:
+            influence[rows.index] += rows.scale * of_weights
+            return
+        of_logs = np.zeros(influence.shape)
+        of_logs[rows.index] = of_weights * rows.weight[:, None]
+        influence += self._item_weights[source].pull(of_logs) / self.weight[:, None]
 
     def covariance(self, scores: Array) -> Array:
         """Design-based variance of the weighted total of per-row scores."""
@@ -173,19 +209,24 @@ class Sample:
             name: getattr(self, name)[rows]
             for name in ("first", "last", "count", "weight", "squared_weight")
         }
-        return replace(self, values=values, design=self.design.take(rows), **per_row)
+        items = self.items and self.items.take(rows)
+        return replace(self, values=values, design=self.design.take(rows), items=items, **per_row)
 
     def resample(self, rng: np.random.Generator) -> "Sample":
         """A bootstrap replicate of a sample that is not collapsed."""
-        weight = self.weight * self.design.resample(self.first, rng)
+        return self.reweighted(self.design.resample(self.first, rng))
+
+    def reweighted(self, multipliers: Array) -> "Sample":
+        weight = self.weight * multipliers
         return replace(self, weight=weight, squared_weight=weight**2).take(np.flatnonzero(weight))
 
     def collapse(self) -> tuple["Sample", Array]:
         """Discrete data as counts; also returns the new row of each old one."""
-        if not all(column.discrete for column in self.columns.values()):
+        if self.items or not all(column.discrete for column in self.columns.values()):
             return self, np.arange(len(self))
-        design = self.design.stratum if self.design.cluster is None else self.design.cluster
-        group, example = group_rows([self.first, -self.last, design, *self.values.values()])
+        group, example = group_rows(
+            [self.first, -self.last, self.design.groups, *self.values.values()]
+        )
         sums = (np.bincount(group, x) for x in (self.count, self.weight, self.squared_weight))
         count, weight, squared = sums
         return replace(

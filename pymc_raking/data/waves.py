@@ -1,8 +1,10 @@
-"""Decide which of two wave labels comes first."""
+"""Put wave labels in order, and select some of them."""
 
 import operator
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import pandas as pd
@@ -14,46 +16,94 @@ from pymc_raking.data.missing import spellings
 from pymc_raking.errors import DataError, listing
 
 _WORDS = [
-    ("pre", "post"),
-    ("before", "after"),
-    ("first", "second"),
-    ("one", "two"),
+    ("pre", "mid", "post"),
+    ("before", "during", "after"),
+    ("first", "second", "third", "fourth", "fifth", "sixth"),
+    ("one", "two", "three", "four", "five", "six"),
     ("baseline", "followup"),
-    ("baseline", "endline"),
+    ("baseline", *(f"followup{number}" for number in range(1, 20))),
+    ("baseline", "midline", "endline"),
 ]
 _NUMBER = re.compile(r"\d+")
+_SAMENESS = (
+    operator.eq,
+    lambda x, y: str(x) == str(y),
+    lambda x, y: spellings(x) & spellings(y),
+)
 
 
-def order_waves(values: pd.Series, given: Sequence[Any] | None) -> tuple[Any, Any]:
-    """The two labels of a wave column, earlier first."""
-    labels = list(values.unique())
-    if len(labels) != 2:
-        remedy = "Keep the rows of two waves" if len(labels) > 2 else "Add the other wave's rows"
+@dataclass(frozen=True)
+class Waves:
+    """All of the data's wave labels in order, and the places of those that the panel is to have."""
+
+    labels: list[Any]
+    selected: list[int]
+
+    @classmethod
+    def of_column(cls, values: pd.Series, given: Sequence[Any] | None) -> "Waves":
+        labels, where = list(values.unique()), f"Column {values.name!r}"
+        if len(labels) < 2:
+            raise DataError(
+                f"{where} has {len(labels)} waves ({listing(labels)}), but two are needed. Add "
+                "the other wave's rows, with one label for each wave."
+            )
+        wanted = _places(labels, given)
+        if given is None or len(wanted) < len(labels):
+            keys = _sort_keys(values, labels)
+            if keys is None or len(set(keys)) < len(keys):
+                remedy = "Pass waves= with all of them, earliest first."
+                if given is not None:
+                    remedy = "To select some, make it an ordered categorical."
+                raise DataError(
+                    f"The order of the waves {listing(labels)} in column {values.name!r} is "
+                    f"ambiguous. {remedy}"
+                )
+            labels = [labels[k] for k in sorted(range(len(labels)), key=keys.__getitem__)]
+        return cls.in_order(labels, given)
+
+    @classmethod
+    def in_order(cls, labels: list[Any], given: Sequence[Any] | None) -> "Waves":
+        """The labels have this order, unless all of them are given in another."""
+        wanted = _places(labels, given)
+        if len(wanted) == len(labels):
+            return cls([labels[k] for k in wanted], sorted(wanted))
+        if wanted != sorted(wanted):
+            raise DataError(
+                f"waves={given!r} goes against the data's order, {listing(labels, 20)}. List them "
+                "earliest first."
+            )
+        return cls(labels, wanted)
+
+    def place(self, value: Any) -> int | None:
+        return _place(self.labels, value)
+
+    def first_from(self, value: Any) -> int | None:
+        """The place of the first wave at or after a label, year or date; `None` if unknown."""
+        if (place := self.place(value)) is not None:
+            return place
+        keys = _keys_by_meaning([*self.labels, value])
+        if keys is None or any(later <= earlier for earlier, later in pairwise(keys[:-1])):
+            return None
+        return sum(key < keys[-1] for key in keys[:-1])
+
+
+def _place(labels: list[Any], value: Any) -> int | None:
+    for same in _SAMENESS:
+        if len(places := [k for k, label in enumerate(labels) if same(label, value)]) == 1:
+            return places[0]
+    return None
+
+
+def _places(labels: list[Any], given: Sequence[Any] | None) -> list[int]:
+    if given is None:
+        return list(range(len(labels)))
+    places = [place for x in as_names(given) if (place := _place(labels, x)) is not None]
+    if not len(set(places)) == len(as_names(given)) >= 2:
         raise DataError(
-            f"Column {values.name!r} has {len(labels)} waves ({listing(labels)}), but two are "
-            f"needed. {remedy}, with one label for each wave."
+            f"waves={given!r} must list two or more of the waves of the data, "
+            f"{listing(labels, 20)}."
         )
-    keys = _given_order(labels, given) if given is not None else _sort_keys(values, labels)
-    if keys is None or keys[0] == keys[1]:
-        raise DataError(
-            f"The order of the waves {listing(labels)} in column {values.name!r} is ambiguous. "
-            f"Pass waves=(earlier, later)."
-        )
-    first, second = labels
-    return (first, second) if keys[0] < keys[1] else (second, first)
-
-
-def _given_order(labels: list[Any], given: Sequence[Any]) -> list[int]:
-    wanted = as_names(given)
-    for same in (
-        operator.eq,
-        lambda x, y: str(x) == str(y),
-        lambda x, y: spellings(x) & spellings(y),
-    ):
-        places = [[k for k, x in enumerate(wanted) if same(label, x)] for label in labels]
-        if len(wanted) == 2 and sorted(places) == [[0], [1]]:
-            return [place[0] for place in places]
-    raise DataError(f"waves={given!r} must list the two waves of the data, {listing(labels)}.")
+    return places
 
 
 def _sort_keys(values: pd.Series, labels: list[Any]) -> list[Any] | None:
@@ -66,20 +116,24 @@ def _sort_keys(values: pd.Series, labels: list[Any]) -> list[Any] | None:
     return [order.index(label) for label in labels] if order else _keys_by_meaning(labels)
 
 
+def _ranks(keys: Sequence[Any]) -> list[int]:
+    return [sum(bool(other < key) for other in keys) for key in keys]
+
+
 def _keys_of_file_labels(labels: list[Label]) -> list[Any] | None:
     """Their codes, unless the labels say otherwise: Stata's `encode` puts "post" before "pre"."""
     by_meaning, codes = _keys_by_meaning(labels), [label.code for label in labels]
-    if codes[0] == codes[1] or isinstance(codes[0], str):
+    if len(set(codes)) < len(codes) or isinstance(codes[0], str):
         return by_meaning or codes
-    if by_meaning is None or by_meaning[0] == by_meaning[1]:
+    if by_meaning is None or len(set(by_meaning)) < len(by_meaning):
         return codes
-    return codes if (by_meaning[0] > by_meaning[1]) == (codes[0] > codes[1]) else None
+    return codes if _ranks(by_meaning) == _ranks(codes) else None
 
 
 def _keys_by_meaning(labels: list[Any]) -> list[Any] | None:
     if not any(isinstance(label, str) for label in labels):
         try:
-            return [labels[1] < labels[0], labels[0] < labels[1]]
+            return _ranks(labels)
         except TypeError:
             return None
     texts = [str(label).strip().casefold() for label in labels]
@@ -88,13 +142,12 @@ def _keys_by_meaning(labels: list[Any]) -> list[Any] | None:
     except ValueError:
         pass
     numbers = [_NUMBER.findall(text) for text in texts]
-    same_pattern = _NUMBER.sub("#", texts[0]) == _NUMBER.sub("#", texts[1])
-    if same_pattern and len(numbers[0]) == 1:
+    if len({_NUMBER.sub("#", text) for text in texts}) == 1 and len(numbers[0]) == 1:
         return [int(found[0]) for found in numbers]
     words = [re.sub(r"[\W_]|test|wave", "", text) for text in texts]
-    for pair in _WORDS:
-        if set(words) == set(pair):
-            return [pair.index(word) for word in words]
+    for sequence in _WORDS:
+        if set(words) <= set(sequence):
+            return [sequence.index(word) for word in words]
     return _dates(texts) if all(numbers) else None
 
 
@@ -103,11 +156,11 @@ def _dates(texts: list[str]) -> list[Any] | None:
     if not all(re.search(r"\d{4}", text) for text in texts):
         return None
     years = [re.findall(r"\d{4}", text)[0] for text in texts]
-    if years[0] != years[1]:
+    if len(set(years)) == len(years):
         return years
     day_first = (False,) if texts[0].startswith(years[0]) else (False, True)
     try:
-        orders = {parse(texts[0], dayfirst=x) < parse(texts[1], dayfirst=x) for x in day_first}
+        orders = [_ranks([parse(text, dayfirst=x) for text in texts]) for x in day_first]
     except (ValueError, OverflowError, TypeError):
         return None
-    return None if len(orders) > 1 else [0, 1] if orders.pop() else [1, 0]
+    return orders[0] if orders[0] == orders[-1] else None

@@ -28,7 +28,10 @@ from pymc_raking.errors import DataError
 MAX_PARAMETERS = 3000
 
 
-def adjust_to_design(gammas: Gammas, sample: Sample) -> dict[Factor, Array]:
+def adjust_to_design(
+    gammas: Gammas, sample: Sample, influence: Array | None = None
+) -> dict[Factor, Array]:
+    """`influence` is each row's on the target, for the Bayesian bootstrap of replicate weights."""
     patterns = next((factor for factor in gammas if isinstance(factor, Patterns)), None)
     gammas = {factor: draws for factor, draws in gammas.items() if factor is not patterns}
     total = sum(len(factor.informed()) for factor in gammas)
@@ -63,10 +66,13 @@ def adjust_to_design(gammas: Gammas, sample: Sample) -> dict[Factor, Array]:
         standard = np.hstack(noise) @ matrix_power(block_diag(*priors), 0.5)
         adjusted[patterns] = np.empty((len(standard), len(patterns.estimate)))
         # Seeded by the draws, so that the same draws are always adjusted alike.
-        multipliers, rng = Multipliers(sample), np.random.default_rng(crc32(noise[0].tobytes()))
+        rng = np.random.default_rng(crc32(noise[0].tobytes()))
+        multipliers = Multipliers(sample, influence=scores if influence is None else influence)
         for draw in range(len(standard)):
             by_row = multipliers.on_rows(multipliers.draw(rng)[None])
-            adjusted[patterns][draw] = patterns.reweighted(by_row[:, patterns.rows.index])[0]
+            adjusted[patterns][draw] = patterns.reweighted(sample.redrawn(by_row)[patterns.source])[
+                0
+            ]
             standard[draw] += (by_row[0] * sample.weight) @ scores
     moved = standard @ block_diag(*roots)
     for factor, chart in charts.items():

@@ -53,9 +53,9 @@ class Patterns(Table):
     def log_densities(self, gammas: Array, points: Points) -> dict[str, Array]:
         return {_OBSERVED: self.log_density(gammas, self.prepare(points))}
 
-    def reweighted(self, multipliers: Array) -> Array:
-        """Gamma under each row of multipliers on the weights."""
-        totals = np.array([np.bincount(self.at_rows, x * self.rows.weight) for x in multipliers])
+    def reweighted(self, weights: Array) -> Array:
+        """Gamma under each of a batch of weights on its rows."""
+        totals = np.array([np.bincount(self.at_rows, x) for x in weights])
         return np.sqrt(totals / totals.sum(axis=1, keepdims=True))
 
     @property

@@ -35,6 +35,10 @@ class Conditions(ABC):
         """What to multiply each parameter's `influence` by, given the standard errors from it."""
         return np.ones(len(theta))
 
+    def stepwise(self, size: int) -> Array:
+        """Which of the `size` parameters jump as the masses change."""
+        return np.zeros(size, bool)
+
     def ingredients(self, joint: Array) -> list[Array]:
         """Functions on the cells whose means determine theta, at least near `joint`."""
         theta = self.solve(joint[None])[0]
@@ -104,6 +108,9 @@ class _Stacked(Conditions):
         return np.concatenate(
             [x.rescaling(joint, theta[own], errors[own]) for x, own in self._parts]
         )
+
+    def stepwise(self, size: int) -> Array:
+        return np.concatenate([part.stepwise(own.stop - own.start) for part, own in self._parts])
 
     def ingredients(self, joint: Array) -> list[Array]:
         return [function for part, _ in self._parts for function in part.ingredients(joint)]

@@ -53,6 +53,9 @@ class StepQuantile(Conditions):
         error = reach * (1 + 1e-9) / ndtri((1 + _LEVEL) / 2)
         return (error or np.sqrt(chance @ distance**2)) / errors
 
+    def stepwise(self, size: int) -> Array:
+        return np.ones(size, bool)
+
     def symbolic(self, joint: Tensor, reference: Array, theta: Array) -> Tensor:
         import pytensor.tensor as pt
 

@@ -1,5 +1,6 @@
 """Resample clusters within strata, and refit everything."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,17 +37,28 @@ class Refit:
 
 
 def run_bootstrap(
-    refit: Refit, size: int, *, replications: int, seed: int, n_jobs: int | None, progressbar: bool
+    refits: Sequence[Refit],
+    size: int,
+    *,
+    replications: int,
+    seed: int,
+    n_jobs: int | None,
+    progressbar: bool,
 ) -> tuple[Array, dict[int, str]]:
-    """Each replicate's theta, NaN where it failed; and why those failed."""
+    """Each replicate's theta, NaN where it failed; and why those failed.
+
+    The replicates take the imputations in turn.
+    """
     theta, failures = np.full((replications, size), np.nan), {}
     with progress("Bootstrap", replications, progressbar) as advance:
-        for index, outcome in replicate(refit, seed, range(replications), n_jobs):
-            if isinstance(outcome, str):
-                failures[index] = outcome
-            else:
-                theta[index] = outcome
-            advance(1)
+        for copy, refit in enumerate(refits):
+            own = range(copy, replications, len(refits))
+            for index, outcome in replicate(refit, seed, own, n_jobs):
+                if isinstance(outcome, str):
+                    failures[index] = outcome
+                else:
+                    theta[index] = outcome
+                advance(1)
     if failures:
         message = (
             f"{len(failures)} of {replications} replicates failed. The first: "

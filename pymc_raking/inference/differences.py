@@ -1,6 +1,7 @@
 """The paper's table of differences between stayers, dropouts and the refreshment sample."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,14 +11,23 @@ from pymc_raking._types import Array
 from pymc_raking.checks.stayers import features
 from pymc_raking.data.panel import Panel
 from pymc_raking.data.sample import INVARIANT, Sample
+from pymc_raking.data.sources import newcomers, stayers_to
 from pymc_raking.errors import DataError, listing, require_choice
+from pymc_raking.results.plug_in import standard_errors
+from pymc_raking.results.pooling import pooled
 
-#: Each group is compared with the stayers in the wave in which it is observed.
-_GROUPS = {"dropouts": 1, "refreshment": 2}
+
+class _Group(NamedTuple):
+    """Some of one sample's rows."""
+
+    source: str
+    members: Array
 
 
 def differences(panel: Panel, *, adjust: str | None = None) -> pd.DataFrame:
     """How dropouts (in wave 1) and the refreshment sample (in wave 2) differ from the stayers.
+
+    With more waves, each step's two groups are compared with that step's stayers.
 
     Parameters
     ----------
@@ -37,34 +47,61 @@ def differences(panel: Panel, *, adjust: str | None = None) -> pd.DataFrame:
     >>> list(pr.differences(panel)["dropouts"])
     ['stayers', 'difference', 'std_error']
     """
-    sample, blocks = panel._sample, {}
     if adjust is not None:
-        require_choice(
-            "adjust", adjust, [column.variable for column in sample.in_waves(INVARIANT, 1)]
-        )
-    stayers = sample.stayers.index
-    for group, wave in _GROUPS.items():
-        rows = np.r_[stayers, np.flatnonzero((sample.first == wave) & (sample.last == wave))]
-        if len(rows) == len(stayers):
-            continue
-        measured = {
-            x.variable: features(x, sample.values[x.name][rows])
-            for x in sample.in_waves(wave, INVARIANT)
+        require_choice("adjust", adjust, [x.variable for x in panel._sample.in_waves(INVARIANT, 1)])
+    by_copy = [_table(copy.sample, adjust) for copy in panel._up_to(panel._horizon)]
+    table = sum(by_copy) / len(by_copy)
+    for group in table.columns.unique(0) if len(by_copy) > 1 else ():
+        estimates = [own[group, "difference"].reindex(table.index).to_numpy() for own in by_copy]
+        variances = [np.diag(own[group, "std_error"].reindex(table.index) ** 2) for own in by_copy]
+        table[group, "std_error"] = standard_errors(pooled(estimates, variances)[1])
+    return table.rename_axis("variable")
+
+
+def _table(sample: Sample, adjust: str | None) -> pd.DataFrame:
+    def group(source: str, last: int | None = None) -> _Group:
+        index = sample.sources[source].index if source in sample.sources else np.empty(0, int)
+        if last is None:
+            return _Group(source, np.arange(len(index)))
+        asked = sample.items.last_asked if sample.items else sample.last
+        return _Group(source, np.flatnonzero(asked[index] == last))
+
+    blocks = {}
+    for wave in sample.waves[1:]:
+        when = f" in wave {wave}" * (len(sample.waves) > 2)
+        # Each group is compared in the wave in which it is observed.
+        others = {
+            f"dropouts{when}": (group(stayers_to(wave - 1), wave - 1), wave - 1),
+            f"refreshment{when}": (group(newcomers(wave)), wave),
         }
-        design = {"constant": np.ones(len(rows)), group: sample.first[rows] == sample.last[rows]}
-        records = {}
-        for variable, outcomes in measured.items():
-            for suffix, values in outcomes.items():
-                records[variable + suffix] = _contrast(sample, rows, values, design)
-            if variable == adjust:
-                regressors = design | _controls(measured, adjust)
-                for suffix, values in outcomes.items():
-                    _, difference, error = _contrast(sample, rows, values, regressors)
-                    records[f"{variable}{suffix}, adjusted"] = np.nan, difference, error
-        blocks[group] = pd.DataFrame(records, ["stayers", "difference", "std_error"]).T
+        for name, (other, observed) in others.items():
+            if len(other.members):
+                blocks[name] = _block(sample, [group(stayers_to(wave)), other], observed, adjust)
     if not blocks:
         raise DataError("Everyone is a stayer, so there is no group to compare them with.")
-    return pd.concat(blocks, axis=1).rename_axis("variable")
+    return pd.concat(blocks, axis=1)
+
+
+def _block(sample: Sample, groups: Sequence[_Group], wave: int, adjust: str | None) -> pd.DataFrame:
+    rows = np.concatenate([sample.sources[x.source].index[x.members] for x in groups])
+    measured = {
+        x.variable: features(x, sample.values[x.name][rows])
+        for x in sample.in_waves(wave, INVARIANT)
+    }
+    design = {
+        "constant": np.ones(len(rows)),
+        "group": np.arange(len(rows)) >= len(groups[0].members),
+    }
+    records = {}
+    for variable, outcomes in measured.items():
+        for suffix, values in outcomes.items():
+            records[variable + suffix] = _contrast(sample, groups, values, design)
+        if variable == adjust:
+            regressors = design | _controls(measured, adjust)
+            for suffix, values in outcomes.items():
+                _, difference, error = _contrast(sample, groups, values, regressors)
+                records[f"{variable}{suffix}, adjusted"] = np.nan, difference, error
+    return pd.DataFrame(records, ["stayers", "difference", "std_error"]).T
 
 
 def _controls(measured: Mapping[str, Mapping[str, Array]], outcome: str) -> dict[str, Array]:
@@ -77,7 +114,7 @@ def _controls(measured: Mapping[str, Mapping[str, Array]], outcome: str) -> dict
 
 
 def _contrast(
-    sample: Sample, rows: Array, outcome: Array, regressors: Mapping[str, Array]
+    sample: Sample, groups: Sequence[_Group], outcome: Array, regressors: Mapping[str, Array]
 ) -> tuple[float, float, float]:
     design = np.column_stack(list(regressors.values())).astype(float)
     if dependent := dependent_columns(design):
@@ -85,8 +122,16 @@ def _contrast(
             f"{listing(list(regressors)[k] for k in dependent)} is collinear with the "
             "other variables. Drop adjust=."
         )
-    projection = np.linalg.solve((design.T * sample.weight[rows]) @ design, design.T)
-    coef = projection @ (sample.weight[rows] * outcome)
+    sources = [sample.sources[group.source] for group in groups]
+    weight = np.concatenate(
+        [x.weight[own.members] / x.scale for x, own in zip(sources, groups, strict=True)]
+    )
+    projection = np.linalg.solve((design.T * weight) @ design, design.T)
+    coef = projection @ (weight * outcome)
+    scores = np.split(projection[1] * (outcome - design @ coef), [len(groups[0].members)])
     influence = np.zeros((len(sample), 1))
-    influence[rows, 0] = projection[1] * (outcome - design @ coef)
+    for group, rows, own in zip(groups, sources, scores, strict=True):
+        of_weights = np.zeros((len(rows.index), 1))
+        of_weights[group.members, 0] = own / rows.scale
+        sample.add_influence(influence, group.source, of_weights)
     return coef[0], coef[1], np.sqrt(max(sample.covariance(influence)[0, 0], 0))

@@ -1,6 +1,6 @@
 """The tables behind a fit, each computed when first asked for."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from math import prod
 
@@ -13,13 +13,14 @@ from pymc_raking.checks.density_fit import density_checks, density_fit
 from pymc_raking.checks.samples import sample_checks, sparsity_checks
 from pymc_raking.checks.spread import standard_error_checks
 from pymc_raking.checks.totals import total_checks
-from pymc_raking.checks.verdicts import Check, as_table, note
+from pymc_raking.checks.verdicts import Check, as_table, note, worst_of
 from pymc_raking.correction.interface import StayerWeights
-from pymc_raking.data.panel import Panel
+from pymc_raking.data.units import Respondents
 from pymc_raking.errors import RakingError
 from pymc_raking.grid.placement import Level
 from pymc_raking.inference.choice import Choice
-from pymc_raking.results.estimates import DOUBTFUL_WEIGHTS
+from pymc_raking.inference.scope import Scope
+from pymc_raking.results.estimates import DOUBTFUL_WEIGHTS, Evidence
 
 _STORED_CELLS = 100_000
 
@@ -27,9 +28,11 @@ _STORED_CELLS = 100_000
 class LiveEvidence:
     """The tables behind a fit that still has its data. Each is the attribute of that name."""
 
-    def __init__(self, panel: Panel, choice: Choice, uses_weights: bool = False) -> None:
+    def __init__(
+        self, respondents: Respondents, choice: Choice, uses_weights: bool = False
+    ) -> None:
         # Nothing that holds the target's functions is kept, so that a fit can be pickled.
-        self._panel, self._correction = panel, choice.problem.correction
+        self._respondents, self._correction = respondents, choice.problem.correction
         self._refined, self._names = choice.estimate, choice.problem.target.names
         self._answer_checks, self._reference = choice.checks, choice.reference
         self._agrees, self._uses_weights = choice.agrees, uses_weights
@@ -112,25 +115,25 @@ class LiveEvidence:
 
     @cached_property
     def attrition(self) -> pd.DataFrame:
-        units = self._panel._units
-        stayer = units.sample.stayers.index
-        own = np.searchsorted(self.weights.stayers.index, self._panel._row_of_unit[stayer])
-        design, ratio = units.sample.stayers.weight, self.weights.ratio[own]
-        potentials = zip(units.sample.waves, self.weights.potentials[:, own], strict=True)
+        respondents, units = self._respondents, self._respondents.units
+        stayer = units.stayers.index
+        own = np.searchsorted(self.weights.stayers.index, respondents.row_of_unit[stayer])
+        design, ratio = units.stayers.weight, self.weights.ratio[own]
+        potentials = zip(units.waves, self.weights.potentials[:, own], strict=True)
         with np.errstate(divide="ignore"):
-            probability = stayers.stay_rate(units.sample) / ratio
+            probability = stayers.stay_rate(units) / ratio
         columns = {
             "design_weight": design,
             **{f"k{wave}": potential for wave, potential in potentials},
             "weight": design * ratio,
             "stay_probability": probability,
         }
-        return pd.DataFrame(columns, units.ids[stayer])
+        return pd.DataFrame(columns, respondents.ids[stayer])
 
     @cached_property
     def answers(self) -> pd.DataFrame:
         """The stayers' answers, in the order of `attrition`. Discrete ones are categorical."""
-        sample = self._panel._units.sample
+        sample = self._respondents.units
         values = sample.stayers.values
         return pd.DataFrame(
             {
@@ -140,3 +143,34 @@ class LiveEvidence:
                 for name, column in sample.columns.items()
             }
         )
+
+
+class PooledEvidence:
+    """The tables behind a fit to several imputations. Those of bins are the first one's."""
+
+    def __init__(self, by_copy: Sequence[LiveEvidence], labels: Sequence[object]) -> None:
+        self._by_copy, self._labels = by_copy, labels
+
+    def table(self, name: str) -> pd.DataFrame:
+        if name not in ("checks", "attrition", "answers", "distribution"):
+            return self._by_copy[0].table(name)
+        tables = [evidence.table(name) for evidence in self._by_copy]
+        if name == "checks":
+            return worst_of(tables)
+        if name == "attrition":
+            return pd.concat(tables, keys=self._labels, names=["imputation"])
+        stacked = pd.concat(tables, ignore_index=name == "answers")
+        return stacked if name == "answers" else stacked.set_axis(stacked.index / len(tables))
+
+    def resample(self, n: int, rng: np.random.Generator) -> pd.DataFrame:
+        sizes = rng.multinomial(n, np.full(len(self._by_copy), 1 / len(self._by_copy)))
+        parts = [
+            x.resample(size, rng) for x, size in zip(self._by_copy, sizes, strict=True) if size
+        ]
+        return pd.concat(parts).sample(frac=1, random_state=rng, ignore_index=True)
+
+
+def evidence_of(scope: Scope, choices: Sequence[Choice], uses_weights: bool = False) -> Evidence:
+    by_copy = [LiveEvidence(*x, uses_weights) for x in zip(scope.copies, choices, strict=True)]
+    labels = scope.panel._units.imputations
+    return by_copy[0] if len(by_copy) == 1 else PooledEvidence(by_copy, labels)

@@ -1,5 +1,6 @@
 """Test a simpler assumption about attrition against the margins that it ignores."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,12 +15,13 @@ from pymc_raking.densities.empirical import Empirical
 from pymc_raking.estimands.closed_form import ONE, ClosedForm
 from pymc_raking.estimands.conditions import BoundTarget, Conditions, Estimand
 from pymc_raking.inference.choice import Chooser, Request
+from pymc_raking.results.pooling import pooled
 from pymc_raking.results.wald import WaldTest, wald
 
 _HYPOTHESES = {
     "mar": "attrition is ignorable (MAR)",
     "mcar": "attrition is completely at random (MCAR)",
-    "hw": "attrition depends on wave 2 alone (HW)",
+    "hw": "attrition depends on {} alone (HW)",
 }
 
 
@@ -55,11 +57,26 @@ class _Margins(Estimand):
         return BoundTarget(names, on)
 
 
-def test_assumption(chooser: Chooser, null: str) -> WaldTest:
-    """Under `null`, raking to the other margins too changes nothing but noise."""
-    sample = chooser.sample
+def test_assumption(choosers: Sequence[Chooser], null: str) -> WaldTest:
+    """Under `null`, raking to the other margins too changes nothing but noise.
+
+    There is a chooser for each imputation.
+    """
+    sample = choosers[0].sample
     raked = raked_waves(null, sample)
     target = _Margins([wave for wave in raked_waves("an", sample) if wave not in raked])
+    gaps, covariances, sizes, reasons = zip(*(_gap(x, null, target) for x in choosers), strict=True)
+    hypothesis = _HYPOTHESES[null].format(
+        "wave 2" if len(sample.waves) == 2 else "the current wave"
+    )
+    gap, cov = pooled(gaps, covariances)
+    test = wald(hypothesis, gap, cov, sizes[0], sample.design.degrees_of_freedom, np.array(gaps))
+    return replace(test, note=next(filter(None, reasons), ""))
+
+
+def _gap(chooser: Chooser, null: str, target: _Margins) -> tuple[Array, Array, Array, str]:
+    """The two answers' difference, its covariance, their joint scale, and any change of density."""
+    sample = chooser.sample
     choosers = [chooser.under(assumption) for assumption in ("an", null)]
     choices = [x.choose(Request(target)) for x in choosers]
     reason = next((choice.reason for choice in choices if choice.reason), "")
@@ -72,6 +89,4 @@ def test_assumption(chooser: Chooser, null: str) -> WaldTest:
     warn_of_failures(as_table(check for choice in choices for check in choice.checks))
     general, simple = (choice.estimate.result for choice in choices)
     cov = sample.covariance(general.influence.rows - simple.influence.rows)
-    size, df = np.hypot(general.scale, simple.scale), sample.design.degrees_of_freedom
-    test = wald(_HYPOTHESES[null], general.theta - simple.theta, cov, size, df)
-    return replace(test, note=reason)
+    return general.theta - simple.theta, cov, np.hypot(general.scale, simple.scale), reason

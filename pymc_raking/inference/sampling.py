@@ -1,26 +1,27 @@
 """One posterior run: draw or read gamma, adjust it, push it, check it and pack it for ArviZ."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from inspect import signature
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from pymc_raking._compat import groups_of, inference_data
+from pymc_raking._compat import inference_data
+from pymc_raking._draws import SAMPLE_DIMS
 from pymc_raking._types import Array
 from pymc_raking.checks.cells import grid_checks
 from pymc_raking.checks.density_fit import density_checks, density_fit
 from pymc_raking.checks.draws import draw_checks
+from pymc_raking.checks.imputations import pooling_checks
 from pymc_raking.checks.samples import prior_checks, sample_checks
 from pymc_raking.checks.spread import standard_error_checks
 from pymc_raking.checks.stayers import concentration_checks
 from pymc_raking.checks.totals import total_checks
-from pymc_raking.checks.verdicts import Check, as_table, failure, note, warn_of_failures
+from pymc_raking.checks.verdicts import Check, as_table, failure, note, warn_of_failures, worst_of
 from pymc_raking.correction.interface import Drawn, Problem, SamplerOptions
 from pymc_raking.correction.support import unseen_levels
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, listing, warn
 from pymc_raking.inference.choice import Choice
+from pymc_raking.inference.imputed_draws import interleaved
 from pymc_raking.inference.posterior import choose_cells, push_draws
 from pymc_raking.results.groups import posterior_groups
 
@@ -48,19 +49,47 @@ def known_nuts_options(options: Mapping[str, Any]) -> dict[str, Any]:
     return known
 
 
+class Outcome(NamedTuple):
+    """The posterior under one imputation, or under the only copy of the data."""
+
+    groups: dict[str, Any]
+    attrs: dict[str, Any]
+    checks: list[Check]
+
+
+def packed(
+    outcomes: Sequence[Outcome], attrs: Mapping[str, Any], check: bool, draws: int | None = None
+) -> Any:
+    """The object that ArviZ reads, with warnings of what is wrong with it."""
+    groups, attrs = outcomes[0].groups, {**attrs, **outcomes[0].attrs}
+    if len(outcomes) > 1:
+        groups = interleaved([outcome.groups for outcome in outcomes], draws)
+    by_copy = [x.groups["posterior"]["theta"].stack(all=SAMPLE_DIMS).values.T for x in outcomes]
+    of_draws = [
+        *draw_checks(groups, chains_matter=check and attrs["sampler"] != "exact"),
+        *(pooling_checks(by_copy) if check else ()),
+    ]
+    checks = worst_of([as_table([*outcome.checks, *of_draws]) for outcome in outcomes])
+    attrs["grid_error"] = max(outcome.attrs["grid_error"] for outcome in outcomes)
+    attrs["failed_draws"] = int(groups["sample_stats"]["failed"].sum())
+    attrs["notes"] = " ".join(filter(None, checks.loc[checks["ok"].astype(bool), "advice"]))
+    groups["posterior"].attrs = attrs
+    warn_of_failures(checks)
+    return inference_data(groups, attrs)
+
+
 class PosteriorRun:
-    """Takes one target from draws of gamma, new or the user's, to the object that ArviZ reads."""
+    """Takes one target from draws of gamma, new or the user's, to draws of theta."""
 
     def __init__(
         self,
         choice: Choice,
         units: Sample,
-        attrs: Mapping[str, Any],
         adjust: bool | None,
         check: bool,
         progressbar: bool,
     ) -> None:
-        correction, self._choice, self._attrs = choice.problem.correction, choice, attrs
+        correction, self._choice = choice.problem.correction, choice
         self._posterior, self._units = correction.posterior(choice.influence), units
         self._adjust = correction.sample.is_complex if adjust is None else adjust
         self._check, self._progressbar = check, bool(progressbar)
@@ -71,18 +100,13 @@ class PosteriorRun:
                 "with another."
             )
 
-    def sample(self, options: SamplerOptions) -> Any:
+    def sample(self, options: SamplerOptions) -> Outcome:
         drawn = self._posterior.draw(options, self._units)
         if not options.nuts.get("return_inferencedata", True):  # NUTS would have refused it
             warn("return_inferencedata=False is ignored: sample always returns ArviZ's groups.")
         return self._finish(drawn, options.chains, "none", options)
 
-    def push(self, idata: Any) -> Any:
-        groups = groups_of(idata)
-        if "posterior" not in groups:
-            raise DataError(
-                "push takes the result of pm.sample or model.sample, with a posterior group."
-            )
+    def push(self, groups: dict[str, Any]) -> Outcome:
         posterior = groups["posterior"]
         from_joint_model = "theta" in posterior and "design_adjustment" not in posterior.attrs
         if from_joint_model and self._adjust and self._posterior.has_prior:
@@ -95,7 +119,7 @@ class PosteriorRun:
 
     def _finish(
         self, drawn: Drawn, chains: int, adjustment: str, options: SamplerOptions | None
-    ) -> Any:
+    ) -> Outcome:
         correction, target = self._posterior.correction, self._choice.problem.target
         draws, given = drawn.draws, drawn.groups
         if not self._posterior.has_prior:
@@ -113,26 +137,18 @@ class PosteriorRun:
         if options is not None and (options.log_likelihood or options.predictive):
             groups |= self._posterior.pointwise(draws, options, self._units)
         attrs = {
-            **self._attrs,
             "sampler": drawn.sampler,
             "design_adjustment": adjustment,
             "grid": raker.description,
             "grid_error": refined.adequate_error,
-            "failed_draws": int(np.isnan(theta).any(axis=1).sum()),
         }
-        checks = [
-            *grid_checks(refined.result.quality, refined.error, refined.tolerance),
-            *draw_checks(groups, chains_matter=self._check and drawn.sampler != "exact"),
-        ]
+        checks = list(grid_checks(refined.result.quality, refined.error, refined.tolerance))
         if self._check:
             checks += self._model_checks(theta)
         if stale := [name for name in given if name not in drawn.groups]:
             advice = f"What could not follow the design adjustment is in {listing(stale)}."
             checks.append(note("unadjusted variables", advice))
-        attrs["notes"] = " ".join(check.advice for check in checks if check.ok and check.advice)
-        groups["posterior"].attrs = attrs
-        warn_of_failures(as_table(checks))
-        return inference_data(groups, attrs)
+        return Outcome(groups, attrs, checks)
 
     def _model_checks(self, theta: Array) -> Iterator[Check]:
         correction, choice = self._posterior.correction, self._choice

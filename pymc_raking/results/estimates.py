@@ -14,6 +14,7 @@ from pymc_raking._types import Array, RandomSeed
 from pymc_raking.errors import DataError, listing, require_count, require_probability, warn
 from pymc_raking.estimands.regression import wave_name
 from pymc_raking.results.plug_in import standard_errors
+from pymc_raking.results.pooling import missing_information, pooled_degrees_of_freedom
 from pymc_raking.results.trimming import TrimmedWeights, trim
 from pymc_raking.results.wald import WaldTest, restriction_matrix, wald
 
@@ -101,17 +102,30 @@ class Estimates(Displayed):
         self.attrs = dict(attrs)
         self.std_errors.loc[self.attrs.get("forced", [])] = np.nan
 
+    @property
+    def _by_copy(self) -> Array:
+        """Each imputation's own estimates."""
+        return np.array(self.attrs.get("imputation_estimates") or [self.params])
+
+    @property
+    def _missing_information(self) -> Array:
+        return missing_information(self._by_copy, self.cov.to_numpy())
+
     def conf_int(self, prob: float = 0.95) -> pd.DataFrame:
         """Confidence intervals, in columns `lower` and `upper`.
 
         Parameters
         ----------
         prob : float
-            Their level. With clusters, they use Student's t on clusters minus strata.
+            Their level. With clusters, they use Student's t on clusters minus strata, and
+            with imputations on Barnard and Rubin's degrees of freedom.
         """
         require_probability("prob", prob)
-        df, tail = self.attrs["degrees_of_freedom"], (1 + prob) / 2
-        half = self.std_errors * (ndtri(tail) if np.isinf(df) else stdtrit(df, tail))
+        tail, copies = (1 + prob) / 2, len(self._by_copy)
+        df = pooled_degrees_of_freedom(
+            self._missing_information, copies, self.attrs["degrees_of_freedom"]
+        )
+        half = self.std_errors * np.where(np.isinf(df), ndtri(tail), stdtrit(df, tail))
         return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
 
     def summary(self, prob: float = 0.95) -> Summary:
@@ -130,7 +144,13 @@ class Estimates(Displayed):
             f"{attrs['dropouts']} dropouts, {attrs['refreshment']} refreshment"
         )
         density = f"Density: {attrs.get('density', attrs['densities'])}."
-        notes = [attrs.get("density_choice") or density, *self._notes()]
+        notes = [attrs.get("density_choice") or density, attrs.get("data_notes", "")]
+        if len(self._by_copy) > 1:
+            notes.append(
+                f"Pooled over {len(self._by_copy)} imputations by Rubin's rules. They make up to "
+                f"{self._missing_information.max():.0%} of a variance."
+            )
+        notes = [*filter(None, notes), *self._notes()]
         return Summary(title, pd.concat([self.params, self.std_errors, intervals], axis=1), notes)
 
     def _notes(self) -> list[str]:
@@ -198,6 +218,7 @@ class Estimates(Displayed):
             cov,
             np.abs(matrix) @ self.std_errors.fillna(0).to_numpy(),
             self.attrs["degrees_of_freedom"],
+            self._by_copy @ matrix.T - values,
         )
 
 
@@ -225,7 +246,7 @@ class Fit(Estimates):
 
     @property
     def attrition(self) -> pd.DataFrame:
-        """By stayer: `design_weight` (mean one), `k1`, `k2`, `weight` and `stay_probability`."""
+        """By stayer: `design_weight` (mean one), `k1`, `k2`, ..., `weight`, `stay_probability`."""
         table, checks = self._evidence.table("attrition"), self._evidence.table("checks")
         if DOUBTFUL_WEIGHTS in checks.index:
             warn(checks["advice"][DOUBTFUL_WEIGHTS])
@@ -233,7 +254,7 @@ class Fit(Estimates):
 
     @property
     def weights(self) -> pd.Series:
-        """Each stayer's design weight times ``exp(k1 + k2)``, indexed by unit."""
+        """Each stayer's design weight times ``exp(k1 + k2 + ...)``, by any imputation and unit."""
         return self.attrition["weight"]
 
     def trim_weights(self, limit: float = 5.0) -> TrimmedWeights:
@@ -322,26 +343,37 @@ class Bootstrap(Estimates):
         replicates: Array,
         failures: Mapping[int, str],
         attrs: Mapping[str, Any],
+        cov: Array | None = None,
     ) -> None:
         self.replicates = pd.DataFrame(replicates, columns=pd.Index(names, name="parameter"))
         self.failures = pd.Series(failures, dtype=object, name="reason")
-        super().__init__(names, theta, self.replicates.cov().to_numpy(), attrs)
+        #: Supplied replicates have their own formula, and are not spread as the estimate is.
+        self._supplied = cov is not None
+        super().__init__(
+            names, theta, self.replicates.cov().to_numpy() if cov is None else cov, attrs
+        )
 
     def conf_int(self, prob: float = 0.95) -> pd.DataFrame:
-        """Percentile intervals, in columns `lower` and `upper`.
+        """Percentile intervals, in columns `lower` and `upper`; Student's for `Replicates`.
 
         Parameters
         ----------
         prob : float
             Their level.
         """
+        if self._supplied:
+            return super().conf_int(prob)
         require_probability("prob", prob)
         limits = self.replicates.quantile([(1 - prob) / 2, (1 + prob) / 2]).T
         limits.loc[self.std_errors.isna()] = np.nan
         return limits.set_axis(["lower", "upper"], axis=1)
 
     def _notes(self) -> list[str]:
+        if self._supplied:
+            return [f"The data's own {len(self.replicates)} replicates. Student's t intervals."]
+        copies = self.attrs.get("imputations", 1)
+        over = f" over {copies} imputations" * (copies > 1)
         return [
-            f"{len(self.replicates)} replicates, of which {len(self.failures)} failed. "
+            f"{len(self.replicates)} replicates{over}, of which {len(self.failures)} failed. "
             "Percentile intervals."
         ]

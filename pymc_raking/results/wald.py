@@ -11,6 +11,7 @@ from scipy.special import chdtrc, fdtrc
 from pymc_raking._types import Array
 from pymc_raking.errors import DataError, first_line, listing
 from pymc_raking.raking.alignment import aligned
+from pymc_raking.results.pooling import missing_information, pooled_degrees_of_freedom
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class WaldTest:
         The number of independent restrictions.
     p_value : float
         From the chi-squared distribution or, with clusters, from the F distribution of Korn and
-        Graubard, which allows for their number.
+        Graubard, which allows for their number. Imputations lower its degrees of freedom too.
     note : str
         Why the default density gave way to `Empirical`, if it did.
     """
@@ -44,8 +45,13 @@ class WaldTest:
         ).rstrip()
 
 
-def wald(hypothesis: str, gap: Array, cov: Array, size: Array, design_df: float) -> WaldTest:
-    """Test that `gap` is zero. A variance that is tiny against `size` squared counts as none."""
+def wald(
+    hypothesis: str, gap: Array, cov: Array, size: Array, design_df: float, by_copy: Array
+) -> WaldTest:
+    """Test that `gap` is zero. A variance that is tiny against `size` squared counts as none.
+
+    `by_copy` has each imputation's own gap.
+    """
     size = np.where(size > 0, size, 1)
     values, vectors = np.linalg.eigh(cov / np.outer(size, size))
     random, projected = values > 1e-10, vectors.T @ (gap / size)
@@ -56,6 +62,11 @@ def wald(hypothesis: str, gap: Array, cov: Array, size: Array, design_df: float)
             "variance, or there are more restrictions than clusters. Test fewer."
         )
     statistic = float((projected[random] ** 2 / values[random]).sum())
+    if len(by_copy) > 1:
+        # Whitened, the imputations' share of the variance is alike in all directions.
+        whitened = by_copy / size @ vectors[:, random] / np.sqrt(values[random])
+        share = missing_information(whitened, np.eye(df)).mean(keepdims=True)
+        design_df = df - 1 + pooled_degrees_of_freedom(share, len(by_copy), design_df - df + 1)[0]
     if np.isinf(design_df):
         return WaldTest(hypothesis, statistic, df, float(chdtrc(df, statistic)))
     rest = design_df - df + 1

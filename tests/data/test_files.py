@@ -7,7 +7,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import pymc_raking as pr
-from tests.helpers import panel, survey
+from tests.helpers import SKIPPING, panel, survey
 
 CLEAN = "id,year,score,état\n007,2006,1.5,None\n008,2006,NA,très bien\n009,2008,-1250.25,=1+1\n"
 EXPECTED = pd.DataFrame(
@@ -117,6 +117,7 @@ def test_stata_labels_and_missing_codes(tmp_path):
     assert pr.read_table(tmp_path / "a.dta", labels=False)["mood"][0] == 3
 
 
+@SKIPPING
 def test_spss_missing_codes_are_counted_and_stray_labels_are_named(tmp_path):
     data = survey(300)
     blank = data.assign(y=data["y"].mask(data.index % 9 == 0))

@@ -15,8 +15,9 @@ from hypothesis import strategies as st
 
 import pymc_raking as pr
 from pymc_raking.cli import main
-from tests.helpers import from_counts, panel
+from tests.helpers import SKIPPING, from_counts, panel
 
+pytestmark = SKIPPING
 LABELS = {-9: "refused", 1: "low", 2: "medium", 3: "high"}
 STAYERS = 50 + 150 * np.eye(3, dtype=int)
 
@@ -54,9 +55,9 @@ def estimate(own, target):
 
 
 def contents(own):
-    sample = own._units.sample
+    sample = own._up_to(2)[0].units
     values = {name: x.tolist() for name, x in sample.values.items()}
-    return own.counts.tolist(), dict(sample.columns), values, list(own._units.ids)
+    return own.counts.tolist(), dict(sample.columns), values, list(own._up_to(2)[0].ids)
 
 
 @pytest.fixture
@@ -98,7 +99,7 @@ def test_the_command_takes_a_labelled_code(tmp_path, refusals, capsys):
     assert main(["fit", str(tmp_path / "data.dta"), *flags, "y_2 >= 'medium'"]) == 0
     report = json.loads(capsys.readouterr().out)
     assert report["parameters"][0]["estimate"] == pytest.approx(2 / 3)
-    assert report["warnings"] == []
+    assert [x[:40] for x in report["warnings"]] == ["Many who were interviewed skipped a ques"]
 
 
 def test_codes_survive_what_people_do_to_a_frame(tmp_path, refusals):

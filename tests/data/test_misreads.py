@@ -12,7 +12,7 @@ import pytest
 
 import pymc_raking as pr
 from tests.data.test_files import read
-from tests.helpers import panel, survey
+from tests.helpers import SKIPPING, panel, survey
 from tests.pages import ROOT
 
 WAGES = [2.519, 3.104, 1.87]
@@ -50,6 +50,7 @@ def test_a_workbook_keeps_its_numbers_whatever_the_decimal_mark(tmp_path):
     assert found.to_dict("list") == {"a": [1.5, 2.5, 0], "b": ["0.1", "refused", "2.519"]}
 
 
+@SKIPPING
 def test_a_word_among_decimal_commas(tmp_path):
     data = survey(200)[["id", "wave", "y"]].assign(y=lambda x: x["y"].mask(x.index % 9 == 0))
     data.to_csv(tmp_path / "a.csv", sep=";", decimal=",", na_rep="k.A.", index=False)

@@ -68,7 +68,10 @@ def test_density_scores_and_information_equal_the_models(family):
     densities = own._correction.densities.for_posterior()
     assert (densities.patterns is not None) == (family == "rows")
     for factor in densities.population if family == "rows" else densities.by_source["stayers"]:
-        evaluate, rows = from_the_model(factor, own._units), own._units.sources[factor.source]
+        evaluate, rows = (
+            from_the_model(factor, own._up_to(2).copies[0].units),
+            own._up_to(2).copies[0].units.sources[factor.source],
+        )
         at, weights = factor.prepare(rows.values), rng.normal(size=len(rows.weight))
         gamma = factor.estimate
         by_row, whole, scores = evaluate(gamma, weights)

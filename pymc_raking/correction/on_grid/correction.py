@@ -1,6 +1,7 @@
 """The correction that fits a family to each sample, and rakes the densities on a grid."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass
 from math import prod
@@ -21,6 +22,7 @@ from pymc_raking.data.sample import INVARIANT, Rows, Sample
 from pymc_raking.data.sources import newcomers, stayers_to
 from pymc_raking.densities.families import Categorical, Family
 from pymc_raking.densities.table import Table
+from pymc_raking.errors import RakingError
 from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.grid import size
 from pymc_raking.grid.placement import Level, Placement
@@ -126,7 +128,17 @@ class GridCorrection(Correction):
     def posterior(self, influence: Array | None = None) -> FactorPosterior:
         relaxed = copy(self)
         relaxed.densities = self.densities.for_posterior()
-        return FactorPosterior(relaxed, relaxed.densities)
+        return FactorPosterior(relaxed, relaxed.densities, influence)
+
+    def reweighted_theta(self, target: BoundTarget, multipliers: Array, level: Level) -> Array:
+        theta = np.full((len(multipliers), len(target.names)), np.nan)
+        for position, own in enumerate(multipliers):
+            with suppress(RakingError):
+                refitted = self.specification.correct(self.sample.reweighted(own))
+                refitted.require_estimate()
+                raker = refitted.raker(level)
+                theta[position] = target.on(raker.cells).solve(raker.rake().masses)[0]
+        return theta
 
     def resample(self, level: Level, count: int, rng: np.random.Generator) -> pd.DataFrame:
         return resample(self.densities, self.placement, level, count, rng)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_raking._arrays import matrix_power, scaled_inverse
+from pymc_raking._types import Array
 from pymc_raking.correction.interface import (
     Correction,
     Drawn,
@@ -30,8 +31,10 @@ from pymc_raking.errors import DataError, listing, require_choice
 class FactorPosterior(GammaPosterior):
     """Each factor is drawn exactly where its prior is conjugate, and by NUTS otherwise."""
 
-    def __init__(self, correction: Correction, densities: Densities) -> None:
-        self.correction, self._densities = correction, densities
+    def __init__(
+        self, correction: Correction, densities: Densities, influence: Array | None
+    ) -> None:
+        self.correction, self._densities, self._influence = correction, densities, influence
 
     def draw(self, options: SamplerOptions, units: Sample) -> Drawn:
         from pymc_raking._compat import groups_of
@@ -87,7 +90,8 @@ class FactorPosterior(GammaPosterior):
 
         needed, adjusted = self._densities.factors, dict[Factor, Any]()
         for factors in (needed, *([factor] for factor in draws if factor not in needed)):
-            adjusted |= adjust_to_design({x: draws[x] for x in factors}, self.correction.sample)
+            own = {factor: draws[factor] for factor in factors}
+            adjusted |= adjust_to_design(own, self.correction.sample, self._influence)
         return adjusted
 
     def brought_along(

@@ -31,6 +31,8 @@ from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.grid.placement import Level
 from pymc_raking.grid.refinement import Refined, Result
 
+_BATCH_SIZE = 1_000_000
+
 
 @dataclass(frozen=True)
 class RespondentSpecification(Specification):
@@ -100,7 +102,7 @@ class RespondentCorrection(Correction):
     def _guards_against_outliers(self) -> bool:
         """A formula, clusters and the stayers as they are keep the textbook's variance."""
         default_terms = self.specification.family._formula is None and bool(self.waves)
-        return default_terms and self.sample.design.cluster is None
+        return default_terms and bool(np.isinf(self.sample.design.degrees_of_freedom))
 
     def covariance(self, influence: Array) -> Array:
         if self._guards_against_outliers:
@@ -120,11 +122,18 @@ class RespondentCorrection(Correction):
         return CalibratedWeights(self, self.steps)
 
     def posterior(self, influence: Array | None = None) -> MassPosterior:
-        guarded = copy(self)
+        guarded, inflation = copy(self), np.ones(1)
         if influence is not None and self._guards_against_outliers:
             inflation = variance_inflation(self.sample, influence).max(axis=1)
-            guarded._multipliers = Multipliers(self.sample, inflation)
+        guarded._multipliers = Multipliers(self.sample, inflation, influence)
         return MassPosterior(guarded, guarded._multipliers)
+
+    def reweighted_theta(self, target: BoundTarget, multipliers: Array, level: Level) -> Array:
+        """The terms stay as they are: a jackknife would magnify any change of them."""
+        raker = self.raker(level)
+        conditions = target.on(raker.cells)
+        batches = np.array_split(multipliers, -(-multipliers.size // _BATCH_SIZE))
+        return np.vstack([conditions.solve(raker.under(x).masses) for x in batches if len(x)])
 
     def resample(self, level: Level, count: int, rng: np.random.Generator) -> pd.DataFrame:
         masses = self.steps[-1].masses

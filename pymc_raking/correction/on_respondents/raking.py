@@ -53,7 +53,11 @@ class RespondentRaker(Raker):
     def rake(self, draws: Draws | None = None) -> "RakedStayers":
         if draws is None:
             return RakedStayers(self, self.steps[-1].masses[None, :, None, None])
-        weights = self.sample.redrawn(row_multipliers(self._multipliers, draws))
+        return self.under(row_multipliers(self._multipliers, draws))
+
+    def under(self, multipliers: Array) -> "RakedStayers":
+        """For each of a batch of multipliers on the rows' weights."""
+        weights = self.sample.redrawn(multipliers)
         masses: dict[Step, Array] = {}
         for step in self.steps:
             masses[step] = step.redraw(weights, masses)

@@ -1,0 +1,37 @@
+"""The whole correction again under each of the replicate weights that came with the data."""
+
+import numpy as np
+
+from pymc_raking._types import Array
+from pymc_raking.data.replicates import ReplicateDesign
+from pymc_raking.errors import warn
+from pymc_raking.inference.choice import Choice
+
+
+def replicate_deviations(choice: Choice) -> Array:
+    """How far each replicate moves theta."""
+    (correction, target), refined = choice.problem, choice.estimate
+    design = correction.sample.design
+    assert isinstance(design, ReplicateDesign)
+    multipliers = np.vstack([np.ones(len(design.factors)), design.factors.T])
+    full, *replicates = correction.reweighted_theta(target, multipliers, refined.adequate)
+    deviations = np.array(replicates) - full
+    if failed := np.isnan(deviations).any(axis=1).sum():
+        warn(
+            f"{failed} of {len(deviations)} replicates could not be raked or solved, and their "
+            "estimates are linear approximations. Some level or group is too small: merge it."
+        )
+    # A jackknife cannot measure the spread of a quantile, which moves in steps.
+    approximate = np.isnan(deviations) | target.on(
+        correction.raker(refined.adequate).cells
+    ).stepwise(len(full))
+    linear = design.deviations(refined.result.influence.rows, correction.sample.weight)
+    return np.where(approximate, linear, deviations)
+
+
+def design_covariance(choice: Choice) -> Array:
+    """The plug-in's variance: by refitting if there are replicates, and else the sandwich."""
+    design = choice.problem.correction.sample.design
+    if isinstance(design, ReplicateDesign):
+        return design.variance(replicate_deviations(choice))
+    return choice.estimate.result.cov
