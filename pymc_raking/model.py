@@ -37,7 +37,7 @@ from pymc_raking.results.estimates import Bootstrap, Fit
 from pymc_raking.results.pooling import pooled
 from pymc_raking.results.wald import WaldTest
 
-#: The fewest draws a chain of one imputation gets, so that they can be adjusted to the design.
+#: The fewest draws of a family in a chain of one imputation, enough to adjust them to the design.
 _LEAST_DRAWS = 100
 
 
@@ -244,13 +244,17 @@ class AttritionModel(Displayed):
         require_count("With these imputations, draws", draws, copies)
         if log_likelihood or posterior_predictive:
             scope.only_copy("A log-likelihood or a predictive draw")
-        each = draws if copies == 1 else max(-(-draws // copies), _LEAST_DRAWS)
-        options = SamplerOptions(
-            sampler, each, chains, rng, nuts, log_likelihood, posterior_predictive
-        )
         pinned = sampler != "auto" or adjust is not None or log_likelihood or posterior_predictive
         request = scope.request(target, pinned=pinned, unadjusted=adjust is None)
         choices = scope.choose(request, partial(Chooser.for_posterior, check=check))
+        each = -(-draws // copies)
+        if copies > 1 and isinstance(
+            choices[0].problem.correction.specification, GridSpecification
+        ):
+            each = max(each, _LEAST_DRAWS)
+        options = SamplerOptions(
+            sampler, each, chains, rng, nuts, log_likelihood, posterior_predictive
+        )
         outcomes = [
             PosteriorRun(choice, copy.units, adjust, check, progressbar).sample(options)
             for choice, copy in zip(choices, scope.copies, strict=True)

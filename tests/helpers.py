@@ -94,13 +94,20 @@ def several_gaussians(size, correlation=0.5, n=5000):
 
 def gaussian_covariance(data, names=("y",)):
     """The raked cross-covariance: the Gaussian that keeps the stayers' cross-precision."""
+    first, fresh, wide = samples(data)
+    both = wide[[f"{x}_{wave}" for wave in (1, 2) for x in names]]
+    return raked_cross_covariance(
+        *(x.cov(ddof=0) for x in (both, first[list(names)], fresh[list(names)]))
+    )
+
+
+def raked_cross_covariance(stayers, rows, columns):
+    """From the covariance matrices of the stayers and of the two margins."""
     from scipy.linalg import sqrtm
 
-    first, fresh, wide = samples(data)
-    names, size = list(names), len(names)
-    precision = np.linalg.inv(wide[[f"{x}_{wave}" for wave in (1, 2) for x in names]].cov(ddof=0))
-    root1, root2 = (sqrtm(own[names].cov(ddof=0).to_numpy()) for own in (first, fresh))
-    left, q, right = np.linalg.svd(-root1 @ precision[:size, size:] @ root2)
+    precision, size = np.linalg.inv(stayers), len(rows)
+    root1, root2 = (sqrtm(np.asarray(own)) for own in (rows, columns))
+    left, q, right = np.linalg.svd(-root1 @ precision[:size, size:] @ root2, full_matrices=False)
     return root1 @ left @ np.diag((np.sqrt(1 + 4 * q**2) - 1) / (2 * q)) @ right @ root2
 
 
@@ -124,3 +131,13 @@ def assert_same_fit(first, second, rtol=1e-7):
 def draws_of(idata):
     theta = idata.posterior["theta"].values
     return theta.reshape(-1, theta.shape[-1])
+
+
+def errors_by_refitting(data, fit, step=1e-4):
+    """Standard errors from the change in `fit(data)` as each cluster's weights are moved."""
+
+    def moved(cluster, by):
+        return fit(data.assign(w=data["w"] * np.where(data["psu"] == cluster, 1 + by, 1))).params
+
+    slopes = np.array([(moved(x, step) - moved(x, -step)) / 2 / step for x in data["psu"].unique()])
+    return np.sqrt((slopes**2).sum(axis=0) * len(slopes) / (len(slopes) - 1))

@@ -52,7 +52,8 @@ class Categorical(Family):
     Parameters
     ----------
     prior_weight : float
-        Respondents' worth of prior in each row of a table, spread evenly over its cells.
+        Respondents' worth of prior in each row of a table, spread evenly over its cells. Rows that
+        differ only in waves before the previous one share it.
     priors : dict, optional
         Replacement priors; see `Chain`. Tables are named ``..._p``.
 

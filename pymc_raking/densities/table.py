@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_raking._arrays import sum_to
 from pymc_raking._types import Array, Points, Tensor
-from pymc_raking.data.sample import Column, Rows
+from pymc_raking.data.sample import INVARIANT, Column, Rows
 from pymc_raking.densities.factor import Factor
 from pymc_raking.densities.observed import Observations
 from pymc_raking.densities.priors import Priors
@@ -34,6 +34,9 @@ class Table(Factor):
         super().__init__(source, responses, parents, rows)
         self._priors, self._variable = priors, f"{self.name}_p"
         self._shape = self._cells()
+        # Split over older waves' histories, the prior is as weak with more waves as with two.
+        older = [x.size for x in parents if INVARIANT < x.wave < responses[0].wave - 1]
+        self._row_prior = priors.table_weight / prod(older)
         counts = np.bincount(self.at_rows, rows.weight, prod(self._shape))
         self._counts = counts.reshape(self._shape)
         self._totals = np.repeat(self._counts.sum(axis=1), self._shape[1])
@@ -81,16 +84,14 @@ class Table(Factor):
     def curvatures(self, gamma: Array, draws: Array) -> tuple[Array, Array]:
         information = self.information(gamma)
         if self.conjugate:
-            return information, information + 4 * self._priors.table_weight * np.eye(
-                len(information)
-            )
+            return information, information + 4 * self._row_prior * np.eye(len(information))
         # A row's length never varies, and has no bearing on the density.
         row = self.informed() // self._shape[1]
         length = np.outer(gamma[self.informed()], gamma[self.informed()]) * (row[:, None] == row)
         return information, np.linalg.inv(np.cov(draws.T) + length / np.diag(information))
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
-        shape = self._counts.ravel() + self._priors.table_weight / self._shape[1]
+        shape = self._counts.ravel() + self._row_prior / self._shape[1]
         # Gamma(a) is Gamma(a + 1) * U ** (1 / a), whose logarithm survives a tiny `a`.
         logs = np.log(rng.standard_gamma(shape + 1, (size, len(shape))))
         logs -= rng.standard_exponential(logs.shape) / shape
@@ -110,7 +111,7 @@ class Table(Factor):
     def declare(self, observations: Observations) -> Tensor:
         import pymc as pm
 
-        mass = np.full(self._shape, self._priors.table_weight / self._shape[1])
+        mass = np.full(self._shape, self._row_prior / self._shape[1])
         p = self._priors.declare(
             self._variable, self.dims[self._variable], partial(pm.Dirichlet, a=mass)
         )
