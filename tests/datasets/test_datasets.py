@@ -63,7 +63,7 @@ def test_download_is_checked_and_an_interrupted_one_leaves_nothing(server, cache
 def test_the_extract_is_built_from_one_local_and_one_downloaded_source(
     gss, gss_folder, server, tmp_path, monkeypatch
 ):
-    local, remote = loader._SOURCES
+    local, remote, _ = loader._SOURCES
     shutil.copy(gss_folder / local, tmp_path)
     server.files[remote] = (gss_folder / remote).read_bytes()
     monkeypatch.setenv("PYMC_RAKING_DATA", str(tmp_path))
@@ -71,6 +71,19 @@ def test_the_extract_is_built_from_one_local_and_one_downloaded_source(
     monkeypatch.delenv("PYMC_RAKING_DATA")
     assert_frame_equal(pr.datasets.load_gss(), gss)
     assert server.requests == 1
+
+
+@pytest.mark.slow
+@pytest.mark.other_stack
+def test_three_waves_are_built_from_their_sources(gss_folder, server, tmp_path, monkeypatch, cache):
+    for name in loader._SOURCES:
+        shutil.copy(gss_folder / name, tmp_path)
+    monkeypatch.setenv("PYMC_RAKING_DATA", str(tmp_path))
+    assert len(pr.datasets.load_gss(waves=3, progressbar=False)) == 10261
+    built, expected = (x / "gss_2006_2010.csv" for x in (cache, gss_folder))
+    assert built.read_text() == expected.read_text()
+    with pytest.raises(pr.DataError, match="waves=4"):
+        pr.datasets.load_gss(waves=4)
 
 
 def test_a_local_extract_needs_no_network(gss, gss_folder, server, monkeypatch):
