@@ -13,14 +13,22 @@ from pymc_raking.errors import DataError, RakingError, collecting_warnings
 
 _PANEL_OPTIONS = (
     "unit", "wave", "variables", "invariant", "discrete", "refreshment", "weight", "cluster",
-    "stratum", "waves", "lonely_stratum",
+    "stratum", "waves", "lonely_stratum", "cohort", "ineligible", "imputation", "item_nonresponse",
+    "fpc",
 )  # fmt: skip
+_REPLICATE_OPTIONS = ("rho", "scale", "rscales", "mse")
 _FILE_OPTIONS = ("labels", "sheet", "encoding", "delimiter", "decimal")
 _DENSITIES = ("empirical", "categorical", "gaussian", "chain")
 _ESTIMANDS = {
     "mean": ("Mean", ["EXPR"], "mean of an expression, such as 'y_2 - y_1'"),
     "covariance": ("Covariance", ["A", "B"], "covariance of two expressions"),
     "transition": ("Transition", ["VAR"], "transition probabilities of a discrete variable"),
+    "transition-between": (
+        "Transition",
+        ["VAR", "FROM", "TO"],
+        "the same for two waves' positions",
+    ),
+    "fixed-effects": ("FixedEffects", ["FORMULA"], "within regression, such as 'y ~ x'"),
     "regression": ("Regression", ["FORMULA"], "linear regression, such as 'y_2 ~ x_2 + age'"),
     "random-effects": ("RandomEffects", ["FORMULA"], "random-effects model, such as 'y ~ x + age'"),
 }
@@ -36,28 +44,47 @@ class _AddEstimand(argparse.Action):
         namespace.targets = [*namespace.targets, (self.const, values)]
 
 
+def _column_or_number(text: str) -> str | float:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="pymc-raking", description=pr.__doc__)
     parser.add_argument("--version", action="version", version=pr.__version__)
     fit = parser.add_subparsers(dest="command", required=True).add_parser(
         "fit",
-        help="estimate from a file with one row per unit and wave",
-        usage="%(prog)s FILE --unit ID --wave WAVE --variables NAME... ESTIMAND... [options]",
+        help="estimate from a long file, a wide one, or one for each wave",
+        usage="%(prog)s FILE... --unit ID --wave WAVE --variables NAME... ESTIMAND... [options]",
         epilog="example: pymc-raking fit gss.csv --unit id --wave year --variables happy "
         "--transition happy",
         allow_abbrev=False,
     )
-    fit.add_argument("file", metavar="FILE", help="CSV, TSV, Excel, Parquet, Stata, SPSS or SAS")
+    fit.add_argument(
+        "files", nargs="+", metavar="FILE", help="CSV, TSV, Excel, Parquet, Stata, SPSS or SAS"
+    )
     several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "COLUMN"}
 
     add = fit.add_argument_group("panel").add_argument
     add("--unit", required=True, metavar="COLUMN", help="respondent's id, or several as A,B")
-    add("--wave", required=True, metavar="COLUMN", help="wave of the interview")
+    add("--wave", metavar="COLUMN", help="wave of the interview; several files need none")
+    add("--wide", action="store_true", help="one row per unit, with the wave in the columns' names")
     add("--variables", required=True, help="time-varying variables", **several)
     add("--invariant", help="time-invariant variables", **several)
     add("--discrete", help="numeric variables to treat as levels", **several)
     add("--refreshment", metavar="COLUMN", help="marks the refreshment sample")
-    add("--waves", nargs=2, metavar=("EARLIER", "LATER"), help="order of the wave labels")
+    add("--cohort", metavar="COLUMN", help="wave in which a unit's sample began")
+    add("--waves", nargs="+", metavar="LABEL", help="the waves to use, earliest first")
+    add("--ineligible", metavar="COLUMN", help="wave by which a unit had left the population")
+    add(
+        "--item-nonresponse",
+        choices=["exclude", "weight"],
+        default="exclude",
+        help="default: exclude",
+    )
+    add("--imputation", metavar="COLUMN", help="numbers the copies of multiply imputed data")
     codes: dict[str, Any] = several | {"metavar": "VALUE"}
     add("--missing", help="values or labels of the variables that mean 'missing'", **codes)
 
@@ -71,6 +98,13 @@ def _parser() -> argparse.ArgumentParser:
         default="error",
         help="for a stratum with one cluster",
     )
+    add("--fpc", type=_column_or_number, metavar="COLUMN", help="population size or sampled share")
+    add("--replicates", help="replicate weights, or one regular expression", **several)
+    add("--replicate-type", metavar="TYPE", help="BRR, Fay, JK1, JKn, bootstrap, ACS and so on")
+    add("--rho", type=float, help="Fay's coefficient")
+    add("--scale", type=float, help="the replicates' overall factor")
+    add("--rscales", type=float, nargs="+", metavar="FACTOR", help="each replicate's factor")
+    add("--mse", action="store_true", help="centre the replicates on the full sample's estimate")
 
     add = fit.add_argument_group("estimands, each as often as you like").add_argument
     for flag, (name, arguments, text) in _ESTIMANDS.items():
@@ -95,7 +129,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--log", help="variables to model on the log scale", **several)
     add("--posterior", action="store_true", help="also draw the posterior")
-    add("--seed", type=int, help="random seed of the posterior")
+    add("--bootstrap", type=int, metavar="N", help="also bootstrap, with so many replications")
+    add("--seed", type=int, help="random seed of the posterior and the bootstrap")
     add("--json", action="store_true", help="print JSON in place of a table")
     add(
         "--save",
@@ -115,34 +150,61 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _run(arguments: argparse.Namespace, warnings: list[str]) -> str:
+def _panel(arguments: argparse.Namespace) -> Any:
     given = vars(arguments)
-    data = pr.read_table(arguments.file, **{name: given[name] for name in _FILE_OPTIONS})
-    if arguments.save and Path(arguments.save).resolve() == Path(arguments.file).resolve():
-        raise DataError("--save would overwrite the data. Choose another file.")
-
-    options = {name: given[name] for name in _PANEL_OPTIONS}
+    frames = [
+        pr.read_table(x, **{name: given[name] for name in _FILE_OPTIONS}) for x in arguments.files
+    ]
+    options = {name: given[name] for name in (*_PANEL_OPTIONS, "missing")}
     for name in ("unit", "cluster", "stratum"):
-        if options[name] and options[name].casefold() not in (str(x).casefold() for x in data):
+        if options[name] and options[name].casefold() not in (str(x).casefold() for x in frames[0]):
             options[name] = options[name].split(",")
-    panel = pr.Panel.from_long(data, missing=arguments.missing, **options)
+    if columns := arguments.replicates:
+        options["replicates"] = pr.Replicates(
+            columns if len(columns) > 1 else columns[0],
+            type=arguments.replicate_type,
+            **{name: given[name] for name in _REPLICATE_OPTIONS},
+        )
+    wave = options.pop("wave")
+    if arguments.wide:
+        return pr.Panel.from_wide(frames[0], **options)
+    # A name that no column has leaves the files in the order given.
+    return pr.Panel.from_long(
+        frames if len(frames) > 1 else frames[0], wave=wave or "--wave", **options
+    )
+
+
+def _estimand(name: str, values: Sequence[str]) -> Any:
+    if name == "Transition" and len(values) > 1:
+        waves: list[Any] = [int(x) if x.isdecimal() else x for x in values[1:]]
+        return pr.Transition(values[0], waves=waves)
+    return getattr(pr, name)(*values)
+
+
+def _run(arguments: argparse.Namespace, warnings: list[str]) -> str:
+    if arguments.save and Path(arguments.save).resolve() in [
+        Path(x).resolve() for x in arguments.files
+    ]:
+        raise DataError("--save would overwrite the data. Choose another file.")
+    panel = _panel(arguments)
     density = getattr(pr, arguments.density.capitalize())() if arguments.density else None
     if arguments.log:
         density = pr.Chain(log=arguments.log)
     model = pr.AttritionModel(panel, density=density, assumption=arguments.assumption)
-    target = [getattr(pr, name)(*values) for name, values in arguments.targets]
-    results = [fit := model.fit(target)]
+    target = [_estimand(name, values) for name, values in arguments.targets]
+    results: list[Any] = [fit := model.fit(target)]
+    drawing = {"random_seed": arguments.seed, "progressbar": sys.stderr.isatty()}
     if arguments.posterior:
-        results.append(
-            model.sample(target, random_seed=arguments.seed, progressbar=sys.stderr.isatty())
-        )
+        results.append(model.sample(target, **drawing))
     if arguments.save:
         from pymc_raking._files import replacing
 
         fit.save(arguments.save)
         for idata in results[1:]:
             with replacing(Path(arguments.save).with_suffix(".posterior.nc")) as scratch:
-                idata.to_netcdf(str(scratch), engine="h5netcdf")  # type: ignore[attr-defined]
+                idata.to_netcdf(str(scratch), engine="h5netcdf")
+    if arguments.bootstrap is not None:
+        results.append(model.bootstrap(target, replications=arguments.bootstrap, **drawing))
     table = pr.compare(*results)
     if arguments.json:
         rows = table.reset_index().astype(object)
@@ -150,7 +212,8 @@ def _run(arguments: argparse.Namespace, warnings: list[str]) -> str:
             "assumption": arguments.assumption,
             "density": fit.attrs["density"],
             "density_choice": fit.attrs["density_choice"],
-            "counts": panel.counts.to_dict(),
+            "counts": panel._counts(fit.attrs["waves"]),
+            **{name: fit.attrs[name] for name in ("waves", "steps", "data_notes")},
             "prob": table.attrs["prob"],
             "parameters": rows.where(rows.notna(), None).to_dict("records"),
             "warnings": list(dict.fromkeys(warnings)),
@@ -158,15 +221,19 @@ def _run(arguments: argparse.Namespace, warnings: list[str]) -> str:
         return json.dumps(report, indent=2)
     from pymc_raking._display import number
 
-    posterior = table.iloc[:, 4:].to_string(float_format=number, na_rep="")
-    return (
-        f"{fit}\n\nPosterior, with 95% intervals\n{posterior}" if arguments.posterior else str(fit)
-    )
+    parts = [str(fit)]
+    for kind, columns in (("Posterior", "^posterior|^sd_ratio"), ("Bootstrap", "^bootstrap")):
+        if len((own := table.filter(regex=columns)).columns):
+            parts.append(
+                f"{kind}, with 95% intervals\n{own.to_string(float_format=number, na_rep='')}"
+            )
+    return "\n\n".join(parts)
 
 
 def _one_line(message: str) -> str:
     """A library message, with options spelled as flags."""
     message = message.replace("read_table(labels=False)", "--no-labels")
+    message = message.replace(", and see panel.item_nonresponse", "")
     message = re.sub(r"(density=)?Chain\(log=\[(.*?)\]\)", r"--log \2", message)
     message = re.sub(r"density=(\w+)\(\)", lambda x: f"--density {x[1].lower()}", message)
     message = re.sub(r"missing=\{.*?: (\[.*?\])\}", r"missing=\1", message)
@@ -175,15 +242,32 @@ def _one_line(message: str) -> str:
         values = re.sub(r"[\[\]()]|,(?= )", "", match[2] or "")
         return f"--{match[1].replace('_', '-')} {values}".strip()
 
-    names = "|".join([*_PANEL_OPTIONS, *_FILE_OPTIONS, "missing", "assumption", "log"])
+    message = re.sub(r"(?<![\w'])type=", "replicate_type=", message)
+    others = "missing", "assumption", "log", "replicates", "replicate_type"
+    names = "|".join([*_PANEL_OPTIONS, *_FILE_OPTIONS, *_REPLICATE_OPTIONS, *others])
     return " ".join(
         re.sub(rf"(?<![\w'])({names})=(\[.*?\]|\(.*?\)|'.*?')?", flag, message).splitlines()
     )
 
 
+def _with_file_apart(argv: list[str]) -> list[str]:
+    """In ``--waves A B FILE`` the file is no third wave."""
+    if "--waves" in argv:
+        end = argv.index("--waves") + 3
+        if end < len(argv) and Path(argv[end]).is_file():
+            return [argv[0], argv[end], *argv[1:end], *argv[end + 1 :]]
+    return argv
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
-    arguments = parser.parse_args(argv)
+    arguments = parser.parse_args(_with_file_apart(list(sys.argv[1:] if argv is None else argv)))
+    if arguments.wide and (arguments.wave or len(arguments.files) > 1):
+        parser.error("--wide takes one file, and no --wave")
+    if not (arguments.wave or arguments.wide or len(arguments.files) > 1):
+        parser.error("the following arguments are required: --wave (or --wide)")
+    if bool(arguments.replicates) != bool(arguments.replicate_type):
+        parser.error("--replicates and --replicate-type go together")
     if not arguments.targets:
         parser.error(f"say what to estimate, with one of --{', --'.join(_ESTIMANDS)}")
     if arguments.log and arguments.density not in (None, "chain"):

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import pymc_raking as pr
 from pymc_raking.cli import main
 from tests.helpers import model, survey
+from tests.many_waves import impute, long_panel, skip_items
 
 
 @pytest.fixture
@@ -105,3 +106,65 @@ def test_density_is_chosen_and_reported(command, capsys):
         ]
     )
     assert "Use --density empirical." in capsys.readouterr().err
+
+
+def estimates(capsys, files, options):
+    assert main(["fit", *map(str, files), "--unit", "id", "--json", *options.split()]) == 0
+    report = json.loads(capsys.readouterr().out)
+    return report, [[row["estimate"], row["std_error"]] for row in report["parameters"]]
+
+
+def test_many_waves_in_each_layout(tmp_path, capsys):
+    data = long_panel(n=800, fresh=400).assign(y=lambda x: 1 * (x["y"] > 0), left=None)
+    data.loc[(data.groupby("id")["wave"].transform("max") == 1) & (data["x"] > 1), "left"] = 2
+    data.to_csv(tmp_path / "long.csv", index=False)
+    files = [tmp_path / f"{wave}.csv" for wave in (1, 2, 3)]
+    for file, (_, rows) in zip(files, data.groupby("wave"), strict=True):
+        rows.drop(columns="wave").to_csv(file, index=False)
+    wide = data.pivot(index=["id", "cohort", "left"], columns="wave", values="y")
+    wide.add_prefix("w").add_suffix("_y").to_csv(tmp_path / "wide.csv")
+    fit = model(data, ineligible="left").fit(
+        [pr.Transition("y", waves=(1, 3)), pr.FixedEffects("y ~ 1")]
+    )
+    options = "--variables y --cohort cohort --ineligible left"
+    options += " --transition-between y 1 3 --fixed-effects y~1"
+    for own, layout in (
+        ([tmp_path / "long.csv"], "--wave wave --waves 1 2 3 --bootstrap 5"),
+        ([tmp_path / "wide.csv"], "--wide"),
+        (files, "--posterior"),
+    ):
+        report, found = estimates(capsys, own, f"{options} {layout}")
+        assert_allclose(found, fit.summary().table.iloc[:, :2])
+        assert (report["steps"], report["counts"]["ineligible"]) == (
+            "an, an",
+            fit.attrs["ineligible"],
+        )
+    report, _ = estimates(
+        capsys, [], f"--wave wave --variables y --mean y_2 --waves 2 3 {tmp_path}/long.csv"
+    )
+    assert report["waves"] == 2
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("--item-nonresponse weight --fpc 0.01", {"item_nonresponse": "weight", "fpc": 0.01}),
+        (
+            "--imputation copy --replicates ^rep --replicate-type other --scale 0.9 --mse",
+            {
+                "imputation": "copy",
+                "replicates": pr.Replicates("^rep", type="other", scale=0.9, mse=True),
+            },
+        ),
+    ],
+)
+def test_skipped_questions_and_shipped_designs(tmp_path, capsys, flags, options):
+    data = skip_items(long_panel(2, 800, 400))
+    data = data.assign(**{f"rep{k}": data["w"] * (data["psu"] % 25 != k) for k in range(25)})
+    data = impute(data, 3) if "imputation" in options else data
+    data.to_csv(tmp_path / "data.csv", index=False)
+    flags += " --wave wave --variables y --invariant x --weight w --mean y_2-y_1"
+    fit = model(data, invariant="x", weight="w", **options).fit(pr.Mean("y_2-y_1"))
+    assert_allclose(
+        estimates(capsys, [tmp_path / "data.csv"], flags)[1], fit.summary().table.iloc[:, :2]
+    )

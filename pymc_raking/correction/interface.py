@@ -273,9 +273,9 @@ class Specification(ABC):
     @abstractmethod
     def correct(self, sample: Sample, target: BoundTarget | None = None) -> Correction: ...
 
-    def is_unwieldy(self, sample: Sample) -> bool:
-        """Whether it would take far more time and memory than `Empirical`."""
-        return False
+    def why_unwieldy(self, sample: Sample) -> str:
+        """Why `Empirical` would serve far better, if that is plain before anything is fitted."""
+        return ""
 
     def usable(self, sample: Sample) -> tuple[Sample, list[str]]:
         """The sample as the correction will see it, and what had to be changed."""

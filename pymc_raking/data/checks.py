@@ -14,12 +14,12 @@ def check_variables(sample: Sample) -> None:
     """Refuse constant and deterministic variables, and warn about levels of one respondent."""
     complete = sample.last >= sample.first
     for column in sample.in_waves(INVARIANT):
-        values = sample.values[column.name][complete]
+        values = sample.values[column.name]
         if np.ptp(values) == 0:
             raise DataError(
                 f"{column.name!r} is the same for everyone. Leave it out of invariant=."
             )
-        _warn_of_lone_levels(column, values)
+        _warn_of_lone_levels(column, values[complete])
     for columns in zip(*map(sample.in_waves, sample.waves), strict=True):
         answers = [sample.values[x.name][complete & (sample.first == x.wave)] for x in columns]
         for earlier, later in pairwise(columns):

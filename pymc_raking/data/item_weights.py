@@ -41,7 +41,7 @@ def main_effects(name: str, values: Array, known: Array, labels: Sequence[Any]) 
     if labels:
         terms = {f"{name}={labels[level]}": values == level for level in np.unique(values[known])}
     else:
-        knots = np.quantile(values[known], [1 / 3, 2 / 3]) if len(values) >= _SPLINE_FROM else []
+        knots = np.quantile(values[known], [1 / 3, 2 / 3] * (len(values) >= _SPLINE_FROM))
         terms = {name: values} | {f"min({name}, {x:g})": np.minimum(values, x) for x in knots}
     return {key: np.where(known, x, x[known].mean()) for key, x in terms.items()}
 

@@ -24,7 +24,7 @@ def _skipping(units: Units, horizon: int) -> Iterator[tuple[str, bool, str]]:
             )
             yield (
                 source,
-                share > _MANY_SHARE and count >= _MANY,
+                bool(share > _MANY_SHARE and count >= _MANY),
                 f"{share:.1%} of {where} ({names})",
             )
 

@@ -96,8 +96,8 @@ class Roles:
     @property
     def design(self) -> list[str]:
         """The columns that a unit has one value of, apart from the replicate weights."""
-        named: list[Any] = [self.weight, self.cluster, self.stratum]
-        return [x for x in [*named, None if is_real(self.fpc) else self.fpc] if x is not None]
+        fpc: Any = None if is_real(self.fpc) else self.fpc
+        return [x for x in (self.weight, self.cluster, self.stratum, fpc) if x is not None]
 
     @property
     def columns(self) -> list[str]:

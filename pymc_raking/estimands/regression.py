@@ -6,7 +6,7 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-from scipy.linalg import helmert
+from scipy.linalg import block_diag, helmert
 
 from pymc_raking._types import Array
 from pymc_raking.data.cells import Cells
@@ -206,15 +206,13 @@ class RandomEffects(Estimand):
     def _bind(self, sample: Sample) -> BoundTarget:
         equations = Equations(self._formula, sample, sample.waves)
         names, designs, outcomes = equations.names, equations.designs, equations.outcomes
-        if np.array_equal(*outcomes[:2]):
+        if np.array_equal(outcomes[0], outcomes[1]):
             raise DataError(
                 f"The outcome of {self._formula!r} must be one of the time-varying variables."
             )
         if not self._pooled:
             names = [wave_name(name, wave) for wave in sample.waves for name in names]
-            designs = [
-                np.kron(own, x) for own, x in zip(np.eye(len(designs)), designs, strict=True)
-            ]
+            designs = np.split(block_diag(*designs), len(designs))
         equations.require_independent(designs, names)
         system = _LeastSquares(*([_between(x), *_within(x)] for x in (outcomes, designs)))
 

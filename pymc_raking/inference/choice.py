@@ -104,8 +104,8 @@ class Chooser:
             return self.by_empirical(request.target)
         may_switch = self.default and not request.pinned
         reference = cache(partial(self._attempt, request.target))
-        if may_switch and specification.is_unwieldy(self.sample):
-            return self._switch(reference(), "Its grid would be too large.")
+        if may_switch and (cause := specification.why_unwieldy(self.sample)):
+            return self._switch(reference(), cause)
         target, problem = bind(request.target, self.sample), None
         try:
             problem = Problem(self.correction, target)
@@ -127,7 +127,7 @@ class Chooser:
             try:
                 return self.choose(request)
             except (SupportError, ConvergenceError):
-                if not has_family or (may_switch and self.specification.is_unwieldy(self.sample)):
+                if not has_family or (may_switch and self.specification.why_unwieldy(self.sample)):
                     raise
         target = bind(request.target, self.sample)
         unchecked = note(

@@ -50,7 +50,7 @@ def differences(panel: Panel, *, adjust: str | None = None) -> pd.DataFrame:
     if adjust is not None:
         require_choice("adjust", adjust, [x.variable for x in panel._sample.in_waves(INVARIANT, 1)])
     by_copy = [_table(copy.sample, adjust) for copy in panel._up_to(panel._horizon)]
-    table = sum(by_copy) / len(by_copy)
+    table = sum(by_copy[1:], by_copy[0]) / len(by_copy)
     for group in table.columns.unique(0) if len(by_copy) > 1 else ():
         estimates = [own[group, "difference"].reindex(table.index).to_numpy() for own in by_copy]
         variances = [np.diag(own[group, "std_error"].reindex(table.index) ** 2) for own in by_copy]

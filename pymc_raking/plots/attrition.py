@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_raking.checks.stayers import bin_edges
+from pymc_raking.data.frames import as_names
 from pymc_raking.errors import DataError
 from pymc_raking.plots.panels import COLOURS, GREY, choose, finish, new_panels, text
 from pymc_raking.results.estimates import Fit
@@ -134,14 +135,16 @@ def plot_staying(fit: Fit, columns: Columns = None) -> Any:
     return finish(figure, axes, list(groups))
 
 
-def plot_joint(fit: Fit, variable: str) -> Any:
-    """One variable's two waves among the stayers, before and after raking, and the difference.
+def plot_joint(fit: Fit, variable: str, *, waves: Sequence[int] | None = None) -> Any:
+    """One variable in two waves among the stayers, before and after raking, and the difference.
 
     Parameters
     ----------
     fit : Fit
     variable : str
         A time-varying variable. A continuous one is cut into intervals.
+    waves : pair of int, optional
+        Their positions. By default the fit's first and last.
 
     Returns
     -------
@@ -159,14 +162,21 @@ def plot_joint(fit: Fit, variable: str) -> Any:
         [variable],
         "variable",
     )
-    waves = [answers[f"{variable}_{wave}"] for wave in (1, 2)]
-    discrete = isinstance(waves[0].dtype, pd.CategoricalDtype)
+    last = fit.attrs.get("waves", 2)
+    pair = (1, last) if waves is None else tuple(as_names(waves))
+    if len(pair) != 2 or not set(pair) <= set(range(1, last + 1)):
+        raise DataError(
+            f"waves= takes two positions from 1 to {last}, the last that this fit's target uses; "
+            f"got {waves!r}."
+        )
+    sides = [answers[f"{variable}_{wave}"] for wave in pair]
+    discrete = isinstance(sides[0].dtype, pd.CategoricalDtype)
     if discrete:
-        labels, waves = waves[0].cat.categories, [wave.cat.codes for wave in waves]
+        labels, sides = sides[0].cat.categories, [side.cat.codes for side in sides]
         edges = np.arange(len(labels) + 1) - 0.5
     else:
-        edges = bin_edges(np.concatenate(waves), np.ones(2 * len(answers)))
-    clipped = [np.clip(wave, edges[0], edges[-1]) for wave in waves]
+        edges = bin_edges(np.concatenate(sides), np.ones(2 * len(answers)))
+    clipped = [np.clip(side, edges[0], edges[-1]) for side in sides]
     before, after = (
         100 * np.histogram2d(clipped[0], clipped[1], (edges, edges), weights=x / x.sum())[0]
         for x in (fit.attrition["design_weight"], fit.weights)
@@ -199,8 +209,8 @@ def plot_joint(fit: Fit, variable: str) -> Any:
                 )
         else:
             figure.colorbar(mesh, ax=ax)
-        ax.set_xlabel(text(f"{variable}, wave 2"))
-    axes[0].set_ylabel(text(f"{variable}, wave 1"))
+        ax.set_xlabel(text(f"{variable}, wave {pair[1]}"))
+    axes[0].set_ylabel(text(f"{variable}, wave {pair[0]}"))
     return finish(figure, axes, ["Stayers (%)", "Raked (%)", "Raked minus stayers (points)"])
 
 
@@ -222,7 +232,10 @@ def plot_weights(fit: Fit) -> Any:
     >>> figure = pr.plot_weights(fit)
     """
     table = _table(fit, "attrition")
-    shown = {"Raking factor, exp(k1 + k2)": table["weight"] / table["design_weight"]}
+    if fit.attrs.get("imputations", 1) > 1:
+        table = table.loc[table.index[0][0]]  # each has the same stayers, so show the first
+    potentials = "k1 + k2" if "k3" not in table else "k1 + k2 + ..."
+    shown = {f"Raking factor, exp({potentials})": table["weight"] / table["design_weight"]}
     if np.ptp(table["design_weight"]) > 1e-9:
         shown["Design weight times raking factor"] = table["weight"]
     figure, axes = new_panels(len(shown))

@@ -6,6 +6,7 @@ from scipy import stats
 
 import pymc_raking as pr
 from tests.helpers import COV, model, samples, survey
+from tests.many_waves import likert_people, long_panel
 
 LABELS = {
     "low": r"$\notmath$",
@@ -100,3 +101,21 @@ def test_coverage():
     assert [bars[0].get_xdata()[0] for bars in ax.containers] == study.summary()[
         "coverage"
     ].tolist()
+
+
+def test_plots_cover_all_waves():
+    data = long_panel(refreshed=[3], people=likert_people)
+    fit = model(data, discrete="y").fit(pr.Mean("y_3 - y_1"))
+    for plot in (pr.plot_margins, pr.plot_staying):
+        assert [ax.get_title() for ax in drawn(plot(fit, "y"))] == ["y_1", "y_2", "y_3"]
+    for waves, (rows, columns) in ((None, (1, 3)), ((2, 3), (2, 3))):
+        ax = drawn(pr.plot_joint(fit, "y", waves=waves))[1]
+        both = (
+            fit.resample(200_000, random_seed=0)
+            .value_counts([f"y_{rows}", f"y_{columns}"], sort=False)
+            .sort_index()
+        )
+        assert_allclose(ax.collections[0].get_array(), both.unstack(fill_value=0) / 2000, atol=0.3)
+        assert ax.get_xlabel() == f"y, wave {columns}"
+    with pytest.raises(pr.DataError, match="from 1 to 3"):
+        pr.plot_joint(fit, "y", waves=(1, 4))

@@ -56,13 +56,14 @@ class GridSpecification(Specification):
         on_rows = not free and size.prefers_rows(sample, _anchor(sample, assumption), grid)
         return cls(families, assumption, grid, on_rows)
 
-    def is_unwieldy(self, sample: Sample) -> bool:
+    def why_unwieldy(self, sample: Sample) -> str:
         many_controls = size.prefers_rows(sample, _anchor(sample, self.assumption), self.grid)
-        histories = size.levels(sample.in_waves(*sample.waves[:-1]))
-        sparse = (
-            len(sample.waves) > 2 and _STAYERS_A_HISTORY * histories > sample.stayers.count.sum()
-        )
-        return many_controls or sparse or prod(size.usual_cells(sample)) > _UNWIELDY_CELLS
+        if many_controls or prod(size.usual_cells(sample)) > _UNWIELDY_CELLS:
+            return "Its grid would be too large."
+        needed = _STAYERS_A_HISTORY * size.levels(sample.in_waves(*sample.waves[:-1]))
+        if len(sample.waves) > 2 and needed > sample.stayers.count.sum():
+            return "There are too few stayers for so many histories."
+        return ""
 
     def require_room(self, sample: Sample) -> None:
         """Refuse a grid that is too large, before anything is allocated."""
