@@ -1,3 +1,4 @@
+import json
 import os
 
 import matplotlib
@@ -24,3 +25,13 @@ def gss_folder():
 @pytest.fixture(scope="session")
 def gss(gss_folder):
     return pd.read_csv(gss_folder / "gss_2006_2008.csv")
+
+
+@pytest.fixture(scope="session")
+def gss3(gss_folder):
+    return pd.read_csv(gss_folder / "gss_2006_2010.csv")
+
+
+@pytest.fixture(scope="session")
+def expected3(gss_folder):
+    return json.loads((gss_folder / "expected_2006_2010.json").read_text())

@@ -3,7 +3,6 @@ import re
 
 import arviz as az
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -89,15 +88,10 @@ def test_gaussian_income_warns_and_suggests_a_remedy(gss):
     )
 
 
-@pytest.fixture(scope="module")
-def three_waves(gss_folder):
-    return pd.read_csv(gss_folder / "gss_2006_2010.csv")
-
-
-def test_empirical_equals_r_surveys_calibration(three_waves, gss_folder):
-    expected = json.loads((gss_folder / "expected_2006_2010.json").read_text())["empirical"]
+def test_empirical_equals_r_surveys_calibration(gss3, expected3):
+    expected = expected3["empirical"]
     columns = {"variables": ["hours", "polviews"], "invariant": ["age", "female"]}
-    panel = gss_panel(three_waves.query("year <= 2008"), **columns, **DESIGNS["weight_and_psu"])
+    panel = gss_panel(gss3.query("year <= 2008"), **columns, **DESIGNS["weight_and_psu"])
     formula = "hours + I(hours == 0) + polviews + I(polviews**2) + age + female + female:hours"
     target = [pr.Mean("hours_2 - hours_1"), pr.Mean("hours_2 > hours_1")]
     fit = pr.AttritionModel(panel, density=pr.Empirical(formula)).fit(
@@ -153,9 +147,9 @@ def fresh_mean(data, values, where=True):
     ],
 )
 def test_hard_cases_are_right_by_default_and_warn_under_a_family(
-    three_waves, columns, target, expected, tolerance
+    gss3, columns, target, expected, tolerance
 ):
-    data = three_waves.query("cohort >= 2008")
+    data = gss3.query("cohort >= 2008")
     panel = gss_panel(data, **columns)
     fit = pr.AttritionModel(panel).fit(target)
     assert fit.params.iloc[-1] == pytest.approx(expected(data), abs=tolerance)
@@ -172,8 +166,33 @@ def test_hard_cases_are_right_by_default_and_warn_under_a_family(
         {"variables": ["polviews", "partyid"], "discrete": "polviews"},
     ],
 )
-def test_sparse_tables_that_no_family_fits_get_an_answer(three_waves, columns):
-    data = three_waves.query("year <= 2008")
+def test_sparse_tables_that_no_family_fits_get_an_answer(gss3, columns):
+    data = gss3.query("year <= 2008")
     fit = pr.AttritionModel(gss_panel(data, **columns)).fit(pr.Mean("polviews_2"))
     fresh = data.query("cohort == 2008")["polviews"]
     assert fit.params.iloc[0] == pytest.approx(fresh.mean(), abs=0.5 * fresh.sem())
+
+
+ALWAYS_UNHAPPY = " and ".join(f"happy_{wave} == 'Not Too Happy'" for wave in (1, 2, 3))
+
+
+@pytest.mark.parametrize("density", [None, pr.Empirical()], ids=repr)
+@pytest.mark.parametrize(
+    ("case", "options", "target"),
+    [
+        ("three_waves", {}, [pr.Transition("happy", waves=(1, 3)), pr.Mean(ALWAYS_UNHAPPY)]),
+        ("later_cohort", {"cohort": "cohort"}, TARGETS["happy"]),
+        ("ineligible", {"ineligible": "left"}, TARGETS["happy"]),
+    ],
+)
+def test_expected_figures_of_three_cohorts(gss3, expected3, case, options, target, density):
+    expected, design = expected3[case], DESIGNS["weight_and_psu"]
+    panel = gss_panel(gss3, variables="happy", waves=expected["waves"], **design, **options)
+    model = pr.AttritionModel(panel, density=density)
+    fit = model.fit(target)
+    for group in {"stayers", "ineligible"} & set(expected):
+        assert panel.counts[group] == expected[group]
+    assert_allclose(fit.params, expected["estimate"], atol=1e-6, rtol=0)
+    assert_allclose(fit.std_errors, expected["std_error"], rtol=0.02)
+    idata = model.sample(target, draws=250, random_seed=1, progressbar=False)
+    assert_allclose(pr.compare(fit, idata)["sd_ratio"], 1, atol=0.15)

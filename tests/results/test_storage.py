@@ -9,6 +9,7 @@ from pandas.testing import assert_frame_equal
 
 import pymc_raking as pr
 from tests.helpers import COV, draws_of, model, survey
+from tests.many_waves import impute, long_panel, skip_items
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -130,3 +131,17 @@ def test_files_of_empirical_open():
     posterior = pr.load(FIXTURES / "posterior_empirical.nc")
     pushed = own.push(posterior, COV, progressbar=False)
     assert_allclose(draws_of(pushed), draws_of(posterior), atol=1e-5)
+
+
+def imputed_three_waves():
+    """The model behind `fit_v1_three_waves.nc`."""
+    data = impute(skip_items(long_panel(n=300, fresh=200)), 3)
+    return model(data, imputation="copy", density=pr.Empirical("y"))
+
+
+def test_a_saved_fit_of_three_imputed_waves_still_opens():
+    loaded = pr.load(FIXTURES / "fit_v1_three_waves.nc")
+    fit = imputed_three_waves().fit(pr.Covariance("y_1", "y_3"))
+    assert_frame_equal(loaded.summary().table, fit.summary().table)
+    assert_allclose(loaded.attrition, fit.attrition, atol=1e-7)
+    assert "3 imputations" in str(loaded)
