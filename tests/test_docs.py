@@ -58,7 +58,9 @@ def test_public_names_are_documented_and_their_examples_run(name, request, monke
 
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
-def test_pages_run(path):
+def test_pages_run(path, request, monkeypatch):
+    if "load_gss" in "".join(blocks(path, "python")):
+        monkeypatch.setenv("PYMC_RAKING_DATA", str(request.getfixturevalue("gss_folder")))
     namespace = {}
     for block in blocks(path, "python"):
         exec(compile(block, path.name, "exec"), namespace)

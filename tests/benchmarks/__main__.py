@@ -1,6 +1,6 @@
 """`make bench` regenerates the figures of docs/performance.md."""
 
-from tests.benchmarks import compilation, posterior, scale, solvers
+from tests.benchmarks import compilation, posterior, scale, solvers, waves
 from tests.pages import regenerate
 
 if __name__ == "__main__":
@@ -14,5 +14,6 @@ if __name__ == "__main__":
         scale.memory,
         scale.respondents,
         scale.controls,
+        waves.ten_waves,
     ]
     regenerate("performance.md", [*sections, solvers.bandwidth])

@@ -192,7 +192,8 @@ def test_five_waves_recover_the_truth_where_the_stayers_do_not():
     ratio = attrition["weight"] / attrition["design_weight"]
     assert_allclose(attrition.filter(regex=r"k\d").sum(axis=1), np.log(ratio), atol=1e-12)
     assert (attrition["k3"] == 0).all()
-    assert fit.diagnostics().balance.loc[["y_1", "y_2", "y_4", "y_5"], "after"].abs().max() < 1e-8
+    # Not zero, since the refreshment samples are first raked to wave 1 on x.
+    assert fit.diagnostics().balance.loc[["y_1", "y_2", "y_4", "y_5"], "after"].abs().max() < 0.01
     with pytest.raises(pr.DataError, match="no refreshment sample in wave 3"):
         own.test_ignorability("hw")
 
