@@ -33,20 +33,24 @@ def diagnose(idata: Any) -> pd.DataFrame:
     >>> print(pr.diagnose(idata)["ok"].all())
     True
     """
-    posterior_of(idata)
-    return as_table(draw_checks(groups_of(idata), chains_matter=True))
+    link = posterior_of(idata).attrs.get("link", "exp")
+    return as_table(draw_checks(groups_of(idata), chains_matter=True, link=link))
 
 
-def draw_checks(groups: Mapping[str, Any], *, chains_matter: bool) -> Iterator[Check]:
+def draw_checks(groups: Mapping[str, Any], *, chains_matter: bool, link: str) -> Iterator[Check]:
     theta = groups["posterior"]["theta"].transpose("chain", "draw", "parameter").values
     failed = np.isnan(theta).any(axis=2)
-    yield at_most(
-        "failed draws",
-        failed.sum(),
-        0,
+    advice = (
         f"{failed.sum()} of {failed.size} draws could not be raked or solved, and theta is NaN "
-        "there. Summaries of the rest understate the tails. Merge levels, or use a stronger prior.",
+        "there. Summaries of the rest understate the tails. Merge levels, or use a stronger prior."
     )
+    if link == "logit":
+        advice = (
+            f"The logit link is ruled out in {failed.mean():.1%} of the posterior ({failed.sum()} "
+            "draws), where the stayers exceed a margin, and theta is NaN there. The rest are the "
+            "posterior given that link. If the share is large, doubt it, or merge small levels."
+        )
+    yield at_most("failed draws", failed.sum(), 0, advice)
     if "diverging" in groups.get("sample_stats", ()):
         count = int(groups["sample_stats"]["diverging"].sum())
         yield at_most(

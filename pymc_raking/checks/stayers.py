@@ -20,8 +20,7 @@ _WELL_ABOVE_ONE = 1.2
 
 def stay_rate(sample: Sample) -> float:
     """The weighted share of wave 1 that stays."""
-    stayers, panel = sample.stayers, sample.sources["wave1"]
-    return float(stayers.count.sum() / stayers.scale * panel.scale / panel.count.sum())
+    return sample.stayers.total / sample.sources["wave1"].total
 
 
 def features(column: Column, values: Array) -> dict[str, Array]:

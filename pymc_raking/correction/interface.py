@@ -6,7 +6,7 @@ of fineness that is a `Raker`, which takes the parameters gamma to `Raked` masse
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -15,6 +15,7 @@ import pandas as pd
 
 from pymc_raking._types import Array, Tensor
 from pymc_raking.correction.assumptions import raked_waves, used_sources
+from pymc_raking.correction.staying import Staying
 from pymc_raking.data.cells import Cells
 from pymc_raking.data.sample import Rows, Sample
 from pymc_raking.data.sources import stayers_to
@@ -23,7 +24,7 @@ from pymc_raking.estimands.conditions import BoundTarget, Target, bind
 from pymc_raking.grid.placement import Level
 from pymc_raking.grid.refinement import Refined, Result
 
-#: Gamma in parts that only its correction understands, each with the draws along its first axis.
+#: Gamma in parts that only its correction understands, and any `DELTA`; draws along the first axis.
 Draws = Mapping[Any, Array]
 
 
@@ -86,7 +87,7 @@ class Raker(ABC):
         """Under each of the draws, or else under the estimate."""
 
     @abstractmethod
-    def symbolic(self, parameters: Any) -> Tensor:
+    def symbolic(self, parameters: Any, deltas: Tensor = None) -> Tensor:
         """The masses as a graph of what `GammaPosterior.declare` returned, through an Op."""
 
     def symbolic_mass_error(self, parameters: Any) -> Tensor | None:
@@ -106,7 +107,10 @@ class StayerWeights(ABC):
     @property
     @abstractmethod
     def potentials(self) -> Array:
-        """Each wave's part of the log factor, one row a wave: k1, k2 and so on."""
+        """Each wave's part of the log factor, one row a wave: k1, k2 and so on.
+
+        Under the logit link or an interaction it has no such parts, and is a single row.
+        """
 
     @cached_property
     def ratio(self) -> Array:
@@ -265,6 +269,7 @@ class Specification(ABC):
     """Everything about a model but its data."""
 
     assumption: str
+    staying: Staying
 
     @abstractmethod
     def describe(self, source: str) -> str:
@@ -280,6 +285,10 @@ class Specification(ABC):
     def usable(self, sample: Sample) -> tuple[Sample, list[str]]:
         """The sample as the correction will see it, and what had to be changed."""
         return sample, []
+
+    def with_staying(self, staying: Staying) -> Self:
+        own: Any = self
+        return replace(own, staying=staying)
 
     def problem(self, sample: Sample, target: Target) -> "Problem":
         bound = bind(target, self.usable(sample)[0])

@@ -57,6 +57,16 @@ def require_levels(sample: Sample, waves: tuple[int, ...]) -> None:
         raise cause.error()
 
 
+def logit_ruled_out(where: str, wave: int, stayers: float, population: float) -> SupportError:
+    return SupportError(
+        f"The margins rule out the logit link: stayers with {where} are {stayers:.2%} of the "
+        f"population, but only {population:.2%} of {source_label(newcomers(wave))} has that, which "
+        "leaves the dropouts less than nothing. In a small cell that is often noise: merge levels, "
+        "or use link='exp', or model.sample with density=Categorical(), which keeps the draws that "
+        "are possible."
+    )
+
+
 def margin_label(wave: int, step: int) -> str:
     """What a step rakes a wave's answers to, as a message names it."""
     if wave < step > 2:

@@ -1,13 +1,14 @@
 """Where a distribution of all waves lives: on a grid's nodes, or on respondents."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from pymc_raking._types import Array, Points
 from pymc_raking.data.sample import Column, Sample
+from pymc_raking.data.sources import stayers_to
 
 
 @dataclass(frozen=True)
@@ -34,15 +35,22 @@ class Cells:
         return pd.DataFrame(decoded)
 
 
-def respondents(sample: Sample) -> Cells:
-    """The stayers themselves as cells, along the first axis."""
-    rows = sample.stayers
+def exact_respondents(sample: Sample, source: str) -> Cells:
+    """One sample's respondents as cells, along the first axis."""
+    rows = sample.sources[source]
     values = {name: vector[:, None, None] for name, vector in rows.values.items()}
+    columns = {name: column for name, column in sample.columns.items() if name in values}
+    return Cells(columns, values, {}, (len(rows.index), 1, 1), empirical=True)
+
+
+def respondents(sample: Sample) -> Cells:
+    """The last stayers as cells, with a spacing to smooth over."""
+    cells = exact_respondents(sample, stayers_to(sample.waves[-1]))
     # What a smoothed quantile needs: about the spacing of a grid as informative as the sample.
-    share = 1.5 * len(rows.index) ** -0.2
+    share = 1.5 * cells.shape[0] ** -0.2
     shifted = {
         name: x + share * (np.subtract(*np.percentile(x, [75, 25])) / 1.35 or x.std())
-        for name, x in values.items()
+        for name, x in cells.values.items()
         if not sample.columns[name].discrete
     }
-    return Cells(sample.columns, values, shifted, (len(rows.index), 1, 1), empirical=True)
+    return replace(cells, shifted=shifted)

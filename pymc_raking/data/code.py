@@ -30,12 +30,14 @@ def unknown_name(name: str, columns: Mapping[str, Column]) -> DataError:
 
 
 def last_wave_named(texts: Iterable[object], columns: Mapping[str, Column]) -> int:
-    """The latest wave of any column that some expressions or formulas mention."""
+    """The latest wave that some expressions or formulas name, even if `columns` lack it."""
     text = " ".join(map(str, texts))
     named = [
-        x.wave
+        int(wave)
         for x in columns.values()
-        if re.search(rf"(?<![\w.]){re.escape(x.variable)}`?_{x.wave}(?!\w)", text)
+        if x.wave == 1
+        for wave in re.findall(rf"(?<![\w.]){re.escape(x.variable)}`?_(\d+)(?!\w)", text)
+        if f"{x.variable}_{wave}" not in columns or columns[f"{x.variable}_{wave}"].wave
     ]
     return max(named, default=0)
 

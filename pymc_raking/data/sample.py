@@ -11,7 +11,15 @@ import pandas as pd
 from pymc_raking._types import Array, Tensor
 from pymc_raking.data.design import Design
 from pymc_raking.data.item_weights import ItemNonresponse, ItemWeights, main_effects
-from pymc_raking.data.sources import all_sources, drawn_from, source_label, stayers_to, waves_of
+from pymc_raking.data.sources import (
+    all_sources,
+    behind,
+    drawn_from,
+    retention,
+    source_label,
+    stayers_to,
+    waves_of,
+)
 from pymc_raking.errors import warn
 
 INVARIANT = 0
@@ -88,6 +96,11 @@ class Rows:
     scale: float
 
     @property
+    def total(self) -> float:
+        """Of the weights, on the scale of the sample's own."""
+        return float(self.count.sum() / self.scale)
+
+    @property
     def effective_size(self) -> float:
         """Kish's effective number of units."""
         return float(self.weight.sum() ** 2 / self.squared_weight.sum())
@@ -146,7 +159,7 @@ class Sample:
         found: dict[str, ItemWeights] = {}
         for source in all_sources(self.waves[-1]) if self.items else ():
             assert self.items is not None
-            asked, complete = (self._index(source, x) for x in (self.items.last_asked, self.last))
+            asked, complete = (self._index(source, x) for x in (self.last_asked, self.last))
             if len(complete):
                 terms: dict[str, Array] = {}
                 for name in self.items.predictors.get(source, ()):
@@ -172,7 +185,26 @@ class Sample:
                 scale = count.sum() / weight.sum()
                 squared = self.squared_weight[index] * (scale * weight / self.weight[index]) ** 2
                 found[source] = Rows(index, values, weight * scale, squared, count, scale)
+        for wave in (wave for wave in self.waves[1:] if stayers_to(wave - 1) in found):
+            due = found[stayers_to(wave - 1)]
+            stays = {self.staying_column(wave).name: 1 * (self.last_asked[due.index] >= wave)}
+            found[retention(wave)] = replace(due, values={**due.values, **stays})
         return found
+
+    @property
+    def last_asked(self) -> Array:
+        """As `last`, but with an interview that is weighted for, having a skipped question."""
+        return self.items.last_asked if self.items else self.last
+
+    def staying_column(self, wave: int) -> Column:
+        """Whether a unit stays for a wave, under a name that no variable has."""
+        variable = "stays"
+        while f"{variable}_{wave}" in self.columns:
+            variable += "_"
+        return Column(variable, wave, (0, 1))
+
+    def anyone_drops_out(self, wave: int) -> bool:
+        return not self.sources[retention(wave)].values[self.staying_column(wave).name].all()
 
     @property
     def stayers(self) -> Rows:
@@ -181,13 +213,14 @@ class Sample:
 
     def redrawn(self, multipliers: Tensor) -> dict[str, Tensor]:
         """Each source's weights under multipliers on the rows: a batch of them, or a graph."""
+        sources = {name: rows for name, rows in self.sources.items() if behind(name) == name}
         if not self.items:
-            return {name: multipliers[..., x.index] * x.weight for name, x in self.sources.items()}
+            return {name: multipliers[..., x.index] * x.weight for name, x in sources.items()}
         weights = {"": multipliers * self.weight}
         for source, own in self._item_weights.items():
             redraw = own.redraw if isinstance(multipliers, np.ndarray) else own.symbolic
             weights[source] = redraw(weights[drawn_from(source)])
-        return {name: weights[name][..., x.index] * x.scale for name, x in self.sources.items()}
+        return {name: weights[name][..., x.index] * x.scale for name, x in sources.items()}
 
     def add_influence(self, influence: Array, source: str, of_weights: Array) -> None:
         """Add to each row's influence, given that of a unit of `Rows.weight` in one source."""
@@ -197,7 +230,7 @@ class Sample:
             return
         of_logs = np.zeros(influence.shape)
         of_logs[rows.index] = of_weights * rows.weight[:, None]
-        influence += self._item_weights[source].pull(of_logs) / self.weight[:, None]
+        influence += self._item_weights[behind(source)].pull(of_logs) / self.weight[:, None]
 
     def covariance(self, scores: Array) -> Array:
         """Design-based variance of the weighted total of per-row scores."""

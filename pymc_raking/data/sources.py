@@ -15,6 +15,16 @@ def stayers_to(wave: int) -> str:
     return {1: newcomers(1), 2: "stayers"}.get(wave, f"stayers{wave}")
 
 
+def retention(wave: int) -> str:
+    """Those who were due in a wave, with whether they stayed for it; for the logit link."""
+    return f"due{wave}"
+
+
+def behind(source: str) -> str:
+    """The sample whose rows and weights a source has."""
+    return stayers_to(int(source.removeprefix("due")) - 1) if source.startswith("due") else source
+
+
 def all_sources(last: int) -> list[str]:
     return [*map(newcomers, range(1, last + 1)), *map(stayers_to, range(2, last + 1))]
 
@@ -34,6 +44,7 @@ def drawn_from(source: str) -> str:
 
 def source_label(source: str) -> str:
     """As a message names it."""
+    source = behind(source)
     first, last = waves_of(source)[0], waves_of(source)[-1]
     if first < last:
         return "the stayers" if last == 2 else f"the stayers to wave {last}"

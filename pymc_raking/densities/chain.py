@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from pymc_raking.data.sample import INVARIANT, Column, Sample
-from pymc_raking.data.sources import waves_of
+from pymc_raking.data.sources import retention, waves_of
 from pymc_raking.densities.factor import Factor
 from pymc_raking.densities.linear import Linear
 from pymc_raking.densities.logit import Logit
@@ -67,6 +67,24 @@ class Recipe:
         if not discrete:
             return rest
         return [Table(source, discrete, [], sample.sources[source], self.priors), *rest]
+
+    def retention(self, sample: Sample, wave: int, saturated: bool) -> Factor:
+        """Staying for a wave given the history: a free table, or a logit with squares."""
+        source, column = retention(wave), sample.staying_column(wave)
+        rows, history = sample.sources[source], sample.in_waves(*range(wave))
+        if saturated:
+            return Table(source, [column], history, rows, self.priors)
+        # Averaged over this wave's answer, a logit in both waves is no longer linear in the first.
+        curved = {x.name: x for x in history if x.wave and not x.discrete}
+        scales = [
+            f"np.log(`{name}`)" if x.variable in self.log else f"`{name}`"
+            for name, x in curved.items()
+        ]
+        squares = [f"I(scale({scale})**2)" for scale in scales]
+        regressors = Regressors(
+            history, rows, logged=self.log, formula=" + ".join(squares) or None, scope=curved
+        )
+        return Logit(source, column, regressors, rows, self.priors)
 
     def regressions(
         self, sample: Sample, source: str, columns: Sequence[Column], given: Sequence[Column]

@@ -60,6 +60,10 @@ class Estimand(Configured, ABC):
         """The latest wave that it uses, or `None` if it takes as many as there are."""
         return None
 
+    def _bounded(self) -> tuple[Sequence[str], Sequence[str]] | None:
+        """If it has bounds: the expressions that it averages, and those that it groups by."""
+        return None
+
     @abstractmethod
     def _bind(self, sample: Sample) -> BoundTarget: ...
 
@@ -67,7 +71,7 @@ class Estimand(Configured, ABC):
 Target = Estimand | Sequence[Estimand]
 
 
-def _estimands(target: Target) -> list[Estimand]:
+def as_estimands(target: Target) -> list[Estimand]:
     estimands = list(target) if isinstance(target, list | tuple) else [target]
     if not estimands or not all(isinstance(estimand, Estimand) for estimand in estimands):
         raise DataError(
@@ -77,12 +81,12 @@ def _estimands(target: Target) -> list[Estimand]:
 
 
 def last_waves(target: Target, columns: Mapping[str, Column]) -> set[int | None]:
-    return {estimand._last_wave(columns) for estimand in _estimands(target)}
+    return {estimand._last_wave(columns) for estimand in as_estimands(target)}
 
 
 def bind(target: Target, sample: Sample) -> BoundTarget:
     """One estimand, or several in order. A name that two share gets its estimand's number."""
-    parts = [estimand._bind(sample) for estimand in _estimands(target)]
+    parts = [estimand._bind(sample) for estimand in as_estimands(target)]
     uses = Counter(name for part in parts for name in part.names)
     names = [
         x if uses[x] == 1 else f"{x} #{k}" for k, part in enumerate(parts, 1) for x in part.names

@@ -41,6 +41,9 @@ class Mean(Estimand):
     def _last_wave(self, columns: Mapping[str, Column]) -> int:
         return last_wave_named([self._expr, *self._by], columns)
 
+    def _bounded(self) -> tuple[Sequence[str], Sequence[str]]:
+        return [self._expr], self._by
+
     def _bind(self, sample: Sample) -> BoundTarget:
         value = Expression(self._expr, sample.columns)
         groups = _Groups(self._by, sample)
@@ -110,6 +113,9 @@ class Covariance(Estimand):
     def _last_wave(self, columns: Mapping[str, Column]) -> int:
         return last_wave_named(self._texts, columns)
 
+    def _bounded(self) -> tuple[Sequence[str], Sequence[str]]:
+        return self._texts, []
+
     def _bind(self, sample: Sample) -> BoundTarget:
         expressions = [Expression(text, sample.columns) for text in self._texts]
         centres = [expression(respondents(sample)).mean() for expression in expressions]
@@ -155,6 +161,9 @@ class Transition(Estimand):
                 f"positions and not labels, as in waves=(1, {count})."
             )
         return max(self._waves)
+
+    def _bounded(self) -> tuple[Sequence[str], Sequence[str]]:
+        return [f"{self._var}_{wave}" for wave in self._waves], []
 
     def _bind(self, sample: Sample) -> BoundTarget:
         known = [column.variable for column in sample.in_waves(1) if column.discrete]

@@ -78,6 +78,10 @@ class Expression:
         self._tree = self._code.tree
         self._code.check_logic_and_order()
 
+    @property
+    def used(self) -> list[Column]:
+        return list(dict.fromkeys(filter(None, map(self._code.column, ast.walk(self._tree)))))
+
     def __call__(self, cells: Cells) -> Array:
         values = self._on(self._tree, cells, cells.values)
         if not np.isfinite(values).all():

@@ -11,12 +11,19 @@ from pymc_raking.grid.nodes import Nodes
 
 
 class GridMass:
-    """Log density times integration weight, over the groups whose columns the factors model."""
+    """Log density times integration weight, over the groups whose columns the factors model.
 
-    def __init__(self, factors: Sequence[Factor], nodes: Nodes) -> None:
-        self._nodes = nodes
-        self._prepared = {factor: factor.prepare(nodes.points) for factor in factors}
-        self.groups = {column.wave for factor in factors for column in factor.responses}
+    A response that is not on the grid has its level in `fixed`.
+    """
+
+    def __init__(
+        self, factors: Sequence[Factor], nodes: Nodes, fixed: Mapping[str, int] | None = None
+    ) -> None:
+        self._nodes, ones = nodes, np.ones((1,) * sum(map(len, nodes.axes)), int)
+        points = {**nodes.points, **{name: level * ones for name, level in (fixed or {}).items()}}
+        self._prepared = {factor: factor.prepare(points) for factor in factors}
+        responses = [column for factor in factors for column in factor.responses]
+        self.groups = {column.wave for column in responses if column.name in nodes.points}
         self._log_weights = [nodes.log_weights[group][None] for group in sorted(self.groups)]
         self._unit = np.zeros((1,) * (1 + sum(map(len, nodes.axes))))
 

@@ -30,7 +30,12 @@ class Refit:
         try:
             # Bound to the full sample, the parameters mean the same in every replicate.
             target = bind(self.target, self.specification.usable(self.units)[0])
-            correction = self.specification.correct(self.units.resample(rng).collapse()[0], target)
+            sample, staying = self.units.resample(rng).collapse()[0], self.specification.staying
+            if staying.has_prior:
+                staying = staying.at(
+                    dict(zip(staying.interactions, staying.draw(1, rng)[0], strict=True))
+                )
+            correction = self.specification.with_staying(staying).correct(sample, target)
             return point_estimate(Problem(correction, target), self.level)
         except RakingError as error:
             return f"{type(error).__name__}: {error}"

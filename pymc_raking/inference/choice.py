@@ -14,6 +14,7 @@ from pymc_raking.checks.verdicts import ANSWER, Check, failure, note
 from pymc_raking.correction.interface import Correction, Problem, Specification
 from pymc_raking.correction.on_grid.correction import GridSpecification
 from pymc_raking.correction.on_respondents.correction import RespondentSpecification
+from pymc_raking.correction.staying import Staying
 from pymc_raking.data.sample import Sample
 from pymc_raking.densities.empirical import Empirical
 from pymc_raking.errors import ConvergenceError, DataError, RakingError, SupportError
@@ -91,10 +92,12 @@ class Chooser:
     def empirical(self) -> Specification:
         if isinstance(self.specification, RespondentSpecification):
             return self.specification
-        return RespondentSpecification(Empirical(), self.specification.assumption)
+        own = self.specification
+        return RespondentSpecification(Empirical(), own.assumption, own.staying)
 
     def under(self, assumption: str) -> "Chooser":
-        specification: Any = self.specification
+        """Another assumption, in its plain form."""
+        specification: Any = self.specification.with_staying(Staying())
         return replace(self, specification=replace(specification, assumption=assumption))
 
     def choose(self, request: Request) -> Choice:

@@ -63,8 +63,7 @@ def _table(sample: Sample, adjust: str | None) -> pd.DataFrame:
         index = sample.sources[source].index if source in sample.sources else np.empty(0, int)
         if last is None:
             return _Group(source, np.arange(len(index)))
-        asked = sample.items.last_asked if sample.items else sample.last
-        return _Group(source, np.flatnonzero(asked[index] == last))
+        return _Group(source, np.flatnonzero(sample.last_asked[index] == last))
 
     blocks = {}
     for wave in sample.waves[1:]:

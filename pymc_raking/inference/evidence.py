@@ -36,7 +36,10 @@ class LiveEvidence:
         self._refined, self._names = choice.estimate, choice.problem.target.names
         self._answer_checks, self._reference = choice.checks, choice.reference
         self._agrees, self._uses_weights = choice.agrees, uses_weights
-        self.weights = self._correction.weights(self._refined.adequate)
+
+    @cached_property
+    def weights(self) -> StayerWeights:
+        return self._correction.weights(self._refined.adequate)
 
     def table(self, name: str) -> pd.DataFrame:
         return getattr(self, name)
@@ -119,7 +122,8 @@ class LiveEvidence:
         stayer = units.stayers.index
         own = np.searchsorted(self.weights.stayers.index, respondents.row_of_unit[stayer])
         design, ratio = units.stayers.weight, self.weights.ratio[own]
-        potentials = zip(units.waves, self.weights.potentials[:, own], strict=True)
+        plain = self._correction.specification.staying.is_plain
+        potentials = zip(units.waves, self.weights.potentials[:, own], strict=True) if plain else ()
         with np.errstate(divide="ignore"):
             probability = stayers.stay_rate(units) / ratio
         columns = {

@@ -2,11 +2,16 @@
 
 from typing import Any
 
+import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 
+from pymc_raking._internals import resized
+from pymc_raking._types import Tensor
 from pymc_raking.checks.totals import total_checks
 from pymc_raking.checks.verdicts import as_table, warn_of_failures
 from pymc_raking.correction.interface import Problem, take_draws
+from pymc_raking.correction.staying import DELTA, Staying
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import warn
 from pymc_raking.inference.choice import Choice
@@ -37,8 +42,24 @@ def joint_model(choice: Choice, units: Sample) -> Any:
     model, parameters = posterior.declare(units)
     with model:
         model.add_coord("parameter", target.names)
-        symbolic = conditions.symbolic(raker.symbolic(parameters), start.masses[0], theta)
+        masses = raker.symbolic(parameters, _declare_deltas(correction.specification.staying))
+        symbolic = conditions.symbolic(masses, start.masses[0], theta)
         pm.Deterministic("theta", symbolic.reshape(theta.shape), dims="parameter")
         if (mass_error := raker.symbolic_mass_error(parameters)) is not None:
             pm.Deterministic("mass_off_grid", mass_error)
+        if correction.specification.staying.link == "logit":
+            pm.Potential("possible", pm.math.switch(pt.isnan(masses.sum()), -np.inf, 0))
     return model
+
+
+def _declare_deltas(staying: Staying) -> Tensor:
+    """In the current model, if any of them has a prior."""
+    if not staying.has_prior:
+        return None
+    model = pm.modelcontext(None)
+    model.add_coord("interaction", list(staying.interactions))
+    deltas = [
+        x.value if x.prior is None else model.register_rv(resized(x.prior, ()), f"{DELTA}_{k}")
+        for k, x in enumerate(staying.interactions.values())
+    ]
+    return pm.Deterministic(DELTA, pt.stack(deltas), dims="interaction")

@@ -4,8 +4,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from inspect import signature
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from pymc_raking._compat import inference_data
-from pymc_raking._draws import SAMPLE_DIMS
+from pymc_raking._draws import SAMPLE_DIMS, Variable
 from pymc_raking._types import Array
 from pymc_raking.checks.cells import grid_checks
 from pymc_raking.checks.density_fit import density_checks, density_fit
@@ -16,7 +18,8 @@ from pymc_raking.checks.spread import standard_error_checks
 from pymc_raking.checks.stayers import concentration_checks
 from pymc_raking.checks.totals import total_checks
 from pymc_raking.checks.verdicts import Check, as_table, failure, note, warn_of_failures, worst_of
-from pymc_raking.correction.interface import Drawn, Problem, SamplerOptions
+from pymc_raking.correction.interface import Drawn, Problem, SamplerOptions, count_draws
+from pymc_raking.correction.staying import DELTA
 from pymc_raking.correction.support import unseen_levels
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, listing, warn
@@ -66,12 +69,16 @@ def packed(
         groups = interleaved([outcome.groups for outcome in outcomes], draws)
     by_copy = [x.groups["posterior"]["theta"].stack(all=SAMPLE_DIMS).values.T for x in outcomes]
     of_draws = [
-        *draw_checks(groups, chains_matter=check and attrs["sampler"] != "exact"),
+        *draw_checks(
+            groups, chains_matter=check and attrs["sampler"] != "exact", link=attrs["link"]
+        ),
         *(pooling_checks(by_copy) if check else ()),
     ]
     checks = worst_of([as_table([*outcome.checks, *of_draws]) for outcome in outcomes])
     attrs["grid_error"] = max(outcome.attrs["grid_error"] for outcome in outcomes)
     attrs["failed_draws"] = int(groups["sample_stats"]["failed"].sum())
+    if attrs["link"] == "logit":
+        attrs["ruled_out"] = float(groups["sample_stats"]["failed"].mean())
     attrs["notes"] = " ".join(filter(None, checks.loc[checks["ok"].astype(bool), "advice"]))
     groups["posterior"].attrs = attrs
     warn_of_failures(checks)
@@ -128,10 +135,16 @@ class PosteriorRun:
             draws, adjustment = self._posterior.adjusted(draws), _ADJUSTED
             if "posterior" in given:
                 given = self._posterior.brought_along(draws, given, self._units)
-        refined = choose_cells(Problem(correction, target), draws)
+        gamma, staying = self._posterior.variables(draws, given), correction.specification.staying
+        pushed = dict(draws)
+        if staying.has_prior:
+            pushed[DELTA] = self._deltas(count_draws(draws), drawn.groups, options)
+            gamma[DELTA] = Variable({"interaction": list(staying.interactions)}, pushed[DELTA])
+        refined = choose_cells(Problem(correction, target), pushed)
         raker = correction.raker(refined.adequate)
-        theta = push_draws(raker, target, draws, self._progressbar)
-        gamma = self._posterior.variables(draws, given)
+        theta = push_draws(raker, target, pushed, self._progressbar)
+        if not staying.has_prior and "posterior" in given:  # another model's, which did not count
+            given = {**given, "posterior": given["posterior"].drop_vars(DELTA, errors="ignore")}
         groups = posterior_groups(theta, target.names, gamma, chains, given)
         groups |= {name: group for name, group in given.items() if name not in groups}
         if options is not None and (options.log_likelihood or options.predictive):
@@ -149,6 +162,21 @@ class PosteriorRun:
             advice = f"What could not follow the design adjustment is in {listing(stale)}."
             checks.append(note("unadjusted variables", advice))
         return Outcome(groups, attrs, checks)
+
+    def _deltas(
+        self, count: int, groups: Mapping[str, Any], options: SamplerOptions | None
+    ) -> Array:
+        """New draws of the prior, unless pushed draws came with their own for this model."""
+        staying = self._posterior.correction.specification.staying
+        posterior: Any = groups.get("posterior")
+        if options is None and DELTA in posterior and "interaction" in posterior[DELTA].coords:
+            own = posterior[DELTA].transpose(*SAMPLE_DIMS, "interaction")
+            same_prior = (
+                posterior.attrs.get("interaction", staying.describe()) == staying.describe()
+            )
+            if same_prior and list(own["interaction"].values) == list(staying.interactions):
+                return own.values.reshape(count, -1)
+        return staying.draw(count, options.rng if options else np.random.default_rng(0))
 
     def _model_checks(self, theta: Array) -> Iterator[Check]:
         correction, choice = self._posterior.correction, self._choice

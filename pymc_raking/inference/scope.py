@@ -1,6 +1,7 @@
 """A model's data and density for the waves that a target needs."""
 
 from collections.abc import Callable, Iterator, Mapping
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +10,7 @@ from pymc_raking.correction.assumptions import raked_waves, step_assumption, use
 from pymc_raking.correction.interface import Specification
 from pymc_raking.correction.on_grid.correction import GridSpecification
 from pymc_raking.correction.on_respondents.correction import RespondentSpecification
+from pymc_raking.correction.staying import Staying
 from pymc_raking.data.panel import Panel
 from pymc_raking.data.reports import data_notes
 from pymc_raking.data.sample import Sample
@@ -27,11 +29,19 @@ class Scope:
     """The waves up to `horizon`. It has a copy of the data, and a chooser, for each imputation."""
 
     def __init__(
-        self, panel: Panel, horizon: int, density: Density, assumption: str, grid: Grid | None
+        self,
+        panel: Panel,
+        horizon: int,
+        density: Density,
+        assumption: str,
+        grid: Grid | None,
+        staying: Staying,
     ) -> None:
         self.panel, self.horizon, self.copies = panel, horizon, panel._up_to(horizon)
         self.sample, self.default = self.copies[0].sample, not density and grid is None
-        self.specification = _specification(self.sample, density, assumption, grid)
+        self.specification = _specification(self.sample, density, assumption, grid).with_staying(
+            staying
+        )
         self.choosers = [Chooser(x.sample, self.specification, self.default) for x in self.copies]
         self._raked = raked_waves(assumption, self.sample)
         self.sources = used_sources(self._raked, self.sample)
@@ -72,6 +82,16 @@ class Scope:
             )
         return choices
 
+    def with_staying(self, staying: Staying, specification: Specification | None = None) -> "Scope":
+        """The same data under another form of staying. A given density never gives way."""
+        other = copy(self)
+        other.default = self.default and specification is None
+        other.specification = (specification or self.specification).with_staying(staying)
+        other.choosers = [
+            Chooser(x.sample, other.specification, other.default) for x in self.copies
+        ]
+        return other
+
     def only_copy(self, what: str) -> Chooser:
         if len(self.copies) > 1:
             raise DataError(
@@ -82,27 +102,39 @@ class Scope:
 
     def attrs(self, method: str, target: Target, choice: Choice) -> dict[str, Any]:
         specification, sample = choice.problem.correction.specification, self.sample
+        staying = specification.staying
         shown = [x for x in all_sources(self.horizon) if x in sample.sources or self.horizon == 2]
         families = {source: specification.describe(source) for source in shown}
         densities = ", ".join(f"{source}: {family}" for source, family in families.items())
         return {
             "method": method,
             "assumption": specification.assumption,
+            "link": staying.link,
+            "interaction": staying.describe(),
             "target": repr(target),
             "density": families["stayers"] if len(set(families.values())) == 1 else densities,
             "densities": densities,
             "density_choice": choice.reason,
+            "steps": ", ".join(step_assumption(self._raked, wave) for wave in sample.waves[1:]),
+            **self.data_attrs(*self.assumption_notes()),
+        }
+
+    def data_attrs(self, *notes: str) -> dict[str, Any]:
+        return {
             **self.panel._counts(self.horizon),
             "waves": self.horizon,
-            "steps": ", ".join(step_assumption(self._raked, wave) for wave in sample.waves[1:]),
             "imputations": len(self.copies),
-            "data_notes": " ".join([*self.step_notes(), *data_notes(self.panel._units, sample)]),
-            "degrees_of_freedom": sample.design.degrees_of_freedom,
+            "data_notes": " ".join([*notes, *data_notes(self.panel._units, self.sample)]),
+            "degrees_of_freedom": self.sample.design.degrees_of_freedom,
             "pymc_raking_version": __version__,
         }
 
-    def step_notes(self) -> Iterator[str]:
-        labels, steps = self.sample.wave_labels, []
+    def assumption_notes(self) -> Iterator[str]:
+        labels, steps, staying = self.sample.wave_labels, [], self.specification.staying
+        if staying.link != "exp":
+            yield f"Link: {staying.link}."
+        if staying.interactions:
+            yield f"Interaction, with its delta: {staying.describe()}."
         if len(labels) == 2:
             return
         for wave in self.sample.waves[1:]:

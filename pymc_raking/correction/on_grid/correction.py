@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import prod
 
 import numpy as np
@@ -11,15 +11,20 @@ import pandas as pd
 
 from pymc_raking._types import Array
 from pymc_raking.correction.assumptions import raked_waves, step_waves, used_sources
-from pymc_raking.correction.interface import Correction, Specification
+from pymc_raking.correction.interface import Correction, Specification, StayerWeights
+from pymc_raking.correction.on_grid.cell_weights import CellWeights
 from pymc_raking.correction.on_grid.densities import Densities, require_estimates
+from pymc_raking.correction.on_grid.logit import raker_of
 from pymc_raking.correction.on_grid.posterior import FactorPosterior
 from pymc_raking.correction.on_grid.resampling import resample
 from pymc_raking.correction.on_grid.tables import GridRaker
 from pymc_raking.correction.on_grid.weights import GridWeights
+from pymc_raking.correction.on_respondents.correction import RespondentSpecification
+from pymc_raking.correction.staying import Staying
 from pymc_raking.correction.support import require_levels
 from pymc_raking.data.sample import INVARIANT, Rows, Sample
 from pymc_raking.data.sources import newcomers, stayers_to
+from pymc_raking.densities.empirical import Empirical
 from pymc_raking.densities.families import Categorical, Family
 from pymc_raking.densities.table import Table
 from pymc_raking.errors import RakingError
@@ -46,6 +51,7 @@ class GridSpecification(Specification):
     grid: Grid
     #: Whether the respondents' own rows are the nodes of the invariant variables.
     on_rows: bool
+    staying: Staying = field(default_factory=Staying)
 
     @classmethod
     def for_sample(
@@ -89,7 +95,7 @@ class GridCorrection(Correction):
         specification.require_room(sample)
         families, self.on_respondents = specification.families, specification.on_rows
         self.densities = Densities.fit(
-            sample, self.waves, self.sources, families, specification.on_rows
+            sample, self.waves, self.sources, families, specification.on_rows, specification.staying
         )
         self.placement = self.placement_of(specification.grid)
 
@@ -121,10 +127,19 @@ class GridCorrection(Correction):
         return [level, *(x for x in finer if self.placement.size(x) <= _CHEAP_IN_A_GRAPH)][-1]
 
     def raker(self, level: Level) -> GridRaker:
-        return GridRaker(self.densities, self.placement.nodes(level))
+        return raker_of(self.densities, self.placement.nodes(level))
 
-    def weights(self, level: Level) -> GridWeights:
-        return GridWeights(self, self.densities, self.placement, level)
+    def weights(self, level: Level) -> StayerWeights:
+        """Another link or an interaction gives a family's factor no closed form at a stayer."""
+        specification = self.specification
+        if specification.staying.is_plain:
+            return GridWeights(self, self.densities, self.placement, level)
+        if self.shapeless and not self.on_respondents:
+            return CellWeights(self, self.raker(level))
+        empirical = RespondentSpecification(
+            Empirical(), specification.assumption, specification.staying
+        )
+        return empirical.correct(self.sample).weights(level)
 
     def posterior(self, influence: Array | None = None) -> FactorPosterior:
         relaxed = copy(self)

@@ -1,7 +1,7 @@
 """The fitted densities, and the part that each plays in the raking."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,11 +9,13 @@ import numpy as np
 
 from pymc_raking._types import Array
 from pymc_raking.correction.assumptions import step_waves
+from pymc_raking.correction.staying import Staying
 from pymc_raking.data.sample import INVARIANT, Sample
 from pymc_raking.data.sources import newcomers, stayers_to
 from pymc_raking.densities.factor import Factor
 from pymc_raking.densities.families import Family
 from pymc_raking.densities.patterns import Patterns
+from pymc_raking.densities.table import Table
 from pymc_raking.grid.nodes import EARLIER, LATER
 
 
@@ -28,6 +30,8 @@ class Stage(NamedTuple):
     seed: list[Factor]
     #: Whether the rows are raked: to wave 1, or to the result of the step before.
     to_history: bool
+    #: Under the logit link, the probability of staying given the history.
+    retention: list[Factor]
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,9 @@ class Densities:
     waves: tuple[int, ...]
     #: The first source gives the distribution of the invariant variables.
     by_source: Mapping[str, list[Factor]]
+    staying: Staying
+    #: By wave, under the logit link.
+    retention: Mapping[int, Factor]
 
     @classmethod
     def fit(
@@ -48,6 +55,7 @@ class Densities:
         sources: Sequence[str],
         families: Mapping[str, Family],
         on_rows: bool,
+        staying: Staying,
     ) -> "Densities":
         by_source = {}
         for source in sources:
@@ -59,7 +67,11 @@ class Densities:
                 columns, rows = sample.in_waves(INVARIANT), sample.sources[source]
                 factors = [Patterns(source, columns, rows, recipe.priors), *factors]
             by_source[source] = factors
-        densities = cls(sample, waves, by_source)
+        retention = {}
+        for wave in sample.waves[1:] if staying.link == "logit" else ():
+            free = all(isinstance(x, Table) for x in by_source[stayers_to(wave)]) and not on_rows
+            retention[wave] = families[stayers_to(wave)]._recipe.retention(sample, wave, free)
+        densities = cls(sample, waves, by_source, staying, retention)
         names = [name for factor in densities.all_factors for name in factor.dims]
         unused = [source for source in families if source not in sources]
         later = range(sample.waves[-1] + 1, len(sample.wave_labels) + 1)
@@ -72,7 +84,8 @@ class Densities:
             source: [factor.for_posterior() for factor in factors]
             for source, factors in self.by_source.items()
         }
-        return Densities(self.sample, self.waves, relaxed)
+        retention = {wave: factor.for_posterior() for wave, factor in self.retention.items()}
+        return replace(self, by_source=relaxed, retention=retention)
 
     def invariant(self, source: str) -> list[Factor]:
         return [x for x in self.by_source[source] if x.responses[0].wave == INVARIANT]
@@ -99,9 +112,9 @@ class Densities:
         joint, to_history = self.varying(stayers_to(wave)), 1 in self.waves
         latest = [x for x in joint if any(column.wave == wave for column in x.responses)]
         given_history = all(column.wave == wave for x in latest for column in x.responses)
-        return Stage(
-            wave, margins, joint, latest if to_history and given_history else joint, to_history
-        )
+        seed = latest if to_history and given_history else joint
+        retention = [self.retention[wave]] if self.retention else []
+        return Stage(wave, margins, joint, seed, to_history, retention)
 
     @property
     def seed(self) -> list[Factor]:
@@ -111,11 +124,13 @@ class Densities:
     def factors(self) -> list[Factor]:
         """The factors that theta depends on."""
         margins = [margin for stage in self.stages for margin in stage.margins.values()]
-        return [*self.population, *(factor for margin in margins for factor in margin), *self.seed]
+        of_margins = [factor for margin in margins for factor in margin]
+        return [*self.population, *of_margins, *self.seed, *self.retention.values()]
 
     @property
     def all_factors(self) -> list[Factor]:
-        return [factor for density in self.by_source.values() for factor in density]
+        densities = [*self.by_source.values(), list(self.retention.values())]
+        return [factor for density in densities for factor in density]
 
     @property
     def other_factors(self) -> list[Factor]:

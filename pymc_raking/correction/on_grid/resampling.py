@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_raking.correction.on_grid.densities import Densities
-from pymc_raking.correction.on_grid.tables import GridRaker
+from pymc_raking.correction.on_grid.logit import raker_of
 from pymc_raking.grid.placement import Level, Placement
 
 _MOST_GRIDS = 100
@@ -22,7 +22,7 @@ def resample(
     parts = []
     for grid, people in enumerate(np.diff(np.arange(grids + 1) * size // grids)):
         shift = {name: offset[grid] for name, offset in offsets.items()}
-        raker = GridRaker(densities, placement.nodes(level, offsets=shift))
+        raker = raker_of(densities, placement.nodes(level, offsets=shift))
         raked = raker.rake()
         raked.require_solution()
         mass = raked.masses.ravel() / raked.masses.sum()

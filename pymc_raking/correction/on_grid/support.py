@@ -29,12 +29,12 @@ def explain_failure(
         source = margin_label(waves[side][-1], last)
         blank = (margin.sum(axis=(1, 2), keepdims=True) == 0) & (population > 0)
         if blank.any():
-            where = _describe(cells, blank, INVARIANT)
+            where = describe(cells, blank, INVARIANT)
             return SupportError(f"Nobody in {source} has {where}. {_REMEDIES}")
         other_axis = SIDE_AXES[OTHER_SIDE[side]] - 1
         stranded = (margin > 0) & ~occupied.any(axis=other_axis, keepdims=True)
         if stranded.any():
-            where = _describe(cells, stranded, INVARIANT, *waves[side])
+            where = describe(cells, stranded, INVARIANT, *waves[side])
             return SupportError(f"No stayer has {where}, which occurs in {source}. {_REMEDIES}")
     if len(margins) == len(SIDE_AXES):
         for group in np.flatnonzero(population.ravel()).tolist():
@@ -43,20 +43,24 @@ def explain_failure(
     return SupportError(f"No table with the stayers' empty cells has both margins. {_REMEDIES}")
 
 
-def _describe(cells: Cells, where: Array, *groups: int) -> str:
-    """The discrete values at the first cell that `where` marks."""
-    index = tuple(np.argwhere(where)[0])
-    return ", ".join(
-        f"{name}={column.labels[np.broadcast_to(cells.values[name], cells.shape)[index]]!r}"
-        for name, column in cells.columns.items()
-        if column.discrete and column.wave in groups
-    )
+def describe(cells: Cells, where: Array, *groups: int, continuous: bool = False) -> str:
+    """The discrete values, or all, at the first cell that `where` marks."""
+    index, parts = tuple(np.argwhere(where)[0]), []
+    for name, column in cells.columns.items():
+        value = np.broadcast_to(cells.values[name], cells.shape)[index]
+        if column.wave in groups and (column.discrete or continuous):
+            parts.append(
+                f"{name}={column.labels[value]!r}"
+                if column.discrete
+                else f"{name} near {value:.3g}"
+            )
+    return ", ".join(parts)
 
 
 def _absorbing_in_group(
     cells: Cells, group: int, occupied: Array, margins: Mapping[int, Array], last: int
 ) -> SupportError | None:
-    label = _describe(cells, (np.arange(cells.shape[0]) == group)[:, None, None], INVARIANT)
+    label = describe(cells, (np.arange(cells.shape[0]) == group)[:, None, None], INVARIANT)
     for column in (x for x in cells.columns.values() if x.wave == last and x.discrete):
         members, shares = {}, {}
         for wave, margin in ((last - 1, margins[EARLIER]), (last, margins[LATER])):

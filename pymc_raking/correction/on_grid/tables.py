@@ -1,7 +1,7 @@
 """From gamma to the raked table on one grid, and derivatives back again."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from pymc_raking._types import Array, Tensor
 from pymc_raking.correction.interface import Draws, Influence, Quality, Raked, Raker
 from pymc_raking.correction.on_grid.densities import Densities, summed
 from pymc_raking.correction.on_grid.support import explain_failure
+from pymc_raking.correction.staying import DELTA
 from pymc_raking.densities.factor import Factor
 from pymc_raking.errors import ConvergenceError
 from pymc_raking.grid.masses import GridMass
@@ -45,15 +46,16 @@ class GridRaker(Raker):
         *before, self.stage = (x for x in densities.stages if x.wave < len(nodes.axes))
         self.earlier = None
         if before:
-            self.earlier = GridRaker(densities, nodes.without_last_wave(), weights=weights)
+            self.earlier = type(self)(densities, nodes.without_last_wave(), weights=weights)
         self.population = GridMass([] if weights else densities.population, nodes)
         self.margins = {side: GridMass(x, nodes) for side, x in self.stage.margins.items()}
         self.seed = GridMass(self.stage.joint if weights else self.stage.seed, nodes)
+        self._interactions = densities.staying.terms(self.cells, self.stage.wave)
         raked = {*self.margins, *[EARLIER] * self.stage.to_history}
         self.free_axes = tuple(axis for side, axis in SIDE_AXES.items() if side not in raked)
 
     def rake(self, draws: Draws | None = None) -> "Tables":
-        gammas = self.densities.estimates if draws is None else draws
+        gammas: Draws = self.densities.estimates if draws is None else draws
         log_density = self.seed(gammas)
         log_density = np.broadcast_to(log_density, (len(log_density), *self.nodes.shape))
         log_population = np.broadcast_to(self.population(gammas), (*log_density.shape[:2], 1, 1))
@@ -64,50 +66,67 @@ class GridRaker(Raker):
             log_margins = {EARLIER: _as_rows(earlier.log_conditional)} | log_margins
         elif earlier:  # nothing undoes the earlier steps' factors, so the rows keep them
             log_seed = log_seed + earlier.log_factors
+        if len(self._interactions):
+            deltas = gammas.get(DELTA, self.densities.staying.deltas[None])
+            log_seed = log_seed - np.tensordot(deltas, self._interactions, 1)
         empty = population < _EMPTY
         if empty.any():  # values of the invariants that nobody has: give the solver something easy
             log_seed = np.where(empty, 0.0, log_seed)
             log_margins = {side: np.where(empty, 0.0, x) for side, x in log_margins.items()}
         margins = {side: normalised(x, SIDE_AXES[side]) for side, x in log_margins.items()}
-        solver = None
-        if self.free_axes:
-            target = population * next(iter(margins.values()), 1)
-            masses = target * normalised(log_seed, self.free_axes)
-            masses[np.abs(masses.sum(axis=(1, 2, 3)) - 1) > 1e-9] = np.nan
-        else:
-            problem = (log_seed, *_targets(population, margins))
-            masses, *rest = run("value", SETTINGS, problem, strict=False)
-            solver = SolverOutput(*rest)
-        return Tables(
-            self, earlier, log_density, log_seed, log_margins, population, margins, masses, solver
-        )
+        inputs = earlier, log_density, log_seed, log_margins, population, margins
+        return self._finished(Tables(self, *inputs, np.empty(0), None), gammas)
 
-    def symbolic(self, parameters: Mapping[Factor, Tensor]) -> Tensor:
+    def _finished(self, tables: "Tables", gammas: Mapping[Factor, Array]) -> "Tables":
+        """The tables with their masses."""
+        masses, solver = solved(tables.log_seed, tables.population, tables.margins, self.free_axes)
+        return replace(tables, masses=masses, solver=solver)
+
+    def symbolic(self, parameters: Mapping[Factor, Tensor], deltas: Tensor = None) -> Tensor:
+        return self._symbolic_population(parameters) * self._conditional(parameters, deltas)
+
+    def _symbolic_population(self, parameters: Mapping[Factor, Tensor]) -> Tensor:
         import pytensor.tensor as pt
 
-        log_population = self.population.symbolic(parameters) + np.zeros(
-            (self.nodes.shape[0], 1, 1)
-        )
-        return pt.special.softmax(log_population, axis=0) * self._conditional(parameters)
+        logs = self.population.symbolic(parameters) + np.zeros((self.nodes.shape[0], 1, 1))
+        return pt.special.softmax(logs, axis=0)
 
-    def _conditional(self, parameters: Mapping[Factor, Tensor]) -> Tensor:
+    def _conditional(self, parameters: Mapping[Factor, Tensor], deltas: Tensor) -> Tensor:
         """The masses given the invariants, as a graph. It has no axis of draws."""
         import pytensor.tensor as pt
 
-        from pymc_raking.raking.op import rake
-
-        log_seed = self.seed.symbolic(parameters) + np.zeros(self.nodes.shape)
+        log_seed = log_density = self.seed.symbolic(parameters) + np.zeros(self.nodes.shape)
+        for k, term in enumerate(self._interactions):
+            log_seed = (
+                log_seed - (self.densities.staying.deltas if deltas is None else deltas)[k] * term
+            )
         margins = {
             side: pt.special.softmax(mass.symbolic(parameters), axis=SIDE_AXES[side] - 1)
             for side, mass in self.margins.items()
         }
         if self.earlier:
-            history, as_rows = self.earlier._conditional(parameters), (*self.nodes.shape[:2], 1)
+            history, as_rows = (
+                self.earlier._conditional(parameters, deltas),
+                (*self.nodes.shape[:2], 1),
+            )
             if self.stage.to_history:
                 margins[EARLIER] = history.reshape(as_rows)
             else:
                 log_factors = pt.log(history + _EMPTY) - self.earlier.seed.symbolic(parameters)
-                log_seed += log_factors.reshape(as_rows)
+                log_seed = log_seed + log_factors.reshape(as_rows)
+        return self._symbolic_finished(parameters, log_density, log_seed, margins)
+
+    def _symbolic_finished(
+        self,
+        parameters: Mapping[Factor, Tensor],
+        log_density: Tensor,
+        log_seed: Tensor,
+        margins: Mapping[int, Tensor],
+    ) -> Tensor:
+        import pytensor.tensor as pt
+
+        from pymc_raking.raking.op import rake
+
         if not self.free_axes:
             rows, columns = margins[EARLIER][:, :, 0], margins[LATER][:, 0, :]
             # With the batch's length known, the Op needs no broadcasting when it runs.
@@ -220,12 +239,26 @@ class Tables(Raked):
         raker, weighted = self.raker, cotangents * self.masses
         by_slice = weighted.sum(axis=BOTH_SIDES, keepdims=True)
         of_population = by_slice - self.population * by_slice.sum(axis=1, keepdims=True)
-        gradients = raker.population.pull(of_population)
-        if raker.free_axes:
-            totals = weighted.sum(axis=raker.free_axes, keepdims=True)
-            of_seed = weighted - normalised(self.log_seed, raker.free_axes) * totals
-            return summed(gradients, self.pull_logs(of_seed, dict.fromkeys(self.margins, totals)))
-        rows, columns = _targets(self.population, self.margins)
+        return summed(raker.population.pull(of_population), self._pull_within(cotangents))
+
+    def _pull_within(self, cotangents: Array) -> dict[Factor, Array]:
+        """The part of `_pull` that goes through the masses given the invariants."""
+        if free_axes := self.raker.free_axes:
+            weighted = cotangents * self.masses
+            totals = weighted.sum(axis=free_axes, keepdims=True)
+            of_seed = weighted - normalised(self.log_seed, free_axes) * totals
+            return self.pull_logs(of_seed, dict.fromkeys(self.margins, totals))
+        of_seed, of_margins = self.through_op(self.margins, cotangents)
+        total = np.maximum(self.population, _EMPTY)
+        return self.pull_logs(
+            of_seed, {x: of_margins[x] * total * self.margins[x] for x in of_margins}
+        )
+
+    def through_op(
+        self, margins: Mapping[int, Array], cotangents: Array
+    ) -> tuple[Array, dict[int, Array]]:
+        """Cotangents of the log seed, and of the population's masses on these margins."""
+        rows, columns = _targets(self.population, margins)
         try:
             of_seed, of_rows, of_columns = _through_op()(
                 self.log_seed[0], rows[0], columns[0], cotangents
@@ -236,8 +269,7 @@ class Tables(Raked):
                 "lie on the boundary of what the stayers' empty cells allow (merge levels, or use "
                 "model.sample), or the grid is far too coarse (give Grid more nodes)."
             ) from None
-        of_margins = on_axes(of_rows * rows, of_columns * columns)
-        return summed(gradients, self.pull_logs(of_seed, of_margins))
+        return of_seed, on_axes(of_rows, of_columns)
 
     def pull_logs(self, of_seed: Array, of_margins: Mapping[int, Array]) -> dict[Factor, Array]:
         """Gradients in gamma, from cotangents of the log seed and of the log normalised margins."""
@@ -262,6 +294,18 @@ class Tables(Raked):
         """From cotangents of `log_factors`."""
         of_density = -of_rows.reshape(-1, *self.masses.shape[1:])
         return summed(self._pull_conditional(of_rows), self.raker.seed.pull(of_density))
+
+
+def solved(
+    log_seed: Array, population: Array, margins: Mapping[int, Array], free_axes: tuple[int, ...]
+) -> tuple[Array, SolverOutput | None]:
+    """The population times the seed raked to margins that total one; NaN where that fails."""
+    if free_axes:
+        masses = population * next(iter(margins.values()), 1) * normalised(log_seed, free_axes)
+        masses[np.abs(masses.sum(axis=(1, 2, 3)) - 1) > 1e-9] = np.nan
+        return masses, None
+    masses, *rest = run("value", SETTINGS, (log_seed, *_targets(population, margins)), strict=False)
+    return masses, SolverOutput(*rest)
 
 
 def _as_rows(tables: Array) -> Array:

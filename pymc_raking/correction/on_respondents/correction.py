@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,11 @@ from pymc_raking.correction.assumptions import balanced_waves, guides, raked_wav
 from pymc_raking.correction.interface import Correction, Specification
 from pymc_raking.correction.on_respondents.formula_terms import terms_of_formula
 from pymc_raking.correction.on_respondents.history import default_step_terms, products_across
+from pymc_raking.correction.on_respondents.logit_step import LogitStep
 from pymc_raking.correction.on_respondents.outliers import variance_inflation
 from pymc_raking.correction.on_respondents.posterior import MassPosterior
 from pymc_raking.correction.on_respondents.raking import CalibratedWeights, RespondentRaker
-from pymc_raking.correction.on_respondents.steps import Step
+from pymc_raking.correction.on_respondents.steps import Interactions, Step
 from pymc_raking.correction.on_respondents.support import (
     explain_failure,
     pool_rare_levels,
@@ -23,6 +24,8 @@ from pymc_raking.correction.on_respondents.support import (
 )
 from pymc_raking.correction.on_respondents.target_terms import terms_of_target
 from pymc_raking.correction.on_respondents.terms import Term, main_effect, terms_by_type
+from pymc_raking.correction.staying import Staying
+from pymc_raking.data.cells import exact_respondents
 from pymc_raking.data.multipliers import Multipliers
 from pymc_raking.data.sample import INVARIANT, Sample
 from pymc_raking.data.sources import newcomers, stayers_to, waves_of
@@ -38,6 +41,7 @@ _BATCH_SIZE = 1_000_000
 class RespondentSpecification(Specification):
     family: Empirical
     assumption: str
+    staying: Staying = field(default_factory=Staying)
 
     def describe(self, source: str) -> str:
         return repr(self.family)
@@ -70,18 +74,29 @@ class RespondentCorrection(Correction):
             if specification.family._formula is None:
                 for own, guide in raked_to.items():
                     require_cells(self.sample, source, guide, sorted({INVARIANT, own}))
-            step = Step(
-                self.sample,
-                source,
-                terms_at(wave if of_stayers else 1),
-                {own: steps[guide] for own, guide in raked_to.items()},
-                steps.get(stayers_to(wave - 1)) if of_stayers and wave > 2 else None,
-            )
+            own_guides = {own: steps[guide] for own, guide in raked_to.items()}
+            if of_stayers:
+                step = self._stayers_step(wave, terms_at(wave), own_guides, steps)
+            else:
+                step = Step(self.sample, source, terms_at(1), own_guides)
             if not step.solved:
                 raise explain_failure(self.sample, step)
             steps[source] = step
         self.steps = list(steps.values())
         self._multipliers = Multipliers(self.sample)
+
+    def _stayers_step(
+        self, wave: int, terms: list[Term], raked_to: dict[int, Step], earlier: dict[str, Step]
+    ) -> Step:
+        sample, staying, source = self.sample, self.specification.staying, stayers_to(wave)
+        interactions = None
+        if staying.interactions:
+            values = staying.terms(exact_respondents(sample, source), wave)[..., 0, 0]
+            interactions = Interactions(staying.deltas, values)
+        logit = staying.link == "logit" and (wave in self.waves or sample.anyone_drops_out(wave))
+        carried = earlier.get(stayers_to(wave - 1)) if wave > 2 or logit else None
+        kind = LogitStep if logit else Step
+        return kind(sample, source, terms, raked_to, carried, interactions)
 
     def _terms(self, target: BoundTarget | None) -> Callable[[int], list[Term]]:
         """The terms for the step to each wave."""

@@ -1,7 +1,7 @@
 """The stayers as cells, with masses from a chain of steps, and the derivative back to each unit."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -18,7 +18,8 @@ from pymc_raking.correction.interface import (
 )
 from pymc_raking.correction.on_respondents.posterior import row_multipliers
 from pymc_raking.correction.on_respondents.steps import Step
-from pymc_raking.data.cells import respondents
+from pymc_raking.correction.staying import DELTA
+from pymc_raking.data.cells import exact_respondents
 from pymc_raking.data.multipliers import Multipliers
 from pymc_raking.data.sample import Sample
 from pymc_raking.data.sources import stayers_to, waves_of
@@ -43,7 +44,7 @@ def row_influence(sample: Sample, steps: Sequence[Step], cotangents: Array) -> A
 class RespondentRaker(Raker):
     def __init__(self, sample: Sample, steps: Sequence[Step], multipliers: Multipliers) -> None:
         self.sample, self.steps, self._multipliers = sample, steps, multipliers
-        self.cells = replace(respondents(sample), shifted={})
+        self.cells = exact_respondents(sample, steps[-1].source)
         exact = steps[-1].exact
         self.description = (
             f"the stayers themselves, with {exact.sum()} terms balanced exactly and "
@@ -53,20 +54,20 @@ class RespondentRaker(Raker):
     def rake(self, draws: Draws | None = None) -> "RakedStayers":
         if draws is None:
             return RakedStayers(self, self.steps[-1].masses[None, :, None, None])
-        return self.under(row_multipliers(self._multipliers, draws))
+        return self.under(row_multipliers(self._multipliers, draws), draws.get(DELTA))
 
-    def under(self, multipliers: Array) -> "RakedStayers":
+    def under(self, multipliers: Array, deltas: Array | None = None) -> "RakedStayers":
         """For each of a batch of multipliers on the rows' weights."""
         weights = self.sample.redrawn(multipliers)
         masses: dict[Step, Array] = {}
         for step in self.steps:
-            masses[step] = step.redraw(weights, masses)
+            masses[step] = step.redraw(weights, masses, deltas)
         return RakedStayers(self, masses[self.steps[-1]][..., None, None])
 
-    def symbolic(self, parameters: Tensor) -> Tensor:
+    def symbolic(self, parameters: Tensor, deltas: Tensor = None) -> Tensor:
         weights, masses = self.sample.redrawn(parameters), dict[Step, Tensor]()
         for step in self.steps:
-            masses[step] = step.symbolic(weights, masses)
+            masses[step] = step.symbolic(weights, masses, deltas)
         return masses[self.steps[-1]][:, None, None]
 
 
@@ -106,6 +107,8 @@ class CalibratedWeights(StayerWeights):
     @cached_property
     def potentials(self) -> Array:
         """Each later wave's has a population mean of zero; the first takes all that is left."""
+        if not self.correction.specification.staying.is_plain:
+            return self._steps[-1].log_ratio[None]
         by_wave = {wave: np.zeros(len(self.stayers.index)) for wave in self.correction.sample.waves}
         for step in self._steps:
             wave = waves_of(step.source)[-1]

@@ -31,6 +31,19 @@ class Margin(NamedTuple):
     terms: Array
 
 
+class Interactions(NamedTuple):
+    deltas: Array
+    #: A row for each delta, on the step's rows.
+    values: Array
+
+    def beyond(self, terms: Array) -> "Interactions":
+        """Without the part that raking to these terms would undo, which could overflow first."""
+        design = np.column_stack([np.ones(len(terms)), terms])
+        return self._replace(
+            values=self.values - (design @ np.linalg.lstsq(design, self.values.T)[0]).T
+        )
+
+
 class Pulled(NamedTuple):
     """Cotangents of some samples' design weights, and of earlier steps' log masses."""
 
@@ -48,6 +61,10 @@ class Step:
     #: The terms in use, standardised on this sample, and which are balanced exactly.
     terms: Array
     exact: Array
+    #: The result; what raking gave on the way to it; and the means that it had to reach.
+    masses: Array
+    raked: Array
+    goal: Array
 
     def __init__(
         self,
@@ -56,17 +73,19 @@ class Step:
         terms: Sequence[Term],
         guides: Mapping[int, "Step"],
         carried: "Step | None" = None,
+        interactions: Interactions | None = None,
     ) -> None:
         own = sample.sources[source]
         self.source, self.rows, self.weight = source, own.index, own.weight
         self.guides, self.carried = guides, carried
         self.design_shares = self.weight / self.weight.sum()
-        self._start = np.zeros(len(self.rows))
+        self.start = self.design_shares
         if carried:
             self._positions = np.searchsorted(carried.rows, self.rows)
-            self._start = carried.log_ratio[self._positions]
-        self._tilt(self._start)
-        self.shares = self.masses
+            self._scale = sample.sources[carried.source].scale / own.scale
+            by_source = {source: self.weight, carried.source: carried.weight}
+            self.start = self._starting_weights(by_source, {carried: carried.masses})
+        self.shares = self.start / self.start.sum()
         self._units = self.weight**2 / own.squared_weight
         kept, centre, scale = self._select(terms, guides)
         self.names = np.array([term.name for term in kept], object)
@@ -80,9 +99,10 @@ class Step:
             extreme[columns] = np.maximum(extreme[columns], np.abs(on_guide).max(axis=0))
             self.margins.append(Margin(guide, columns, on_guide))
         precision = np.maximum(_PRIOR_SD**-2, (extreme / _PRIOR_SD_AT_EXTREME) ** 2)
-        ridge = precision / own.effective_size
+        ridge = precision / own.effective_size * self._ridge_scale()
 
         essential = np.array([term.priority == Priority.ALWAYS for term in kept], bool)
+        self.interactions = interactions and interactions.beyond(self.terms[:, essential])
         #: Where the exact terms are out of reach, all but the essential ones are shrunk.
         self._relaxed = np.where(essential, 0, ridge)
         self._solve(np.where(self.exact, 0, ridge))
@@ -121,17 +141,41 @@ class Step:
     def _solve(self, penalty: Array) -> None:
         self.penalty = penalty
         self.solution = Solution(np.empty(0), np.empty((0, 0)), np.zeros(status.REPORT_SIZE))
+        seed = self._seed(self.shares, None, np)
+        self.raked = self.masses = seed / seed.sum()
         if len(self.names):
             target = self.target({margin.step: margin.step.masses for margin in self.margins})
-            problem = self.terms, self.shares, target, self.penalty
+            self.goal = self._goal(target, self.start)
+            problem = self.terms, seed, self.goal, self.penalty
             self.solution = solve_calibration(problem, _STOPPING, strict=False)
-            self._tilt(self._start + self.terms @ self.solution.coefficients)
+            logs = self.terms @ self.solution.coefficients
+            self.raked = seed * np.exp(np.minimum(logs - logs[seed > 0].max(), 0))
+            self.raked /= self.raked.sum()
+        self.masses = self._mixed(self.raked, self.start)
 
-    def _tilt(self, logs: Array) -> None:
-        """Set `masses`, and the log of their ratio to the design's shares."""
-        logs = logs - logs.max()
-        self.log_ratio = logs - np.log(self.design_shares @ np.exp(logs))
-        self.masses = self.design_shares * np.exp(self.log_ratio)
+    def _seed(self, start: Any, deltas: Any, xp: Any) -> Any:
+        """What raking starts from. Like the next two, for an array, a batch or a graph."""
+        if self.interactions is None:
+            return start
+        logs = -(self.interactions.deltas if deltas is None else deltas) @ self.interactions.values
+        return start * xp.exp(logs - logs.max(axis=-1, keepdims=True))
+
+    def _goal(self, target: Any, start: Any) -> Any:
+        """The means that raking is to reach."""
+        return target
+
+    def _mixed(self, raked: Any, start: Any) -> Any:
+        """The population's masses."""
+        return raked
+
+    def _ridge_scale(self) -> float:
+        return 1.0
+
+    @property
+    def log_ratio(self) -> Array:
+        """Of the masses to the design's shares."""
+        with np.errstate(divide="ignore"):
+            return np.log(self.masses / self.design_shares)
 
     @property
     def solved(self) -> bool:
@@ -150,45 +194,56 @@ class Step:
             return by_source[self.source]
         before = by_source[self.carried.source]
         factors = earlier[self.carried] / (before + (before <= 0))
-        return by_source[self.source] * factors[..., self._positions]
+        return by_source[self.source] * factors[..., self._positions] * self._scale
 
-    def redraw(self, by_source: Mapping[str, Array], earlier: Mapping["Step", Array]) -> Array:
-        """The masses for each draw of the samples' design weights."""
-        weights = self._starting_weights(by_source, earlier)
+    def redraw(
+        self, by_source: Mapping[str, Array], earlier: Mapping["Step", Array], deltas: Array | None
+    ) -> Array:
+        """The masses for each draw of the samples' design weights, and of any deltas."""
+        start = self._starting_weights(by_source, earlier)
+        seed = self._seed(start, deltas, np)
         if not len(self.names):
-            return weights / weights.sum(axis=1, keepdims=True)
-        target = self.target(earlier)
-        masses = calibrate_nearby(self.terms, weights, target, self.penalty, self.solution)
+            return self._mixed(seed / seed.sum(axis=1, keepdims=True), start)
+        goal = self._goal(self.target(earlier), start)
+        raked = calibrate_nearby(self.terms, seed, goal, self.penalty, self.solution)
         if (self._relaxed != self.penalty).any():
-            for draw in np.flatnonzero(np.isnan(masses[:, 0])):
-                masses[draw] = calibrated(self.terms, weights[draw], target[draw], self._relaxed)
-        return masses
+            for draw in np.flatnonzero(np.isnan(raked[:, 0])):
+                raked[draw] = calibrated(self.terms, seed[draw], goal[draw], self._relaxed)
+        return self._mixed(raked, start)
 
-    def symbolic(self, by_source: Mapping[str, Tensor], earlier: Mapping["Step", Tensor]) -> Any:
+    def symbolic(
+        self, by_source: Mapping[str, Tensor], earlier: Mapping["Step", Tensor], deltas: Tensor
+    ) -> Any:
         """`redraw` as a graph of one draw, through the Op."""
         import pytensor.tensor as pt
 
         from pymc_raking.raking.calibration.op import calibrate
 
-        weights = self._starting_weights(by_source, earlier)
+        start = self._starting_weights(by_source, earlier)
+        seed = self._seed(start, deltas, np if deltas is None else pt)
         if not len(self.names):
-            return weights / weights.sum()
+            return self._mixed(seed / seed.sum(), start)
         margins = [margin for margin in self.margins if len(margin.columns)]
         means = pt.concatenate([earlier[margin.step] @ margin.terms for margin in margins])
         order = np.argsort(np.concatenate([margin.columns for margin in margins]))
-        return calibrate(self.terms, weights, means[order], penalty=self.penalty)
+        goal = self._goal(means[order], start)
+        return self._mixed(calibrate(self.terms, seed, goal, penalty=self.penalty), start)
+
+    def _pull_raking(self, of_logs: Array) -> tuple[Array, Array]:
+        """Cotangents of the log starting weights, and of the target."""
+        of_logs = of_logs - of_logs.sum(axis=1, keepdims=True) * self.raked
+        of_target = of_logs @ self.terms @ self.solution.inverse_hessian
+        fitted = of_target @ self.terms.T
+        fitted -= (fitted @ self.raked)[:, None]
+        return of_logs - fitted * self.raked, of_target
 
     def pull(self, of_logs: Array) -> "Pulled":
         """From cotangents of the log masses to those of all that they were made from."""
-        of_logs = of_logs - of_logs.sum(axis=1, keepdims=True) * self.masses
-        of_target = of_logs @ self.terms @ self.solution.inverse_hessian
-        fitted = of_target @ self.terms.T
-        fitted -= (fitted @ self.masses)[:, None]
+        of_start, of_target = self._pull_raking(of_logs)
         earlier = [
             (step, of_target[:, columns] @ terms.T * step.masses)
             for step, columns, terms in self.margins
         ]
-        of_start = of_logs - fitted * self.masses
         by_source = {self.source: of_start / self.weight}
         if self.carried:
             of_factors = np.zeros((len(of_start), len(self.carried.rows)))

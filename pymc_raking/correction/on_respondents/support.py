@@ -7,6 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from pymc_raking._types import Array
+from pymc_raking.correction.on_respondents.logit_step import LogitStep
 from pymc_raking.correction.on_respondents.steps import Step
 from pymc_raking.correction.support import UnseenLevels, absorbing_state, unseen_levels
 from pymc_raking.data.sample import Sample
@@ -17,6 +18,8 @@ from pymc_raking.errors import SupportError, listing
 _POOLED_SHARE = 0.01
 #: A cell where this many respondents are expected is not empty by chance.
 _EXPECTED_IN_A_CELL = 15
+#: An interaction that spans this much on the log scale is the likely cause of a failure.
+_STRONG = 20
 
 
 def pool_rare_levels(sample: Sample, waves: tuple[int, ...]) -> tuple[Sample, list[str]]:
@@ -76,8 +79,22 @@ def require_cells(sample: Sample, source: str, guide: str, waves: Sequence[int])
 
 def explain_failure(sample: Sample, step: Step) -> SupportError:
     """The error for a step whose exact terms cannot all be balanced."""
-    source = source_label(step.source)
-    target = step.target({margin.step: margin.step.masses for margin in step.margins})
+    source, target = source_label(step.source), step.goal
+    if (
+        step.interactions
+        and (span := np.ptp(step.interactions.deltas @ step.interactions.values)) > _STRONG
+    ):
+        return SupportError(
+            f"The interaction makes some stayers exp({span:.3g}) times as likely to stay as "
+            "others, and no weights can then match the margins. Delta is per unit of the "
+            "expression: make it smaller, or let model.sensitivity find its scale."
+        )
+    if isinstance(step, LogitStep):
+        return next(step.negative_margins(sample), None) or SupportError(
+            f"The margins rule out the logit link: no weights on {source} give the dropouts' "
+            f"means of {listing(step.names[step.exact], 8)} at once. Balance fewer with "
+            "Empirical(formula), or use link='exp'."
+        )
     beyond = step.exact & ((target < step.terms.min(axis=0)) | (target > step.terms.max(axis=0)))
     if beyond.any():
         return SupportError(

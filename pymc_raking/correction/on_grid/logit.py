@@ -1,0 +1,163 @@
+"""A step under the logit link: the dropouts' table is the stayers', raked to what is left.
+
+The stayers' masses are the history's, times the probability of staying given it, times their own
+density of this wave given it. Those have separate likelihoods, so their posteriors are separate.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_raking._arrays import normalised
+from pymc_raking._types import Array, Tensor
+from pymc_raking.correction.on_grid.densities import Densities, summed
+from pymc_raking.correction.on_grid.support import describe
+from pymc_raking.correction.on_grid.tables import GridRaker, Tables, solved
+from pymc_raking.correction.support import logit_ruled_out
+from pymc_raking.data.sample import INVARIANT
+from pymc_raking.densities.factor import Factor
+from pymc_raking.grid.masses import GridMass
+from pymc_raking.grid.nodes import BOTH_SIDES, EARLIER, LATER, OTHER_SIDE, SIDE_AXES, Nodes
+
+#: The far tails of two fitted curves always cross. This much of the population may lie there.
+_CROSSING = 0.002
+_ROUNDING = 1e-12
+_ALONG_ROWS, _ALONG_COLUMNS = SIDE_AXES[LATER], SIDE_AXES[EARLIER]
+
+
+class LogitRaker(GridRaker):
+    def __init__(self, densities: Densities, nodes: Nodes, *, weights: bool = False) -> None:
+        super().__init__(densities, nodes, weights=weights)
+        name = self.stage.retention[0].responses[0].name
+        self.dropping, self.staying = (
+            GridMass(self.stage.retention, nodes, {name: outcome}) for outcome in (0, 1)
+        )
+        discrete = all(
+            x.discrete for x in nodes.columns.values() if x.wave in (INVARIANT, self.stage.wave)
+        )
+        self.tolerance = _ROUNDING if discrete else _CROSSING
+
+    def _finished(self, tables: Tables, gammas: Mapping[Factor, Array]) -> "LogitTables":
+        history, population = tables.margins[EARLIER], tables.population
+        given_history = normalised(tables.log_density, _ALONG_ROWS)
+        stayers = history * np.exp(self.staying(gammas)) * given_history
+        left = {EARLIER: history * np.exp(self.dropping(gammas))}
+        share, negative = left[EARLIER].sum(BOTH_SIDES, keepdims=True), np.zeros(population.shape)
+        if LATER in tables.margins:
+            gap = tables.margins[LATER] - stayers.sum(_ALONG_COLUMNS, keepdims=True)
+            left[LATER], negative = np.maximum(gap, 0), population * np.maximum(-gap, 0)
+        # Where nobody drops out any margins will do, and the stayers' own are easy.
+        own = {side: stayers.sum(SIDE_AXES[OTHER_SIDE[side]], keepdims=True) for side in left}
+        margins = {
+            side: _shares(np.where(share > _ROUNDING, x, own[side])) for side, x in left.items()
+        }
+        dropouts, solver = solved(tables.log_seed, population, margins, self.free_axes)
+        masses = population * stayers + share * dropouts
+        lost = np.abs(masses.sum(axis=(1, 2, 3)) - 1) > 1e-9
+        masses[lost | (negative.sum(axis=(1, 2, 3)) > self.tolerance)] = np.nan
+        fields: dict[str, Any] = vars(tables) | {"masses": masses, "solver": solver}
+        return LogitTables(
+            **fields,
+            given_history=given_history,
+            stayers=stayers,
+            share=share,
+            left=margins,
+            negative=negative,
+        )
+
+    def _symbolic_finished(
+        self,
+        parameters: Mapping[Factor, Tensor],
+        log_density: Tensor,
+        log_seed: Tensor,
+        margins: Mapping[int, Tensor],
+    ) -> Tensor:
+        import pytensor.tensor as pt
+
+        history, given_history = (
+            margins[EARLIER],
+            pt.special.softmax(log_density, axis=_ALONG_ROWS - 1),
+        )
+        stayers = history * pt.exp(self.staying.symbolic(parameters)) * given_history
+        left, feasible = (
+            {EARLIER: history * pt.exp(self.dropping.symbolic(parameters))},
+            np.array(True),
+        )
+        if LATER in margins:
+            gap = margins[LATER] - stayers.sum(axis=_ALONG_COLUMNS - 1, keepdims=True)
+            left[LATER] = pt.maximum(gap, 0)
+            feasible = (
+                self._symbolic_population(parameters) * pt.maximum(-gap, 0)
+            ).sum() <= self.tolerance
+        totals = {side: x.sum(axis=(1, 2), keepdims=True) for side, x in left.items()}
+        shares = {side: x / totals[side] for side, x in left.items()}
+        dropouts = super()._symbolic_finished(parameters, log_density, log_seed, shares)
+        return pt.switch(feasible, stayers + totals[EARLIER] * dropouts, np.nan)
+
+
+def raker_of(densities: Densities, nodes: Nodes) -> GridRaker:
+    """For the densities' link."""
+    return (LogitRaker if densities.retention else GridRaker)(densities, nodes)
+
+
+def _shares(masses: Array) -> Array:
+    return masses / np.maximum(masses.sum(BOTH_SIDES, keepdims=True), 1e-300)
+
+
+@dataclass(frozen=True)
+class LogitTables(Tables):
+    """All but `negative` are given the invariants."""
+
+    raker: LogitRaker
+    given_history: Array
+    stayers: Array
+    #: The dropouts' share, and their margins.
+    share: Array
+    left: Mapping[int, Array]
+    #: The population's mass by which the stayers exceed the refreshment sample's margin.
+    negative: Array
+
+    def require_solution(self) -> None:
+        if self.earlier:
+            self.earlier.require_solution()
+        if self.negative[0].sum() > self.raker.tolerance:
+            worst, wave = self.negative[0] == self.negative[0].max(), self.raker.stage.wave
+            where = describe(self.raker.cells, worst, INVARIANT, wave, continuous=True)
+            stay = (self.population * self.stayers.sum(_ALONG_COLUMNS, keepdims=True))[0][worst][0]
+            raise logit_ruled_out(where, wave, stay, stay - self.negative[0].max())
+        super().require_solution()
+
+    def _pull_within(self, cotangents: Array) -> dict[Factor, Array]:
+        raker, of_cells = self.raker, cotangents * self.population
+        of_seed, of_left = self._pull_dropouts(cotangents)
+        of_margins = {}
+        if LATER in of_left:
+            of_margins[LATER] = of_left[LATER] * self.margins[LATER]
+            of_cells = of_cells - of_left[LATER]
+        of_stayers = of_cells * self.stayers
+        of_staying = of_stayers.sum(_ALONG_ROWS, keepdims=True)
+        of_dropping = of_left[EARLIER] * self.share * self.left[EARLIER]
+        of_margins[EARLIER] = of_staying + of_dropping
+        of_seed = of_seed + of_stayers - self.given_history * of_staying
+        of_retention = raker.staying.pull(of_staying), raker.dropping.pull(of_dropping)
+        return summed(self.pull_logs(of_seed, of_margins), *of_retention)
+
+    def _pull_dropouts(self, cotangents: Array) -> tuple[Any, dict[int, Array]]:
+        """Cotangents of the log seed, and of the dropouts' margins given the invariants."""
+        if LATER not in self.left:
+            given = normalised(self.log_seed, _ALONG_ROWS)
+            of_cells = cotangents * self.population
+            of_rows = (of_cells * given).sum(_ALONG_ROWS, keepdims=True)
+            return (of_cells - of_rows) * given * self.share * self.left[EARLIER], {
+                EARLIER: of_rows
+            }
+        of_seed, of_left = self.through_op(self.left, cotangents)
+        # The columns are rescaled to the rows' total, so only the rows can change that.
+        mean = (of_left[LATER] * self.left[LATER]).sum(_ALONG_ROWS, keepdims=True)
+        of_left = {
+            EARLIER: of_left[EARLIER] + mean,
+            LATER: (of_left[LATER] - mean) * (self.left[LATER] > 0),
+        }
+        return of_seed * self.share, {side: x * self.population for side, x in of_left.items()}

@@ -1,0 +1,137 @@
+"""The form of the probability of staying: its link, and terms that the data cannot reveal."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_raking._types import Array
+from pymc_raking.data.cells import Cells
+from pymc_raking.data.code import last_wave_named
+from pymc_raking.data.sample import INVARIANT
+from pymc_raking.errors import DataError, is_real, require_choice
+from pymc_raking.estimands.expression import Expression
+
+#: The key of the interactions' coefficients among the draws, and their name in a posterior.
+DELTA = "delta"
+_PRIOR_DRAWS, _QUANTILES = 400_000, 4000
+
+
+class Delta(NamedTuple):
+    """A coefficient: a number, or a prior with the centre and spread that a plug-in uses."""
+
+    value: float
+    spread: float = 0.0
+    prior: Any = None
+    #: Evenly spaced quantiles of the prior, to draw from without compiling anything.
+    quantiles: Array | None = None
+
+    @classmethod
+    def of(cls, expression: str, given: Any) -> "Delta":
+        if is_real(given) and np.isfinite(given):
+            return cls(float(given))
+        if getattr(given, "owner", None) is None or given.ndim or given.name:
+            raise DataError(
+                f"The delta of {expression!r} must be a number, or a prior on one such as "
+                f"pm.Normal.dist(0, 0.1); got {given!r}."
+            )
+        import pymc as pm
+        from pymc.distributions.distribution import support_point
+
+        from pymc_raking._internals import resized
+
+        try:
+            drawn = pm.draw(resized(given, _PRIOR_DRAWS), random_seed=0, mode="FAST_COMPILE")
+            usual = float(support_point(given).eval(mode="FAST_COMPILE"))
+        except NotImplementedError:
+            raise DataError(
+                f"The prior of {expression!r} must be one distribution, not arithmetic on one. "
+                "Move the arithmetic into its parameters, or into the expression."
+            ) from None
+        quantiles = np.sort(drawn)[_PRIOR_DRAWS // _QUANTILES // 2 :: _PRIOR_DRAWS // _QUANTILES]
+        lower, median, upper = np.quantile(drawn, [0.025, 0.5, 0.975])
+        spread = float(upper - lower) / 3.92
+        # A symmetric prior's own centre, without the noise of the draws.
+        centre = usual if abs(usual - median) < 0.02 * spread else float(median)
+        return cls(centre, spread, given, quantiles.astype(float))
+
+    def __str__(self) -> str:
+        if self.prior is None:
+            return f"{self.value:g}"
+        return f"a prior of about {self.value:.3g} ± {self.spread:.2g}"
+
+
+@dataclass(frozen=True, eq=False)
+class Staying:
+    """The link's argument is additive in the waves, plus each delta times its expression."""
+
+    link: str = "exp"
+    interactions: Mapping[str, Delta] = field(default_factory=dict)
+
+    @classmethod
+    def from_arguments(cls, link: str, interaction: Any, assumption: str) -> "Staying":
+        require_choice("link", link, ("exp", "logit"))
+        given = {} if interaction is None else interaction
+        if not (isinstance(given, Mapping) and all(isinstance(text, str) for text in given)):
+            raise DataError(
+                "interaction= maps expressions to their deltas, as in {'y_2 != y_1': -0.2}; got "
+                f"{interaction!r}."
+            )
+        if link == "logit" and assumption in ("hw", "mcar"):
+            raise DataError(
+                f"link='logit' needs the dropouts of wave 1, which assumption={assumption!r} does "
+                "not use. Drop link=, or use 'an' or 'mar'."
+            )
+        if given and assumption == "mcar":
+            raise DataError("assumption='mcar' has no interaction. Use 'an', 'mar' or 'hw'.")
+        return cls(link, {text: Delta.of(text, delta) for text, delta in given.items()})
+
+    @property
+    def is_plain(self) -> bool:
+        return self.link == "exp" and not self.interactions
+
+    @property
+    def deltas(self) -> Array:
+        return np.array([delta.value for delta in self.interactions.values()])
+
+    @property
+    def has_prior(self) -> bool:
+        return any(delta.prior is not None for delta in self.interactions.values())
+
+    def at(self, deltas: Mapping[str, float]) -> "Staying":
+        """With these coefficients fixed, beside any others."""
+        fixed = {text: Delta(float(value)) for text, value in deltas.items()}
+        return replace(self, interactions={**self.interactions, **fixed})
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Shape (count, interactions). The data say nothing of delta, so its prior stands."""
+        columns = [
+            np.full(count, x.value) if x.quantiles is None else rng.choice(x.quantiles, count)
+            for x in self.interactions.values()
+        ]
+        return np.column_stack(columns)
+
+    def terms(self, cells: Cells, wave: int) -> Array:
+        """Each expression on the cells of the step to a wave; shape (interactions, *cells)."""
+        found = np.zeros((len(self.interactions), *cells.shape))
+        for position, text in enumerate(self.interactions):
+            found[position] = step_values(text, cells, wave)
+        return found
+
+    def describe(self) -> str:
+        return "; ".join(f"{text}: {delta}" for text, delta in self.interactions.items())
+
+
+def step_values(text: str, cells: Cells, wave: int) -> Array | float:
+    """An expression holds for the step to the last wave that it names, and moves on with each."""
+    columns = cells.columns
+    last = max(last_wave_named([text], columns), 2)
+    if wave < last:
+        return 0.0
+    scope = {
+        name: x if x.wave == INVARIANT else columns[f"{x.variable}_{x.wave + wave - last}"]
+        for name, x in columns.items()
+        if x.wave <= last
+    }
+    return Expression(text, scope)(cells)
