@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pymc_raking.checks.dropouts import dropout_checks
 from pymc_raking.checks.verdicts import Check, at_least, at_most, failure
 from pymc_raking.correction.assumptions import balanced_waves
 from pymc_raking.correction.interface import Correction
@@ -51,6 +52,7 @@ def sample_checks(correction: Correction) -> Iterator[Check]:
             f"The design has {df:.0f} degrees of freedom, so variances are noisy. Report "
             "fit.conf_int(), which allows for that; posterior and bootstrap intervals do not.",
         )
+    yield from dropout_checks(sample, correction.waves)
     stayers = sample.stayers
     for wave in balanced_waves(correction.waves, sample):
         source = newcomers(wave) if wave in correction.waves else stayers_to(wave)

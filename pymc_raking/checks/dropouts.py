@@ -1,0 +1,96 @@
+"""The check that needs no assumption: stayers cannot outnumber the population anywhere."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtr
+
+from pymc_raking._arrays import weighted_quantile
+from pymc_raking._types import Array
+from pymc_raking.checks.verdicts import Check, at_least
+from pymc_raking.data.sample import INVARIANT, Column, Rows, Sample
+from pymc_raking.data.sources import newcomers, source_label, stayers_to
+from pymc_raking.results.plug_in import standard_errors
+
+#: How often noise may fail it, where nobody at all drops out.
+_LEVEL = 0.01
+_TAILS = np.array([0.03, 0.1, 0.25, 0.5])
+_FEW_VALUES, _HEAP = 12, 0.1
+
+
+class _Excess(NamedTuple):
+    p_value: float
+    where: str
+    wave: int
+    stayers: float
+    population: float
+
+
+def dropout_checks(sample: Sample, waves: tuple[int, ...]) -> Iterator[Check]:
+    """Take the stayers' part from a refreshment sample's margin, and the dropouts' is left."""
+    excesses, sets = list[_Excess](), 0
+    for wave in (wave for wave in waves if wave > 1):
+        for column in sample.in_waves(wave, INVARIANT):
+            own = _sets(column, sample.sources[stayers_to(wave)])
+            sets += len(own)
+            excesses += _excesses(sample, wave, column, own)
+    if sets:
+        worst = min(excesses, default=_Excess(1.0, "", 2, 0.0, 0.0))
+        yield at_least(
+            "room for the dropouts, p",
+            min(worst.p_value * sets, 1),
+            _LEVEL,
+            f"Stayers with {worst.where} are {worst.stayers:.1%} of wave 1, but only "
+            f"{worst.population:.1%} of {source_label(newcomers(worst.wave))} has that. "
+            "No attrition can explain it. Suspect that being in the panel changes answers, that "
+            "the mode or wording changed, or that the samples are of different populations.",
+        )
+
+
+def _sets(column: Column, stayers: Rows) -> dict[str, tuple[float, float]]:
+    """Ranges of stored values: each level or heap, and each tail of a number."""
+    values, name = stayers.values[column.name], column.name
+    distinct, position = np.unique(values, return_inverse=True)
+    shares = np.bincount(position, stayers.weight) / stayers.weight.sum()
+    single = distinct[(shares > _HEAP) | column.discrete | (len(distinct) <= _FEW_VALUES)]
+    if column.discrete:
+        return {f"{name}={column.labels[x]!r}": (x, x) for x in single}
+    lows = weighted_quantile(values, stayers.weight, _TAILS)
+    highs = -weighted_quantile(-values, stayers.weight, _TAILS)
+    sets = {f"{name}={x:g}": (x, x) for x in single}
+    sets |= {f"{name} <= {x:g}": (-np.inf, x) for x in lows if x > distinct[0] or x not in single}
+    return sets | {
+        f"{name} >= {x:g}": (x, np.inf) for x in highs if x < distinct[-1] or x not in single
+    }
+
+
+def _excesses(
+    sample: Sample, wave: int, column: Column, sets: dict[str, tuple[float, float]]
+) -> Iterator[_Excess]:
+    names = stayers_to(wave), newcomers(wave), "wave1"
+    stayers, fresh, panel = (sample.sources[name] for name in names)
+    whole = panel.total * stayers.scale  # wave 1's total, in stayers' weights
+
+    def inside(rows: Rows, low: float, high: float) -> Array:
+        return (low <= rows.values[column.name]) & (rows.values[column.name] <= high)
+
+    for where, limits in sets.items():
+        among_stayers, among_fresh = inside(stayers, *limits), inside(fresh, *limits)
+        part, share = (
+            stayers.weight @ among_stayers / whole,
+            np.average(among_fresh, weights=fresh.weight),
+        )
+        if part > share + 1e-12:
+            influence = np.zeros((len(sample), 1))
+            of_panel = np.full(len(panel.index), -part / panel.weight.sum())
+            scores = among_stayers / whole, (share - among_fresh) / fresh.weight.sum(), of_panel
+            for name, own in zip(names, scores, strict=True):
+                sample.add_influence(influence, name, own[:, None])
+            # A small share that comes out low has too small an error, so take it at the boundary.
+            extra = max(part * (1 - part) - share * (1 - share), 0) / fresh.effective_size
+            error = np.sqrt(standard_errors(sample.covariance(influence))[0] ** 2 + extra)
+            df = min(sample.design.degrees_of_freedom, 1e9)
+            yield _Excess(
+                float(stdtr(df, (share - part) / (error or 1e-300))), where, wave, part, share
+            )
