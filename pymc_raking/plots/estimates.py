@@ -22,6 +22,7 @@ from pymc_raking.results.comparison import Entry, entries
 
 Parameters = str | Sequence[str] | None
 _FEW_VALUES = 12
+_WIDEST_LABEL, _INCHES_A_LETTER = 34, 0.07
 
 
 def _shared(found: Sequence[Entry], parameters: Parameters) -> list[str]:
@@ -32,7 +33,11 @@ def _shared(found: Sequence[Entry], parameters: Parameters) -> list[str]:
 
 
 def _name(entry: Entry, found: Sequence[Entry]) -> str:
-    label = entry.label if entry.named else entry.label.upper().replace(" WEIGHTED", "")
+    assumption, *rest = entry.label.replace(" weighted", "").split(" ")
+    label = entry.label if entry.named else " ".join([assumption.upper(), *rest])
+    if entry.kind == "bounds":
+        return label if entry.named else " ".join(["bounds, no assumption", *rest])
+    found = [other for other in found if other.kind != "bounds"]
     if len({other.method for other in found}) == 1:
         return label
     return (
@@ -70,9 +75,9 @@ def plot_compare(*results: Any, parameters: Parameters = None) -> Any:
     """
     found = entries(results, {}, 0.95)
     posteriors = [entry for entry in found if entry.draws is not None]
-    if len(posteriors) != 1:
+    if len(posteriors) != 1 or any(entry.kind == "bounds" for entry in found):
         raise DataError(
-            "plot_compare takes exactly one posterior. For any other set, use plot_forest."
+            "plot_compare takes one posterior and no bounds. For any other set, use plot_forest."
         )
     (posterior,), names = posteriors, _shared(found, parameters)
     assert posterior.draws is not None
@@ -118,6 +123,8 @@ def plot_forest(
 ) -> Any:
     """Intervals across assumptions and methods, each parameter on its own scale.
 
+    Bounds are a thick bar within their interval.
+
     Parameters
     ----------
     *results, prob, **named
@@ -138,14 +145,20 @@ def plot_forest(
     found = entries(results, named, prob)
     names = _shared(found, parameters)
     figure, axes = new_panels(len(names), 0.7 + 0.25 * len(found))
+    longest = max(min(len(_name(entry, found)), _WIDEST_LABEL) for entry in found)
+    figure.set_figwidth(figure.get_figwidth() + _INCHES_A_LETTER * longest)
     labels = list(dict.fromkeys(entry.label for entry in found))
     methods = list(dict.fromkeys(entry.method for entry in found))
     for ax, name in zip(axes, names, strict=True):
         for row, entry in enumerate(found):
-            centre, _, lower, upper = entry.table.loc[name]
+            centre, other_end, lower, upper = entry.table.loc[name]
             colour = COLOURS[labels.index(entry.label) % 7]
             ax.hlines(row, lower, upper, colour, linewidth=2)
-            ax.plot(centre, row, MARKERS[methods.index(entry.method) % 7], color=colour)
+            if entry.kind == "bounds":
+                ax.hlines(row, centre, other_end, colour, linewidth=7)
+                ax.plot([centre, other_end], [row, row], "|", color=colour, ms=11)
+            else:
+                ax.plot(centre, row, MARKERS[methods.index(entry.method) % 7], color=colour)
         if ax.get_xlim()[0] < 0 < ax.get_xlim()[1]:
             ax.axvline(0, color=GREY, linewidth=1, zorder=0)
         rows = [

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pymc_raking._types import Array
 from pymc_raking.errors import DataError, listing, require_probability, warn
+from pymc_raking.results.bounds import Bounds
 from pymc_raking.results.estimates import Bootstrap, Estimates
 from pymc_raking.results.groups import posterior_of
 
@@ -18,13 +19,17 @@ _COLUMNS = {
     "fit": ["estimate", "std_error", "ci_lower", "ci_upper"],
     "posterior": ["posterior_mean", "posterior_sd", "posterior_lower", "posterior_upper"],
     "bootstrap": ["bootstrap_mean", "bootstrap_sd", "bootstrap_lower", "bootstrap_upper"],
+    "bounds": ["lower_bound", "upper_bound", "bounds_ci_lower", "bounds_ci_upper"],
 }
 _RATIOS = {"posterior": "sd_ratio", "bootstrap": "bootstrap_ratio"}
 
 
 @dataclass(frozen=True)
 class Entry:
-    """One result, reduced to a centre, a spread and an interval for each parameter."""
+    """One result, reduced to a centre, a spread and an interval for each parameter.
+
+    Bounds have their two ends in place of the first two.
+    """
 
     kind: str
     method: str
@@ -45,7 +50,7 @@ def entries(results: Sequence[Any], named: Mapping[str, Any], prob: float) -> li
     for label, result in [*((None, result) for result in results), *named.items()]:
         kind, table, draws = summarise(result, prob)
         attrs = getattr(result, "attrs", {})
-        method, label = attrs.get("method", kind), label or attrs.get("assumption", "posterior")
+        method, label = attrs.get("method", kind), label or _assumed(attrs)
         label += " weighted" if method == "weighted GMM" and label not in named else ""
         uses[kind, label] += 1
         label += f" {uses[kind, label]}" if uses[kind, label] > 1 else ""
@@ -59,8 +64,23 @@ def entries(results: Sequence[Any], named: Mapping[str, Any], prob: float) -> li
     return found
 
 
+def _assumed(attrs: Mapping[str, Any]) -> str:
+    """The assumption, with any other link and any interaction's delta."""
+    parts = [
+        attrs.get("assumption", "posterior"),
+        *["logit"] * (attrs.get("link") == "logit"),
+    ]
+    for term in filter(None, attrs.get("interaction", "").split("; ")):
+        delta = term.rpartition(": ")[2]
+        parts.append("prior on delta" if "prior" in delta else f"delta={delta}")
+    return " ".join(parts)
+
+
 def summarise(result: Any, prob: float) -> tuple[str, pd.DataFrame, Array | None]:
     """A result's kind; its centre, spread and interval by parameter; and any draws."""
+    if isinstance(result, Bounds):
+        table = pd.concat([result.lower, result.upper, result.conf_int(prob)], axis=1)
+        return "bounds", table.set_axis(_SUMMARY, axis=1), None
     if isinstance(result, Estimates):
         kind, centre = "fit", result.params
         if isinstance(result, Bootstrap):
@@ -91,9 +111,9 @@ def compare(*results: Any, prob: float = 0.95, **named: Any) -> pd.DataFrame:
 
     Parameters
     ----------
-    *results : Fit, Bootstrap or posterior
-        Results under one assumption share a set of columns. With several assumptions, the columns
-        get a first level that names them.
+    *results : Fit, Bootstrap, Bounds or posterior
+        Results under one assumption, link and interaction share a set of columns. With several,
+        the columns get a first level that names them.
     prob : float
         The probability of every interval. A posterior's is equal-tailed.
     **named
@@ -104,7 +124,8 @@ def compare(*results: Any, prob: float = 0.95, **named: Any) -> pd.DataFrame:
     DataFrame
         For a fit: `estimate`, `std_error`, `ci_lower`, `ci_upper`. For a posterior:
         `posterior_mean`, `posterior_sd`, `posterior_lower`, `posterior_upper`, and `sd_ratio`, its
-        sd over the standard error. A bootstrap's columns are named likewise.
+        sd over the standard error. A bootstrap's columns are named likewise. Bounds have
+        `lower_bound`, `upper_bound`, `bounds_ci_lower` and `bounds_ci_upper`.
         `prob` is in ``attrs``.
 
     Examples

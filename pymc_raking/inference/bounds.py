@@ -1,0 +1,205 @@
+"""The range of a target under no assumption about attrition, by optimal transport.
+
+Any feasible dual of a transport problem gives a bound that is linear in the margins, and valid for
+the true ones. So an interval need only allow for the noise of the dual that was picked, including
+that it was picked to suit the noise. Both are measured on perturbed samples.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_raking._progress import progress
+from pymc_raking._types import Array
+from pymc_raking.checks.dropouts import dropout_checks
+from pymc_raking.checks.verdicts import as_table, warn_of_failures
+from pymc_raking.data.multipliers import Multipliers
+from pymc_raking.data.replicates import ReplicateDesign
+from pymc_raking.data.sample import INVARIANT, Sample
+from pymc_raking.errors import DataError, listing
+from pymc_raking.estimands.conditions import Estimand, Target, as_estimands, bind
+from pymc_raking.estimands.expression import Expression
+from pymc_raking.inference.couplings import Couplings, Margins
+from pymc_raking.inference.scope import Scope
+from pymc_raking.results.bounds import Bounds
+from pymc_raking.results.plug_in import standard_errors
+from pymc_raking.results.pooling import pooled
+
+_PERTURBATIONS = 400
+#: A dual is picked under this multiple of a perturbation. At one, the sample's own noise would
+#: hide a part of the picking where several duals are best.
+_REACH = 2
+#: Perturbations are taken at this size and scaled up, so that all weights stay positive.
+_SMALL = 0.05
+_SIGNS = (1, -1)
+#: Beyond this many problems, there is a wait.
+_QUICK = 4
+
+
+class _Ends(NamedTuple):
+    """With a row for the lower bound and one for the upper, and a column for each parameter."""
+
+    estimate: Array
+    #: Where an interval starts from, and the standard error from there.
+    centre: Array
+    error: Array
+
+
+class _Transport(NamedTuple):
+    tables: Array
+    row_duals: Array
+    column_duals: Array
+
+    def value(self, on_stayers: Array, margins: Margins) -> float:
+        of_dropouts = np.vdot(self.row_duals, margins.rows) + np.vdot(
+            self.column_duals, margins.columns
+        )
+        return float(on_stayers @ margins.stayers + of_dropouts)
+
+
+def _cheapest(costs: Array, margins: Margins) -> _Transport:
+    """Each stratum's cheapest table, with duals that are feasible also where a margin is zero."""
+    import ot
+
+    found = _Transport(
+        np.zeros(costs.shape), np.empty(margins.rows.shape), np.empty(margins.columns.shape)
+    )
+    for stratum, (cost, rows, columns) in enumerate(zip(costs, *margins[1:], strict=True)):
+        total = rows.sum() * columns.any()
+        if not total:
+            rows, columns = np.ones(len(rows)), np.ones(len(columns))
+        used = np.ix_(rows > 0, columns > 0)
+        lowest, spread = cost.min(), np.ptp(cost) or 1
+        shares = (x[x > 0] / x.sum() for x in (rows, columns))
+        table, log = ot.emd(*shares, (cost[used] - lowest) / spread, numItermax=10**8, log=True)
+        found.tables[stratum][used] = total * table
+        found.row_duals[stratum] = (cost[:, columns > 0] - spread * log["v"]).min(axis=1)
+        found.column_duals[stratum] = (cost - found.row_duals[stratum, :, None]).min(axis=0)
+    return found
+
+
+def _is_additive(costs: Array, scale: float) -> bool:
+    """Whether a function is one of the row plus one of the column, in each stratum."""
+    return bool(
+        np.abs(costs - costs[:, :1] - costs[:, :, :1] + costs[:, :1, :1]).max() <= 1e-9 * scale
+    )
+
+
+def _perturbations(couplings: Couplings, margins: Margins) -> Iterator[Margins]:
+    """Changes of the margins that vary as their estimates do. Always the same ones."""
+    sample, rng = couplings.sample, np.random.default_rng(0)
+    design, multipliers = sample.design, Multipliers(sample)
+    for _ in range(_PERTURBATIONS):
+        if isinstance(design, ReplicateDesign):
+            noise = (design.factors - 1) @ rng.normal(0, np.sqrt(design.coefficients))
+        else:
+            noise = multipliers.on_rows(multipliers.draw(rng)[None])[0] - 1
+        moved = couplings.margins(1 + _SMALL * noise)
+        yield Margins(*((new - old) / _SMALL for new, old in zip(moved, margins, strict=True)))
+
+
+def _couplings(estimand: Estimand, sample: Sample) -> Couplings:
+    if (texts := estimand._bounded()) is None:
+        raise DataError(
+            f"Bounds are for a Mean, a Transition or a Covariance, not {estimand!r}. For how that "
+            "depends on the assumption, use model.sensitivity."
+        )
+    values, groups = ([Expression(text, sample.columns) for text in own] for own in texts)
+    conditions = [x for x in groups if all(c.wave == INVARIANT and not c.discrete for c in x.used)]
+    used = [column for x in (*values, *groups) if x not in conditions for column in x.used]
+    return Couplings(sample, list(dict.fromkeys(used)), conditions)
+
+
+def _ends(estimand: Estimand, couplings: Couplings, advance: Callable[[int], None]) -> _Ends:
+    target = bind(estimand, couplings.sample)
+    conditions, raw = target.on(couplings.cells), couplings.margins(np.ones(len(couplings.sample)))
+    margins = couplings.possible(raw)
+    shares = margins.columns / np.maximum(margins.columns.sum(axis=1, keepdims=True), 1e-300)
+
+    def linearised(tables: Array) -> tuple[Array, Array]:
+        masses = couplings.masses(raw, tables)
+        theta = conditions.solve(masses[None])[0]
+        return theta, conditions.influence(masses, theta)
+
+    slopes = linearised(margins.rows[..., None] * shares[:, None])[1]
+    estimate, centre = np.empty((2, 2, len(target.names)))
+    problems = {}
+    for end, k in np.ndindex(estimate.shape):
+        sign, costs = _SIGNS[end], couplings.split(slopes[k])[1]
+        scale, basis = np.abs(slopes[k]).max(), margins
+        tables = _cheapest(sign * costs, margins).tables
+        if _is_additive(costs, scale):  # the margins decide it, so they need not be possible
+            tables[:, 0] += raw.columns - margins.columns
+            basis = raw
+        theta, at_end = linearised(tables)
+        on_stayers, own_costs = couplings.split(sign * at_end[k])
+        if not _is_additive(own_costs - sign * costs, scale):
+            raise DataError(
+                f"{listing([target.names[k]])} has a group or a mean that depends on both waves at "
+                "once, or an empty group, so its bounds are no transport problem. Group by one "
+                "wave, and take a covariance of one wave with the other."
+            )
+        best = _cheapest(own_costs, margins)
+        estimate[end, k] = theta[k]
+        centre[end, k] = theta[k] + sign * (
+            best.value(on_stayers, raw) - best.value(on_stayers, basis)
+        )
+        problems[end, k] = on_stayers, own_costs, best
+    errors, optimism = np.empty((_PERTURBATIONS, *estimate.shape)), np.zeros(estimate.shape)
+    for error, change in zip(errors, _perturbations(couplings, raw), strict=True):
+        further = couplings.possible(
+            Margins(*(x + _REACH * step for x, step in zip(raw, change, strict=True)))
+        )
+        for (end, k), (on_stayers, costs, best) in problems.items():
+            error[end, k] = _SIGNS[end] * _cheapest(costs, further).value(on_stayers, change)
+            # The estimate's own dual has an error of mean zero, and takes noise out of this mean.
+            optimism[end, k] += error[end, k] - _SIGNS[end] * best.value(on_stayers, change)
+        advance(1)
+    return _Ends(estimate, centre - optimism / _PERTURBATIONS, errors.std(axis=0, ddof=1))
+
+
+def bounded(scope: Scope, target: Target, progressbar: bool) -> Bounds:
+    """Over any imputations, the ends are averaged and their noise pooled by Rubin's rules."""
+    estimands = as_estimands(target)
+    by_copy = [[_couplings(x, copy.sample) for x in estimands] for copy in scope.copies]
+    names = bind(target, scope.sample).names
+    rounds = _PERTURBATIONS * len(by_copy) * len(estimands)
+    slow = len(names) * len(by_copy) * by_copy[0][0].shape[0] > _QUICK
+    slow |= any(np.prod(x.shape) > 10_000 for x in by_copy[0])
+    ends = []
+    with progress("Bounds", rounds, progressbar and slow) as advance:
+        for own in by_copy:
+            parts = [_ends(*pair, advance) for pair in zip(estimands, own, strict=True)]
+            ends.append(_Ends(*map(np.hstack, zip(*parts, strict=True))))
+    centre, cov = pooled(
+        [x.centre.ravel() for x in ends], [np.diag(x.error.ravel() ** 2) for x in ends]
+    )
+    estimate = np.mean([x.estimate for x in ends], axis=0)
+    warn_of_failures(as_table(dropout_checks(scope.sample, (2,))))
+    attrs = scope.data_attrs() | {"method": "bounds", "assumption": "none", "target": repr(target)}
+    noted = defaultdict(list)
+    for estimand, couplings in zip(estimands, by_copy[0], strict=True):
+        noted[_note(couplings)].append(repr(estimand))
+    attrs["notes"] = " ".join(
+        f"For {', '.join(own)}: {note}." for note, own in noted.items() if note
+    )
+    return Bounds(
+        names, estimate, centre.reshape(2, -1), standard_errors(cov).reshape(2, -1), attrs
+    )
+
+
+def _note(couplings: Couplings) -> str:
+    parts, strata = [], couplings.strata_of
+    if strata:
+        parts.append(f"they hold within groups of {listing(strata, 12)}")
+    if unused := [x.name for x in couplings.sample.in_waves(INVARIANT) if x.name not in strata]:
+        parts.append(
+            f"{listing(unused, 12)} might narrow them, but makes groups that are too small"
+        )
+    if couplings.margins(np.ones(len(couplings.sample))).columns.min() < -1e-12:
+        parts.append(
+            "the dropouts' wave-2 margin is negative in places, so the nearest possible is used"
+        )
+    return "; ".join(parts)

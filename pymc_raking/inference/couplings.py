@@ -1,0 +1,211 @@
+"""Every population that the samples allow: the stayers, plus any table with the dropouts' margins.
+
+Within strata of the invariant variables, the dropouts' wave 1 is observed. Their wave 2 is the
+refreshment sample's margin less the stayers' part, which noise can make negative.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+
+from pymc_raking._types import Array
+from pymc_raking.data.cells import Cells
+from pymc_raking.data.sample import INVARIANT, Column, Sample, group_rows
+from pymc_raking.errors import DataError, SupportError, listing
+from pymc_raking.estimands.expression import Expression
+
+_FEW_VALUES = 12
+#: A variable with more values is rounded, for the dropouts, to these many quantiles and extremes.
+_MOST_VALUES, _QUANTILES, _EXTREMES = 500, 400, 50
+_MOST_CELLS = 5_000_000
+#: An invariant variable that the target does not need must leave these many dropouts in a stratum.
+_DROPOUTS_A_STRATUM = 100
+
+
+class Margins(NamedTuple):
+    """Masses in the population: each stayer's, and by stratum the dropouts' in each wave."""
+
+    stayers: Array
+    rows: Array
+    columns: Array
+
+
+class Couplings:
+    """Its cells are the stayers, and then each stratum's table of the dropouts, row by row."""
+
+    def __init__(
+        self, sample: Sample, used: Sequence[Column], groups: Sequence[Expression]
+    ) -> None:
+        self.sample = sample
+        self._panel, self._stayers, self._fresh = (
+            sample.sources[x].index for x in ("wave1", "stayers", "wave2")
+        )
+        self._drops = sample.last_asked[self._panel] == 1
+        self._stratum, examples, self.strata_of = self._strata(used, groups)
+        by_wave = [[x for x in used if x.wave == wave] for wave in (1, 2)]
+        if len(by_wave[1]) > 1 and not all(self._has_few_values(x) for x in by_wave[1]):
+            raise DataError(
+                f"Bounds take one continuous variable of wave 2, or several discrete ones, and not "
+                f"{listing(x.name for x in by_wave[1])} together. Ask for fewer at once."
+            )
+        # Everyone in wave 1 is a row if nobody drops out, so that there is a table at all.
+        dropouts = self._panel[self._drops] if self._drops.any() else self._panel
+        members = dropouts, np.r_[self._stayers, self._fresh]
+        (self._row, rows), (self._column, columns) = (
+            self._side(own, index, members) for own, index in zip(by_wave, members, strict=True)
+        )
+        self.shape = len(examples), int(self._row.max()) + 1, int(self._column.max()) + 1
+        if np.prod(self.shape, dtype=float) > _MOST_CELLS:
+            raise DataError(
+                f"The dropouts' tables would have {' x '.join(map(str, self.shape))} cells, and "
+                f"the limit is {_MOST_CELLS:,}. Use fewer variables or groups."
+            )
+        self._lines = [
+            _line(own, values) for own, values in zip(by_wave, (rows, columns), strict=True)
+        ]
+        on_tables = {
+            x.name: sample.values[x.name][examples][:, None, None]
+            for x in sample.in_waves(INVARIANT)
+        }
+        on_tables |= {name: x[:, None] for name, x in rows.items()} | columns
+        values = {
+            name: np.r_[own, np.broadcast_to(on_tables.get(name, own[0]), self.shape).ravel()][
+                :, None, None
+            ]
+            for name, own in sample.stayers.values.items()
+        }
+        size = len(self._stayers) + int(np.prod(self.shape))
+        self.cells = Cells(sample.columns, values, {}, (size, 1, 1), empirical=True)
+
+    def _has_few_values(self, column: Column) -> bool:
+        return (
+            column.discrete
+            or len(np.unique(self.sample.stayers.values[column.name])) <= _FEW_VALUES
+        )
+
+    def _strata(
+        self, used: Sequence[Column], groups: Sequence[Expression]
+    ) -> tuple[Array, Array, list[str]]:
+        """Each row's stratum, a row of each, and what they are made of."""
+        sample = self.sample
+        values = {name: x[:, None, None] for name, x in sample.values.items()}
+        everyone = Cells(sample.columns, values, {}, (len(sample), 1, 1), empirical=True)
+        keys = {x.text: np.broadcast_to(x(everyone), everyone.shape).ravel() for x in groups}
+        for column in (x for x in used if x.wave == INVARIANT):
+            if not self._has_few_values(column):
+                raise DataError(
+                    f"Bounds hold within groups, so {column.name!r} can enter only through a "
+                    f"condition of its own, as in by='{column.name} > 50'."
+                )
+            keys[column.name] = sample.values[column.name]
+
+        def numbered(own: Mapping[str, Array]) -> tuple[Array, Array]:
+            stratum, examples = group_rows([np.zeros(len(sample)), *own.values()])
+            in_panel = np.unique(stratum[self._panel])
+            return np.where(
+                np.isin(stratum, in_panel), np.searchsorted(in_panel, stratum), -1
+            ), examples[in_panel]
+
+        for column in filter(self._has_few_values, sample.in_waves(INVARIANT)):
+            finer = keys | {column.name: sample.values[column.name]}
+            stratum, examples = numbered(finer)
+            dropouts = np.bincount(stratum[self._panel], self._drops * sample.count[self._panel])
+            if (
+                dropouts.min() >= _DROPOUTS_A_STRATUM
+                and np.isin(range(len(examples)), stratum[self._fresh]).all()
+            ):
+                keys = finer
+        stratum, examples = numbered(keys)
+        if not np.isin(range(len(examples)), stratum[self._fresh]).all():
+            raise SupportError(
+                f"Some group of {listing(keys)} is in wave 1 but not in the refreshment sample. "
+                "Merge it with another, or drop those units."
+            )
+        return stratum, examples, list(keys)
+
+    def _side(
+        self, columns: Sequence[Column], index: Array, members: Sequence[Array]
+    ) -> tuple[Array, dict[str, Array]]:
+        """For one wave: the position of each of the sample's rows, and the values at each."""
+        values = {}
+        for column in columns:
+            both = [
+                self.sample.values[f"{column.variable}_{wave}"][x]
+                for wave, x in enumerate(members, 1)
+            ]
+            values[column.name] = _rounded(
+                self.sample.values[column.name][index], np.concatenate(both)
+            )
+        position, examples = group_rows([np.zeros(len(index)), *values.values()])
+        on_sample = np.zeros(len(self.sample), int)
+        on_sample[index] = position
+        return on_sample, {name: x[examples] for name, x in values.items()}
+
+    def margins(self, multipliers: Array) -> Margins:
+        """Under multipliers on the weights."""
+        sample, (strata, rows, columns) = self.sample, self.shape
+        weights = {
+            name: x[0] / sample.sources[name].scale
+            for name, x in sample.redrawn(multipliers[None]).items()
+        }
+        total = weights["wave1"].sum()
+
+        def table(index: Array, weight: Array, position: Array, size: int) -> Array:
+            known = self._stratum[index] >= 0
+            cell = self._stratum[index] * size + position[index]
+            return np.bincount(cell[known], weight[known], strata * size).reshape(strata, size)
+
+        stayers = weights["stayers"] / total
+        first = table(self._panel, weights["wave1"] * self._drops / total, self._row, rows)
+        staying = table(self._stayers, stayers, self._column, columns)
+        fresh = table(self._fresh, weights["wave2"], self._column, columns)
+        shares = first.sum(axis=1) + staying.sum(axis=1)
+        return Margins(stayers, first, fresh * (shares / fresh.sum(axis=1))[:, None] - staying)
+
+    def possible(self, margins: Margins) -> Margins:
+        """The nearest margins without negative masses."""
+        totals = np.maximum(margins.rows.sum(axis=1), 0)
+        rows, columns = (
+            np.array(
+                [_non_negative(own, total, line) for own, total in zip(side, totals, strict=True)]
+            )
+            for side, line in zip(margins[1:], self._lines, strict=True)
+        )
+        return Margins(margins.stayers, rows, columns)
+
+    def masses(self, margins: Margins, tables: Array) -> Array:
+        return np.r_[margins.stayers, tables.ravel()][:, None, None]
+
+    def split(self, on_cells: Array) -> tuple[Array, Array]:
+        """A function of the cells: on the stayers, and on the tables."""
+        values = np.broadcast_to(on_cells, self.cells.shape).ravel()
+        return values[: len(self._stayers)], values[len(self._stayers) :].reshape(self.shape)
+
+
+def _rounded(values: Array, both_waves: Array) -> Array:
+    """To points that both waves share, so that ties between them stay ties."""
+    distinct = np.unique(both_waves)
+    if len(distinct) <= _MOST_VALUES:
+        return values
+    quantiles = np.quantile(both_waves, np.linspace(0, 1, _QUANTILES), method="lower")
+    points = np.unique(np.r_[quantiles, distinct[:_EXTREMES], distinct[-_EXTREMES:]])
+    return points[np.searchsorted((points[1:] + points[:-1]) / 2, values)]
+
+
+def _line(columns: Sequence[Column], values: Mapping[str, Array]) -> Array | None:
+    """The gaps between a side's values, if those lie on a line."""
+    if len(columns) != 1 or not columns[0].numeric:
+        return None
+    gaps = np.diff(columns[0].numbers(values[columns[0].name]))
+    return gaps if len(gaps) and (gaps > 0).all() else None
+
+
+def _non_negative(masses: Array, total: float, gaps: Array | None) -> Array:
+    """On a line, the nearest distribution function; otherwise zero for what is negative."""
+    if gaps is not None and masses.min() < 0:
+        below = isotonic_regression(masses.cumsum()[:-1], weights=gaps).x
+        masses = np.diff(np.clip(below, 0, total), prepend=0, append=total)
+    masses = np.maximum(masses, 0)
+    return masses * total / (masses.sum() or 1)
