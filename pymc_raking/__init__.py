@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from pymc_raking.plots.estimates import plot_compare as plot_compare
     from pymc_raking.plots.estimates import plot_coverage as plot_coverage
     from pymc_raking.plots.estimates import plot_forest as plot_forest
+    from pymc_raking.plots.sensitivity import plot_sensitivity as plot_sensitivity
     from pymc_raking.raking.arrays import solve_raking as solve_raking
     from pymc_raking.raking.calibration.op import calibrate as calibrate
     from pymc_raking.raking.op import rake as rake
@@ -71,6 +72,7 @@ _MODULES = {
     "checks.draws": ["diagnose"],
     "plots.estimates": ["plot_compare", "plot_forest", "plot_coverage"],
     "plots.attrition": ["plot_margins", "plot_joint", "plot_staying", "plot_weights"],
+    "plots.sensitivity": ["plot_sensitivity"],
     "model": ["AttritionModel"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}

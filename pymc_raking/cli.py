@@ -44,7 +44,7 @@ class _AddEstimand(argparse.Action):
         namespace.targets = [*namespace.targets, (self.const, values)]
 
 
-def _column_or_number(text: str) -> str | float:
+def _number_or_text(text: str) -> str | float:
     try:
         return float(text)
     except ValueError:
@@ -98,7 +98,7 @@ def _parser() -> argparse.ArgumentParser:
         default="error",
         help="for a stratum with one cluster",
     )
-    add("--fpc", type=_column_or_number, metavar="COLUMN", help="population size or sampled share")
+    add("--fpc", type=_number_or_text, metavar="COLUMN", help="population size or sampled share")
     add("--replicates", help="replicate weights, or one regular expression", **several)
     add("--replicate-type", metavar="TYPE", help="BRR, Fay, JK1, JKn, bootstrap, ACS and so on")
     add("--rho", type=float, help="Fay's coefficient")
@@ -121,6 +121,15 @@ def _parser() -> argparse.ArgumentParser:
 
     add = fit.add_argument_group("model and output").add_argument
     add("--assumption", choices=["an", "mar", "hw", "mcar"], default="an", help="default: an")
+    add("--link", choices=["exp", "logit"], default="exp", help="default: exp")
+    add(
+        "--interaction",
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=("EXPR", "DELTA"),
+        help="add DELTA times EXPR to the index of staying",
+    )
     add(
         "--density",
         type=str.lower,
@@ -190,7 +199,14 @@ def _run(arguments: argparse.Namespace, warnings: list[str]) -> str:
     density = getattr(pr, arguments.density.capitalize())() if arguments.density else None
     if arguments.log:
         density = pr.Chain(log=arguments.log)
-    model = pr.AttritionModel(panel, density=density, assumption=arguments.assumption)
+    interaction = {text: _number_or_text(delta) for text, delta in arguments.interaction}
+    model = pr.AttritionModel(
+        panel,
+        density=density,
+        assumption=arguments.assumption,
+        link=arguments.link,
+        interaction=interaction,
+    )
     target = [_estimand(name, values) for name, values in arguments.targets]
     results: list[Any] = [fit := model.fit(target)]
     drawing = {"random_seed": arguments.seed, "progressbar": sys.stderr.isatty()}
@@ -213,7 +229,10 @@ def _run(arguments: argparse.Namespace, warnings: list[str]) -> str:
             "density": fit.attrs["density"],
             "density_choice": fit.attrs["density_choice"],
             "counts": panel._counts(fit.attrs["waves"]),
-            **{name: fit.attrs[name] for name in ("waves", "steps", "data_notes")},
+            **{
+                name: fit.attrs[name]
+                for name in ("link", "interaction", "waves", "steps", "data_notes")
+            },
             "prob": table.attrs["prob"],
             "parameters": rows.where(rows.notna(), None).to_dict("records"),
             "warnings": list(dict.fromkeys(warnings)),
@@ -243,7 +262,7 @@ def _one_line(message: str) -> str:
         return f"--{match[1].replace('_', '-')} {values}".strip()
 
     message = re.sub(r"(?<![\w'])type=", "replicate_type=", message)
-    others = "missing", "assumption", "log", "replicates", "replicate_type"
+    others = "missing", "assumption", "link", "log", "replicates", "replicate_type"
     names = "|".join([*_PANEL_OPTIONS, *_FILE_OPTIONS, *_REPLICATE_OPTIONS, *others])
     return " ".join(
         re.sub(rf"(?<![\w'])({names})=(\[.*?\]|\(.*?\)|'.*?')?", flag, message).splitlines()

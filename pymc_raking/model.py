@@ -1,44 +1,36 @@
 """The front door: a panel, its densities and an assumption about attrition."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pymc_raking._display import Displayed, Section
-from pymc_raking._parallel import entropy
-from pymc_raking._types import Array, RandomSeed
-from pymc_raking.checks.imputations import pooling_checks
-from pymc_raking.checks.verdicts import as_table, warn_of_failures
+from pymc_raking._types import RandomSeed
 from pymc_raking.correction.assumptions import ASSUMPTIONS
-from pymc_raking.correction.interface import Correction, SamplerOptions
+from pymc_raking.correction.interface import Correction
 from pymc_raking.correction.on_grid.correction import GridSpecification
-from pymc_raking.correction.on_respondents.posterior import holds_masses
+from pymc_raking.correction.staying import Staying
+from pymc_raking.data.code import last_wave_named
 from pymc_raking.data.panel import Panel
-from pymc_raking.data.replicates import ReplicateDesign
 from pymc_raking.errors import (
     DataError,
+    listing,
     require_choice,
     require_count,
     warn,
 )
 from pymc_raking.estimands.conditions import Target, last_waves
 from pymc_raking.grid.settings import Grid
-from pymc_raking.inference.bootstrap import Refit, run_bootstrap
-from pymc_raking.inference.choice import Chooser
-from pymc_raking.inference.evidence import evidence_of
+from pymc_raking.inference.fitting import bootstrapped, fitted
 from pymc_raking.inference.ignorability import test_assumption
-from pymc_raking.inference.replication import design_covariance, replicate_deviations
 from pymc_raking.inference.scope import Density, Scope
+from pymc_raking.results.bounds import Bounds
 from pymc_raking.results.estimates import Bootstrap, Fit
-from pymc_raking.results.pooling import pooled
+from pymc_raking.results.sensitivity import Sensitivity
 from pymc_raking.results.wald import WaldTest
-
-#: The fewest draws of a family in a chain of one imputation, enough to adjust them to the design.
-_LEAST_DRAWS = 100
 
 
 class AttritionModel(Displayed):
@@ -59,6 +51,13 @@ class AttritionModel(Displayed):
         it holds for each step, but a step of ``"an"`` without a refreshment sample is ``"mar"``.
     grid : Grid, optional
         Giving one keeps the family.
+    link : {"exp", "logit"}
+        From the additive index to the probability of staying. Under the logit of Hirano, Imbens,
+        Ridder and Rubin it cannot pass one, and the margins may rule the model out.
+    interaction : dict, optional
+        ``{expression: delta}`` adds ``delta * expression`` to that index, as in
+        ``{"y_2 != y_1": -0.2}``. The data cannot estimate `delta`: give a number, or a prior such
+        as ``pm.Normal.dist(0, 0.1)``, whose doubt every interval then carries.
 
     Examples
     --------
@@ -75,22 +74,32 @@ class AttritionModel(Displayed):
         density: Density = None,
         assumption: str = "an",
         grid: Grid | None = None,
+        link: str = "exp",
+        interaction: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(panel, Panel):
             raise DataError(f"Expected a Panel, not {type(panel).__name__}. Use Panel.from_long.")
         if not isinstance(grid, Grid | None):
             raise DataError(f"grid must be a Grid, such as Grid('sobol'), not {grid!r}.")
         require_choice("assumption", assumption, ASSUMPTIONS)
-        self._panel, self._settings, self._scopes = (
-            panel,
-            (density, assumption, grid),
-            dict[int, Scope](),
-        )
+        self._panel, self._scopes = panel, dict[int, Scope]()
+        staying = Staying.from_arguments(link, interaction, assumption)
+        self._settings = density, assumption, grid, staying
+        for text in staying.interactions:
+            self._require_waves(text)
         if assumption in ("an", "hw"):
             self._last_refreshed(f"assumption={assumption!r}")
         first = self._up_to(2)
         if isinstance(first.specification, GridSpecification) and not first.default:
             first.specification.require_room(first.sample)
+
+    def _require_waves(self, expression: str) -> None:
+        units = self._panel._units
+        if (wave := last_wave_named([expression], units.columns)) > len(units.labels):
+            raise DataError(
+                f"{expression!r} names wave {wave}, and the panel has {len(units.labels)}. Write "
+                "positions, as in y_2 != y_1."
+            )
 
     def _last_refreshed(self, what: str) -> int:
         who = self._panel._units.who
@@ -116,7 +125,8 @@ class AttritionModel(Displayed):
                 f"Fixed and random effects use waves 1 and 2 of the data's "
                 f"{len(panel._units.labels)}. To choose, pass waves= to Panel.from_wide."
             )
-        return self._up_to(max(at_least, *(panel._horizon if x is None else x for x in needs)))
+        last = max(at_least, *(panel._horizon if x is None else x for x in needs))
+        return self._up_to(min(last, len(panel._units.labels)))
 
     @property
     def _correction(self) -> Correction:
@@ -157,30 +167,7 @@ class AttritionModel(Displayed):
                 "variance='information' ignores weights, clusters, strata and the noise of "
                 "method='weights'. Use variance='sandwich'."
             )
-        options = {"method": method, "variance": variance}
-        request = scope.request(
-            target, pinned=variance == "information", unadjusted=False, **options
-        )
-        choices = scope.choose(request)
-        choice, evidence = choices[0], evidence_of(scope, choices, method == "weights")
-        attrs = scope.attrs("plug-in" if method == "integrate" else "weighted GMM", target, choice)
-        replicated = isinstance(scope.sample.design, ReplicateDesign)
-        estimates = [x.estimate.result.theta for x in choices]
-        covariances = [
-            design_covariance(x) if method == "integrate" else x.estimate.result.cov
-            for x in choices
-        ]
-        attrs |= {
-            "variance": "replicate weights" if replicated else variance,
-            "grid": choice.estimate.result.quality.cells,
-            "grid_error": max(float(x.estimate.error) for x in choices),
-            "forced": choice.forced,
-            "cells_are_respondents": choice.problem.correction.on_respondents,
-            **_by_copy(estimates),
-        }
-        if check:
-            warn_of_failures(evidence.table("checks"))
-        return Fit(choice.problem.target.names, *pooled(estimates, covariances), attrs, evidence)
+        return fitted(scope, target, method=method, variance=variance, check=check)
 
     def sample(
         self,
@@ -231,35 +218,22 @@ class AttritionModel(Displayed):
         `sampler`, `adjust`, `log_likelihood` and `posterior_predictive` need a family's
         parameters, so with any of them the default density never gives way to `Empirical`.
         """
-        from pymc_raking.inference.sampling import PosteriorRun, known_nuts_options, packed
+        from pymc_raking.inference.posterior_calls import sampled
 
-        require_choice("sampler", sampler, ("auto", "exact", "nuts"))
-        require_count("draws", draws)
-        require_count("chains", chains)
-        nuts_options = known_nuts_options(nuts_options)
-        nuts = {"progressbar": bool(progressbar), "quiet": not progressbar, **nuts_options}
-        rng = np.random.default_rng(random_seed)
-        scope = self._scope(target)
-        copies = len(scope.copies)
-        require_count("With these imputations, draws", draws, copies)
-        if log_likelihood or posterior_predictive:
-            scope.only_copy("A log-likelihood or a predictive draw")
-        pinned = sampler != "auto" or adjust is not None or log_likelihood or posterior_predictive
-        request = scope.request(target, pinned=pinned, unadjusted=adjust is None)
-        choices = scope.choose(request, partial(Chooser.for_posterior, check=check))
-        each = -(-draws // copies)
-        if copies > 1 and isinstance(
-            choices[0].problem.correction.specification, GridSpecification
-        ):
-            each = max(each, _LEAST_DRAWS)
-        options = SamplerOptions(
-            sampler, each, chains, rng, nuts, log_likelihood, posterior_predictive
+        return sampled(
+            self._scope(target),
+            target,
+            draws=draws,
+            chains=chains,
+            sampler=sampler,
+            adjust=adjust,
+            log_likelihood=log_likelihood,
+            posterior_predictive=posterior_predictive,
+            check=check,
+            random_seed=random_seed,
+            progressbar=progressbar,
+            **nuts_options,
         )
-        outcomes = [
-            PosteriorRun(choice, copy.units, adjust, check, progressbar).sample(options)
-            for choice, copy in zip(choices, scope.copies, strict=True)
-        ]
-        return packed(outcomes, scope.attrs("posterior", target, choices[0]), check, draws)
 
     def push(
         self, idata: Any, target: Target, *, adjust: bool | None = None, progressbar: bool = True
@@ -281,8 +255,7 @@ class AttritionModel(Displayed):
             A new object, as from `sample`, with the groups that `idata` had.
         """
         from pymc_raking._compat import groups_of
-        from pymc_raking.inference.imputed_draws import separated
-        from pymc_raking.inference.sampling import PosteriorRun, packed
+        from pymc_raking.inference.posterior_calls import pushed
 
         groups = groups_of(idata)
         if "posterior" not in groups:
@@ -292,23 +265,8 @@ class AttritionModel(Displayed):
         given = groups["posterior"].attrs
         # Draws hold for the waves that they were drawn for, which without a target are all.
         usual = 2 if "theta" in groups["posterior"] else self._panel._horizon
-        scope = self._scope(
-            target, min(int(given.get("waves", usual)), len(self._panel._units.labels))
-        )
-        if scope.default and holds_masses(groups):
-            reason = "Empirical() answers, because the draws are its masses."
-            choices = [replace(x.by_empirical(target), reason=reason) for x in scope.choosers]
-        else:
-            unadjusted = adjust is None and given.get("design_adjustment", "none") == "none"
-            request = scope.request(target, pinned=True, unadjusted=unadjusted)
-            choices = scope.choose(request, partial(Chooser.for_posterior, check=True))
-        outcomes = [
-            PosteriorRun(choice, copy.units, adjust, True, progressbar).push(own)
-            for choice, copy, own in zip(
-                choices, scope.copies, separated(groups, len(choices)), strict=True
-            )
-        ]
-        return packed(outcomes, scope.attrs("posterior", target, choices[0]), True)
+        scope = self._scope(target, int(given.get("waves", usual)))
+        return pushed(scope, groups, target, adjust=adjust, check=True, progressbar=progressbar)
 
     def density_model(self, density: str | None = None) -> Any:
         """The PyMC model of the densities, to inspect or to sample yourself.
@@ -379,36 +337,103 @@ class AttritionModel(Displayed):
         """
         require_count("replications", replications, 2)
         scope = self._scope(target)
-        require_count("With these imputations, replications", replications, len(scope.copies))
-        choices = scope.choose(scope.request(target, pinned=False, unadjusted=False))
-        if check:
-            warn_of_failures(evidence_of(scope, choices).table("checks"))
-        names, estimates = (
-            choices[0].problem.target.names,
-            [x.estimate.result.theta for x in choices],
-        )
-        attrs = scope.attrs("bootstrap", target, choices[0]) | {"forced": choices[0].forced}
-        if isinstance(design := scope.sample.design, ReplicateDesign):
-            deviations = [replicate_deviations(choice) for choice in choices]
-            theta, cov = pooled(estimates, [design.variance(x) for x in deviations])
-            replicates = theta + np.mean(deviations, axis=0)
-            return Bootstrap(names, theta, replicates, {}, attrs | _by_copy(estimates), cov)
-        refits = [
-            Refit(copy.units, x.problem.correction.specification, target, x.estimate.adequate)
-            for x, copy in zip(choices, scope.copies, strict=True)
-        ]
-        replicates, failures = run_bootstrap(
-            refits,
-            len(names),
+        return bootstrapped(
+            scope,
+            target,
             replications=replications,
-            seed=entropy(random_seed),
+            check=check,
             n_jobs=n_jobs,
+            random_seed=random_seed,
             progressbar=progressbar,
         )
-        if check:
-            by_copy = [replicates[copy :: len(refits)] for copy in range(len(refits))]
-            warn_of_failures(as_table(pooling_checks(by_copy)))
-        return Bootstrap(names, np.mean(estimates, axis=0), replicates, failures, attrs)
+
+    def sensitivity(
+        self,
+        target: Target,
+        expression: str,
+        *,
+        deltas: ArrayLike | None = None,
+        method: str = "plug-in",
+        progressbar: bool = True,
+        **sample_options: Any,
+    ) -> Sensitivity:
+        """The estimates if staying also depended on an expression, for a range of strengths.
+
+        Parameters
+        ----------
+        target : estimand or list of estimands
+        expression : str
+            Something of both waves, such as ``"y_2 != y_1"`` or ``"abs(y_2 - y_1)"``. It is added
+            to the model's `interaction`.
+        deltas : array_like, optional
+            Its coefficients; zero is always among them. By default 21, which at least halve and
+            double the probability of staying.
+        method : {"plug-in", "posterior"}
+        progressbar : bool
+        **sample_options
+            For the posterior, as in `sample`. All deltas share its draws of gamma.
+
+        Returns
+        -------
+        Sensitivity
+
+        Examples
+        --------
+        >>> model = pr.AttritionModel(pr.simulate.continuous().draw(2000, random_seed=1))
+        >>> target, change = pr.Covariance("y_1", "y_2"), "(y_2 - y_1)**2"
+        >>> result = model.sensitivity(target, change, deltas=[-0.1, 0.1], progressbar=False)
+        >>> print(result.table["estimate"].is_monotonic_increasing)
+        True
+        """
+        from pymc_raking.inference.sensitivity import Estimator, sensitivity_of
+
+        require_choice("method", method, ("plug-in", "posterior"))
+        if not isinstance(expression, str):
+            raise DataError(f"expression must be text, such as 'y_2 != y_1', not {expression!r}.")
+        scope = self._scope(target)
+        Staying.from_arguments("exp", {expression: 0}, scope.specification.assumption)
+        self._require_waves(expression)
+        estimate: Estimator = partial(fitted, target=target)
+        if method == "posterior":
+            from pymc_raking.inference.posterior_calls import redrawing
+
+            estimate = redrawing(target, sample_options)
+        elif sample_options:
+            raise DataError(f"{listing(sample_options)} is an option of method='posterior'.")
+        return sensitivity_of(scope, target, expression, deltas, estimate, progressbar)
+
+    def bounds(self, target: Target, *, progressbar: bool = True) -> Bounds:
+        """The sharp range of a target of waves 1 and 2, whatever the reasons for dropping out.
+
+        It uses the respondents themselves, and neither the model's density nor its assumption.
+
+        Parameters
+        ----------
+        target : Mean, Transition, Covariance, or a list of them
+        progressbar : bool
+
+        Returns
+        -------
+        Bounds
+
+        Examples
+        --------
+        >>> model = pr.AttritionModel(pr.simulate.continuous().draw(600, random_seed=1))
+        >>> bounds = model.bounds(pr.Covariance("y_1", "y_2"), progressbar=False)
+        >>> print(bounds.lower.iloc[0] < 0.4 < bounds.upper.iloc[0])
+        True
+        """
+        from pymc_raking.inference.bounds import bounded
+
+        if any(x and x > 2 for x in last_waves(target, self._panel._units.columns)):
+            raise DataError(
+                "Bounds are for two waves, and the target names a later one. Build a Panel of "
+                "just two with waves=, or use model.sensitivity."
+            )
+        scope = self._up_to(2)
+        if not scope.sample.refreshed:
+            raise DataError("Bounds need a refreshment sample in wave 2. Use model.sensitivity.")
+        return bounded(scope, target, progressbar)
 
     def test_ignorability(self, null: str = "mar") -> WaldTest:
         """Test a simpler assumption against additive nonignorability.
@@ -420,6 +445,7 @@ class AttritionModel(Displayed):
         Parameters
         ----------
         null : {"mar", "mcar", "hw"}
+            The test takes no account of the model's link or interaction.
 
         Returns
         -------
@@ -440,11 +466,6 @@ class AttritionModel(Displayed):
             f"AttritionModel under {specification.assumption.upper()}",
             families,
             *fallback,
-            *scope.step_notes(),
+            *scope.assumption_notes(),
             *self._panel._sections(),
         ]
-
-
-def _by_copy(estimates: Sequence[Array]) -> dict[str, Any]:
-    """What a result needs for its degrees of freedom, if it pools imputations."""
-    return {"imputation_estimates": np.array(estimates).tolist()} if len(estimates) > 1 else {}

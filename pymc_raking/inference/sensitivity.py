@@ -1,0 +1,211 @@
+"""The estimates under a range of deltas for one interaction, on a scale that can be judged."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from pymc_raking._arrays import weighted_quantile
+from pymc_raking._progress import progress
+from pymc_raking._types import Array
+from pymc_raking.correction.on_respondents.correction import RespondentCorrection
+from pymc_raking.correction.staying import step_values
+from pymc_raking.data.cells import exact_respondents
+from pymc_raking.data.sample import Column
+from pymc_raking.data.sources import stayers_to
+from pymc_raking.errors import DataError, RakingError, collecting_warnings, warn
+from pymc_raking.estimands.conditions import Target
+from pymc_raking.inference.scope import Scope
+from pymc_raking.results.comparison import summarise
+from pymc_raking.results.sensitivity import Sensitivity
+
+_STEPS_EACH_WAY = 10
+#: By default the ratios reach the square of the strongest fitted one, within these limits.
+_REACH = {"exp": (2, 4), "logit": (4, 16)}
+_LEAST_SHARE = 0.05
+#: Makes a result for a scope. Its keyword `check` is as in `fit`.
+Estimator = Callable[..., Any]
+
+
+class _Staying(NamedTuple):
+    """One step's stayers: their answers, the masses that they stand for, and their own part."""
+
+    columns: list[Column]
+    values: dict[str, Array]
+    masses: Array
+    staying: Array
+    #: What raking absorbs.
+    terms: Array
+
+
+def sensitivity_of(
+    scope: Scope,
+    target: Target,
+    expression: str,
+    deltas: ArrayLike | None,
+    estimate: Estimator,
+    progressbar: bool,
+) -> Sensitivity:
+    staying = scope.specification.staying
+
+    def at(delta: float, specification: Any = None) -> Scope:
+        return scope.with_staying(staying.at({expression: delta}), specification)
+
+    steps = list(_steps(at(0)))
+    contrast, size = _contrast(scope, expression, steps)
+    strongest, strongest_for = max(_effects(steps, staying.link), default=(np.nan, ""))
+    if deltas is None:
+        reach = np.log(np.clip(np.nan_to_num(strongest) ** 2, *_REACH[staying.link])) / size
+        deltas = reach * np.arange(-_STEPS_EACH_WAY, _STEPS_EACH_WAY + 1) / _STEPS_EACH_WAY
+    grid = _checked(deltas)
+
+    # One density answers throughout, so that the curve has no jump.
+    request = scope.request(target, pinned=False, unadjusted=False)
+    choices = at(0).choose(request)[:1]
+    for end in (grid[0], grid[-1]) if scope.default and not choices[0].reason else ():
+        with suppress(RakingError), collecting_warnings():
+            own = at(end).choose(request)[0]
+            choices.append(
+                replace(own, reason=own.reason and f"{own.reason} That is at delta={end:.3g}.")
+            )
+    choice = max(choices, key=lambda x: bool(x.reason))
+    specification = choice.problem.correction.specification
+
+    results, faults = {0.0: estimate(at(0, specification), check=True)}, dict[float, str]()
+    with progress("Sensitivity", len(grid), progressbar, 1) as advance:
+        for delta in grid[grid != 0]:
+            try:
+                with collecting_warnings():
+                    results[delta] = estimate(at(delta, specification), check=False)
+            except RakingError as error:
+                faults[delta] = str(error)
+            advance(1)
+    with collecting_warnings() as failed_draws:
+        tables = {delta: summarise(result, 0.95)[1] for delta, result in results.items()}
+    if faults:
+        nearest = min(faults, key=abs)
+        warn(f"{len(faults)} of the deltas have no answer. At {nearest:.3g}: {faults[nearest]}")
+    if failed_draws:
+        warn(f"At {len(failed_draws)} of the deltas some draws failed, and are left out.")
+    index = pd.MultiIndex.from_product([tables[0.0].index, grid], names=["parameter", "delta"])
+    table = (
+        pd.concat(tables)
+        .swaplevel()
+        .reindex(index)
+        .set_axis(["estimate", "std_error", "lower", "upper"], axis=1)
+    )
+    above_one = pd.Series([_above_one(at(delta)) for delta in grid], pd.Index(grid, name="delta"))
+    by_delta = pd.DataFrame(
+        {
+            "ratio": np.exp(np.minimum(grid * size, 700)),
+            "above_one": above_one,
+            "passes_one": Sensitivity._passes_one(above_one),
+        }
+    )
+    moves = (
+        table["estimate"].groupby(level=0).agg(np.ptp)
+        > 1e-2 * table["std_error"].groupby(level=0).max()
+    ).any()
+    flat = "Nothing moves: the margins absorb the expression, or decide the target by themselves."
+    attrs = dict(results[0.0].attrs) | {
+        "density_choice": choice.reason,
+        "expression": expression,
+        "contrast": contrast,
+        "contrast_size": size,
+        "ratio_of": "odds" if staying.link == "logit" else "probabilities",
+        "strongest": strongest,
+        "strongest_for": strongest_for,
+        "notes": "" if moves or faults else flat,
+    }
+    return Sensitivity(table, by_delta, attrs)
+
+
+def _checked(deltas: ArrayLike) -> Array:
+    """In order, and with zero."""
+    try:
+        grid = np.unique(np.r_[0.0, np.asarray(deltas, float).round(12)]) + 0.0
+    except (TypeError, ValueError):
+        grid = np.zeros(1)
+    if len(grid) < 2 or not np.isfinite(grid).all():
+        raise DataError(
+            f"deltas= takes numbers, such as np.linspace(-0.5, 0.5, 11); got {deltas!r}."
+        )
+    return grid
+
+
+def _contrast(scope: Scope, expression: str, steps: Sequence[_Staying]) -> tuple[str, float]:
+    """Two kinds of people whom the expression tells apart, and by how much."""
+    sample, wave = scope.sample, scope.horizon
+    cells = exact_respondents(sample, stayers_to(wave))
+    values = np.broadcast_to(step_values(expression, cells, wave), cells.shape).ravel()
+
+    def ends(own: Array) -> Array:
+        deciles = weighted_quantile(own, sample.stayers.weight, np.array([0.1, 0.9]))
+        return deciles if np.ptp(deciles) else np.array([own.min(), own.max()])
+
+    low, high = ends(values)
+    if low == high:
+        raise DataError(
+            f"{expression!r} is the same for all stayers, or names a later wave than the target "
+            "does, so it cannot matter. Use one such as y_2 != y_1."
+        )
+    if np.isin(values, (0, 1)).all():
+        return "those of whom it is true against the others", 1.0
+    # Far from zero, y_1 * y_2 is nearly additive, and its own spread would understate every ratio.
+    for step in steps[-1:]:
+        design = np.column_stack([np.ones(len(values)), step.terms])
+        left = float(np.ptp(ends(values - design @ np.linalg.lstsq(design, values)[0])))
+        if 1e-6 * (high - low) < left < (high - low) / 2:
+            return f"a difference of {left:.3g} in what the margins do not absorb of it", left
+    return f"a value of {high:.3g} against one of {low:.3g}", float(high - low)
+
+
+def _steps(scope: Scope) -> Iterator[_Staying]:
+    """The attrition that `Empirical` fits, whichever density answers; nothing if it has none."""
+    chooser = scope.choosers[0]
+    try:
+        with collecting_warnings():
+            correction = chooser.empirical.correct(chooser.sample)
+    except RakingError:
+        return
+    assert isinstance(correction, RespondentCorrection)
+    sample = correction.sample
+    for step in correction.steps[-len(sample.waves[1:]) :]:
+        rows = sample.sources[step.source]
+        # Without a step to carry, the starting weights total one and not the share who stay.
+        share = 1 if step.carried else rows.total / sample.sources["wave1"].total
+        columns = [sample.columns[name] for name in rows.values]
+        yield _Staying(
+            columns, dict(rows.values), step.masses, share * step.start, step.terms[:, step.exact]
+        )
+
+
+def _above_one(scope: Scope) -> float:
+    shares = [step.masses[step.staying > step.masses * (1 + 1e-9)].sum() for step in _steps(scope)]
+    return float(max(shares, default=np.nan))
+
+
+def _effects(steps: Sequence[_Staying], link: str) -> Iterator[tuple[float, str]]:
+    """For each column and step: the ratio between two levels, or between the outer fifths."""
+    for step in steps:
+        for column in step.columns:
+            values = step.values[column.name]
+            if column.discrete:
+                groups = {repr(label): values == k for k, label in enumerate(column.labels)}
+            else:
+                low, high = weighted_quantile(values, step.masses, np.array([0.2, 0.8]))
+                groups = {f"up to {low:.3g}": values <= low, f"from {high:.3g}": values >= high}
+            chances = {
+                label: step.staying @ members / (step.masses @ members)
+                for label, members in groups.items()
+                if step.masses @ members >= _LEAST_SHARE
+            }
+            if link == "logit":
+                chances = {label: x / (1 - x) for label, x in chances.items() if x < 1 - 1e-6}
+            if len(chances) > 1:
+                least, *_, most = sorted(chances, key=chances.__getitem__)
+                yield float(chances[most] / chances[least]), f"{column.name} {most} against {least}"
