@@ -9,6 +9,7 @@ import pymc_raking as pr
 #: For tests whose data have many skipped questions, which are about something else.
 SKIPPING = pytest.mark.filterwarnings("ignore:Many who were interviewed skipped")
 COV = pr.Covariance("y_1", "y_2")
+MODEL_OPTIONS = ("density", "assumption", "grid", "link", "interaction")
 GAUSSIAN_NAMES = ["y", "x", "z", "v", "u", "t"]
 
 
@@ -53,9 +54,9 @@ def panel(data, variables="y", **options):
     return pr.Panel.from_long(data, unit="id", wave="wave", variables=variables, **options)
 
 
-def model(data, variables="y", *, density=None, assumption="an", grid=None, **options):
-    own = panel(data, variables, **options)
-    return pr.AttritionModel(own, density=density, assumption=assumption, grid=grid)
+def model(data, variables="y", **options):
+    of_model = {x: options.pop(x) for x in MODEL_OPTIONS if x in options}
+    return pr.AttritionModel(panel(data, variables, **options), **of_model)
 
 
 def samples(data):

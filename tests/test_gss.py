@@ -3,11 +3,14 @@ import re
 
 import arviz as az
 import numpy as np
+import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
 
 import pymc_raking as pr
+from pymc_raking.errors import collecting_warnings
 from tests.helpers import SKIPPING, draws_of
+from tests.selection_model import selection_model
 
 pytestmark = SKIPPING
 DESIGNS = {"unweighted": {}, "weight_and_psu": {"weight": "weight", "cluster": "psu"}}
@@ -173,6 +176,8 @@ def test_sparse_tables_that_no_family_fits_get_an_answer(gss3, columns):
     assert fit.params.iloc[0] == pytest.approx(fresh.mean(), abs=0.5 * fresh.sem())
 
 
+CHANGED = "happy_2 != happy_1"
+STAYING = {"logit": {"link": "logit"}, "interaction": {"interaction": {CHANGED: -0.2}}}
 ALWAYS_UNHAPPY = " and ".join(f"happy_{wave} == 'Not Too Happy'" for wave in (1, 2, 3))
 
 
@@ -183,12 +188,14 @@ ALWAYS_UNHAPPY = " and ".join(f"happy_{wave} == 'Not Too Happy'" for wave in (1,
         ("three_waves", {}, [pr.Transition("happy", waves=(1, 3)), pr.Mean(ALWAYS_UNHAPPY)]),
         ("later_cohort", {"cohort": "cohort"}, TARGETS["happy"]),
         ("ineligible", {"ineligible": "left"}, TARGETS["happy"]),
+        ("logit", {}, TARGETS["happy"]),
+        ("interaction", {}, pr.Mean(CHANGED)),
     ],
 )
 def test_expected_figures_of_three_cohorts(gss3, expected3, case, options, target, density):
     expected, design = expected3[case], DESIGNS["weight_and_psu"]
     panel = gss_panel(gss3, variables="happy", waves=expected["waves"], **design, **options)
-    model = pr.AttritionModel(panel, density=density)
+    model = pr.AttritionModel(panel, density=density, **STAYING.get(case, {}))
     fit = model.fit(target)
     for group in {"stayers", "ineligible"} & set(expected):
         assert panel.counts[group] == expected[group]
@@ -196,3 +203,26 @@ def test_expected_figures_of_three_cohorts(gss3, expected3, case, options, targe
     assert_allclose(fit.std_errors, expected["std_error"], rtol=0.02)
     idata = model.sample(target, draws=250, random_seed=1, progressbar=False)
     assert_allclose(pr.compare(fit, idata)["sd_ratio"], 1, atol=0.15)
+
+
+def test_expected_bounds(gss3, expected3):
+    expected = expected3["bounds"]
+    panel = gss_panel(gss3, variables="happy", waves=expected["waves"], **DESIGNS["weight_and_psu"])
+    bounds = pr.AttritionModel(panel).bounds(pr.Mean(CHANGED))
+    assert_allclose([*bounds.lower, *bounds.upper], expected["estimate"], atol=1e-6, rtol=0)
+
+
+@pytest.mark.slow
+@pytest.mark.other_stack
+def test_the_logit_posterior_is_the_selection_models(gss):
+    options = {"random_seed": 1, "progressbar": False}
+    model = pr.AttritionModel(gss_panel(gss, variables="happy"), link="logit")
+    with collecting_warnings():  # a draw or two may be ruled out
+        ours = draws_of(model.sample(TARGETS["happy"], draws=10_000, **options))
+    idata = pm.sample(
+        2000, model=selection_model(gss), chains=2, cores=1, nuts_sampler="pymc", **options
+    )
+    theirs = idata.posterior["theta"].values.reshape(-1, 9)
+    gaps = (np.nanmean(ours, axis=0) - theirs.mean(axis=0)) / theirs.std(axis=0)
+    assert np.abs(gaps).max() < 0.2
+    assert_allclose(np.nanstd(ours, axis=0), theirs.std(axis=0), rtol=0.07)

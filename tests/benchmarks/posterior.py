@@ -17,35 +17,12 @@ from pymc_raking.grid.masses import GridMass
 from pymc_raking.inference.posterior import choose_cells
 from tests.benchmarks.memory import TARGET, study_model
 from tests.benchmarks.timing import best_time, duration, verdict
+from tests.selection_model import selection_model
 
 
 @cache
 def study_draws():
     return study_model().sample(TARGET, random_seed=1, progressbar=False)
-
-
-def selection_model(data):
-    """Transitions, and a logit for staying that is additive in the two waves; on counts."""
-    wide = data.pivot(index=["sample", "id"], columns="year", values="happy")
-    panel, fresh = wide.loc["panel"].dropna(subset=2006), wide.loc["refreshment", 2008]
-    stayers = panel.value_counts().unstack().sort_index().sort_index(axis=1).to_numpy()
-    dropouts = panel.loc[panel[2008].isna(), 2006].value_counts().sort_index().to_numpy()
-    with pm.Model() as model:
-        joint = pm.Dirichlet("first", np.ones(3))[:, None] * pm.Dirichlet("theta", np.ones((3, 3)))
-        staying = pm.math.sigmoid(
-            pm.Normal("k1", 0, 2, shape=3)[:, None] + pm.ZeroSumNormal("k2", 2, shape=3)
-        )
-        cells = pm.math.concatenate(
-            [(joint * staying).ravel(), (joint * (1 - staying)).sum(axis=1)]
-        )
-        pm.Multinomial("panel", len(panel), cells, observed=np.r_[stayers.ravel(), dropouts])
-        pm.Multinomial(
-            "fresh",
-            fresh.count(),
-            joint.sum(axis=0),
-            observed=fresh.value_counts().sort_index().to_numpy(),
-        )
-    return model
 
 
 def effective_rate(function):
@@ -61,7 +38,7 @@ def pot_loop(model, idata):
     nodes = correction.placement.nodes(choose_cells(Problem(correction, bound), gammas).adequate)
     masses = [
         GridMass(x, nodes)
-        for x in (densities.population, *densities.margins.values(), densities.seed)
+        for x in (densities.population, *densities.stages[0].margins.values(), densities.seed)
     ]
     conditions = bound.on(nodes.cells)
 
