@@ -139,7 +139,8 @@ def test_a_quantile_between_two_heaps_has_an_interval_with_both(density):
 
 def test_a_share_has_its_beta_posterior():
     data = from_counts([[60, 20], [20, 60]], [9, 9], [50, 12], labels=[0, 1])
-    draws = draws_of(empirical(data, formula="y").sample(pr.Mean("y_2"), **QUIET)).ravel()
+    with pytest.warns(pr.RakingWarning, match="No attrition can explain it"):
+        draws = draws_of(empirical(data, formula="y").sample(pr.Mean("y_2"), **QUIET)).ravel()
     assert stats.kstest(draws, stats.beta(12, 50).cdf).pvalue > 0.01
 
 

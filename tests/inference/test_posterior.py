@@ -19,7 +19,8 @@ NUTS = {"chains": 2, "cores": 1, "draws": 500, **QUIET}
 
 def test_a_share_has_its_beta_posterior():
     data = from_counts([[60, 20], [20, 60]], [9, 9], [50, 12], labels=[0, 1])
-    draws = draws_of(model(data).sample(pr.Mean("y_2"), **QUIET)).ravel()
+    with pytest.warns(pr.RakingWarning, match="No attrition can explain it"):
+        draws = draws_of(model(data).sample(pr.Mean("y_2"), **QUIET)).ravel()
     assert stats.kstest(draws, stats.beta(12.5, 50.5).cdf).pvalue > 0.01
 
 
