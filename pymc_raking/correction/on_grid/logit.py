@@ -13,8 +13,9 @@ import numpy as np
 from pymc_raking._arrays import normalised
 from pymc_raking._types import Array, Tensor
 from pymc_raking.correction.on_grid.densities import Densities, summed
+from pymc_raking.correction.on_grid.solver import solved
 from pymc_raking.correction.on_grid.support import describe
-from pymc_raking.correction.on_grid.tables import GridRaker, Tables, solved
+from pymc_raking.correction.on_grid.tables import GridRaker, Tables
 from pymc_raking.correction.support import logit_ruled_out
 from pymc_raking.data.sample import INVARIANT
 from pymc_raking.densities.factor import Factor

@@ -1,9 +1,8 @@
 """From gamma to the raked table on one grid, and derivatives back again."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
-from typing import Any, NamedTuple
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +10,14 @@ from pymc_raking._arrays import log_sum_exp, normalised
 from pymc_raking._types import Array, Tensor
 from pymc_raking.correction.interface import Draws, Influence, Quality, Raked, Raker
 from pymc_raking.correction.on_grid.densities import Densities, summed
+from pymc_raking.correction.on_grid.solver import (
+    EMPTY,
+    SolverOutput,
+    on_axes,
+    op_gradient,
+    solved,
+    solver_targets,
+)
 from pymc_raking.correction.on_grid.support import explain_failure
 from pymc_raking.correction.staying import DELTA
 from pymc_raking.densities.factor import Factor
@@ -18,19 +25,10 @@ from pymc_raking.errors import ConvergenceError
 from pymc_raking.grid.masses import GridMass
 from pymc_raking.grid.nodes import BOTH_SIDES, EARLIER, LATER, SIDE_AXES, Nodes
 from pymc_raking.raking import status
-from pymc_raking.raking.batches import Settings, run
 
-SETTINGS = Settings(log=True)
 #: Grids on which the densities miss a total of one by more than this are not trusted.
 _MASS_TOLERANCE, _SCATTERED_MASS_TOLERANCE = 0.02, 0.3
 _CELLS_PER_PULL = 4_000_000
-_EMPTY = 1e-200
-
-
-class SolverOutput(NamedTuple):
-    row_potentials: Array
-    column_potentials: Array
-    report: Array
 
 
 class GridRaker(Raker):
@@ -69,7 +67,7 @@ class GridRaker(Raker):
         if len(self._interactions):
             deltas = gammas.get(DELTA, self.densities.staying.deltas[None])
             log_seed = log_seed - np.tensordot(deltas, self._interactions, 1)
-        empty = population < _EMPTY
+        empty = population < EMPTY
         if empty.any():  # values of the invariants that nobody has: give the solver something easy
             log_seed = np.where(empty, 0.0, log_seed)
             log_margins = {side: np.where(empty, 0.0, x) for side, x in log_margins.items()}
@@ -112,7 +110,7 @@ class GridRaker(Raker):
             if self.stage.to_history:
                 margins[EARLIER] = history.reshape(as_rows)
             else:
-                log_factors = pt.log(history + _EMPTY) - self.earlier.seed.symbolic(parameters)
+                log_factors = pt.log(history + EMPTY) - self.earlier.seed.symbolic(parameters)
                 log_seed = log_seed + log_factors.reshape(as_rows)
         return self._symbolic_finished(parameters, log_density, log_seed, margins)
 
@@ -173,7 +171,7 @@ class Tables(Raked):
     def log_conditional(self) -> Array:
         """The log masses given the invariants."""
         with np.errstate(divide="ignore"):
-            return np.log(self.masses / np.maximum(self.population, _EMPTY))
+            return np.log(self.masses / np.maximum(self.population, EMPTY))
 
     @property
     def log_factors(self) -> Array:
@@ -249,7 +247,7 @@ class Tables(Raked):
             of_seed = weighted - normalised(self.log_seed, free_axes) * totals
             return self.pull_logs(of_seed, dict.fromkeys(self.margins, totals))
         of_seed, of_margins = self.through_op(self.margins, cotangents)
-        total = np.maximum(self.population, _EMPTY)
+        total = np.maximum(self.population, EMPTY)
         return self.pull_logs(
             of_seed, {x: of_margins[x] * total * self.margins[x] for x in of_margins}
         )
@@ -258,9 +256,9 @@ class Tables(Raked):
         self, margins: Mapping[int, Array], cotangents: Array
     ) -> tuple[Array, dict[int, Array]]:
         """Cotangents of the log seed, and of the population's masses on these margins."""
-        rows, columns = _targets(self.population, margins)
+        rows, columns = solver_targets(self.population, margins)
         try:
-            of_seed, of_rows, of_columns = _through_op()(
+            of_seed, of_rows, of_columns = op_gradient()(
                 self.log_seed[0], rows[0], columns[0], cotangents
             )
         except ConvergenceError:
@@ -288,7 +286,7 @@ class Tables(Raked):
         """From cotangents of `log_conditional`, as the next step's rows."""
         of_logs = of_rows.reshape(-1, *self.masses.shape[1:])
         of_logs = of_logs - np.exp(self.log_conditional) * of_logs.sum(BOTH_SIDES, keepdims=True)
-        return self._pull(of_logs / np.where(self.masses > _EMPTY, self.masses, np.inf))
+        return self._pull(of_logs / np.where(self.masses > EMPTY, self.masses, np.inf))
 
     def pull_factors(self, of_rows: Array) -> dict[Factor, Array]:
         """From cotangents of `log_factors`."""
@@ -296,48 +294,5 @@ class Tables(Raked):
         return summed(self._pull_conditional(of_rows), self.raker.seed.pull(of_density))
 
 
-def solved(
-    log_seed: Array, population: Array, margins: Mapping[int, Array], free_axes: tuple[int, ...]
-) -> tuple[Array, SolverOutput | None]:
-    """The population times the seed raked to margins that total one; NaN where that fails."""
-    if free_axes:
-        masses = population * next(iter(margins.values()), 1) * normalised(log_seed, free_axes)
-        masses[np.abs(masses.sum(axis=(1, 2, 3)) - 1) > 1e-9] = np.nan
-        return masses, None
-    masses, *rest = run("value", SETTINGS, (log_seed, *_targets(population, margins)), strict=False)
-    return masses, SolverOutput(*rest)
-
-
 def _as_rows(tables: Array) -> Array:
     return tables.reshape(*tables.shape[:2], -1, 1)
-
-
-def on_axes(rows: Array, columns: Array) -> dict[int, Array]:
-    """The solver's two vectors, each along its side's axis of a table."""
-    return {EARLIER: rows[..., None], LATER: columns[..., None, :]}
-
-
-def as_vectors(by_side: Mapping[int, Array]) -> tuple[Array, Array]:
-    """The inverse of `on_axes`."""
-    return by_side[EARLIER][..., 0], by_side[LATER][..., 0, :]
-
-
-def _targets(population: Array, margins: Mapping[int, Array]) -> tuple[Array, Array]:
-    total = np.maximum(population, _EMPTY)
-    return as_vectors({side: total * margin for side, margin in margins.items()})
-
-
-@cache
-def _through_op() -> Callable[..., Any]:
-    """The Op's gradient in its three inputs, for a batch of cotangents."""
-    import pytensor.tensor as pt
-    from pytensor.graph.replace import vectorize_graph
-
-    from pymc_raking._graphs import interpret
-    from pymc_raking.raking.op import RakingOp
-
-    inputs = [pt.dtensor3("log_seed"), pt.dmatrix("margin1"), pt.dmatrix("margin2")]
-    cotangent, cotangents = pt.dtensor3("cotangent"), pt.dtensor4("cotangents")
-    joint = RakingOp("value", SETTINGS)(*inputs)[0]
-    gradients = pt.grad(None, inputs, known_grads={joint: cotangent})
-    return interpret([*inputs, cotangents], vectorize_graph(gradients, {cotangent: cotangents}))

@@ -16,7 +16,8 @@ from pymc_raking._arrays import log_sum_exp
 from pymc_raking._types import Array
 from pymc_raking.correction.interface import Correction, StayerWeights
 from pymc_raking.correction.on_grid.densities import Densities, Stage, require_estimates, summed
-from pymc_raking.correction.on_grid.tables import SETTINGS, GridRaker, Tables, as_vectors, on_axes
+from pymc_raking.correction.on_grid.solver import SETTINGS, as_vectors, on_axes
+from pymc_raking.correction.on_grid.tables import GridRaker, Tables
 from pymc_raking.correction.on_respondents.raking import CalibratedWeights
 from pymc_raking.correction.on_respondents.steps import Step
 from pymc_raking.correction.on_respondents.support import explain_failure

@@ -1,23 +1,16 @@
 """The `pymc-raking` command. Imports nothing heavy until the arguments are known to be good."""
 
 import argparse
-import json
-import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 import pymc_raking as pr
-from pymc_raking.errors import DataError, RakingError, collecting_warnings
+from pymc_raking.cli.fitting import FILE_OPTIONS, number_or_text, run
+from pymc_raking.cli.messages import one_line
+from pymc_raking.errors import RakingError, collecting_warnings
 
-_PANEL_OPTIONS = (
-    "unit", "wave", "variables", "invariant", "discrete", "refreshment", "weight", "cluster",
-    "stratum", "waves", "lonely_stratum", "cohort", "ineligible", "imputation", "item_nonresponse",
-    "fpc",
-)  # fmt: skip
-_REPLICATE_OPTIONS = ("rho", "scale", "rscales", "mse")
-_FILE_OPTIONS = ("labels", "sheet", "encoding", "delimiter", "decimal")
 _DENSITIES = ("empirical", "categorical", "gaussian", "chain")
 _ESTIMANDS = {
     "mean": ("Mean", ["EXPR"], "mean of an expression, such as 'y_2 - y_1'"),
@@ -42,13 +35,6 @@ class _Parser(argparse.ArgumentParser):
 class _AddEstimand(argparse.Action):
     def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
         namespace.targets = [*namespace.targets, (self.const, values)]
-
-
-def _number_or_text(text: str) -> str | float:
-    try:
-        return float(text)
-    except ValueError:
-        return text
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -98,7 +84,7 @@ def _parser() -> argparse.ArgumentParser:
         default="error",
         help="for a stratum with one cluster",
     )
-    add("--fpc", type=_number_or_text, metavar="COLUMN", help="population size or sampled share")
+    add("--fpc", type=number_or_text, metavar="COLUMN", help="population size or sampled share")
     add("--replicates", help="replicate weights, or one regular expression", **several)
     add("--replicate-type", metavar="TYPE", help="BRR, Fay, JK1, JKn, bootstrap, ACS and so on")
     add("--rho", type=float, help="Fay's coefficient")
@@ -154,119 +140,9 @@ def _parser() -> argparse.ArgumentParser:
         action="store_false",
         help="keep codes in place of value labels",
     )
-    for name in _FILE_OPTIONS[1:]:
+    for name in FILE_OPTIONS[1:]:
         add(f"--{name}")
     return parser
-
-
-def _panel(arguments: argparse.Namespace) -> Any:
-    given = vars(arguments)
-    frames = [
-        pr.read_table(x, **{name: given[name] for name in _FILE_OPTIONS}) for x in arguments.files
-    ]
-    options = {name: given[name] for name in (*_PANEL_OPTIONS, "missing")}
-    for name in ("unit", "cluster", "stratum"):
-        if options[name] and options[name].casefold() not in (str(x).casefold() for x in frames[0]):
-            options[name] = options[name].split(",")
-    if columns := arguments.replicates:
-        options["replicates"] = pr.Replicates(
-            columns if len(columns) > 1 else columns[0],
-            type=arguments.replicate_type,
-            **{name: given[name] for name in _REPLICATE_OPTIONS},
-        )
-    wave = options.pop("wave")
-    if arguments.wide:
-        return pr.Panel.from_wide(frames[0], **options)
-    # A name that no column has leaves the files in the order given.
-    return pr.Panel.from_long(
-        frames if len(frames) > 1 else frames[0], wave=wave or "--wave", **options
-    )
-
-
-def _estimand(name: str, values: Sequence[str]) -> Any:
-    if name == "Transition" and len(values) > 1:
-        waves: list[Any] = [int(x) if x.isdecimal() else x for x in values[1:]]
-        return pr.Transition(values[0], waves=waves)
-    return getattr(pr, name)(*values)
-
-
-def _run(arguments: argparse.Namespace, warnings: list[str]) -> str:
-    if arguments.save and Path(arguments.save).resolve() in [
-        Path(x).resolve() for x in arguments.files
-    ]:
-        raise DataError("--save would overwrite the data. Choose another file.")
-    panel = _panel(arguments)
-    density = getattr(pr, arguments.density.capitalize())() if arguments.density else None
-    if arguments.log:
-        density = pr.Chain(log=arguments.log)
-    interaction = {text: _number_or_text(delta) for text, delta in arguments.interaction}
-    model = pr.AttritionModel(
-        panel,
-        density=density,
-        assumption=arguments.assumption,
-        link=arguments.link,
-        interaction=interaction,
-    )
-    target = [_estimand(name, values) for name, values in arguments.targets]
-    results: list[Any] = [fit := model.fit(target)]
-    drawing = {"random_seed": arguments.seed, "progressbar": sys.stderr.isatty()}
-    if arguments.posterior:
-        results.append(model.sample(target, **drawing))
-    if arguments.save:
-        from pymc_raking._files import replacing
-
-        fit.save(arguments.save)
-        for idata in results[1:]:
-            with replacing(Path(arguments.save).with_suffix(".posterior.nc")) as scratch:
-                idata.to_netcdf(str(scratch), engine="h5netcdf")
-    if arguments.bootstrap is not None:
-        results.append(model.bootstrap(target, replications=arguments.bootstrap, **drawing))
-    table = pr.compare(*results)
-    if arguments.json:
-        rows = table.reset_index().astype(object)
-        report = {
-            "assumption": arguments.assumption,
-            "density": fit.attrs["density"],
-            "density_choice": fit.attrs["density_choice"],
-            "counts": panel._counts(fit.attrs["waves"]),
-            **{
-                name: fit.attrs[name]
-                for name in ("link", "interaction", "waves", "steps", "data_notes")
-            },
-            "prob": table.attrs["prob"],
-            "parameters": rows.where(rows.notna(), None).to_dict("records"),
-            "warnings": list(dict.fromkeys(warnings)),
-        }
-        return json.dumps(report, indent=2)
-    from pymc_raking._display import number
-
-    parts = [str(fit)]
-    for kind, columns in (("Posterior", "^posterior|^sd_ratio"), ("Bootstrap", "^bootstrap")):
-        if len((own := table.filter(regex=columns)).columns):
-            parts.append(
-                f"{kind}, with 95% intervals\n{own.to_string(float_format=number, na_rep='')}"
-            )
-    return "\n\n".join(parts)
-
-
-def _one_line(message: str) -> str:
-    """A library message, with options spelled as flags."""
-    message = message.replace("read_table(labels=False)", "--no-labels")
-    message = message.replace(", and see panel.item_nonresponse", "")
-    message = re.sub(r"(density=)?Chain\(log=\[(.*?)\]\)", r"--log \2", message)
-    message = re.sub(r"density=(\w+)\(\)", lambda x: f"--density {x[1].lower()}", message)
-    message = re.sub(r"missing=\{.*?: (\[.*?\])\}", r"missing=\1", message)
-
-    def flag(match: re.Match[str]) -> str:
-        values = re.sub(r"[\[\]()]|,(?= )", "", match[2] or "")
-        return f"--{match[1].replace('_', '-')} {values}".strip()
-
-    message = re.sub(r"(?<![\w'])type=", "replicate_type=", message)
-    others = "missing", "assumption", "link", "log", "replicates", "replicate_type"
-    names = "|".join([*_PANEL_OPTIONS, *_FILE_OPTIONS, *_REPLICATE_OPTIONS, *others])
-    return " ".join(
-        re.sub(rf"(?<![\w'])({names})=(\[.*?\]|\(.*?\)|'.*?')?", flag, message).splitlines()
-    )
 
 
 def _with_file_apart(argv: list[str]) -> list[str]:
@@ -295,14 +171,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error("--seed must not be negative")
     try:
         with collecting_warnings() as warnings:
-            output = _run(arguments, warnings)
+            output = run(arguments, warnings)
     except RakingError as error:
-        print(f"error: {_one_line(str(error))}", file=sys.stderr)
+        print(f"error: {one_line(str(error))}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130
     for message in dict.fromkeys(warnings):
-        print(f"warning: {_one_line(message)}", file=sys.stderr)
+        print(f"warning: {one_line(message)}", file=sys.stderr)
     print(
         output.encode(sys.stdout.encoding or "utf-8", "backslashreplace").decode(
             sys.stdout.encoding or "utf-8"
