@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import pymc_raking as pr
 from pymc_raking.cli import main
 from tests.helpers import model, survey
-from tests.many_waves import impute, long_panel, skip_items
+from tests.many_waves import impute, likert_people, long_panel, skip_items
 
 
 @pytest.fixture
@@ -168,3 +168,12 @@ def test_skipped_questions_and_shipped_designs(tmp_path, capsys, flags, options)
     assert_allclose(
         estimates(capsys, [tmp_path / "data.csv"], flags)[1], fit.summary().table.iloc[:, :2]
     )
+
+
+def test_a_link_and_an_interaction(tmp_path, capsys):
+    data = long_panel(2, 2000, 2000, people=likert_people)
+    data.to_csv(tmp_path / "data.csv", index=False)
+    flags = "--wave wave --variables y --discrete y --mean y_2>y_1 --link logit"
+    found = estimates(capsys, [tmp_path / "data.csv"], f"{flags} --interaction y_2!=y_1 -0.5")[1]
+    own = model(data, discrete="y", link="logit", interaction={"y_2!=y_1": -0.5})
+    assert_allclose(found, own.fit(pr.Mean("y_2>y_1")).summary().table.iloc[:, :2])

@@ -63,7 +63,7 @@ def data_notes(units: Units, sample: Sample) -> Iterator[str]:
         outcome = "They are excluded in their first wave, and count as dropouts in a later one."
         if sample.items:
             names = (x for own in sample.items.predictors.values() for x in own)
-            used = listing(dict.fromkeys(sample.columns[x].variable for x in names), 12)
+            used = listing(dict.fromkeys(names), 12)
             outcome = f"Complete cases are weighted up to them, on {used or 'nothing'}."
         yield f"Skipped a question: {skipping}. {outcome}"
     if (fraction := sample.design.fraction.max()) > 0:
