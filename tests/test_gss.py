@@ -65,6 +65,7 @@ def test_wave_2_regression_is_the_refreshment_samples_own(gss):
 
 
 @pytest.mark.slow
+@pytest.mark.other_stack
 def test_the_papers_study(gss):
     panel, target = gss_panel(gss, **STUDY, **DESIGNS["weight_and_psu"]), pr.RandomEffects(FORMULA)
     models = [pr.AttritionModel(panel, assumption=name) for name in ("mcar", "an")]

@@ -107,6 +107,8 @@ FORMULA = {"density": pr.Empirical("y + I(y**2) + x"), "invariant": "x"}
 TABLE = {"discrete": "y", "invariant": "x", "density": pr.Categorical()}
 
 
+@pytest.mark.slow
+@pytest.mark.one_stack
 @pytest.mark.parametrize(
     ("options", "refreshed", "method"),
     [
@@ -139,6 +141,8 @@ def test_standard_errors_equal_refitting(options, refreshed, method):
     assert_allclose(fit(data).std_errors, errors_by_refitting(data, fit), rtol=tolerance)
 
 
+@pytest.mark.slow
+@pytest.mark.one_stack
 @pytest.mark.parametrize("options", [{}, FORMULA, TABLE | {"assumption": "hw"}], ids=str)
 def test_posterior_and_bootstrap_agree_with_the_plug_in(options):
     people = three_levels if "discrete" in options else gaussian_people

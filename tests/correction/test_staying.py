@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
@@ -172,20 +173,28 @@ def test_a_prior_on_delta_widens_every_interval(density):
 
 
 @pytest.mark.slow
-@pytest.mark.one_stack
-def test_nuts_runs_through_the_logit_with_a_prior_on_delta():
+def test_the_logits_graph_gives_the_pushed_theta_and_its_gradient():
     target = pr.Mean(CHANGED)
     own = model(COUNTS, **LOGIT, interaction={CHANGED: pm.Normal.dist(0, 0.5)})
-    idata = pm.sample(
-        300, tune=300, chains=1, model=own.to_pymc(target), nuts_sampler="pymc", **QUIET
+    joint, rng = own.to_pymc(target), np.random.default_rng(0)
+    names = [x.name for x in joint.free_RVs if x.name != "delta_0"] + ["delta"]
+    theta, *variables = joint.replace_rvs_by_values([joint["theta"][0], *(joint[x] for x in names)])
+    outputs = [theta, *variables, *pytensor.grad(theta, joint.value_vars)]
+    evaluate = pytensor.function(joint.value_vars, outputs, mode="FAST_COMPILE")
+    start = joint.initial_point()
+    direction = {name: rng.normal(size=x.shape) for name, x in start.items()}
+    below, (value, *rest), above = (
+        evaluate(**{name: x + size * direction[name] for name, x in start.items()})
+        for size in (0.009, 0.01, 0.011)
     )
-    assert float(idata.posterior["delta"].std()) == pytest.approx(0.5, rel=0.25)
-    posterior = getattr(idata["posterior"], "dataset", idata["posterior"])
-    with pytest.warns(pr.RakingWarning, match="too few draws"):
-        pushed = own.push(
-            inference_data({"posterior": posterior.isel(draw=[0, 99, 199])}, {}), target
-        )
-    assert_allclose(draws_of(pushed), draws_of(idata)[[0, 99, 199]], atol=1e-5)
+    gradients = zip(joint.value_vars, rest[len(names) :], strict=True)
+    slope = sum(np.vdot(gradient, direction[x.name]) for x, gradient in gradients)
+    assert slope == pytest.approx((above[0] - below[0]) / 0.002, rel=1e-3)
+    posterior = own.sample(target, draws=1, chains=1, check=False, **QUIET)["posterior"]
+    posterior = getattr(posterior, "dataset", posterior)[names]
+    posterior = posterior.copy(data={k: x[None, None] for k, x in zip(names, rest, strict=False)})
+    pushed = own.push(inference_data({"posterior": posterior}, {}), target, progressbar=False)
+    assert_allclose(draws_of(pushed), value, atol=1e-5)
 
 
 def test_the_respondents_graph_gives_the_pushed_theta():

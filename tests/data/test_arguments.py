@@ -161,6 +161,7 @@ def test_a_variable_without_values_is_named(data, wave, where):
         panel(data.assign(c=data["c"].mask(data["id"] >= 360)), ["y", "c"])
 
 
+@pytest.mark.slow
 def test_sampler_options_that_cannot_apply(data):
     own, options = model(data), {"draws": 20, "check": False, "progressbar": False}
     with pytest.warns(pr.RakingWarning, match="'nutpi' is not known, and is ignored"):

@@ -44,6 +44,8 @@ def test_weighting_on_one_factor_is_poststratification(density):
     assert fit.std_errors.iloc[0] == pytest.approx(scores.std(ddof=0) / np.sqrt(len(first)), 1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.one_stack
 @pytest.mark.parametrize("density", [pr.Gaussian(), pr.Empirical()], ids=repr)
 def test_every_method_counts_the_weighting(density):
     own, target = model(DATA, density=density, **WEIGHTED), [pr.Mean("y_1"), pr.Mean("y_2 - y_1")]
@@ -95,6 +97,8 @@ def test_rubins_rules(design, tmp_path):
     assert len(fit.resample(7)) == len(loaded.resample(7)) == 7
 
 
+@pytest.mark.slow
+@pytest.mark.other_stack
 @pytest.mark.parametrize("options", [{"weight": "w"}, {"density": pr.Empirical()}], ids=str)
 def test_draws_are_pooled(options):
     data, target = impute(DATA[DATA["wave"] < 3], 10), [pr.Mean("y_2 - y_1"), pr.Mean("y_1")]

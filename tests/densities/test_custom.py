@@ -49,6 +49,7 @@ def with_containers(data):
     return built
 
 
+@pytest.mark.slow
 def test_containers_and_coords_in_one_function_for_every_density():
     options = {"invariant": "age", "weight": "w", "cluster": "psu"}
     own = model(survey(600), density=pr.Custom(with_containers), **options)
@@ -111,6 +112,7 @@ def test_a_multivariate_normal_with_an_lkj_prior(order):
     assert (fit._evidence.table("density_fit")["gap"] < 0.05).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [0.01, 1, 10_000])
 def test_a_mixture_from_a_symmetric_start(unit):
     def build(data):
@@ -142,6 +144,7 @@ def test_point_masses_recover_the_truth(case):
     assert share == pytest.approx(fit.params.iloc[2], abs=0.01)
 
 
+@pytest.mark.slow
 def test_censoring_at_both_ends_equals_its_closed_form():
     def observe(y, tilt):
         latent = pm.Normal.dist(pm.Normal("mu") + tilt, pm.HalfNormal("sd", 3))

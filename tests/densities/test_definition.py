@@ -62,6 +62,7 @@ def from_the_model(factor, units):
     return evaluate
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_density_scores_and_information_equal_the_models(family):
     own, rng = build(family), np.random.default_rng(0)

@@ -33,6 +33,8 @@ def ends(bounds):
     return np.column_stack([bounds.lower, bounds.upper])
 
 
+@pytest.mark.slow
+@pytest.mark.one_stack
 def test_bounds_are_those_of_the_linear_program():
     first = (STAYERS.sum(axis=1) + DROPOUTS) / (STAYERS.sum() + DROPOUTS.sum())
     cells = np.eye(9).reshape(9, 3, 3)
@@ -97,6 +99,8 @@ def test_a_negative_margin_gives_way_to_the_nearest_possible():
     assert bounds.conf_int().loc["y: c -> c", "upper"] > 195 / 420 + 0.04
 
 
+@pytest.mark.slow
+@pytest.mark.other_stack
 def test_designs_skipped_questions_and_later_waves():
     data, target = long_panel(n=1500, fresh=1500).round({"y": 0}), pr.Mean("y_2 > y_1")
     data = data.assign(**{f"rep{k}": data["w"] * (data["psu"] != k) for k in range(40)})

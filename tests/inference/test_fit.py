@@ -36,11 +36,12 @@ def ratio(data, theta):
             for x in ("integrate", "weights")
         ),
         ({"variables": ["c", "y"]}, [pr.Transition("c"), pr.RandomEffects("y ~ c")], "integrate"),
-        ({"variables": ["d", "y"]}, pr.Regression("d_2 ~ y_1", family="logistic"), "integrate"),
-        (
-            {"variables": ["d", "y"]},
-            pr.Moments(ratio, names="b", weight_matrix=np.diag([1, 3])),
-            "integrate",
+        *(
+            pytest.param({"variables": ["d", "y"]}, x, "integrate", marks=pytest.mark.slow)
+            for x in (
+                pr.Regression("d_2 ~ y_1", family="logistic"),
+                pr.Moments(ratio, names="b", weight_matrix=np.diag([1, 3])),
+            )
         ),
         pytest.param(
             {},

@@ -250,7 +250,10 @@ def test_mixture_posterior():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro"])
+@pytest.mark.parametrize(
+    "sampler",  # on PyMC 6, test_nuts_through_an_implicit_root takes the last two through the Op
+    ["pymc", *(pytest.param(x, marks=pytest.mark.other_stack) for x in ("nutpie", "numpyro"))],
+)
 def test_a_potential_on_theta_through_the_ops_gradient(sampler):
     pytest.importorskip(sampler)
     own, target = (
@@ -271,5 +274,6 @@ def test_a_potential_on_theta_through_the_ops_gradient(sampler):
 
 @pytest.mark.parametrize("simulate", [calibration.discrete, calibration.continuous])
 @pytest.mark.slow
+@pytest.mark.one_stack
 def test_simulation_based_calibration(simulate):
     assert stats.chisquare(calibration.rank_counts(simulate, 100)).pvalue > 0.01

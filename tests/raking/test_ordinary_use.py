@@ -50,6 +50,7 @@ def test_calibrate_matches_weights_and_targets_by_label():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"iterations": 3}, {"gradient": "implicit"}])
 @pytest.mark.parametrize("batched", [False, True])
 def test_the_default_forward_mode_equals_finite_differences(options, batched):

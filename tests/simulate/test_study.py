@@ -59,6 +59,7 @@ def test_standard_errors_match_the_spread_of_the_estimates(name):
 
 
 @pytest.mark.slow
+@pytest.mark.one_stack
 def test_naive_is_biased_and_infeasible_is_not():
     study = run_study(
         pr.simulate.continuous(), 2000, replications=60, methods=["naive", "infeasible"], **QUIET
@@ -125,6 +126,7 @@ def test_failed_replicates_are_reported():
 
 
 @pytest.mark.slow
+@pytest.mark.one_stack
 def test_results_do_not_depend_on_the_number_of_workers():
     process, own = pr.simulate.clustered(), model(survey(), cluster="psu")
     studies = [run_study(process, 800, n_jobs=jobs, **SMALL).results for jobs in (1, 2)]
