@@ -98,9 +98,9 @@ class Cohorts:
 
     def _by_cohort(self, name: str) -> Array:
         cohort, labels = pd.factorize(self._filled(name))
-        if (cohort < 0).any():
+        if lacking := len(np.unique(self.unit[cohort < 0])):
             raise DataError(
-                f"{(cohort < 0).sum()} rows have no value in the cohort column {name!r}. Give "
+                f"{lacking} units have no value in the cohort column {name!r}. Give "
                 "each unit the wave of its first interview."
             )
         interviews = self._interviews(pd.factorize(self.unit * len(labels) + cohort)[0])

@@ -106,6 +106,11 @@ class Units:
             return
         wave = int(np.clip(who.last[panel].max(initial=0) + 1, 2, horizon))
         causes = self._empty_variables(1, panel, "wave 1")
+        if not panel.any():
+            causes.append(
+                f"Nobody has answers in the first wave, {self.labels[0]}: fill them in, or select "
+                "the other waves with waves=."
+            )
         in_wave = panel & self._has_row[wave - 1]
         causes += self._empty_variables(wave, in_wave, f"the panel's wave {wave}")
         if (self._unweighted_last[panel] >= wave).any():

@@ -192,6 +192,10 @@ WIDE = widened(["y2006", "y2008", "y2010"])
             lambda: panel(DATA.assign(left=np.where(DATA["x"] > 1, 2, np.nan)), ineligible="left"),
             "have answers",
         ),
+        (
+            lambda: pr.Panel.from_wide(WIDE.assign(y2006=np.nan), variables="y", cohort="cohort"),
+            "Nobody has answers in the first wave",
+        ),
         (lambda: panel([DATA, DATA]), "one wave of its own"),
         (lambda: panel([x for _, x in DATA.groupby("wave")], weight="ww"), "Did you mean 'w'"),
         (lambda: pr.Panel.from_wide(WIDE, variables="z"), "no column 'z_1'"),
