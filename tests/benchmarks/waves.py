@@ -21,7 +21,7 @@ def run(name):
     own = model(data, ["y", "item", "hours"], invariant="x", weight="w")
     own.fit(TARGETS[name])
     fitted, memory = perf_counter(), peak_memory()
-    own.sample(TARGETS[name], random_seed=1, progressbar=False)
+    own.sample(TARGETS[name], chains=1, random_seed=1, progressbar=False)
     print(fitted - start, memory, perf_counter() - fitted, peak_memory())
 
 
@@ -35,7 +35,7 @@ def ten_waves():
                 "target": name,
                 "`fit`, s": f"{fit:.1f}",
                 "peak, GB": f"{memory / 1e9:.2f}",
-                "4000 draws, s": f"{draws:.0f}",
+                "1000 draws, s": f"{draws:.0f}",
                 "peak with them, GB": f"{peak / 1e9:.2f}",
             }
         )
