@@ -12,5 +12,5 @@ if __name__ == "__main__":
     matplotlib.use("Agg")
     warnings.simplefilter("ignore", pr.RakingWarning)  # the tables count them
     sections = [*defaults.SECTIONS, *studies.SECTIONS, calibration.calibration, grids.dimensions]
-    sections += [point_masses.point_masses, waves.many_waves, *assumptions.SECTIONS]
+    sections += [point_masses.point_masses, *waves.SECTIONS, *assumptions.SECTIONS]
     regenerate("validation.md", sections)

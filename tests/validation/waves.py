@@ -19,64 +19,88 @@ from tests.many_waves import (
 )
 
 REPLICATIONS = 1000
+#: So many replications measure the bias of the estimates that are only there for comparison.
+COMPARED = 100
 THREE = partial(long_panel, 3, 3000, 1500)
 FIVE = partial(long_panel, 5, 3000, 1500, refreshed=[2, 4, 5])
 WEIGHTED = {"invariant": "x", "item_nonresponse": "weight"}
-IMPUTED = {"invariant": "x", "imputation": "copy", "density": pr.Empirical()}
+IMPUTED = {"invariant": "x", "imputation": "copy", "density": pr.Empirical("y + I(y**2) + x")}
 #: The panel, its people, the model's options, and how many of the targets are asked for.
-CASES = {
+COMPLETE = {
     "3 waves, Gaussian": (THREE, gaussian_people, {}, 3),
     "3 waves, Likert": (THREE, likert_people, {"discrete": "y"}, 4),
     "5 waves": (FIVE, gaussian_people, {"invariant": "x"}, 4),
-    "5 waves, items weighted": (FIVE, gaussian_people, WEIGHTED, 4),
-    "3 waves, items imputed": (THREE, gaussian_people, IMPUTED, 4),
 }
+SKIPPING = {
+    "5 waves, weighted": (FIVE, gaussian_people, WEIGHTED, 4),
+    "3 waves, imputed": (THREE, gaussian_people, IMPUTED, 4),
+}
+CASES = COMPLETE | SKIPPING
 
 
-def replication(case, seed):
-    """Rows: the estimate, its error and limits, the posterior's limits, and two naive estimates."""
-    panel, people, options, count = CASES[case]
+def drawn(case, seed):
+    panel, people, _, count = CASES[case]
     data = panel(people=people, seed=seed)
-    data = skip_items(data, seed) if "items" in case else data
-    target, quiet = targets(data["wave"].max())[:count], {"check": False}
+    return skip_items(data, seed) if case in SKIPPING else data, targets(panel.args[0])[:count]
+
+
+def corrected(case, seed):
+    """Rows: the estimate, its error, its limits, and the posterior's limits."""
+    (data, target), options = drawn(case, seed), CASES[case][2]
     with collecting_warnings():
         own = model(impute(data, 10, seed) if "imputation" in options else data, **options)
-        fit = own.fit(target, **quiet)
+        fit = own.fit(target, check=False)
         idata = own.sample(
-            target, draws=500, chains=1, random_seed=seed, progressbar=False, **quiet
+            target, draws=400, chains=1, check=False, random_seed=seed, progressbar=False
         )
-        stayers = model(data, density=pr.Empirical(), assumption="mcar").fit(target, **quiet)
-        excluded = model(data, density=pr.Empirical("y")) if "items" in case else None
-        excluded = excluded.fit(target, **quiet) if excluded else fit
     limits = [*fit.conf_int().to_numpy().T, *np.quantile(draws_of(idata), [0.025, 0.975], axis=0)]
-    return np.array([fit.params, fit.std_errors, *limits, stayers.params, excluded.params])
+    return np.array([fit.params, fit.std_errors, *limits])
+
+
+def naive(case, seed):
+    """Rows: the stayers alone, and the correction that excludes whoever skipped a question."""
+    data, target = drawn(case, seed)
+    with collecting_warnings():
+        models = (model(data, density=pr.Empirical("y"), assumption=x) for x in ("mcar", "an"))
+        return np.array([own.fit(target, check=False).params for own in models])
+
+
+def by_target(function, case, count):
+    found = Parallel(-1)(delayed(function)(case, seed) for seed in range(count))
+    return np.transpose(found, (2, 1, 0))
+
+
+def coverage(case):
+    panel, people, _, count = CASES[case]
+    last = panel.args[0]
+    for target, true, (estimate, error, *limits), (stayers, excluding) in zip(
+        targets(last)[:count],
+        truth(last, people)[:count],
+        by_target(corrected, case, REPLICATIONS),
+        by_target(naive, case, COMPARED),
+        strict=True,
+    ):
+        covered = (np.array(limits[::2]) <= true) & (true <= np.array(limits[1::2]))
+        means = {"stayers' bias in sds": stayers.mean()}
+        if case in SKIPPING:
+            means["excluding's"] = excluding.mean()
+        means["our bias"] = estimate.mean()
+        yield {
+            "panel": case,
+            "target": f"`{target!r}`",
+            **{name: f"{(mean - true) / estimate.std():.2f}" for name, mean in means.items()},
+            "std error / sd": f"{error.mean() / estimate.std():.2f}",
+            "plug-in covers, %": f"{100 * covered[0].mean():.1f}",
+            "posterior covers, %": f"{100 * covered[1].mean():.1f}",
+        }
 
 
 def many_waves():
-    rows = []
-    for case, (panel, people, _, count) in CASES.items():
-        last = panel.args[0]
-        found = Parallel(-1)(delayed(replication)(case, seed) for seed in range(REPLICATIONS))
-        by_target = np.transpose(found, (2, 1, 0))
-        for target, true, own in zip(
-            targets(last)[:count], truth(last, people), by_target, strict=False
-        ):
-            estimate, error, *limits, stayers, excluded = own
-            covered = (np.array(limits[::2]) <= true) & (true <= np.array(limits[1::2]))
-            biases = [
-                f"{(x.mean() - true) / estimate.std():.2f}" for x in (stayers, excluded, estimate)
-            ]
-            rows.append(
-                {
-                    "panel": case,
-                    "target": f"`{target!r}`",
-                    "stayers' bias in sds": biases[0],
-                    "excluding's": biases[1] if "items" in case else "",
-                    "our bias": biases[2],
-                    "std error / sd": f"{error.mean() / estimate.std():.2f}",
-                    "plug-in covers, %": f"{100 * covered[0].mean():.1f}",
-                    "posterior covers, %": f"{100 * covered[1].mean():.1f}",
-                }
-            )
-            print(rows[-1], flush=True)
-    return rows
+    return [row for case in COMPLETE for row in coverage(case)]
+
+
+def skipped_questions():
+    return [row for case in SKIPPING for row in coverage(case)]
+
+
+SECTIONS = [many_waves, skipped_questions]
