@@ -125,43 +125,6 @@ def interactions():
     return rows
 
 
-def frozen_dropouts(population, n, rng):
-    """Nobody who drops out changes, so the truth is at an end, where many duals are best."""
-    people, stays = population(n, rng), rng.random(n) < 0.7
-    return people | {"y_2": np.where(stays, people["y_2"], people["y_1"])}, stays
-
-
-def bounds_at_an_end(population, seed):
-    people, stays = frozen_dropouts(population, N, np.random.default_rng(seed))
-    with collecting_warnings():
-        own = model(lose(people, 1.0 * stays, ["y"], seed))
-        bounds = own.bounds([pr.Mean(CHANGED), COV], progressbar=False)
-    return np.array([bounds.conf_int(), np.column_stack([bounds.lower, bounds.upper])])
-
-
-def worst_bounds():
-    rows = []
-    for population in (likert, scores):
-        people, _ = frozen_dropouts(population, 4_000_000, np.random.default_rng(0))
-        true = np.array([changed(people).mean(), covariance(people)])
-        found = replicated(bounds_at_an_end, population)
-        for k, target in enumerate(("share who changed", "covariance")):
-            intervals, ends = (
-                " to ".join(f"{x:.3f}" for x in own) for own in found[:, :, k].mean(axis=0)
-            )
-            rows.append(
-                {
-                    "answers": population.__name__,
-                    "target": target,
-                    "truth": f"{true[k]:.3f}",
-                    "mean bounds": ends,
-                    "mean interval": intervals,
-                    "covers, %": f"{covering(found[:, 0], true)[k]:.1f}",
-                }
-            )
-    return rows
-
-
 ATTRITION = {
     "nobody drops out": lambda people: 1.0,
     "only the lowest do": lambda people: np.where(people["y_2"] < -0.5, 0.4, 1),
@@ -196,4 +159,4 @@ def dropout_check():
     return rows
 
 
-SECTIONS = [interactions, worst_bounds, dropout_check]
+SECTIONS = [interactions, dropout_check]

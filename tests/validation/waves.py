@@ -24,7 +24,8 @@ COMPARED = 100
 THREE = partial(long_panel, 3, 3000, 1500)
 FIVE = partial(long_panel, 5, 3000, 1500, refreshed=[2, 4, 5])
 WEIGHTED = {"invariant": "x", "item_nonresponse": "weight"}
-IMPUTED = {"invariant": "x", "imputation": "copy", "density": pr.Empirical("y + I(y**2) + x")}
+IMPUTED = {"invariant": "x", "imputation": "copy"}
+QUADRATIC = {"density": pr.Empirical("y + I(y**2) + x")}
 #: The panel, its people, the model's options, and how many of the targets are asked for.
 COMPLETE = {
     "3 waves, Gaussian": (THREE, gaussian_people, {}, 3),
@@ -32,8 +33,9 @@ COMPLETE = {
     "5 waves": (FIVE, gaussian_people, {"invariant": "x"}, 4),
 }
 SKIPPING = {
+    "3 waves, weighted": (THREE, gaussian_people, WEIGHTED | QUADRATIC, 4),
     "5 waves, weighted": (FIVE, gaussian_people, WEIGHTED, 4),
-    "3 waves, imputed": (THREE, gaussian_people, IMPUTED, 4),
+    "3 waves, imputed": (THREE, gaussian_people, IMPUTED | QUADRATIC, 4),
 }
 CASES = COMPLETE | SKIPPING
 
