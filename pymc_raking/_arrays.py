@@ -16,6 +16,12 @@ def flat(array: Array, shape: tuple[int, ...]) -> Array:
     return np.broadcast_to(array, shape).ravel()
 
 
+def as_view(index: Array) -> Array | slice:
+    """Rising positions as a slice if they have no gap, so that indexing copies nothing."""
+    unbroken = len(index) and index[-1] - index[0] == len(index) - 1
+    return slice(index[0], index[-1] + 1) if unbroken else index
+
+
 def sum_to(batch: Array, shape: Sequence[int]) -> Array:
     """Undo broadcasting on every axis after the first."""
     axes = tuple(k for k, size in enumerate(shape, 1) if size == 1 and batch.shape[k] > 1)

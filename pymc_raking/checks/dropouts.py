@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtr
 
-from pymc_raking._arrays import weighted_quantile
 from pymc_raking._types import Array
 from pymc_raking.checks.verdicts import Check, at_least
+from pymc_raking.data.heaps import Frequencies
 from pymc_raking.data.sample import INVARIANT, Column, Rows, Sample
 from pymc_raking.data.sources import newcomers, source_label, stayers_to
 from pymc_raking.results.plug_in import standard_errors
@@ -16,7 +16,6 @@ from pymc_raking.results.plug_in import standard_errors
 #: How often noise may fail it, where nobody at all drops out.
 _LEVEL = 0.01
 _TAILS = np.array([0.03, 0.1, 0.25, 0.5])
-_FEW_VALUES, _HEAP = 12, 0.1
 
 
 class _Excess(NamedTuple):
@@ -50,14 +49,13 @@ def dropout_checks(sample: Sample, waves: tuple[int, ...]) -> Iterator[Check]:
 
 def _sets(column: Column, stayers: Rows) -> dict[str, tuple[float, float]]:
     """Ranges of stored values: each level or heap, and each tail of a number."""
-    values, name = stayers.values[column.name], column.name
-    distinct, position = np.unique(values, return_inverse=True)
-    shares = np.bincount(position, stayers.weight) / stayers.weight.sum()
-    single = distinct[(shares > _HEAP) | column.discrete | (len(distinct) <= _FEW_VALUES)]
+    frequencies, name = Frequencies.of(stayers.values[column.name], stayers.weight), column.name
+    distinct = frequencies.values
+    single = distinct[frequencies.is_heap | column.discrete]
     if column.discrete:
         return {f"{name}={column.labels[x]!r}": (x, x) for x in single}
-    lows = weighted_quantile(values, stayers.weight, _TAILS)
-    highs = -weighted_quantile(-values, stayers.weight, _TAILS)
+    lows = frequencies.reached_at(_TAILS)
+    highs = frequencies.take(slice(None, None, -1)).reached_at(_TAILS)
     sets = {f"{name}={x:g}": (x, x) for x in single}
     sets |= {f"{name} <= {x:g}": (-np.inf, x) for x in lows if x > distinct[0] or x not in single}
     return sets | {
@@ -71,20 +69,19 @@ def _excesses(
     names = stayers_to(wave), newcomers(wave), "wave1"
     stayers, fresh, panel = (sample.sources[name] for name in names)
     whole = panel.total * stayers.scale  # wave 1's total, in stayers' weights
+    fresh_total = fresh.weight.sum()
 
     def inside(rows: Rows, low: float, high: float) -> Array:
         return (low <= rows.values[column.name]) & (rows.values[column.name] <= high)
 
     for where, limits in sets.items():
         among_stayers, among_fresh = inside(stayers, *limits), inside(fresh, *limits)
-        part, share = (
-            stayers.weight @ among_stayers / whole,
-            np.average(among_fresh, weights=fresh.weight),
-        )
+        part = stayers.weight @ among_stayers / whole
+        share = fresh.weight @ among_fresh / fresh_total
         if part > share + 1e-12:
             influence = np.zeros((len(sample), 1))
             of_panel = np.full(len(panel.index), -part / panel.weight.sum())
-            scores = among_stayers / whole, (share - among_fresh) / fresh.weight.sum(), of_panel
+            scores = among_stayers / whole, (share - among_fresh) / fresh_total, of_panel
             for name, own in zip(names, scores, strict=True):
                 sample.add_influence(influence, name, own[:, None])
             # A small share that comes out low has too small an error, so take it at the boundary.

@@ -1,5 +1,6 @@
 """Where a distribution of all waves lives: on a grid's nodes, or on respondents."""
 
+from collections import UserDict
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
@@ -18,7 +19,7 @@ class Cells:
     columns: Mapping[str, Column]
     values: Points
     #: Each continuous column moved by the distance between neighbouring cells.
-    shifted: Points
+    shifted: Mapping[str, Array]
     shape: tuple[int, ...]
     #: Whether the cells are respondents, rather than nodes that stand for a continuum.
     empirical: bool = False
@@ -46,11 +47,15 @@ def exact_respondents(sample: Sample, source: str) -> Cells:
 def respondents(sample: Sample) -> Cells:
     """The last stayers as cells, with a spacing to smooth over."""
     cells = exact_respondents(sample, stayers_to(sample.waves[-1]))
-    # What a smoothed quantile needs: about the spacing of a grid as informative as the sample.
-    share = 1.5 * cells.shape[0] ** -0.2
-    shifted = {
-        name: x + share * (np.subtract(*np.percentile(x, [75, 25])) / 1.35 or x.std())
-        for name, x in cells.values.items()
-        if not sample.columns[name].discrete
-    }
-    return replace(cells, shifted=shifted)
+    continuous = {name: x for name, x in cells.values.items() if not sample.columns[name].discrete}
+    return replace(cells, shifted=_Spaced(continuous))
+
+
+class _Spaced(UserDict[str, Array]):
+    """Columns that are moved when asked for, since that takes a sort and few targets ask."""
+
+    def __getitem__(self, name: str) -> Array:
+        values = self.data[name]
+        spread = np.subtract(*np.percentile(values, [75, 25])) / 1.35 or values.std()
+        # What a smoothed quantile needs: about the spacing of a grid as informative as the sample.
+        return values + 1.5 * len(values) ** -0.2 * spread

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_raking._arrays import as_view
 from pymc_raking._types import Array, Tensor
 from pymc_raking.data.design import Design
 from pymc_raking.data.item_weights import ItemNonresponse, ItemWeights, main_effects
@@ -179,7 +180,7 @@ class Sample:
             index = self._index(source, self.last)
             if len(index):
                 names = [column.name for column in self.in_waves(INVARIANT, *waves_of(source))]
-                values = {name: self.values[name][index] for name in names}
+                values = {name: self.values[name][as_view(index)] for name in names}
                 count = self.count[index]
                 weight = (self._item_weights[source].weight if self.items else self.weight)[index]
                 scale = count.sum() / weight.sum()

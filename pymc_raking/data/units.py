@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from pymc_raking._arrays import as_view
 from pymc_raking._types import Array
 from pymc_raking.data.answers import encode_answers
 from pymc_raking.data.checks import check_variables
@@ -73,9 +74,9 @@ class Units:
             wave_labels=self.labels,
             items=self._items(horizon, kept) if weighted else None,
         )
-        copies = []
+        copies, rows = [], as_view(np.flatnonzero(kept))
         for copy in range(len(self.imputations)):
-            units = replace(sample, values={x: self._values[x][copy, kept] for x in columns})
+            units = replace(sample, values={x: self._values[x][copy, rows] for x in columns})
             if not copy:
                 check_variables(units)
             copies.append(Respondents(self.ids[kept], units, *units.collapse()))

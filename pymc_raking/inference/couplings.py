@@ -12,11 +12,11 @@ from scipy.optimize import isotonic_regression
 
 from pymc_raking._types import Array
 from pymc_raking.data.cells import Cells
+from pymc_raking.data.heaps import FEW_VALUES
 from pymc_raking.data.sample import INVARIANT, Column, Sample, group_rows
 from pymc_raking.errors import DataError, SupportError, listing
 from pymc_raking.estimands.expression import Expression
 
-_FEW_VALUES = 12
 #: A variable with more values is rounded, for the dropouts, to these many quantiles and extremes.
 _MOST_VALUES, _QUANTILES, _EXTREMES = 500, 400, 50
 _MOST_CELLS = 5_000_000
@@ -81,8 +81,7 @@ class Couplings:
 
     def _has_few_values(self, column: Column) -> bool:
         return (
-            column.discrete
-            or len(np.unique(self.sample.stayers.values[column.name])) <= _FEW_VALUES
+            column.discrete or len(np.unique(self.sample.stayers.values[column.name])) <= FEW_VALUES
         )
 
     def _strata(

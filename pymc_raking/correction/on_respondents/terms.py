@@ -7,15 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_raking._arrays import mean_and_sd, weighted_quantile
+from pymc_raking._arrays import mean_and_sd
 from pymc_raking._types import Array
+from pymc_raking.data.heaps import Frequencies
 from pymc_raking.data.sample import INVARIANT, Column, Sample
 from pymc_raking.data.sources import waves_of
 
-#: A variable with no more values than this, such as a Likert item, gets an indicator of each.
-_FEW_VALUES = 12
-#: Shares of the stayers from which a value is a heap, and a lowest or highest value is one.
-_HEAP, _END_HEAP = 0.1, 0.02
+#: The share of the stayers from which a lowest or highest value is a heap.
+_END_HEAP = 0.02
 #: The effective size from which a spline gets this many knots.
 _KNOTS = {500: 5, 150: 3, 0: 1}
 _MOST_INVARIANT_KNOTS = 3
@@ -43,7 +42,10 @@ class Term(NamedTuple):
 def observed_rows(sample: Sample, sources: Sequence[str], wave: int) -> Array:
     """The rows of these samples on which a wave's terms are needed."""
     having = [source for source in sources if wave in (INVARIANT, *waves_of(source))]
-    return np.unique(np.concatenate([sample.sources[source].index for source in having]))
+    needed = np.zeros(len(sample), bool)
+    for source in having:
+        needed[sample.sources[source].index] = True
+    return np.flatnonzero(needed)
 
 
 def terms_by_type(sample: Sample, waves: Sequence[int], size: float) -> list[Term]:
@@ -88,18 +90,16 @@ def _shape(sample: Sample, column: Column, knots: int) -> Iterator[Term]:
             yield term(name, column.numbers(values))
         return
     observed, count = _stayers(sample, column)
-    distinct, position = np.unique(observed, return_inverse=True)
-    shares = np.bincount(position, count) / count.sum()
-    heaps = (shares > _HEAP) | (len(distinct) <= _FEW_VALUES)
+    frequencies = Frequencies.of(observed, count)
+    distinct, shares, heaps = frequencies.values, frequencies.shares, frequencies.is_heap
     heaps[[0, -1]] |= shares[[0, -1]] > max(_END_HEAP, 1 / count.sum())
     for value in distinct[heaps][np.argsort(-shares[heaps], kind="stable")]:
         yield term(f"{name} == {value:g}", values == value)
     if heaps.all():
         return
     knots = min(knots, _MOST_INVARIANT_KNOTS) if column.wave == INVARIANT else knots
-    free = ~heaps[position]
     levels = np.arange(1, knots + 1) / (knots + 1)
-    for knot in np.unique(weighted_quantile(observed[free], count[free], levels)):
+    for knot in np.unique(frequencies.take(~heaps).reached_at(levels)):
         yield term(f"min({name}, {knot:g})", np.minimum(values, knot))
 
 

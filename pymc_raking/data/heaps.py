@@ -1,0 +1,43 @@
+"""The distinct values of a variable, and which of them hold enough people to stand alone."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_raking._types import Array
+
+#: With no more values than this, as in a Likert item, each one is a heap.
+FEW_VALUES = 12
+_HEAP_SHARE = 0.1
+
+
+class Frequencies(NamedTuple):
+    values: Array
+    #: The weight at each.
+    totals: Array
+
+    @classmethod
+    def of(cls, values: Array, weight: Array) -> "Frequencies":
+        totals: Array
+        if weight.min() == weight.max():  # sorting alone is several times quicker
+            distinct, totals = np.unique(values, return_counts=True)
+        else:
+            distinct, position = np.unique(values, return_inverse=True)
+            totals = np.bincount(position, weight)
+        return cls(distinct, totals)
+
+    @property
+    def shares(self) -> Array:
+        return self.totals / self.totals.sum()
+
+    @property
+    def is_heap(self) -> Array:
+        return (self.shares > _HEAP_SHARE) | (len(self.values) <= FEW_VALUES)
+
+    def take(self, which: Array | slice) -> "Frequencies":
+        return Frequencies(self.values[which], self.totals[which])
+
+    def reached_at(self, levels: Array) -> Array:
+        """The first value by which each of these shares of the weight has been passed."""
+        passed = np.cumsum(self.totals)
+        return self.values[np.searchsorted(passed[:-1], levels * passed[-1])]
