@@ -34,6 +34,8 @@ class Terms:
             raise DataError(f"Give only the right-hand side of {str(formula)!r}, without '|'.")
         used = {name for term in formula for name in _variables(term, columns)}
         self.used = [name for name in columns if name in used]
+        if not any(x.eval_method.name == "PYTHON" for term in formula for x in term.factors):
+            reference = {name: x[:1] for name, x in reference.items()}  # only calls learn from it
         size = max(map(len, reference.values()), default=1)
         data = _frame(columns, reference, (size,))
         mended, as_written = _mended(formula, columns, data)
@@ -47,15 +49,19 @@ class Terms:
         by_waves = defaultdict(list)
         #: Columns that are products of plain numbers. Each call of formulaic takes milliseconds.
         self._products: dict[str, list[str]] = {}
+        #: For each column of the model matrix, the waves of the variables that it is made from.
+        self.waves = [set[int]()] * len(self._keys)
         for term in spec.terms:
             variables = _variables(term, columns)
+            waves = {columns[name].wave for name in variables}
+            for position in spec.term_indices[term]:
+                self.waves[position] = waves
             factors = [
                 x.expr for x in term.factors if x.eval_method.name != "LITERAL" or x.expr != "1"
             ]
             if all(x in columns and columns[x].numeric and x in variables for x in factors):
                 self._products |= {self._keys[k]: factors for k in spec.term_indices[term]}
                 continue
-            waves = {columns[name].wave for name in variables}
             by_waves[frozenset(waves - {INVARIANT})].append(term)
         self._parts = [
             (spec.subset(terms), {name for term in terms for name in _variables(term, columns)})
@@ -80,8 +86,9 @@ class Terms:
         ndim = max((points[column.name].ndim for column in columns.values()), default=1)
         found: dict[str, Array] = {}
         for name, factors in self._products.items():
-            numbers = (columns[x].numbers(points[columns[x].name]) for x in factors)
-            found[name] = reduce(np.multiply, numbers, np.ones((1,) * ndim))
+            numbers = [columns[x].numbers(points[columns[x].name]) for x in factors]
+            product = reduce(np.multiply, numbers or [np.ones((1,) * ndim)])
+            found[name] = np.asarray(product, float)
         for part, variables in self._parts:
             values = {x: points[columns[x].name] for x in variables}
             shape = common_shape(values.values()) or (1,) * ndim

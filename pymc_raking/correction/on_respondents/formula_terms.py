@@ -1,6 +1,7 @@
 """The terms of a user's formula."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import compress, pairwise
 
 import numpy as np
 from scipy.linalg import null_space
@@ -30,43 +31,51 @@ def terms_of_formula(
     }
     parsed = Terms(parse(formula, scope), scope, interviews)
 
-    def matrix(answers_from: Array) -> Array:
-        """The model matrix, where each row takes its time-varying answers from another."""
+    def evaluate(answers_from: Array | slice) -> list[Array]:
+        """The model matrix's columns, where each row takes its varying answers from another."""
         points = {
             column.name: interviews[name]
             if column.wave == INVARIANT
             else interviews[name][answers_from]
             for name, column in scope.items()
         }
-        return np.column_stack([flat(x, everyone.shape) for x in parsed.evaluate(scope, points)])
+        return [flat(x, everyone.shape) for x in parsed.evaluate(scope, points)]
 
     def term(name: str, wave: int, index: Array, values: Array) -> Term:
         on_sample = np.zeros(len(sample))
         on_sample[index] = values
         return Term(name, wave, on_sample, Priority.ALWAYS)
 
-    columns, rng = matrix(np.arange(len(everyone))), np.random.default_rng(0)
-    changes = np.vstack(
-        [columns - matrix(rng.permutation(len(everyone))) for _ in range(_SHUFFLES)]
-    )
-    varies, names = changes.any(axis=0), np.array(parsed.names, object)
-    invariant = dict(zip(names[~varies], columns.T[~varies], strict=True))
+    columns = dict(zip(parsed.names, evaluate(slice(None)), strict=True))
+    varies = [bool(own - {INVARIANT}) for own in parsed.waves]
+    varying = dict(compress(columns.items(), varies))
+    invariant = {name: values for name, values in columns.items() if name not in varying}
     # A product with every level of an answer, such as female:happy, implies its other factor.
-    for number, combination in enumerate(_unchanging(changes[:, varies]).T, 1):
-        values = columns[:, varies] @ combination
-        if np.ptp(values) > 1e-9 * np.abs(columns[:, varies] * combination).max():
-            invariant[f"implied term {number}"] = values
+    if any(INVARIANT in own for own in compress(parsed.waves, varies)):
+        rng = np.random.default_rng(0)
+        shuffled = (
+            list(compress(evaluate(rng.permutation(len(everyone))), varies))
+            for _ in range(_SHUFFLES)
+        )
+        invariant |= _implied(np.array(list(varying.values())).T, shuffled)
     terms = [term(name, INVARIANT, everyone, values) for name, values in invariant.items()]
-    by_wave = np.split(columns[:, varies], np.cumsum([len(x) for x in rows.values()])[:-1])
-    for wave, block in zip(waves, by_wave, strict=True):
-        named = zip(names[varies], block.T, strict=True)
-        terms += [term(f"{name} in wave {wave}", wave, rows[wave], x) for name, x in named]
+    ends = np.cumsum([0, *map(len, rows.values())])
+    for wave, (start, end) in zip(waves, pairwise(ends), strict=True):
+        terms += [
+            term(f"{name} in wave {wave}", wave, rows[wave], values[start:end])
+            for name, values in varying.items()
+        ]
     return terms
 
 
-def _unchanging(changes: Array) -> Array:
-    """The combinations of columns whose changes cancel."""
-    scale = np.abs(changes).max(axis=0, initial=0)
-    if not len(scale):
-        return np.empty((0, 0))
-    return null_space(np.linalg.qr(changes / scale, mode="r"), 1e-11) / scale[:, None]
+def _implied(columns: Array, shuffled: Iterable[Sequence[Array]]) -> dict[str, Array]:
+    """The combinations of columns that stay as they are when the answers are shuffled."""
+    changes = np.vstack([np.linalg.qr(columns - np.array(x).T, mode="r") for x in shuffled])
+    scale = np.linalg.norm(changes, axis=0)
+    scale[scale == 0] = 1
+    found = {}
+    for number, combination in enumerate(null_space(changes / scale, 1e-11).T / scale, 1):
+        values = columns @ combination
+        if np.ptp(values) > 1e-9 * np.abs(columns * combination).max():
+            found[f"implied term {number}"] = values
+    return found

@@ -24,10 +24,10 @@ def screen(
     `terms` are standardised under `shares` and in order of priority. A row stands for `units`
     effective respondents.
     """
-    scaled = terms * np.sqrt(shares)[:, None]
     exact = np.array([priority == Priority.ALWAYS for priority in priorities], bool)
     if exact.all():
         return exact, ~exact
+    scaled = terms * np.sqrt(shares)[:, None]
     gram, basis = scaled.T @ scaled, _Basis(scaled, units)
     for k, priority in enumerate(priorities):
         if exact[k] or (priority != Priority.NEVER and len(basis.members) < _MOST_EXACT_TERMS):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_raking._arrays import mean_and_sd
+from pymc_raking._arrays import as_view
 from pymc_raking._types import Array, Tensor
 from pymc_raking.correction.on_respondents.screening import screen
 from pymc_raking.correction.on_respondents.terms import Priority, Term
@@ -91,12 +91,13 @@ class Step:
         self.names = np.array([term.name for term in kept], object)
         self.waves = np.array([term.wave for term in kept], int)
 
-        self.margins, extreme = [], np.abs(self.terms).max(axis=0)
+        self.margins, extreme = [], _extremes(self.terms)
         for wave, guide in guides.items():
             columns = np.flatnonzero(self.waves == wave)
             on_guide = _matrix([kept[k] for k in columns], guide.rows)
-            on_guide = (on_guide - centre[columns]) / scale[columns]
-            extreme[columns] = np.maximum(extreme[columns], np.abs(on_guide).max(axis=0))
+            on_guide -= centre[columns]
+            on_guide /= scale[columns]
+            extreme[columns] = np.maximum(extreme[columns], _extremes(on_guide))
             self.margins.append(Margin(guide, columns, on_guide))
         precision = np.maximum(_PRIOR_SD**-2, (extreme / _PRIOR_SD_AT_EXTREME) ** 2)
         ridge = precision / own.effective_size * self._ridge_scale()
@@ -121,13 +122,14 @@ class Step:
         ]
         usable.sort(key=lambda term: term.priority)
         matrix = _matrix(usable, self.rows)
-        centre, scale = mean_and_sd(matrix, self.shares)
-        scale[scale == 0] = 1
+        centre = self.shares @ matrix
         matrix -= centre
+        scale = np.sqrt(np.einsum("i,ij,ij->j", self.shares, matrix, matrix))
+        scale[scale == 0] = 1
         matrix /= scale
         exact, shrunk = screen(matrix, [term.priority for term in usable], self.shares, self._units)
         kept = np.flatnonzero(exact | shrunk)
-        self.terms, self.exact = matrix[:, kept], exact[kept]
+        self.terms, self.exact = matrix[:, as_view(kept)], exact[kept]
         return [usable[k] for k in kept], centre[kept], scale[kept]
 
     def _unless_rare(self, term: Term, guide: "Step") -> Term:
@@ -256,11 +258,16 @@ class Step:
 def _matrix(terms: Sequence[Term], rows: Array) -> Array:
     matrix = np.empty((len(terms), len(rows)))
     for k, term in enumerate(terms):
-        matrix[k] = term.values[rows]
+        matrix[k] = term.values[as_view(rows)]
     return matrix.T
+
+
+def _extremes(terms: Array) -> Array:
+    return np.maximum(terms.max(axis=0), -terms.min(axis=0))
 
 
 def _varies(term: Term, rows: Array, guide_rows: Array) -> bool:
     """A term that must be met counts even if only the guide varies in it, so that it fails."""
-    values = term.values[np.r_[rows, guide_rows] if term.priority == Priority.ALWAYS else rows]
-    return bool(values.max() != values.min())
+    first = term.values[rows[0]]
+    counted = (rows, guide_rows) if term.priority == Priority.ALWAYS else (rows,)
+    return any((term.values[own] != first).any() for own in (rows[:100], *counted))

@@ -13,12 +13,14 @@ from pymc_raking.raking import status
 #: Curvature below this, for standardised terms, marks a combination of them that is constant.
 _FLAT = 1e-13
 _HALVINGS = 60
+#: Respondents at a time, so that temporary arrays stay in cache.
+_BLOCK = 8192
 
 
 @register_jitable
 def _tilt(gaps: Array, log_weight: Array, ridge: Array, point: Array) -> tuple[Array, float]:
     """The masses and the objective at a point."""
-    logs = log_weight + gaps @ point
+    logs = log_weight + point @ gaps
     peak = logs.max()
     masses = np.exp(logs - peak)
     total = masses.sum()
@@ -28,8 +30,12 @@ def _tilt(gaps: Array, log_weight: Array, ridge: Array, point: Array) -> tuple[A
 @register_jitable
 def _curvature(gaps: Array, masses: Array, ridge: Array) -> tuple[Array, Array]:
     """The Hessian's eigenvalues and eigenvectors."""
-    centred = (gaps - masses @ gaps) * np.sqrt(masses).reshape((-1, 1))
-    values, vectors = np.linalg.eigh(centred.T @ centred + np.diag(ridge))
+    means, roots, hessian = (gaps @ masses).reshape((-1, 1)), np.sqrt(masses), np.diag(ridge)
+    for start in range(0, len(masses), _BLOCK):
+        centred = gaps[:, start : start + _BLOCK] - means
+        centred *= roots[start : start + _BLOCK]
+        hessian += centred @ centred.T
+    values, vectors = np.linalg.eigh(hessian)
     return values, vectors
 
 
@@ -62,23 +68,27 @@ def solve(
     if report[status.STATUS] != status.OK:
         return failed
     used = np.flatnonzero(weights)
+    if len(used) < len(weights):
+        terms = terms[used]
     shares = weights[used] / weights.max()
     shares /= shares.sum()
-    log_weight, gaps = np.log(shares), terms[used] - target
-    scale = np.sqrt(shares @ gaps**2)
-    # A constant term that meets its target up to rounding takes no part.
-    per_unit = (scale > 1e-14 * np.abs(target)) / np.maximum(scale, 1e-300)
-    gaps *= per_unit
+    log_weight, gaps, per_unit = np.log(shares), np.empty((size, len(used))), np.empty(size)
+    for term in range(size):  # a row for each, since long loops are the quickest
+        gap = terms[:, term] - target[term]
+        scale = np.sqrt(shares @ gap**2)
+        # A constant term that meets its target up to rounding takes no part.
+        per_unit[term] = 1 / max(scale, 1e-300) if scale > 1e-14 * abs(target[term]) else 0.0
+        gaps[term] = gap * per_unit[term]
     ridge, point = penalty * per_unit**2, np.zeros(size)
     masses, objective = _tilt(gaps, log_weight, ridge, point)
     # At a solution the objective is minus the sum of the masses' divergence from the weights and
     # the cost of missing the penalised targets. Both are bounded, so falling lower proves failure.
     lowest = log_weight.min() - 1
-    for term in np.flatnonzero(ridge):
-        lowest -= np.abs(gaps[:, term]).max() ** 2 / ridge[term] / 2
+    for shrunk in np.flatnonzero(ridge):
+        lowest -= np.abs(gaps[shrunk]).max() ** 2 / ridge[shrunk] / 2
     report[status.STATUS] = status.MOMENTS_NOT_CONVERGED
     for iteration in range(max_iter + 1):
-        gradient = masses @ gaps + ridge * point
+        gradient = gaps @ masses + ridge * point
         report[status.PASSES], report[status.ERROR] = iteration, np.abs(gradient).max()
         values, vectors = _curvature(gaps, masses, ridge)
         if report[status.ERROR] <= tol:
