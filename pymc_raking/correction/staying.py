@@ -1,7 +1,9 @@
 """The form of the probability of staying: its link, and terms that the data cannot reveal."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from hashlib import sha256
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,6 +57,13 @@ class Delta(NamedTuple):
         # A symmetric prior's own centre, without the noise of the draws.
         centre = usual if abs(usual - median) < 0.02 * spread else float(median)
         return cls(centre, spread, given, quantiles.astype(float))
+
+    @property
+    def identity(self) -> float | str:
+        """The number, or a digest that tells this prior from any other."""
+        if self.quantiles is None:
+            return self.value
+        return sha256(self.quantiles.astype(np.float32).tobytes()).hexdigest()[:16]
 
     def __str__(self) -> str:
         if self.prior is None:
@@ -118,6 +127,10 @@ class Staying:
         for position, text in enumerate(self.interactions):
             found[position] = step_values(text, cells, wave)
         return found
+
+    def identify(self) -> str:
+        """Each delta's `identity`, as JSON, which any file can hold."""
+        return json.dumps([delta.identity for delta in self.interactions.values()])
 
     def describe(self) -> str:
         return "; ".join(f"{text}: {delta}" for text, delta in self.interactions.items())

@@ -171,9 +171,9 @@ class PosteriorRun:
         posterior: Any = groups.get("posterior")
         if options is None and DELTA in posterior and "interaction" in posterior[DELTA].coords:
             own = posterior[DELTA].transpose(*SAMPLE_DIMS, "interaction")
-            same_prior = (
-                posterior.attrs.get("interaction", staying.describe()) == staying.describe()
-            )
+            # The user's own draws say nothing of their prior, and are taken at their word.
+            drawn_by_us = "interaction" in posterior.attrs
+            same_prior = not drawn_by_us or posterior.attrs.get("deltas") == staying.identify()
             if same_prior and list(own["interaction"].values) == list(staying.interactions):
                 return own.values.reshape(count, -1)
         return staying.draw(count, options.rng if options else np.random.default_rng(0))

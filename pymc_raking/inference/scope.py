@@ -111,6 +111,7 @@ class Scope:
             "assumption": specification.assumption,
             "link": staying.link,
             "interaction": staying.describe(),
+            "deltas": staying.identify(),
             "target": repr(target),
             "density": families["stayers"] if len(set(families.values())) == 1 else densities,
             "densities": densities,

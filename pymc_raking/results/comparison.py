@@ -1,5 +1,6 @@
 """Fits, posteriors and bootstraps side by side."""
 
+import json
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -70,9 +71,8 @@ def _assumed(attrs: Mapping[str, Any]) -> str:
         attrs.get("assumption", "posterior"),
         *["logit"] * (attrs.get("link") == "logit"),
     ]
-    for term in filter(None, attrs.get("interaction", "").split("; ")):
-        delta = term.rpartition(": ")[2]
-        parts.append("prior on delta" if "prior" in delta else f"delta={delta}")
+    for delta in json.loads(attrs.get("deltas", "[]")):
+        parts.append("prior on delta" if isinstance(delta, str) else f"delta={delta:g}")
     return " ".join(parts)
 
 

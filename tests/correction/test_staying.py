@@ -150,6 +150,17 @@ def test_the_posterior_reports_what_is_ruled_out(density):
     assert idata.attrs["ruled_out"] == np.isnan(draws_of(idata)).mean()
 
 
+def test_pushed_draws_take_the_new_prior_however_alike_the_two_read():
+    normal, uniform = (
+        model(COUNTS, interaction={CHANGED: prior})
+        for prior in (pm.Normal.dist(0, 0.1), pm.Uniform.dist(-0.2063, 0.2063))
+    )
+    idata = normal.sample(pr.Mean(CHANGED), draws=250, **QUIET)
+    pushed = uniform.push(idata, pr.Mean(CHANGED), progressbar=False)
+    assert pushed.attrs["interaction"] == idata.attrs["interaction"]
+    assert abs(pushed.posterior["delta"]).max() < 0.2063 < abs(idata.posterior["delta"]).max()
+
+
 @DENSITIES
 def test_a_prior_on_delta_widens_every_interval(density):
     target = pr.Mean(CHANGED)
