@@ -19,10 +19,14 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
+def in_worker() -> bool:
+    in_process = multiprocessing.parent_process() is not None
+    return in_process or threading.current_thread() is not threading.main_thread()
+
+
 def thread_count() -> int:
     """Threads to use here: one inside any worker, whose parent already shares out the cores."""
-    in_worker = multiprocessing.parent_process() is not None
-    if in_worker or threading.current_thread() is not threading.main_thread():
+    if in_worker():
         return 1
     limit = os.environ.get("OMP_NUM_THREADS", "")
     return min(_cores(), max(int(limit), 1)) if limit.isdigit() else _cores()

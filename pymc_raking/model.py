@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymc_raking._display import Displayed, Section
+from pymc_raking._progress import shows_waiting
 from pymc_raking._types import RandomSeed
 from pymc_raking.correction.assumptions import ASSUMPTIONS
 from pymc_raking.correction.interface import Correction
@@ -132,6 +133,7 @@ class AttritionModel(Displayed):
     def _correction(self) -> Correction:
         return self._up_to(self._panel._horizon).choosers[0].correction
 
+    @shows_waiting("Fitting")
     def fit(
         self,
         target: Target,
@@ -139,6 +141,7 @@ class AttritionModel(Displayed):
         method: str = "integrate",
         variance: str = "sandwich",
         check: bool = True,
+        progressbar: bool = True,
     ) -> Fit:
         """The plug-in estimate, with delta-method standard errors.
 
@@ -154,6 +157,8 @@ class AttritionModel(Displayed):
             the variance of the estimates under those.
         check : bool
             Whether to run the diagnostics now and warn of what they find.
+        progressbar : bool
+            Whether to show a spinner if the fit takes long.
 
         Returns
         -------
@@ -169,6 +174,7 @@ class AttritionModel(Displayed):
             )
         return fitted(scope, target, method=method, variance=variance, check=check)
 
+    @shows_waiting("Sampling")
     def sample(
         self,
         target: Target,
@@ -235,6 +241,7 @@ class AttritionModel(Displayed):
             **nuts_options,
         )
 
+    @shows_waiting("Pushing the draws")
     def push(
         self, idata: Any, target: Target, *, adjust: bool | None = None, progressbar: bool = True
     ) -> Any:
@@ -268,6 +275,7 @@ class AttritionModel(Displayed):
         scope = self._scope(target, int(given.get("waves", usual)))
         return pushed(scope, groups, target, adjust=adjust, check=True, progressbar=progressbar)
 
+    @shows_waiting("Building the model")
     def density_model(self, density: str | None = None) -> Any:
         """The PyMC model of the densities, to inspect or to sample yourself.
 
@@ -287,6 +295,7 @@ class AttritionModel(Displayed):
         posterior = scope.only_copy("A PyMC model").correction.posterior()
         return posterior.density_model(density, scope.copies[0].units)
 
+    @shows_waiting("Building the model")
     def to_pymc(self, target: Target) -> Any:
         """One PyMC model with `theta` as a Deterministic, so that you can put a prior on it.
 
@@ -307,6 +316,7 @@ class AttritionModel(Displayed):
         request = scope.request(target, pinned=True, unadjusted=True)
         return joint_model(scope.only_copy("A PyMC model").choose(request), scope.copies[0].units)
 
+    @shows_waiting("Fitting")
     def bootstrap(
         self,
         target: Target,
@@ -347,6 +357,7 @@ class AttritionModel(Displayed):
             progressbar=progressbar,
         )
 
+    @shows_waiting("Fitting")
     def sensitivity(
         self,
         target: Target,
@@ -402,6 +413,7 @@ class AttritionModel(Displayed):
             raise DataError(f"{listing(sample_options)} is an option of method='posterior'.")
         return sensitivity_of(scope, target, expression, deltas, estimate, progressbar)
 
+    @shows_waiting("Finding the bounds")
     def bounds(self, target: Target, *, progressbar: bool = True) -> Bounds:
         """The sharp range of a target of waves 1 and 2, whatever the reasons for dropping out.
 
@@ -435,6 +447,7 @@ class AttritionModel(Displayed):
             raise DataError("Bounds need a refreshment sample in wave 2. Use model.sensitivity.")
         return bounded(scope, target, progressbar)
 
+    @shows_waiting("Testing")
     def test_ignorability(self, null: str = "mar") -> WaldTest:
         """Test a simpler assumption against additive nonignorability.
 

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from pymc_raking._display import Displayed, Section
+from pymc_raking._progress import shows_waiting
 from pymc_raking.data.frames import as_column, as_frame
 from pymc_raking.data.layouts import (
     Interviews,
@@ -63,6 +64,7 @@ class Panel(Displayed):
         return self._by_horizon[horizon]
 
     @classmethod
+    @shows_waiting("Building the panel")
     def from_long(
         cls,
         data: Any,
@@ -142,6 +144,7 @@ class Panel(Displayed):
         return cls(split_long(frames, roles, as_column("wave", wave), waves), roles)
 
     @classmethod
+    @shows_waiting("Building the panel")
     def from_wide(
         cls,
         data: Any,
@@ -211,6 +214,7 @@ class Panel(Displayed):
         return cls(split_wide(frame, roles, columns), roles, usual_waves)
 
     @classmethod
+    @shows_waiting("Building the panel")
     def from_samples(
         cls,
         wave1: Any,

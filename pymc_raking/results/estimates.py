@@ -10,6 +10,7 @@ from scipy.special import ndtri, stdtrit
 
 from pymc_raking._display import Displayed, Section
 from pymc_raking._files import FilePath
+from pymc_raking._progress import shows_waiting
 from pymc_raking._types import Array, RandomSeed
 from pymc_raking.errors import DataError, listing, require_count, require_probability, warn
 from pymc_raking.estimands.regression import wave_name
@@ -245,6 +246,7 @@ class Fit(Estimates):
         self._evidence = evidence
 
     @property
+    @shows_waiting("Finding the weights")
     def attrition(self) -> pd.DataFrame:
         """By stayer: `design_weight` (mean one), `k1`, `k2`, ..., `weight`, `stay_probability`."""
         table, checks = self._evidence.table("attrition"), self._evidence.table("checks")
@@ -271,6 +273,7 @@ class Fit(Estimates):
         """
         return trim(self.weights, self._evidence.table("answers"), limit)
 
+    @shows_waiting("Drawing people")
     def resample(self, n: int, *, random_seed: RandomSeed = None) -> pd.DataFrame:
         """Draw from the raked distribution, for use in other software.
 
@@ -290,12 +293,14 @@ class Fit(Estimates):
         require_count("n", n)
         return self._evidence.resample(n, np.random.default_rng(random_seed))
 
+    @shows_waiting("Checking")
     def diagnostics(self) -> Diagnostics:
         """Convergence, balance, weights, overlap and the fit of the densities."""
         return Diagnostics(
             *(self._evidence.table(x).copy() for x in ("checks", "balance", "density_fit"))
         )
 
+    @shows_waiting("Saving")
     def save(self, path: FilePath, *, include_units: bool = False) -> None:
         """Write a netCDF file that `load` opens. An existing file is replaced atomically.
 

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from pymc_raking._files import FilePath
+from pymc_raking._progress import shows_waiting
 from pymc_raking.data.formats.cells import frame_from_rows
 from pymc_raking.data.formats.columnwise import read_around_bad_columns
 from pymc_raking.data.formats.delimited import Row, read_rows, trimmed
@@ -23,6 +24,7 @@ _PARQUET = (".parquet", ".pq")
 _USUAL_DECIMAL = {",": ".", ";": ","}
 
 
+@shows_waiting("Reading the file")
 def read_table(
     path: FilePath,
     *,
