@@ -6,14 +6,16 @@ a function is called, so that raking arrays needs no PyTensor.
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import copy
 from importlib import import_module
 from threading import RLock
 from typing import Any
 
 from pymc_raking._types import Array, Tensor
 
-#: Numba's options for a function that only compiled code calls, and that counts no references.
-BARE_KERNEL = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+#: Numba's options for a function that counts no references, and one that only compiled code calls.
+NO_REFERENCES = {"_nrt": False, "no_cfunc_wrapper": True}
+BARE_KERNEL = {**NO_REFERENCES, "no_cpython_wrapper": True}
 #: The rewrite that turns PyMC's parameter checks into a log density of minus infinity.
 REJECT_BAD_PARAMETERS = "local_check_parameter_to_ninf_switch"
 #: PyMC asks for one of these rewrites whenever it compiles.
@@ -44,6 +46,21 @@ def graph_njit(function: Any) -> Any:
     return numba_njit(function)
 
 
+def rejecting_bad_parameters() -> Any:
+    """The rewrite that `REJECT_BAD_PARAMETERS` names."""
+    return getattr(import_module("pymc.logprob.utils"), REJECT_BAD_PARAMETERS)
+
+
+def inner_graph(node: Any) -> list[Tensor]:
+    """The outputs of an `OpFromGraph` as a plain graph of its inputs."""
+    try:
+        from pytensor.compile.rewriting import inline_ofg_node
+    except ImportError:  # PyTensor 2
+        from pytensor.tensor.rewriting.ofg import inline_ofg_node
+
+    return inline_ofg_node(node)
+
+
 def resized(variable: Tensor, size: Any) -> Tensor:
     """A random variable's distribution at another size."""
     from pymc.distributions.shape_utils import change_dist_size
@@ -63,6 +80,14 @@ class _Starts(dict[Tensor, Any]):
 
     def values(self) -> Any:
         return dict.fromkeys(self).values()
+
+
+def with_other_data(function: Any, swaps: Mapping[Tensor, Tensor]) -> Any:
+    """PyMC's compiled log density and gradient, reading other shared variables."""
+    compiled, other = function._pytensor_function, copy(function)
+    used = {old: new for old, new in swaps.items() if old in set(compiled.get_shared())}
+    other._pytensor_function = compiled.copy(swap=used)
+    return other
 
 
 def suggest_starts(model: Any, starts: Mapping[str, Array]) -> None:

@@ -8,19 +8,20 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import optdb
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.graph.replace import vectorize_graph
 
 from pymc_raking import _internals
-from pymc_raking._graphs import _WITH_NUMPY
+from pymc_raking._graphs import _WITH_NUMPY, without_compiler
 from tests.pages import ROOT
 
 PRIVATE = re.compile(
     r"(pytensor|numba|pymc)(\.\S+)? import (.*[ (])?_\w|numba\.core|llvmlite|link\.numba|pytensorf"
     r"|shape_utils|_nrt|no_c\w+_wrapper|get_compile_result|call_conv|\"local_\w+\"|\(pm\.Model\):"
-    r"|convert_data|rvs_to_initial_values|_dim_lengths"
+    r"|convert_data|rvs_to_initial_values|_dim_lengths|inline_ofg|_pytensor_function"
 )
 
 
@@ -116,6 +117,22 @@ def test_pymc_uses_suggested_starts_and_still_copies_the_model():
 def test_pymc_data_converts_its_value_through_convert_data():
     with pm.Model(), _internals.data_from_tensors(lambda tensor: np.ones(2)):
         assert pm.Data("x", pt.dvector()).get_value().tolist() == [1, 1]
+
+
+def test_pytensor_inlines_an_op_from_a_graph():
+    x = pt.dscalar()
+    (inner,) = _internals.inner_graph(OpFromGraph([x], [pt.exp(x)])(x).owner)
+    assert (inner.owner.op, inner.owner.inputs) == (pt.exp, [x])
+
+
+def test_pymc_keeps_its_compiled_gradient_where_other_data_can_be_swapped_in():
+    old, new = pytensor.shared(1.0), pytensor.shared(3.0)
+    with pm.Model() as built:
+        pm.Normal("x", old)
+    with without_compiler():
+        function = built.logp_dlogp_function(ravel_inputs=True, mode="FAST_COMPILE")
+        other = _internals.with_other_data(function, {old: new})
+    assert [own(np.zeros(1), extra_vars={})[1] for own in (function, other)] == [1, 3]
 
 
 def test_pytensor_scalar_ops_keep_their_names():

@@ -1,16 +1,19 @@
 """Run a kernel over NumPy arrays with any leading dimensions."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, Literal
 
 import numpy as np
 
+from pymc_raking._progress import waiting
 from pymc_raking._threads import map_threads, thread_count
 from pymc_raking._types import Array
 from pymc_raking.errors import DataError, is_real, require_choice, require_count
 from pymc_raking.raking import derivative, iterates, solver, status
+from pymc_raking.raking.head_start import LARGE, head_start
+from pymc_raking.raking.jit import COMPILING
 
 Task = Literal["value", "forward", "reverse"]
 
@@ -48,6 +51,10 @@ class Settings:
                 raise DataError(
                     "gradient='implicit' holds at convergence only. Drop it or iterations=."
                 )
+
+    @property
+    def can_start_ahead(self) -> bool:
+        return not self.log and self.iterations is None
 
     def kernel(self, task: Task) -> tuple[Any, tuple[Any, ...]]:
         """The compiled function for a task, and the options that follow its inputs."""
@@ -111,14 +118,27 @@ def run(
     count, n, m = flat[0].shape
     outputs = [np.empty((count, n, m)), np.empty((count, n)), np.empty((count, m))]
     report = np.zeros((count, status.REPORT_SIZE))
-    kernel, options = settings.kernel(task)
+    start, passes = np.ones(m), 0
+    if task == "value" and count == 1 and n * m >= LARGE and settings.can_start_ahead:
+        seed, first, second = (x[0] for x in flat)
+        start, passes = head_start(seed, first, second, settings.tol, settings.max_iter - 1)
+    kernel, options = replace(settings, max_iter=settings.max_iter - passes).kernel(task)
 
     def run_part(bounds: tuple[int, int]) -> None:
-        part = slice(*bounds)
-        kernel(*(x[part] for x in flat), *options, *(x[part] for x in outputs), report[part])
+        part, work = slice(*bounds), []
+        if kernel is solver.solve:
+            work = [np.empty((solver.WORK_ROWS, max(n, m)))]
+            work[0][-1, :m] = start
+        results = (x[part] for x in (*outputs, report))
+        kernel(*(x[part] for x in flat), *options, *results, *work)
+
+    if not kernel.signatures:
+        with waiting(COMPILING):
+            run_part((0, 0))
 
     parts = max(1, min(thread_count(), count, count * n * m // _CELLS_PER_THREAD))
     list(map_threads(run_part, list(pairwise(count * k // parts for k in range(parts + 1)))))
+    report[:, status.PASSES] += passes
     if strict and report[:, status.STATUS].any():
         status.raise_member(
             report, int(np.flatnonzero(report[:, status.STATUS])[0]), (*batch, n, m)

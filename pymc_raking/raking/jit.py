@@ -13,6 +13,7 @@ from pymc_raking import _internals
 #: altogether, so both are keyed on this.
 _SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), Path(_internals.__file__)]
 VERSION = sha256(b"".join(x.read_bytes() for x in _SOURCES)).hexdigest()[:12]
+COMPILING = "Compiling the raking kernels, once after installing"
 
 
 def cached_njit(function: Any, **options: Any) -> Any:
@@ -35,6 +36,8 @@ def _decorator(**options: Any) -> Callable[[Any], Any]:
 
 #: Called from Python or PyTensor; may allocate.
 entry_point = _decorator(nogil=True)
+#: The same, but it may not. Counting no references is quicker, to compile and to run.
+bare_entry_point = _decorator(nogil=True, **_internals.NO_REFERENCES)
 #: Called from compiled code only, and keeps no reference counts. Pass flags as `np.True_` and
 #: `np.False_`: a kernel is compiled again for each Python literal.
 kernel = _decorator(**_internals.BARE_KERNEL)

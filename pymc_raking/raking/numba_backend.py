@@ -9,11 +9,12 @@ from numba import typeof, types
 from pytensor.graph.basic import Apply
 
 from pymc_raking._internals import call_by_symbol, graph_njit, implements_in_numba
+from pymc_raking._progress import waiting
 from pymc_raking._types import Array
-from pymc_raking.raking import status
+from pymc_raking.raking import solver, status
 from pymc_raking.raking.batches import CORE_NDIM
 from pymc_raking.raking.broadcasting import ResizeBatch
-from pymc_raking.raking.jit import VERSION, cached_njit
+from pymc_raking.raking.jit import COMPILING, VERSION, cached_njit
 from pymc_raking.raking.op import RakingOp
 
 raise_member = cached_njit(status.raise_member)
@@ -47,7 +48,10 @@ def _rake(op: RakingOp, node: Apply, **_: Any) -> tuple[Callable[..., Any], str]
         [types.Array(types.float64, ndim + 1, "C") for ndim in core_ndim]
         for core_ndim in (CORE_NDIM[: len(node.inputs)], (2, 1, 1, 1))
     )
-    call = call_by_symbol(kernel, (*inputs, *map(typeof, options), *outputs))
+    needs_work = kernel is solver.solve
+    outputs += [types.Array(types.float64, 2, "C")] * needs_work
+    with waiting(COMPILING):
+        call = call_by_symbol(kernel, (*inputs, *map(typeof, options), *outputs))
 
     def none(rest: Any, shape: Any) -> Any:
         return ()
@@ -59,7 +63,11 @@ def _rake(op: RakingOp, node: Apply, **_: Any) -> tuple[Callable[..., Any], str]
         _require_fit(table.shape, first.shape, second.shape)
         return _vectors(f), _vectors(g), _tables(table), _vectors(first), _vectors(second)
 
+    def scratch(rest: Any, shape: Any) -> Any:
+        return (np.ones((solver.WORK_ROWS, max(shape[-2], shape[-1]))),)
+
     further_inputs = graph_njit(none if op.task == "value" else changes)
+    work = graph_njit(scratch) if needs_work else graph_njit(none)
 
     @graph_njit
     def rake(seed: Array, margin1: Array, margin2: Array, *rest: Array) -> tuple[Array, ...]:
@@ -69,7 +77,8 @@ def _rake(op: RakingOp, node: Apply, **_: Any) -> tuple[Callable[..., Any], str]
         table = np.empty(problem[0].shape)
         first, second = np.empty(problem[1].shape), np.empty(problem[2].shape)
         report = np.zeros((len(table), status.REPORT_SIZE))
-        call(problem + further_inputs(rest, shape) + options + (table, first, second, report))
+        results = (table, first, second, report)
+        call(problem + further_inputs(rest, shape) + options + results + work(rest, shape))
         for k in range(len(report)):
             if strict and report[k, status.STATUS] != status.OK:
                 raise_member(report, k, shape)

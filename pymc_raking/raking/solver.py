@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_raking._types import Array
 from pymc_raking.raking import linearised, status
-from pymc_raking.raking.jit import entry_point, inlined, kernel
+from pymc_raking.raking.jit import bare_entry_point, inlined, kernel
 from pymc_raking.raking.tables import admit, fill, log_cell, potential, rescale, sweep, void
 
 _RANGE = 1e130  # scalings beyond this are absorbed into the table
@@ -20,9 +20,10 @@ _ROUNDING = 1e-15
 _QUICK_RATE = 0.2
 _FIRST_SUPPORT_CHECK = 40
 _VECTORS = 8
+WORK_ROWS = _VECTORS + linearised.SCRATCH + 3
 
 
-@entry_point
+@bare_entry_point
 def solve(
     seed: Array,
     margin1: Array,
@@ -34,11 +35,15 @@ def solve(
     f: Array,
     g: Array,
     report: Array,
+    work: Array,
 ) -> None:
-    """Rake each member of a batch, writing its table, potentials and report."""
+    """Rake each member of a batch, writing its table, potentials and report.
+
+    `work` has `WORK_ROWS` rows as long as a table's longer side. The last holds the scalings of the
+    columns to start from.
+    """
     count, n, m = seed.shape
-    a, b = np.empty(n), np.empty(m)
-    work = np.empty((_VECTORS + linearised.SCRATCH, max(n, m)))
+    a, b = work[-3, :n], work[-2, :m]
     for k in range(count):
         outcome = admit(seed[k], margin1[k], margin2[k], log, a, b, report[k])
         if outcome == status.OK:
@@ -70,7 +75,7 @@ def _converge(
     fill(f, 0.0)
     fill(g, 0.0)
     for j in range(m):
-        v[j] = plain[j] = 1.0 if b[j] > 0 else 0.0
+        v[j] = plain[j] = work[-1, j] if b[j] > 0 else 0.0
     table, in_range, on_trial = joint if log else seed, True, False
     fresh = log
     passes, next_check = 0, _FIRST_SUPPORT_CHECK

@@ -159,3 +159,34 @@ def test_margins_are_met_exactly_when_a_linear_program_says_they_can_be(key, n, 
     else:
         with pytest.raises(pr.SupportError):
             pr.solve_raking(seed, a, b, log=True)
+
+
+@pytest.mark.parametrize("damage", [None, "zero margins", "blocks", "huge range"])
+def test_a_large_table_is_raked_as_in_a_batch_on_any_number_of_threads(damage, monkeypatch):
+    seed, a, b = problem(1100, 1000)
+    if damage == "zero margins":
+        a[:300], b[5], seed[:, 5] = 0, 0, 0
+    elif damage == "blocks":
+        seed[:600, 300:] = 0
+        a[:600] /= 4
+    elif damage == "huge range":
+        seed *= np.logspace(-120, 120, 1000)
+    a, b = a / a.sum(), b / b.sum()
+    alone, batch = pr.solve_raking(seed, a, b), pr.solve_raking([seed, seed], a, b)
+    assert np.abs(alone.joint - batch.joint[0]).sum() < 1e-8
+    assert_allclose(seed[-1] * np.exp(alone.k1[-1] + alone.k2), alone.joint[-1], 1e-9)
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    assert_array_equal(pr.solve_raking(seed, a, b).joint, alone.joint)
+
+
+def test_a_large_table_fails_as_a_small_one_does():
+    seed, a, b = problem(1000, 1000)
+    with pytest.raises(pr.ConvergenceError, match="after 2 iterations"):
+        pr.solve_raking(seed, a, b, max_iter=2)
+    seed[:900, 100:] = 0
+    with pytest.raises(pr.SupportError):
+        pr.solve_raking(seed, a, b)
+    for bad in (np.nan, -1e9):
+        seed[3, 3] = bad
+        with pytest.raises(pr.DataError, match="seed has NaN"):
+            pr.solve_raking(seed, a, b)
