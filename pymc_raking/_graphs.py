@@ -11,13 +11,17 @@ from typing import Any
 
 import numpy as np
 import pytensor
+from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply
-from pytensor.graph.op import Op
+from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_raking._internals import REJECT_BAD_PARAMETERS
+from pymc_raking._reuse import reused
 from pymc_raking._types import Tensor
 
 # PyTensor's Python mode runs these one element at a time.
@@ -27,7 +31,7 @@ _WITH_NUMPY: dict[str, Callable[..., Any]] = {
     "Cast": lambda x: x,
     "Identity": lambda x: x,
     "Clip": np.clip,
-    "Second": lambda like, x: np.broadcast_arrays(like, x)[1],
+    "Second": lambda like, x: np.broadcast_to(x, np.broadcast_shapes(like.shape, x.shape)),
     "Softplus": lambda x: np.logaddexp(0, x),
     "Log1mexp": lambda x: np.where(x < -1, np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
 }
@@ -78,4 +82,21 @@ class _Interpreted:
 
 def interpret(inputs: Sequence[Tensor], outputs: Any, *, logp: bool = False) -> Callable[..., Any]:
     """A thread-safe function. With `logp`, invalid parameters give -inf as they do in PyMC."""
-    return _Interpreted(inputs, outputs, logp)
+    several = isinstance(outputs, list | tuple)
+    graphs = outputs if several else [outputs]
+    return reused(inputs, graphs, (several, logp), lambda: _Interpreted(inputs, outputs, logp))
+
+
+def runs_on_whole_arrays(outputs: Sequence[Tensor]) -> bool:
+    """Whether a batch's graph, once interpreted, has no step that Python takes row by row."""
+
+    def is_loop(node: Apply) -> bool:
+        op = node.op
+        if isinstance(op, Elemwise):
+            known = type(op.scalar_op).__name__ in _WITH_NUMPY
+            return not (known or getattr(op.scalar_op, "nfunc_spec", None))
+        if isinstance(op, Blockwise) and op.gufunc_spec is None:
+            return op.batch_ndim(node) > 1 or isinstance(op.core_op, HasInnerGraph)
+        return isinstance(op, HasInnerGraph) and not isinstance(op, OpFromGraph)
+
+    return not any(map(is_loop, toposort(outputs)))

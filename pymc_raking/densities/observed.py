@@ -62,8 +62,14 @@ class Observations:
             self.weigh(name, pm.logp(variable, variable))
         return variable
 
-    def weigh(self, name: str, log_likelihood: Tensor) -> None:
-        """The observed variable counts each row once, and this adds the rest of its weight."""
-        import pymc as pm
+    def weigh(self, name: str, log_likelihood: Tensor, as_data: bool = False) -> None:
+        """The observed variable counts each row once, and this adds the rest of its weight.
 
-        pm.Potential(f"{name}_weights", ((self.rows.weight - 1) * log_likelihood).sum())
+        `as_data` keeps the weights out of the graph, which another sample can then share.
+        """
+        import pymc as pm
+        import pytensor
+
+        rest = self.rows.weight - 1
+        rest = pytensor.shared(rest, name=f"{name}_weights_") if as_data else rest
+        pm.Potential(f"{name}_weights", (rest * log_likelihood).sum())

@@ -9,8 +9,8 @@ import pymc as pm
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
+from pymc_raking._batched import OverDraws
 from pymc_raking._draws import SAMPLE_DIMS
-from pymc_raking._graphs import interpret
 from pymc_raking._types import Array, Tensor
 from pymc_raking.correction.on_grid import pointwise
 from pymc_raking.correction.on_grid.densities import Densities
@@ -33,9 +33,9 @@ def brought_along(
         free = [rv for rv in model.free_RVs if rv.name in others]
         values = {rv.name: _flat(posterior[rv.name]) for rv in free} | own
         wanted = {x.name: x for x in model.deterministics if x.name in others}
-        new["posterior"] = values | _evaluated(model, wanted, values)
+        new["posterior"] = values | _evaluated(model, wanted, values, len(units))
         priors = [rv for rv in model.free_RVs if rv.name in groups.get("log_prior", ())]
-        new["log_prior"] = _evaluated(model, {rv.name: pm.logp(rv, rv) for rv in priors}, values)
+        new["log_prior"] = _evaluated(model, {rv.name: pm.logp(rv, rv) for rv in priors}, values, 1)
     if "log_likelihood" in groups:
         new["log_likelihood"] = _log_likelihoods(densities, gammas, units)
     if "posterior_predictive" in groups:
@@ -71,21 +71,18 @@ def _like(old: Any, draws: Array | None, posterior: Any) -> Any:
 
 
 def _evaluated(
-    model: Any, outputs: Mapping[str, Tensor], values: Mapping[str, Array]
+    model: Any, outputs: Mapping[str, Tensor], values: Mapping[str, Array], rows: int
 ) -> dict[str, Array]:
-    """Those of the outputs that `values` of the model's variables determine, draw by draw."""
+    """Those of the outputs that `values` of the model's variables determine, in each draw."""
     inputs = {model[name]: model[name].type() for name in values if name in model.named_vars}
     swaps = inputs | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
     lacking = set(model.free_RVs) - set(inputs)
     known = {k: x for k, x in outputs.items() if lacking.isdisjoint(ancestors([x], list(swaps)))}
     if not known:
         return {}
-    function = interpret(
-        list(inputs.values()), clone_replace(list(known.values()), swaps), logp=True
-    )
+    function = OverDraws(list(inputs.values()), [], clone_replace(list(known.values()), swaps))
     vectors = [values[variable.name].astype(variable.dtype) for variable in inputs]
-    by_draw = [function(*map(np.asarray, draw)) for draw in zip(*vectors, strict=True)]
-    return dict(zip(known, map(np.array, zip(*by_draw, strict=True)), strict=True))
+    return dict(zip(known, function(*vectors, rows=rows), strict=True))
 
 
 def _log_likelihoods(densities: Densities, gammas: Gammas, units: Sample) -> dict[str, Array]:

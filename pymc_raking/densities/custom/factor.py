@@ -52,11 +52,11 @@ class UserFactor(NumericalFactor):
         self.maximise_from_any_start(graph.start, graph.labels)
 
     def _require_independent_rows(self) -> None:
-        vectors, gamma = self.at_rows.vectors, self._graph.start + 0.1
-        whole = self._graph.log_density(gamma, *vectors)
+        vectors, gamma = self.at_rows.vectors, self._graph.start[None] + 0.1
+        whole = self._graph.log_density(gamma, *vectors)[0][0]
         some = np.argsort(vectors[0])[: len(vectors[0]) // 2 + 1]
         try:
-            part = self._graph.log_density(gamma, *(vector[some] for vector in vectors))
+            part = self._graph.log_density(gamma, *(vector[some] for vector in vectors))[0][0]
             independent = np.allclose(part, whole[some], equal_nan=True)
         except (ValueError, IndexError, AssertionError):
             independent = False
@@ -73,15 +73,15 @@ class UserFactor(NumericalFactor):
         return Prepared([flat(array, shape) for array in arrays], shape)
 
     def log_density(self, gammas: Array, at: Prepared) -> Array:
-        values = [self._graph.log_density(gamma, *at.vectors) for gamma in gammas]
-        return np.reshape(values, (-1, *at.shape))
+        (values,) = self._graph.log_density(gammas, *at.vectors, rows=len(at.vectors[0]))
+        return values.reshape(-1, *at.shape)
 
     def log_densities(self, gammas: Array, points: Points) -> dict[str, Array]:
         """Also by observed variable. Each column of a multivariate one gets the joint term."""
         vectors, found = self.prepare(points).vectors, {}
-        by_draw = [self._graph.log_densities(gamma, *vectors) for gamma in gammas]
-        for k, (rv, responses) in enumerate(self._graph.observed.items()):
-            found[rv.name] = terms = np.array([draw[k] for draw in by_draw])
+        by_variable = self._graph.log_densities(gammas, *vectors, rows=len(vectors[0]))
+        for terms, (rv, responses) in zip(by_variable, self._graph.observed.items(), strict=True):
+            found[rv.name] = terms
             by_row = terms.reshape(*terms.shape[:2], -1)
             by_column = np.broadcast_to(by_row, (*terms.shape[:2], len(responses)))
             found |= {x.column.name: by_column[..., j] for j, x in enumerate(responses)}
@@ -110,19 +110,17 @@ class UserFactor(NumericalFactor):
         build_model(self._build, self._prefix, self._scope, observations.rows.values)
         if observations.weighted:
             terms = [pm.logp(rv, root.rvs_to_values[rv]) for rv in root.observed_RVs[before:]]
-            observations.weigh(self.name, row_log_likelihood(terms))
+            observations.weigh(self.name, row_log_likelihood(terms), as_data=True)
         return self._graph.gamma_of(root)
 
     def symbolic_log_density(self, parameters: Tensor, at: Prepared) -> Tensor:
         return self._graph.symbolic(parameters, at.vectors).reshape(at.shape)
 
     def to_named(self, gammas: Array) -> dict[str, Array]:
-        values = zip(*map(self._graph.constrain, gammas), strict=True)
-        return dict(zip(self._graph.names, map(np.array, values), strict=True))
+        return dict(zip(self._graph.names, self._graph.constrain(gammas), strict=True))
 
     def from_named(self, draws: Mapping[str, Array]) -> Array:
-        values = zip(*(draws[name] for name in self._graph.names), strict=True)
-        return np.array([self._graph.unconstrain(*draw) for draw in values])
+        return self._graph.unconstrain(*(draws[name] for name in self._graph.names))[0]
 
     @cached_property
     def supports(self) -> dict[str, Support]:  # type: ignore[override]

@@ -11,8 +11,10 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import ancestors
 
+from pymc_raking._batched import OverDraws
 from pymc_raking._graphs import interpret
 from pymc_raking._internals import generators_of, resized
+from pymc_raking._reuse import shared_in
 from pymc_raking._types import Array, Points, Tensor
 from pymc_raking.data.sample import Column
 from pymc_raking.densities.custom.building import Build, build_model, containers, row_lengths
@@ -48,6 +50,10 @@ class LikelihoodGraph:
         if not all(self.observed.values()):
             raise DataError("In a Custom model, pass observed=data[name] itself, not its values.")
         self._stand_ins |= row_lengths(model, observed[0])
+        # As constants they let another sample's equal graph use the same functions.
+        for fixed in shared_in([*model.data_vars, *model.dim_lengths.values()]):
+            if fixed not in data.values():
+                self._stand_ins.setdefault(fixed, pt.constant(fixed.get_value()))
         warn_of_positions(model, built.data, self.observed, self._resolved(model.observed_RVs))
         terms = self._resolved(model.logp(vars=model.observed_RVs, sum=False))
         logp = row_log_likelihood(terms)
@@ -78,7 +84,7 @@ class LikelihoodGraph:
         weight, direction = pt.dvector("weight"), pt.dvector("direction")
         gradient = pt.grad((weight * self._logp).sum(), self._gamma)
         along = pt.grad((gradient * direction).sum(), weight)
-        self.log_density = interpret([self._gamma, *self._inputs], self._logp, logp=True)
+        self.log_density = OverDraws([self._gamma], self._inputs, [self._logp])
         self.gradient = interpret([self._gamma, weight, *self._inputs], gradient, logp=True)
         self.along = interpret([self._gamma, direction, weight, *self._inputs], along, logp=True)
 
@@ -87,9 +93,9 @@ class LikelihoodGraph:
         return clone_replace(list(graphs), self._stand_ins) if self._stand_ins else list(graphs)
 
     @cached_property
-    def log_densities(self) -> Callable[..., Any]:
+    def log_densities(self) -> OverDraws:
         """Each observed variable's, in its own shape."""
-        return interpret([self._gamma, *self._inputs], self._terms, logp=True)
+        return OverDraws([self._gamma], self._inputs, self._terms)
 
     def symbolic(self, gamma: Tensor, vectors: Sequence[Array]) -> Tensor:
         """The log density of the given rows, without cloning the graph that leads to `gamma`."""
@@ -105,16 +111,18 @@ class LikelihoodGraph:
         return pt.concatenate(pieces).astype("float64")
 
     @cached_property
-    def constrain(self) -> Callable[..., Any]:
+    def constrain(self) -> OverDraws:
         """`gamma` to the variables' values."""
         values = self._model.replace_rvs_by_values(self._free)
-        return interpret([self._gamma], clone_replace(values, self._pieces))
+        return OverDraws([self._gamma], [], clone_replace(values, self._pieces))
 
     @cached_property
-    def unconstrain(self) -> Callable[..., Any]:
+    def unconstrain(self) -> OverDraws:
         """The variables' values to `gamma`."""
         values = {rv: rv.type() for rv in self._free}
-        return interpret(list(values.values()), clone_replace(self.gamma_of(self._model), values))
+        return OverDraws(
+            list(values.values()), [], clone_replace([self.gamma_of(self._model)], values)
+        )
 
     def simulate(self, gamma: Array, vectors: Sequence[Array], rng: np.random.Generator) -> Points:
         """Draws by the name of each column, and by that of each observed variable."""
@@ -122,9 +130,10 @@ class LikelihoodGraph:
         for generator, stream in zip(generators, rng.spawn(len(generators)), strict=True):
             generator.set_value(stream)
         drawn, current = {}, dict(zip(self.columns, vectors, strict=True))
+        parameters = [np.asarray(x[0]) for x in self.constrain(gamma[None])]
         # One observed variable at a time, because later ones take earlier ones as data.
         for function, (rv, responses) in zip(functions, self.observed.items(), strict=True):
-            drawn[rv.name] = function(*self.constrain(gamma), *current.values())
+            drawn[rv.name] = function(*parameters, *current.values())
             by_column = drawn[rv.name].reshape(len(vectors[0]), -1).T
             for response, values in zip(responses, by_column, strict=True):
                 drawn[response.column.name] = current[response.column] = response.stored(values)
