@@ -1,7 +1,7 @@
 """The unit from which every density is built."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,6 +17,8 @@ from pymc_raking.errors import RakingError, listing
 
 #: Ends the name of a variable that is another in the data's own units.
 UNSCALED = "_unscaled"
+#: Takes a batch of points. Returns the log posterior at each, and its gradient.
+LogPosterior = Callable[[Array], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -120,6 +122,10 @@ class Factor(ABC):
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         """Exact posterior draws, if `conjugate`."""
         raise NotImplementedError
+
+    def log_posterior(self) -> LogPosterior | None:
+        """A shortcut to that of the PyMC model, up to a constant, if there is one."""
+        return None
 
     def informed(self) -> Array:
         """The parameters that the data bear on."""

@@ -9,8 +9,8 @@ import numpy as np
 
 from pymc_raking._arrays import normalised
 from pymc_raking._types import Array, Points, Tensor
-from pymc_raking.data.sample import Column, Rows
-from pymc_raking.densities.factor import Factor
+from pymc_raking.data.sample import Column, Rows, group_rows
+from pymc_raking.densities.factor import Factor, LogPosterior
 from pymc_raking.densities.observed import Observations
 from pymc_raking.densities.priors import Priors
 from pymc_raking.densities.regressors import Regressors
@@ -19,6 +19,8 @@ from pymc_raking.errors import ConvergenceError
 _PRIOR_SD = 2.5
 # Newton's method needs about eight steps. Under separation each step adds one to a logit for ever.
 _NEWTON_STEPS = 25
+#: Rows times levels at a time, so that a batch of draws stays in cache.
+_BLOCK = 2000
 
 
 class Prepared(NamedTuple):
@@ -144,6 +146,29 @@ class Logit(Factor):
             return super().curvatures(gamma, draws)
         information = self.information(gamma)
         return information, information + np.eye(len(gamma)) / _PRIOR_SD**2
+
+    def log_posterior(self) -> LogPosterior | None:
+        if self._priors.key_for(self._coef):
+            return None
+        (design, code, _), weight, (levels, terms) = self.at_rows, self.rows.weight, self._shape
+        observed = ((code == np.arange(1, levels + 1)[:, None]) * weight @ design).ravel()
+        group, example = group_rows(design.T)
+        parts = -(-len(example) * levels // _BLOCK)
+        patterns = np.array_split(design[example], parts)
+        blocks = list(zip(patterns, np.array_split(np.bincount(group, weight), parts), strict=True))
+
+        def evaluate(gammas: Array) -> tuple[Array, Array]:
+            gradient = observed - gammas / _PRIOR_SD**2
+            value = gammas @ observed - (gammas**2).sum(axis=1) / (2 * _PRIOR_SD**2)
+            for rows, totals in blocks:
+                odds = np.exp(gammas.reshape(-1, terms) @ rows.T).reshape(len(gammas), levels, -1)
+                all_odds = 1 + odds.sum(axis=1)
+                value -= np.log(all_odds) @ totals
+                odds *= (totals / all_odds)[:, None]
+                gradient -= (odds.reshape(-1, len(rows)) @ rows).reshape(gammas.shape)
+            return value, gradient
+
+        return evaluate
 
     def simulate(self, gamma: Array, points: Points, rng: np.random.Generator) -> Points:
         cumulative = self._probabilities(gamma, self.prepare(points)).cumsum(axis=0)[:-1]

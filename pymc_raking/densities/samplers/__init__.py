@@ -1,0 +1,1 @@
+"""Draws of the factors whose prior is not conjugate."""
