@@ -1,4 +1,4 @@
-"""Posterior draws of gamma: exact where the prior is conjugate, by NUTS otherwise."""
+"""The factors as one PyMC model, and their gamma as draws of its variables."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -48,20 +48,6 @@ def _starting_values(factors: Sequence[Factor], model: Any) -> dict[str, Array]:
 def interior(factor: Factor) -> Array:
     """The estimate as a batch of one draw, with a little mass in a table's empty cells."""
     return np.where(factor.estimate == 0, 0.01, factor.estimate)[None]
-
-
-def sample_model(model: Any, **options: Any) -> Any:
-    import pymc as pm
-
-    if not options.get("return_inferencedata", True):
-        raise DataError(
-            "sample always returns ArviZ's groups. Drop return_inferencedata=False, or call "
-            "pm.sample on model.density_model() yourself."
-        )
-    defaults = {"nuts_sampler": "pymc", "tune": 500, "compute_convergence_checks": False}
-    if options.get("nuts_sampler", "pymc") == "pymc":
-        defaults["init"] = "adapt_diag"  # jitter would swap a mixture's components
-    return pm.sample(model=model, **(defaults | options))
 
 
 def named_draws(gammas: Gammas) -> dict[str, Array]:

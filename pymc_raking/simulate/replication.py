@@ -49,7 +49,6 @@ class Replication:
             settings: dict[str, Any] = {
                 "draws": 500,
                 "chains": 2,
-                "cores": 1,
                 "progressbar": False,
                 "check": self.check,
             }

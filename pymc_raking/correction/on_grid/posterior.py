@@ -22,14 +22,13 @@ from pymc_raking.densities.draws import (
     interior,
     named_draws,
     read_draws,
-    sample_model,
 )
 from pymc_raking.densities.factor import UNSCALED, Factor
 from pymc_raking.errors import DataError, listing, require_choice
 
 
 class FactorPosterior(GammaPosterior):
-    """Each factor is drawn exactly where its prior is conjugate, and by NUTS otherwise."""
+    """Each factor is drawn exactly where its prior is conjugate, and else by HMC or NUTS."""
 
     def __init__(
         self, correction: Correction, densities: Densities, influence: Array | None
@@ -37,31 +36,31 @@ class FactorPosterior(GammaPosterior):
         self.correction, self._densities, self._influence = correction, densities, influence
 
     def draw(self, options: SamplerOptions, units: Sample) -> Drawn:
-        from pymc_raking._compat import groups_of
         from pymc_raking.correction.on_grid.pointwise import require_room
+        from pymc_raking.densities.samplers.hamiltonian_draws import draw_by_hmc
+        from pymc_raking.densities.samplers.nuts import draw_by_nuts
 
         require_room(units, options)
         factors = self._to_draw(options)
-        by_nuts = [x for x in factors if options.sampler == "nuts" or not x.conjugate]
-        if by_nuts and options.sampler == "exact":
+        left = [x for x in factors if options.sampler == "nuts" or not x.conjugate]
+        if left and options.sampler == "exact":
             raise DataError(
-                f"The prior of {listing(by_nuts, 1)} is not conjugate. Use sampler='auto'."
+                f"The prior of {listing(left, 1)} is not conjugate. Use sampler='auto'."
             )
         total = options.chains * options.draws
-        gammas = {x: x.draw(total, options.rng) for x in factors if x not in by_nuts}
-        sampler, groups = "exact", {}
-        if by_nuts:
-            sampler = "exact and nuts" if gammas else "nuts"
-            # Rows of counts are quicker, but a Custom model may keep a value for each respondent.
-            rows = self.correction.sample if all(x.dims for x in by_nuts) else units
-            model = declare_all(by_nuts, rows, chained=False)[0]
-            sizes = {"draws": options.draws, "chains": options.chains}
-            trace = sample_model(model, **sizes, random_seed=options.rng, **options.nuts)
-            gammas |= read_draws(by_nuts, trace.posterior)
-            groups = {
-                x: y for x, y in groups_of(trace).items() if x in ("posterior", "sample_stats")
-            }
-        return Drawn({factor: gammas[factor] for factor in factors}, sampler, groups)
+        gammas = {x: x.draw(total, options.rng) for x in factors if x not in left}
+        samplers, groups = ["exact"] * bool(gammas), dict[str, Any]()
+        # Rows of counts are quicker, but a Custom model may keep a value for each respondent.
+        rows = self.correction.sample if all(x.dims for x in left) else units
+        attempts = {"hmc": draw_by_hmc} if options.sampler == "auto" else {}
+        for name, draw in (attempts | {"nuts": draw_by_nuts}).items():
+            if left := [x for x in left if x not in gammas]:
+                drawn, groups = draw(
+                    left, rows, options.chains, options.draws, options.rng, options.nuts
+                )
+                gammas |= drawn
+                samplers += [name] * bool(drawn)
+        return Drawn({x: gammas[x] for x in factors}, " and ".join(samplers), groups)
 
     def _to_draw(self, options: SamplerOptions) -> list[Factor]:
         """Also what theta does not need: PyMC's predictive would take that from the prior."""
@@ -70,9 +69,9 @@ class FactorPosterior(GammaPosterior):
             needed += [
                 x for stage in self._densities.stages for x in stage.joint if x not in needed
             ]
-        runs_nuts = options.sampler == "nuts" or not all(x.conjugate for x in needed)
+        runs_sampler = options.sampler == "nuts" or not all(x.conjugate for x in needed)
         others = [x for x in self._densities.other_factors if x not in needed]
-        return needed + [x for x in others if x.conjugate or runs_nuts]
+        return needed + [x for x in others if x.conjugate or runs_sampler]
 
     def pointwise(self, draws: Draws, options: SamplerOptions, units: Sample) -> dict[str, Any]:
         from pymc_raking.correction.on_grid.pointwise import pointwise_groups

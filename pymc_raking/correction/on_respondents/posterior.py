@@ -51,7 +51,7 @@ class MassPosterior(GammaPosterior):
             )
         if options.sampler == "nuts":
             from pymc_raking._compat import groups_of
-            from pymc_raking.densities.draws import sample_model
+            from pymc_raking.densities.samplers.nuts import sample_model
 
             sizes = {"draws": options.draws, "chains": options.chains}
             trace = sample_model(self._model()[0], **sizes, random_seed=options.rng, **options.nuts)

@@ -1,0 +1,126 @@
+"""The factors' posteriors by HMC: through their own shortcuts, or on their PyMC model."""
+
+from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from pymc_raking._draws import Variable, draws_dataset
+from pymc_raking._progress import progress
+from pymc_raking._threads import map_threads, single_threaded_blas
+from pymc_raking._types import Array
+from pymc_raking.data.sample import Sample
+from pymc_raking.densities.draws import Gammas, declare_all, read_draws
+from pymc_raking.densities.factor import Factor
+from pymc_raking.densities.samplers.hamiltonian import Run, sample_nearly_normal
+
+#: With more rows, NUTS makes up for the time that it takes to compile.
+_MOST_INTERPRETED_ROWS = 30_000
+
+
+def draw_by_hmc(
+    factors: Sequence[Factor],
+    sample: Sample,
+    chains: int,
+    draws: int,
+    rng: np.random.Generator,
+    options: Mapping[str, Any],
+) -> tuple[Gammas, dict[str, Any]]:
+    """As `draw_by_nuts`, without the factors that are left to NUTS.
+
+    An option of `pm.sample` asks for it. `cores` alone does so only for a PyMC model.
+    """
+    shortcuts = {factor: own for factor in factors if (own := factor.log_posterior())}
+    # A user's prior can tie any factors together, so if one needs the model, all take it.
+    in_model = len(shortcuts) < len(factors)
+    if set(options) - {"progressbar", "quiet", *["cores"] * (not in_model)}:
+        return {}, {}
+    count, seeds = chains * draws, rng.integers(2**62, size=len(factors))
+    streams = dict(zip(factors, map(np.random.default_rng, seeds), strict=True))
+    bar = progress("Drawing the densities", len(factors), options["progressbar"])
+    with single_threaded_blas(), bar as advance:
+        if in_model:
+            model = _Unconstrained(factors, sample)
+            run = model.sample(count, streams[factors[0]], lambda x: advance(x * len(factors)))
+            if run is None:
+                return {}, {}
+            posterior = draws_dataset(model.variables(run.points), chains)
+            groups = {"posterior": posterior, "sample_stats": _statistics([run], chains)}
+            return read_draws(factors, posterior), groups
+
+        def run_one(x: Factor) -> Run | None:
+            return sample_nearly_normal(shortcuts[x], x.estimate, count, streams[x], advance)
+
+        found = zip(factors, map_threads(run_one, factors), strict=True)
+        runs = {factor: run for factor, run in found if run is not None}
+    groups = {"sample_stats": _statistics(list(runs.values()), chains)} if runs else {}
+    return {factor: run.points for factor, run in runs.items()}, groups
+
+
+def _statistics(runs: Sequence[Run], chains: int) -> Any:
+    """Of independent runs, as if they were one."""
+    joined: dict[str, Any] = {
+        "lp": np.sum,
+        "energy": np.sum,
+        "acceptance_rate": np.mean,
+        "diverging": np.any,
+        "n_steps": np.max,
+    }
+    by_name = {name: how([getattr(x, name) for x in runs], axis=0) for name, how in joined.items()}
+    return draws_dataset({name: Variable({}, x) for name, x in by_name.items()}, chains)
+
+
+class _Unconstrained:
+    """The factors' PyMC model as a function of one vector."""
+
+    def __init__(self, factors: Sequence[Factor], sample: Sample) -> None:
+        from pymc_raking._graphs import without_compiler
+
+        self._rows = max(len(sample.sources[factor.source].weight) for factor in factors)
+        with without_compiler():
+            self._model = declare_all(factors, sample, chained=False)[0]
+            start = self._model.initial_point(0)
+        self._starts = [start[x.name] for x in self._model.value_vars]
+
+    def _split(self, points: Array) -> list[Array]:
+        ends = pairwise(np.cumsum([0, *(x.size for x in self._starts)]))
+        return [
+            points[:, slice(*own)].reshape(-1, *start.shape)
+            for own, start in zip(ends, self._starts, strict=True)
+        ]
+
+    def sample(
+        self, count: int, rng: np.random.Generator, advance: Callable[[float], None]
+    ) -> Run | None:
+        from pymc_raking._batched import OverDraws
+
+        if self._rows > _MOST_INTERPRETED_ROWS or any(x.dtype != float for x in self._starts):
+            return None
+        function = OverDraws(self._model.value_vars, [], [self._model.logp()], gradient=True)
+
+        def log_posterior(points: Array) -> tuple[Array, Array]:
+            logp, *gradients = function(*self._split(points), rows=self._rows)
+            return logp, np.hstack([x.reshape(len(points), -1) for x in gradients])
+
+        start = np.concatenate([x.ravel() for x in self._starts])
+        if not function.is_quick:
+            return None
+        return sample_nearly_normal(log_posterior, start, count, rng, advance)
+
+    def variables(self, points: Array) -> dict[str, Variable]:
+        """The free variables and the Deterministics, as `pm.sample` would give them."""
+        from pymc_raking._batched import OverDraws
+
+        model, found = self._model, {}
+        wanted = [*model.free_RVs, *model.deterministics]
+        function = OverDraws(model.value_vars, [], model.replace_rvs_by_values(wanted))
+        for own, draws in zip(wanted, function(*self._split(points), rows=self._rows), strict=True):
+            given = model.named_vars_to_dims.get(own.name) or [None] * own.ndim
+            dims = [dim or f"{own.name}_dim_{k}" for k, dim in enumerate(given)]
+            labels = {
+                dim: list(model.coords.get(dim) or range(size))
+                for dim, size in zip(dims, draws.shape[1:], strict=True)
+            }
+            found[own.name] = Variable(labels, draws)
+        return found

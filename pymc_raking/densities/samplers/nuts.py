@@ -1,0 +1,71 @@
+"""`pm.sample`, without compiling the same model twice."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+
+from pymc_raking._compat import groups_of
+from pymc_raking._internals import with_other_data
+from pymc_raking._progress import quietly, waiting
+from pymc_raking._reuse import reused, shared_in
+from pymc_raking._threads import thread_count
+from pymc_raking.data.sample import Sample
+from pymc_raking.densities.draws import Gammas, declare_all, read_draws
+from pymc_raking.densities.factor import Factor
+from pymc_raking.errors import DataError
+
+
+def draw_by_nuts(
+    factors: Sequence[Factor],
+    sample: Sample,
+    chains: int,
+    draws: int,
+    rng: np.random.Generator,
+    options: Mapping[str, Any],
+) -> tuple[Gammas, dict[str, Any]]:
+    """The factors' draws, and the ArviZ groups that come with them."""
+    model = declare_all(factors, sample, chained=False)[0]
+    groups = groups_of(sample_model(model, draws=draws, chains=chains, random_seed=rng, **options))
+    kept = {name: x for name, x in groups.items() if name in ("posterior", "sample_stats")}
+    return read_draws(factors, groups["posterior"]), kept
+
+
+def sample_model(model: Any, **options: Any) -> Any:
+    """For a model that the user never holds."""
+    if not options.get("return_inferencedata", True):
+        raise DataError(
+            "sample always returns ArviZ's groups. Drop return_inferencedata=False, or call "
+            "pm.sample on model.density_model() yourself."
+        )
+    defaults = {"nuts_sampler": "pymc", "tune": 500, "compute_convergence_checks": False}
+    if options.get("nuts_sampler", "pymc") == "pymc":
+        defaults["init"] = "adapt_diag"  # jitter would swap a mixture's components
+    if thread_count() == 1:
+        defaults["cores"] = 1
+    show = bool(options.get("progressbar"))
+    model.logp_dlogp_function = partial(_logp_and_gradient, model, show)
+    with quietly():  # PyMC has its own bar
+        return pm.sample(model=model, **(defaults | options))
+
+
+def _logp_and_gradient(model: Any, show: bool, *variables: Any, **options: Any) -> Any:
+    """As the model's own method. An equal model's function is pointed at this one's data."""
+    compile_own = partial(pm.Model.logp_dlogp_function, model, *variables, **options)
+    if variables or model.discrete_value_vars:
+        return compile_own()
+    logp, start = model.logp(), options.get("initial_point") or model.initial_point(0)
+    data = shared_in([logp])
+    settings = (
+        repr({name: x for name, x in options.items() if name != "initial_point"}),
+        tuple((name, x.shape) for name, x in start.items()),
+        (model.check_bounds, pytensor.config.mode, pytensor.config.linker, pytensor.config.cxx),
+    )
+    with waiting("Compiling the model", show):
+        function, its_data = reused(
+            [*model.value_vars, *data], [logp], settings, lambda: (compile_own(), data)
+        )
+        return with_other_data(function, dict(zip(its_data, data, strict=True)))
