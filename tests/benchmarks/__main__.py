@@ -1,11 +1,15 @@
 """`make bench` regenerates the figures of docs/performance.md."""
 
-from tests.benchmarks import compilation, posterior, scale, solvers, waves
+from tests.benchmarks import calibration, compilation, posterior, scale, solvers, waiting, waves
 from tests.pages import regenerate
 
 if __name__ == "__main__":
     sections = [
         scale.machine,
+        waiting.gss_study,
+        waiting.custom,
+        waiting.cross_check,
+        calibration.calibration,
         solvers.raking,
         solvers.gradient,
         posterior.posterior,

@@ -14,7 +14,7 @@ import numpy as np
 
 import pymc_raking as pr
 from tests.benchmarks.posterior import study_draws
-from tests.benchmarks.timing import best_time, duration, verdict
+from tests.benchmarks.timing import best_time, duration, import_time, verdict
 
 
 def machine():
@@ -40,7 +40,7 @@ def run(*arguments, **environment):
 
 
 def startup():
-    imports = best_time(lambda: run("-c", "import pymc, arviz"), seconds=10)[0]
+    imports = import_time()
     warm, cold = best_time(lambda: run("-m", "pymc_raking.demo"), seconds=10)[0], []
     for _ in range(2):
         with tempfile.TemporaryDirectory() as empty:
@@ -59,7 +59,7 @@ def startup():
             "`import pymc, arviz`": duration(imports),
             **verdict(x / imports, target, at_most=True),
         }
-        for label, x, target in (("warm", warm, 2), ("cold", min(cold), 6))
+        for label, x, target in (("warm", warm, 2), ("cold", min(cold), 3))
     ]
 
 

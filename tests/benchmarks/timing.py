@@ -1,5 +1,8 @@
 import re
+import subprocess
+import sys
 import time
+from functools import cache
 from pathlib import Path
 
 
@@ -11,6 +14,13 @@ def best_time(function, seconds=2.0, most=30):
         function()
         times.append(time.perf_counter() - start)
     return min(times), result
+
+
+@cache
+def import_time():
+    """The yardstick for whole calls, since it grows with a machine's slowness as they do."""
+    command = [sys.executable, "-c", "import pymc, arviz"]
+    return best_time(lambda: subprocess.run(command, check=True), seconds=15)[0]
 
 
 def peak_memory():
