@@ -198,7 +198,8 @@ class AttritionModel(Displayed):
         draws, chains : int
             Each chain's draws take any imputations in turn.
         sampler : {"auto", "exact", "nuts"}
-            ``"auto"`` draws exactly where the prior is conjugate, and by NUTS otherwise.
+            ``"auto"`` draws exactly where the prior is conjugate. Elsewhere it tries a quick HMC,
+            and uses NUTS if that mixes poorly.
         adjust : bool, optional
             Whether to rescale the draws to the sandwich variance. By default, when the panel has
             weights, clusters or strata. It also guards against a misspecified density.
@@ -212,6 +213,7 @@ class AttritionModel(Displayed):
         progressbar : bool
         **nuts_options
             Passed to ``pm.sample``: `tune`, `cores`, `target_accept`, `nuts_sampler` and so on.
+            Giving one asks for NUTS in place of HMC.
 
         Returns
         -------
