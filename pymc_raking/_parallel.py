@@ -1,6 +1,7 @@
 """Independent replications through joblib, with results that do not depend on the workers."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from pymc_raking._types import RandomSeed
 
 Replicate = Callable[[np.random.Generator], Any]
 _TASKS_PER_WORKER = 8
+replicating = ContextVar("replicating", default=False)
 
 
 def entropy(random_seed: RandomSeed) -> int:
@@ -37,5 +39,9 @@ def replicate(
 
 
 def _run(function: Replicate, seed: int, index: int) -> tuple[int, Any]:
-    with single_threaded_blas():
-        return index, function(np.random.default_rng([seed, index]))
+    before = replicating.set(True)
+    try:
+        with single_threaded_blas():
+            return index, function(np.random.default_rng([seed, index]))
+    finally:
+        replicating.reset(before)

@@ -121,7 +121,8 @@ def run(
     start, passes = np.ones(m), 0
     if task == "value" and count == 1 and n * m >= LARGE and settings.can_start_ahead:
         seed, first, second = (x[0] for x in flat)
-        start, passes = head_start(seed, first, second, settings.tol, settings.max_iter - 1)
+        with waiting("Raking"):
+            start, passes = head_start(seed, first, second, settings.tol, settings.max_iter - 1)
     kernel, options = replace(settings, max_iter=settings.max_iter - passes).kernel(task)
 
     def run_part(bounds: tuple[int, int]) -> None:

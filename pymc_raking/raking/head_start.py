@@ -54,7 +54,7 @@ def head_start(
             best = v if error < min(errors) else best
             errors.append(error)
             stalled = np.argmin(errors) < len(errors) - _PATIENCE
-            if error <= tol / 2 or stalled or not np.isfinite(gap).all():
+            if error <= tol / 2 or stalled or not np.isfinite(gap * np.sqrt(b) + error).all():
                 break
             steps, gaps = [*steps[-_MEMORY:], logs + gap], [*gaps[-_MEMORY:], gap * np.sqrt(b)]
             logs = np.clip(_combined(np.array(steps), np.array(gaps)), -_LARGEST_LOG, _LARGEST_LOG)

@@ -187,6 +187,9 @@ def test_a_large_table_fails_as_a_small_one_does():
     with pytest.raises(pr.SupportError):
         pr.solve_raking(seed, a, b)
     for bad in (np.nan, -1e9):
+        with pytest.raises(pr.DataError, match="margin2 must be"):
+            pr.solve_raking(seed, a, np.r_[bad, b[1:]])
+    for bad in (np.nan, -1e9):
         seed[3, 3] = bad
         with pytest.raises(pr.DataError, match="seed has NaN"):
             pr.solve_raking(seed, a, b)

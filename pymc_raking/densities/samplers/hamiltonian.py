@@ -9,7 +9,6 @@ together, so that NumPy works on whole arrays and nothing is compiled.
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import arviz as az
 import numpy as np
 import xarray as xr
 
@@ -83,6 +82,8 @@ def _thinned(runs: Sequence[Run]) -> Run:
 
 
 def _efficiency(points: Array) -> float:
+    import arviz as az
+
     draws = xr.Dataset({"x": (("chain", "draw", "parameter"), points)})
     sizes = az.ess(draws, method="bulk"), az.ess(draws, method="tail", prob=(0.05, 0.95))
     return float(np.min([size["x"].values for size in sizes])) / points[..., 0].size

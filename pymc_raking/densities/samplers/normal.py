@@ -11,6 +11,8 @@ from pymc_raking.densities.factor import LogPosterior
 _NEWTON_STEPS = 30
 #: In sds, so that rounding cannot hide the curvature.
 _DIFFERENCE = 0.01
+#: The most that refitting may multiply or divide a variance by.
+_LARGEST_CHANGE = 1e4
 
 
 class Normal(NamedTuple):
@@ -28,6 +30,9 @@ class Normal(NamedTuple):
         of_noise, of_slopes = (np.atleast_2d(np.cov(x.T)) for x in (noise, slopes))
         half, inverse_half = matrix_power(of_slopes, 0.5), matrix_power(of_slopes, -0.5)
         cov = inverse_half @ matrix_power(half @ of_noise @ half, 0.5) @ inverse_half
+        variances = np.linalg.eigvalsh(cov)
+        if not (variances[0] > 1 / _LARGEST_CHANGE and variances[-1] < _LARGEST_CHANGE):
+            return self  # or a chain could never move along some direction again
         centre = noise.mean(axis=0) + slopes.mean(axis=0) @ cov
         return Normal(self.centre + centre @ self.root, matrix_power(cov, 0.5) @ self.root)
 

@@ -5,14 +5,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor
 
-from pymc_raking._compat import groups_of
 from pymc_raking._internals import with_other_data
+from pymc_raking._parallel import replicating
 from pymc_raking._progress import quietly, waiting
-from pymc_raking._reuse import reused, shared_in
-from pymc_raking._threads import thread_count
 from pymc_raking.data.sample import Sample
 from pymc_raking.densities.draws import Gammas, declare_all, read_draws
 from pymc_raking.densities.factor import Factor
@@ -28,6 +24,8 @@ def draw_by_nuts(
     options: Mapping[str, Any],
 ) -> tuple[Gammas, dict[str, Any]]:
     """The factors' draws, and the ArviZ groups that come with them."""
+    from pymc_raking._compat import groups_of
+
     model = declare_all(factors, sample, chained=False)[0]
     groups = groups_of(sample_model(model, draws=draws, chains=chains, random_seed=rng, **options))
     kept = {name: x for name, x in groups.items() if name in ("posterior", "sample_stats")}
@@ -36,6 +34,8 @@ def draw_by_nuts(
 
 def sample_model(model: Any, **options: Any) -> Any:
     """For a model that the user never holds."""
+    import pymc as pm
+
     if not options.get("return_inferencedata", True):
         raise DataError(
             "sample always returns ArviZ's groups. Drop return_inferencedata=False, or call "
@@ -44,7 +44,7 @@ def sample_model(model: Any, **options: Any) -> Any:
     defaults = {"nuts_sampler": "pymc", "tune": 500, "compute_convergence_checks": False}
     if options.get("nuts_sampler", "pymc") == "pymc":
         defaults["init"] = "adapt_diag"  # jitter would swap a mixture's components
-    if thread_count() == 1:
+    if replicating.get():  # the study shares out the cores
         defaults["cores"] = 1
     show = bool(options.get("progressbar"))
     model.logp_dlogp_function = partial(_logp_and_gradient, model, show)
@@ -54,6 +54,11 @@ def sample_model(model: Any, **options: Any) -> Any:
 
 def _logp_and_gradient(model: Any, show: bool, *variables: Any, **options: Any) -> Any:
     """As the model's own method. An equal model's function is pointed at this one's data."""
+    import pymc as pm
+    import pytensor
+
+    from pymc_raking._reuse import reused, shared_in
+
     compile_own = partial(pm.Model.logp_dlogp_function, model, *variables, **options)
     if variables or model.discrete_value_vars:
         return compile_own()
