@@ -21,8 +21,8 @@ from pymc_raking.grid.placement import Level
 from pymc_raking.grid.refinement import Refined
 from pymc_raking.inference.plugin import require_fine_enough, require_root
 
-#: Cells raked at a time. Small enough to stay in cache, and to keep memory flat in the draws.
-_CHUNK_CELLS = 400_000
+#: Cells raked at a time: enough to outweigh the calls, and few enough to keep memory flat.
+_CHUNK_CELLS = 800_000
 _PILOT_CELLS = 4_000_000
 PILOT_DRAWS = 12
 _AIM = 1e-3
