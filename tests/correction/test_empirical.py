@@ -46,6 +46,7 @@ def test_saturated_terms_equal_categorical(assumption, formula):
     ("assumption", "formula"), [*((x, None) for x in ASSUMPTIONS[:3]), ("an", "y * g + d + age")]
 )
 @pytest.mark.slow
+@pytest.mark.one_stack
 def test_variance_equals_that_from_refitting_with_each_cluster_nudged(assumption, formula):
     data, target = survey(900, clusters=4), [COV, pr.Mean("y_2 > y_1"), pr.Mean("d_2", by="g")]
 
@@ -154,6 +155,7 @@ def test_a_share_has_its_beta_posterior():
     ],
 )
 @pytest.mark.slow
+@pytest.mark.one_stack
 def test_posterior_is_near_the_plug_in_under_each_design(options):
     data = survey(3000, clusters=60).assign(pair=lambda x: x["psu"] // 2)
     data["y"] += 0.3 * np.sin(data["psu"] * data["wave"])
@@ -167,6 +169,7 @@ def test_posterior_is_near_the_plug_in_under_each_design(options):
 
 
 @pytest.mark.slow
+@pytest.mark.one_stack
 def test_bootstrap_is_near_the_plug_in():
     own, target = empirical(likert(1500), invariant="g", weight="w"), pr.Mean("y_2 > y_1")
     table = pr.compare(own.fit(target), own.bootstrap(target, replications=150, **QUIET))
@@ -236,6 +239,7 @@ def test_nuts_through_the_op_agrees_with_exact_draws():
 
 
 @pytest.mark.slow
+@pytest.mark.one_stack
 def test_ignorability_test_has_its_size_and_power():
     def test(seed, slope):
         rng = np.random.default_rng(seed)

@@ -250,10 +250,8 @@ def test_mixture_posterior():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "sampler",  # on PyMC 6, test_nuts_through_an_implicit_root takes the last two through the Op
-    ["pymc", *(pytest.param(x, marks=pytest.mark.other_stack) for x in ("nutpie", "numpyro"))],
-)
+@pytest.mark.other_stack  # on PyMC 6, test_nuts_through_an_implicit_root goes through the Op
+@pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro"])
 def test_a_potential_on_theta_through_the_ops_gradient(sampler):
     pytest.importorskip(sampler)
     own, target = (

@@ -143,6 +143,7 @@ def test_a_jitted_function_runs_in_a_new_process(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.other_stack
 def test_an_installation_where_no_cache_can_be_written(tmp_path):
     package = tmp_path / "pymc_raking"
     shutil.copytree(Path(pr.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
