@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import wraps
+from importlib import import_module
 from importlib.util import find_spec
 from typing import Any, TypeVar, cast
 
@@ -13,13 +14,6 @@ from pymc_raking._threads import in_worker
 Function = TypeVar("Function", bound=Callable[..., Any])
 #: Seconds before a spinner shows, so that a quick call leaves no trace.
 _PATIENCE = 1.5
-
-
-def _console() -> Any:
-    from rich.console import Console
-
-    # Without ipywidgets, rich would warn in a notebook rather than draw.
-    return Console(stderr=True, force_jupyter=None if find_spec("ipywidgets") else False)
 
 
 @contextmanager
@@ -31,10 +25,13 @@ def progress(
         with quietly():
             yield lambda count: None
         return
+    from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
+    # Without ipywidgets, rich would warn in a notebook rather than draw.
+    console = Console(stderr=True, force_jupyter=None if find_spec("ipywidgets") else False)
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    bar = Progress(*columns, console=_console(), redirect_stdout=False, redirect_stderr=False)
+    bar = Progress(*columns, console=console, redirect_stdout=False, redirect_stderr=False)
     with quietly(), bar:
         task = bar.add_task(description, total=total, completed=done)
         yield lambda count: bar.advance(task, count)
@@ -46,42 +43,54 @@ class _Spinner:
 
     def __init__(self, description: str | None) -> None:
         self.description, self.since = description, time.monotonic()
-        self._timer: threading.Timer | None = None
-        self._status: Any = None
+        self._thread: threading.Thread | None = None
+        self._done = threading.Event()
 
     def start(self, waiting_since: float) -> None:
         if self.description is None:
             return
-        console = _console()
+        from rich.console import Console
+
+        console = Console(stderr=True)
         if console.is_terminal or console.is_jupyter:
             delay = max(waiting_since + _PATIENCE - time.monotonic(), _PATIENCE / 5)
-            self._timer = threading.Timer(delay, self._show, [console])
-            self._timer.start()
+            self._done.clear()
+            self._thread = threading.Thread(target=self._show, args=(console, delay), daemon=True)
+            self._thread.start()
 
-    def _show(self, console: Any) -> None:
-        from rich.progress import Progress, SpinnerColumn, TimeElapsedColumn
+    def _show(self, console: Any, delay: float) -> None:
+        if self._done.wait(delay):
+            return
+        with _line_in_notebook() if console.is_jupyter else _line_on_terminal(console) as write:
+            write(self._text())
+            while not self._done.wait(1):
+                write(self._text())
 
-        self._status = Progress(
-            SpinnerColumn(),
-            self.description or "",
-            TimeElapsedColumn(),
-            console=console,
-            transient=True,
-            redirect_stdout=False,
-            redirect_stderr=not console.is_jupyter,  # so that a warning gets a line of its own
-            get_time=time.monotonic,
-        )
-        self._status.add_task("", total=None)
-        self._status.tasks[0].start_time = self.since
-        self._status.start()
+    def _text(self) -> str:
+        return f"{self.description} ... {time.monotonic() - self.since:.0f} s"
 
     def stop(self) -> None:
-        if self._timer:
-            self._timer.cancel()
-            self._timer.join()
-        if self._status:
-            self._status.stop()
-        self._timer = self._status = None
+        self._done.set()
+        if self._thread:
+            self._thread.join()
+
+
+@contextmanager
+def _line_on_terminal(console: Any) -> Iterator[Callable[[str], None]]:
+    from rich.live import Live
+    from rich.spinner import Spinner
+
+    spinner = Spinner("dots")
+    with Live(spinner, console=console, transient=True, redirect_stdout=False):
+        yield lambda text: spinner.update(text=text)
+
+
+@contextmanager
+def _line_in_notebook() -> Iterator[Callable[[str], None]]:
+    """Not rich's widget, which a saved notebook would show as a broken one."""
+    handle = import_module("IPython.display").display({"text/plain": ""}, raw=True, display_id=True)
+    yield lambda text: handle.update({"text/plain": text}, raw=True)
+    handle.update({"text/plain": ""}, raw=True)
 
 
 #: From the outermost wait to the innermost, which is the one that shows.

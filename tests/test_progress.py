@@ -8,17 +8,23 @@ from pymc_raking import _progress
 from pymc_raking._progress import progress, shows_waiting, waiting
 from tests.helpers import COV, gaussian_data, model
 
+SHOWN = []
+
 
 @pytest.fixture
 def terminal(monkeypatch):
     monkeypatch.setenv("FORCE_COLOR", "1")
     monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setattr(_progress, "_PATIENCE", 0.0)
+    text = _progress._Spinner._text
+    monkeypatch.setattr(_progress._Spinner, "_text", lambda own: SHOWN.append(own) or text(own))
 
 
 def outlast_the_patience():
-    for timer in (x for x in threading.enumerate() if isinstance(x, threading.Timer)):
-        timer.join()
+    """Until the spinner, if there is one, has had its turn."""
+    spinner = _progress._spinners[-1]
+    while spinner._thread and spinner._thread.is_alive() and spinner not in SHOWN:
+        spinner._thread.join(0.01)
 
 
 @shows_waiting("Outer")
