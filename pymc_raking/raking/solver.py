@@ -2,6 +2,9 @@
 
 A Newton step that neither halves the margin error nor improves the dual objective is undone and
 replaced by a plain one, so the acceleration cannot lead the solver astray.
+
+Small tables are raked one by one. Over-relaxed steps across a batch need more passes, and save too
+little to pay for a second solver. Fewer divisions, or a start from a nearby solution, save nothing.
 """
 
 import math
