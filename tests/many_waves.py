@@ -90,13 +90,15 @@ def _completed(block, rng):
     gaps = np.isnan(block)
     block = np.where(gaps, np.nanmean(block, axis=0), block)
     for column in np.tile(np.flatnonzero(gaps.any(axis=0)), 8):
-        others, seen = np.delete(block, column, axis=1), ~gaps[:, column]
-        inverse = np.linalg.inv(others[seen].T @ others[seen])
-        coef = inverse @ others[seen].T @ block[seen, column]
-        squares = np.sum((block[seen, column] - others[seen] @ coef) ** 2)
-        sd = np.sqrt(squares / rng.chisquare(seen.sum() - len(coef)))
+        missing, others = gaps[:, column], np.arange(block.shape[1]) != column
+        lacking = block[missing]
+        products = block.T @ block - lacking.T @ lacking
+        inverse = np.linalg.inv(products[others][:, others])
+        coef = inverse @ products[others, column]
+        squares = products[column, column] - coef @ products[others, column]
+        sd = np.sqrt(squares / rng.chisquare(len(block) - len(lacking) - len(coef)))
         coef = coef + sd * np.linalg.cholesky(inverse) @ rng.normal(size=len(coef))
-        block[~seen, column] = others[~seen] @ coef + sd * rng.normal(size=(~seen).sum())
+        block[missing, column] = lacking[:, others] @ coef + sd * rng.normal(size=len(lacking))
     return block
 
 

@@ -36,6 +36,7 @@ SKIPPING = {
     "3 waves, weighted": (THREE, gaussian_people, WEIGHTED | QUADRATIC, 4),
     "5 waves, weighted": (FIVE, gaussian_people, WEIGHTED, 4),
     "3 waves, imputed": (THREE, gaussian_people, IMPUTED | QUADRATIC, 4),
+    "5 waves, imputed": (FIVE, gaussian_people, IMPUTED | QUADRATIC, 4),
 }
 CASES = COMPLETE | SKIPPING
 
