@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from pymc_raking.estimands.descriptive import Mean as Mean
     from pymc_raking.estimands.descriptive import Transition as Transition
     from pymc_raking.estimands.moments import Moments as Moments
-    from pymc_raking.estimands.moments import Quantile as Quantile
+    from pymc_raking.estimands.quantile import Quantile as Quantile
     from pymc_raking.estimands.regression import FixedEffects as FixedEffects
     from pymc_raking.estimands.regression import RandomEffects as RandomEffects
     from pymc_raking.estimands.regression import Regression as Regression
@@ -64,7 +64,8 @@ _MODULES = {
     "raking.calibration.op": ["calibrate"],
     "estimands.descriptive": ["Mean", "Covariance", "Transition"],
     "estimands.regression": ["Regression", "FixedEffects", "RandomEffects"],
-    "estimands.moments": ["Moments", "Quantile"],
+    "estimands.moments": ["Moments"],
+    "estimands.quantile": ["Quantile"],
     "results.estimates": ["Fit", "Bootstrap"],
     "results.loading": ["load"],
     "results.comparison": ["compare"],

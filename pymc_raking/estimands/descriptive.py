@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking._types import Array
 from pymc_raking.data.cells import Cells, respondents
 from pymc_raking.data.code import last_wave_named
 from pymc_raking.data.frames import as_names
-from pymc_raking.data.sample import Column, Sample, group_rows
+from pymc_raking.data.sample import Column, Sample
 from pymc_raking.data.sources import stayers_to
 from pymc_raking.errors import DataError, listing, require_count
 from pymc_raking.estimands.closed_form import ONE, ClosedForm
 from pymc_raking.estimands.conditions import BoundTarget, Conditions, Estimand
 from pymc_raking.estimands.expression import Expression
+from pymc_raking.estimands.groups import By, Groups, group_keys
 
 MAX_TRANSITION_LEVELS = 40
 
@@ -35,8 +35,8 @@ class Mean(Estimand):
     Mean('y_2 - y_1', by='female')
     """
 
-    def __init__(self, expr: str, *, by: str | Sequence[str] = ()) -> None:
-        self._expr, self._by = expr, [name for name in as_names(by) if name]
+    def __init__(self, expr: str, *, by: By = ()) -> None:
+        self._expr, self._by = expr, group_keys(by)
 
     def _last_wave(self, columns: Mapping[str, Column]) -> int:
         return last_wave_named([self._expr, *self._by], columns)
@@ -46,7 +46,7 @@ class Mean(Estimand):
 
     def _bind(self, sample: Sample) -> BoundTarget:
         value = Expression(self._expr, sample.columns)
-        groups = _Groups(self._by, sample)
+        groups = Groups(self._by, sample)
 
         def on(cells: Cells) -> Conditions:
             return ClosedForm(
@@ -54,43 +54,6 @@ class Mean(Estimand):
             )
 
         return BoundTarget([f"mean({self._expr}{label})" for label in groups.labels], on)
-
-
-class _Groups:
-    """The combinations of some columns and conditions that occur among the stayers."""
-
-    def __init__(self, by: Sequence[str], sample: Sample) -> None:
-        discrete = {name: column for name, column in sample.columns.items() if column.discrete}
-        self._keys = [discrete.get(text) or Expression(text, sample.columns) for text in by]
-        stayers, codes = respondents(sample), []
-        for text, key in zip(by, self._keys, strict=True):
-            values = key(stayers) if isinstance(key, Expression) else stayers.values[text]
-            if isinstance(key, Expression) and not np.isin(values, (0, 1)).all():
-                raise DataError(
-                    f"by={text!r} is continuous. Give a condition, such as '{text} > 0'."
-                )
-            codes.append(np.broadcast_to(values, stayers.shape).ravel().astype(int))
-        self._groups = [[code[row] for code in codes] for row in group_rows(codes)[1]]
-        self.labels = []
-        for group in self._groups:
-            parts = [
-                (key.text if code else f"not {key.text}")
-                if isinstance(key, Expression)
-                else f"{key.name}={key.labels[code]}"
-                for key, code in zip(self._keys, group, strict=True)
-            ]
-            self.labels.append(f" | {', '.join(parts)}" if parts else "")
-
-    def indicators(self, cells: Cells) -> list[Array]:
-        found = [ONE] * len(self._groups)
-        for k, key in enumerate(self._keys):
-            if isinstance(key, Expression):
-                holds = key(cells)
-                own = [1 - holds, holds]
-            else:
-                own = [cells.values[key.name] == level for level in range(key.size)]
-            found = [x * own[group[k]] for x, group in zip(found, self._groups, strict=True)]
-        return found
 
 
 class Covariance(Estimand):

@@ -1,0 +1,56 @@
+"""The subgroups that `by=` asks for."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_raking._types import Array
+from pymc_raking.data.cells import Cells, respondents
+from pymc_raking.data.frames import as_names
+from pymc_raking.data.sample import Sample, group_rows
+from pymc_raking.errors import DataError
+from pymc_raking.estimands.closed_form import ONE
+from pymc_raking.estimands.expression import Expression
+
+By = str | Sequence[str] | None
+
+
+def group_keys(by: By) -> list[str]:
+    return [name for name in as_names(by) if name]
+
+
+class Groups:
+    """The combinations of some columns and conditions that occur among the stayers."""
+
+    def __init__(self, by: Sequence[str], sample: Sample) -> None:
+        discrete = {name: column for name, column in sample.columns.items() if column.discrete}
+        self._keys = [discrete.get(text) or Expression(text, sample.columns) for text in by]
+        stayers, codes = respondents(sample), []
+        for text, key in zip(by, self._keys, strict=True):
+            values = key(stayers) if isinstance(key, Expression) else stayers.values[text]
+            if isinstance(key, Expression) and not np.isin(values, (0, 1)).all():
+                raise DataError(
+                    f"by={text!r} is continuous. Give a condition, such as '{text} > 0'."
+                )
+            codes.append(np.broadcast_to(values, stayers.shape).ravel().astype(int))
+        self._groups = [[code[row] for code in codes] for row in group_rows(codes)[1]]
+        self.labels = []
+        for group in self._groups:
+            parts = [
+                (key.text if code else f"not {key.text}")
+                if isinstance(key, Expression)
+                else f"{key.name}={key.labels[code]}"
+                for key, code in zip(self._keys, group, strict=True)
+            ]
+            self.labels.append(f" | {', '.join(parts)}" if parts else "")
+
+    def indicators(self, cells: Cells) -> list[Array]:
+        found = [ONE] * len(self._groups)
+        for k, key in enumerate(self._keys):
+            if isinstance(key, Expression):
+                holds = key(cells)
+                own = [1 - holds, holds]
+            else:
+                own = [cells.values[key.name] == level for level in range(key.size)]
+            found = [x * own[group[k]] for x, group in zip(found, self._groups, strict=True)]
+        return found
