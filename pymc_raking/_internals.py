@@ -4,9 +4,11 @@
 a function is called, so that raking arrays needs no PyTensor.
 """
 
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy
+from functools import partial
 from importlib import import_module
 from threading import RLock
 from typing import Any
@@ -85,7 +87,7 @@ class _Starts(dict[Tensor, Any]):
 def with_other_data(function: Any, swaps: Mapping[Tensor, Tensor]) -> Any:
     """PyMC's compiled log density and gradient, reading other shared variables."""
     compiled, other = function._pytensor_function, copy(function)
-    used = {old: new for old, new in swaps.items() if old in set(compiled.get_shared())}
+    used = {old: swaps[old] for old in compiled.get_shared() if old in swaps}
     other._pytensor_function = compiled.copy(swap=used)
     return other
 
@@ -115,27 +117,22 @@ def data_from_tensors(evaluate: Callable[[Tensor], Array]) -> Iterator[None]:
 def namespace(name: str) -> Iterator[Any]:
     """A model that lends its name to the variables of the models inside it.
 
-    PyMC would call those ``name::::x``. It lends it to their dims too, where the model around it
-    has other dims of the same names.
+    PyMC calls those of an unnamed model ``name::::x``, so they are renamed at the end. It lends its
+    name to their dims too, where the model around it has other dims of the same names.
     """
     import pymc as pm
 
-    class Namespace(pm.Model):
-        @property
-        def prefix(self) -> str:
-            model = pm.Model.get_context(error_if_none=False)
-            if model is self:
-                return self.name
-            while model is not None and model.parent is not self:
-                model = model.parent
-            if model is not None and model.name.split("::")[0] != self.name:
-                model.name = f"{self.name}::{model.name}".removesuffix("::")
-            return ""
-
-    with Namespace(name=name) as inside:
+    with pm.Model(name=name) as inside:
         root, earlier = inside.root, set(inside.root.named_vars)
         inside._coords, inside._dim_lengths = {}, {}
         yield inside
+    tidy = partial(re.sub, "^{0}::({0})?::".format(re.escape(name)), f"{name}::")
+    for old in [x for x in root.named_vars if x not in earlier]:
+        variable = root.named_vars[tidy(old)] = root.named_vars.pop(old)
+        for own in (variable, root.rvs_to_values.get(variable, variable)):
+            own.name = own.name and tidy(own.name)
+        if old in root.named_vars_to_dims:
+            root.named_vars_to_dims[tidy(old)] = root.named_vars_to_dims.pop(old)
     renamed = {}
     for dim, labels in inside.coords.items():
         clashes = dim in root.coords and (labels is None or labels != root.coords[dim])

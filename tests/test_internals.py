@@ -89,13 +89,17 @@ def test_pymc_change_dist_size_and_find_rng_nodes():
     assert isinstance(generator.get_value(), np.random.Generator)
 
 
-def test_pymc_reads_a_model_prefix_as_the_namespace_expects():
+def test_pymc_keeps_names_where_the_namespace_tidies_them():
     with pm.Model() as root, _internals.namespace("stayers"):
-        with pm.Model():
-            pm.Normal("a")
+        with pm.Model() as unnamed:
+            pm.HalfNormal("a")
         with pm.Model("own"):
             pm.Normal("b")
-    assert list(root.named_vars) == ["stayers::a", "stayers::own::b"]
+        with pm.Model("stayers"):
+            pm.Normal("c")
+    assert list(root.named_vars) == ["stayers::a", "stayers::own::b", "stayers::c"]
+    assert list(root.initial_point()) == ["stayers::a_log__", "stayers::own::b", "stayers::c"]
+    assert unnamed.name == ""
 
 
 def test_pymc_takes_a_namespaces_coords_from_its_parent():
