@@ -82,7 +82,8 @@ class _Functions:
                 self._outputs = rewrite_graph(clone_replace(self._outputs), include=stages)
         #: Each output has the axes of one of these, after that of the draws.
         self._like = [*outputs, *inputs[: count * gradient]]
-        self._agrees = False
+        #: `None` until the batch has been compared with one draw.
+        self._agrees: bool | None = None
 
     def _function(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Any:
         if self._gradient:
@@ -119,7 +120,7 @@ class _Functions:
 
     def run(self, draws: Sequence[Array], fixed: Sequence[Array]) -> list[Array]:
         count = len(draws[0])
-        if count > 2 and self._many is not None:
+        if count > 2 and self._agrees is not False and self._many is not None:
             with suppress(Exception):  # the loop then raises whatever one draw would
                 found = [
                     x if x.ndim > one.ndim else np.broadcast_to(x, (count, *x.shape))

@@ -26,19 +26,32 @@ _BY_KEY: WeakValueDictionary[str, "Callback"] = WeakValueDictionary()
 
 
 class Callback(DifferentiableOp):
-    """From a vector to one like `example`. ``jacobian(x, function(x))`` is its derivative."""
+    """From a vector to one of `size` numbers. ``jacobian(x, function(x))`` is its derivative.
+
+    `fingerprint` tells its compiled code from that of other callbacks.
+    """
 
     gufunc_signature = "(m)->(n)"
 
     def __init__(
         self,
         function: Callable[[Array], Array],
-        example: Array,
+        size: int,
+        fingerprint: int,
         jacobian: Callable[[Array, Array], Array] | None = None,
     ) -> None:
-        self._function, self._jacobian, self.size = function, jacobian, example.size
-        self.fingerprint = crc32(example.tobytes())
+        self._function, self._jacobian, self.size = function, jacobian, size
+        self.fingerprint = fingerprint
         self._slopes: dict[int, Callback] = {}
+
+    @classmethod
+    def like(
+        cls,
+        example: Array,
+        function: Callable[[Array], Array],
+        jacobian: Callable[[Array, Array], Array] | None = None,
+    ) -> "Callback":
+        return cls(function, example.size, crc32(example.tobytes()), jacobian)
 
     def evaluate(self, x: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -59,8 +72,11 @@ class Callback(DifferentiableOp):
         if jacobian is None:
             raise NotImplementedError("This target has first derivatives only.")
         if length not in self._slopes:
-            example = np.full(self.size * length, self.fingerprint)
-            self._slopes[length] = Callback(lambda x: jacobian(x[:length], x[length:]), example)
+            self._slopes[length] = Callback(
+                lambda x: jacobian(x[:length], x[length:]),
+                self.size * length,
+                crc32(str(length).encode(), self.fingerprint),
+            )
         return self._slopes[length]
 
     def _matrix(self, x: Tensor, value: Tensor) -> Tensor:
@@ -97,7 +113,7 @@ def implicit_root(
         except np.linalg.LinAlgError:
             return np.full(shape, np.nan)
 
-    return Callback(root, example, slopes)(pt.specify_shape(given.ravel(), length))
+    return Callback.like(example, root, slopes)(pt.specify_shape(given.ravel(), length))
 
 
 def _evaluate(key: str, x: Array) -> Array:

@@ -17,7 +17,7 @@ from pymc_raking._types import Tensor
 
 Built = TypeVar("Built")
 _MOST_KEPT = 128
-#: A kept function keeps its constants alive.
+#: A kept function keeps its constants alive, and the data of its shared inputs.
 _MOST_BYTES = 2**20
 
 _kept: dict[Hashable, Any] = {}
@@ -49,16 +49,17 @@ def reused(
 def _fingerprint(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Hashable:
     """Equal for graphs that compute the same. A `TypeError` if the graph is not worth keeping."""
     labels: dict[Tensor, Hashable] = {x: (k, x.type) for k, x in enumerate(inputs)}
-    size = 0
+    size = sum(np.asarray(x.get_value(borrow=True)).nbytes for x in shared_in(inputs))
     for leaf in (x for x in graph_inputs(outputs, inputs) if x not in labels):
         if not isinstance(leaf, Constant):
             raise TypeError("The graph has state of its own.")
-        if not isinstance(leaf.data, np.ndarray):
-            labels[leaf] = leaf.signature()
-        elif (size := size + leaf.data.nbytes) > _MOST_BYTES:
-            raise TypeError("The graph holds too much data.")
-        else:
+        if isinstance(leaf.data, np.ndarray):
+            size += leaf.data.nbytes
             labels[leaf] = leaf.type, leaf.data.shape, sha256(leaf.data.tobytes()).digest()
+        else:
+            labels[leaf] = leaf.signature()
+    if size > _MOST_BYTES:
+        raise TypeError("The graph holds too much data.")
     steps: list[Hashable] = [x.type for x in inputs]
     for node in toposort(outputs, inputs):
         steps.append((node.op, *(labels[x] for x in node.inputs), *(x.type for x in node.outputs)))

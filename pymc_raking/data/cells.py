@@ -19,7 +19,7 @@ class Cells:
     columns: Mapping[str, Column]
     values: Points
     #: Each continuous column moved by the distance between neighbouring cells.
-    shifted: Mapping[str, Array]
+    shifted: Points
     shape: tuple[int, ...]
     #: Whether the cells are respondents, rather than nodes that stand for a continuum.
     empirical: bool = False
@@ -54,8 +54,14 @@ def respondents(sample: Sample) -> Cells:
 class _Spaced(UserDict[str, Array]):
     """Columns that are moved when asked for, since that takes a sort and few targets ask."""
 
+    def __init__(self, columns: Points) -> None:
+        super().__init__(columns)
+        self._spacings: dict[str, float] = {}
+
     def __getitem__(self, name: str) -> Array:
         values = self.data[name]
-        spread = np.subtract(*np.percentile(values, [75, 25])) / 1.35 or values.std()
-        # What a smoothed quantile needs: about the spacing of a grid as informative as the sample.
-        return values + 1.5 * len(values) ** -0.2 * spread
+        if name not in self._spacings:
+            spread = np.subtract(*np.percentile(values, [75, 25])) / 1.35 or values.std()
+            # What a smoothed quantile needs: about that of a grid as informative as the sample.
+            self._spacings[name] = 1.5 * len(values) ** -0.2 * spread
+        return values + self._spacings[name]

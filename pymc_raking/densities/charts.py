@@ -1,5 +1,7 @@
 """Coordinates in which a factor's posterior draws can be moved by a linear map."""
 
+from abc import ABC, abstractmethod
+
 import numpy as np
 
 from pymc_raking._arrays import matrix_power, scaled_inverse
@@ -13,20 +15,37 @@ _TOLERATED_CURVATURE = 0.03
 #: How near a moved draw must come to its target, in posterior sds.
 _ACCURACY = 0.02
 _STEPS = 30
+#: Enough draws to see a curve: at least so many, and so many for each parameter.
+_PROBES, _PROBES_EACH = 500, 20
 
 
-class Chart:
+class Chart(ABC):
+    #: The gamma at which scores are taken.
+    centre: Array
+    #: The draws' coordinates, and the likelihood's and the posterior's curvature in them.
+    points: Array
+    information: Array
+    precision: Array
+
+    @abstractmethod
+    def directions(self, changes: Array) -> Array:
+        """Small changes of the coordinates at `centre`, as changes of gamma."""
+
+    @abstractmethod
+    def moved_to(self, points: Array) -> Array:
+        """The draws of gamma that have these coordinates."""
+
+
+class GammaChart(Chart):
     """Gamma itself, which serves while the density follows it linearly across the posterior."""
 
     def __init__(self, factor: Factor, draws: Array) -> None:
         self._factor, self._draws, own = factor, draws, factor.informed()
         self.points = draws[:, own]
-        #: Where scores are taken.
         self.centre = factor.estimate if factor.problem is None else draws.mean(axis=0)
         self.information, self.precision = factor.curvatures(self.centre, self.points)
 
     def directions(self, changes: Array) -> Array:
-        """Small changes of the coordinates at `centre`, as changes of gamma."""
         directions = np.zeros((len(changes), len(self.centre)))
         directions[:, self._factor.informed()] = changes
         return directions
@@ -103,6 +122,8 @@ class DensityChart(Chart):
 
 
 def chart_of(factor: Factor, draws: Array) -> Chart:
-    if isinstance(factor, NumericalFactor) and (chart := DensityChart(factor, draws)).is_curved:
-        return chart
-    return Chart(factor, draws)
+    if isinstance(factor, NumericalFactor):
+        step = max(1, len(draws) // max(_PROBES, _PROBES_EACH * draws.shape[1]))
+        if (chart := DensityChart(factor, draws[::step])).is_curved:
+            return chart if step == 1 else DensityChart(factor, draws)
+    return GammaChart(factor, draws)

@@ -124,7 +124,7 @@ class Regressors:
 
         stacked = pt.concatenate([variables[name].astype("float64") for name in drawn])
         example = evaluate(np.concatenate([values[name] for name in drawn]))
-        matrix = Callback(evaluate, example)(stacked).reshape((-1, rows))
+        matrix = Callback.like(example, evaluate)(stacked).reshape((-1, rows))
         return [matrix[k] for k in range(len(terms.names))]
 
     def _raw(self, points: Points) -> Array:

@@ -3,6 +3,7 @@
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -10,6 +11,7 @@ from scipy import special, stats
 
 import pymc_raking as pr
 from pymc_raking._batched import OverDraws
+from pymc_raking._reuse import reused
 from pymc_raking.densities.draws import declare_all
 from pymc_raking.densities.samplers.hamiltonian import sample_nearly_normal
 from tests.densities.test_densities import hierarchical
@@ -106,6 +108,14 @@ def test_one_draws_bad_parameter_leaves_the_others_alone():
         assert_allclose(
             logp[:, 0], np.nan_to_num(stats.norm(0, [1, -1, 2, 3]).logpdf(0.5), nan=-np.inf)
         )
+
+
+def test_a_function_that_would_keep_much_data_alive_is_not_kept():
+    def twice(rows):
+        data = pytensor.shared(np.zeros(rows))
+        return [reused([data], [data.sum()], "kept?", object) for _ in range(2)]
+
+    assert [first is second for first, second in map(twice, (10, 200_000))] == [True, False]
 
 
 def test_a_graph_is_reused_only_if_it_is_equal():

@@ -35,19 +35,15 @@ def _name(factor: Factor, key: str) -> str:
 
 
 def log_likelihoods(factors: Iterable[Factor], units: Sample, gammas: Gammas) -> dict[str, Array]:
-    """By observed variable."""
-    return {
-        _name(factor, key): terms
-        for factor in factors
-        for key, terms in factor.log_densities(
-            gammas[factor], units.sources[factor.source].values
-        ).items()
-    }
-
-
-def whole_log_likelihood(factors: list[Factor], units: Sample, gammas: Gammas) -> Array:
-    values = units.sources[factors[0].source].values
-    return np.sum([x.log_density(gammas[x], x.prepare(values)) for x in factors], axis=0)
+    """By observed variable, and each factor's whole under its own name."""
+    found = {}
+    for factor in factors:
+        terms = factor.log_densities(gammas[factor], units.sources[factor.source].values)
+        # The columns of a Custom model's multivariate variable each hold the whole of its term.
+        distinct = [x for key, x in terms.items() if "::" in key] or list(terms.values())
+        found[factor.name] = sum(distinct[1:], distinct[0])
+        found |= {_name(factor, key): x for key, x in terms.items()}
+    return found
 
 
 def predictions(
@@ -72,10 +68,8 @@ def pointwise_groups(
         factors, dims = densities.varying(source), {f"{source}_unit": None}
         columns = {observed_name(source, x.name): x.name for own in factors for x in own.responses}
         if options.log_likelihood:
-            logs[source] = Variable(dims, whole_log_likelihood(factors, units, gammas))
-            by_name = dict.fromkeys(columns, logs[source].draws)
-            if len(columns) > 1:
-                by_name = log_likelihoods(factors, units, gammas)
+            by_name = log_likelihoods(factors, units, gammas)
+            logs[source] = Variable(dims, np.sum([by_name[x.name] for x in factors], axis=0))
             logs |= {name: Variable(dims, by_name[name]) for name in columns}
         if options.predictive:
             by_name = predictions(factors, units, gammas, options.rng)
