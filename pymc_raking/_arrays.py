@@ -1,6 +1,7 @@
 """Small array helpers shared by several layers."""
 
 from collections.abc import Iterable, Sequence
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -43,17 +44,30 @@ def normalised(log_mass: Array, axis: int | tuple[int, ...]) -> Array:
     return mass / np.maximum(mass.sum(axis=axis, keepdims=True), 1)
 
 
-def mean_and_sd(values: Array, weight: Array) -> tuple[Array, Array]:
+def mean_and_sd(
+    values: Array, weight: Array, *, centre_in_place: bool = False
+) -> tuple[Array, Array]:
     """Weighted, along the first axis."""
     share = weight / weight.sum()
     mean = share @ values
-    return mean, np.sqrt(share @ (values - mean) ** 2)
+    centred = np.subtract(values, mean, out=values if centre_in_place else None)
+    return mean, np.sqrt(np.einsum("i,i...,i...->...", share, centred, centred))
 
 
 def weighted_quantile(values: Array, weight: Array, level: Array | float) -> Array:
     order = np.argsort(values)
-    below = np.cumsum(weight[order])
-    return values[order][np.minimum(np.searchsorted(below, level * below[-1]), len(order) - 1)]
+    return reached_at(values[order], weight[order], level)
+
+
+def reached_at(values: Array, weight: Array, level: Array | float) -> Array:
+    """The first value, in the order given, by which that share of the weight has been passed."""
+    passed = np.cumsum(weight)
+    return values[np.searchsorted(passed[:-1], level * passed[-1])]
+
+
+def slices_of(sizes: Iterable[int]) -> list[slice]:
+    """Where pieces of these sizes lie in the vector that joins them."""
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
 
 def matrix_power(matrix: Array, power: float, cutoff: float = 1e-12) -> Array:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtr
 
+from pymc_raking._arrays import reached_at
 from pymc_raking._types import Array
 from pymc_raking.checks.verdicts import Check, at_least
 from pymc_raking.data.heaps import Frequencies
@@ -54,8 +55,8 @@ def _sets(column: Column, stayers: Rows) -> dict[str, tuple[float, float]]:
     single = distinct[frequencies.is_heap | column.discrete]
     if column.discrete:
         return {f"{name}={column.labels[x]!r}": (x, x) for x in single}
-    lows = frequencies.reached_at(_TAILS)
-    highs = frequencies.take(slice(None, None, -1)).reached_at(_TAILS)
+    lows = reached_at(*frequencies, _TAILS)
+    highs = reached_at(*frequencies.take(slice(None, None, -1)), _TAILS)
     sets = {f"{name}={x:g}": (x, x) for x in single}
     sets |= {f"{name} <= {x:g}": (-np.inf, x) for x in lows if x > distinct[0] or x not in single}
     return sets | {
@@ -87,7 +88,7 @@ def _excesses(
             # A small share that comes out low has too small an error, so take it at the boundary.
             extra = max(part * (1 - part) - share * (1 - share), 0) / fresh.effective_size
             error = np.sqrt(standard_errors(sample.covariance(influence))[0] ** 2 + extra)
-            df = min(sample.design.degrees_of_freedom, 1e9)
+            df = sample.design.degrees_of_freedom
             yield _Excess(
                 float(stdtr(df, (share - part) / (error or 1e-300))), where, wave, part, share
             )

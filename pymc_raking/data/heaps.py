@@ -36,8 +36,3 @@ class Frequencies(NamedTuple):
 
     def take(self, which: Array | slice) -> "Frequencies":
         return Frequencies(self.values[which], self.totals[which])
-
-    def reached_at(self, levels: Array) -> Array:
-        """The first value by which each of these shares of the weight has been passed."""
-        passed = np.cumsum(self.totals)
-        return self.values[np.searchsorted(passed[:-1], levels * passed[-1])]

@@ -9,13 +9,12 @@ Respondents' own rows as nodes have too many masses for that map. They take the 
 bootstrap, and the other factors follow each of its draws along their scores.
 """
 
-from itertools import pairwise, starmap
 from zlib import crc32
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from pymc_raking._arrays import matrix_power
+from pymc_raking._arrays import matrix_power, slices_of
 from pymc_raking._types import Array
 from pymc_raking.data.multipliers import Multipliers
 from pymc_raking.data.sample import Sample
@@ -41,9 +40,9 @@ def adjust_to_design(
             f"design for {MAX_PARAMETERS:,}. Use density=Empirical(), or model.bootstrap."
         )
     charts = {factor: chart_of(factor, draws) for factor, draws in gammas.items()}
-    ends = np.cumsum([0, *(len(chart.precision) for chart in charts.values())])
-    parts = dict(zip(charts, starmap(slice, pairwise(ends)), strict=True))
-    scores = np.zeros((len(sample), ends[-1]))
+    sizes = [len(chart.precision) for chart in charts.values()]
+    parts = dict(zip(charts, slices_of(sizes), strict=True))
+    scores = np.zeros((len(sample), sum(sizes)))
     roots, priors, noise = [], [], []
     for factor, chart in charts.items():
         scale = np.sqrt(np.diag(chart.precision))

@@ -50,6 +50,8 @@ class Factor(ABC):
     conjugate = False
     #: Whether the density is sure to total one.
     normalised = True
+    #: Whether its PyMC model can take rows of counts in place of the respondents.
+    takes_counts = True
 
     def __init__(
         self, source: str, responses: Sequence[Column], parents: Sequence[Column], rows: Rows

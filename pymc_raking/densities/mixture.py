@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from pymc_raking._arrays import log_sum_exp, normalised, sum_to, weighted_quantile
+from pymc_raking._arrays import log_sum_exp, normalised, slices_of, sum_to, weighted_quantile
 from pymc_raking._types import Array, Points, Tensor
 from pymc_raking.densities.factor import Support
 from pymc_raking.densities.likelihood import NumericalFactor
@@ -29,8 +28,7 @@ class Mixture(NumericalFactor):
         super().__init__(first.source, [x.responses[0] for x in links], first.parents, first.rows)
         self._links, self._k, self._priors = links, components, priors
         self._share = f"{self.name}_share"
-        ends = np.cumsum([0, *(len(link.estimate) for link in links)])
-        self._slices = [slice(*bounds) for bounds in pairwise(ends)]
+        self._slices = slices_of(len(link.estimate) for link in links)
         trials = [self._em(start, 25) for start in self._starts()]
         finished = (
             self._em(self._membership(gamma, self.at_rows), 300)

@@ -4,11 +4,11 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import cast
 
 import numpy as np
 
+from pymc_raking._arrays import slices_of
 from pymc_raking._display import Configured
 from pymc_raking._types import Array, Tensor
 from pymc_raking.data.cells import Cells
@@ -91,8 +91,7 @@ def bind(target: Target, sample: Sample) -> BoundTarget:
     names = [
         x if uses[x] == 1 else f"{x} #{k}" for k, part in enumerate(parts, 1) for x in part.names
     ]
-    ends = np.cumsum([0, *(len(part.names) for part in parts)])
-    slices = [slice(*bounds) for bounds in pairwise(ends)]
+    slices = slices_of(len(part.names) for part in parts)
     return BoundTarget(names, lambda cells: _Stacked([part.on(cells) for part in parts], slices))
 
 

@@ -56,6 +56,10 @@ class Settings:
     def can_start_ahead(self) -> bool:
         return not self.log and self.iterations is None
 
+    def needs_scratch(self, task: Task) -> bool:
+        """Whether the task's kernel takes an array to work in, after its outputs."""
+        return task == "value" and self.iterations is None
+
     def kernel(self, task: Task) -> tuple[Any, tuple[Any, ...]]:
         """The compiled function for a task, and the options that follow its inputs."""
         log, reverse = bool(self.log), task == "reverse"
@@ -127,7 +131,7 @@ def run(
 
     def run_part(bounds: tuple[int, int]) -> None:
         part, work = slice(*bounds), []
-        if kernel is solver.solve:
+        if settings.needs_scratch(task):
             work = [np.empty((solver.WORK_ROWS, max(n, m)))]
             work[0][-1, :m] = start
         results = (x[part] for x in (*outputs, report))

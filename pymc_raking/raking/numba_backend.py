@@ -48,7 +48,7 @@ def _rake(op: RakingOp, node: Apply, **_: Any) -> tuple[Callable[..., Any], str]
         [types.Array(types.float64, ndim + 1, "C") for ndim in core_ndim]
         for core_ndim in (CORE_NDIM[: len(node.inputs)], (2, 1, 1, 1))
     )
-    needs_work = kernel is solver.solve
+    needs_work = op.settings.needs_scratch(op.task)
     outputs += [types.Array(types.float64, 2, "C")] * needs_work
     with waiting(COMPILING):
         call = call_by_symbol(kernel, (*inputs, *map(typeof, options), *outputs))

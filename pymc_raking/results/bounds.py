@@ -45,9 +45,7 @@ class Bounds(Displayed):
             The least probability of that.
         """
         require_probability("prob", prob)
-        below, above = (
-            stdtrit(min(self.attrs["degrees_of_freedom"], 1e9), (1 + prob) / 2) * self._errors
-        )
+        below, above = stdtrit(self.attrs["degrees_of_freedom"], (1 + prob) / 2) * self._errors
         lower = np.minimum(self.lower, self._centres[0] - below)
         return pd.DataFrame(
             {"lower": lower, "upper": np.maximum(self.upper, self._centres[1] + above)}

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri, stdtrit
+from scipy.special import stdtrit
 
 from pymc_raking._display import Displayed, Section
 from pymc_raking._files import FilePath
@@ -126,7 +126,7 @@ class Estimates(Displayed):
         df = pooled_degrees_of_freedom(
             self._missing_information, copies, self.attrs["degrees_of_freedom"]
         )
-        half = self.std_errors * np.where(np.isinf(df), ndtri(tail), stdtrit(df, tail))
+        half = self.std_errors * stdtrit(df, tail)
         return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
 
     def summary(self, prob: float = 0.95) -> Summary:

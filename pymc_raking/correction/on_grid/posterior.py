@@ -50,8 +50,7 @@ class FactorPosterior(GammaPosterior):
         total = options.chains * options.draws
         gammas = {x: x.draw(total, options.rng) for x in factors if x not in left}
         samplers, groups = ["exact"] * bool(gammas), dict[str, Any]()
-        # Rows of counts are quicker, but a Custom model may keep a value for each respondent.
-        rows = self.correction.sample if all(x.dims for x in left) else units
+        rows = self.correction.sample if all(x.takes_counts for x in left) else units
         attempts = {"hmc": draw_by_hmc} if options.sampler == "auto" else {}
         for name, draw in (attempts | {"nuts": draw_by_nuts}).items():
             if left := [x for x in left if x not in gammas]:

@@ -1,12 +1,12 @@
 """The terms of a user's formula."""
 
 from collections.abc import Iterable, Sequence
-from itertools import compress, pairwise
+from itertools import compress
 
 import numpy as np
 from scipy.linalg import null_space
 
-from pymc_raking._arrays import flat
+from pymc_raking._arrays import flat, slices_of
 from pymc_raking._types import Array
 from pymc_raking.correction.on_respondents.terms import Priority, Term, observed_rows
 from pymc_raking.data.formula_syntax import parse
@@ -59,10 +59,9 @@ def terms_of_formula(
         )
         invariant |= _implied(np.array(list(varying.values())).T, shuffled)
     terms = [term(name, INVARIANT, everyone, values) for name, values in invariant.items()]
-    ends = np.cumsum([0, *map(len, rows.values())])
-    for wave, (start, end) in zip(waves, pairwise(ends), strict=True):
+    for wave, own in zip(waves, slices_of(map(len, rows.values())), strict=True):
         terms += [
-            term(f"{name} in wave {wave}", wave, rows[wave], values[start:end])
+            term(f"{name} in wave {wave}", wave, rows[wave], values[own])
             for name, values in varying.items()
         ]
     return terms

@@ -53,8 +53,8 @@ class MassPosterior(GammaPosterior):
             from pymc_raking._compat import groups_of
             from pymc_raking.densities.samplers.nuts import sample_model
 
-            sizes = {"draws": options.draws, "chains": options.chains}
-            trace = sample_model(self._model()[0], **sizes, random_seed=options.rng, **options.nuts)
+            model = self._model()[0]
+            trace = sample_model(model, options.chains, options.draws, options.rng, options.nuts)
             return Drawn(self.read(groups_of(trace)), "nuts", groups_of(trace))
         # Small enough to survive a trip through floating point.
         seeds = options.rng.integers(2**52, size=options.chains * options.draws)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_raking._arrays import as_view
+from pymc_raking._arrays import as_view, mean_and_sd
 from pymc_raking._types import Array, Tensor
 from pymc_raking.correction.on_respondents.screening import screen
 from pymc_raking.correction.on_respondents.terms import Priority, Term
@@ -122,9 +122,7 @@ class Step:
         ]
         usable.sort(key=lambda term: term.priority)
         matrix = _matrix(usable, self.rows)
-        centre = self.shares @ matrix
-        matrix -= centre
-        scale = np.sqrt(np.einsum("i,ij,ij->j", self.shares, matrix, matrix))
+        centre, scale = mean_and_sd(matrix, self.shares, centre_in_place=True)
         scale[scale == 0] = 1
         matrix /= scale
         exact, shrunk = screen(matrix, [term.priority for term in usable], self.shares, self._units)

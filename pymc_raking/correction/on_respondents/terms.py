@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_raking._arrays import mean_and_sd
+from pymc_raking._arrays import mean_and_sd, reached_at
 from pymc_raking._types import Array
 from pymc_raking.data.heaps import Frequencies
 from pymc_raking.data.sample import INVARIANT, Column, Sample
@@ -99,7 +99,7 @@ def _shape(sample: Sample, column: Column, knots: int) -> Iterator[Term]:
         return
     knots = min(knots, _MOST_INVARIANT_KNOTS) if column.wave == INVARIANT else knots
     levels = np.arange(1, knots + 1) / (knots + 1)
-    for knot in np.unique(frequencies.take(~heaps).reached_at(levels)):
+    for knot in np.unique(reached_at(*frequencies.take(~heaps), levels)):
         yield term(f"min({name}, {knot:g})", np.minimum(values, knot))
 
 

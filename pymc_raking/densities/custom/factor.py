@@ -38,6 +38,7 @@ class UserFactor(NumericalFactor):
     """The observed columns given the others that the model reads."""
 
     normalised = False
+    takes_counts = False  # it may keep a value for each respondent
 
     def __init__(
         self, source: str, prefix: str, build: Build, scope: Mapping[str, Column], rows: Rows

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import ancestors
 
+from pymc_raking._arrays import slices_of
 from pymc_raking._batched import OverDraws
 from pymc_raking._graphs import interpret
 from pymc_raking._internals import generators_of, resized
@@ -70,11 +70,9 @@ class LikelihoodGraph:
         self.names = [rv.name for rv in self._free]
         self.labels = np.repeat(self.names, [start.size for start in starts]).tolist()
         self._gamma = pt.dvector("gamma")
-        bounds = pairwise(np.cumsum([0, *(start.size for start in starts)]))
+        bounds = slices_of(start.size for start in starts)
         self._pieces = {
-            model.rvs_to_values[rv]: self._gamma[slice(*own)]
-            .reshape(start.shape)
-            .astype(start.dtype)
+            model.rvs_to_values[rv]: self._gamma[own].reshape(start.shape).astype(start.dtype)
             for rv, start, own in zip(self._free, starts, bounds, strict=True)
         }
         self._inputs = [tensor.type() for tensor in self._data]

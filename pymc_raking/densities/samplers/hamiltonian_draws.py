@@ -1,11 +1,11 @@
 """The factors' posteriors by HMC: through their own shortcuts, or on their PyMC model."""
 
 from collections.abc import Callable, Mapping, Sequence
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from pymc_raking._arrays import slices_of
 from pymc_raking._draws import Variable, draws_dataset
 from pymc_raking._progress import progress
 from pymc_raking._threads import map_threads, single_threaded_blas
@@ -31,17 +31,20 @@ def draw_by_hmc(
 
     An option of `pm.sample` asks for it. `cores` alone does so only for a PyMC model.
     """
+    if set(options) - {"progressbar", "quiet", "cores"}:
+        return {}, {}
     shortcuts = {factor: own for factor in factors if (own := factor.log_posterior())}
     # A user's prior can tie any factors together, so if one needs the model, all take it.
     in_model = len(shortcuts) < len(factors)
-    if set(options) - {"progressbar", "quiet", *["cores"] * (not in_model)}:
+    rows = max(len(sample.sources[factor.source].weight) for factor in factors)
+    if in_model and ("cores" in options or rows > _MOST_INTERPRETED_ROWS):
         return {}, {}
     count, seeds = chains * draws, rng.integers(2**62, size=len(factors))
     streams = dict(zip(factors, map(np.random.default_rng, seeds), strict=True))
     bar = progress("Drawing the densities", len(factors), options["progressbar"])
     with single_threaded_blas(), bar as advance:
         if in_model:
-            model = _Unconstrained(factors, sample)
+            model = _Unconstrained(factors, sample, rows)
             run = model.sample(count, streams[factors[0]], lambda x: advance(x * len(factors)))
             if run is None:
                 return {}, {}
@@ -74,19 +77,19 @@ def _statistics(runs: Sequence[Run], chains: int) -> Any:
 class _Unconstrained:
     """The factors' PyMC model as a function of one vector."""
 
-    def __init__(self, factors: Sequence[Factor], sample: Sample) -> None:
+    def __init__(self, factors: Sequence[Factor], sample: Sample, rows: int) -> None:
         from pymc_raking._graphs import without_compiler
 
-        self._rows = max(len(sample.sources[factor.source].weight) for factor in factors)
+        self._rows = rows
         with without_compiler():
             self._model = declare_all(factors, sample, chained=False)[0]
             start = self._model.initial_point(0)
         self._starts = [start[x.name] for x in self._model.value_vars]
 
     def _split(self, points: Array) -> list[Array]:
-        ends = pairwise(np.cumsum([0, *(x.size for x in self._starts)]))
+        ends = slices_of(x.size for x in self._starts)
         return [
-            points[:, slice(*own)].reshape(-1, *start.shape)
+            points[:, own].reshape(-1, *start.shape)
             for own, start in zip(ends, self._starts, strict=True)
         ]
 
@@ -95,7 +98,7 @@ class _Unconstrained:
     ) -> Run | None:
         from pymc_raking._batched import OverDraws
 
-        if self._rows > _MOST_INTERPRETED_ROWS or any(x.dtype != float for x in self._starts):
+        if any(x.dtype != float for x in self._starts):
             return None
         function = OverDraws(self._model.value_vars, [], [self._model.logp()], gradient=True)
 

@@ -27,12 +27,14 @@ def draw_by_nuts(
     from pymc_raking._compat import groups_of
 
     model = declare_all(factors, sample, chained=False)[0]
-    groups = groups_of(sample_model(model, draws=draws, chains=chains, random_seed=rng, **options))
+    groups = groups_of(sample_model(model, chains, draws, rng, options))
     kept = {name: x for name, x in groups.items() if name in ("posterior", "sample_stats")}
     return read_draws(factors, groups["posterior"]), kept
 
 
-def sample_model(model: Any, **options: Any) -> Any:
+def sample_model(
+    model: Any, chains: int, draws: int, rng: np.random.Generator, options: Mapping[str, Any]
+) -> Any:
     """For a model that the user never holds."""
     import pymc as pm
 
@@ -49,7 +51,9 @@ def sample_model(model: Any, **options: Any) -> Any:
     show = bool(options.get("progressbar"))
     model.logp_dlogp_function = partial(_logp_and_gradient, model, show)
     with quietly():  # PyMC has its own bar
-        return pm.sample(model=model, **(defaults | options))
+        return pm.sample(
+            draws, chains=chains, random_seed=rng, model=model, **{**defaults, **options}
+        )
 
 
 def _logp_and_gradient(model: Any, show: bool, *variables: Any, **options: Any) -> Any:
