@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from pymc_raking.errors import RakingError as RakingError
     from pymc_raking.errors import RakingWarning as RakingWarning
     from pymc_raking.errors import SupportError as SupportError
+    from pymc_raking.estimands.descriptive import Correlation as Correlation
     from pymc_raking.estimands.descriptive import Covariance as Covariance
     from pymc_raking.estimands.descriptive import Mean as Mean
     from pymc_raking.estimands.descriptive import Transition as Transition
@@ -62,7 +63,7 @@ _MODULES = {
     "raking.arrays": ["solve_raking"],
     "raking.op": ["rake"],
     "raking.calibration.op": ["calibrate"],
-    "estimands.descriptive": ["Mean", "Covariance", "Transition"],
+    "estimands.descriptive": ["Mean", "Covariance", "Correlation", "Transition"],
     "estimands.regression": ["Regression", "FixedEffects", "RandomEffects"],
     "estimands.moments": ["Moments"],
     "estimands.quantile": ["Quantile"],

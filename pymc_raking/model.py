@@ -423,7 +423,7 @@ class AttritionModel(Displayed):
 
         Parameters
         ----------
-        target : Mean, Transition, Covariance, or a list of them
+        target : Mean, Transition, Covariance, Correlation, or a list of them
         progressbar : bool
 
         Returns

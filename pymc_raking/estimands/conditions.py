@@ -91,13 +91,15 @@ def bind(target: Target, sample: Sample) -> BoundTarget:
     names = [
         x if uses[x] == 1 else f"{x} #{k}" for k, part in enumerate(parts, 1) for x in part.names
     ]
-    slices = slices_of(len(part.names) for part in parts)
-    return BoundTarget(names, lambda cells: _Stacked([part.on(cells) for part in parts], slices))
+    sizes = [len(part.names) for part in parts]
+    return BoundTarget(names, lambda cells: Stacked([part.on(cells) for part in parts], sizes))
 
 
-class _Stacked(Conditions):
-    def __init__(self, parts: Sequence[Conditions], slices: Sequence[slice]) -> None:
-        self._parts = list(zip(parts, slices, strict=True))
+class Stacked(Conditions):
+    """Several sets of conditions, with so many parameters each."""
+
+    def __init__(self, parts: Sequence[Conditions], sizes: Sequence[int]) -> None:
+        self._parts = list(zip(parts, slices_of(sizes), strict=True))
 
     def solve(self, joints: Array) -> Array:
         return np.hstack([part.solve(joints) for part, _ in self._parts])

@@ -1,11 +1,13 @@
-"""Means, covariances and transition probabilities."""
+"""Means, covariances, correlations and transition probabilities."""
 
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from pymc_raking.data.cells import Cells, respondents
+from pymc_raking._types import Array
+from pymc_raking.data.cells import Cells
 from pymc_raking.data.code import last_wave_named
 from pymc_raking.data.frames import as_names
 from pymc_raking.data.sample import Column, Sample
@@ -56,13 +58,64 @@ class Mean(Estimand):
         return BoundTarget([f"mean({self._expr}{label})" for label in groups.labels], on)
 
 
-class Covariance(Estimand):
+class _Association(Estimand):
+    """A function of two expressions' means and of the means of some of their products."""
+
+    _symbol: str
+    #: The positions of each product's two factors.
+    _products: tuple[tuple[int, int], ...]
+
+    def __init__(self, a: str, b: str, *, by: By = None) -> None:
+        self._texts, self._by = (a, b), group_keys(by)
+
+    def _last_wave(self, columns: Mapping[str, Column]) -> int:
+        return last_wave_named([*self._texts, *self._by], columns)
+
+    def _bounded(self) -> tuple[Sequence[str], Sequence[str]]:
+        return self._texts, self._by
+
+    @abstractmethod
+    def _from_covariances(self, covariances: Sequence[Any], xp: Any) -> Any:
+        """Given one for each of `_products`."""
+
+    def _bind(self, sample: Sample) -> BoundTarget:
+        expressions = [Expression(text, sample.columns) for text in self._texts]
+        centres = [expression.on_stayers(sample).mean() for expression in expressions]
+        groups = Groups(self._by, sample)
+
+        def root(m: Any, xp: Any) -> Any:
+            means = [m[..., 1 + k] / m[..., 0] for k in range(2 + len(self._products))]
+            covariances = []
+            for (i, j), mean in zip(self._products, means[2:], strict=True):
+                covariances.append(mean - means[i] * means[j])
+                if i == j and xp is np:  # a replicate may have no variation left, only rounding
+                    covariances[-1][covariances[-1].real <= 1e-12 * mean.real] = np.nan
+            return self._from_covariances(covariances, xp)
+
+        def product(centred: Sequence[Array], i: int, j: int) -> Array:
+            # A condition is its own square. The smooth step that stands for it on a grid is not.
+            if self._texts[i] == self._texts[j] and expressions[i].is_condition:
+                return centred[i] * (1 - 2 * centres[i]) + centres[i] * (1 - centres[i])
+            return centred[i] * centred[j]
+
+        def on(cells: Cells) -> Conditions:
+            centred = [x(cells) - centre for x, centre in zip(expressions, centres, strict=True)]
+            products = [product(centred, *pair) for pair in self._products]
+            return ClosedForm(groups.indicators(cells), [ONE, *centred, *products], root)
+
+        names = [f"{self._symbol}({', '.join(self._texts)}{label})" for label in groups.labels]
+        return BoundTarget(names, on)
+
+
+class Covariance(_Association):
     """The covariance of two expressions.
 
     Parameters
     ----------
     a, b : str
         Expressions, as in `Mean`.
+    by : str or list of str, optional
+        Subgroups, as in `Mean`.
 
     Examples
     --------
@@ -70,27 +123,46 @@ class Covariance(Estimand):
     Covariance('y_1', 'y_2')
     """
 
-    def __init__(self, a: str, b: str) -> None:
-        self._texts = a, b
+    _symbol, _products = "cov", ((0, 1),)
 
-    def _last_wave(self, columns: Mapping[str, Column]) -> int:
-        return last_wave_named(self._texts, columns)
+    def _from_covariances(self, covariances: Sequence[Any], xp: Any) -> Any:
+        return covariances[0]
 
-    def _bounded(self) -> tuple[Sequence[str], Sequence[str]]:
-        return self._texts, []
+
+class Correlation(_Association):
+    """Pearson's correlation of two expressions.
+
+    Parameters
+    ----------
+    a, b : str
+        Expressions, as in `Mean`.
+    by : str or list of str, optional
+        Subgroups, as in `Mean`.
+
+    Examples
+    --------
+    >>> pr.Correlation("y_1", "y_2", by="female")
+    Correlation('y_1', 'y_2', by='female')
+    """
+
+    _symbol, _products = "corr", ((0, 1), (0, 0), (1, 1))
+
+    def _from_covariances(self, covariances: Sequence[Any], xp: Any) -> Any:
+        covariance, of_a, of_b = covariances
+        return covariance / xp.sqrt(of_a * of_b)
 
     def _bind(self, sample: Sample) -> BoundTarget:
-        expressions = [Expression(text, sample.columns) for text in self._texts]
-        centres = [expression(respondents(sample)).mean() for expression in expressions]
-
-        def root(m: Any, _: Any) -> Any:
-            return m[..., 1, 1:] - m[..., 0, 1:] * m[..., 1, :1]
-
-        def on(cells: Cells) -> Conditions:
-            a, b = (x(cells) - centre for x, centre in zip(expressions, centres, strict=True))
-            return ClosedForm([ONE, a], [ONE, b], root)
-
-        return BoundTarget([f"cov({', '.join(self._texts)})"], on)
+        groups = Groups(self._by, sample)
+        for text in self._texts:
+            values = Expression(text, sample.columns).on_stayers(sample)
+            for label, members in zip(groups.labels, groups.among_stayers(), strict=True):
+                if not np.ptp(values[members]) > 1e-12 * np.abs(values).max():
+                    where = label.replace(" | ", " with ", 1)
+                    raise DataError(
+                        f"{text!r} is the same for all {members.sum()} stayers{where}, so it has "
+                        "no correlation. Merge any small group with another, or use Covariance."
+                    )
+        return super()._bind(sample)
 
 
 class Transition(Estimand):
@@ -102,6 +174,8 @@ class Transition(Estimand):
         A discrete time-varying variable. A level that nobody starts from has no row.
     waves : pair of int
         From which wave and to which, by position.
+    by : str or list of str, optional
+        Subgroups, as in `Mean`.
 
     Examples
     --------
@@ -109,8 +183,8 @@ class Transition(Estimand):
     Transition('happy')
     """
 
-    def __init__(self, var: str, *, waves: Sequence[int] = (1, 2)) -> None:
-        self._var, self._waves = var, tuple(as_names(waves))
+    def __init__(self, var: str, *, waves: Sequence[int] = (1, 2), by: By = None) -> None:
+        self._var, self._waves, self._by = var, tuple(as_names(waves)), group_keys(by)
         if len(self._waves) != 2 or self._waves[0] == self._waves[1]:
             raise DataError(f"waves= takes two positions, such as (1, 3), not {waves!r}.")
         for wave in self._waves:
@@ -123,10 +197,10 @@ class Transition(Estimand):
                 f"The panel has {count} waves, so there is no wave {max(self._waves)}. Give "
                 f"positions and not labels, as in waves=(1, {count})."
             )
-        return max(self._waves)
+        return max(*self._waves, last_wave_named(self._by, columns))
 
     def _bounded(self) -> tuple[Sequence[str], Sequence[str]]:
-        return [f"{self._var}_{wave}" for wave in self._waves], []
+        return [f"{self._var}_{wave}" for wave in self._waves], self._by
 
     def _bind(self, sample: Sample) -> BoundTarget:
         known = [column.variable for column in sample.in_waves(1) if column.discrete]
@@ -142,21 +216,26 @@ class Transition(Estimand):
                 f"{self._var!r} has {first.size} levels, and a Transition takes at most "
                 f"{MAX_TRANSITION_LEVELS}. Merge levels, or ask for single cells with Mean."
             )
-        origins = np.unique(sample.sources[stayers_to(first.wave)].values[first.name])
+        groups = Groups(self._by, sample)
+        origins = [sample.sources[stayers_to(first.wave)].values[first.name]]
+        if self._by:
+            origins = [sample.stayers.values[first.name][own] for own in groups.among_stayers()]
+        rows = [(group, origin) for group, own in enumerate(origins) for origin in np.unique(own)]
         when = "" if self._waves == (1, 2) else f" (wave {first.wave} to {second.wave})"
 
         def root(m: Any, _: Any) -> Any:
             return (m / m.sum(axis=-1, keepdims=True)).reshape((*tuple(m.shape)[:-2], -1))
 
         def on(cells: Cells) -> Conditions:
-            before = [cells.values[first.name] == level for level in origins]
+            in_group = groups.indicators(cells)
+            before = [in_group[k] * (cells.values[first.name] == origin) for k, origin in rows]
             after = [cells.values[second.name] == level for level in range(second.size)]
             return ClosedForm(before, after, root)
 
         return BoundTarget(
             [
-                f"{self._var}: {first.labels[k]} -> {to}{when}"
-                for k in origins
+                f"{self._var}: {first.labels[origin]} -> {to}{when}{groups.labels[group]}"
+                for group, origin in rows
                 for to in second.labels
             ],
             on,

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
+from pymc_raking._arrays import flat
 from pymc_raking._types import Array, Points
-from pymc_raking.data.cells import Cells
+from pymc_raking.data.cells import Cells, respondents
 from pymc_raking.data.code import Code, outside_quotes, unknown_level, unknown_name
 from pymc_raking.data.formulas import undefined_somewhere
-from pymc_raking.data.sample import Column
+from pymc_raking.data.sample import Column, Sample
 from pymc_raking.errors import DataError
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -87,6 +88,17 @@ class Expression:
         if not np.isfinite(values).all():
             raise undefined_somewhere(self.text)
         return values
+
+    def on_stayers(self, sample: Sample) -> Array:
+        stayers = respondents(sample)
+        return flat(self(stayers), stayers.shape)
+
+    @property
+    def is_condition(self) -> bool:
+        match self._tree:
+            case ast.Compare() | ast.BoolOp() | ast.UnaryOp(op=ast.Not() | ast.Invert()):
+                return True
+        return False
 
     def resolution(self, cells: Cells) -> Array:
         """How far the value moves between neighbouring cells; zero if it is not continuous."""

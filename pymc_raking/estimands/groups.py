@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pymc_raking._arrays import flat
 from pymc_raking._types import Array
 from pymc_raking.data.cells import Cells, respondents
 from pymc_raking.data.frames import as_names
@@ -23,6 +24,7 @@ class Groups:
     """The combinations of some columns and conditions that occur among the stayers."""
 
     def __init__(self, by: Sequence[str], sample: Sample) -> None:
+        self._sample = sample
         discrete = {name: column for name, column in sample.columns.items() if column.discrete}
         self._keys = [discrete.get(text) or Expression(text, sample.columns) for text in by]
         stayers, codes = respondents(sample), []
@@ -34,6 +36,7 @@ class Groups:
                 )
             codes.append(np.broadcast_to(values, stayers.shape).ravel().astype(int))
         self._groups = [[code[row] for code in codes] for row in group_rows(codes)[1]]
+        #: Each group's part of a parameter's name.
         self.labels = []
         for group in self._groups:
             parts = [
@@ -43,6 +46,11 @@ class Groups:
                 for key, code in zip(self._keys, group, strict=True)
             ]
             self.labels.append(f" | {', '.join(parts)}" if parts else "")
+
+    def among_stayers(self) -> list[Array]:
+        """For each group, which stayers are in it."""
+        stayers = respondents(self._sample)
+        return [flat(x, stayers.shape) > 0 for x in self.indicators(stayers)]
 
     def indicators(self, cells: Cells) -> list[Array]:
         found = [ONE] * len(self._groups)

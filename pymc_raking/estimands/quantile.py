@@ -7,12 +7,14 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_raking._arrays import flat
-from pymc_raking.data.cells import Cells, respondents
+from pymc_raking._types import Array
+from pymc_raking.data.cells import Cells
 from pymc_raking.data.code import last_wave_named
 from pymc_raking.data.sample import Column, Sample
 from pymc_raking.errors import DataError, require_probability
-from pymc_raking.estimands.conditions import BoundTarget, Conditions, Estimand
+from pymc_raking.estimands.conditions import BoundTarget, Conditions, Estimand, Stacked
 from pymc_raking.estimands.expression import BANDWIDTH, Expression, smooth_step
+from pymc_raking.estimands.groups import By, Groups, group_keys
 from pymc_raking.estimands.roots import MomentGraph, Roots
 from pymc_raking.estimands.steps import StepQuantile
 
@@ -26,6 +28,8 @@ class Quantile(Estimand):
         As in `Mean`.
     q : float
         Strictly between 0 and 1.
+    by : str or list of str, optional
+        Subgroups, as in `Mean`.
 
     Examples
     --------
@@ -33,39 +37,50 @@ class Quantile(Estimand):
     Quantile('y_2 - y_1', 0.5)
     """
 
-    def __init__(self, expr: str, q: float) -> None:
+    def __init__(self, expr: str, q: float, *, by: By = None) -> None:
         require_probability("q", q)
         self._expr, self._q = expr, float(str(q))  # a float32 as it was written
+        self._by = group_keys(by)
 
     def _last_wave(self, columns: Mapping[str, Column]) -> int:
-        return last_wave_named([self._expr], columns)
+        return last_wave_named([self._expr, *self._by], columns)
 
     def _bind(self, sample: Sample) -> BoundTarget:
-        expression = Expression(self._expr, sample.columns)
-        start = np.quantile(expression(respondents(sample)), [self._q])
+        expression, groups = Expression(self._expr, sample.columns), Groups(self._by, sample)
+        observed = expression.on_stayers(sample)
+        starts = [np.quantile(observed[own], [self._q]) for own in groups.among_stayers()]
 
         def on(cells: Cells) -> Conditions:
-            values = expression(cells)
-            steps = flat(expression.resolution(cells), values.shape)
-            on_atom = cells.atoms and ((values.ravel() == start) & (steps == 0)).any()
-            if on_atom or not steps.any():
-                return StepQuantile(values, self._q)
-            distance = np.abs(values.ravel() - start)
-            width = BANDWIDTH * np.median(steps[distance <= np.maximum(steps, distance.min())])
-            if not width > 0:  # flat here, as a censored expression is
-                raise DataError(
-                    f"{self._expr!r} has a heap at this quantile, which a grid cannot resolve. "
-                    "Use density=Empirical()."
-                )
-            graph = _smooth_quantile(self._q)
-            return Roots(graph, [values, np.full((1, 1, 1), width)], start)
+            values, steps = expression(cells), expression.resolution(cells)
+            parts = [
+                self._in_group(members, values, steps, start, bool(cells.atoms))
+                for members, start in zip(groups.indicators(cells), starts, strict=True)
+            ]
+            return Stacked(parts, [1] * len(parts))
 
-        return BoundTarget([f"quantile({self._expr}, {self._q})"], on)
+        return BoundTarget([f"quantile({self._expr}, {self._q}{x})" for x in groups.labels], on)
+
+    def _in_group(
+        self, members: Array, values: Array, steps: Array, start: Array, has_atoms: bool
+    ) -> Conditions:
+        steps = flat(steps, values.shape)
+        on_atom = has_atoms and ((values.ravel() == start) & (steps == 0)).any()
+        if on_atom or not steps.any():
+            return StepQuantile(values, self._q, members)
+        distance = np.abs(values.ravel() - start)
+        width = BANDWIDTH * np.median(steps[distance <= np.maximum(steps, distance.min())])
+        if not width > 0:  # flat here, as a censored expression is
+            raise DataError(
+                f"{self._expr!r} has a heap at this quantile, which a grid cannot resolve. "
+                "Use density=Empirical()."
+            )
+        data = [values, np.full((1, 1, 1), width), members]
+        return Roots(_smooth_quantile(self._q), data, start)
 
 
 @lru_cache(maxsize=32)
 def _smooth_quantile(q: float) -> MomentGraph:
-    value, bandwidth, theta = pt.dvector("value"), pt.dvector("bandwidth"), pt.dvector("theta")
+    value, bandwidth, member, theta = pt.dvectors("value", "bandwidth", "member", "theta")
     u = pt.clip((theta[0] - value) / bandwidth, -40, 40)
     below = smooth_step(u, lambda x: pt.erfc(-x / np.sqrt(2)) / 2, pt.exp)
-    return MomentGraph([value, bandwidth], theta, (below - q)[:, None], 1)
+    return MomentGraph([value, bandwidth, member], theta, (member * (below - q))[:, None], 1)

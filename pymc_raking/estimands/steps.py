@@ -14,32 +14,44 @@ _ROUNDING = 1e-9
 
 
 class StepQuantile(Conditions):
-    """The least value at which the distribution function reaches `q`. Ties are exact.
+    """The least value at which the `members`' distribution function reaches `q`. Ties are exact.
 
     It has no derivative. `influence` is that of the share at or below it, and `rescaling` carries
     that share's uncertainty through the staircase, as Woodruff's interval does.
     """
 
-    def __init__(self, values: Array, q: float) -> None:
+    def __init__(self, values: Array, q: float, members: Array) -> None:
+        values, self._members = np.broadcast_arrays(values, members)
         self._values, self._q = values, q
-        self._order = np.argsort(values, axis=None, kind="stable")
+        inside = np.flatnonzero(self._members)
+        self._order = inside[np.argsort(values.ravel()[inside], kind="stable")]
         ordered = values.ravel()[self._order]
         self._last = np.flatnonzero(np.r_[np.diff(ordered) > 0, True])
         self._distinct = ordered[self._last]
 
     def _shares_below(self, joints: Array) -> Array:
-        masses = sum_to(joints, self._values.shape).reshape(len(joints), -1)
-        return masses[:, self._order].cumsum(axis=1)[:, self._last]
+        masses = (sum_to(joints, self._values.shape) * self._members).reshape(len(joints), -1)
+        below = masses[:, self._order].cumsum(axis=1)[:, self._last]
+        with np.errstate(invalid="ignore"):  # a replicate can lack the group
+            return below / below[:, -1:]
 
     def solve(self, joints: Array) -> Array:
         below = self._shares_below(joints)
         position = (below[:, :-1] < self._q - _ROUNDING).sum(axis=1)
         return np.where(np.isnan(below[:, -1]), np.nan, self._distinct[position])[:, None]
 
-    def influence(self, joint: Array, theta: Array) -> Array:
+    def _above_edge(self, joint: Array) -> Array:
         # On a heap, only the edge that is nearer to q can move the quantile.
         edge = np.abs(self._shares_below(joint[None])[0] - self._q).argmin()
-        return (self._values > self._distinct[edge])[None] * 1.0
+        return self._members * (self._values > self._distinct[edge])
+
+    def influence(self, joint: Array, theta: Array) -> Array:
+        above = self._above_edge(joint)
+        size, mass_above = (np.sum(joint * x) for x in (self._members, above))
+        return (above - self._members * mass_above / size)[None] / size
+
+    def ingredients(self, joint: Array) -> list[Array]:
+        return [self._members, self._above_edge(joint)]
 
     def rescaling(self, joint: Array, theta: Array, errors: Array) -> Array:
         if not errors[0] > 0:
@@ -60,7 +72,8 @@ class StepQuantile(Conditions):
         import pytensor.tensor as pt
 
         unused = [axis for axis, size in enumerate(self._values.shape) if size == 1]
-        below = joint.sum(axis=unused).ravel()[self._order].cumsum()[self._last]
-        passed = below[:-1] < self._q - _ROUNDING
+        masses = joint.sum(axis=unused).ravel() * self._members.ravel()
+        below = masses[self._order].cumsum()[self._last]
+        passed = below[:-1] / below[-1] < self._q - _ROUNDING
         value = self._distinct[0] + (passed * np.diff(self._distinct)).sum(keepdims=True)
         return pt.switch(pt.isnan(below[-1]), np.nan, value)

@@ -103,8 +103,8 @@ def _perturbations(couplings: Couplings, margins: Margins) -> Iterator[Margins]:
 def _couplings(estimand: Estimand, sample: Sample) -> Couplings:
     if (texts := estimand._bounded()) is None:
         raise DataError(
-            f"Bounds are for a Mean, a Transition or a Covariance, not {estimand!r}. For how that "
-            "depends on the assumption, use model.sensitivity."
+            "Bounds are for a Correlation, a Mean, a Transition or a Covariance, not "
+            f"{estimand!r}. For how that depends on the assumption, use model.sensitivity."
         )
     values, groups = ([Expression(text, sample.columns) for text in own] for own in texts)
     conditions = [x for x in groups if all(c.wave == INVARIANT and not c.discrete for c in x.used)]
