@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
+from zlib import crc32
 
 import numpy as np
 import pandas as pd
@@ -9,14 +10,15 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
 from pymc_raking._graphs import interpret
-from pymc_raking._types import Tensor
+from pymc_raking._types import Array, Tensor
 from pymc_raking.data.cells import Cells, respondents
 from pymc_raking.data.frames import as_names
 from pymc_raking.data.sample import Column, Sample
 from pymc_raking.data.symbols import Symbols
-from pymc_raking.errors import DataError
+from pymc_raking.errors import DataError, warn
 from pymc_raking.estimands.conditions import BoundTarget, Estimand
 from pymc_raking.estimands.roots import MomentGraph, Roots
+from pymc_raking.estimands.starts import StartSearch
 from pymc_raking.raking.alignment import aligned
 
 
@@ -32,7 +34,8 @@ class Moments(Estimand):
     names : list of str
         The names of theta's entries.
     start : array_like, optional
-        Where to start looking for the root. Zero by default.
+        Where to start looking for the root; zero by default. If that leads to none, other starts
+        are tried. Where there are several roots, it chooses among them.
     weight_matrix : array_like, optional
         The GMM weight matrix, required with more conditions than parameters.
 
@@ -60,6 +63,8 @@ class Moments(Estimand):
         if not self._names or self._start.shape != (len(set(self._names)),):
             raise DataError("Give each parameter one distinct name, and one value in start=.")
         self._weight = None if weight_matrix is None else np.array(weight_matrix, float, ndmin=2)
+        #: The last data's solutions, since a bootstrap binds the same data for each replicate.
+        self._solved: tuple[int, list[Array]] | None = None
 
     def _last_wave(self, columns: Mapping[str, Column]) -> int:
         return max(column.wave for column in self._traced(columns)[0].tensors)
@@ -108,7 +113,23 @@ class Moments(Estimand):
             )
         self._check_counts(whole.shape[1])
         graph = MomentGraph(inputs, theta, phi, len(self._names), self._weight)
-        return BoundTarget(self._names, lambda cells: Roots(graph, columns(cells), self._start))
+        mass = sample.stayers.weight / sample.stayers.weight.sum()
+        key = crc32(np.concatenate([mass, *stayers, whole.ravel()]).tobytes())
+        if self._solved is None or self._solved[0] != key:
+            roots = Roots(graph, columns(respondents(sample)), self._start)
+            search = StartSearch(roots, lambda own: evaluate(own, *stayers), mass)
+            self._solved = key, search.solutions(self._start, whole.shape[1] > len(self._names))
+        start = self._chosen(self._solved[1])
+        return BoundTarget(self._names, lambda cells: Roots(graph, columns(cells), start))
+
+    def _chosen(self, solutions: Sequence[Array]) -> Array:
+        if len(solutions) > 1:
+            first, second = (f"[{', '.join(f'{x:.4g}' for x in own)}]" for own in solutions[:2])
+            warn(
+                f"The moment conditions have several roots, such as near {first} and {second}. "
+                "The first is used. To choose, pass it as start=."
+            )
+        return solutions[0] if solutions else self._start
 
     def _check_counts(self, conditions: int) -> None:
         size, weight = len(self._names), self._weight

@@ -118,38 +118,43 @@ class Roots(Conditions):
                 inverse = inverse + np.outer(step - implied, step @ inverse) / (step @ implied)
         return own
 
-    def _search(self, start: Array, mass: Array) -> tuple[Array, Array, Array] | None:
-        """The root, with the inverse Jacobian and the influence's spread there."""
+    def misfit(self, own: Array, mass: Array) -> float:
+        return float(np.sum(self._graph.residuals(own, mass, *self._data) ** 2))
+
+    def descend(self, start: Array, mass: Array, combinations: Array, steps: int = 200) -> Array:
+        """Levenberg and Marquardt's steps on the sum of squares of the conditions' combinations."""
         from scipy.optimize import least_squares
 
         graph, arguments = self._graph, (mass, *self._data)
-        if not np.isfinite(graph.residuals(start, *arguments)).all():
+
+        def jacobian(own: Array) -> Array:
+            return np.array([graph.pull_residuals(x, own, *arguments)[0] for x in combinations])
+
+        return least_squares(
+            lambda own: combinations @ graph.residuals(own, *arguments),
+            start,
+            jacobian,
+            method="lm",
+            x_scale="jac",
+            ftol=1e-13,
+            xtol=1e-13,
+            gtol=1e-13,
+            max_nfev=steps,
+        ).x
+
+    def search(self, start: Array, mass: Array) -> tuple[Array, Array, Array] | None:
+        """The root, with the inverse Jacobian and the influence's spread there."""
+        if not np.isfinite(self._graph.residuals(start, mass, *self._data)).all():
             raise DataError(
                 "The moment conditions are not finite at the starting value. Pass start=, and if "
                 "they need a variable to be positive, say so with density=Chain(log=[...])."
             )
-
-        def jacobian(own: Array) -> Array:
-            return np.array(
-                [graph.pull_residuals(x, own, *arguments)[0] for x in np.eye(graph.conditions)]
-            )
-
         try:
             with np.errstate(all="ignore"):
-                found = least_squares(
-                    lambda own: graph.residuals(own, *arguments),
-                    start,
-                    jacobian,
-                    method="lm",
-                    x_scale="jac",
-                    ftol=1e-13,
-                    xtol=1e-13,
-                    gtol=1e-13,
-                    max_nfev=200,
-                )
-                inverse, influence = self._linearise(found.x, mass)
+                near = self.descend(start, mass, np.eye(self._graph.conditions))
+                inverse, influence = self._linearise(near, mass)
                 spread = np.sqrt(influence**2 @ mass)
-                root = self._polish(found.x, mass, inverse, spread)
+                root = self._polish(near, mass, inverse, spread)
         except (np.linalg.LinAlgError, ValueError):
             return None
         return None if root is None else (root, inverse, spread)
@@ -158,7 +163,7 @@ class Roots(Conditions):
         masses = self._masses(joints)
         roots = np.full((len(masses), len(self._start)), np.nan)
         usable = np.flatnonzero(np.isfinite(masses).all(axis=1))
-        centre = self._search(self._start, masses[usable].mean(axis=0)) if len(usable) else None
+        centre = self.search(self._start, masses[usable].mean(axis=0)) if len(usable) else None
         for k in usable if centre else ():
             assert centre is not None
             roots[k] = self._root_near(*centre, masses[k])
@@ -170,7 +175,7 @@ class Roots(Conditions):
         if root is None:
             near = self._approach(start, mass, inverse, spread)
             root = self._polish(near, mass, inverse, spread)
-        if root is None and (found := self._search(start, mass)):
+        if root is None and (found := self.search(start, mass)):
             root = found[0]
         return np.full(len(start), np.nan) if root is None else root
 

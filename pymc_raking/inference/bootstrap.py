@@ -10,7 +10,7 @@ from pymc_raking._progress import progress
 from pymc_raking._types import Array
 from pymc_raking.correction.interface import Problem, Specification
 from pymc_raking.data.sample import Sample
-from pymc_raking.errors import ConvergenceError, RakingError, warn
+from pymc_raking.errors import ConvergenceError, RakingError, collecting_warnings, warn
 from pymc_raking.estimands.conditions import Target, bind
 from pymc_raking.grid.placement import Level
 from pymc_raking.inference.plugin import point_estimate
@@ -29,7 +29,8 @@ class Refit:
     def __call__(self, rng: np.random.Generator) -> Array | str:
         try:
             # Bound to the full sample, the parameters mean the same in every replicate.
-            target = bind(self.target, self.specification.usable(self.units)[0])
+            with collecting_warnings():  # the estimate itself gave them
+                target = bind(self.target, self.specification.usable(self.units)[0])
             sample, staying = self.units.resample(rng).collapse()[0], self.specification.staying
             if staying.has_prior:
                 staying = staying.at(

@@ -207,7 +207,7 @@ def test_transition_equals_a_crosstab_and_shared_names_are_numbered(data, stayer
         (pr.Moments(lambda z, t: [z["y_1"] - t[0]], names=["a", "b"]), "cannot identify"),
         (pr.Moments(lambda z, t: [z["y_1"] - t[0], z["y_2"] - t[0]], names="a"), "weight_matrix"),
         (pr.Moments(lambda z, t: z["y_1"] - z["y_1"].mean() - t[0], names="a"), "row by row"),
-        (pr.Moments(lambda z, t: z["y_1"] - pt.log(t[0]), names="a"), "start="),
+        (pr.Moments(lambda z, t: pt.log(z["y_1"] - 99) - t[0], names="a"), "start="),
         ("y_2", "must be an estimand"),
     ],
 )
