@@ -3,6 +3,7 @@
 import os
 import re
 import sys
+import time
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -22,9 +23,9 @@ def regenerate(page, sections):
     """Run the sections named on the command line, or all, and put each result in its block."""
     by_name = {section.__name__: section for section in sections}
     for name in sys.argv[1:] or by_name:
-        result = by_name[name]()
+        start, result = time.perf_counter(), by_name[name]()
         block = result if isinstance(result, str) else markdown(result)
-        print(f"{name}\n{block}\n", flush=True)
+        print(f"{name}, {time.perf_counter() - start:.0f} s\n{block}\n", flush=True)
         path = ROOT / "docs" / page
         before, after = re.split(rf"(?s)<!-- {name} -->.*?<!-- end -->", path.read_text())
         path.write_text(f"{before}<!-- {name} -->\n\n{block}\n\n<!-- end -->{after}")

@@ -1,6 +1,7 @@
 """The simulation studies of docs/validation.md."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -196,16 +197,14 @@ def mixture():
     ]
 
 
-def mixed():
-    def rows(assumption, replications):
-        options = {"methods": "plug-in", "model_options": {"assumption": assumption}}
-        return study(pr.simulate.mixed(), 7387, replications, **options).summary().loc["plug-in"]
+@cache
+def mixed_study(n, replications, assumption):
+    options = {"methods": "plug-in", "model_options": {"assumption": assumption}}
+    return study(pr.simulate.mixed(), n, replications, **options).summary().loc["plug-in"]
 
-    tables = {
-        "AN, 200": rows("an", 200),
-        "AN, 1000": rows("an", 1000),
-        "MCAR, 200": rows("mcar", 200),
-    }
+
+def mixed():
+    tables = {"AN": mixed_study(7387, 1000, "an"), "MCAR": mixed_study(7387, 200, "mcar")}
     return [
         {
             "parameter": name,
@@ -216,8 +215,27 @@ def mixed():
                 for row in [table.loc[name]]
             },
         }
-        for name in tables["AN, 200"].index
+        for name in tables["AN"].index
     ]
 
 
-SECTIONS = [table1, table2, coverage, mixed, strain, sparse, mixture]
+def variance_bias():
+    """The change in numeracy has nine coefficients: a constant, two invariants and six answers."""
+    process, rows = pr.simulate.mixed(), []
+    for n, replications in [(1000, 500), (2000, 500), (7387, 1000), (250_000, 10)]:
+        row = mixed_study(n, replications, "an").loc["sigma2_e"]
+        stayers = process.draw(n, random_seed=0).counts["stayers"]
+        rows.append(
+            {
+                "N": n,
+                "replications": replications,
+                "bias": f"{row['bias']:.3f} ± {row['std_error'] / np.sqrt(replications):.3f}",
+                "from nine coefficients": f"{-9 * process.truth[-2] / stayers:.3f}",
+                "standard error": f"{row['std_error']:.3f}",
+                "failed": int(row["failed"]),
+            }
+        )
+    return rows
+
+
+SECTIONS = [table1, table2, coverage, mixed, variance_bias, strain, sparse, mixture]
