@@ -33,13 +33,13 @@ if TYPE_CHECKING:
     from pymc_raking.grid.settings import Grid as Grid
     from pymc_raking.inference.differences import differences as differences
     from pymc_raking.model import AttritionModel as AttritionModel
-    from pymc_raking.plots.attrition import plot_joint as plot_joint
     from pymc_raking.plots.attrition import plot_margins as plot_margins
     from pymc_raking.plots.attrition import plot_staying as plot_staying
     from pymc_raking.plots.attrition import plot_weights as plot_weights
     from pymc_raking.plots.estimates import plot_compare as plot_compare
     from pymc_raking.plots.estimates import plot_coverage as plot_coverage
-    from pymc_raking.plots.estimates import plot_forest as plot_forest
+    from pymc_raking.plots.forest import plot_forest as plot_forest
+    from pymc_raking.plots.joint import plot_joint as plot_joint
     from pymc_raking.plots.sensitivity import plot_sensitivity as plot_sensitivity
     from pymc_raking.raking.arrays import solve_raking as solve_raking
     from pymc_raking.raking.calibration.op import calibrate as calibrate
@@ -72,8 +72,10 @@ _MODULES = {
     "results.comparison": ["compare"],
     "inference.differences": ["differences"],
     "checks.draws": ["diagnose"],
-    "plots.estimates": ["plot_compare", "plot_forest", "plot_coverage"],
-    "plots.attrition": ["plot_margins", "plot_joint", "plot_staying", "plot_weights"],
+    "plots.estimates": ["plot_compare", "plot_coverage"],
+    "plots.forest": ["plot_forest"],
+    "plots.attrition": ["plot_margins", "plot_staying", "plot_weights"],
+    "plots.joint": ["plot_joint"],
     "plots.sensitivity": ["plot_sensitivity"],
     "model": ["AttritionModel"],
 }

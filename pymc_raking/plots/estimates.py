@@ -1,6 +1,5 @@
 """Plots of estimates and their uncertainty."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,41 +7,19 @@ import numpy as np
 from pymc_raking._compat import density_panels
 from pymc_raking._types import Array
 from pymc_raking.errors import DataError
+from pymc_raking.plots.entries import Parameters, legend_name, shared_parameters
 from pymc_raking.plots.panels import (
     COLOURS,
     GREY,
     MARKERS,
     arrangement,
-    choose,
     finish,
     new_panels,
     text,
 )
-from pymc_raking.results.comparison import Entry, entries
+from pymc_raking.results.comparison import entries
 
-Parameters = str | Sequence[str] | None
 _FEW_VALUES = 12
-_WIDEST_LABEL, _INCHES_A_LETTER = 34, 0.07
-
-
-def _shared(found: Sequence[Entry], parameters: Parameters) -> list[str]:
-    names = [
-        name for name in found[0].table.index if all(name in entry.table.index for entry in found)
-    ]
-    return choose(names, parameters, "parameters")
-
-
-def _name(entry: Entry, found: Sequence[Entry]) -> str:
-    assumption, *rest = entry.label.replace(" weighted", "").split(" ")
-    label = entry.label if entry.named else " ".join([assumption.upper(), *rest])
-    if entry.kind == "bounds":
-        return label if entry.named else " ".join(["bounds, no assumption", *rest])
-    found = [other for other in found if other.kind != "bounds"]
-    if len({other.method for other in found}) == 1:
-        return label
-    return (
-        entry.method if len({other.label for other in found}) == 1 else f"{label}, {entry.method}"
-    )
 
 
 def _draw_spikes(ax: Any, draws: Array) -> None:
@@ -79,7 +56,7 @@ def plot_compare(*results: Any, parameters: Parameters = None) -> Any:
         raise DataError(
             "plot_compare takes one posterior and no bounds. For any other set, use plot_forest."
         )
-    (posterior,), names = posteriors, _shared(found, parameters)
+    (posterior,), names = posteriors, shared_parameters(found, parameters)
     assert posterior.draws is not None
     draws = posterior.draws[..., posterior.table.index.get_indexer(names)]
     # A quantile of heaped values takes only a few, which ArviZ cannot smooth.
@@ -92,13 +69,13 @@ def plot_compare(*results: Any, parameters: Parameters = None) -> Any:
     others = [entry for entry in found if entry is not posterior]
     for ax, name in zip(axes, names, strict=True):
         values = draws[..., names.index(name)]
-        ax.lines[0].set(label=_name(posterior, found), linewidth=2)
+        ax.lines[0].set(label=legend_name(posterior, found), linewidth=2)
         for k, entry in enumerate(others):
             centre, spread = entry.table.loc[name, ["centre", "spread"]]
             style = {
                 "color": COLOURS[(k + 1) % 7],
                 "linestyle": ("--", ":", "-.")[k % 3],
-                "label": f"{_name(entry, found)} (normal)",
+                "label": f"{legend_name(entry, found)} (normal)",
             }
             if spread > 1e-3 * (np.ptp(values) or np.inf):
                 z = np.linspace(-3.8, 3.8, 200)
@@ -115,59 +92,6 @@ def plot_compare(*results: Any, parameters: Parameters = None) -> Any:
         ax.set(yticks=[], ylim=(0, None))
         ax.locator_params(axis="x", nbins=4)
         ax.spines["left"].set_visible(False)
-    return finish(figure, axes, names)
-
-
-def plot_forest(
-    *results: Any, parameters: Parameters = None, prob: float = 0.95, **named: Any
-) -> Any:
-    """Intervals across assumptions and methods, each parameter on its own scale.
-
-    Bounds are a thick bar within their interval.
-
-    Parameters
-    ----------
-    *results, prob, **named
-        As in `compare`.
-    parameters : str or list of str, optional
-        Those to show. All by default.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-
-    Examples
-    --------
-    >>> panel = pr.simulate.continuous().draw(2000, random_seed=1)
-    >>> models = [pr.AttritionModel(panel, assumption=x) for x in ("mcar", "mar", "an")]
-    >>> figure = pr.plot_forest(*(model.fit(pr.Covariance("y_1", "y_2")) for model in models))
-    """
-    found = entries(results, named, prob)
-    names = _shared(found, parameters)
-    figure, axes = new_panels(len(names), 0.7 + 0.25 * len(found))
-    longest = max(min(len(_name(entry, found)), _WIDEST_LABEL) for entry in found)
-    figure.set_figwidth(figure.get_figwidth() + _INCHES_A_LETTER * longest)
-    labels = list(dict.fromkeys(entry.label for entry in found))
-    methods = list(dict.fromkeys(entry.method for entry in found))
-    for ax, name in zip(axes, names, strict=True):
-        for row, entry in enumerate(found):
-            centre, other_end, lower, upper = entry.table.loc[name]
-            colour = COLOURS[labels.index(entry.label) % 7]
-            ax.hlines(row, lower, upper, colour, linewidth=2)
-            if entry.kind == "bounds":
-                ax.hlines(row, centre, other_end, colour, linewidth=7)
-                ax.plot([centre, other_end], [row, row], "|", color=colour, ms=11)
-            else:
-                ax.plot(centre, row, MARKERS[methods.index(entry.method) % 7], color=colour)
-        if ax.get_xlim()[0] < 0 < ax.get_xlim()[1]:
-            ax.axvline(0, color=GREY, linewidth=1, zorder=0)
-        rows = [
-            text(_name(entry, found)) if ax.get_subplotspec().is_first_col() else ""
-            for entry in found
-        ]
-        ax.set(yticks=range(len(found)), yticklabels=rows, ylim=(len(found) - 0.4, -0.6))
-        ax.locator_params(axis="x", nbins=4)
-    figure.supxlabel(f"Estimate and {100 * prob:g}% interval", fontsize=10)
     return finish(figure, axes, names)
 
 

@@ -4,7 +4,10 @@ from collections.abc import Sequence
 from textwrap import fill
 from typing import Any
 
+import pandas as pd
+
 from pymc_raking.errors import DataError, listing
+from pymc_raking.results.estimates import Fit
 
 #: Okabe and Ito's palette. Series also differ by marker or line, so colour is never the only cue.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -69,3 +72,17 @@ def finish(figure: Any, axes: Sequence[Any], titles: Sequence[object] = ()) -> A
             fontsize=10,
         )
     return figure
+
+
+def fit_table(fit: Fit, name: str) -> pd.DataFrame:
+    if not isinstance(fit, Fit):
+        raise DataError(f"This plot takes the result of model.fit, not {type(fit).__name__}.")
+    return fit._evidence.table(name)
+
+
+def label_levels(ax: Any, labels: Sequence[object]) -> None:
+    crowded = sum(max(map(len, str(label).split() or [""])) for label in labels) > 28
+    style = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    ax.set_xticks(
+        range(len(labels)), [text(label, 24 if crowded else 9) for label in labels], **style
+    )
