@@ -84,10 +84,17 @@ class Expression:
         return list(dict.fromkeys(filter(None, map(self._code.column, ast.walk(self._tree)))))
 
     def __call__(self, cells: Cells) -> Array:
-        values = self._on(self._tree, cells, cells.values)
+        values = self.or_undefined(cells)
         if not np.isfinite(values).all():
             raise undefined_somewhere(self.text)
         return values
+
+    def or_undefined(self, cells: Cells) -> Array:
+        return self._on(self._tree, cells, cells.values)
+
+    @property
+    def compares(self) -> bool:
+        return any(isinstance(node, ast.Compare) for node in ast.walk(self._tree))
 
     def on_stayers(self, sample: Sample) -> Array:
         stayers = respondents(sample)

@@ -81,7 +81,9 @@ def bootstrapped(
         theta, cov = pooled(estimates, [design.variance(x) for x in deviations])
         cov = cov + _doubt_about_deltas(choices[0])
         replicates = theta + np.mean(deviations, axis=0)
-        return Bootstrap(names, theta, replicates, {}, attrs | _by_copy(estimates), cov)
+        return Bootstrap(
+            names, theta, replicates, {}, attrs | _by_copy(estimates), cov, design.variance
+        )
     refits = [
         Refit(copy.units, x.problem.correction.specification, target, x.estimate.adequate)
         for x, copy in zip(choices, scope.copies, strict=True)

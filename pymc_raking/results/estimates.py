@@ -1,12 +1,12 @@
 """What `fit` and `bootstrap` return."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
+from scipy.special import stdtr, stdtrit
 
 from pymc_raking._display import Displayed, Section
 from pymc_raking._files import FilePath
@@ -112,6 +112,18 @@ class Estimates(Displayed):
     def _missing_information(self) -> Array:
         return missing_information(self._by_copy, self.cov.to_numpy())
 
+    @property
+    def _degrees_of_freedom(self) -> Array:
+        return pooled_degrees_of_freedom(
+            self._missing_information, len(self._by_copy), self.attrs["degrees_of_freedom"]
+        )
+
+    def _tests(self) -> pd.DataFrame:
+        """Of each parameter being zero. A standard error that is mere rounding tests nothing."""
+        statistic = self.params / self.std_errors.where(self.std_errors > 1e-12 * self.params.abs())
+        p_value = 2 * stdtr(self._degrees_of_freedom, -statistic.abs())
+        return pd.DataFrame({"statistic": statistic, "p_value": p_value})
+
     def conf_int(self, prob: float = 0.95) -> pd.DataFrame:
         """Confidence intervals, in columns `lower` and `upper`.
 
@@ -122,15 +134,14 @@ class Estimates(Displayed):
             with imputations on Barnard and Rubin's degrees of freedom.
         """
         require_probability("prob", prob)
-        tail, copies = (1 + prob) / 2, len(self._by_copy)
-        df = pooled_degrees_of_freedom(
-            self._missing_information, copies, self.attrs["degrees_of_freedom"]
-        )
-        half = self.std_errors * stdtrit(df, tail)
+        half = self.std_errors * stdtrit(self._degrees_of_freedom, (1 + prob) / 2)
         return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
 
     def summary(self, prob: float = 0.95) -> Summary:
-        """The estimates with their intervals, and the diagnostics in brief.
+        """The estimates with their intervals and tests, and the diagnostics in brief.
+
+        `statistic` is the estimate over its standard error. `p_value` is two-sided against zero,
+        on the degrees of freedom of `conf_int`.
 
         Parameters
         ----------
@@ -152,7 +163,9 @@ class Estimates(Displayed):
                 f"{self._missing_information.max():.0%} of a variance."
             )
         notes = [*filter(None, notes), *self._notes()]
-        return Summary(title, pd.concat([self.params, self.std_errors, intervals], axis=1), notes)
+        notes += [f"Warning: {attrs['notes']}"] if attrs.get("notes") else []
+        columns = [self.params, self.std_errors, intervals, self._tests()]
+        return Summary(title, pd.concat(columns, axis=1), notes)
 
     def _notes(self) -> list[str]:
         raise NotImplementedError
@@ -349,11 +362,12 @@ class Bootstrap(Estimates):
         failures: Mapping[int, str],
         attrs: Mapping[str, Any],
         cov: Array | None = None,
+        supplied: Callable[[Array], Array] | None = None,
     ) -> None:
         self.replicates = pd.DataFrame(replicates, columns=pd.Index(names, name="parameter"))
         self.failures = pd.Series(failures, dtype=object, name="reason")
-        #: Supplied replicates have their own formula, and are not spread as the estimate is.
-        self._supplied = cov is not None
+        #: Supplied replicates' own formula for a variance. They are not spread as the estimate is.
+        self._supplied = supplied
         super().__init__(
             names, theta, self.replicates.cov().to_numpy() if cov is None else cov, attrs
         )

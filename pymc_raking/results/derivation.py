@@ -1,0 +1,193 @@
+"""`derive`: functions of a result's parameters, with their uncertainty."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+from pymc_raking._arrays import matrix_power
+from pymc_raking._compat import groups_of, inference_data
+from pymc_raking._draws import SAMPLE_DIMS
+from pymc_raking._types import Array
+from pymc_raking.errors import DataError, listing, warn
+from pymc_raking.results.estimates import Bootstrap, Estimates, Fit
+from pymc_raking.results.functions import Functions
+from pymc_raking.results.groups import posterior_of
+from pymc_raking.results.plug_in import standard_errors
+
+_Z = ndtri(0.975)
+#: A 95% interval by the delta method must hold this share of the function's values at normal draws.
+_LEAST_HELD, _NORMAL_DRAWS = 0.9, 10_000
+#: Draws have wild tails if their sd is this many times what their interval implies.
+_WILD = 1.5
+#: A standard error under this share of its terms' is rounding, as in a row of shares that sum to 1.
+_CANCELLED = 1e-6
+
+
+def derive(result: Any, expressions: Mapping[str, str]) -> Any:
+    """Functions of a result's parameters, such as a ratio or a gap between groups.
+
+    Parameters
+    ----------
+    result : Fit, Bootstrap or posterior
+        A fit goes through the delta method, and the others draw by draw.
+    expressions : dict
+        From new names to expressions as in `Mean`, with the parameters' names in backticks. For a
+        posterior, the mean of a comparison is its probability.
+
+    Returns
+    -------
+    Fit, Bootstrap or posterior
+        Of the same kind, with the new parameters in place of the old.
+
+    Examples
+    --------
+    >>> model = pr.AttritionModel(pr.simulate.continuous().draw(5000, random_seed=1))
+    >>> fit = model.fit([pr.Mean("y_1 > 1"), pr.Mean("y_2 > 1")])
+    >>> ratio = pr.derive(fit, {"ratio": "`mean(y_2 > 1)` / `mean(y_1 > 1)`"})
+    >>> print(abs(ratio.params["ratio"] - 1) < 2 * ratio.std_errors["ratio"])
+    True
+    """
+    if not isinstance(result, Fit | Bootstrap):
+        return _of_posterior(result, expressions)
+    functions = Functions(expressions, list(result.params.index))
+    linear = _Linearised(functions, result)
+    attrs = _renamed(result.attrs, expressions) | {"forced": linear.forced}
+    if by_copy := result.attrs.get("imputation_estimates"):
+        attrs["imputation_estimates"] = linear.at(np.array(by_copy)).tolist()
+    if isinstance(result, Bootstrap):
+        return _of_bootstrap(result, functions, linear, attrs)
+    attrs = _with_doubt(attrs, linear.doubt())
+    return Fit(functions.names, linear.value, linear.cov, attrs, result._evidence)
+
+
+class _Linearised:
+    """The delta method."""
+
+    def __init__(self, functions: Functions, result: Estimates) -> None:
+        self._functions, self._names = functions, np.array(functions.names, object)
+        self._theta, self._cov = result.params.to_numpy(), result.cov.to_numpy()
+        if functions.compares.any():
+            raise DataError(
+                f"{listing(self._names[functions.compares])} compares estimates, which has no "
+                "standard error. Derive their difference, or derive the comparison from a "
+                "posterior to get its probability."
+            )
+        self._errors = standard_errors(self._cov)
+        self.value = functions(self._theta[None])[0]
+        self.slopes = functions.jacobian(self._theta, self._errors)
+        if (undefined := np.isnan(self.value + self.slopes.sum(axis=1))).any():
+            raise _undefined(self._names[undefined], "at the estimate")
+        self.cov = self.slopes @ self._cov @ self.slopes.T
+        self._rounding = _CANCELLED * np.abs(self.slopes) @ self._errors
+        varies = standard_errors(self.cov) > self._rounding
+        self.cov *= np.outer(varies, varies)
+        self.forced = self._names[functions.uses @ result.std_errors.isna().to_numpy()].tolist()
+
+    def at(self, theta: Array) -> Array:
+        return self.value + (theta - self._theta) @ self.slopes.T
+
+    def doubt(self) -> str:
+        scale = np.where(self._errors > 0, self._errors, 1)
+        root = matrix_power(self._cov / np.outer(scale, scale), 0.5) * scale
+        noise = np.random.default_rng(0).standard_normal((_NORMAL_DRAWS, len(root))) @ root
+        distance = np.abs(self._functions(self._theta + noise) - self.value)
+        reach = _Z * standard_errors(self.cov) + 10 * self._rounding + 1e-12 * np.abs(self.value)
+        bent = (distance <= reach).mean(axis=0) < _LEAST_HELD
+        if not (names := [x for x in self._names[bent] if x not in self.forced]):
+            return ""
+        return (
+            f"{listing(names)} is far from linear across the estimates' noise, as a ratio is when "
+            "its denominator may be near zero. Its standard error and interval are unreliable: "
+            "derive it from a posterior or a bootstrap, and report that interval."
+        )
+
+
+def _of_bootstrap(
+    result: Bootstrap, functions: Functions, linear: _Linearised, attrs: dict[str, Any]
+) -> Bootstrap:
+    given = result.replicates.to_numpy()
+    replicates, lost, doubt = _draw_by_draw(functions, given)
+    failures = result.failures.to_dict() | dict.fromkeys(
+        np.flatnonzero(lost).tolist(), "A derived parameter is undefined."
+    )
+    cov = None
+    if (variance := result._supplied) is not None:
+        if lost.any():
+            raise _undefined(np.array(functions.names), "under some of the replicate weights")
+        # What imputations and priors on delta add has no replicates of its own.
+        rest = result.cov.to_numpy() - variance(given - result.params.to_numpy())
+        cov = variance(replicates - linear.value) + linear.slopes @ rest @ linear.slopes.T
+        doubt = linear.doubt()
+    failures, attrs = dict(sorted(failures.items())), _with_doubt(attrs, doubt)
+    return Bootstrap(functions.names, linear.value, replicates, failures, attrs, cov, variance)
+
+
+def _of_posterior(idata: Any, expressions: Mapping[str, str]) -> Any:
+    functions = Functions(expressions, posterior_of(idata)["parameter"].values.tolist())
+    groups, dims = groups_of(idata), (*SAMPLE_DIMS, "parameter")
+    for name, group in groups.items():
+        if "theta" in group and set(group["theta"].dims) == set(dims):
+            theta = group["theta"].transpose(*dims).values
+            rows = theta.reshape(-1, theta.shape[2])
+            if name == "posterior":
+                values, _, doubt = _draw_by_draw(functions, rows)
+            else:
+                values = functions(rows)
+            derived = xr.DataArray(
+                values.reshape(*theta.shape[:2], -1), {"parameter": functions.names}, dims
+            )
+            others = group.drop_dims("parameter")
+            groups[name] = others.assign(theta=derived)[["theta", *others.data_vars]]
+    attrs = _with_doubt(_renamed(groups["posterior"].attrs, expressions), doubt)
+    if "failed" in groups.get("sample_stats", ()):
+        failed = groups["posterior"]["theta"].isnull().any("parameter")
+        groups["sample_stats"] = groups["sample_stats"].assign(failed=failed)
+        attrs["failed_draws"] = int(failed.sum())
+    groups["posterior"].attrs = attrs
+    return inference_data(groups, {**idata.attrs, **attrs})
+
+
+def _draw_by_draw(functions: Functions, draws: Array) -> tuple[Array, Array, str]:
+    """The functions' values, which draws are lost to them, and any doubt."""
+    solved, names = np.isfinite(draws).all(axis=1), np.array(functions.names, object)
+    values, doubts = functions(draws), []
+    lost = solved & np.isnan(values).any(axis=1)
+    undefined = names[np.isnan(values[solved]).any(axis=0)]
+    if (kept := solved & ~lost).sum() < min(2, len(draws)):
+        raise _undefined(undefined, "in the draws")
+    if lost.any():
+        doubts.append(
+            f"{listing(undefined)} is undefined in {lost.sum()} of {len(draws)} draws. They are "
+            "left out for all derived parameters, which can bias those. Derive it on its own."
+        )
+    values[~kept] = np.nan
+    width = np.subtract(*np.quantile(values[kept], [0.975, 0.025], axis=0))
+    wild = (values[kept].std(axis=0) > _WILD * width / (2 * _Z)) & ~functions.compares
+    if (wild := wild & (width > 1e-9 * np.abs(values[kept]).max(axis=0))).any():
+        doubts.append(
+            f"The draws of {listing(names[wild])} have wild tails, as those of a ratio have when "
+            "its denominator may be near zero. Report the interval, and not the mean or the sd."
+        )
+    return values, lost, " ".join(doubts)
+
+
+def _undefined(names: Array, where: str) -> DataError:
+    return DataError(
+        f"{listing(names)} is undefined {where}. Look for a division by zero, or a logarithm or "
+        "root of what is not positive."
+    )
+
+
+def _renamed(attrs: Mapping[str, Any], expressions: Mapping[str, str]) -> dict[str, Any]:
+    return {**attrs, "target": f"derive({attrs.get('target', 'theta')}, {dict(expressions)!r})"}
+
+
+def _with_doubt(attrs: dict[str, Any], doubt: str) -> dict[str, Any]:
+    """Warns, and keeps the warning for the result's summary."""
+    if not doubt:
+        return attrs
+    warn(doubt)
+    return attrs | {"notes": f"{attrs.get('notes', '')} {doubt}".strip()}

@@ -1,0 +1,67 @@
+"""Expressions of a result's parameters, such as the ratio of two."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from pymc_raking._types import Array
+from pymc_raking.data.cells import Cells
+from pymc_raking.data.sample import INVARIANT, Column
+from pymc_raking.errors import DataError
+from pymc_raking.estimands.expression import Expression
+
+#: Stands for a backtick inside a name, as in mean(`net pay_2`), which would end the name early.
+_INNER_BACKTICK = "\N{MODIFIER LETTER GRAVE ACCENT}"
+#: A difference quotient's step, as a share of the standard error and at least of the estimate.
+_STEP, _LEAST_STEP = 1e-4, 1e-7
+
+
+class Functions:
+    """Named expressions of the vector of `parameters`."""
+
+    def __init__(self, texts: Mapping[str, str], parameters: Sequence[str]) -> None:
+        self._parameters = list(parameters)
+        given = isinstance(texts, Mapping) and [*texts, *texts.values()]
+        if not given or not all(isinstance(x, str) for x in given):
+            raise DataError(
+                "derive takes a dict from new names to expressions, such as "
+                f"{{'doubled': {f'2 * `{parameters[0]}`'!r}}}; got {texts!r}."
+            )
+        self.names, keys = list(texts), [x.replace("`", _INNER_BACKTICK) for x in parameters]
+        self._columns = {key: Column(key, INVARIANT, None) for key in keys}
+        self._expressions = [self._parsed(text) for text in texts.values()]
+        #: Which parameters each function uses.
+        self.uses = np.array(
+            [np.isin(keys, [column.name for column in x.used]) for x in self._expressions]
+        )
+        self.compares = np.array([x.compares for x in self._expressions])
+        for text, used in zip(texts.values(), self.uses, strict=True):
+            if not used.any():
+                self(np.zeros((1, len(keys))))  # an unknown name has a better error
+                raise DataError(f"{text!r} uses no parameter. Name one, as in `{parameters[0]}`.")
+
+    def _parsed(self, text: str) -> Expression:
+        source, longest_first = text, sorted(self._parameters, key=len, reverse=True)
+        if text in longest_first:
+            source = f"`{text}`"
+        for name in longest_first:
+            source = source.replace(f"`{name}`", f"`{name.replace('`', _INNER_BACKTICK)}`")
+        bare = re.sub("`[^`]*`", "", source)
+        for name in (x for x in longest_first if not x.isidentifier() and x in bare):
+            raise DataError(f"In {text!r}, put backticks around a parameter's name: `{name}`.")
+        return Expression(source, self._columns)
+
+    def __call__(self, theta: Array) -> Array:
+        """A row of values for each row of `theta`; NaN where one is undefined."""
+        values = {key: x[:, None, None] for key, x in zip(self._columns, theta.T, strict=True)}
+        cells = Cells(self._columns, values, {}, (len(theta), 1, 1), empirical=True)
+        found = np.column_stack(
+            [np.broadcast_to(x.or_undefined(cells), cells.shape).ravel() for x in self._expressions]
+        )
+        return np.where(np.isfinite(found), found, np.nan)
+
+    def jacobian(self, theta: Array, errors: Array) -> Array:
+        steps = np.maximum(_STEP * errors, _LEAST_STEP * np.abs(theta))
+        above, below = (self(theta + sign * np.diag(steps)) for sign in (1, -1))
+        return (above - below).T / np.where(steps > 0, 2 * steps, 1)
