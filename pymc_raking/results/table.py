@@ -1,0 +1,162 @@
+"""`table`: several results in columns, for a paper."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_raking.data.frames import as_names
+from pymc_raking.errors import DataError, listing, require_count, require_probability
+from pymc_raking.results.comparison import summarise
+from pymc_raking.results.estimates import Estimates
+from pymc_raking.results.typesetting import Cell, Row, Table
+
+_STARS = (0.05, 0.01, 0.001)
+_ASSUMPTIONS = {
+    "an": "additive nonignorability",
+    "mar": "missing at random",
+    "hw": "Hausman and Wise",
+    "mcar": "stayers only",
+}
+_SIZES = {"Stayers": "stayers", "Dropouts": "dropouts", "Refreshment sample": "refreshment"}
+
+
+@dataclass(frozen=True)
+class _Column:
+    kind: str
+    #: As from `summarise`, with any `p_value`.
+    numbers: pd.DataFrame
+    attrs: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, result: Any, prob: float) -> "_Column":
+        kind, numbers, _ = summarise(result, prob)
+        numbers["p_value"] = np.nan
+        if isinstance(result, Estimates):  # a bootstrap's estimate, not its replicates' mean
+            numbers = numbers.assign(centre=result.params, p_value=result._tests()["p_value"])
+        return cls(kind, numbers, result.attrs)
+
+    def precision(self, name: str) -> float:
+        """About a standard error."""
+        row = self.numbers.loc[name]
+        return (row["upper"] - row["lower"]) / 4 if self.kind == "bounds" else row["spread"]
+
+    def cells(self, name: str, digits: int, stars: bool, intervals: bool) -> tuple[Cell, Cell]:
+        if name not in self.numbers.index:
+            return Cell(""), Cell("")
+        row = self.numbers.loc[name]
+        centre, spread, lower, upper = (f"{x:z.{digits}f}" for x in row.iloc[:4])
+        beneath = f"[{lower}, {upper}]" if intervals or self.kind == "bounds" else f"({spread})"
+        count = int(np.sum(row["p_value"] < np.array(_STARS))) * stars
+        return (
+            Cell(f"{centre} to {spread}" if self.kind == "bounds" else centre, True, count),
+            Cell("(none)") if np.isnan(row["spread"]) else Cell(beneath, True),
+        )
+
+    @property
+    def steps(self) -> list[str]:
+        """The assumption of each step from wave to wave, or the one that all share."""
+        steps = self.attrs.get("steps", self.attrs.get("assumption", "")).split(", ")
+        return steps if len(set(steps)) > 1 else steps[:1]
+
+    def description(self) -> dict[str, str]:
+        attrs, copies = self.attrs, self.attrs.get("imputations", 1)
+        return {
+            "Assumption": ", ".join(x.upper() if x in _ASSUMPTIONS else x for x in self.steps),
+            "Link": "logit" * (attrs.get("link") == "logit"),
+            "Interaction": attrs.get("interaction", ""),
+            "Density": attrs.get("density", attrs.get("densities", "")).replace("()", ""),
+            "Method": attrs.get("method", self.kind),
+            "Imputations": str(copies) * (copies > 1),
+            **{label: f"{attrs[key]:,}" if key in attrs else "" for label, key in _SIZES.items()},
+        }
+
+
+def table(
+    *results: Any,
+    parameters: str | Sequence[str] | Mapping[str, str] | None = None,
+    digits: int = 3,
+    stars: bool = False,
+    prob: float | None = None,
+    **named: Any,
+) -> Table:
+    r"""Results in columns, with standard errors, assumptions, densities and sample sizes.
+
+    Parameters
+    ----------
+    *results : Fit, Bootstrap, Bounds or posterior
+        Their columns are numbered. They need not have the same parameters.
+    parameters : str, list or dict, optional
+        The rows, in order; a dict also gives each a label. All by default.
+    digits : int
+        Decimals. A row gets more where a standard error would round to zero.
+    stars : bool
+        Whether to mark p-values under 0.05, 0.01 and 0.001. A posterior has none.
+    prob : float, optional
+        Show intervals of this probability in place of standard errors.
+    **named
+        More results, under headings of your choice.
+
+    Returns
+    -------
+    Table
+        It has ``to_latex``, ``to_markdown`` and ``to_html``.
+
+    Examples
+    --------
+    >>> panel = pr.simulate.continuous().draw(2000, random_seed=1)
+    >>> models = [pr.AttritionModel(panel, assumption=x) for x in ("mcar", "an")]
+    >>> fits = [model.fit(pr.Covariance("y_1", "y_2")) for model in models]
+    >>> print(pr.table(*fits).to_latex().splitlines()[0])
+    \begin{tabular}{lcc}
+    """
+    require_count("digits", digits, 0)
+    require_probability("prob", level := 0.95 if prob is None else prob)
+    given = [*((f"({k})", x) for k, x in enumerate(results, 1)), *named.items()]
+    if not given:
+        raise DataError("Give at least one fit, posterior or bootstrap.")
+    columns, estimates = [_Column.of(result, level) for _, result in given], list[Row]()
+    for name, label in _labels(columns, parameters).items():
+        own = _decimals([x.precision(name) for x in columns if name in x.numbers.index], digits)
+        pairs = [x.cells(name, own, stars, prob is not None) for x in columns]
+        above, beneath = zip(*pairs, strict=True)
+        estimates += [[Cell(str(label)), *above], [Cell(""), *beneath]]
+    described = pd.DataFrame([column.description() for column in columns])
+    footer = [[Cell(row), *map(Cell, texts)] for row, texts in described.items() if any(texts)]
+    heading = [Cell(""), *(Cell(label) for label, _ in given)]
+    return Table(heading, estimates, footer, list(_notes(columns, stars, prob)))
+
+
+def _labels(columns: Sequence[_Column], wanted: Any) -> Mapping[str, str]:
+    available = {name: name for column in columns for name in column.numbers.index}
+    if wanted is None:
+        return available
+    labels = wanted if isinstance(wanted, Mapping) else {name: name for name in as_names(wanted)}
+    if (unknown := [name for name in labels if name not in available]) or not labels:
+        raise DataError(
+            f"parameters= names {listing(unknown) or 'nothing'}. Choose from "
+            f"{listing(available, 20)}."
+        )
+    return labels
+
+
+def _decimals(errors: Sequence[float], digits: int) -> int:
+    smallest = min((x for x in errors if x > 1e-12), default=np.inf)
+    return digits if smallest >= 0.5 * 10.0**-digits else 1 - int(np.floor(np.log10(smallest)))
+
+
+def _notes(columns: Sequence[_Column], stars: bool, prob: float | None) -> Iterator[str]:
+    kinds = {column.kind for column in columns}
+    if prob is None and kinds != {"bounds"}:
+        yield "Standard errors in parentheses."
+    if prob is not None or "bounds" in kinds:
+        yield f"{100 * (prob or 0.95):g}% intervals in brackets."
+    if "posterior" in kinds:
+        yield "A posterior shows its mean" + (" and sd." if prob is None else ".")
+    if stars:
+        yield ", ".join(f"{'*' * k} p < {level}" for k, level in enumerate(_STARS, 1)) + "."
+    used = {step for column in columns for step in column.steps}
+    if spelled := [f"{x.upper()}: {meaning}." for x, meaning in _ASSUMPTIONS.items() if x in used]:
+        yield " ".join(spelled)
