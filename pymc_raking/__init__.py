@@ -38,16 +38,20 @@ if TYPE_CHECKING:
     from pymc_raking.plots.attrition import plot_weights as plot_weights
     from pymc_raking.plots.estimates import plot_compare as plot_compare
     from pymc_raking.plots.estimates import plot_coverage as plot_coverage
+    from pymc_raking.plots.flow import plot_flow as plot_flow
     from pymc_raking.plots.forest import plot_forest as plot_forest
     from pymc_raking.plots.joint import plot_joint as plot_joint
+    from pymc_raking.plots.joint import plot_transitions as plot_transitions
     from pymc_raking.plots.sensitivity import plot_sensitivity as plot_sensitivity
     from pymc_raking.raking.arrays import solve_raking as solve_raking
     from pymc_raking.raking.calibration.op import calibrate as calibrate
     from pymc_raking.raking.op import rake as rake
     from pymc_raking.results.comparison import compare as compare
+    from pymc_raking.results.derivation import derive as derive
     from pymc_raking.results.estimates import Bootstrap as Bootstrap
     from pymc_raking.results.estimates import Fit as Fit
     from pymc_raking.results.loading import load as load
+    from pymc_raking.results.table import table as table
 
 __version__ = "0.1.0"
 
@@ -69,13 +73,16 @@ _MODULES = {
     "estimands.quantile": ["Quantile"],
     "results.estimates": ["Fit", "Bootstrap"],
     "results.loading": ["load"],
+    "results.derivation": ["derive"],
+    "results.table": ["table"],
     "results.comparison": ["compare"],
     "inference.differences": ["differences"],
     "checks.draws": ["diagnose"],
     "plots.estimates": ["plot_compare", "plot_coverage"],
     "plots.forest": ["plot_forest"],
     "plots.attrition": ["plot_margins", "plot_staying", "plot_weights"],
-    "plots.joint": ["plot_joint"],
+    "plots.joint": ["plot_joint", "plot_transitions"],
+    "plots.flow": ["plot_flow"],
     "plots.sensitivity": ["plot_sensitivity"],
     "model": ["AttritionModel"],
 }

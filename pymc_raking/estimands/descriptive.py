@@ -165,6 +165,11 @@ class Correlation(_Association):
         return super()._bind(sample)
 
 
+def transition_name(variable: str, origin: object, to: object, waves: Sequence[int]) -> str:
+    when = "" if tuple(waves) == (1, 2) else f" (wave {waves[0]} to {waves[1]})"
+    return f"{variable}: {origin} -> {to}{when}"
+
+
 class Transition(Estimand):
     """The probability of each level in one wave given each level in another, row by row.
 
@@ -221,7 +226,6 @@ class Transition(Estimand):
         if self._by:
             origins = [sample.stayers.values[first.name][own] for own in groups.among_stayers()]
         rows = [(group, origin) for group, own in enumerate(origins) for origin in np.unique(own)]
-        when = "" if self._waves == (1, 2) else f" (wave {first.wave} to {second.wave})"
 
         def root(m: Any, _: Any) -> Any:
             return (m / m.sum(axis=-1, keepdims=True)).reshape((*tuple(m.shape)[:-2], -1))
@@ -234,7 +238,8 @@ class Transition(Estimand):
 
         return BoundTarget(
             [
-                f"{self._var}: {first.labels[origin]} -> {to}{when}{groups.labels[group]}"
+                transition_name(self._var, first.labels[origin], to, self._waves)
+                + groups.labels[group]
                 for group, origin in rows
                 for to in second.labels
             ],

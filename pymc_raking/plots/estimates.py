@@ -38,7 +38,7 @@ def plot_compare(*results: Any, parameters: Parameters = None) -> Any:
     *results
         One posterior, and any fits or bootstraps.
     parameters : str or list of str, optional
-        Those to show. All by default.
+        Those to show. All by default; many read better in `plot_forest`.
 
     Returns
     -------

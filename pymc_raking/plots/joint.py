@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_raking._types import Array
 from pymc_raking.checks.stayers import bin_edges
 from pymc_raking.data.frames import as_names
 from pymc_raking.errors import DataError
+from pymc_raking.estimands.descriptive import transition_name
 from pymc_raking.plots.panels import (
     choose,
     finish,
@@ -19,7 +21,64 @@ from pymc_raking.plots.panels import (
 )
 from pymc_raking.results.estimates import Fit
 
-_MOST_ANNOTATED_CELLS = 49
+_MOST_ANNOTATED_CELLS = 64
+
+
+class _Pair:
+    """The stayers' percentages by one variable in two waves, before and after raking."""
+
+    def __init__(self, fit: Fit, variable: str, waves: Sequence[int] | None) -> None:
+        answers = fit_table(fit, "answers")
+        varying = [x[:-2] for x in answers if x.endswith("_1") and f"{x[:-2]}_2" in answers]
+        (self.variable,), last = choose(varying, [variable], "variable"), fit.attrs.get("waves", 2)
+        self.waves = (1, last) if waves is None else tuple(as_names(waves))
+        if len(self.waves) != 2 or not set(self.waves) <= set(range(1, last + 1)):
+            raise DataError(
+                f"waves= takes two positions from 1 to {last}, the last that this fit's target "
+                f"uses; got {waves!r}."
+            )
+        sides = [answers[f"{variable}_{wave}"] for wave in self.waves]
+        #: Empty for a continuous variable.
+        self.labels: list[object] = []
+        if isinstance(sides[0].dtype, pd.CategoricalDtype):
+            self.labels, sides = list(sides[0].cat.categories), [side.cat.codes for side in sides]
+            self.edges = np.arange(len(self.labels) + 1) - 0.5
+        else:
+            self.edges = bin_edges(np.concatenate(sides), np.ones(2 * len(answers)))
+        rows, columns = (np.clip(side, self.edges[0], self.edges[-1]) for side in sides)
+        self.before, self.after = (
+            100 * np.histogram2d(rows, columns, (self.edges,) * 2, weights=x / x.sum())[0]
+            for x in (fit.attrition["design_weight"], fit.weights)
+        )
+
+    def draw(self, before: Array, after: Array, titles: Sequence[str]) -> Any:
+        figure, axes = new_panels(3, max(2.9, 0.3 * len(self.labels) + 1.2))
+        figure.set_figwidth(11)
+        change, annotated = after - before, self.labels and before.size <= _MOST_ANNOTATED_CELLS
+        for ax, table in zip(axes, (before, after, change), strict=True):
+            signed = table is change
+            top = max(np.nanmax(np.abs(change if signed else [before, after])), 0.01)
+            colours = {"cmap": "PuOr_r" if signed else "Blues", "vmin": -top * signed, "vmax": top}
+            mesh = ax.pcolormesh(self.edges, self.edges, table, **colours)
+            if self.labels:
+                label_levels(ax, self.labels)
+                rows = [text(label, 16) if ax is axes[0] else "" for label in self.labels]
+                ax.set_yticks(range(len(rows)), rows)
+                ax.invert_yaxis()
+            if annotated:
+                _annotate(ax, table, top, "{:+z.1f}" if signed else "{:.1f}")
+            else:
+                figure.colorbar(mesh, ax=ax)
+            ax.set_xlabel(text(f"{self.variable}, wave {self.waves[1]}"))
+        axes[0].set_ylabel(text(f"{self.variable}, wave {self.waves[0]}"))
+        return finish(figure, axes, titles)
+
+
+def _annotate(ax: Any, table: Array, top: float, style: str) -> None:
+    options = {"ha": "center", "va": "center", "fontsize": 9 if len(table) < 7 else 7.5}
+    for (row, column), value in np.ndenumerate(table):
+        colour = "white" if abs(value) > 0.6 * top else "black"
+        ax.text(column, row, "" if np.isnan(value) else style.format(value), c=colour, **options)
 
 
 def plot_joint(fit: Fit, variable: str, *, waves: Sequence[int] | None = None) -> Any:
@@ -43,59 +102,43 @@ def plot_joint(fit: Fit, variable: str, *, waves: Sequence[int] | None = None) -
     >>> fit = pr.AttritionModel(panel).fit(pr.Mean("y_2"))
     >>> figure = pr.plot_joint(fit, "y")
     """
-    answers = fit_table(fit, "answers")
-    choose(
-        [x[:-2] for x in answers if x.endswith("_1") and f"{x[:-2]}_2" in answers],
-        [variable],
-        "variable",
-    )
-    last = fit.attrs.get("waves", 2)
-    pair = (1, last) if waves is None else tuple(as_names(waves))
-    if len(pair) != 2 or not set(pair) <= set(range(1, last + 1)):
-        raise DataError(
-            f"waves= takes two positions from 1 to {last}, the last that this fit's target uses; "
-            f"got {waves!r}."
-        )
-    sides = [answers[f"{variable}_{wave}"] for wave in pair]
-    discrete = isinstance(sides[0].dtype, pd.CategoricalDtype)
-    if discrete:
-        labels, sides = sides[0].cat.categories, [side.cat.codes for side in sides]
-        edges = np.arange(len(labels) + 1) - 0.5
-    else:
-        edges = bin_edges(np.concatenate(sides), np.ones(2 * len(answers)))
-    clipped = [np.clip(side, edges[0], edges[-1]) for side in sides]
-    before, after = (
-        100 * np.histogram2d(clipped[0], clipped[1], (edges, edges), weights=x / x.sum())[0]
-        for x in (fit.attrition["design_weight"], fit.weights)
-    )
-    figure, axes = new_panels(3, 2.9)
-    figure.set_figwidth(11)
-    for ax, table in zip(axes, (before, after, after - before), strict=True):
-        signed = ax is axes[2]
-        top = max(np.abs(table).max(), 0.01) if signed else max(before.max(), after.max())
-        mesh = ax.pcolormesh(
-            edges, edges, table, cmap="PuOr_r" if signed else "Blues", vmin=-top * signed, vmax=top
-        )
-        if discrete:
-            label_levels(ax, labels)
-            ax.set_yticks(
-                range(len(labels)), [text(label, 16) if ax is axes[0] else "" for label in labels]
-            )
-            ax.invert_yaxis()
-        if discrete and table.size <= _MOST_ANNOTATED_CELLS:
-            for (row, column), value in np.ndenumerate(table):
-                colour = "white" if abs(value) > 0.6 * top else "black"
-                ax.text(
-                    column,
-                    row,
-                    f"{value:+.1f}" if signed else f"{value:.1f}",
-                    ha="center",
-                    va="center",
-                    color=colour,
-                    fontsize=9,
-                )
-        else:
-            figure.colorbar(mesh, ax=ax)
-        ax.set_xlabel(text(f"{variable}, wave {pair[1]}"))
-    axes[0].set_ylabel(text(f"{variable}, wave {pair[0]}"))
-    return finish(figure, axes, ["Stayers (%)", "Raked (%)", "Raked minus stayers (points)"])
+    pair = _Pair(fit, variable, waves)
+    titles = ["Stayers (%)", "Raked (%)", "Raked minus stayers (points)"]
+    return pair.draw(pair.before, pair.after, titles)
+
+
+def plot_transitions(fit: Fit, variable: str, *, waves: Sequence[int] | None = None) -> Any:
+    """Where those at each level went: among the stayers, corrected, and the difference.
+
+    The corrected rows are the fit's own if its target has that `Transition`, and otherwise those
+    of the stayers under `Fit.weights`.
+
+    Parameters
+    ----------
+    fit : Fit
+    variable : str
+        A discrete time-varying variable.
+    waves : pair of int, optional
+        Their positions. By default the fit's first and last.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> panel = pr.simulate.discrete().draw(2000, random_seed=1)
+    >>> fit = pr.AttritionModel(panel).fit(pr.Transition("y"))
+    >>> figure = pr.plot_transitions(fit, "y")
+    """
+    pair = _Pair(fit, variable, waves)
+    if not pair.labels:
+        raise DataError(f"{variable!r} is continuous. Use plot_joint, or list it in discrete=.")
+    with np.errstate(invalid="ignore"):  # a level that no stayer starts from stays blank
+        before, after = (100 * x / x.sum(axis=1, keepdims=True) for x in (pair.before, pair.after))
+    for row, origin in enumerate(pair.labels):
+        names = [transition_name(variable, origin, to, pair.waves) for to in pair.labels]
+        if set(names) <= set(fit.params.index):
+            after[row] = 100 * fit.params[names]
+    titles = ["Stayers (% of row)", "Corrected (% of row)", "Corrected minus stayers (points)"]
+    return pair.draw(before, after, titles)

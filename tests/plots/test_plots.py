@@ -1,11 +1,12 @@
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_raking as pr
-from tests.helpers import COV, model, samples, survey
+from tests.helpers import COV, model, panel, samples, survey
 from tests.many_waves import likert_people, long_panel
 
 LABELS = {
@@ -119,3 +120,36 @@ def test_plots_cover_all_waves():
         assert ax.get_xlabel() == f"y, wave {columns}"
     with pytest.raises(pr.DataError, match="from 1 to 3"):
         pr.plot_joint(fit, "y", waves=(1, 4))
+
+
+def test_many_coefficients_share_one_forest(data):
+    data = data.assign(y=data["y"] + 100, region=data["psu"] % 13)
+    own = model(data, invariant="region", discrete="region", density=pr.Empirical())
+    fit = own.fit(pr.Regression("y_2 ~ I(y_1 - 100) + C(region) + I((y_1 - 100)**2)"), check=False)
+    (ax,) = drawn(pr.plot_forest(fit))
+    assert [label.get_text() for label in ax.get_yticklabels()] == list(fit.params.index)
+    assert_allclose([x.get_segments()[0][:, 0] for x in ax.collections], fit.conf_int())
+    assert fit.conf_int().iloc[1:].max(axis=None) < ax.get_xlim()[1] < 2
+    assert float(ax.texts[0].get_text().split()[0]) == pytest.approx(fit.params.iloc[0], abs=0.01)
+
+
+@pytest.mark.parametrize("target", [pr.Transition("c"), pr.Mean("c_1 == c_2")])
+def test_transitions_of_the_stayers_beside_the_corrected(data, target):
+    own, wide = model(data, "c"), samples(data)[2]
+    axes = drawn(pr.plot_transitions(own.fit(target), "c"))
+    before, after, change = (ax.collections[0].get_array() for ax in axes)
+    assert_allclose(before, 100 * pd.crosstab(wide["c_1"], wide["c_2"], normalize="index"))
+    assert_allclose(after.ravel(), 100 * own.fit(pr.Transition("c")).params, rtol=1e-6)
+    assert_allclose(change, after - before)
+    with pytest.raises(pr.DataError, match="Use plot_joint"):
+        pr.plot_transitions(model(data).fit(COV), "y")
+
+
+def test_flow_counts_who_entered_stayed_and_left():
+    data = long_panel()
+    figure = pr.plot_flow(panel(data, cohort="cohort"))
+    stayed, entered, left = ([x.get_height() for x in own] for own in drawn(figure)[0].containers)
+    asked = data[data["cohort"] == 1].groupby("wave").size()
+    assert stayed == [0, *asked.iloc[1:]]
+    assert entered == data.groupby("cohort")["id"].nunique().tolist()
+    assert left == [0, *np.diff(asked)]
