@@ -1,7 +1,11 @@
 import json
+import re
 import subprocess
 import sys
+from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -63,6 +67,9 @@ def test_table(command, capsys):
         ("--variables y", "say what to estimate"),
         ("--variables y --mean y_2 --asumption an", "unrecognized"),
         ("--variables y --mean y_2 --save no/such/folder.nc", "Cannot write"),
+        ("--variables y --mean y_2 --save-weights w", "ends in .csv, .dta, .sav"),
+        ("--variables y --regression y_2~y_1 --by g", "--by belongs to --mean"),
+        ("--variables y --quantile y_2 half", "between 0 and 1"),
     ],
 )
 def test_a_mistake_is_one_line(command, capsys, arguments, message):
@@ -177,3 +184,92 @@ def test_a_link_and_an_interaction(tmp_path, capsys):
     found = estimates(capsys, [tmp_path / "data.csv"], f"{flags} --interaction y_2!=y_1 -0.5")[1]
     own = model(data, discrete="y", link="logit", interaction={"y_2!=y_1": -0.5})
     assert_allclose(found, own.fit(pr.Mean("y_2>y_1")).summary().table.iloc[:, :2])
+
+
+@pytest.mark.parametrize(
+    ("flags", "target"),
+    [
+        (
+            "--quantile y_2 0.5 --correlation y_1 y_2 --transition d --by g",
+            [
+                pr.Quantile("y_2", 0.5, by="g"),
+                pr.Correlation("y_1", "y_2", by="g"),
+                pr.Transition("d", by="g"),
+            ],
+        ),
+        (
+            "--logistic d_2~y_1 --random-effects y~d --pooled --fixed-effects y~d --no-time-effect",
+            [
+                pr.Regression("d_2~y_1", family="logistic"),
+                pr.RandomEffects("y~d", pooled=True),
+                pr.FixedEffects("y~d", time_effect=False),
+            ],
+        ),
+    ],
+)
+def test_every_estimand_has_its_flags(command, capsys, flags, target):
+    flags += " --wave wave --variables y d --invariant g --density empirical"
+    fit = model(survey(), ["y", "d"], invariant="g", density=pr.Empirical()).fit(target)
+    assert_allclose(estimates(capsys, command[1:2], flags)[1], fit.summary().table.iloc[:, :2])
+
+
+def test_a_derived_parameter_reaches_the_table(command, tmp_path, capsys):
+    flags = "--wave wave --variables d --mean d_1 --mean d_2 --derive ratio `mean(d_2)`/`mean(d_1)`"
+    report, found = estimates(capsys, command[1:2], f"{flags} --save-table {tmp_path}/out.tex")
+    assert found[2][0] == pytest.approx(found[1][0] / found[0][0])
+    assert report["parameters"][2]["statistic"] == pytest.approx(found[2][0] / found[2][1])
+    assert re.search(rf"ratio +& +{found[2][0]:.3f}", (tmp_path / "out.tex").read_text())
+
+
+def weights_file(tmp_path, data, suffix, unit="id", source=".parquet"):
+    if source == ".parquet":
+        data.to_parquet(tmp_path / f"data{source}")
+    flags = f"--wave wave --variables d --mean d_2 --save-weights {tmp_path}/weights{suffix}"
+    assert main(["fit", str(tmp_path / f"data{source}"), "--unit", unit, *flags.split()]) == 0
+    if suffix == ".sav":
+        return pd.read_spss(tmp_path / "weights.sav")
+    return (
+        pd.read_stata(tmp_path / "weights.dta")
+        if suffix == ".dta"
+        else pr.read_table(tmp_path / "weights.csv")
+    )
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".dta", ".sav"])
+@pytest.mark.parametrize("spell", [float, "{:05d}".format, 'é,"{}'.format, lambda x: 10**15 + x])
+def test_weights_merge_by_id_and_give_the_estimate(tmp_path, suffix, spell):
+    data = survey(400)
+    data = data.assign(ID=data.pop("id").map(spell))
+    weights = weights_file(tmp_path, data, suffix)
+    merged = data[data["wave"] == 2].merge(weights, on="ID", validate="1:1")
+    fresh = data[~data["ID"].isin(data.loc[data["wave"] == 1, "ID"])]
+    assert len(merged) == len(weights) == data["ID"].duplicated().sum()
+    assert np.average(merged["d"], weights=merged["raked_weight"]) == pytest.approx(
+        fresh["d"].mean()
+    )
+
+
+def test_an_id_is_never_a_formula_nor_rounded(tmp_path, capsys):
+    data = survey(400)
+    written = weights_file(tmp_path, data.assign(id=data["id"].map("=SUM({})".format)), ".csv")
+    assert written["id"].str.startswith("'=SUM(").all()
+    assert "apostrophe" in capsys.readouterr().err
+    long = data.assign(**{"person id": data["id"] + 2**60})
+    written = weights_file(tmp_path, long, ".dta", "person id")
+    assert written["person_id"].isin(long["person id"].map(str)).all()
+    assert re.search("(?s)written as 'person_id'.*written as text", capsys.readouterr().err)
+
+
+def test_labelled_ids_are_written_as_their_codes(tmp_path):
+    data = survey(400).assign(hh=lambda x: x["id"] // 2, person=lambda x: x["id"] % 2 + 1)
+    labels = {"person": {1: "head", 2: "partner"}}
+    data.to_stata(tmp_path / "data.dta", value_labels=labels, write_index=False)
+    weights = weights_file(tmp_path, data, ".dta", "hh,person", ".dta")
+    assert len(data[data["wave"] == 1].merge(weights, on=["hh", "person"])) == len(weights)
+
+
+def test_no_output_overwrites_the_data(command, capsys):
+    before = Path(command[1]).read_bytes()
+    assert main([*command, "--variables", "d", "--mean", "d_2", "--save-weights", command[1]]) == 1
+    assert "would overwrite the data" in capsys.readouterr().err
+    assert Path(command[1]).read_bytes() == before

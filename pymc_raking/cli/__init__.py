@@ -7,34 +7,18 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import pymc_raking as pr
-from pymc_raking.cli.fitting import FILE_OPTIONS, number_or_text, run
+from pymc_raking.cli.estimands import add_estimand_flags, estimand_mistake, number_or_text
+from pymc_raking.cli.fitting import FILE_OPTIONS, run
 from pymc_raking.cli.messages import one_line
+from pymc_raking.cli.saving import TABLE_FORMATS, WEIGHT_FORMATS
 from pymc_raking.errors import RakingError, collecting_warnings
 
 _DENSITIES = ("empirical", "categorical", "gaussian", "chain")
-_ESTIMANDS = {
-    "mean": ("Mean", ["EXPR"], "mean of an expression, such as 'y_2 - y_1'"),
-    "covariance": ("Covariance", ["A", "B"], "covariance of two expressions"),
-    "transition": ("Transition", ["VAR"], "transition probabilities of a discrete variable"),
-    "transition-between": (
-        "Transition",
-        ["VAR", "FROM", "TO"],
-        "the same for two waves' positions",
-    ),
-    "fixed-effects": ("FixedEffects", ["FORMULA"], "within regression, such as 'y ~ x'"),
-    "regression": ("Regression", ["FORMULA"], "linear regression, such as 'y_2 ~ x_2 + age'"),
-    "random-effects": ("RandomEffects", ["FORMULA"], "random-effects model, such as 'y ~ x + age'"),
-}
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {message}. See {self.prog} --help.\n")
-
-
-class _AddEstimand(argparse.Action):
-    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
-        namespace.targets = [*namespace.targets, (self.const, values)]
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -92,18 +76,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--rscales", type=float, nargs="+", metavar="FACTOR", help="each replicate's factor")
     add("--mse", action="store_true", help="centre the replicates on the full sample's estimate")
 
-    add = fit.add_argument_group("estimands, each as often as you like").add_argument
-    for flag, (name, arguments, text) in _ESTIMANDS.items():
-        add(
-            f"--{flag}",
-            action=_AddEstimand,
-            const=name,
-            dest="targets",
-            default=[],
-            nargs=len(arguments),
-            metavar=tuple(arguments),
-            help=text,
-        )
+    add_estimand_flags(fit)
 
     add = fit.add_argument_group("model and output").add_argument
     add("--assumption", choices=["an", "mar", "hw", "mcar"], default="an", help="default: an")
@@ -132,6 +105,8 @@ def _parser() -> argparse.ArgumentParser:
         metavar="FILE.nc",
         help="write the fit there, and any posterior to FILE.posterior.nc",
     )
+    add("--save-weights", metavar="FILE", help="write the stayers' weights: .csv, .dta or .sav")
+    add("--save-table", metavar="FILE", help="write a table for a paper: .tex, .md or .html")
 
     add = fit.add_argument_group("file, where it is ambiguous").add_argument
     add(
@@ -163,8 +138,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error("the following arguments are required: --wave (or --wide)")
     if bool(arguments.replicates) != bool(arguments.replicate_type):
         parser.error("--replicates and --replicate-type go together")
-    if not arguments.targets:
-        parser.error(f"say what to estimate, with one of --{', --'.join(_ESTIMANDS)}")
+    if mistake := estimand_mistake(arguments):
+        parser.error(mistake)
+    for flag, path, formats in (
+        ("--save-weights", arguments.save_weights, WEIGHT_FORMATS),
+        ("--save-table", arguments.save_table, TABLE_FORMATS),
+    ):
+        if path is not None and Path(path).suffix.lower() not in formats:
+            parser.error(f"{flag} takes a file that ends in {', '.join(formats)}")
     if arguments.log and arguments.density not in (None, "chain"):
         parser.error("--log belongs to --density chain")
     if arguments.seed is not None and arguments.seed < 0:

@@ -4,10 +4,12 @@ import argparse
 import json
 import sys
 from collections.abc import Sequence
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import pymc_raking as pr
+from pymc_raking.cli.estimands import number_or_text, target_of
+from pymc_raking.cli.saving import require_separate_files, save_fit, save_table, save_weights
 from pymc_raking.errors import DataError
 
 PANEL_OPTIONS = (
@@ -19,18 +21,8 @@ REPLICATE_OPTIONS = ("rho", "scale", "rscales", "mse")
 FILE_OPTIONS = ("labels", "sheet", "encoding", "delimiter", "decimal")
 
 
-def number_or_text(text: str) -> str | float:
-    try:
-        return float(text)
-    except ValueError:
-        return text
-
-
-def _panel(arguments: argparse.Namespace) -> Any:
+def _panel(arguments: argparse.Namespace, frames: list[Any]) -> Any:
     given = vars(arguments)
-    frames = [
-        pr.read_table(x, **{name: given[name] for name in FILE_OPTIONS}) for x in arguments.files
-    ]
     options = {name: given[name] for name in (*PANEL_OPTIONS, "missing")}
     for name in ("unit", "cluster", "stratum"):
         if options[name] and options[name].casefold() not in (str(x).casefold() for x in frames[0]):
@@ -50,19 +42,19 @@ def _panel(arguments: argparse.Namespace) -> Any:
     )
 
 
-def _estimand(name: str, values: Sequence[str]) -> Any:
-    if name == "Transition" and len(values) > 1:
-        waves: list[Any] = [int(x) if x.isdecimal() else x for x in values[1:]]
-        return pr.Transition(values[0], waves=waves)
-    return getattr(pr, name)(*values)
+def _with_derived(result: Any, names: Sequence[str], derived: Sequence[tuple[str, str]]) -> Any:
+    """The result's own parameters, and then those of --derive."""
+    expressions = {name: name for name in names} | dict(derived)
+    if len(expressions) < len(names) + len(derived):
+        raise DataError("Each --derive needs a name that no other parameter has.")
+    return pr.derive(result, expressions) if derived else result
 
 
 def run(arguments: argparse.Namespace, warnings: list[str]) -> str:
-    if arguments.save and Path(arguments.save).resolve() in [
-        Path(x).resolve() for x in arguments.files
-    ]:
-        raise DataError("--save would overwrite the data. Choose another file.")
-    panel = _panel(arguments)
+    require_separate_files(arguments)
+    reading = {name: vars(arguments)[name] for name in FILE_OPTIONS}
+    frames = [pr.read_table(x, **reading) for x in arguments.files]
+    panel = _panel(arguments, frames)
     density = getattr(pr, arguments.density.capitalize())() if arguments.density else None
     if arguments.log:
         density = pr.Chain(log=arguments.log)
@@ -74,23 +66,32 @@ def run(arguments: argparse.Namespace, warnings: list[str]) -> str:
         link=arguments.link,
         interaction=interaction,
     )
-    target = [_estimand(name, values) for name, values in arguments.targets]
-    results: list[Any] = [fit := model.fit(target)]
+    target = target_of(arguments)
+    fit = model.fit(target)
+    extended = partial(_with_derived, names=list(fit.params.index), derived=arguments.derive)
+    results = [fit := extended(fit)]
     drawing = {"random_seed": arguments.seed, "progressbar": sys.stderr.isatty()}
     if arguments.posterior:
-        results.append(model.sample(target, **drawing))
+        results.append(extended(model.sample(target, **drawing)))
     if arguments.save:
-        from pymc_raking._files import replacing
-
-        fit.save(arguments.save)
-        for idata in results[1:]:
-            with replacing(Path(arguments.save).with_suffix(".posterior.nc")) as scratch:
-                idata.to_netcdf(str(scratch), engine="h5netcdf")
+        save_fit(arguments.save, fit, results[1:])
+    if arguments.save_weights:
+        save_weights(arguments.save_weights, fit, frames)
     if arguments.bootstrap is not None:
-        results.append(model.bootstrap(target, replications=arguments.bootstrap, **drawing))
-    table = pr.compare(*results)
+        results.append(
+            extended(model.bootstrap(target, replications=arguments.bootstrap, **drawing))
+        )
+    if arguments.save_table:
+        save_table(arguments.save_table, results)
+    return _report(arguments, panel, results, warnings)
+
+
+def _report(
+    arguments: argparse.Namespace, panel: Any, results: Sequence[Any], warnings: list[str]
+) -> str:
+    fit, table = results[0], pr.compare(*results)
     if arguments.json:
-        rows = table.reset_index().astype(object)
+        rows = table.join(fit._tests()).reset_index().astype(object)
         report = {
             "assumption": arguments.assumption,
             "density": fit.attrs["density"],
@@ -113,4 +114,7 @@ def run(arguments: argparse.Namespace, warnings: list[str]) -> str:
             parts.append(
                 f"{kind}, with 95% intervals\n{own.to_string(float_format=number, na_rep='')}"
             )
+    if arguments.save_weights:
+        stayers, waves = fit.attrs["stayers"], fit.attrs["waves"]
+        parts.append(f"Wrote the weights of the {stayers} who stayed to wave {waves}.")
     return "\n\n".join(parts)

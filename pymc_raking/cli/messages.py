@@ -18,7 +18,7 @@ def one_line(message: str) -> str:
         return f"--{match[1].replace('_', '-')} {values}".strip()
 
     message = re.sub(r"(?<![\w'])type=", "replicate_type=", message)
-    others = "missing", "assumption", "link", "log", "replicates", "replicate_type"
+    others = "missing", "assumption", "link", "log", "replicates", "replicate_type", "by"
     names = "|".join([*PANEL_OPTIONS, *FILE_OPTIONS, *REPLICATE_OPTIONS, *others])
     return " ".join(
         re.sub(rf"(?<![\w'])({names})=(\[.*?\]|\(.*?\)|'.*?')?", flag, message).splitlines()

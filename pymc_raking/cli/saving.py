@@ -1,0 +1,70 @@
+"""The files that the command writes."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pymc_raking as pr
+from pymc_raking._files import replacing
+from pymc_raking.errors import DataError
+
+WEIGHT_FORMATS = (".csv", ".dta", ".sav")
+TABLE_FORMATS = {".tex": "to_latex", ".md": "to_markdown", ".html": "to_html"}
+#: Not "weight", which a merge would confuse with the data's own.
+_WEIGHT = "raked_weight"
+
+
+def require_separate_files(arguments: argparse.Namespace) -> None:
+    taken = {Path(x).expanduser().resolve(): "the data" for x in arguments.files}
+    for flag in ("--save", "--save-weights", "--save-table"):
+        if path := vars(arguments)[flag[2:].replace("-", "_")]:
+            if (own := Path(path).expanduser().resolve()) in taken:
+                raise DataError(f"{flag} would overwrite {taken[own]}. Choose another file.")
+            taken[own] = f"the file of {flag}"
+
+
+def save_fit(path: str, fit: Any, posteriors: Sequence[Any]) -> None:
+    fit.save(path)
+    for idata in posteriors:
+        with replacing(Path(path).with_suffix(".posterior.nc")) as scratch:
+            idata.to_netcdf(str(scratch), engine="h5netcdf")
+
+
+def save_table(path: str, results: Sequence[Any]) -> None:
+    text = getattr(pr.table(*results), TABLE_FORMATS[Path(path).suffix.lower()])()
+    with replacing(path) as scratch:
+        scratch.write_text(text, "utf-8")
+
+
+def save_weights(path: str, fit: Any, frames: Sequence[Any]) -> None:
+    """A row for each stayer, and for any imputation."""
+    import pandas as pd
+
+    from pymc_raking.data.formats.writing import write_table
+
+    weights = fit.weights
+    levels = [weights.index.get_level_values(k) for k in range(weights.index.nlevels)]
+    keys = [_as_in_the_file(pd.Series(level), frames) for level in levels]
+    table = pd.concat([*keys, pd.Series(weights.to_numpy(), name=_WEIGHT)], axis=1)
+    if not table.columns.is_unique:
+        raise DataError(f"The weights are written as {_WEIGHT!r}. Give the id another name.")
+    write_table(table, path)
+
+
+def _as_in_the_file(ids: Any, frames: Sequence[Any]) -> Any:
+    """Under the file's own spelling of the name, and as its codes where they have labels."""
+    import pandas as pd
+
+    from pymc_raking.data.frames import as_ids, fold
+    from pymc_raking.data.labels import as_codes
+
+    for frame in frames:
+        names = [x for x in frame if x == ids.name] or [
+            x for x in frame if fold(x) == fold(ids.name)
+        ]
+        if names:
+            column = frame[names[0]].dropna()
+            written = dict(zip(as_ids(column), as_codes(column), strict=True))
+            return pd.Series([written.get(x, x) for x in ids], name=column.name)
+    return ids
