@@ -5,12 +5,15 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pymc_raking._types import Array
+from pymc_raking.checks.samples import FEW_CLUSTERS
 from pymc_raking.checks.verdicts import Check, at_least, note
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import listing
 from pymc_raking.results.plug_in import PlugIn
 
 _FEW_BEHIND_AN_ERROR = 3
+#: With so few, a 95% interval on the whole design's degrees of freedom covers under 90%.
+_FEW_CLUSTERS_BEHIND = 5
 
 
 def respondents_behind(sample: Sample, influence: Array) -> Array:
@@ -18,6 +21,29 @@ def respondents_behind(sample: Sample, influence: Array) -> Array:
     squares = (influence / np.maximum(np.abs(influence).max(axis=0), 1e-300)) ** 2
     fourth_powers = sample.squared_weight**2 / sample.count @ squares**2
     return np.maximum((sample.squared_weight @ squares) ** 2 / np.maximum(fourth_powers, 1e-300), 1)
+
+
+def _cluster_checks(
+    sample: Sample, influence: Array, behind: Array, labels: Array
+) -> Iterator[Check]:
+    """A subgroup can have many respondents and few clusters, as a region has."""
+    design = sample.design
+    if design.cluster is None or design.degrees_of_freedom < FEW_CLUSTERS:
+        return
+    # Summed within clusters after squaring, which is far less noisy than the other way round.
+    shares = design.cluster_totals(
+        sample.squared_weight, (influence / np.abs(influence).max(axis=0)) ** 2
+    )
+    clusters = shares.sum(axis=0) ** 2 / (shares**2).sum(axis=0)
+    if (bunched := behind > 2 * clusters).any():
+        few = labels[bunched & (clusters < _FEW_CLUSTERS_BEHIND)]
+        yield at_least(
+            "clusters behind a standard error",
+            clusters[bunched].min(),
+            _FEW_CLUSTERS_BEHIND,
+            f"The standard error of {listing(few)} rests on a few clusters, so its interval is too "
+            "short. Merge that group or level with another.",
+        )
 
 
 def standard_error_checks(sample: Sample, result: PlugIn, names: Sequence[str]) -> Iterator[Check]:
@@ -41,3 +67,4 @@ def standard_error_checks(sample: Sample, result: PlugIn, names: Sequence[str]) 
             "on one or two respondents, so its interval is unreliable. For a rare level, merge "
             "levels or take the posterior of a family; otherwise look for outliers.",
         )
+        yield from _cluster_checks(sample, result.influence.rows[:, varies], behind, labels[varies])

@@ -79,6 +79,10 @@ class Design:
         cluster = None if self.cluster is None else self.cluster[rows]
         return replace(self, stratum=self.stratum[rows], cluster=cluster)
 
+    def cluster_totals(self, weight: Array, values: Array) -> Array:
+        assert self.cluster is not None
+        return _totals(self.cluster, len(self.cluster_stratum), weight, values)
+
     def covariance(self, scores: Array, weight: Array, squared_weight: Array) -> Array:
         """Variance of ``weight @ scores``, a total that is zero at the estimate."""
         if self.is_simple:
@@ -91,7 +95,7 @@ class Design:
         if self.cluster is None:
             squares = (scores.T * (squared_weight * factor[self.stratum])) @ scores
         else:
-            clusters = _totals(self.cluster, len(self.cluster_stratum), weight, scores)
+            clusters = self.cluster_totals(weight, scores)
             squares = (clusters.T * factor[self.cluster_stratum]) @ clusters
         return squares - (strata.T * centring) @ strata
 

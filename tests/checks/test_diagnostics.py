@@ -91,3 +91,14 @@ def test_trouble_warns_at_the_callers_line_and_shows_in_the_summary(own, target,
         message in str(warning.message) and warning.filename == __file__ for warning in caught
     )
     assert any(message in note for note in fit.summary().notes)
+
+
+def test_a_subgroup_in_a_few_clusters_warns():
+    data = survey(3000, clusters=40).assign(north=lambda x: 1 * (x["psu"] < 3))
+    own = model(data, "d", invariant=["north", "g"], cluster="psu")
+    assert own.fit(pr.Mean("d_2", by="g")).diagnostics().checks["ok"].all()
+    with pytest.warns(
+        pr.RakingWarning, match=r"of 'mean\(d_2 \| north=1\)' rests on a few clusters"
+    ):
+        checks = own.fit(pr.Mean("d_2", by="north")).diagnostics().checks
+    assert checks["value"]["clusters behind a standard error"] == pytest.approx(3, abs=0.3)

@@ -18,6 +18,10 @@ MIXED = {"variables": ["d", "y"], "invariant": ["g", "age"]}
         (MIXED, [pr.RandomEffects("y ~ d + age"), pr.Mean("y_2 - y_1", by="g")]),
         ({"variables": ["c", "y"], "assumption": "mar"}, pr.FixedEffects("y ~ c")),
         ({"assumption": "hw"}, pr.Quantile("y_2", 0.3)),
+        (
+            {"variables": "d", "invariant": "g"},
+            [pr.Quantile("d_2", 0.9, by="g"), pr.Correlation("d_1", "d_2", by="g")],
+        ),
         ({**MIXED, "assumption": "mcar"}, pr.Regression("d_2 ~ y_1", family="logistic")),
         ({"density": custom(normal, normal_given_wave_1)}, COV),
         ({"density": pr.GaussianMixture(2)}, COV),
