@@ -1,4 +1,7 @@
-"""Run the notebooks. `make notebooks` saves their outputs; the tests run them at reduced size."""
+"""Run the notebooks. `make notebooks` saves their outputs and the README's pictures.
+
+The tests run them at reduced size.
+"""
 
 import re
 import sys
@@ -31,7 +34,23 @@ def save(path):
     nbformat.write(notebook, path)
 
 
+def save_readme_pictures():
+    sources = re.findall(r"(?s)```python\n(.*?)```", (ROOT / "README.md").read_text())
+    figures = [_figure_of(source) for source in sources]
+    figures[0].axes[0].set_title("Change in the share who were very happy, 2006 to 2010", size=10)
+    figures[0].axes[0].axvline(0, color="grey", linewidth=1)
+    for figure, name in zip(figures, ("happiness", "compare"), strict=True):
+        figure.savefig(ROOT / "docs" / "figures" / f"{name}.png", dpi=110)
+
+
+def _figure_of(source):
+    exec(source, found := {})
+    return found["figure"]
+
+
 if __name__ == "__main__":
+    if not sys.argv[1:]:
+        save_readme_pictures()
     for own in PATHS:
         if own.name.startswith(tuple(sys.argv[1:]) or ""):
             save(own)

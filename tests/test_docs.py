@@ -28,14 +28,16 @@ def blocks(path, language):
     return re.findall(rf"(?s)```{language}\n(.*?)```", path.read_text())
 
 
-def run_readme_example(folder, prelude="", **environment):
-    source = prelude + blocks(ROOT / "README.md", "python")[0]
+def run_readme_example(example, folder, request, prelude="", **environment):
+    source = prelude + blocks(ROOT / "README.md", "python")[example]
+    if "load_gss" in source:
+        environment["PYMC_RAKING_DATA"] = str(request.getfixturevalue("gss_folder"))
     options = {"env": os.environ | {"MPLBACKEND": "Agg"} | environment, "cwd": folder}
     done = subprocess.run([sys.executable, "-c", source], capture_output=True, text=True, **options)
     assert done.returncode == 0, done.stderr
     assert "RakingWarning" not in done.stderr
     assert not re.search(r"pymc_raking/\S+:\d+: \w*Warning", done.stderr)
-    assert done.stdout.split() == blocks(ROOT / "README.md", "text")[0].split()
+    assert done.stdout.split() == blocks(ROOT / "README.md", "text")[example].split()
 
 
 @pytest.fixture(autouse=True)
@@ -58,6 +60,7 @@ def test_public_names_are_documented_and_their_examples_run(name, request, monke
 
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+@pytest.mark.slow
 def test_pages_run(path, request, monkeypatch):
     if "load_gss" in "".join(blocks(path, "python")):
         monkeypatch.setenv("PYMC_RAKING_DATA", str(request.getfixturevalue("gss_folder")))
@@ -67,14 +70,15 @@ def test_pages_run(path, request, monkeypatch):
     assert namespace["pr"] is pr
 
 
-def test_readme_prints_what_it_shows(tmp_path):
-    run_readme_example(tmp_path)
+@pytest.mark.parametrize("example", [0, 1])
+def test_readme_prints_what_it_shows(example, tmp_path, request):
+    run_readme_example(example, tmp_path, request)
 
 
 @pytest.mark.slow
 @pytest.mark.one_stack
 @pytest.mark.parametrize("origin", ["wheel", "git"])
-def test_readme_runs_when_installed_outside_the_checkout(origin, tmp_path):
+def test_readme_runs_when_installed_outside_the_checkout(origin, tmp_path, request):
     pip, source = [sys.executable, "-m", "pip", "--quiet"], f"git+{ROOT.as_uri()}"
     if origin == "wheel":
         subprocess.run([*pip, "wheel", "--no-deps", "-w", tmp_path, ROOT], check=True)
@@ -84,7 +88,8 @@ def test_readme_runs_when_installed_outside_the_checkout(origin, tmp_path):
     site = tmp_path / "site"
     subprocess.run([*pip, "install", "--no-deps", "--target", site, source], check=True)
     prelude = f"import pymc_raking; assert pymc_raking.__file__.startswith({str(site)!r})\n"
-    run_readme_example(tmp_path, prelude, PYTHONPATH=str(site))
+    for example in (1, 0):  # the first needs the GSS, and may skip
+        run_readme_example(example, tmp_path, request, prelude, PYTHONPATH=str(site))
 
 
 @pytest.mark.slow

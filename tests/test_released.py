@@ -4,6 +4,7 @@ import inspect
 import json
 import pkgutil
 
+import matplotlib.pyplot as plt
 import pytest
 
 from pymc_raking.cli import _parser
@@ -30,3 +31,17 @@ def test_names_and_arguments(path):
 def test_flags():
     fit = _parser()._subparsers._group_actions[0].choices["fit"]
     assert set(RELEASED["flags"]) <= set(fit._option_string_actions)
+
+
+def test_the_readme_example():
+    """Its posterior is allowed the noise of the draws."""
+    found = {}
+    exec((ROOT / "tests" / "fixtures" / "released_readme_0.1.txt").read_text(), found)
+    plt.close(found["figure"])
+    table = found["table"]
+    assert table[["estimate", "std_error"]].round(2).to_numpy().tolist() == [
+        [-1.31, 0.22],
+        [57.64, 1.46],
+    ]
+    assert table["posterior_mean"].tolist() == pytest.approx([-1.31, 57.68], rel=0.002, abs=0.01)
+    assert table["posterior_sd"].tolist() == pytest.approx([0.21, 1.48], rel=0.03)

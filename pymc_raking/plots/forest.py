@@ -87,7 +87,7 @@ def _in_panels(found: Sequence[Entry], names: Sequence[str]) -> Any:
             for entry in found
         ]
         ax.set(yticks=range(len(found)), yticklabels=rows, ylim=(len(found) - 0.4, -0.6))
-        ax.locator_params(axis="x", nbins=4)
+        ax.locator_params(axis="x", nbins=4 if len(names) > 1 else 7)
     return finish(figure, axes, names)
 
 
