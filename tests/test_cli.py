@@ -165,6 +165,8 @@ def test_many_waves_in_each_layout(tmp_path, capsys):
         ),
     ],
 )
+@pytest.mark.slow
+@pytest.mark.other_stack
 def test_skipped_questions_and_shipped_designs(tmp_path, capsys, flags, options):
     data = skip_items(long_panel(2, 800, 400))
     data = data.assign(**{f"rep{k}": data["w"] * (data["psu"] % 25 != k) for k in range(25)})

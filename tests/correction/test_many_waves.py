@@ -65,6 +65,8 @@ def test_three_gaussian_waves_match_the_closed_form():
     ],
 )
 @pytest.mark.parametrize("density", [pr.Categorical(), pr.Empirical("C(y)")], ids=repr)
+@pytest.mark.slow
+@pytest.mark.other_stack
 def test_tables_equal_reweighting_by_hand(density, assumption, refreshed, steps):
     data = long_panel(refreshed=refreshed, people=three_levels, n=4000)
     stayers = wide(data, 1).assign(mass=1.0)

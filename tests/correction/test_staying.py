@@ -117,6 +117,8 @@ PRODUCT = {"interaction": {"y_1 * y_2": 0.05}}
         (FORMULA | PRODUCT, [2, 3], "weights"),
     ],
 )
+@pytest.mark.slow
+@pytest.mark.one_stack
 def test_standard_errors_equal_refitting(options, refreshed, method):
     people = three_levels if "discrete" in options else gaussian_people
     data = long_panel(3, 6000, 6000, refreshed=refreshed, people=people).eval("psu = psu % 3")

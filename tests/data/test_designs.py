@@ -63,6 +63,8 @@ def jackknifed(data):
 
 
 @pytest.mark.parametrize("density", [pr.Gaussian(), pr.Empirical()], ids=repr)
+@pytest.mark.slow
+@pytest.mark.other_stack
 def test_replicates_stand_for_the_clusters_in_every_method(density):
     data, options = jackknifed(long_panel()), {"density": density, "weight": "w"}
     own = model(data, replicates=pr.Replicates("^rep", type="JK1"), **options)

@@ -74,6 +74,8 @@ def test_a_control_that_a_few_lack_still_counts():
 @pytest.mark.parametrize(
     "design", [{}, {"weight": "w", "cluster": "psu"}], ids=["simple", "clusters"]
 )
+@pytest.mark.slow
+@pytest.mark.other_stack
 def test_rubins_rules(design, tmp_path):
     fit = model(IMPUTED, imputation="copy", **design).fit(TARGET)
     each = [model(rows, **design).fit(TARGET) for _, rows in IMPUTED.groupby("copy")]

@@ -56,6 +56,8 @@ def test_a_saturated_group_equals_a_panel_of_its_own(data):
     assert_allclose(together.std_errors[own], alone.std_errors, rtol=1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.one_stack
 def test_standard_errors_equal_refitting(data):
     target = [pr.Correlation("y_1", "y_2", by="g"), pr.Transition("d", by="g")]
 
@@ -115,3 +117,14 @@ def test_bounds_of_a_correlation_are_those_of_the_covariance_rescaled(data):
 def test_what_does_not_vary_in_a_group_has_no_correlation(data):
     with pytest.raises(pr.DataError, match=r"'d_1' is the same for all \d+ stayers with d_1=0"):
         model(data, "d").fit(pr.Correlation("d_1", "d_2", by="d_1"))
+
+
+@pytest.mark.parametrize(
+    "target",
+    [pr.Quantile("y_2", 0.5, by="psu == 0"), pr.Correlation("y_1", "y_2", by="psu == 0")],
+    ids=repr,
+)
+def test_a_replicate_that_lacks_a_group_fails_and_says_so(data, target):
+    own = model(data.assign(area=data["psu"]), invariant="psu", cluster="area", **EMPIRICAL)
+    with pytest.warns(pr.RakingWarning, match="replicates failed.*empty subgroup"):
+        own.bootstrap(target, replications=8, check=False, random_seed=0, progressbar=False)

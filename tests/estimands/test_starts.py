@@ -28,6 +28,8 @@ def solved(data, conditions, size, **options):
         ("d_2", pt.sigmoid, sm.families.Binomial(), [50, 50]),
     ],
 )
+@pytest.mark.slow
+@pytest.mark.other_stack
 def test_a_generalised_linear_model(data, outcome, mean, family, start):
     def conditions(z, theta):
         error = z[outcome] - mean(theta[0] + theta[1] * z["y_1"])

@@ -73,6 +73,8 @@ def test_invariant_variables_narrow_the_bounds():
 @pytest.mark.parametrize(
     "design", [{}, {"weight": "w", "cluster": "psu"}], ids=["simple", "clusters"]
 )
+@pytest.mark.slow
+@pytest.mark.other_stack
 def test_what_the_margins_decide_has_no_width_and_the_usual_interval(design):
     own = model(survey(), density=pr.Empirical("y"), **design)
     target = [pr.Mean("y_2 - y_1"), pr.Mean("y_1")]

@@ -154,6 +154,8 @@ def test_mar_and_mcar_need_no_refreshment_and_nobody_need_drop_out():
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1000, 0), (1e-6, 0), (1, 1e6)])
+@pytest.mark.slow
+@pytest.mark.other_stack
 def test_units_of_measurement(scale, shift):
     data = survey()
     target = [
@@ -318,6 +320,8 @@ def test_wald_tests():
         rows.wald_test(np.eye(4))
 
 
+@pytest.mark.slow
+@pytest.mark.one_stack
 def test_ignorability_test_has_its_size_and_power():
     nonignorable = pr.simulate.discrete()
     ignorable = replace(nonignorable, stay_probability=lambda x: 0.9 - 0.1 * x["y_1"])

@@ -85,6 +85,8 @@ def test_adjustment_follows_the_design_and_is_not_repeated():
         )
 
 
+@pytest.mark.slow
+@pytest.mark.other_stack
 def test_adjustment_does_not_depend_on_how_a_hierarchy_is_written():
     data, rng = survey(), np.random.default_rng(0)
     options = {"invariant": "stratum", "discrete": "stratum", "weight": "w", "cluster": "psu"}

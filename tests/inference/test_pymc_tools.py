@@ -190,6 +190,7 @@ def with_deterministics(data):
     return built
 
 
+@pytest.mark.slow
 def test_push_keeps_its_groups_and_brings_them_along(uncompiled):
     own = model(clustered(), cluster="psu", density={"wave2": pr.Custom(with_deterministics)})
     plain = model(clustered()).sample(COV, draws=200, chains=1, check=False, **QUIET)

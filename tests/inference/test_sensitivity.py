@@ -24,7 +24,7 @@ def refit(delta):
 def test_each_row_is_the_fit_under_that_delta(result):
     assert_allclose(result.deltas["ratio"].iloc[[0, 10, 20]], [0.5, 1, 2])
     for delta in result.deltas.index[::5]:
-        assert_allclose(result.table.loc[(NAME, delta)], refit(delta).summary().table.iloc[0])
+        assert_allclose(result.table.loc[(NAME, delta)], refit(delta).summary().table.iloc[0, :4])
 
 
 def test_at_a_tipping_point_the_interval_ends_on_the_value(result):
@@ -85,6 +85,8 @@ def test_one_density_answers_throughout_and_later_waves_count():
     assert found.table["estimate"].iloc[1] == pytest.approx(fit.params.iloc[0])
 
 
+@pytest.mark.slow
+@pytest.mark.one_stack
 def test_the_scale_of_a_product_does_not_depend_on_where_zero_is():
     curves = [
         model(survey().eval(f"y = y + {shift}")).sensitivity(COV, "y_1 * y_2", progressbar=False)

@@ -62,6 +62,7 @@ def test_finite_iterates_equal_theorem_3(steps, log):
 
 @pytest.mark.parametrize("log", [False, True])
 @pytest.mark.parametrize("gradient", ["recursion", "implicit"])
+@pytest.mark.slow
 def test_converged_derivatives_are_the_limit_of_theorem_3(gradient, log):
     seed, a, b = problem()
     check_against_theorem3(

@@ -81,6 +81,7 @@ def test_failed_replications_are_counted():
     assert 0 < len(study.failures) == study.summary()["failed"].iloc[0] == 20 - len(study.results)
 
 
+@pytest.mark.slow
 def test_an_interrupted_study_resumes_with_nothing_lost(tmp_path):
     process, path, calls = pr.simulate.continuous(), tmp_path / "study.jsonl", []
 
@@ -108,6 +109,8 @@ def test_an_interrupted_study_resumes_with_nothing_lost(tmp_path):
 
 
 @pytest.mark.parametrize("design", [{}, {"weight": "w", "cluster": "psu", "stratum": "stratum"}])
+@pytest.mark.slow
+@pytest.mark.other_stack
 def test_bootstrap_agrees_with_the_delta_method(design):
     data = survey()
     data["d"] = data["d"].mask((data["psu"] % 4 == 0) & (data["wave"] == 2), 1)  # a cluster effect
