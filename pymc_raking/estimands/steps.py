@@ -23,7 +23,8 @@ class StepQuantile(Conditions):
     def __init__(self, values: Array, q: float, members: Array) -> None:
         values, self._members = np.broadcast_arrays(values, members)
         self._values, self._q = values, q
-        inside = np.flatnonzero(self._members)
+        # A replicate can lack the whole group. Any cell will then do, to give NaN.
+        inside = np.flatnonzero(self._members) if self._members.any() else np.zeros(1, int)
         self._order = inside[np.argsort(values.ravel()[inside], kind="stable")]
         ordered = values.ravel()[self._order]
         self._last = np.flatnonzero(np.r_[np.diff(ordered) > 0, True])
@@ -32,7 +33,7 @@ class StepQuantile(Conditions):
     def _shares_below(self, joints: Array) -> Array:
         masses = (sum_to(joints, self._values.shape) * self._members).reshape(len(joints), -1)
         below = masses[:, self._order].cumsum(axis=1)[:, self._last]
-        with np.errstate(invalid="ignore"):  # a replicate can lack the group
+        with np.errstate(invalid="ignore"):
             return below / below[:, -1:]
 
     def solve(self, joints: Array) -> Array:
