@@ -275,3 +275,14 @@ def test_no_output_overwrites_the_data(command, capsys):
     assert main([*command, "--variables", "d", "--mean", "d_2", "--save-weights", command[1]]) == 1
     assert "would overwrite the data" in capsys.readouterr().err
     assert Path(command[1]).read_bytes() == before
+
+
+def test_weights_of_imputed_data_merge_by_copy_too(tmp_path, capsys):
+    data = impute(skip_items(long_panel(2, 400, 200)), 2)
+    data.to_csv(tmp_path / "data.csv", index=False)
+    flags = (
+        f"--wave wave --variables y --imputation copy --mean y_2 --save-weights {tmp_path}/w.csv"
+    )
+    report, _ = estimates(capsys, [tmp_path / "data.csv"], flags)
+    merged = data.merge(pd.read_csv(tmp_path / "w.csv"), on=["copy", "id"], validate="m:1")
+    assert len(merged) == 2 * 2 * report["counts"]["stayers"]

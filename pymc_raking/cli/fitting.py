@@ -76,7 +76,7 @@ def run(arguments: argparse.Namespace, warnings: list[str]) -> str:
     if arguments.save:
         save_fit(arguments.save, fit, results[1:])
     if arguments.save_weights:
-        save_weights(arguments.save_weights, fit, frames)
+        save_weights(arguments.save_weights, fit, frames, arguments.imputation)
     if arguments.bootstrap is not None:
         results.append(
             extended(model.bootstrap(target, replications=arguments.bootstrap, **drawing))

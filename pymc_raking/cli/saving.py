@@ -37,13 +37,15 @@ def save_table(path: str, results: Sequence[Any]) -> None:
         scratch.write_text(text, "utf-8")
 
 
-def save_weights(path: str, fit: Any, frames: Sequence[Any]) -> None:
+def save_weights(path: str, fit: Any, frames: Sequence[Any], imputation: str | None) -> None:
     """A row for each stayer, and for any imputation."""
     import pandas as pd
 
     from pymc_raking.data.formats.writing import write_table
 
     weights = fit.weights
+    if imputation:
+        weights.index = weights.index.set_names(imputation, level=0)
     levels = [weights.index.get_level_values(k) for k in range(weights.index.nlevels)]
     keys = [_as_in_the_file(pd.Series(level), frames) for level in levels]
     table = pd.concat([*keys, pd.Series(weights.to_numpy(), name=_WEIGHT)], axis=1)

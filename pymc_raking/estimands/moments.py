@@ -115,11 +115,13 @@ class Moments(Estimand):
         graph = MomentGraph(inputs, theta, phi, len(self._names), self._weight)
         mass = sample.stayers.weight / sample.stayers.weight.sum()
         key = crc32(np.concatenate([mass, *stayers, whole.ravel()]).tobytes())
-        if self._solved is None or self._solved[0] != key:
+        solved = self._solved
+        if solved is None or solved[0] != key:
             roots = Roots(graph, columns(respondents(sample)), self._start)
             search = StartSearch(roots, lambda own: evaluate(own, *stayers), mass)
-            self._solved = key, search.solutions(self._start, whole.shape[1] > len(self._names))
-        start = self._chosen(self._solved[1])
+            is_gmm = whole.shape[1] > len(self._names)
+            self._solved = solved = key, search.solutions(self._start, is_gmm)
+        start = self._chosen(solved[1])
         return BoundTarget(self._names, lambda cells: Roots(graph, columns(cells), start))
 
     def _chosen(self, solutions: Sequence[Array]) -> Array:

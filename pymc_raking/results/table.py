@@ -11,6 +11,7 @@ from pymc_raking.data.frames import as_names
 from pymc_raking.errors import DataError, listing, require_count, require_probability
 from pymc_raking.results.comparison import summarise
 from pymc_raking.results.estimates import Estimates
+from pymc_raking.results.groups import posterior_of
 from pymc_raking.results.typesetting import Cell, Row, Table
 
 _STARS = (0.05, 0.01, 0.001)
@@ -36,7 +37,7 @@ class _Column:
         numbers["p_value"] = np.nan
         if isinstance(result, Estimates):  # a bootstrap's estimate, not its replicates' mean
             numbers = numbers.assign(centre=result.params, p_value=result._tests()["p_value"])
-        return cls(kind, numbers, result.attrs)
+        return cls(kind, numbers, (posterior_of(result) if kind == "posterior" else result).attrs)
 
     def precision(self, name: str) -> float:
         """About a standard error."""

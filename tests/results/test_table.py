@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import pymc_raking as pr
 from tests.helpers import draws_of, model, samples, survey
+from tests.pages import ROOT
 
 HOSTILE = [r"50% & $x_1$ #2 {a} ~^ \input{x}", "[1] *a* _b_ `c` | <b>é</b> &amp; a--b ≥ 3"]
 REGRESSION = pr.Regression("y_2 ~ y_1 + g")
@@ -124,3 +125,12 @@ def test_mistakes_name_their_cause(fit):
     ):
         with pytest.raises(pr.DataError, match=message):
             pr.table(*arguments, **options)
+
+
+@pytest.mark.parametrize("name", ["fit_v1_pymc5.nc", "posterior_pymc6.nc"])
+def test_results_saved_by_a_release_can_be_derived_and_tabled(name):
+    saved = pr.load(ROOT / "tests" / "fixtures" / name)
+    first = pr.compare(saved).iloc[0]
+    rows = cells(pr.table(pr.derive(saved, {"twice": f"2 * `{first.name}`"})).to_html())
+    assert float(rows[1][1]) == pytest.approx(2 * first.iloc[0], abs=1e-3)
+    assert rows[3] == ["Assumption", "AN"]
