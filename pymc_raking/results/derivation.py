@@ -154,7 +154,7 @@ def _draw_by_draw(functions: Functions, draws: Array) -> tuple[Array, Array, str
     """The functions' values, which draws are lost to them, and any doubt."""
     solved, names = np.isfinite(draws).all(axis=1), np.array(functions.names, object)
     values, doubts = functions(draws), []
-    lost = solved & np.isnan(values).any(axis=1)
+    lost = np.asarray(solved & np.isnan(values).any(axis=1))
     undefined = names[np.isnan(values[solved]).any(axis=0)]
     if (kept := solved & ~lost).sum() < min(2, len(draws)):
         raise _undefined(undefined, "in the draws")

@@ -40,7 +40,7 @@ def test_theta_in_the_graph_equals_the_fit_and_has_its_gradient(options, target)
     gradients = pt.grad(theta[-1], joint.value_vars)
     function = interpret(joint.value_vars, [theta, *gradients])
     start, rng = list(joint.initial_point().values()), np.random.default_rng(0)
-    assert (abs(function(*start)[0] - fit.params) < 0.03 * fit.std_errors).all()
+    assert (abs(function(*start)[0] - fit.params) <= 0.03 * fit.std_errors).all()
 
     point = [x + 0.02 * rng.normal(size=x.shape) for x in start]
     step = [1e-5 * rng.normal(size=x.shape) for x in start]
