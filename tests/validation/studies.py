@@ -238,4 +238,25 @@ def variance_bias():
     return rows
 
 
-SECTIONS = [table1, table2, coverage, mixed, variance_bias, strain, sparse, mixture]
+def variance_cause():
+    """The same variance about the fitted and about the true coefficients, in the same samples."""
+    process, replications, gaps = pr.simulate.mixed(), 40, []
+    truth = np.reshape(process.truth[:12], (2, 6))
+    first, second = (
+        f"(numeracy_{t} - ({a} + {b} * age + {c} * diabetes_{t} + {d} * college_{t}"
+        f" + {e} * depressed_{t} + {f} * white))"
+        for t, (a, b, c, d, e, f) in enumerate(truth, 1)
+    )
+    target = [process.target, pr.Mean(f"({second} - {first})**2 / 2")]
+    for seed in range(replications):
+        model = pr.AttritionModel(process.draw(7387, random_seed=seed), density=pr.Chain())
+        found = model.fit(target, check=False).params
+        gaps.append(found["sigma2_e"] - found.iloc[-1])
+    error = np.std(gaps, ddof=1) / np.sqrt(replications)
+    return (
+        "At N = 7387, taking the errors about the fitted coefficients in place of the true ones "
+        f"moves `sigma2_e` by {np.mean(gaps):.3f} ± {error:.3f}, over {replications} replications."
+    )
+
+
+SECTIONS = [table1, table2, coverage, mixed, variance_bias, variance_cause, strain, sparse, mixture]
