@@ -165,8 +165,9 @@ def _draw_by_draw(functions: Functions, draws: Array) -> tuple[Array, Array, str
         )
     values[~kept] = np.nan
     width = np.subtract(*np.quantile(values[kept], [0.975, 0.025], axis=0))
-    wild = (values[kept].std(axis=0) > _WILD * width / (2 * _Z)) & ~functions.compares
-    if (wild := wild & (width > 1e-9 * np.abs(values[kept]).max(axis=0))).any():
+    wild = values[kept].std(axis=0) > _WILD * width / (2 * _Z)
+    varies = width > 1e-9 * np.abs(values[kept]).max(axis=0)
+    if (wild := wild & varies & ~functions.compares & ~functions.keeps).any():
         doubts.append(
             f"The draws of {listing(names[wild])} have wild tails, as those of a ratio have when "
             "its denominator may be near zero. Report the interval, and not the mean or the sd."

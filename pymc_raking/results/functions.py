@@ -35,6 +35,10 @@ class Functions:
         self.uses = np.array(
             [np.isin(keys, [column.name for column in x.used]) for x in self._expressions]
         )
+        #: Which merely keep a parameter.
+        self.keeps = np.array(
+            [not {x, x.strip("`")}.isdisjoint(parameters) for x in texts.values()]
+        )
         self.compares = np.array([x.compares for x in self._expressions])
         for text, used in zip(texts.values(), self.uses, strict=True):
             if not used.any():

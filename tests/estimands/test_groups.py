@@ -128,3 +128,16 @@ def test_a_replicate_that_lacks_a_group_fails_and_says_so(data, target):
     own = model(data.assign(area=data["psu"]), invariant="psu", cluster="area", **EMPIRICAL)
     with pytest.warns(pr.RakingWarning, match="replicates failed.*empty subgroup"):
         own.bootstrap(target, replications=8, check=False, random_seed=0, progressbar=False)
+
+
+def test_bounds_within_a_group_are_those_of_the_group_alone(data):
+    def bounds(frame, target, variables="d", **options):
+        found = model(frame, variables, **options).bounds(target, progressbar=False)
+        return np.array([found.lower, found.upper])
+
+    by_group = [pr.Covariance("d_1", "d_2", by="g"), pr.Transition("d", by="g")]
+    alone = bounds(data[data["g"] == 1], [pr.Covariance("d_1", "d_2"), pr.Transition("d")])
+    assert_allclose(bounds(data, by_group, invariant="g")[:, [1, 6, 7, 8, 9]], alone, atol=1e-9)
+    # Within a group of wave 1, the margins no longer fix the spread of wave 2.
+    with pytest.raises(pr.DataError, match="depends on both waves"):
+        bounds(data, pr.Correlation("y_1", "y_2", by="y_1 > 1"), variables="y")

@@ -79,7 +79,8 @@ def test_a_posterior_keeps_its_groups_and_gives_probabilities(own):
     with pytest.warns(pr.RakingWarning, match="'x' is undefined in 100 of 200 draws"):
         assert pr.derive(idata, {"x": f"log({centred})"}).attrs["failed_draws"] == 100
     with pytest.warns(pr.RakingWarning, match="wild tails"):
-        pr.derive(idata, {"x": f"1 / {centred}"})
+        wild = pr.derive(idata, {"x": f"1 / {centred}"})
+    assert_allclose(draws_of(pr.derive(wild, {"kept": "`x`"})), draws_of(wild))
 
 
 def test_supplied_replicates_go_through_their_own_formula():
