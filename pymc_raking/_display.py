@@ -1,5 +1,6 @@
 """One way for every object to show itself, as text and as HTML."""
 
+import math
 from html import escape
 from textwrap import fill
 from typing import Any, Self, TypeAlias
@@ -7,6 +8,8 @@ from typing import Any, Self, TypeAlias
 import pandas as pd
 
 Section: TypeAlias = str | pd.DataFrame
+#: These classes stop MathJax from typesetting labels that contain dollar signs.
+NO_MATHJAX = "tex2jax_ignore mathjax_ignore"
 
 
 class Displayed:
@@ -31,8 +34,7 @@ class Displayed:
             for part in self._sections()
         ]
         parts[0] = parts[0].replace("<p>", "<p><strong>").replace("</p>", "</strong></p>")
-        # The classes stop MathJax from typesetting labels that contain dollar signs.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+        return f'<div class="{NO_MATHJAX}">{"".join(parts)}</div>'
 
 
 def number(value: float) -> str:
@@ -41,6 +43,11 @@ def number(value: float) -> str:
     if size >= 1e9 or 0 < size < 5e-4:
         return f"{value:.2e}"
     return f"{value:.4f}" if size < 1e3 else f"{value:,.1f}"
+
+
+def decimals_to_show(error: float) -> int:
+    """Enough for two significant digits of an error."""
+    return max(0, 1 - math.floor(math.log10(error)))
 
 
 class Configured:

@@ -81,6 +81,15 @@ def require_choice(name: str, value: object, choices: Collection[object]) -> Non
         raise DataError(f"{name}={value!r} is not known. Use one of {listing(choices, 12)}.")
 
 
+def require_among(option: str, names: Collection[object], available: Collection[object]) -> None:
+    """Refuse a selection that is empty, or has a name that is not available."""
+    if (unknown := [name for name in names if name not in available]) or not names:
+        raise DataError(
+            f"{option}= names {listing(unknown) or 'nothing'}. Choose from "
+            f"{listing(available, 20)}."
+        )
+
+
 def require_count(name: str, value: object, least: int = 1) -> None:
     """Refuse an option that is not a whole number of at least `least`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:

@@ -16,9 +16,14 @@ _FEW_BEHIND_AN_ERROR = 3
 _FEW_CLUSTERS_BEHIND = 5
 
 
+def _squares(influence: Array) -> Array:
+    """Scaled by column, so that their own squares cannot overflow."""
+    return (influence / np.maximum(np.abs(influence).max(axis=0), 1e-300)) ** 2
+
+
 def respondents_behind(sample: Sample, influence: Array) -> Array:
     """Kish's effective number, with each respondent's share of a variance as the weight."""
-    squares = (influence / np.maximum(np.abs(influence).max(axis=0), 1e-300)) ** 2
+    squares = _squares(influence)
     fourth_powers = sample.squared_weight**2 / sample.count @ squares**2
     return np.maximum((sample.squared_weight @ squares) ** 2 / np.maximum(fourth_powers, 1e-300), 1)
 
@@ -31,9 +36,7 @@ def _cluster_checks(
     if design.cluster is None or design.degrees_of_freedom < FEW_CLUSTERS:
         return
     # Summed within clusters after squaring, which is far less noisy than the other way round.
-    shares = design.cluster_totals(
-        sample.squared_weight, (influence / np.abs(influence).max(axis=0)) ** 2
-    )
+    shares = design.cluster_totals(sample.squared_weight, _squares(influence))
     clusters = shares.sum(axis=0) ** 2 / (shares**2).sum(axis=0)
     if (bunched := behind > 2 * clusters).any():
         few = labels[bunched & (clusters < _FEW_CLUSTERS_BEHIND)]

@@ -58,15 +58,12 @@ def _as_in_the_file(ids: Any, frames: Sequence[Any]) -> Any:
     """Under the file's own spelling of the name, and as its codes where they have labels."""
     import pandas as pd
 
-    from pymc_raking.data.frames import as_ids, fold
+    from pymc_raking.data.frames import as_ids, columns_named
     from pymc_raking.data.labels import as_codes
 
     for frame in frames:
-        names = [x for x in frame if x == ids.name] or [
-            x for x in frame if fold(x) == fold(ids.name)
-        ]
-        if names:
-            column = frame[names[0]].dropna()
+        if matches := columns_named(frame, ids.name):
+            column = frame.iloc[:, matches[0]].dropna()
             written = dict(zip(as_ids(column), as_codes(column), strict=True))
             return pd.Series([written.get(x, x) for x in ids], name=column.name)
     return ids

@@ -98,15 +98,19 @@ def select(
     return pd.DataFrame(found)
 
 
+def columns_named(frame: pd.DataFrame, name: Any) -> list[int]:
+    """The positions of those that match exactly, or else whatever their case."""
+    exact = [k for k, own in enumerate(frame.columns) if own == name]
+    return exact or [k for k, own in enumerate(frame.columns) if fold(own) == fold(name)]
+
+
 def _column(frame: pd.DataFrame, name: Any, required: bool, what: str) -> pd.Series | None:
     if isinstance(name, GivenValues):
         return _plain(_beside(frame, name), name)
     if isinstance(name, SeveralColumns):
         parts = [_column(frame, part, required, what) for part in name.parts]
         return None if any(part is None for part in parts) else _as_tuples(parts)
-    matches = [k for k, own in enumerate(frame.columns) if own == name] or [
-        k for k, own in enumerate(frame.columns) if fold(own) == fold(name)
-    ]
+    matches = columns_named(frame, name)
     if len(matches) > 1:
         raise DataError(f"{what} has {len(matches)} columns named {name!r}. Rename all but one.")
     if matches:

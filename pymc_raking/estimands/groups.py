@@ -34,7 +34,7 @@ class Groups:
                 raise DataError(
                     f"by={text!r} is continuous. Give a condition, such as '{text} > 0'."
                 )
-            codes.append(np.broadcast_to(values, stayers.shape).ravel().astype(int))
+            codes.append(flat(values, stayers.shape).astype(int))
         self._groups = [[code[row] for code in codes] for row in group_rows(codes)[1]]
         #: Each group's part of a parameter's name.
         self.labels = []

@@ -32,10 +32,12 @@ class StartSearch:
             if first is not None and not is_gmm:
                 return [first]
             root_from = self._root_from if is_gmm else self._root_from_afar
-            others = [x for x in map(root_from, self._starts(start)) if x is not None]
+            from_start = first if is_gmm else self._root_from_afar(start)
+            tried = from_start, *map(root_from, self._other_starts(start))
+            found = [x for x in tried if x is not None]
             # A root's mirror image may be one too, as where an sd enters squared.
-            mirrors = (np.abs(x) for x in others[:1] if self._distance(np.abs(x)) < _NEAR)
-            found = [x for x in (first, *others, *map(self._root_from, mirrors)) if x is not None]
+            mirrors = (np.abs(x) for x in found[:1] if self._distance(np.abs(x)) < _NEAR)
+            found += [x for x in map(self._root_from, mirrors) if x is not None]
         if is_gmm and found:
             misfit = np.array([self._roots.misfit(x, self._mass) for x in found])
             found = [found[k] for k in np.flatnonzero(misfit <= misfit.min() * (1 + 1e-6) + 1e-20)]
@@ -47,10 +49,9 @@ class StartSearch:
                 distinct.append(root)
         return sorted(distinct, key=lambda root: np.sum(root < 0))
 
-    def _starts(self, start: Array) -> Iterator[Array]:
-        """The given one, plain values, then the most promising of many orders of magnitude."""
+    def _other_starts(self, start: Array) -> Iterator[Array]:
+        """Plain values, then the most promising of many orders of magnitude."""
         rng, ones = np.random.default_rng(0), np.ones(len(start))
-        yield start
         yield from (x for x in (0 * ones, ones, ones / 10) if not np.array_equal(x, start))
         shape = _RANDOM_STARTS, len(start)
         spread = rng.choice([-1, 0, 1], shape, p=[0.2, 0.1, 0.7]) * 10 ** rng.uniform(-6, 6, shape)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_raking._display import decimals_to_show
 from pymc_raking.plots.entries import Parameters, legend_name, shared_parameters
 from pymc_raking.plots.panels import (
     COLOURS,
@@ -133,6 +134,6 @@ def _numbers(entry: Entry, name: str) -> str:
     centre, other_end, lower, upper = entry.table.loc[name]
     if not upper - lower > 1e-12:
         return f"{centre:.3g}"
-    style = f"{{:z,.{max(0, 1 - int(np.floor(np.log10((upper - lower) / 2))))}f}}".format
+    style = f"{{:z,.{decimals_to_show((upper - lower) / 2)}f}}".format
     value = style(centre) + (f" to {style(other_end)}" if entry.kind == "bounds" else "")
     return f"{value}  [{style(lower)}, {style(upper)}]"

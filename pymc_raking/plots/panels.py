@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_raking.errors import DataError, listing
+from pymc_raking.errors import DataError, require_among
 from pymc_raking.results.estimates import Fit
 
 #: Okabe and Ito's palette. Series also differ by marker or line, so colour is never the only cue.
@@ -24,12 +24,7 @@ def text(label: object, width: int = 34) -> str:
 def choose(available: Sequence[str], wanted: str | Sequence[str] | None, option: str) -> list[str]:
     """The names to draw a panel for."""
     names = list(available if wanted is None else [wanted] if isinstance(wanted, str) else wanted)
-    unknown = [name for name in names if name not in available]
-    if unknown or not names:
-        raise DataError(
-            f"{option}= names {listing(unknown) or 'nothing'}. Choose from "
-            f"{listing(available, 20)}."
-        )
+    require_among(option, names, available)
     if len(names) > MAX_PANELS:
         raise DataError(
             f"{len(names)} panels would be illegible. Choose up to {MAX_PANELS} with {option}=."

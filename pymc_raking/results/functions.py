@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from pymc_raking._arrays import flat
 from pymc_raking._types import Array
 from pymc_raking.data.cells import Cells
 from pymc_raking.data.sample import INVARIANT, Column
@@ -61,7 +62,7 @@ class Functions:
         values = {key: x[:, None, None] for key, x in zip(self._columns, theta.T, strict=True)}
         cells = Cells(self._columns, values, {}, (len(theta), 1, 1), empirical=True)
         found = np.column_stack(
-            [np.broadcast_to(x.or_undefined(cells), cells.shape).ravel() for x in self._expressions]
+            [flat(x.or_undefined(cells), cells.shape) for x in self._expressions]
         )
         return np.where(np.isfinite(found), found, np.nan)
 

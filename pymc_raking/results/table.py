@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_raking._display import decimals_to_show
 from pymc_raking.data.frames import as_names
-from pymc_raking.errors import DataError, listing, require_count, require_probability
+from pymc_raking.errors import DataError, require_among, require_count, require_probability
 from pymc_raking.results.comparison import summarise
 from pymc_raking.results.estimates import Estimates
 from pymc_raking.results.groups import posterior_of
@@ -135,17 +136,13 @@ def _labels(columns: Sequence[_Column], wanted: Any) -> Mapping[str, str]:
     if wanted is None:
         return available
     labels = wanted if isinstance(wanted, Mapping) else {name: name for name in as_names(wanted)}
-    if (unknown := [name for name in labels if name not in available]) or not labels:
-        raise DataError(
-            f"parameters= names {listing(unknown) or 'nothing'}. Choose from "
-            f"{listing(available, 20)}."
-        )
+    require_among("parameters", labels, available)
     return labels
 
 
 def _decimals(errors: Sequence[float], digits: int) -> int:
     smallest = min((x for x in errors if x > 1e-12), default=np.inf)
-    return digits if smallest >= 0.5 * 10.0**-digits else 1 - int(np.floor(np.log10(smallest)))
+    return digits if smallest >= 0.5 * 10.0**-digits else decimals_to_show(smallest)
 
 
 def _notes(columns: Sequence[_Column], stars: bool, prob: float | None) -> Iterator[str]:

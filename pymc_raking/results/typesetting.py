@@ -6,6 +6,8 @@ from html import escape
 from textwrap import wrap
 from typing import NamedTuple
 
+from pymc_raking._display import NO_MATHJAX
+
 _LATEX = {
     **{x: f"\\{x}" for x in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -90,8 +92,7 @@ class Table:
     def to_html(self) -> str:
         """A ``table`` element, which word processors can open too."""
         count = len(self._blocks[0][0])
-        # The classes stop MathJax from typesetting labels that contain dollar signs.
-        lines = ['<table class="tex2jax_ignore mathjax_ignore" style="border-collapse: collapse">']
+        lines = [f'<table class="{NO_MATHJAX}" style="border-collapse: collapse">']
         for section, rows in zip(("thead", "tbody", "tbody"), self._blocks, strict=True):
             tag = "th" if section == "thead" else "td"
             lines.append(f'<{section} style="border-bottom: 1px solid">')
