@@ -5,7 +5,7 @@ tens of seconds of compilation.
 """
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from threading import Lock
 from typing import Any
 
@@ -77,7 +77,8 @@ class _Interpreted:
             return self._function(*values)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Interpreted, self._arguments
+        inputs, outputs, logp = self._arguments
+        return partial(interpret, logp=logp), (inputs, outputs)
 
 
 def interpret(inputs: Sequence[Tensor], outputs: Any, *, logp: bool = False) -> Callable[..., Any]:

@@ -63,7 +63,7 @@ class Moments(Estimand):
         if not self._names or self._start.shape != (len(set(self._names)),):
             raise DataError("Give each parameter one distinct name, and one value in start=.")
         self._weight = None if weight_matrix is None else np.array(weight_matrix, float, ndmin=2)
-        #: The last data's solutions, since a bootstrap binds the same data for each replicate.
+        #: The last data's solutions, since a family and its check each bind the same data.
         self._solved: tuple[int, list[Array]] | None = None
 
     def _last_wave(self, columns: Mapping[str, Column]) -> int:

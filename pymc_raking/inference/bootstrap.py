@@ -10,8 +10,8 @@ from pymc_raking._progress import progress
 from pymc_raking._types import Array
 from pymc_raking.correction.interface import Problem, Specification
 from pymc_raking.data.sample import Sample
-from pymc_raking.errors import ConvergenceError, RakingError, collecting_warnings, warn
-from pymc_raking.estimands.conditions import Target, bind
+from pymc_raking.errors import ConvergenceError, RakingError, warn
+from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.grid.placement import Level
 from pymc_raking.inference.plugin import point_estimate
 
@@ -23,21 +23,19 @@ class Refit:
     #: One row per respondent.
     units: Sample
     specification: Specification
-    target: Target
+    #: Bound to the full sample, so that the parameters mean the same in every replicate.
+    target: BoundTarget
     level: Level
 
     def __call__(self, rng: np.random.Generator) -> Array | str:
         try:
-            # Bound to the full sample, the parameters mean the same in every replicate.
-            with collecting_warnings():  # the estimate itself gave them
-                target = bind(self.target, self.specification.usable(self.units)[0])
             sample, staying = self.units.resample(rng).collapse()[0], self.specification.staying
             if staying.has_prior:
                 staying = staying.at(
                     dict(zip(staying.interactions, staying.draw(1, rng)[0], strict=True))
                 )
-            correction = self.specification.with_staying(staying).correct(sample, target)
-            return point_estimate(Problem(correction, target), self.level)
+            correction = self.specification.with_staying(staying).correct(sample, self.target)
+            return point_estimate(Problem(correction, self.target), self.level)
         except RakingError as error:
             return f"{type(error).__name__}: {error}"
 

@@ -85,7 +85,7 @@ def bootstrapped(
             names, theta, replicates, {}, attrs | _by_copy(estimates), cov, design.variance
         )
     refits = [
-        Refit(copy.units, x.problem.correction.specification, target, x.estimate.adequate)
+        Refit(copy.units, x.problem.correction.specification, x.problem.target, x.estimate.adequate)
         for x, copy in zip(choices, scope.copies, strict=True)
     ]
     replicates, failures = run_bootstrap(
@@ -103,7 +103,10 @@ def bootstrapped(
 
 
 def _doubt_about_deltas(choice: Choice) -> Array:
-    """The variance that priors on the deltas add, from the estimate's slope in each."""
+    """The variance that priors on the deltas add, from the estimate's slope in each.
+
+    With imputations, the first copy's slopes stand for all.
+    """
     (correction, target), refined = choice.problem, choice.estimate
     specification, doubt = correction.specification, np.zeros(refined.result.cov.shape)
     for text, delta in specification.staying.interactions.items():

@@ -175,7 +175,11 @@ def test_sampler_options_that_cannot_apply(data):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_joblib_multiprocessing_gives_the_same_replicates(data):
-    target = pr.Moments(lambda data, theta: [data["y_2"] - theta[0]], names="mean")
+    target = [
+        pr.Moments(lambda data, theta: [data["y_2"] - theta[0]], names="mean"),
+        pr.Regression("y_2 ~ center(y_1)"),
+        pr.Correlation("y_1", "y_2"),
+    ]
     options = {"replications": 20, "random_seed": 0, "progressbar": False}
     with joblib.parallel_config(backend="multiprocessing"):
         parallel = model(data).bootstrap(target, n_jobs=2, **options)
