@@ -80,8 +80,11 @@ class _Association(Estimand):
 
     def _bind(self, sample: Sample) -> BoundTarget:
         expressions = [Expression(text, sample.columns) for text in self._texts]
-        centres = [expression.on_stayers(sample).mean() for expression in expressions]
-        groups = Groups(self._by, sample)
+        observed = [expression.on_stayers(sample) for expression in expressions]
+        centres, groups = [values.mean() for values in observed], Groups(self._by, sample)
+        for i, j in self._products:
+            if i == j:  # a variance, which divides
+                _require_variation(self._texts[i], observed[i], groups)
 
         def root(m: Any, xp: Any) -> Any:
             means = [m[..., 1 + k] / m[..., 0] for k in range(2 + len(self._products))]
@@ -151,18 +154,15 @@ class Correlation(_Association):
         covariance, of_a, of_b = covariances
         return covariance / xp.sqrt(of_a * of_b)
 
-    def _bind(self, sample: Sample) -> BoundTarget:
-        groups = Groups(self._by, sample)
-        for text in self._texts:
-            values = Expression(text, sample.columns).on_stayers(sample)
-            for label, members in zip(groups.labels, groups.among_stayers(), strict=True):
-                if not np.ptp(values[members]) > 1e-12 * np.abs(values).max():
-                    where = label.replace(" | ", " with ", 1)
-                    raise DataError(
-                        f"{text!r} is the same for all {members.sum()} stayers{where}, so it has "
-                        "no correlation. Merge any small group with another, or use Covariance."
-                    )
-        return super()._bind(sample)
+
+def _require_variation(text: str, values: Array, groups: Groups) -> None:
+    for label, members in zip(groups.labels, groups.among_stayers(), strict=True):
+        if not np.ptp(values[members]) > 1e-12 * np.abs(values).max():
+            where = label.replace(" | ", " with ", 1)
+            raise DataError(
+                f"{text!r} is the same for all {members.sum()} stayers{where}, so it has "
+                "no correlation. Merge any small group with another, or use Covariance."
+            )
 
 
 def transition_name(variable: str, origin: object, to: object, waves: Sequence[int]) -> str:

@@ -24,7 +24,6 @@ class Groups:
     """The combinations of some columns and conditions that occur among the stayers."""
 
     def __init__(self, by: Sequence[str], sample: Sample) -> None:
-        self._sample = sample
         discrete = {name: column for name, column in sample.columns.items() if column.discrete}
         self._keys = [discrete.get(text) or Expression(text, sample.columns) for text in by]
         stayers, codes = respondents(sample), []
@@ -35,6 +34,7 @@ class Groups:
                     f"by={text!r} is continuous. Give a condition, such as '{text} > 0'."
                 )
             codes.append(flat(values, stayers.shape).astype(int))
+        self._codes, self._count = codes, sample.stayers.weight.size
         self._groups = [[code[row] for code in codes] for row in group_rows(codes)[1]]
         #: Each group's part of a parameter's name.
         self.labels = []
@@ -49,8 +49,8 @@ class Groups:
 
     def among_stayers(self) -> list[Array]:
         """For each group, which stayers are in it."""
-        stayers = respondents(self._sample)
-        return [flat(x, stayers.shape) > 0 for x in self.indicators(stayers)]
+        codes = np.reshape(self._codes, (len(self._codes), self._count)).T
+        return [(codes == group).all(axis=1) for group in self._groups]
 
     def indicators(self, cells: Cells) -> list[Array]:
         found = [ONE] * len(self._groups)

@@ -57,9 +57,8 @@ class StartSearch:
         spread = rng.choice([-1, 0, 1], shape, p=[0.2, 0.1, 0.7]) * 10 ** rng.uniform(-6, 6, shape)
         yield from sorted(spread, key=self._distance)[:_TRIED]
 
-    def _whitening(self, theta: Array) -> Array | None:
+    def _whitening(self, values: Array) -> Array | None:
         """Makes the conditions uncorrelated and of one size, whatever the data's units."""
-        values = self._by_row(theta)
         size = np.sqrt(self._mass @ values**2)
         if not (np.isfinite(size).all() and size.all()):
             return None
@@ -69,9 +68,10 @@ class StartSearch:
 
     def _distance(self, theta: Array) -> float:
         """From zero at a root to one, where every row fails the conditions alike."""
-        if (whitening := self._whitening(theta)) is None:
+        values = self._by_row(theta)
+        if (whitening := self._whitening(values)) is None:
             return np.inf
-        return float(np.linalg.norm(whitening @ (self._mass @ self._by_row(theta))))
+        return float(np.linalg.norm(whitening @ (self._mass @ values)))
 
     def _root_from(self, start: Array) -> Array | None:
         found = np.isfinite(self._by_row(start)).all() and self._roots.search(start, self._mass)
@@ -80,7 +80,7 @@ class StartSearch:
     def _root_from_afar(self, theta: Array) -> Array | None:
         with suppress(np.linalg.LinAlgError, ValueError):
             for _ in range(_ROUNDS):
-                if (whitening := self._whitening(theta)) is None:
+                if (whitening := self._whitening(self._by_row(theta))) is None:
                     break
                 theta = self._roots.descend(theta, self._mass, whitening, _STEPS)
                 if self._distance(theta) < _NEAR:
