@@ -97,7 +97,7 @@ def density_checks(correction: Correction, table: pd.DataFrame, harmless: bool) 
         remedy = f"Try density=Empirical(), {logged}GaussianMixture(2) or a Custom family."
         outcome = f"That can bias the estimates. {remedy}"
         if harmless:
-            outcome = "That does not move these estimates, which agree with Empirical()."
+            outcome = "That does not move these estimates from Empirical()'s by more than noise."
         check = at_most(
             f"misfit of {variable}",
             gap,
