@@ -120,28 +120,9 @@ class Regression(Estimand):
         equations.require_independent(equations.designs, equations.names)
         if self._family == "linear":
             return _ordinary(equations, equations.outcomes, equations.designs, equations.names)
-        return _logistic(equations)
+        from pymc_raking.estimands.logistic import logistic  # it imports PyTensor
 
-
-def _logistic(equations: Equations) -> BoundTarget:
-    import pytensor.tensor as pt
-
-    from pymc_raking.estimands.roots import MomentGraph, Roots
-
-    basis, triangle = np.linalg.qr(equations.designs[0])
-    x, y, theta = pt.dmatrix("x"), pt.dvector("y"), pt.dvector("theta")
-    graph = MomentGraph([x, y], theta, x * (y - pt.sigmoid(x @ theta))[:, None], len(triangle))
-
-    def on(cells: Cells) -> Conditions:
-        features = np.stack(np.broadcast_arrays(*equations.features(cells)), axis=-1)
-        outcome = features @ equations.outcomes[0]
-        if outcome.min() < -1e-9 or outcome.max() > 1 + 1e-9:
-            raise DataError("A logistic regression needs an outcome of 0 and 1. Write I(y == ...).")
-        return Roots(
-            graph, [features @ basis, outcome], np.zeros(len(triangle)), np.linalg.inv(triangle)
-        )
-
-    return BoundTarget(equations.names, on)
+        return logistic(equations)
 
 
 class FixedEffects(Estimand):

@@ -1,7 +1,8 @@
-"""Conditions given as a PyTensor graph, and solved numerically."""
+"""Conditions that are solved numerically, such as those of a PyTensor graph."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 import pytensor.tensor as pt
@@ -14,6 +15,27 @@ from pymc_raking.errors import DataError
 from pymc_raking.estimands.conditions import Conditions
 
 _NEWTON_STEPS = 30
+
+
+class System(Protocol):
+    """Equations in theta. Each function takes theta, the cells' masses, and the cells' data."""
+
+    conditions: int
+
+    @property
+    def value(self) -> Callable[..., Array]:
+        """What is zero at the root, with one entry for each parameter."""
+
+    @property
+    def derivatives(self) -> Callable[..., tuple[Array, Array]]:
+        """Of `value`, in theta and in the masses."""
+
+    @property
+    def residuals(self) -> Callable[..., Array]:
+        """The conditions, whose sum of squares the root makes least."""
+
+    @property
+    def residual_jacobian(self) -> Callable[..., Array]: ...
 
 
 class MomentGraph:
@@ -31,39 +53,47 @@ class MomentGraph:
         weight: Array | None = None,
     ) -> None:
         mass = pt.dvector("mass")
-        self.inputs = [theta, mass, *data]
-        self.equations = residuals = (mass[:, None] * phi).sum(axis=0)
+        inputs = [theta, mass, *data]
+        equations = residuals = (mass[:, None] * phi).sum(axis=0)
         if weight is not None:
             residuals = residuals @ matrix_power(weight, 0.5, cutoff=0)
-            self.equations = pt.grad((residuals**2).sum() / 2, theta, disconnected_inputs="ignore")
+            equations = pt.grad((residuals**2).sum() / 2, theta, disconnected_inputs="ignore")
         direction = pt.dvector("direction")
 
         def pulled(outputs: Tensor, wrt: Sequence[Tensor]) -> list[Tensor]:
             return pt.grad((outputs * direction).sum(), wrt, disconnected_inputs="ignore")
 
-        self.value = interpret(self.inputs, self.equations)
-        self.pull = interpret([direction, *self.inputs], pulled(self.equations, [theta, mass]))
-        self.residuals, self.pull_residuals = self.value, self.pull
+        self.value = interpret(inputs, equations)
+        self._pull = interpret([direction, *inputs], pulled(equations, [theta, mass]))
+        self.residuals, self._pull_residuals = self.value, self._pull
         if weight is not None:
-            self.residuals = interpret(self.inputs, residuals)
-            self.pull_residuals = interpret([direction, *self.inputs], pulled(residuals, [theta]))
-        self.size, self.conditions = size, size if weight is None else len(weight)
+            self.residuals = interpret(inputs, residuals)
+            self._pull_residuals = interpret([direction, *inputs], pulled(residuals, [theta]))
+        self.conditions = size if weight is None else len(weight)
+
+    def derivatives(self, theta: Array, *arguments: Array) -> tuple[Array, Array]:
+        rows = [self._pull(x, theta, *arguments) for x in np.eye(len(theta))]
+        by_theta, by_mass = (np.array(part) for part in zip(*rows, strict=True))
+        return by_theta, by_mass
+
+    def residual_jacobian(self, *arguments: Array) -> Array:
+        return np.array([self._pull_residuals(x, *arguments)[0] for x in np.eye(self.conditions)])
 
 
 class Roots(Conditions):
-    """A `MomentGraph` on cells. `data` has one array per input, with any columns on a last axis.
+    """A `System` on cells. `data` has one array per input, with any columns on a last axis.
 
-    The graph's parameters are `transform`ed into theta, which keeps them well scaled.
+    The system's parameters are `transform`ed into theta, which keeps them well scaled.
     """
 
     def __init__(
         self,
-        graph: MomentGraph,
+        system: System,
         data: Sequence[Array],
         start: Array,
         transform: Array | None = None,
     ) -> None:
-        self._graph, self._start = graph, start
+        self._system, self._start = system, start
         self._transform = np.eye(len(start)) if transform is None else transform
         self._shape = common_shape(x if x.ndim == 3 else x[..., 0] for x in data)
         self._data = [
@@ -78,8 +108,7 @@ class Roots(Conditions):
 
     def _linearise(self, own: Array, mass: Array) -> tuple[Array, Array]:
         """The inverse Jacobian, and the root's derivative in the masses."""
-        rows = [self._graph.pull(x, own, mass, *self._data) for x in np.eye(len(own))]
-        jacobian, by_mass = (np.array(part) for part in zip(*rows, strict=True))
+        jacobian, by_mass = self._system.derivatives(own, mass, *self._data)
         balanced = jacobian / np.abs(jacobian).max(axis=0)
         balanced /= np.abs(balanced).max(axis=1, keepdims=True)
         if not np.linalg.cond(balanced) < 1e12:
@@ -91,7 +120,7 @@ class Roots(Conditions):
         """Newton steps with a fixed Jacobian; `None` unless they shrink to nothing."""
         previous = np.inf
         for _ in range(_NEWTON_STEPS):
-            step = inverse @ self._graph.value(own, mass, *self._data)
+            step = inverse @ self._system.value(own, mass, *self._data)
             own = own - step
             size = np.max(
                 np.abs(step)
@@ -106,34 +135,30 @@ class Roots(Conditions):
 
     def _approach(self, own: Array, mass: Array, inverse: Array, spread: Array) -> Array:
         """Broyden's steps, which learn a draw's own Jacobian far more cheaply than a search."""
-        value = self._graph.value(own, mass, *self._data)
+        value = self._system.value(own, mass, *self._data)
         with np.errstate(all="ignore"):
             for _ in range(_NEWTON_STEPS):
                 step = -inverse @ value
                 if not np.max(np.abs(step) / spread) > 1e-11:
                     break
                 own, previous = own + step, value
-                value = self._graph.value(own, mass, *self._data)
+                value = self._system.value(own, mass, *self._data)
                 implied = inverse @ (value - previous)
                 inverse = inverse + np.outer(step - implied, step @ inverse) / (step @ implied)
         return own
 
     def misfit(self, own: Array, mass: Array) -> float:
-        return float(np.sum(self._graph.residuals(own, mass, *self._data) ** 2))
+        return float(np.sum(self._system.residuals(own, mass, *self._data) ** 2))
 
     def descend(self, start: Array, mass: Array, combinations: Array, steps: int = 200) -> Array:
         """Levenberg and Marquardt's steps on the sum of squares of the conditions' combinations."""
         from scipy.optimize import least_squares
 
-        graph, arguments = self._graph, (mass, *self._data)
-
-        def jacobian(own: Array) -> Array:
-            return np.array([graph.pull_residuals(x, own, *arguments)[0] for x in combinations])
-
+        system, arguments = self._system, (mass, *self._data)
         return least_squares(
-            lambda own: combinations @ graph.residuals(own, *arguments),
+            lambda own: combinations @ system.residuals(own, *arguments),
             start,
-            jacobian,
+            lambda own: combinations @ system.residual_jacobian(own, *arguments),
             method="lm",
             x_scale="jac",
             ftol=1e-13,
@@ -144,14 +169,14 @@ class Roots(Conditions):
 
     def search(self, start: Array, mass: Array) -> tuple[Array, Array, Array] | None:
         """The root, with the inverse Jacobian and the influence's spread there."""
-        if not np.isfinite(self._graph.residuals(start, mass, *self._data)).all():
+        if not np.isfinite(self._system.residuals(start, mass, *self._data)).all():
             raise DataError(
                 "The moment conditions are not finite at the starting value. Pass start=, and if "
                 "they need a variable to be positive, say so with density=Chain(log=[...])."
             )
         try:
             with np.errstate(all="ignore"):
-                near = self.descend(start, mass, np.eye(self._graph.conditions))
+                near = self.descend(start, mass, np.eye(self._system.conditions))
                 inverse, influence = self._linearise(near, mass)
                 spread = np.sqrt(influence**2 @ mass)
                 root = self._polish(near, mass, inverse, spread)
