@@ -46,7 +46,7 @@ def test_saturated_terms_equal_categorical(assumption, formula):
     ("assumption", "formula"), [*((x, None) for x in ASSUMPTIONS[:3]), ("an", "y * g + d + age")]
 )
 @pytest.mark.slow
-@pytest.mark.one_stack
+@pytest.mark.other_stack
 def test_variance_equals_that_from_refitting_with_each_cluster_nudged(assumption, formula):
     data, target = survey(900, clusters=4), [COV, pr.Mean("y_2 > y_1"), pr.Mean("d_2", by="g")]
 

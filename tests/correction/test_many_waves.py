@@ -110,7 +110,7 @@ TABLE = {"discrete": "y", "invariant": "x", "density": pr.Categorical()}
 
 
 @pytest.mark.slow
-@pytest.mark.one_stack
+@pytest.mark.other_stack
 @pytest.mark.parametrize(
     ("options", "refreshed", "method"),
     [

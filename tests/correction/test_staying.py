@@ -118,7 +118,7 @@ PRODUCT = {"interaction": {"y_1 * y_2": 0.05}}
     ],
 )
 @pytest.mark.slow
-@pytest.mark.one_stack
+@pytest.mark.other_stack
 def test_standard_errors_equal_refitting(options, refreshed, method):
     people = three_levels if "discrete" in options else gaussian_people
     data = long_panel(3, 6000, 6000, refreshed=refreshed, people=people).eval("psu = psu % 3")

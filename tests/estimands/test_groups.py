@@ -57,7 +57,7 @@ def test_a_saturated_group_equals_a_panel_of_its_own(data):
 
 
 @pytest.mark.slow
-@pytest.mark.one_stack
+@pytest.mark.other_stack
 def test_standard_errors_equal_refitting(data):
     target = [pr.Correlation("y_1", "y_2", by="g"), pr.Transition("d", by="g")]
 
@@ -130,6 +130,8 @@ def test_a_replicate_that_lacks_a_group_fails_and_says_so(data, target):
         own.bootstrap(target, replications=8, check=False, random_seed=0, progressbar=False)
 
 
+@pytest.mark.slow
+@pytest.mark.other_stack
 def test_bounds_within_a_group_are_those_of_the_group_alone(data):
     def bounds(frame, target, variables="d", **options):
         found = model(frame, variables, **options).bounds(target, progressbar=False)

@@ -37,7 +37,7 @@ def test_several_continuous_variables(size):
 
 
 @pytest.mark.slow
-@pytest.mark.one_stack
+@pytest.mark.other_stack
 def test_sobol_points_serve_four_variables_and_report_their_error():
     data = several_gaussians(4)
     fit = model(data, GAUSSIAN_NAMES[:4]).fit(COV, check=False)

@@ -34,7 +34,7 @@ def ends(bounds):
 
 
 @pytest.mark.slow
-@pytest.mark.one_stack
+@pytest.mark.other_stack
 def test_bounds_are_those_of_the_linear_program():
     first = (STAYERS.sum(axis=1) + DROPOUTS) / (STAYERS.sum() + DROPOUTS.sum())
     cells = np.eye(9).reshape(9, 3, 3)

@@ -180,7 +180,7 @@ def test_many_controls_go_to_empirical_by_default():
 
 
 @pytest.mark.slow
-@pytest.mark.one_stack
+@pytest.mark.other_stack
 def test_a_named_family_takes_the_respondents_rows_as_nodes(tmp_path):
     data, names = many_controls()
     first, fresh, wide = samples(data)
@@ -201,7 +201,7 @@ def test_a_named_family_takes_the_respondents_rows_as_nodes(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.one_stack
+@pytest.mark.other_stack
 @pytest.mark.parametrize("design", [{}, {"weight": "w", "cluster": "psu"}])
 def test_posterior_on_the_respondents_rows(design):
     data, names = many_controls()

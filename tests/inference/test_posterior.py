@@ -274,6 +274,6 @@ def test_a_potential_on_theta_through_the_ops_gradient(sampler):
 
 @pytest.mark.parametrize("simulate", [calibration.discrete, calibration.continuous])
 @pytest.mark.slow
-@pytest.mark.one_stack
+@pytest.mark.other_stack
 def test_simulation_based_calibration(simulate):
     assert stats.chisquare(calibration.rank_counts(simulate, 100)).pvalue > 0.01

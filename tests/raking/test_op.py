@@ -223,6 +223,7 @@ def test_pymc_rejects_a_point_without_a_solution():
 
 
 @pytest.mark.slow
+@pytest.mark.one_stack
 def test_samples_on_two_cores_with_spawn_and_a_cold_cache(tmp_path):
     source = """
         import pymc as pm, pymc_raking as pr

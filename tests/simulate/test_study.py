@@ -59,7 +59,7 @@ def test_standard_errors_match_the_spread_of_the_estimates(name):
 
 
 @pytest.mark.slow
-@pytest.mark.one_stack
+@pytest.mark.other_stack
 def test_naive_is_biased_and_infeasible_is_not():
     study = run_study(
         pr.simulate.continuous(), 2000, replications=60, methods=["naive", "infeasible"], **QUIET
@@ -147,7 +147,7 @@ def test_a_dask_cluster_that_loses_a_worker(tmp_path):
     process, path, options = (
         pr.simulate.continuous(),
         tmp_path / "study.jsonl",
-        SMALL | {"replications": 150},
+        SMALL | {"replications": 60},
     )
     cluster = distributed.LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
@@ -166,7 +166,7 @@ def test_a_dask_cluster_that_loses_a_worker(tmp_path):
         study = run_study(process, 500, checkpoint=path, **options)
         replicates = model(survey()).bootstrap(COV, replications=8, **QUIET).replicates
         assert victim not in client.run(os.getpid).values()
-    assert finished_at_kill[0] < 150
+    assert finished_at_kill[0] < 60
     assert_frame_equal(study.results, run_study(process, 500, **options).results, check_exact=True)
     assert_frame_equal(
         replicates, model(survey()).bootstrap(COV, replications=8, **QUIET).replicates
