@@ -14,7 +14,7 @@ from pymc_raking._arrays import common_shape, flat
 from pymc_raking._types import Array, Points
 from pymc_raking.data.code import unknown_name
 from pymc_raking.data.formula_calls import as_meant, names_in
-from pymc_raking.data.sample import INVARIANT, Column
+from pymc_raking.data.sample import INVARIANT, Column, each_unit
 from pymc_raking.errors import DataError, first_line
 
 _ROWS_TO_COMPARE = 500
@@ -23,10 +23,13 @@ _ROWS_TO_COMPARE = 500
 class Terms:
     """The model matrix of one side of a formula. Levels and transforms are fixed by `reference`.
 
-    `columns` maps the formula's names to columns, and `reference` maps them to vectors.
+    `columns` maps the formula's names to columns, and `reference` maps them to vectors, each of
+    whose rows stands for `count` respondents.
     """
 
-    def __init__(self, formula: Any, columns: Mapping[str, Column], reference: Points) -> None:
+    def __init__(
+        self, formula: Any, columns: Mapping[str, Column], reference: Points, count: Array
+    ) -> None:
         from formulaic import SimpleFormula
 
         self._formula = formula
@@ -34,8 +37,10 @@ class Terms:
             raise DataError(f"Give only the right-hand side of {str(formula)!r}, without '|'.")
         used = {name for term in formula for name in _variables(term, columns)}
         self.used = [name for name in columns if name in used]
-        if not any(x.eval_method.name == "PYTHON" for term in formula for x in term.factors):
-            reference = {name: x[:1] for name, x in reference.items()}  # only calls learn from it
+        # Only calls learn from the reference, and a mean or a median is that of the respondents.
+        calls = any(x.eval_method.name == "PYTHON" for term in formula for x in term.factors)
+        rows = each_unit(count) if calls else slice(1)
+        reference = {name: x[rows] for name, x in reference.items()}
         size = max(map(len, reference.values()), default=1)
         data = _frame(columns, reference, (size,))
         mended, as_written = _mended(formula, columns, data)

@@ -268,6 +268,13 @@ class Sample:
         ), group
 
 
+def each_unit(count: Array) -> Array | slice:
+    """An index that takes each row once for every unit that it stands for."""
+    return (
+        slice(None) if (count == 1).all() else np.repeat(np.arange(len(count)), count.astype(int))
+    )
+
+
 def group_rows(keys: Iterable[Array]) -> tuple[Array, Array]:
     """Number the distinct combinations of `keys` in sorted order, and give one row of each."""
     group = np.zeros(1, np.int64)

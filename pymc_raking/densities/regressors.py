@@ -41,7 +41,7 @@ class Regressors:
         self._terms = None
         if formula is not None:
             reference = {name: rows.values[column.name] for name, column in self._scope.items()}
-            self._terms = Terms(parse(formula, self._scope), self._scope, reference)
+            self._terms = Terms(parse(formula, self._scope), self._scope, reference, rows.count)
             self.parents += [self._scope[name] for name in self._terms.used]
             names += self._terms.names
         self.parents = list(dict.fromkeys(self.parents))

@@ -84,7 +84,7 @@ class _Association(Estimand):
         centres, groups = [values.mean() for values in observed], Groups(self._by, sample)
         for i, j in self._products:
             if i == j:  # a variance, which divides
-                _require_variation(self._texts[i], observed[i], groups)
+                _require_variation(self._texts[i], observed[i], groups, sample.stayers.count)
 
         def root(m: Any, xp: Any) -> Any:
             means = [m[..., 1 + k] / m[..., 0] for k in range(2 + len(self._products))]
@@ -155,13 +155,13 @@ class Correlation(_Association):
         return covariance / xp.sqrt(of_a * of_b)
 
 
-def _require_variation(text: str, values: Array, groups: Groups) -> None:
+def _require_variation(text: str, values: Array, groups: Groups, count: Array) -> None:
     for label, members in zip(groups.labels, groups.among_stayers(), strict=True):
         if not np.ptp(values[members]) > 1e-12 * np.abs(values).max():
             where = label.replace(" | ", " with ", 1)
             raise DataError(
-                f"{text!r} is the same for all {members.sum()} stayers{where}, so it has "
-                "no correlation. Merge any small group with another, or use Covariance."
+                f"{text!r} is the same for all {count[members].sum():.0f} stayers{where}, so it "
+                "has no correlation. Merge any small group with another, or use Covariance."
             )
 
 

@@ -34,7 +34,10 @@ class Equations:
             name: np.concatenate([values[scope[name].name] for scope in self._scopes])
             for name in self._scopes[0]
         }
-        self._sides = [Terms(side, self._scopes[0], reference) for side in (parsed.lhs, parsed.rhs)]
+        count = np.tile(sample.stayers.count, len(self._scopes))
+        self._sides = [
+            Terms(side, self._scopes[0], reference, count) for side in (parsed.lhs, parsed.rhs)
+        ]
         if len(self._sides[0].names) != 1:
             raise DataError(
                 f"The outcome of {formula!r} must be one number. For a labelled variable, write "

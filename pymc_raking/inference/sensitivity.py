@@ -158,7 +158,9 @@ def _contrast(scope: Scope, expression: str, steps: Sequence[_Staying]) -> tuple
     # Far from zero, y_1 * y_2 is nearly additive, and its own spread would understate every ratio.
     for step in steps[-1:]:
         design = np.column_stack([np.ones(len(values)), step.terms])
-        left = float(np.ptp(ends(values - design @ np.linalg.lstsq(design, values)[0])))
+        root = np.sqrt(sample.stayers.count)
+        absorbed = design @ np.linalg.lstsq(design * root[:, None], values * root)[0]
+        left = float(np.ptp(ends(values - absorbed)))
         if 1e-6 * (high - low) < left < (high - low) / 2:
             return f"a difference of {left:.3g} in what the margins do not absorb of it", left
     return f"a value of {high:.3g} against one of {low:.3g}", float(high - low)

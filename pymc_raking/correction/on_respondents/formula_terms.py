@@ -29,7 +29,7 @@ def terms_of_formula(
         name: np.concatenate([sample.values[scopes[x][name].name][rows[x]] for x in waves])
         for name in scope
     }
-    parsed = Terms(parse(formula, scope), scope, interviews)
+    parsed = Terms(parse(formula, scope), scope, interviews, sample.count[everyone])
 
     def evaluate(answers_from: Array | slice) -> list[Array]:
         """The model matrix's columns, where each row takes its varying answers from another."""

@@ -12,7 +12,7 @@ import pytensor
 from pymc_raking._arrays import common_shape, flat, sum_to
 from pymc_raking._graphs import without_compiler
 from pymc_raking._types import Array, Points, Tensor
-from pymc_raking.data.sample import Column, Rows
+from pymc_raking.data.sample import Column, Rows, each_unit
 from pymc_raking.densities.custom.building import Build, build_model
 from pymc_raking.densities.custom.graph import LikelihoodGraph, row_log_likelihood
 from pymc_raking.densities.custom.support import probe_support
@@ -44,8 +44,11 @@ class UserFactor(NumericalFactor):
         self, source: str, prefix: str, build: Build, scope: Mapping[str, Column], rows: Rows
     ) -> None:
         self._prefix, self._build, self._scope = prefix, build, scope
+        # A constant that it takes from the data must be the same here as when it is sampled.
+        units = each_unit(rows.count)
+        values = {name: x[units] for name, x in rows.values.items()}
         with without_compiler(), _in_float64():
-            self._graph = graph = LikelihoodGraph(build, prefix, scope, rows.values)
+            self._graph = graph = LikelihoodGraph(build, prefix, scope, values)
         responses = [response.column for own in graph.observed.values() for response in own]
         super().__init__(source, responses, [x for x in graph.columns if x not in responses], rows)
         self.estimate = graph.start
