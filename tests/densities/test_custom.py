@@ -10,7 +10,17 @@ from scipy import stats
 
 import pymc_raking as pr
 from tests.densities.test_densities import normal, two_classes
-from tests.helpers import COV, assert_same_fit, gaussian_data, lose, model, samples, survey
+from tests.helpers import (
+    COV,
+    ON_PYMC_5,
+    ON_PYMC_6,
+    assert_same_fit,
+    gaussian_data,
+    lose,
+    model,
+    samples,
+    survey,
+)
 from tests.validation import point_masses
 
 
@@ -96,8 +106,10 @@ def test_a_top_code_through_to_pymc_in_float32():
     assert abs(best["theta"] - fit.params.iloc[0]) < 0.1 * fit.std_errors.iloc[0]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("order", [("y_1", "y_2"), ("y_2", "y_1")])
+@pytest.mark.parametrize(
+    "order",
+    [pytest.param(("y_1", "y_2"), marks=ON_PYMC_6), pytest.param(("y_2", "y_1"), marks=ON_PYMC_5)],
+)
 def test_a_multivariate_normal_with_an_lkj_prior(order):
     def build(data):
         with pm.Model() as built:
@@ -130,8 +142,9 @@ def test_a_mixture_from_a_symmetric_start(unit):
     assert_allclose(np.sort(ours["w"]), np.sort(theirs["wave2_y_2_share"]), atol=1e-5)
 
 
-@pytest.mark.parametrize("case", point_masses.CASES)
-@pytest.mark.slow
+@pytest.mark.parametrize(
+    "case", [pytest.param("top code", marks=ON_PYMC_6), pytest.param("hurdle", marks=ON_PYMC_5)]
+)
 def test_point_masses_recover_the_truth(case):
     make, density = point_masses.CASES[case]
     process = make()

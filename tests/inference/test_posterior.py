@@ -10,7 +10,17 @@ from scipy import stats
 import pymc_raking as pr
 from pymc_raking._compat import groups_of, inference_data
 from tests.densities.test_densities import hierarchical, two_classes
-from tests.helpers import COV, draws_of, from_counts, gaussian_data, model, samples, survey
+from tests.helpers import (
+    COV,
+    ON_PYMC_5,
+    ON_PYMC_6,
+    draws_of,
+    from_counts,
+    gaussian_data,
+    model,
+    samples,
+    survey,
+)
 from tests.validation import calibration
 
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -215,6 +225,7 @@ def test_a_replaced_prior_is_used_and_survives_the_design_adjustment():
 
 
 @pytest.mark.slow
+@pytest.mark.one_stack
 @pytest.mark.filterwarnings("ignore:NUTS had:pymc_raking.errors.RakingWarning")  # a funnel
 def test_custom_hierarchical_posterior_with_a_design():
     family = pr.Custom(lambda data: hierarchical(data, centred=False))
@@ -251,9 +262,14 @@ def test_mixture_posterior():
     assert_near_plug_in(own, COV, own.sample(COV, check=False, **NUTS))
 
 
-@pytest.mark.slow
-@pytest.mark.other_stack  # on PyMC 6, test_nuts_through_an_implicit_root goes through the Op
-@pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro"])
+@pytest.mark.parametrize(
+    "sampler",
+    [
+        pytest.param("pymc", marks=ON_PYMC_5),
+        pytest.param("nutpie", marks=ON_PYMC_6),
+        pytest.param("numpyro", marks=ON_PYMC_5),
+    ],
+)
 def test_a_potential_on_theta_through_the_ops_gradient(sampler):
     pytest.importorskip(sampler)
     own, target = (

@@ -19,6 +19,7 @@ from pymc_raking._compat import pushforward
 from pymc_raking._graphs import without_compiler
 from pymc_raking.raking.calibration.arrays import Stopping, solve_calibration
 from pymc_raking.raking.calibration.nearby import calibrate_nearby
+from tests.helpers import ON_PYMC_5, ON_PYMC_6
 from tests.raking.test_op import PYTHON
 
 
@@ -96,7 +97,7 @@ def derivatives(mode):
     "mode",
     [
         PYTHON,
-        pytest.param(Mode(linker="cvm", optimizer="fast_run"), marks=pytest.mark.slow),
+        pytest.param(Mode(linker="cvm", optimizer="fast_run"), marks=ON_PYMC_5),
         pytest.param("NUMBA", marks=pytest.mark.slow),
         pytest.param("JAX", marks=pytest.mark.slow),
     ],
@@ -116,7 +117,7 @@ def test_derivatives_equal_finite_differences_in_each_back_end(mode):
     assert_allclose(forward, 0, atol=1e-6)
 
 
-@pytest.mark.parametrize("mode", [PYTHON, pytest.param("NUMBA", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("mode", [PYTHON, pytest.param("NUMBA", marks=ON_PYMC_6)])
 def test_batches_broadcast_vectorise_and_name_failures(mode):
     terms, weights, target = problem()
     rows, means, batch = pt.dvector(), pt.dvector(), pt.dmatrix()

@@ -14,10 +14,16 @@ from pytensor.compile.mode import Mode
 import pymc_raking as pr
 from pymc_raking.raking.batches import Settings
 from pymc_raking.raking.op import RakingOp
+from tests.helpers import ON_PYMC_5, ON_PYMC_6
 from tests.raking.test_op import PYTHON
 
 MODES = {"python": PYTHON, "c": Mode("cvm", "fast_run"), "numba": "NUMBA", "jax": "JAX"}
-BACK_ENDS = ["python", *(pytest.param(x, marks=pytest.mark.slow) for x in list(MODES)[1:])]
+BACK_ENDS = [
+    "python",
+    pytest.param("c", marks=ON_PYMC_5),
+    pytest.param("numba", marks=ON_PYMC_6),
+    pytest.param("jax", marks=pytest.mark.slow),
+]
 BATCHES = st.tuples(*[st.sampled_from([3, 1, 3, 1, 2, 0])] * 3)
 SIDES = st.tuples(*[st.sampled_from([2] * 8 + [1, 3, 0])] * 2)
 
