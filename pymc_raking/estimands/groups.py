@@ -34,8 +34,9 @@ class Groups:
                     f"by={text!r} is continuous. Give a condition, such as '{text} > 0'."
                 )
             codes.append(flat(values, stayers.shape).astype(int))
-        self._codes, self._count = codes, sample.stayers.weight.size
-        self._groups = [[code[row] for code in codes] for row in group_rows(codes)[1]]
+        member_of, examples = group_rows(codes)
+        self._member_of = np.broadcast_to(member_of, stayers.shape[0])
+        self._groups = [[code[row] for code in codes] for row in examples]
         #: Each group's part of a parameter's name.
         self.labels = []
         for group in self._groups:
@@ -49,8 +50,7 @@ class Groups:
 
     def among_stayers(self) -> list[Array]:
         """For each group, which stayers are in it."""
-        codes = np.reshape(self._codes, (len(self._codes), self._count)).T
-        return [(codes == group).all(axis=1) for group in self._groups]
+        return [self._member_of == k for k in range(len(self._groups))]
 
     def indicators(self, cells: Cells) -> list[Array]:
         found = [ONE] * len(self._groups)
