@@ -17,7 +17,8 @@ from pymc_raking.data.sample import Column, Sample
 from pymc_raking.data.symbols import Symbols
 from pymc_raking.errors import DataError, warn
 from pymc_raking.estimands.conditions import BoundTarget, Estimand
-from pymc_raking.estimands.roots import MomentGraph, Roots
+from pymc_raking.estimands.moment_graph import MomentGraph
+from pymc_raking.estimands.roots import Roots
 from pymc_raking.estimands.starts import StartSearch
 from pymc_raking.raking.alignment import aligned
 

@@ -15,7 +15,8 @@ from pymc_raking.errors import DataError, require_probability
 from pymc_raking.estimands.conditions import BoundTarget, Conditions, Estimand, Stacked
 from pymc_raking.estimands.expression import BANDWIDTH, Expression, smooth_step
 from pymc_raking.estimands.groups import By, Groups, group_keys
-from pymc_raking.estimands.roots import MomentGraph, Roots
+from pymc_raking.estimands.moment_graph import MomentGraph
+from pymc_raking.estimands.roots import Roots
 from pymc_raking.estimands.steps import StepQuantile
 
 

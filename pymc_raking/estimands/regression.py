@@ -16,6 +16,7 @@ from pymc_raking.errors import DataError, require_choice
 from pymc_raking.estimands.closed_form import ClosedForm, Root
 from pymc_raking.estimands.conditions import BoundTarget, Conditions, Estimand
 from pymc_raking.estimands.equations import Equations
+from pymc_raking.estimands.logistic import logistic
 
 _GLS_STEPS = 500
 
@@ -120,8 +121,6 @@ class Regression(Estimand):
         equations.require_independent(equations.designs, equations.names)
         if self._family == "linear":
             return _ordinary(equations, equations.outcomes, equations.designs, equations.names)
-        from pymc_raking.estimands.logistic import logistic  # it imports PyTensor
-
         return logistic(equations)
 
 
