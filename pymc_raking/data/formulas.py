@@ -40,9 +40,7 @@ class Terms:
         # Only calls learn from the reference, and a mean or a median is that of the respondents.
         calls = any(x.eval_method.name == "PYTHON" for term in formula for x in term.factors)
         rows = each_unit(count) if calls else slice(1)
-        reference = {name: x[rows] for name, x in reference.items()}
-        size = max(map(len, reference.values()), default=1)
-        data = _frame(columns, reference, (size,))
+        data = _frame(columns, {x: reference[x][rows] for x in self.used}, count[rows].shape)
         mended, as_written = _mended(formula, columns, data)
         matrix = self._matrix(mended, data)
         spec = matrix.model_spec

@@ -23,11 +23,15 @@ class _Scores:
     residuals = value
 
     def residual_jacobian(self, theta: Array, mass: Array, x: Array, y: Array) -> Array:
-        chance = expit(x @ theta)
-        return -(x.T * (mass * chance * (1 - chance))) @ x
+        return _hessian(expit(x @ theta), mass, x)
 
     def derivatives(self, theta: Array, mass: Array, x: Array, y: Array) -> tuple[Array, Array]:
-        return self.residual_jacobian(theta, mass, x, y), x.T * (y - expit(x @ theta))
+        chance = expit(x @ theta)
+        return _hessian(chance, mass, x), x.T * (y - chance)
+
+
+def _hessian(chance: Array, mass: Array, x: Array) -> Array:
+    return -(x.T * (mass * chance * (1 - chance))) @ x
 
 
 def logistic(equations: Equations) -> BoundTarget:
