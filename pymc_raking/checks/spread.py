@@ -1,6 +1,7 @@
 """Whether a result's standard errors can be believed."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -21,25 +22,27 @@ def _squares(influence: Array) -> Array:
     return (influence / np.maximum(np.abs(influence).max(axis=0), 1e-300)) ** 2
 
 
+def _effective_number(total: Array, total_of_squares: Array) -> Array:
+    return np.maximum(total**2 / np.maximum(total_of_squares, 1e-300), 1)
+
+
 def respondents_behind(sample: Sample, influence: Array) -> Array:
     """Kish's effective number, with each respondent's share of a variance as the weight."""
     squares = _squares(influence)
     fourth_powers = sample.squared_weight**2 / sample.count @ squares**2
-    return np.maximum((sample.squared_weight @ squares) ** 2 / np.maximum(fourth_powers, 1e-300), 1)
+    return _effective_number(sample.squared_weight @ squares, fourth_powers)
 
 
-def _cluster_checks(
-    sample: Sample, influence: Array, behind: Array, labels: Array
-) -> Iterator[Check]:
+def cluster_checks(sample: Sample, influence: Array, names: Iterable[str]) -> Iterator[Check]:
     """A subgroup can have many respondents and few clusters, as a region has."""
     design = sample.design
     if design.cluster is None or design.degrees_of_freedom < FEW_CLUSTERS:
         return
     # Summed within clusters after squaring, which is far less noisy than the other way round.
     shares = design.cluster_totals(sample.squared_weight, _squares(influence))
-    clusters = shares.sum(axis=0) ** 2 / (shares**2).sum(axis=0)
-    if (bunched := behind > 2 * clusters).any():
-        few = labels[bunched & (clusters < _FEW_CLUSTERS_BEHIND)]
+    clusters = _effective_number(shares.sum(axis=0), (shares**2).sum(axis=0))
+    if (bunched := respondents_behind(sample, influence) > 2 * clusters).any():
+        few = list(compress(names, bunched & (clusters < _FEW_CLUSTERS_BEHIND)))
         yield at_least(
             "clusters behind a standard error",
             clusters[bunched].min(),
@@ -70,4 +73,4 @@ def standard_error_checks(sample: Sample, result: PlugIn, names: Sequence[str]) 
             "on one or two respondents, so its interval is unreliable. For a rare level, merge "
             "levels or take the posterior of a family; otherwise look for outliers.",
         )
-        yield from _cluster_checks(sample, result.influence.rows[:, varies], behind, labels[varies])
+        yield from cluster_checks(sample, result.influence.rows[:, varies], labels[varies])

@@ -14,6 +14,7 @@ import numpy as np
 from pymc_raking._progress import progress
 from pymc_raking._types import Array
 from pymc_raking.checks.dropouts import dropout_checks
+from pymc_raking.checks.spread import cluster_checks
 from pymc_raking.checks.verdicts import as_table, warn_of_failures
 from pymc_raking.data.multipliers import Multipliers
 from pymc_raking.data.replicates import ReplicateDesign
@@ -45,6 +46,8 @@ class _Ends(NamedTuple):
     #: Where an interval starts from, and the standard error from there.
     centre: Array
     error: Array
+    #: A row for each of the sample's instead: the stayers' influence, and zero for the others.
+    influence: Array
 
 
 class _Transport(NamedTuple):
@@ -157,7 +160,13 @@ def _ends(estimand: Estimand, couplings: Couplings, advance: Callable[[int], Non
             # The estimate's own dual has an error of mean zero, and takes noise out of this mean.
             optimism[end, k] += error[end, k] - _SIGNS[end] * best.value(on_stayers, change)
         advance(1)
-    return _Ends(estimate, centre - optimism / _PERTURBATIONS, errors.std(axis=0, ddof=1))
+    influence = np.zeros((len(couplings.sample), len(slopes)))
+    influence[couplings.sample.stayers.index] = np.transpose(
+        [couplings.split(x)[0] for x in slopes]
+    )
+    return _Ends(
+        estimate, centre - optimism / _PERTURBATIONS, errors.std(axis=0, ddof=1), influence
+    )
 
 
 def bounded(scope: Scope, target: Target, progressbar: bool) -> Bounds:
@@ -177,7 +186,8 @@ def bounded(scope: Scope, target: Target, progressbar: bool) -> Bounds:
         [x.centre.ravel() for x in ends], [np.diag(x.error.ravel() ** 2) for x in ends]
     )
     estimate = np.mean([x.estimate for x in ends], axis=0)
-    warn_of_failures(as_table(dropout_checks(scope.sample, (2,))))
+    of_clusters = cluster_checks(by_copy[0][0].sample, ends[0].influence, names)
+    warn_of_failures(as_table([*dropout_checks(scope.sample, (2,)), *of_clusters]))
     attrs = scope.data_attrs() | {"method": "bounds", "assumption": "none", "target": repr(target)}
     noted = defaultdict(list)
     for estimand, couplings in zip(estimands, by_copy[0], strict=True):

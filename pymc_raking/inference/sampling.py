@@ -14,7 +14,7 @@ from pymc_raking.checks.density_fit import density_checks, density_fit
 from pymc_raking.checks.draws import draw_checks
 from pymc_raking.checks.imputations import pooling_checks
 from pymc_raking.checks.samples import prior_checks, sample_checks
-from pymc_raking.checks.spread import standard_error_checks
+from pymc_raking.checks.spread import cluster_checks, standard_error_checks
 from pymc_raking.checks.stayers import concentration_checks
 from pymc_raking.checks.totals import total_checks
 from pymc_raking.checks.verdicts import Check, as_table, failure, note, warn_of_failures, worst_of
@@ -189,7 +189,9 @@ class PosteriorRun:
         yield from total_checks(correction)
         yield from sample_checks(correction)
         yield from prior_checks(correction)
+        names = choice.problem.target.names
         if not self._posterior.has_prior:  # nothing but the respondents stands behind the spread
-            names = choice.problem.target.names
             yield from standard_error_checks(correction.sample, choice.estimate.result, names)
             yield from concentration_checks(correction.weights(choice.estimate.adequate))
+        elif self._adjust and choice.influence is not None:  # the spread is the design's
+            yield from cluster_checks(correction.sample, choice.influence, names)

@@ -93,9 +93,21 @@ def test_trouble_warns_at_the_callers_line_and_shows_in_the_summary(own, target,
     assert any(message in note for note in fit.summary().notes)
 
 
+def with_a_region(clusters):
+    data = survey(3000, clusters=40).assign(north=lambda x: 1 * (x["psu"] < clusters))
+    return model(data, "d", invariant=["north", "g"], cluster="psu")
+
+
+@pytest.mark.parametrize("method", ["sample", "bounds"])
+def test_a_familys_posterior_and_bounds_warn_of_a_few_clusters_too(method):
+    call = getattr(with_a_region(3), method)
+    call(pr.Mean("d_2", by="g"), progressbar=False)
+    with pytest.warns(pr.RakingWarning, match=r"error of '[^']*north=1\)' rests on a few clusters"):
+        call(pr.Mean("d_2", by="north"), progressbar=False)
+
+
 def test_a_subgroup_in_a_few_clusters_warns():
-    data = survey(3000, clusters=40).assign(north=lambda x: 1 * (x["psu"] < 3))
-    own = model(data, "d", invariant=["north", "g"], cluster="psu")
+    own = with_a_region(3)
     assert own.fit(pr.Mean("d_2", by="g")).diagnostics().checks["ok"].all()
     with pytest.warns(
         pr.RakingWarning, match=r"of 'mean\(d_2 \| north=1\)' rests on a few clusters"
