@@ -13,8 +13,8 @@ from pymc_raking.errors import listing
 from pymc_raking.results.plug_in import PlugIn
 
 _FEW_BEHIND_AN_ERROR = 3
-#: With so few, a 95% interval on the whole design's degrees of freedom covers under 90%.
-_FEW_CLUSTERS_BEHIND = 5
+#: With fewer, a 95% interval on the whole design's degrees of freedom covers about 90% or less.
+_FEW_CLUSTERS_BEHIND = 10
 
 
 def _squares(influence: Array) -> Array:

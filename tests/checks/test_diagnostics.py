@@ -106,11 +106,12 @@ def test_a_familys_posterior_and_bounds_warn_of_a_few_clusters_too(method):
         call(pr.Mean("d_2", by="north"), progressbar=False)
 
 
-def test_a_subgroup_in_a_few_clusters_warns():
-    own = with_a_region(3)
+@pytest.mark.parametrize("clusters", [3, 7])
+def test_a_subgroup_in_a_few_clusters_warns(clusters):
+    own = with_a_region(clusters)
     assert own.fit(pr.Mean("d_2", by="g")).diagnostics().checks["ok"].all()
     with pytest.warns(
         pr.RakingWarning, match=r"of 'mean\(d_2 \| north=1\)' rests on a few clusters"
     ):
         checks = own.fit(pr.Mean("d_2", by="north")).diagnostics().checks
-    assert checks["value"]["clusters behind a standard error"] == pytest.approx(3, abs=0.3)
+    assert checks["value"]["clusters behind a standard error"] == pytest.approx(clusters, rel=0.1)

@@ -6,11 +6,21 @@ import matplotlib
 
 import pymc_raking as pr
 from tests.pages import regenerate
-from tests.validation import assumptions, calibration, defaults, grids, point_masses, studies, waves
+from tests.validation import (
+    assumptions,
+    calibration,
+    defaults,
+    grids,
+    point_masses,
+    studies,
+    subgroups,
+    waves,
+)
 
 if __name__ == "__main__":
     matplotlib.use("Agg")
     warnings.simplefilter("ignore", pr.RakingWarning)  # the tables count them
     sections = [*defaults.SECTIONS, *studies.SECTIONS, calibration.calibration, grids.dimensions]
-    sections += [point_masses.point_masses, *waves.SECTIONS, *assumptions.SECTIONS]
+    sections += [point_masses.point_masses, subgroups.few_clusters]
+    sections += [*waves.SECTIONS, *assumptions.SECTIONS]
     regenerate("validation.md", sections)
