@@ -92,9 +92,12 @@ def million():
     new_model = model_of(600_000, 400_000, 60)
     found = {}
     for check in (False, True):
-        model, fit, start = new_model(), None, time.perf_counter()
-        fit = model.fit(TARGET, check=check)
-        found[f"`check={check}`"] = time.perf_counter() - start, peak_memory()
+        times = []
+        for _ in range(3):  # not `best_time`, whose kept result would add to the peak
+            model, fit, start = new_model(), None, time.perf_counter()
+            fit = model.fit(TARGET, check=check)
+            times.append(time.perf_counter() - start)
+        found[f"`check={check}`"] = min(times), peak_memory()
     seconds, theta = in_r(*calibrations(model))
     np.testing.assert_allclose(fit.params, theta, atol=1e-5)
     return found, seconds
