@@ -14,7 +14,7 @@ from pymc_raking.results.plug_in import PlugIn
 
 _FEW_BEHIND_AN_ERROR = 3
 #: With fewer, a 95% interval on the whole design's degrees of freedom covers about 90% or less.
-_FEW_CLUSTERS_BEHIND = 10
+_FEW_CLUSTERS_BEHIND = 8
 
 
 def _squares(influence: Array) -> Array:

@@ -28,7 +28,7 @@ def replication(in_region, seed):
 
 def few_clusters():
     rows = []
-    for in_region in (3, 5, 7, 10, 12, 20):
+    for in_region in (3, 5, 7, 8, 9, 10, 20):
         found = Parallel(-1)(delayed(replication)(in_region, seed) for seed in range(REPLICATIONS))
         covers, warns = 100 * np.mean(found, axis=0)
         rows.append(
