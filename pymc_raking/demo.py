@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 import pymc_raking as pr
-from pymc_raking._display import number
+from pymc_raking.common.display import number
 
 _GSS_NOTE = """\
 Data: General Social Survey (NORC at the University of Chicago), from Kieran Healy's gssr.

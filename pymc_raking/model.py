@@ -7,9 +7,8 @@ from typing import Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pymc_raking._display import Displayed, Section
-from pymc_raking._progress import shows_waiting
-from pymc_raking._types import RandomSeed
+from pymc_raking.common.display import Displayed, Section
+from pymc_raking.common.types import RandomSeed
 from pymc_raking.correction.assumptions import ASSUMPTIONS
 from pymc_raking.correction.interface import Correction
 from pymc_raking.correction.on_grid.correction import GridSpecification
@@ -32,6 +31,7 @@ from pymc_raking.results.bounds import Bounds
 from pymc_raking.results.estimates import Bootstrap, Fit
 from pymc_raking.results.sensitivity import Sensitivity
 from pymc_raking.results.wald import WaldTest
+from pymc_raking.running.progress import shows_waiting
 
 
 class AttritionModel(Displayed):
@@ -263,8 +263,8 @@ class AttritionModel(Displayed):
         InferenceData or DataTree
             A new object, as from `sample`, with the groups that `idata` had.
         """
-        from pymc_raking._compat import groups_of
         from pymc_raking.inference.posterior_calls import pushed
+        from pymc_raking.plumbing.compat import groups_of
 
         groups = groups_of(idata)
         if "posterior" not in groups:

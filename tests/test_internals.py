@@ -14,8 +14,8 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.graph.replace import vectorize_graph
 
-from pymc_raking import _internals
-from pymc_raking._graphs import _WITH_NUMPY, without_compiler
+from pymc_raking.plumbing import internals
+from pymc_raking.plumbing.interpreted import _WITH_NUMPY, without_compiler
 from tests.pages import ROOT
 
 PRIVATE = re.compile(
@@ -27,7 +27,7 @@ PRIVATE = re.compile(
 
 def test_private_names_sit_in_one_module():
     sources = (ROOT / "pymc_raking").rglob("*.py")
-    assert [x.name for x in sources if PRIVATE.search(x.read_text())] == ["_internals.py"]
+    assert [x.name for x in sources if PRIVATE.search(x.read_text())] == ["internals.py"]
 
 
 class Double(Op):
@@ -41,15 +41,15 @@ class Double(Op):
 
 
 def test_pytensor_vectorize_node():
-    _internals.vectorizes(Double)(lambda op, node, x: op.make_node(x))
+    internals.vectorizes(Double)(lambda op, node, x: op.make_node(x))
     x = pt.dvector()
     assert isinstance(vectorize_graph(Double()(x), {x: pt.dmatrix()}).owner.op, Double)
 
 
 @pytest.mark.slow
 def test_pytensor_numba_dispatch():
-    double = _internals.graph_njit(lambda x: 2 * x)
-    _internals.implements_in_numba(Double)(lambda op, **_: (double, None))
+    double = internals.graph_njit(lambda x: 2 * x)
+    internals.implements_in_numba(Double)(lambda op, **_: (double, None))
     x = pt.dvector()
     assert Double()(x).eval({x: [1.5]}, mode="NUMBA") == 3
 
@@ -60,7 +60,7 @@ def invert(values):
 
 
 def test_numba_calling_convention_carries_results_and_exceptions():
-    call = _internals.call_by_symbol(invert, (numba.float64[::1],))
+    call = internals.call_by_symbol(invert, (numba.float64[::1],))
     caller, values = numba.njit(lambda x: call((x,))), np.array([4.0])
     caller(values)
     assert values[0] == 0.25
@@ -69,7 +69,7 @@ def test_numba_calling_convention_carries_results_and_exceptions():
 
 
 def test_numba_options_of_a_bare_kernel():
-    bare = numba.njit(**_internals.BARE_KERNEL)(lambda x: x[0])
+    bare = numba.njit(**internals.BARE_KERNEL)(lambda x: x[0])
     assert numba.njit(lambda x: bare(x))(np.ones(1)) == 1
 
 
@@ -78,19 +78,19 @@ def test_pymc_asks_for_its_rewrites_by_these_names(check_bounds):
     with pm.Model(check_bounds=check_bounds):
         function = pm.compile([], pt.constant(1.0) + 0, mode="FAST_COMPILE")
     asked = set(function.maker.mode.provided_optimizer.include)
-    assert asked & set(_internals.PYMC_COMPILES)
-    assert all(name in optdb["canonicalize"] for name in _internals.PYMC_COMPILES)
+    assert asked & set(internals.PYMC_COMPILES)
+    assert all(name in optdb["canonicalize"] for name in internals.PYMC_COMPILES)
 
 
 def test_pymc_change_dist_size_and_find_rng_nodes():
-    draws = _internals.resized(pm.Normal.dist(0, 1), (2, 3))
+    draws = internals.resized(pm.Normal.dist(0, 1), (2, 3))
     assert draws.eval(mode="FAST_COMPILE").shape == (2, 3)
-    (generator,) = _internals.generators_of([draws])
+    (generator,) = internals.generators_of([draws])
     assert isinstance(generator.get_value(), np.random.Generator)
 
 
 def test_pymc_keeps_names_where_the_namespace_tidies_them():
-    with pm.Model() as root, _internals.namespace("stayers"):
+    with pm.Model() as root, internals.namespace("stayers"):
         with pm.Model() as unnamed:
             pm.HalfNormal("a")
         with pm.Model("own"):
@@ -104,7 +104,7 @@ def test_pymc_keeps_names_where_the_namespace_tidies_them():
 
 def test_pymc_takes_a_namespaces_coords_from_its_parent():
     root = pm.Model(coords={"row": [1, 2], "region": ["a"]})
-    with root, _internals.namespace("own"), pm.Model(coords={"row": [1, 2, 3], "region": ["a"]}):
+    with root, internals.namespace("own"), pm.Model(coords={"row": [1, 2, 3], "region": ["a"]}):
         pm.Normal("x", dims=("row", "region"))
     assert root.coords == {"row": (1, 2), "region": ("a",), "own::row": (1, 2, 3)}
     assert root.named_vars_to_dims == {"own::x": ("own::row", "region")}
@@ -113,19 +113,19 @@ def test_pymc_takes_a_namespaces_coords_from_its_parent():
 def test_pymc_uses_suggested_starts_and_still_copies_the_model():
     with pm.Model() as built:
         pm.Normal("x")
-    _internals.suggest_starts(built, {"x": np.array(3.0)})
+    internals.suggest_starts(built, {"x": np.array(3.0)})
     assert built.initial_point() == {"x": 3}
     assert built.copy().initial_point() == {"x": 0}
 
 
 def test_pymc_data_converts_its_value_through_convert_data():
-    with pm.Model(), _internals.data_from_tensors(lambda tensor: np.ones(2)):
+    with pm.Model(), internals.data_from_tensors(lambda tensor: np.ones(2)):
         assert pm.Data("x", pt.dvector()).get_value().tolist() == [1, 1]
 
 
 def test_pytensor_inlines_an_op_from_a_graph():
     x = pt.dscalar()
-    (inner,) = _internals.inner_graph(OpFromGraph([x], [pt.exp(x)])(x).owner)
+    (inner,) = internals.inner_graph(OpFromGraph([x], [pt.exp(x)])(x).owner)
     assert (inner.owner.op, inner.owner.inputs) == (pt.exp, [x])
 
 
@@ -135,7 +135,7 @@ def test_pymc_keeps_its_compiled_gradient_where_other_data_can_be_swapped_in():
         pm.Normal("x", old)
     with without_compiler():
         function = built.logp_dlogp_function(ravel_inputs=True, mode="FAST_COMPILE")
-        other = _internals.with_other_data(function, {old: new})
+        other = internals.with_other_data(function, {old: new})
     assert [own(np.zeros(1), extra_vars={})[1] for own in (function, other)] == [1, 3]
 
 

@@ -6,8 +6,9 @@ from graphlib import TopologicalSorter
 from tests.pages import ROOT
 
 LAYERS = [
-    "errors", "raking", "data", "densities", "grid", "estimands", "correction", "results",
-    "checks", "plots", "inference", "model", "simulate", "datasets", "cli", "demo",
+    "errors", "common", "running", "plumbing", "raking", "data", "densities", "grid", "estimands",
+    "correction", "results", "checks", "plots", "inference", "model", "simulate", "datasets",
+    "cli", "demo",
 ]  # fmt: skip
 
 
@@ -25,8 +26,7 @@ def imports():
 
 
 def rank(module):
-    folder = module.split(".")[0]
-    return 0 if folder.startswith("_") else LAYERS.index(folder)
+    return LAYERS.index(module.split(".")[0])
 
 
 def test_no_module_imports_from_a_later_layer():

@@ -4,8 +4,8 @@ import threading
 
 import pytest
 
-from pymc_raking import _progress
-from pymc_raking._progress import progress, shows_waiting, waiting
+from pymc_raking.running import progress as _progress
+from pymc_raking.running.progress import progress, shows_waiting, waiting
 from tests.helpers import COV, gaussian_data, model
 
 SHOWN = []

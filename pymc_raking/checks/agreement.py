@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from pymc_raking._types import Array
 from pymc_raking.checks.spread import respondents_behind
+from pymc_raking.common.types import Array
 from pymc_raking.correction.interface import Correction
 from pymc_raking.results.plug_in import PlugIn, standard_errors
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtr
 
-from pymc_raking._arrays import reached_at
-from pymc_raking._types import Array
 from pymc_raking.checks.verdicts import Check, at_least
+from pymc_raking.common.arrays import reached_at
+from pymc_raking.common.types import Array
 from pymc_raking.data.heaps import Frequencies
 from pymc_raking.data.sample import INVARIANT, Column, Rows, Sample
 from pymc_raking.data.sources import newcomers, source_label, stayers_to

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import chdtrc
 
-from pymc_raking._arrays import weighted_quantile
-from pymc_raking._types import Array
 from pymc_raking.checks.density_fit import SIMULATED, simulations
+from pymc_raking.common.arrays import weighted_quantile
+from pymc_raking.common.types import Array
 from pymc_raking.correction.interface import Correction
 from pymc_raking.data.sample import INVARIANT, Column
 

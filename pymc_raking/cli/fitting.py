@@ -106,7 +106,7 @@ def _report(
             "warnings": list(dict.fromkeys(warnings)),
         }
         return json.dumps(report, indent=2)
-    from pymc_raking._display import number
+    from pymc_raking.common.display import number
 
     parts = [str(fit)]
     for kind, columns in (("Posterior", "^posterior|^sd_ratio"), ("Bootstrap", "^bootstrap")):

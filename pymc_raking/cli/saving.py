@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import pymc_raking as pr
-from pymc_raking._files import replacing
+from pymc_raking.common.files import replacing
 from pymc_raking.errors import DataError
 
 WEIGHT_FORMATS = (".csv", ".dta", ".sav")

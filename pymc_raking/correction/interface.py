@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from pymc_raking._types import Array, Tensor
+from pymc_raking.common.types import Array, Tensor
 from pymc_raking.correction.assumptions import raked_waves, used_sources
 from pymc_raking.correction.staying import Staying
 from pymc_raking.data.cells import Cells

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells
 from pymc_raking.data.code import last_wave_named
 from pymc_raking.data.sample import INVARIANT
@@ -41,7 +41,7 @@ class Delta(NamedTuple):
         import pymc as pm
         from pymc.distributions.distribution import support_point
 
-        from pymc_raking._internals import resized
+        from pymc_raking.plumbing.internals import resized
 
         try:
             drawn = pm.draw(resized(given, _PRIOR_DRAWS), random_seed=0, mode="FAST_COMPILE")

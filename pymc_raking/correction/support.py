@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 from pymc_raking.correction.assumptions import guides
 from pymc_raking.data.sample import INVARIANT, Column, Sample
 from pymc_raking.data.sources import newcomers, source_label, stayers_to

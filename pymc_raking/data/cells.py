@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from pymc_raking._types import Array, Points
+from pymc_raking.common.types import Array, Points
 from pymc_raking.data.sample import Column, Sample
 from pymc_raking.data.sources import stayers_to
 

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 from pymc_raking.data.sample import INVARIANT, Column, Sample
 from pymc_raking.data.sources import stayers_to
 from pymc_raking.errors import DataError, listing, warn

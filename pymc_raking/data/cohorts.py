@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 from pymc_raking.data.frames import as_flags, as_ids
 from pymc_raking.data.roles import Roles
 from pymc_raking.data.spellings import respelled_ids

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 from pymc_raking.data.design import Design
 from pymc_raking.data.frames import as_ids
 from pymc_raking.data.matching import Matched

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking._arrays import mean_and_sd
-from pymc_raking._types import Array
+from pymc_raking.common.arrays import mean_and_sd
+from pymc_raking.common.types import Array
 from pymc_raking.data.labels import Label
 from pymc_raking.errors import listing, warn
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_raking._arrays import common_shape, flat
-from pymc_raking._types import Array, Points
+from pymc_raking.common.arrays import common_shape, flat
+from pymc_raking.common.types import Array, Points
 from pymc_raking.data.code import unknown_name
 from pymc_raking.data.formula_calls import as_meant, names_in
 from pymc_raking.data.sample import INVARIANT, Column, each_unit

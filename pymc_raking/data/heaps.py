@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 
 #: With no more values than this, as in a Likert item, each one is a heap.
 FEW_VALUES = 12

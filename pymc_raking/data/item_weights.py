@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking._arrays import mean_and_sd
-from pymc_raking._types import Array, Tensor
+from pymc_raking.common.arrays import mean_and_sd
+from pymc_raking.common.types import Array, Tensor
 from pymc_raking.errors import SupportError, listing
 from pymc_raking.raking import status
 from pymc_raking.raking.calibration.arrays import Stopping, solve_calibration

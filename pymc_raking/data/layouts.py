@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 from pymc_raking.data.cohorts import Cohorts
 from pymc_raking.data.frames import GivenValues, as_frame, select
 from pymc_raking.data.roles import Roles

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 from pymc_raking.data.frames import SeveralColumns, as_ids
 from pymc_raking.data.labels import as_codes
 from pymc_raking.data.layouts import Interviews

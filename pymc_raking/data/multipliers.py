@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import orth
 
-from pymc_raking._arrays import matrix_power
-from pymc_raking._types import Array, Tensor
+from pymc_raking.common.arrays import matrix_power
+from pymc_raking.common.types import Array, Tensor
 from pymc_raking.data.replicates import ReplicateDesign
 from pymc_raking.data.sample import Sample
 

@@ -6,8 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_raking._display import Displayed, Section
-from pymc_raking._progress import shows_waiting
+from pymc_raking.common.display import Displayed, Section
 from pymc_raking.data.frames import as_column, as_frame
 from pymc_raking.data.layouts import (
     Interviews,
@@ -25,6 +24,7 @@ from pymc_raking.data.sample import INVARIANT
 from pymc_raking.data.units import Respondents, Units
 from pymc_raking.data.wide_columns import as_given, by_affix, numbered_from_one
 from pymc_raking.errors import collecting_warnings, listing
+from pymc_raking.running.progress import shows_waiting
 
 Names = str | Sequence[str]
 

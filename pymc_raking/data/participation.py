@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 from pymc_raking.data.matching import NO_ROW, Matched
 from pymc_raking.data.roles import Roles
 from pymc_raking.data.sources import newcomers, stayers_to

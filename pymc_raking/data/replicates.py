@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_raking._display import Configured
-from pymc_raking._types import Array
+from pymc_raking.common.display import Configured
+from pymc_raking.common.types import Array
 from pymc_raking.data.design import Design
 from pymc_raking.data.frames import as_names
 from pymc_raking.errors import DataError, is_real, listing, require_choice, warn

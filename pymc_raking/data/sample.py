@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_raking._arrays import as_view
-from pymc_raking._types import Array, Tensor
+from pymc_raking.common.arrays import as_view
+from pymc_raking.common.types import Array, Tensor
 from pymc_raking.data.design import Design
 from pymc_raking.data.item_weights import ItemNonresponse, ItemWeights, main_effects
 from pymc_raking.data.sources import (

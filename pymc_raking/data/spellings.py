@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 from pymc_raking.errors import warn
 
 _WHOLE_NUMBER = re.compile(r"(-?)0*(\d+)(\.0*)?")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
-from pymc_raking._types import Tensor
+from pymc_raking.common.types import Tensor
 from pymc_raking.data.code import unknown_name
 from pymc_raking.data.sample import Column
 

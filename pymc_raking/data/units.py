@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from pymc_raking._arrays import as_view
-from pymc_raking._types import Array
+from pymc_raking.common.arrays import as_view
+from pymc_raking.common.types import Array
 from pymc_raking.data.answers import encode_answers
 from pymc_raking.data.checks import check_variables
 from pymc_raking.data.design_columns import DesignColumns, base_weights

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 from pymc_raking.data.far_codes import warn_of_far_numbers, warn_of_nonresponse_labels
 from pymc_raking.data.formats.numbers import could_be_lists, readings
 from pymc_raking.data.labels import distinct_values, replaced

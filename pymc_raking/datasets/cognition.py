@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pymc_raking._types import RandomSeed
+from pymc_raking.common.types import RandomSeed
 from pymc_raking.simulate.examples import mixed
 
 _STAYERS, _DROPOUTS, _REFRESHMENT = 3303, 904, 3180

@@ -14,8 +14,8 @@ from zlib import crc32
 import numpy as np
 from scipy.linalg import block_diag
 
-from pymc_raking._arrays import matrix_power, slices_of
-from pymc_raking._types import Array
+from pymc_raking.common.arrays import matrix_power, slices_of
+from pymc_raking.common.types import Array
 from pymc_raking.data.multipliers import Multipliers
 from pymc_raking.data.sample import Sample
 from pymc_raking.densities.charts import chart_of

@@ -1,6 +1,6 @@
 """The family without a shape."""
 
-from pymc_raking._display import Configured
+from pymc_raking.common.display import Configured
 from pymc_raking.errors import DataError
 
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking._arrays import scaled_inverse, sum_to
-from pymc_raking._types import Array, Points, Tensor
+from pymc_raking.common.arrays import scaled_inverse, sum_to
+from pymc_raking.common.types import Array, Points, Tensor
 from pymc_raking.data.sample import Column, Rows
 from pymc_raking.data.sources import source_label
 from pymc_raking.densities.observed import Observations

@@ -6,8 +6,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from pymc_raking._arrays import matrix_power
-from pymc_raking._types import Array
+from pymc_raking.common.arrays import matrix_power
+from pymc_raking.common.types import Array
 from pymc_raking.densities.factor import Factor
 from pymc_raking.errors import ConvergenceError
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_raking._arrays import mean_and_sd, sum_to
-from pymc_raking._types import Array, Points, Tensor
+from pymc_raking.common.arrays import mean_and_sd, sum_to
+from pymc_raking.common.types import Array, Points, Tensor
 from pymc_raking.data.sample import Column, Rows
 from pymc_raking.densities.factor import Factor, Support
 from pymc_raking.densities.observed import Observations

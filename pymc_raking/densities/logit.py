@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_raking._arrays import normalised
-from pymc_raking._types import Array, Points, Tensor
+from pymc_raking.common.arrays import normalised
+from pymc_raking.common.types import Array, Points, Tensor
 from pymc_raking.data.sample import Column, Rows, group_rows
 from pymc_raking.densities.factor import Factor, LogPosterior
 from pymc_raking.densities.observed import Observations

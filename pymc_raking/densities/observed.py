@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking._types import Array, Tensor
+from pymc_raking.common.types import Array, Tensor
 from pymc_raking.data.sample import INVARIANT, Column, Rows
 
 

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_raking._arrays import common_shape, flat
-from pymc_raking._types import Array, Points, Tensor
+from pymc_raking.common.arrays import common_shape, flat
+from pymc_raking.common.types import Array, Points, Tensor
 from pymc_raking.data.sample import Column, Rows, group_rows
 from pymc_raking.densities.factor import Support
 from pymc_raking.densities.observed import Observations

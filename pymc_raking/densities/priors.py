@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from typing import Any
 
-from pymc_raking._internals import resized
-from pymc_raking._types import Tensor
+from pymc_raking.common.types import Tensor
 from pymc_raking.errors import DataError, is_real, listing
+from pymc_raking.plumbing.internals import resized
 
 Dims = Mapping[str, list[str]]
 #: It stands for the prior that `Linear` scales to the data.

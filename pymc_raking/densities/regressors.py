@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking._arrays import dependent_columns, flat, mean_and_sd
-from pymc_raking._types import Array, Points, Tensor
+from pymc_raking.common.arrays import dependent_columns, flat, mean_and_sd
+from pymc_raking.common.types import Array, Points, Tensor
 from pymc_raking.data.formula_syntax import parse
 from pymc_raking.data.formulas import Terms
 from pymc_raking.data.sample import Column, Rows
@@ -108,7 +108,7 @@ class Regressors:
     def _symbolic_terms(self, values: Points, variables: Mapping[str, Tensor]) -> list[Tensor]:
         import pytensor.tensor as pt
 
-        from pymc_raking._callbacks import Callback
+        from pymc_raking.plumbing.callbacks import Callback
 
         terms = self._terms
         used = {name: self._scope[name] for name in terms.used} if terms else {}

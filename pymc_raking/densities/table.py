@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking._arrays import sum_to
-from pymc_raking._types import Array, Points, Tensor
+from pymc_raking.common.arrays import sum_to
+from pymc_raking.common.types import Array, Points, Tensor
 from pymc_raking.data.sample import INVARIANT, Column, Rows
 from pymc_raking.densities.factor import Factor
 from pymc_raking.densities.observed import Observations

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking._arrays import common_shape, sum_to
-from pymc_raking._types import Array, Tensor
+from pymc_raking.common.arrays import common_shape, sum_to
+from pymc_raking.common.types import Array, Tensor
 from pymc_raking.estimands.conditions import Conditions
 
 ONE = np.ones((1, 1, 1))
@@ -103,7 +103,7 @@ class ClosedForm(Conditions):
             start += len(products)
         if not self._iterative:
             return self._root(pt.concatenate(pieces)[position], pt)
-        from pymc_raking._callbacks import implicit_root
+        from pymc_raking.plumbing.callbacks import implicit_root
 
         used = np.unique(position)
         steps = np.eye(start)[used][:, position]

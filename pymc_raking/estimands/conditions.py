@@ -8,9 +8,9 @@ from typing import cast
 
 import numpy as np
 
-from pymc_raking._arrays import slices_of
-from pymc_raking._display import Configured
-from pymc_raking._types import Array, Tensor
+from pymc_raking.common.arrays import slices_of
+from pymc_raking.common.display import Configured
+from pymc_raking.common.types import Array, Tensor
 from pymc_raking.data.cells import Cells
 from pymc_raking.data.sample import Column, Sample
 from pymc_raking.errors import DataError

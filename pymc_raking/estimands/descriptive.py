@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells
 from pymc_raking.data.code import last_wave_named
 from pymc_raking.data.frames import as_names

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_raking._arrays import dependent_columns, flat
-from pymc_raking._types import Array
+from pymc_raking.common.arrays import dependent_columns, flat
+from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells, respondents
 from pymc_raking.data.formula_syntax import parse
 from pymc_raking.data.formulas import Terms

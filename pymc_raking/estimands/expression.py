@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from pymc_raking._arrays import flat
-from pymc_raking._types import Array, Points
+from pymc_raking.common.arrays import flat
+from pymc_raking.common.types import Array, Points
 from pymc_raking.data.cells import Cells, respondents
 from pymc_raking.data.code import Code, outside_quotes, unknown_level, unknown_name
 from pymc_raking.data.formulas import undefined_somewhere

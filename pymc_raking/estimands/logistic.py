@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import expit
 
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.conditions import BoundTarget, Conditions

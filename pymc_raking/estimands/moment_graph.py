@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_raking._arrays import matrix_power
-from pymc_raking._graphs import interpret
-from pymc_raking._types import Array, Tensor
+from pymc_raking.common.arrays import matrix_power
+from pymc_raking.common.types import Array, Tensor
+from pymc_raking.plumbing.interpreted import interpret
 
 
 class MomentGraph:

@@ -9,8 +9,7 @@ import pandas as pd
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
-from pymc_raking._graphs import interpret
-from pymc_raking._types import Array, Tensor
+from pymc_raking.common.types import Array, Tensor
 from pymc_raking.data.cells import Cells, respondents
 from pymc_raking.data.frames import as_names
 from pymc_raking.data.sample import Column, Sample
@@ -20,6 +19,7 @@ from pymc_raking.estimands.conditions import BoundTarget, Estimand
 from pymc_raking.estimands.moment_graph import MomentGraph
 from pymc_raking.estimands.roots import Roots
 from pymc_raking.estimands.starts import StartSearch
+from pymc_raking.plumbing.interpreted import interpret
 from pymc_raking.raking.alignment import aligned
 
 

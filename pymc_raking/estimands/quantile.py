@@ -6,8 +6,8 @@ from functools import lru_cache
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_raking._arrays import flat
-from pymc_raking._types import Array
+from pymc_raking.common.arrays import flat
+from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells
 from pymc_raking.data.code import last_wave_named
 from pymc_raking.data.sample import Column, Sample

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag, helmert
 
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells
 from pymc_raking.data.code import last_wave_named
 from pymc_raking.data.sample import Column, Sample

@@ -6,8 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from pymc_raking._arrays import common_shape, flat, sum_to
-from pymc_raking._types import Array, Tensor
+from pymc_raking.common.arrays import common_shape, flat, sum_to
+from pymc_raking.common.types import Array, Tensor
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.conditions import Conditions
 
@@ -168,7 +168,7 @@ class Roots(Conditions):
         return (self._transform @ own).reshape(-1, *self._shape)
 
     def symbolic(self, joint: Tensor, reference: Array, theta: Array) -> Tensor:
-        from pymc_raking._callbacks import implicit_root  # it imports PyTensor
+        from pymc_raking.plumbing.callbacks import implicit_root  # it imports PyTensor
 
         start, masses = self._untransform @ theta, self._masses(reference[None])[0]
         inverse, influence = self._linearise(start, masses)

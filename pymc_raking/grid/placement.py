@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_raking._arrays import mean_and_sd
-from pymc_raking._types import Array, Points
+from pymc_raking.common.arrays import mean_and_sd
+from pymc_raking.common.types import Array, Points
 from pymc_raking.data.sample import INVARIANT, Column, Rows, Sample
 from pymc_raking.densities.factor import Factor
 from pymc_raking.grid import rules

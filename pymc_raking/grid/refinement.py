@@ -6,7 +6,7 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 from pymc_raking.errors import ConvergenceError, SupportError
 from pymc_raking.grid.placement import Level, Placement
 

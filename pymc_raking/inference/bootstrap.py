@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_raking._parallel import replicate
-from pymc_raking._progress import progress
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 from pymc_raking.correction.interface import Problem, Specification
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import ConvergenceError, RakingError, warn
 from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.grid.placement import Level
 from pymc_raking.inference.plugin import point_estimate
+from pymc_raking.running.parallel import replicate
+from pymc_raking.running.progress import progress
 
 
 @dataclass(frozen=True)

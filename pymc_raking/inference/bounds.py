@@ -11,11 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_raking._progress import progress
-from pymc_raking._types import Array
 from pymc_raking.checks.dropouts import dropout_checks
 from pymc_raking.checks.spread import cluster_checks
 from pymc_raking.checks.verdicts import as_table, warn_of_failures
+from pymc_raking.common.types import Array
 from pymc_raking.data.multipliers import Multipliers
 from pymc_raking.data.replicates import ReplicateDesign
 from pymc_raking.data.sample import INVARIANT, Sample
@@ -27,6 +26,7 @@ from pymc_raking.inference.scope import Scope
 from pymc_raking.results.bounds import Bounds
 from pymc_raking.results.plug_in import standard_errors
 from pymc_raking.results.pooling import pooled
+from pymc_raking.running.progress import progress
 
 _PERTURBATIONS = 400
 #: A dual is picked under this multiple of a perturbation. At one, the sample's own noise would

@@ -7,10 +7,10 @@ from functools import cache, cached_property, partial
 from itertools import compress
 from typing import Any
 
-from pymc_raking._types import Array
 from pymc_raking.checks.agreement import Agreement
 from pymc_raking.checks.rejection import is_rejected
 from pymc_raking.checks.verdicts import ANSWER, Check, failure, note
+from pymc_raking.common.types import Array
 from pymc_raking.correction.interface import Correction, Problem, Specification
 from pymc_raking.correction.on_grid.correction import GridSpecification
 from pymc_raking.correction.on_respondents.correction import RespondentSpecification

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells
 from pymc_raking.data.heaps import FEW_VALUES
 from pymc_raking.data.sample import INVARIANT, Column, Sample, group_rows

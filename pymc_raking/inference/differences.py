@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_raking._arrays import dependent_columns
-from pymc_raking._types import Array
 from pymc_raking.checks.stayers import features
+from pymc_raking.common.arrays import dependent_columns
+from pymc_raking.common.types import Array
 from pymc_raking.data.panel import Panel
 from pymc_raking.data.sample import INVARIANT, Sample
 from pymc_raking.data.sources import newcomers, stayers_to

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking._parallel import entropy
-from pymc_raking._types import Array, RandomSeed
 from pymc_raking.checks.imputations import pooling_checks
 from pymc_raking.checks.verdicts import as_table, warn_of_failures
+from pymc_raking.common.types import Array, RandomSeed
 from pymc_raking.correction.interface import Problem
 from pymc_raking.data.replicates import ReplicateDesign
 from pymc_raking.errors import require_count
@@ -21,6 +20,7 @@ from pymc_raking.inference.replication import design_covariance, replicate_devia
 from pymc_raking.inference.scope import Scope
 from pymc_raking.results.estimates import Bootstrap, Fit
 from pymc_raking.results.pooling import pooled
+from pymc_raking.running.parallel import entropy
 
 
 def fitted(

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_raking._types import Array
 from pymc_raking.checks.verdicts import as_table, warn_of_failures
+from pymc_raking.common.types import Array
 from pymc_raking.correction.assumptions import raked_waves
 from pymc_raking.correction.on_respondents.correction import RespondentSpecification
 from pymc_raking.data.cells import Cells

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_raking._draws import SAMPLE_DIMS
 from pymc_raking.errors import DataError
+from pymc_raking.plumbing.draws import SAMPLE_DIMS
 
 #: In `sample_stats`: the position of each draw's imputation.
 IMPUTATION = "imputation"

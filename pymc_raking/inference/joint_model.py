@@ -6,10 +6,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_raking._internals import resized
-from pymc_raking._types import Tensor
 from pymc_raking.checks.totals import total_checks
 from pymc_raking.checks.verdicts import as_table, warn_of_failures
+from pymc_raking.common.types import Tensor
 from pymc_raking.correction.interface import Problem, take_draws
 from pymc_raking.correction.staying import DELTA, Staying
 from pymc_raking.data.sample import Sample
@@ -17,6 +16,7 @@ from pymc_raking.errors import warn
 from pymc_raking.inference.choice import Choice
 from pymc_raking.inference.plugin import require_root
 from pymc_raking.inference.posterior import PILOT_DRAWS, choose_cells
+from pymc_raking.plumbing.internals import resized
 
 
 def joint_model(choice: Choice, units: Sample) -> Any:

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 from pymc_raking.correction.interface import Correction, Influence, Problem, Raked, StayerWeights
 from pymc_raking.data.cells import respondents
 from pymc_raking.data.sample import Sample

@@ -5,9 +5,7 @@ from math import prod
 
 import numpy as np
 
-from pymc_raking._progress import progress
-from pymc_raking._threads import map_threads, single_threaded_blas
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 from pymc_raking.correction.interface import (
     Draws,
     Problem,
@@ -20,6 +18,8 @@ from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.grid.placement import Level
 from pymc_raking.grid.refinement import Refined
 from pymc_raking.inference.plugin import require_fine_enough, require_root
+from pymc_raking.running.progress import progress
+from pymc_raking.running.threads import map_threads, single_threaded_blas
 
 #: Cells raked at a time: enough to outweigh the calls, and few enough to keep memory flat.
 _CHUNK_CELLS = 800_000

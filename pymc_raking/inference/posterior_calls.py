@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking._compat import groups_of
-from pymc_raking._types import RandomSeed
+from pymc_raking.common.types import RandomSeed
 from pymc_raking.correction.interface import SamplerOptions
 from pymc_raking.correction.on_grid.correction import GridSpecification
 from pymc_raking.correction.on_respondents.posterior import holds_masses
@@ -18,6 +17,7 @@ from pymc_raking.inference.choice import Chooser
 from pymc_raking.inference.imputed_draws import separated
 from pymc_raking.inference.sampling import PosteriorRun, known_nuts_options, packed
 from pymc_raking.inference.scope import Scope
+from pymc_raking.plumbing.compat import groups_of
 
 #: The fewest draws of a family in a chain of one imputation, enough to adjust them to the design.
 _LEAST_DRAWS = 100

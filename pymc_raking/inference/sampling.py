@@ -6,9 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_raking._compat import inference_data
-from pymc_raking._draws import SAMPLE_DIMS, Variable
-from pymc_raking._types import Array
 from pymc_raking.checks.cells import grid_checks
 from pymc_raking.checks.density_fit import density_checks, density_fit
 from pymc_raking.checks.draws import draw_checks
@@ -18,6 +15,7 @@ from pymc_raking.checks.spread import cluster_checks, standard_error_checks
 from pymc_raking.checks.stayers import concentration_checks
 from pymc_raking.checks.totals import total_checks
 from pymc_raking.checks.verdicts import Check, as_table, failure, note, warn_of_failures, worst_of
+from pymc_raking.common.types import Array
 from pymc_raking.correction.interface import Drawn, Problem, SamplerOptions, count_draws
 from pymc_raking.correction.staying import DELTA
 from pymc_raking.correction.support import unseen_levels
@@ -26,6 +24,8 @@ from pymc_raking.errors import DataError, listing, warn
 from pymc_raking.inference.choice import Choice
 from pymc_raking.inference.imputed_draws import interleaved
 from pymc_raking.inference.posterior import choose_cells, push_draws
+from pymc_raking.plumbing.compat import inference_data
+from pymc_raking.plumbing.draws import SAMPLE_DIMS, Variable
 from pymc_raking.results.groups import posterior_groups
 
 _ADJUSTED = "weighted pseudo-posterior, rescaled to the design-based sandwich variance"

@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pymc_raking._arrays import weighted_quantile
-from pymc_raking._progress import progress
-from pymc_raking._types import Array
+from pymc_raking.common.arrays import weighted_quantile
+from pymc_raking.common.types import Array
 from pymc_raking.correction.on_respondents.correction import RespondentCorrection
 from pymc_raking.correction.staying import step_values
 from pymc_raking.data.cells import exact_respondents
@@ -22,6 +21,7 @@ from pymc_raking.estimands.conditions import Target
 from pymc_raking.inference.scope import Scope
 from pymc_raking.results.comparison import summarise
 from pymc_raking.results.sensitivity import Sensitivity
+from pymc_raking.running.progress import progress
 
 _STEPS_EACH_WAY = 10
 #: By default the ratios reach the square of the strongest fitted one, within these limits.

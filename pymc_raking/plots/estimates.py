@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking._compat import density_panels
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 from pymc_raking.errors import DataError
 from pymc_raking.plots.entries import Parameters, legend_name, shared_parameters
 from pymc_raking.plots.panels import (
@@ -17,6 +16,7 @@ from pymc_raking.plots.panels import (
     new_panels,
     text,
 )
+from pymc_raking.plumbing.compat import density_panels
 from pymc_raking.results.comparison import entries
 
 _FEW_VALUES = 12

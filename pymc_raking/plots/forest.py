@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking._display import decimals_to_show
+from pymc_raking.common.display import decimals_to_show
 from pymc_raking.plots.entries import Parameters, legend_name, shared_parameters
 from pymc_raking.plots.panels import (
     COLOURS,

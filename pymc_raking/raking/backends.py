@@ -6,8 +6,8 @@ from pytensor.compile.mode import optdb
 from pytensor.graph.basic import Apply
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
-from pymc_raking._internals import PYMC_COMPILES
-from pymc_raking._types import Tensor
+from pymc_raking.common.types import Tensor
+from pymc_raking.plumbing.internals import PYMC_COMPILES
 from pymc_raking.raking import numba_backend  # noqa: F401  (registers itself)
 from pymc_raking.raking.broadcasting import ResizeBatch
 from pymc_raking.raking.calibration import numba_backend as _  # noqa: F401

@@ -11,7 +11,7 @@ The value can converge long before this does, so the recursion has its own stopp
 
 import numpy as np
 
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 from pymc_raking.raking import linearised, status
 from pymc_raking.raking.jit import entry_point, inlined, kernel
 from pymc_raking.raking.tables import admit, fill, rescale, sweep, times, transposed_times, void

@@ -9,10 +9,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from pymc_raking._threads import single_threaded_blas, thread_count
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 from pymc_raking.raking.jit import bare_entry_point
 from pymc_raking.raking.tables import sweep
+from pymc_raking.running.threads import single_threaded_blas, thread_count
 
 #: Below this many cells a pass is too short to share out.
 LARGE = 1_000_000

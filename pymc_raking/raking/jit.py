@@ -10,11 +10,11 @@ from typing import Any
 
 from numba import njit
 
-from pymc_raking import _internals
+from pymc_raking.plumbing import internals
 
 #: Numba's cache does not notice a change in a callee's file, and PyTensor's ignores an Op's source
 #: altogether, so both are keyed on this.
-_SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), Path(_internals.__file__)]
+_SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), Path(internals.__file__)]
 VERSION = sha256(b"".join(x.read_bytes() for x in _SOURCES)).hexdigest()[:12]
 COMPILING = "Compiling the raking kernels, once after installing"
 
@@ -40,9 +40,9 @@ def _decorator(**options: Any) -> Callable[[Any], Any]:
 #: Called from Python or PyTensor; may allocate.
 entry_point = _decorator(nogil=True)
 #: The same, but it may not. Counting no references is quicker, to compile and to run.
-bare_entry_point = _decorator(nogil=True, **_internals.NO_REFERENCES)
+bare_entry_point = _decorator(nogil=True, **internals.NO_REFERENCES)
 #: Called from compiled code only, and keeps no reference counts. Pass flags as `np.True_` and
 #: `np.False_`: a kernel is compiled again for each Python literal.
-kernel = _decorator(**_internals.BARE_KERNEL)
+kernel = _decorator(**internals.BARE_KERNEL)
 #: Part of a kernel. Numba optimises a callee again in every caller, so flat code compiles sooner.
 inlined = _decorator(inline="always")

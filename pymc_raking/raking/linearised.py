@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 from pymc_raking.raking.jit import kernel
 from pymc_raking.raking.tables import fill, sweep
 

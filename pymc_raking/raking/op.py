@@ -7,10 +7,10 @@ import pytensor.tensor as pt
 from pytensor.gradient import grad_not_implemented
 from pytensor.graph.basic import Apply
 
-from pymc_raking._compat import DifferentiableOp
-from pymc_raking._internals import vectorizes
-from pymc_raking._types import Array, Tensor
+from pymc_raking.common.types import Array, Tensor
 from pymc_raking.errors import DataError
+from pymc_raking.plumbing.compat import DifferentiableOp
+from pymc_raking.plumbing.internals import vectorizes
 from pymc_raking.raking.alignment import aligned_margins
 from pymc_raking.raking.batches import (
     CORE_NDIM,

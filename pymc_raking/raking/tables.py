@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 from pymc_raking.raking import status
 from pymc_raking.raking.jit import inlined, kernel
 

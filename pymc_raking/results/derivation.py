@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from pymc_raking._arrays import matrix_power
-from pymc_raking._compat import groups_of, inference_data
-from pymc_raking._draws import SAMPLE_DIMS
-from pymc_raking._types import Array
+from pymc_raking.common.arrays import matrix_power
+from pymc_raking.common.types import Array
 from pymc_raking.errors import DataError, listing, warn
+from pymc_raking.plumbing.compat import groups_of, inference_data
+from pymc_raking.plumbing.draws import SAMPLE_DIMS
 from pymc_raking.results.estimates import Bootstrap, Estimates, Fit
 from pymc_raking.results.functions import Functions
 from pymc_raking.results.groups import posterior_of

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr, stdtrit
 
-from pymc_raking._display import Displayed, Section
-from pymc_raking._files import FilePath
-from pymc_raking._progress import shows_waiting
-from pymc_raking._types import Array, RandomSeed
+from pymc_raking.common.display import Displayed, Section
+from pymc_raking.common.files import FilePath
+from pymc_raking.common.types import Array, RandomSeed
 from pymc_raking.errors import DataError, listing, require_count, require_probability, warn
 from pymc_raking.estimands.regression import wave_name
 from pymc_raking.results.plug_in import standard_errors
 from pymc_raking.results.pooling import missing_information, pooled_degrees_of_freedom
 from pymc_raking.results.trimming import TrimmedWeights, trim
 from pymc_raking.results.wald import WaldTest, restriction_matrix, wald
+from pymc_raking.running.progress import shows_waiting
 
 #: The row of the checks that makes reading the weights warn.
 DOUBTFUL_WEIGHTS = "weights for export"

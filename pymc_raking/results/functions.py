@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pymc_raking._arrays import flat
-from pymc_raking._types import Array
+from pymc_raking.common.arrays import flat
+from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells
 from pymc_raking.data.sample import INVARIANT, Column
 from pymc_raking.errors import DataError

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_raking._compat import groups_of
-from pymc_raking._draws import SAMPLE_DIMS, Variable, draws_dataset
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 from pymc_raking.errors import DataError
+from pymc_raking.plumbing.compat import groups_of
+from pymc_raking.plumbing.draws import SAMPLE_DIMS, Variable, draws_dataset
 
 
 def posterior_of(idata: Any) -> Any:

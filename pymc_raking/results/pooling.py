@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 
 
 def between_variance(estimates: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_raking._display import Displayed, Section
+from pymc_raking.common.display import Displayed, Section
 from pymc_raking.errors import DataError, is_real
 
 #: Staying probabilities count as passing one for this much more of the population than at zero.

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_raking._files import FilePath, replacing
+from pymc_raking.common.files import FilePath, replacing
 from pymc_raking.errors import DataError, RakingError
 
 FORMAT, FORMAT_VERSION = "pymc_raking fit", 1

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pymc_raking._arrays import mean_and_sd
-from pymc_raking._display import Displayed, Section
+from pymc_raking.common.arrays import mean_and_sd
+from pymc_raking.common.display import Displayed, Section
 from pymc_raking.errors import DataError, is_real
 
 

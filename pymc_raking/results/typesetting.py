@@ -6,7 +6,7 @@ from html import escape
 from textwrap import wrap
 from typing import NamedTuple
 
-from pymc_raking._display import NO_MATHJAX
+from pymc_raking.common.display import NO_MATHJAX
 
 _LATEX = {
     **{x: f"\\{x}" for x in "&%$#_{}"},

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 from pymc_raking.errors import DataError, first_line, listing
 from pymc_raking.raking.alignment import aligned
 from pymc_raking.results.pooling import missing_information, pooled_degrees_of_freedom

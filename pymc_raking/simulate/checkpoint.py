@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from pymc_raking._files import FilePath, replacing
+from pymc_raking.common.files import FilePath, replacing
 from pymc_raking.errors import DataError
 
 FORMAT, FORMAT_VERSION = "pymc_raking study", 1

@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_raking._display import Displayed, Section
-from pymc_raking._files import FilePath
-from pymc_raking._parallel import entropy, replicate
-from pymc_raking._progress import progress
-from pymc_raking._types import RandomSeed
+from pymc_raking.common.display import Displayed, Section
+from pymc_raking.common.files import FilePath
+from pymc_raking.common.types import RandomSeed
 from pymc_raking.data.frames import as_names
 from pymc_raking.errors import (
     ConvergenceError,
@@ -21,6 +19,8 @@ from pymc_raking.errors import (
     require_probability,
     warn,
 )
+from pymc_raking.running.parallel import entropy, replicate
+from pymc_raking.running.progress import progress
 from pymc_raking.simulate.checkpoint import Checkpoint
 from pymc_raking.simulate.process import Process
 from pymc_raking.simulate.replication import METHODS, Replication

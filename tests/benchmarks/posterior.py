@@ -9,7 +9,7 @@ import ot
 import pymc as pm
 
 import pymc_raking as pr
-from pymc_raking._arrays import normalised
+from pymc_raking.common.arrays import normalised
 from pymc_raking.correction.interface import Problem
 from pymc_raking.densities.draws import read_draws
 from pymc_raking.estimands.conditions import bind

@@ -11,8 +11,8 @@ from unittest.mock import patch
 import arviz as az
 
 import pymc_raking as pr
-from pymc_raking import _reuse
 from pymc_raking.inference.choice import Chooser
+from pymc_raking.plumbing import reuse
 from tests.benchmarks.memory import TARGET, study_model
 from tests.benchmarks.timing import best_time, duration, import_time, verdict
 from tests.densities.test_densities import normal, normal_given_wave_1
@@ -45,9 +45,9 @@ def time_custom(sampler):
         pr.AttritionModel(process.draw(2000, random_seed=seed), density=density) for seed in (1, 2)
     )
     for model in (first, first, other):
-        start, kept = time.perf_counter(), len(_reuse._kept)
+        start, kept = time.perf_counter(), len(reuse._kept)
         model.sample(process.target, sampler=sampler, **QUIET)
-        found.append(f"{time.perf_counter() - start:.1f} s ({len(_reuse._kept) - kept})")
+        found.append(f"{time.perf_counter() - start:.1f} s ({len(reuse._kept) - kept})")
     return found
 
 

@@ -9,7 +9,7 @@ from scipy.optimize import least_squares
 from scipy.special import expit
 
 import pymc_raking as pr
-from pymc_raking._compat import inference_data
+from pymc_raking.plumbing.compat import inference_data
 from tests.correction.test_many_waves import FORMULA, GRID, QUIET, SMOOTH, TABLE, three_levels
 from tests.helpers import (
     COV,

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from pytensor.graph.replace import clone_replace
 
 import pymc_raking as pr
-from pymc_raking._graphs import interpret
 from pymc_raking.densities.draws import declare_all
+from pymc_raking.plumbing.interpreted import interpret
 from tests.densities.test_densities import custom, multivariate_normal, normal, two_classes
 from tests.helpers import COV, gaussian_data, model, samples, survey
 

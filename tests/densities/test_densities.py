@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_raking as pr
-from pymc_raking._compat import inference_data
+from pymc_raking.plumbing.compat import inference_data
 from tests.helpers import (
     COV,
     assert_same_fit,

@@ -10,10 +10,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import pymc_raking as pr
-from pymc_raking._batched import OverDraws
-from pymc_raking._reuse import reused
 from pymc_raking.densities.draws import declare_all
 from pymc_raking.densities.samplers.hamiltonian import sample_nearly_normal
+from pymc_raking.plumbing.batched import OverDraws
+from pymc_raking.plumbing.reuse import reused
 from tests.densities.test_densities import hierarchical
 from tests.helpers import COV, draws_of, gaussian_data, model, samples, survey
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_raking as pr
-from pymc_raking._compat import groups_of, inference_data
+from pymc_raking.plumbing.compat import groups_of, inference_data
 from tests.densities.test_densities import two_classes
 from tests.helpers import COV, draws_of, gaussian_data, model, samples, survey
 

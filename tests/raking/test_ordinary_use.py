@@ -14,7 +14,7 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import vectorize_graph
 
 import pymc_raking as pr
-from pymc_raking._compat import pushforward
+from pymc_raking.plumbing.compat import pushforward
 from tests.raking.test_op import PYTHON, run_script
 from tests.raking.test_solver import HALF, problem
 

@@ -9,7 +9,7 @@ from math import prod
 import numpy as np
 import pandas as pd
 
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 from pymc_raking.correction.assumptions import raked_waves, step_waves, used_sources
 from pymc_raking.correction.interface import Correction, Specification, StayerWeights
 from pymc_raking.correction.on_grid.cell_weights import CellWeights

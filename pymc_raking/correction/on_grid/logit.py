@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking._arrays import normalised
-from pymc_raking._types import Array, Tensor
+from pymc_raking.common.arrays import normalised
+from pymc_raking.common.types import Array, Tensor
 from pymc_raking.correction.on_grid.densities import Densities, summed
 from pymc_raking.correction.on_grid.solver import solved
 from pymc_raking.correction.on_grid.support import describe

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking._arrays import matrix_power, scaled_inverse
-from pymc_raking._types import Array
+from pymc_raking.common.arrays import matrix_power, scaled_inverse
+from pymc_raking.common.types import Array
 from pymc_raking.correction.interface import (
     Correction,
     Drawn,
@@ -100,7 +100,7 @@ class FactorPosterior(GammaPosterior):
         return brought_along(self._densities, draws, groups, units)
 
     def variables(self, draws: Draws, given: Mapping[str, Any]) -> dict[str, Any]:
-        from pymc_raking._draws import SAMPLE_DIMS, Variable
+        from pymc_raking.plumbing.draws import SAMPLE_DIMS, Variable
 
         variables = {}
         for factor, gammas in draws.items():

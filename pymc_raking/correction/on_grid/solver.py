@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_raking._arrays import normalised
-from pymc_raking._types import Array
+from pymc_raking.common.arrays import normalised
+from pymc_raking.common.types import Array
 from pymc_raking.grid.nodes import EARLIER, LATER
 from pymc_raking.raking.batches import Settings, run
 
@@ -56,7 +56,7 @@ def op_gradient() -> Callable[..., Any]:
     import pytensor.tensor as pt
     from pytensor.graph.replace import vectorize_graph
 
-    from pymc_raking._graphs import interpret
+    from pymc_raking.plumbing.interpreted import interpret
     from pymc_raking.raking.op import RakingOp
 
     inputs = [pt.dtensor3("log_seed"), pt.dmatrix("margin1"), pt.dmatrix("margin2")]

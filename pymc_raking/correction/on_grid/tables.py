@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_raking._arrays import log_sum_exp, normalised
-from pymc_raking._types import Array, Tensor
+from pymc_raking.common.arrays import log_sum_exp, normalised
+from pymc_raking.common.types import Array, Tensor
 from pymc_raking.correction.interface import Draws, Influence, Quality, Raked, Raker
 from pymc_raking.correction.on_grid.densities import Densities, summed
 from pymc_raking.correction.on_grid.solver import (

@@ -6,8 +6,8 @@ from itertools import compress
 import numpy as np
 from scipy.linalg import null_space
 
-from pymc_raking._arrays import flat, slices_of
-from pymc_raking._types import Array
+from pymc_raking.common.arrays import flat, slices_of
+from pymc_raking.common.types import Array
 from pymc_raking.correction.on_respondents.terms import Priority, Term, observed_rows
 from pymc_raking.data.formula_syntax import parse
 from pymc_raking.data.formulas import Terms

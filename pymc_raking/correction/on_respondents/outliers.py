@@ -7,7 +7,7 @@ Satterthwaite's degrees of freedom, and unlike t it can be done to a posterior's
 
 import numpy as np
 
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 from pymc_raking.data.sample import Sample
 
 #: Chosen for coverage on the real panels of docs/validation.md.

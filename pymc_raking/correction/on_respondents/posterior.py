@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking._types import Array, Tensor
+from pymc_raking.common.types import Array, Tensor
 from pymc_raking.correction.interface import (
     Correction,
     Drawn,
@@ -42,7 +42,7 @@ class MassPosterior(GammaPosterior):
         self.correction, self._multipliers = correction, multipliers
 
     def draw(self, options: SamplerOptions, units: Sample) -> Drawn:
-        from pymc_raking._draws import Variable, draws_dataset
+        from pymc_raking.plumbing.draws import Variable, draws_dataset
 
         if options.log_likelihood or options.predictive:
             raise DataError(
@@ -50,8 +50,8 @@ class MassPosterior(GammaPosterior):
                 "predictive draws. Drop that option, or use a family such as Chain()."
             )
         if options.sampler == "nuts":
-            from pymc_raking._compat import groups_of
             from pymc_raking.densities.samplers.nuts import sample_model
+            from pymc_raking.plumbing.compat import groups_of
 
             model = self._model()[0]
             trace = sample_model(model, options.chains, options.draws, options.rng, options.nuts)

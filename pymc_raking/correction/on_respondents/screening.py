@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 from pymc_raking.correction.on_respondents.terms import Priority
 
 #: The most leverage that the respondents who carry a term may have, on average. It excludes a

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_raking._arrays import as_view, mean_and_sd
-from pymc_raking._types import Array, Tensor
+from pymc_raking.common.arrays import as_view, mean_and_sd
+from pymc_raking.common.types import Array, Tensor
 from pymc_raking.correction.on_respondents.screening import screen
 from pymc_raking.correction.on_respondents.terms import Priority, Term
 from pymc_raking.data.sample import Sample

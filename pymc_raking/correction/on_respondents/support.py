@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 from pymc_raking.correction.on_respondents.logit_step import LogitStep
 from pymc_raking.correction.on_respondents.steps import Step
 from pymc_raking.correction.support import UnseenLevels, absorbing_state, unseen_levels

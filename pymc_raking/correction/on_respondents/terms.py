@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_raking._arrays import mean_and_sd, reached_at
-from pymc_raking._types import Array
+from pymc_raking.common.arrays import mean_and_sd, reached_at
+from pymc_raking.common.types import Array
 from pymc_raking.data.heaps import Frequencies
 from pymc_raking.data.sample import INVARIANT, Column, Sample
 from pymc_raking.data.sources import waves_of

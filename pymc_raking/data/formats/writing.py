@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from pymc_raking._files import FilePath, replacing
+from pymc_raking.common.files import FilePath, replacing
 from pymc_raking.errors import DataError, first_line, listing, warn
 
 #: What a spreadsheet would compute. A sign or an @ before a plain word or number is harmless.

@@ -9,9 +9,8 @@ import numpy as np
 import pymc as pm
 import pytensor
 
-from pymc_raking._arrays import common_shape, flat, sum_to
-from pymc_raking._graphs import without_compiler
-from pymc_raking._types import Array, Points, Tensor
+from pymc_raking.common.arrays import common_shape, flat, sum_to
+from pymc_raking.common.types import Array, Points, Tensor
 from pymc_raking.data.sample import Column, Rows, each_unit
 from pymc_raking.densities.custom.building import Build, build_model
 from pymc_raking.densities.custom.graph import LikelihoodGraph, row_log_likelihood
@@ -20,6 +19,7 @@ from pymc_raking.densities.factor import Support
 from pymc_raking.densities.likelihood import NumericalFactor
 from pymc_raking.densities.observed import Observations
 from pymc_raking.errors import DataError
+from pymc_raking.plumbing.interpreted import without_compiler
 
 _PROBED_ROWS = 5
 

@@ -10,16 +10,16 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import ancestors
 
-from pymc_raking._arrays import slices_of
-from pymc_raking._batched import OverDraws
-from pymc_raking._graphs import interpret
-from pymc_raking._internals import generators_of, resized
-from pymc_raking._reuse import shared_in
-from pymc_raking._types import Array, Points, Tensor
+from pymc_raking.common.arrays import slices_of
+from pymc_raking.common.types import Array, Points, Tensor
 from pymc_raking.data.sample import Column
 from pymc_raking.densities.custom.building import Build, build_model, containers, row_lengths
 from pymc_raking.densities.custom.responses import columns_in, responses_in, warn_of_positions
 from pymc_raking.errors import DataError
+from pymc_raking.plumbing.batched import OverDraws
+from pymc_raking.plumbing.internals import generators_of, resized
+from pymc_raking.plumbing.interpreted import interpret
+from pymc_raking.plumbing.reuse import shared_in
 
 
 def row_log_likelihood(terms: Sequence[Tensor]) -> Tensor:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 from pymc_raking.densities.factor import LogPosterior
 from pymc_raking.densities.samplers.normal import Normal, laplace
 

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking._arrays import slices_of
-from pymc_raking._draws import Variable, draws_dataset
-from pymc_raking._progress import progress
-from pymc_raking._threads import map_threads, single_threaded_blas
-from pymc_raking._types import Array
+from pymc_raking.common.arrays import slices_of
+from pymc_raking.common.types import Array
 from pymc_raking.data.sample import Sample
 from pymc_raking.densities.draws import Gammas, declare_all, read_draws
 from pymc_raking.densities.factor import Factor
 from pymc_raking.densities.samplers.hamiltonian import Run, sample_nearly_normal
+from pymc_raking.plumbing.draws import Variable, draws_dataset
+from pymc_raking.running.progress import progress
+from pymc_raking.running.threads import map_threads, single_threaded_blas
 
 #: With more rows, NUTS makes up for the time that it takes to compile.
 _MOST_INTERPRETED_ROWS = 30_000
@@ -78,7 +78,7 @@ class _Unconstrained:
     """The factors' PyMC model as a function of one vector."""
 
     def __init__(self, factors: Sequence[Factor], sample: Sample, rows: int) -> None:
-        from pymc_raking._graphs import without_compiler
+        from pymc_raking.plumbing.interpreted import without_compiler
 
         self._rows = rows
         with without_compiler():
@@ -96,7 +96,7 @@ class _Unconstrained:
     def sample(
         self, count: int, rng: np.random.Generator, advance: Callable[[float], None]
     ) -> Run | None:
-        from pymc_raking._batched import OverDraws
+        from pymc_raking.plumbing.batched import OverDraws
 
         if any(x.dtype != float for x in self._starts):
             return None
@@ -113,7 +113,7 @@ class _Unconstrained:
 
     def variables(self, points: Array) -> dict[str, Variable]:
         """The free variables and the Deterministics, as `pm.sample` would give them."""
-        from pymc_raking._batched import OverDraws
+        from pymc_raking.plumbing.batched import OverDraws
 
         model, found = self._model, {}
         wanted = [*model.free_RVs, *model.deterministics]

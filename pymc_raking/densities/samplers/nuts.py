@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking._internals import with_other_data
-from pymc_raking._parallel import replicating
-from pymc_raking._progress import quietly, waiting
 from pymc_raking.data.sample import Sample
 from pymc_raking.densities.draws import Gammas, declare_all, read_draws
 from pymc_raking.densities.factor import Factor
 from pymc_raking.errors import DataError
+from pymc_raking.plumbing.internals import with_other_data
+from pymc_raking.running.parallel import replicating
+from pymc_raking.running.progress import quietly, waiting
 
 
 def draw_by_nuts(
@@ -24,7 +24,7 @@ def draw_by_nuts(
     options: Mapping[str, Any],
 ) -> tuple[Gammas, dict[str, Any]]:
     """The factors' draws, and the ArviZ groups that come with them."""
-    from pymc_raking._compat import groups_of
+    from pymc_raking.plumbing.compat import groups_of
 
     model = declare_all(factors, sample, chained=False)[0]
     groups = groups_of(sample_model(model, chains, draws, rng, options))
@@ -61,7 +61,7 @@ def _logp_and_gradient(model: Any, show: bool, *variables: Any, **options: Any) 
     import pymc as pm
     import pytensor
 
-    from pymc_raking._reuse import reused, shared_in
+    from pymc_raking.plumbing.reuse import reused, shared_in
 
     compile_own = partial(pm.Model.logp_dlogp_function, model, *variables, **options)
     if variables or model.discrete_value_vars:

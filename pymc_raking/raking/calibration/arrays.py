@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 from pymc_raking.errors import DataError
 from pymc_raking.raking import status
 from pymc_raking.raking.batches import require_broadcast, require_stopping_rule

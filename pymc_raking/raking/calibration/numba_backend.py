@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking._internals import graph_njit, implements_in_numba
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
+from pymc_raking.plumbing.internals import graph_njit, implements_in_numba
 from pymc_raking.raking import status
 from pymc_raking.raking.batches import MOST_STEPS
 from pymc_raking.raking.calibration import newton

@@ -13,7 +13,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs, toposort
 
-from pymc_raking._types import Tensor
+from pymc_raking.common.types import Tensor
 
 Built = TypeVar("Built")
 _MOST_KEPT = 128

@@ -20,9 +20,9 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_raking._internals import REJECT_BAD_PARAMETERS
-from pymc_raking._reuse import reused
-from pymc_raking._types import Tensor
+from pymc_raking.common.types import Tensor
+from pymc_raking.plumbing.internals import REJECT_BAD_PARAMETERS
+from pymc_raking.plumbing.reuse import reused
 
 # PyTensor's Python mode runs these one element at a time.
 _WITH_NUMPY: dict[str, Callable[..., Any]] = {

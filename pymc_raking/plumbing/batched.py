@@ -12,10 +12,14 @@ from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
 
-from pymc_raking._graphs import interpret, runs_on_whole_arrays, without_compiler
-from pymc_raking._internals import REJECT_BAD_PARAMETERS, inner_graph, rejecting_bad_parameters
-from pymc_raking._reuse import reused, shared_in
-from pymc_raking._types import Array, Tensor
+from pymc_raking.common.types import Array, Tensor
+from pymc_raking.plumbing.internals import (
+    REJECT_BAD_PARAMETERS,
+    inner_graph,
+    rejecting_bad_parameters,
+)
+from pymc_raking.plumbing.interpreted import interpret, runs_on_whole_arrays, without_compiler
+from pymc_raking.plumbing.reuse import reused, shared_in
 
 #: Draws times rows in one call, few enough to stay in cache.
 _CHUNK = 70_000

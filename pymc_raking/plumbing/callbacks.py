@@ -17,9 +17,9 @@ from pytensor.gradient import grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
-from pymc_raking._compat import DifferentiableOp
-from pymc_raking._internals import graph_njit, implements_in_numba
-from pymc_raking._types import Array, Tensor
+from pymc_raking.common.types import Array, Tensor
+from pymc_raking.plumbing.compat import DifferentiableOp
+from pymc_raking.plumbing.internals import graph_njit, implements_in_numba
 
 #: Compiled code holds only a key to this, so that Numba can cache it.
 _BY_KEY: WeakValueDictionary[str, "Callback"] = WeakValueDictionary()

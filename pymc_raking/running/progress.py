@@ -9,7 +9,7 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import Any, TypeVar, cast
 
-from pymc_raking._threads import in_worker
+from pymc_raking.running.threads import in_worker
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 #: Seconds before a spinner shows, so that a quick call leaves no trace.

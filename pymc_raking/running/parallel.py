@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking._threads import single_threaded_blas
-from pymc_raking._types import RandomSeed
+from pymc_raking.common.types import RandomSeed
+from pymc_raking.running.threads import single_threaded_blas
 
 Replicate = Callable[[np.random.Generator], Any]
 _TASKS_PER_WORKER = 8

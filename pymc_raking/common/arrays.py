@@ -5,7 +5,7 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 
 
 def common_shape(arrays: Iterable[Array]) -> tuple[int, ...]:

@@ -8,7 +8,7 @@ from typing import Any
 import pytensor
 from pytensor.graph.op import Op
 
-from pymc_raking._types import Array, Tensor
+from pymc_raking.common.types import Array, Tensor
 
 _PYTENSOR_3 = hasattr(Op, "pullback")
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from pymc_raking._types import Array
+from pymc_raking.common.types import Array
 
 SAMPLE_DIMS = ("chain", "draw")
 

@@ -13,7 +13,7 @@ from importlib import import_module
 from threading import RLock
 from typing import Any
 
-from pymc_raking._types import Array, Tensor
+from pymc_raking.common.types import Array, Tensor
 
 #: Numba's options for a function that counts no references, and one that only compiled code calls.
 NO_REFERENCES = {"_nrt": False, "no_cfunc_wrapper": True}

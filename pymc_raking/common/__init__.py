@@ -1,0 +1,1 @@
+"""What every layer shares: types, array helpers, display and safe writing."""

@@ -1,0 +1,1 @@
+"""Work that takes time: threads, worker processes and progress."""
