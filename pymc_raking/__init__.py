@@ -7,9 +7,9 @@ if TYPE_CHECKING:
     from pymc_raking import datasets as datasets
     from pymc_raking import simulate as simulate
     from pymc_raking.checks.draws import diagnose as diagnose
+    from pymc_raking.data.design.replicates import Replicates as Replicates
     from pymc_raking.data.formats.files import read_table as read_table
     from pymc_raking.data.panel import Panel as Panel
-    from pymc_raking.data.replicates import Replicates as Replicates
     from pymc_raking.densities.empirical import Empirical as Empirical
     from pymc_raking.densities.families import Categorical as Categorical
     from pymc_raking.densities.families import Chain as Chain
@@ -59,7 +59,7 @@ __version__ = "0.1.0"
 _MODULES = {
     "errors": ["RakingError", "DataError", "SupportError", "ConvergenceError", "RakingWarning"],
     "data.panel": ["Panel"],
-    "data.replicates": ["Replicates"],
+    "data.design.replicates": ["Replicates"],
     "data.formats.files": ["read_table"],
     "densities.families": ["Categorical", "Gaussian", "Chain", "GaussianMixture", "Custom"],
     "densities.empirical": ["Empirical"],

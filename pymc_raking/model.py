@@ -13,7 +13,7 @@ from pymc_raking.correction.assumptions import ASSUMPTIONS
 from pymc_raking.correction.interface import Correction
 from pymc_raking.correction.on_grid.correction import GridSpecification
 from pymc_raking.correction.staying import Staying
-from pymc_raking.data.code import last_wave_named
+from pymc_raking.data.formulas.code import last_wave_named
 from pymc_raking.data.panel import Panel
 from pymc_raking.errors import (
     DataError,

@@ -58,8 +58,8 @@ def _as_in_the_file(ids: Any, frames: Sequence[Any]) -> Any:
     """Under the file's own spelling of the name, and as its codes where they have labels."""
     import pandas as pd
 
-    from pymc_raking.data.frames import as_ids, columns_named
-    from pymc_raking.data.labels import as_codes
+    from pymc_raking.data.reading.frames import as_ids, columns_named
+    from pymc_raking.data.reading.labels import as_codes
 
     for frame in frames:
         if matches := columns_named(frame, ids.name):

@@ -7,8 +7,11 @@ from typing import Any
 import pandas as pd
 
 from pymc_raking.common.display import Displayed, Section
-from pymc_raking.data.frames import as_column, as_frame
-from pymc_raking.data.layouts import (
+from pymc_raking.data.design.replicates import Replicates
+from pymc_raking.data.people.reports import data_notes, warn_of_skipping
+from pymc_raking.data.people.units import Respondents, Units
+from pymc_raking.data.reading.frames import as_column, as_frame
+from pymc_raking.data.reading.layouts import (
     Interviews,
     as_frames,
     select_samples,
@@ -16,13 +19,10 @@ from pymc_raking.data.layouts import (
     split_wide,
     with_row_numbers,
 )
-from pymc_raking.data.missing import Missing
-from pymc_raking.data.replicates import Replicates
-from pymc_raking.data.reports import data_notes, warn_of_skipping
-from pymc_raking.data.roles import Roles
+from pymc_raking.data.reading.missing import Missing
+from pymc_raking.data.reading.roles import Roles
+from pymc_raking.data.reading.wide_columns import as_given, by_affix, numbered_from_one
 from pymc_raking.data.sample import INVARIANT
-from pymc_raking.data.units import Respondents, Units
-from pymc_raking.data.wide_columns import as_given, by_affix, numbered_from_one
 from pymc_raking.errors import collecting_warnings, listing
 from pymc_raking.running.progress import shows_waiting
 

@@ -10,8 +10,8 @@ import pandas as pd
 
 from pymc_raking.common.arrays import as_view
 from pymc_raking.common.types import Array, Tensor
-from pymc_raking.data.design import Design
-from pymc_raking.data.item_weights import ItemNonresponse, ItemWeights, main_effects
+from pymc_raking.data.design.clusters import Design
+from pymc_raking.data.design.item_weights import ItemNonresponse, ItemWeights, main_effects
 from pymc_raking.data.sources import (
     all_sources,
     behind,

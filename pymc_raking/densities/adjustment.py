@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 
 from pymc_raking.common.arrays import matrix_power, slices_of
 from pymc_raking.common.types import Array
-from pymc_raking.data.multipliers import Multipliers
+from pymc_raking.data.design.multipliers import Multipliers
 from pymc_raking.data.sample import Sample
 from pymc_raking.densities.charts import chart_of
 from pymc_raking.densities.draws import Gammas

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from pymc_raking.common.display import Configured
-from pymc_raking.data.frames import as_names
+from pymc_raking.data.reading.frames import as_names
 from pymc_raking.data.sample import INVARIANT, Column, Sample
 from pymc_raking.data.sources import stayers_to, waves_of
 from pymc_raking.densities.chain import Recipe

@@ -8,8 +8,8 @@ import numpy as np
 
 from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells
-from pymc_raking.data.code import last_wave_named
-from pymc_raking.data.frames import as_names
+from pymc_raking.data.formulas.code import last_wave_named
+from pymc_raking.data.reading.frames import as_names
 from pymc_raking.data.sample import Column, Sample
 from pymc_raking.data.sources import stayers_to
 from pymc_raking.errors import DataError, listing, require_count

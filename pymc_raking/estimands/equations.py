@@ -7,8 +7,8 @@ import numpy as np
 from pymc_raking.common.arrays import dependent_columns, flat
 from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells, respondents
-from pymc_raking.data.formula_syntax import parse
-from pymc_raking.data.formulas import Terms
+from pymc_raking.data.formulas.syntax import parse
+from pymc_raking.data.formulas.terms import Terms
 from pymc_raking.data.sample import INVARIANT, Sample
 from pymc_raking.errors import DataError, listing
 from pymc_raking.estimands.closed_form import ONE

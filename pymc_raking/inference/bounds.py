@@ -15,8 +15,8 @@ from pymc_raking.checks.dropouts import dropout_checks
 from pymc_raking.checks.spread import cluster_checks
 from pymc_raking.checks.verdicts import as_table, warn_of_failures
 from pymc_raking.common.types import Array
-from pymc_raking.data.multipliers import Multipliers
-from pymc_raking.data.replicates import ReplicateDesign
+from pymc_raking.data.design.multipliers import Multipliers
+from pymc_raking.data.design.replicates import ReplicateDesign
 from pymc_raking.data.sample import INVARIANT, Sample
 from pymc_raking.errors import DataError, listing
 from pymc_raking.estimands.conditions import Estimand, Target, as_estimands, bind

@@ -15,7 +15,7 @@ from pymc_raking.checks.spread import standard_error_checks
 from pymc_raking.checks.totals import total_checks
 from pymc_raking.checks.verdicts import Check, as_table, note, worst_of
 from pymc_raking.correction.interface import StayerWeights
-from pymc_raking.data.units import Respondents
+from pymc_raking.data.people.units import Respondents
 from pymc_raking.errors import RakingError
 from pymc_raking.grid.placement import Level
 from pymc_raking.inference.choice import Choice

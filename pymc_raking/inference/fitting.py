@@ -9,7 +9,7 @@ from pymc_raking.checks.imputations import pooling_checks
 from pymc_raking.checks.verdicts import as_table, warn_of_failures
 from pymc_raking.common.types import Array, RandomSeed
 from pymc_raking.correction.interface import Problem
-from pymc_raking.data.replicates import ReplicateDesign
+from pymc_raking.data.design.replicates import ReplicateDesign
 from pymc_raking.errors import require_count
 from pymc_raking.estimands.conditions import Target
 from pymc_raking.inference.bootstrap import Refit, run_bootstrap

@@ -12,7 +12,7 @@ from pymc_raking.correction.on_grid.correction import GridSpecification
 from pymc_raking.correction.on_respondents.correction import RespondentSpecification
 from pymc_raking.correction.staying import Staying
 from pymc_raking.data.panel import Panel
-from pymc_raking.data.reports import data_notes
+from pymc_raking.data.people.reports import data_notes
 from pymc_raking.data.sample import Sample
 from pymc_raking.data.sources import all_sources, newcomers, stayers_to, waves_of
 from pymc_raking.densities.empirical import Empirical

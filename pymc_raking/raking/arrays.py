@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from pymc_raking.common.types import Array
 from pymc_raking.errors import DataError
-from pymc_raking.raking import status
 from pymc_raking.raking.alignment import aligned_margins
 from pymc_raking.raking.batches import Settings, run
+from pymc_raking.raking.kernels import status
 
 
 @dataclass(frozen=True)

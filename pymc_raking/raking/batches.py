@@ -9,9 +9,9 @@ import numpy as np
 
 from pymc_raking.common.types import Array
 from pymc_raking.errors import DataError, is_real, require_choice, require_count
-from pymc_raking.raking import derivative, iterates, solver, status
-from pymc_raking.raking.head_start import LARGE, head_start
-from pymc_raking.raking.jit import COMPILING
+from pymc_raking.raking.kernels import derivative, iterates, solver, status
+from pymc_raking.raking.kernels.head_start import LARGE, head_start
+from pymc_raking.raking.kernels.jit import COMPILING
 from pymc_raking.running.progress import waiting
 from pymc_raking.running.threads import map_threads, thread_count
 

@@ -10,10 +10,10 @@ from pytensor.graph.basic import Apply
 
 from pymc_raking.common.types import Array
 from pymc_raking.plumbing.internals import call_by_symbol, graph_njit, implements_in_numba
-from pymc_raking.raking import solver, status
 from pymc_raking.raking.batches import CORE_NDIM
 from pymc_raking.raking.broadcasting import ResizeBatch
-from pymc_raking.raking.jit import COMPILING, VERSION, cached_njit
+from pymc_raking.raking.kernels import solver, status
+from pymc_raking.raking.kernels.jit import COMPILING, VERSION, cached_njit
 from pymc_raking.raking.op import RakingOp
 from pymc_raking.running.progress import waiting
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_raking.common.types import RandomSeed
-from pymc_raking.data.frames import as_frame, as_names
 from pymc_raking.data.panel import Panel
+from pymc_raking.data.reading.frames import as_frame, as_names
 from pymc_raking.errors import DataError, require_count, require_probability
 from pymc_raking.estimands.conditions import Target
 

@@ -10,7 +10,7 @@ import pandas as pd
 from pymc_raking.common.display import Displayed, Section
 from pymc_raking.common.files import FilePath
 from pymc_raking.common.types import RandomSeed
-from pymc_raking.data.frames import as_names
+from pymc_raking.data.reading.frames import as_names
 from pymc_raking.errors import (
     ConvergenceError,
     DataError,

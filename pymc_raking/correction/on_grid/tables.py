@@ -24,7 +24,7 @@ from pymc_raking.densities.factor import Factor
 from pymc_raking.errors import ConvergenceError
 from pymc_raking.grid.masses import GridMass
 from pymc_raking.grid.nodes import BOTH_SIDES, EARLIER, LATER, SIDE_AXES, Nodes
-from pymc_raking.raking import status
+from pymc_raking.raking.kernels import status
 
 #: Grids on which the densities miss a total of one by more than this are not trusted.
 _MASS_TOLERANCE, _SCATTERED_MASS_TOLERANCE = 0.02, 0.3

@@ -26,7 +26,7 @@ from pymc_raking.correction.on_respondents.target_terms import terms_of_target
 from pymc_raking.correction.on_respondents.terms import Term, main_effect, terms_by_type
 from pymc_raking.correction.staying import Staying
 from pymc_raking.data.cells import exact_respondents
-from pymc_raking.data.multipliers import Multipliers
+from pymc_raking.data.design.multipliers import Multipliers
 from pymc_raking.data.sample import INVARIANT, Sample
 from pymc_raking.data.sources import newcomers, stayers_to, waves_of
 from pymc_raking.densities.empirical import Empirical

@@ -9,8 +9,8 @@ from scipy.linalg import null_space
 from pymc_raking.common.arrays import flat, slices_of
 from pymc_raking.common.types import Array
 from pymc_raking.correction.on_respondents.terms import Priority, Term, observed_rows
-from pymc_raking.data.formula_syntax import parse
-from pymc_raking.data.formulas import Terms
+from pymc_raking.data.formulas.syntax import parse
+from pymc_raking.data.formulas.terms import Terms
 from pymc_raking.data.sample import INVARIANT, Sample
 
 _SHUFFLES = 3

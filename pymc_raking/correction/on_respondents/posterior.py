@@ -13,7 +13,7 @@ from pymc_raking.correction.interface import (
     GammaPosterior,
     SamplerOptions,
 )
-from pymc_raking.data.multipliers import Multipliers
+from pymc_raking.data.design.multipliers import Multipliers
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError
 

@@ -20,11 +20,11 @@ from pymc_raking.correction.on_respondents.posterior import row_multipliers
 from pymc_raking.correction.on_respondents.steps import Step
 from pymc_raking.correction.staying import DELTA
 from pymc_raking.data.cells import exact_respondents
-from pymc_raking.data.multipliers import Multipliers
+from pymc_raking.data.design.multipliers import Multipliers
 from pymc_raking.data.sample import Sample
 from pymc_raking.data.sources import stayers_to, waves_of
 from pymc_raking.errors import SupportError
-from pymc_raking.raking import status
+from pymc_raking.raking.kernels import status
 
 
 def row_influence(sample: Sample, steps: Sequence[Step], cotangents: Array) -> Array:

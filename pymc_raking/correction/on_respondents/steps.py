@@ -10,9 +10,9 @@ from pymc_raking.common.types import Array, Tensor
 from pymc_raking.correction.on_respondents.screening import screen
 from pymc_raking.correction.on_respondents.terms import Priority, Term
 from pymc_raking.data.sample import Sample
-from pymc_raking.raking import status
 from pymc_raking.raking.calibration.arrays import Solution, Stopping, calibrated, solve_calibration
 from pymc_raking.raking.calibration.nearby import calibrate_nearby
+from pymc_raking.raking.kernels import status
 
 #: The prior sd of a shrunk term's effect on the log weight: for one sd of the term, and for its
 #: most extreme value, whichever is the tighter.

@@ -9,7 +9,7 @@ import pandas as pd
 from pymc_raking.data.formats.delimited import Row
 from pymc_raking.data.formats.header import header_position
 from pymc_raking.data.formats.numbers import Cell, DecimalMarks
-from pymc_raking.data.missing import ALWAYS_MISSING, MissingCodes
+from pymc_raking.data.reading.missing import ALWAYS_MISSING, MissingCodes
 from pymc_raking.errors import DataError
 
 _BOOLEANS = {"true": True, "false": False}

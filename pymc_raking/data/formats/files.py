@@ -13,8 +13,8 @@ from pymc_raking.data.formats.cells import frame_from_rows
 from pymc_raking.data.formats.columnwise import read_around_bad_columns
 from pymc_raking.data.formats.delimited import Row, read_rows, trimmed
 from pymc_raking.data.formats.labelled import READERS, read_labelled
-from pymc_raking.data.frames import fold
-from pymc_raking.data.missing import Missing, MissingCodes
+from pymc_raking.data.reading.frames import fold
+from pymc_raking.data.reading.missing import Missing, MissingCodes
 from pymc_raking.errors import DataError, RakingError, first_line, listing, require_choice
 from pymc_raking.running.progress import shows_waiting
 

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 from pymc_raking.data.formats.delimited import Row
 from pymc_raking.data.formats.numbers import is_number
-from pymc_raking.data.missing import ALWAYS_MISSING
+from pymc_raking.data.reading.missing import ALWAYS_MISSING
 from pymc_raking.errors import DataError, listing, warn
 
 _ROWS_TO_SEARCH = 200

@@ -11,8 +11,8 @@ import pandas as pd
 
 from pymc_raking.data.formats.columnwise import read_around_bad_columns
 from pymc_raking.data.formats.encodings import AS_BYTES, Decoder, python_codec
-from pymc_raking.data.labels import Codebook, replaced, with_labels
-from pymc_raking.data.missing import MissingCodes
+from pymc_raking.data.reading.labels import Codebook, replaced, with_labels
+from pymc_raking.data.reading.missing import MissingCodes
 from pymc_raking.errors import DataError, collecting_warnings, first_line
 
 READERS = {

@@ -8,9 +8,9 @@ import numpy as np
 
 from pymc_raking.common.types import Array
 from pymc_raking.errors import DataError
-from pymc_raking.raking import status
 from pymc_raking.raking.batches import require_broadcast, require_stopping_rule
 from pymc_raking.raking.calibration import derivative, newton
+from pymc_raking.raking.kernels import status
 
 #: Axes of each argument after its batch axes: terms, weights, target and penalty.
 CORE_NDIM = (2, 1, 1, 1)

@@ -8,7 +8,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from pymc_raking.common.types import Array
-from pymc_raking.raking import status
+from pymc_raking.raking.kernels import status
 
 #: Curvature below this, for standardised terms, marks a combination of them that is constant.
 _FLAT = 1e-13

@@ -9,11 +9,11 @@ import numpy as np
 
 from pymc_raking.common.types import Array
 from pymc_raking.plumbing.internals import graph_njit, implements_in_numba
-from pymc_raking.raking import status
 from pymc_raking.raking.batches import MOST_STEPS
 from pymc_raking.raking.calibration import newton
 from pymc_raking.raking.calibration.op import CalibrationOp
-from pymc_raking.raking.jit import VERSION, cached_njit
+from pymc_raking.raking.kernels import status
+from pymc_raking.raking.kernels.jit import VERSION, cached_njit
 from pymc_raking.raking.numba_backend import raise_member
 
 _solve = cached_njit(newton.solve, error_model="numpy")

@@ -1,0 +1,1 @@
+"""The survey design: weights, clusters, strata, replicates, and weighting for skipped questions."""

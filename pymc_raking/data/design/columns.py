@@ -1,0 +1,162 @@
+"""Read the weights, clusters, strata and replicates of the units, and check them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pymc_raking.common.types import Array
+from pymc_raking.data.design.clusters import Design
+from pymc_raking.data.design.replicates import ReplicateDesign, Replicates, as_factors
+from pymc_raking.data.people.matching import Matched
+from pymc_raking.data.people.participation import Participation
+from pymc_raking.data.reading.frames import as_ids
+from pymc_raking.data.reading.roles import Roles
+from pymc_raking.data.reading.spellings import respelled_ids
+from pymc_raking.errors import DataError, is_real, listing, warn
+
+_FEW_DROPOUTS = 5
+
+
+def _numbers(values: pd.Series) -> Array:
+    if not pd.api.types.is_float_dtype(values.dtype):
+        values = pd.to_numeric(values.astype(object), errors="coerce")
+    return values.to_numpy(float, na_value=np.nan)
+
+
+def _needed(who: Participation, roles: Roles) -> Array:
+    last = who.last_asked if roles.item_nonresponse == "weight" else who.last
+    return (last >= who.first) & (who.left > 2)
+
+
+def _weight_column(matched: Matched, name: str, needed: Array, advice: str) -> Array:
+    """From each unit's first interview. Its later rows may be blank."""
+    by_row = np.r_[_numbers(matched.column(name)), np.nan]
+    invalid = np.r_[matched.column(name).notna(), False] & ~((by_row >= 0) & np.isfinite(by_row))
+    weight = by_row[matched.entry_rows]
+    bad = (needed & np.isnan(weight)) | (by_row[matched.rows[0]] < 0).any(axis=0)
+    bad |= needed & invalid[matched.rows[0]].any(axis=0)
+    if bad.any():
+        raise DataError(
+            f"The weight {name!r} is negative, missing or not a number for {bad.sum()} units, such "
+            f"as {listing(matched.ids[bad], 3)}. {advice}"
+        )
+    return weight
+
+
+def base_weights(matched: Matched, who: Participation, roles: Roles) -> Array:
+    if roles.weight is None:
+        return np.ones(len(who.first))
+    filled = matched.values(roles.weight, matched.first_filled(roles.weight, quiet=True)[0])
+    doubt = _longitudinal(roles.weight, ~(_numbers(filled) > 0), who)
+    advice = doubt or "Give each unit's first row its base sampling weight."
+    weight = _weight_column(matched, roles.weight, _needed(who, roles), advice)
+    matched.first_filled(roles.weight)  # now that they are valid, warn of any that differ
+    if doubt:
+        warn(doubt)
+    return weight
+
+
+def _longitudinal(name: str, lacking: Array, who: Participation) -> str:
+    """Why a weight seems to exist only for those who stayed, if it does."""
+    for wave in who.waves[1:]:
+        due = (who.first == 1) & (who.last >= wave - 1) & (who.left > wave)
+        gone, stayed = lacking[due & (who.last_asked < wave)], lacking[due & (who.last >= wave)]
+        if len(gone) >= _FEW_DROPOUTS and len(stayed) and gone.mean() > max(0.5, 2 * stayed.mean()):
+            return (
+                f"{name!r} is zero or missing for {gone.mean():.0%} of those who drop out in wave "
+                f"{wave}, so it looks like a longitudinal weight. That removes them from wave 1, "
+                "and their attrition is not corrected. Use the first wave's base weight."
+            )
+    return ""
+
+
+@dataclass(frozen=True)
+class DesignColumns:
+    """Each has a value for every unit."""
+
+    cluster: pd.Series | None
+    stratum: pd.Series | None
+    fpc: Array | None
+    #: Replicate weights over the base weight, with a column for each replicate.
+    factors: Array | None
+    replicates: Replicates | None
+    lonely_stratum: str
+
+    @classmethod
+    def read(
+        cls, matched: Matched, who: Participation, weight: Array, roles: Roles
+    ) -> "DesignColumns":
+        needed, factors = _needed(who, roles), None
+        cluster, stratum = (
+            None if name is None else _labels(matched, name, needed, roles)
+            for name in (roles.cluster, roles.stratum)
+        )
+        fpc = None
+        if is_real(roles.fpc):
+            fpc = np.full(len(weight), float(roles.fpc))
+        elif isinstance(roles.fpc, str):
+            fpc = _numbers(_per_unit(matched, roles.fpc, needed, roles))
+        if roles.replicates:
+            advice = "Give each unit's first row all of its replicate weights."
+            columns = [_weight_column(matched, x, needed, advice) for x in roles.replicate_columns]
+            factors = as_factors(np.column_stack(columns), np.where(needed, weight, 0), who.first)
+        return cls(cluster, stratum, fpc, factors, roles.replicates, roles.lonely_stratum)
+
+    def design(self, drawn: Array, kept: Array, cohort: Array) -> Design:
+        """Of the `kept` units, out of all that were `drawn`."""
+        if self.replicates and self.factors is not None:
+            return ReplicateDesign.from_factors(self.factors[kept], cohort[kept], self.replicates)
+        given = [x.notna().to_numpy() for x in (self.cluster, self.stratum) if x is not None]
+        drawn = drawn & np.all(given, axis=0)
+        # A cluster counts towards the variance even if none of its units is usable.
+        placed = kept if self.cluster is None else drawn
+        stratum, fraction = self.stratum, None
+        if self.fpc is not None:
+            stratum = pd.Series("all", range(len(drawn))) if stratum is None else stratum
+            if self.cluster is None:  # each sample was drawn from the population on its own
+                stratum = stratum.astype(str) + ", wave " + pd.Series(cohort).astype(str)
+            fraction = _fractions(self.fpc, stratum, self.cluster, drawn)[placed[drawn]]
+        cluster, stratum = (None if x is None else x[placed] for x in (self.cluster, stratum))
+        design = Design.from_labels(
+            int(placed.sum()), cluster, stratum, self.lonely_stratum, fraction
+        )
+        return design.take(kept[placed])
+
+
+def _per_unit(matched: Matched, name: str, needed: Array, roles: Roles) -> pd.Series:
+    values = matched.values(name, matched.first_filled(name, quiet=name in roles.invariant)[0])
+    if (lacking := needed & values.isna().to_numpy()).any():
+        raise DataError(
+            f"{name!r} is missing for {lacking.sum()} units, such as "
+            f"{listing(matched.ids[lacking], 3)}. Fill it in, or drop those units."
+        )
+    return values
+
+
+def _labels(matched: Matched, name: str, needed: Array, roles: Roles) -> pd.Series:
+    labels, fresh = _per_unit(matched, name, needed, roles), matched.first > 1
+    in_panel, in_fresh = (as_ids(labels[rows].dropna()).unique() for rows in (~fresh, fresh))
+    if message := respelled_ids(name, in_panel, in_fresh, "the samples do not share them"):
+        warn(message)
+    return labels
+
+
+def _fractions(fpc: Array, stratum: pd.Series, cluster: pd.Series | None, drawn: Array) -> Array:
+    """For each drawn unit, the share of its stratum's sampling units that were drawn."""
+    strata, labels = pd.factorize(stratum[drawn])
+    by_stratum = pd.Series(fpc[drawn]).groupby(strata)
+    values = by_stratum.first().to_numpy()
+    sizes = np.bincount(strata)
+    if cluster is not None:
+        sizes = pd.Series(pd.factorize(cluster[drawn])[0]).groupby(strata).nunique().to_numpy()
+    fractions = sizes / np.where(values > 0, values, np.nan) if (values > 1).any() else values
+    bad = (by_stratum.nunique().to_numpy() > 1) | ~((fractions >= 0) & (fractions <= 1))
+    if bad.any() or (fractions == 1).all():
+        where = listing(labels[bad] if bad.any() else labels)
+        raise DataError(
+            f"fpc= does not fit stratum {where}. Give one number a stratum: the population's "
+            "count of sampling units (clusters, if there are any), which must exceed the sample's, "
+            "or else the share that was drawn."
+        )
+    return fractions[strata]

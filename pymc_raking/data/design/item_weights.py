@@ -1,0 +1,145 @@
+"""Rake each sample's complete cases to all of its units, on what all of them answered."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pymc_raking.common.arrays import mean_and_sd
+from pymc_raking.common.types import Array, Tensor
+from pymc_raking.errors import SupportError, listing
+from pymc_raking.raking.calibration.arrays import Stopping, solve_calibration
+from pymc_raking.raking.calibration.nearby import calibrate_nearby
+from pymc_raking.raking.kernels import status
+
+#: A term that rests on fewer complete cases is shrunk, as by a standard normal prior.
+_FEW_CASES = 10
+#: The share of a sample that may have a level which none of its complete cases has.
+_UNMATCHED_SHARE = 0.01
+_SPLINE_FROM = 200
+
+
+@dataclass(frozen=True)
+class ItemNonresponse:
+    """What a `Sample` must know of the rows that skipped a question."""
+
+    #: The last wave in which a row was interviewed, with complete answers in all before it.
+    last_asked: Array
+    #: For each column, the rows that have a value.
+    known: Mapping[str, Array]
+    #: For each sample with incomplete cases, the columns that count as fully observed.
+    predictors: Mapping[str, Sequence[str]]
+
+    def take(self, rows: Array) -> "ItemNonresponse":
+        known = {name: own[rows] for name, own in self.known.items()}
+        return replace(self, last_asked=self.last_asked[rows], known=known)
+
+
+def main_effects(name: str, values: Array, known: Array, labels: Sequence[Any]) -> dict[str, Array]:
+    """Level indicators, or the value and a spline. The few rows without a value get the mean."""
+    if labels:
+        terms = {f"{name}={labels[level]}": values == level for level in np.unique(values[known])}
+    else:
+        knots = np.quantile(values[known], [1 / 3, 2 / 3] * (len(values) >= _SPLINE_FROM))
+        terms = {name: values} | {f"min({name}, {x:g})": np.minimum(values, x) for x in knots}
+    return {key: np.where(known, x, x[known].mean()) for key, x in terms.items()}
+
+
+class ItemWeights:
+    """One sample's complete cases, weighted up to all who were `asked`, whose total they keep.
+
+    Those are rows of the `earlier` sample, and start from its weights, or else from the design's.
+    Arrays of weights run over all rows.
+    """
+
+    def __init__(
+        self,
+        label: str,
+        asked: Array,
+        complete: Array,
+        terms: Mapping[str, Array],
+        design_weight: Array,
+        earlier: "ItemWeights | None",
+    ) -> None:
+        self._asked, self._complete, self._earlier = asked, complete, earlier
+        self._inner = np.searchsorted(asked, complete)
+        self.weight = np.zeros(len(design_weight))
+        before = (earlier.weight if earlier else design_weight)[asked]
+        self._shares, own = before / before.sum(), before[self._inner]
+        self._terms, self._penalty = self._usable(label, terms)
+        self._masses = own / own.sum()
+        if len(self._penalty):
+            problem = self._terms[self._inner], own, self._shares @ self._terms, self._penalty
+            self._solution = solve_calibration(problem, Stopping(tol=1e-11), strict=False)
+            if self._solution.report[status.STATUS] != status.OK:
+                raise _unmatched(
+                    label, "Their means of the fully observed variables are out of reach"
+                )
+            logs = self._terms[self._inner] @ self._solution.coefficients
+            self._masses = own * np.exp(logs - logs.max())
+            self._masses /= self._masses.sum()
+        self.weight[complete] = before.sum() * self._masses
+
+    def _usable(self, label: str, terms: Mapping[str, Array]) -> tuple[Array, Array]:
+        """The standardised terms that vary among the complete cases, and each one's penalty."""
+        columns, penalty, cases = [], [], len(self._inner)
+        for name, values in terms.items():
+            own = values[self._inner]
+            usual = np.median(own)
+            if np.ptp(own) > 0:
+                centre, scale = mean_and_sd(own, self._shares[self._inner])
+                columns.append((values - centre) / scale)
+                penalty.append(((own != usual).sum() < _FEW_CASES) / cases)
+            elif self._shares @ (np.abs(values - usual) > 0.5) > _UNMATCHED_SHARE:
+                raise _unmatched(label, f"They do not vary in {listing([name])}, as the others do")
+        return np.reshape(columns, (-1, len(self._asked))).T, np.array(penalty)
+
+    def pull(self, of_logs: Array) -> Array:
+        """From cotangents of these log weights to those of the design's; a column for each."""
+        own = of_logs[self._complete]
+        total = own.sum(axis=0)
+        own = own - np.outer(self._masses, total)
+        of_asked = np.outer(self._shares, total)
+        if len(self._penalty):
+            terms = self._terms[self._inner]
+            fitted = self._terms @ (self._solution.inverse_hessian @ (terms.T @ own))
+            of_asked += self._shares[:, None] * (fitted - self._shares @ fitted)
+            own -= self._masses[:, None] * (
+                fitted[self._inner] - self._masses @ fitted[self._inner]
+            )
+        of_asked[self._inner] += own
+        of_before = np.zeros(of_logs.shape)
+        of_before[self._asked] = of_asked
+        return self._earlier.pull(of_before) if self._earlier else of_before
+
+    def redraw(self, before: Array) -> Array:
+        """The weights for each of a batch of those that it starts from."""
+        asked, weights = before[:, self._asked], np.zeros(before.shape)
+        total, own = asked.sum(axis=1, keepdims=True), asked[:, self._inner]
+        masses = own / own.sum(axis=1, keepdims=True)
+        if len(self._penalty):
+            problem = self._terms[self._inner], own, asked @ self._terms / total, self._penalty
+            masses = calibrate_nearby(*problem, self._solution)
+        weights[:, self._complete] = total * masses
+        return weights
+
+    def symbolic(self, before: Tensor) -> Tensor:
+        """`redraw` as a graph of one draw, through the Op."""
+        import pytensor.tensor as pt
+
+        from pymc_raking.raking.calibration.op import calibrate
+
+        asked, own = before[self._asked], before[self._complete]
+        masses = own / own.sum()
+        if len(self._penalty):
+            target = asked @ self._terms / asked.sum()
+            masses = calibrate(self._terms[self._inner], own, target, penalty=self._penalty)
+        return pt.zeros(len(self.weight))[self._complete].set(asked.sum() * masses)
+
+
+def _unmatched(label: str, cause: str) -> SupportError:
+    return SupportError(
+        f"The complete cases of {label} cannot be weighted to all of its units. {cause}. If a "
+        "question was not put to some group, drop that group; or use imputation=."
+    )

@@ -1,0 +1,99 @@
+"""The Bayesian bootstrap of a survey design, as random multipliers on the weights."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import orth
+
+from pymc_raking.common.arrays import matrix_power
+from pymc_raking.common.types import Array, Tensor
+from pymc_raking.data.design.replicates import ReplicateDesign
+from pymc_raking.data.sample import Sample
+
+#: With two units in a stratum the concentration should be zero; this loses 2% of their spread.
+_LEAST_CONCENTRATION = 0.02
+
+
+class _Tilt(NamedTuple):
+    #: Orthonormal columns, whose totals under independent masses have unit variance.
+    basis: Array
+    #: What takes those totals to the design's variance, less the identity.
+    stretch: Array
+
+    @classmethod
+    def towards_design(cls, sample: Sample, influence: Array) -> "_Tilt":
+        weighted = influence * sample.weight[:, None]
+        weighted /= np.maximum(np.linalg.norm(weighted, axis=0), 1e-300)
+        basis = orth(weighted, 1e-8)
+        root = matrix_power(sample.covariance(basis / sample.weight[:, None]), 0.5)
+        return cls(basis, root - np.eye(len(root)))
+
+    def logs(self, masses: Tensor) -> Tensor:
+        return (masses - 1) @ self.basis @ self.stretch @ self.basis.T
+
+
+class Multipliers:
+    """Each sampling unit (a cluster, or else a row) has a mass of mean one within its stratum.
+
+    Among n units, a Dirichlet concentration of (n - 2) / n gives a total the design's variance,
+    with its factor n / (n - 1). `inflation` multiplies each unit's part in that variance.
+
+    Replicate weights give no units to draw. So each row is one, and the draws are tilted until the
+    estimates on which the rows have this `influence` vary as the replicates say.
+    """
+
+    def __init__(
+        self, sample: Sample, inflation: Array | float = 1.0, influence: Array | None = None
+    ) -> None:
+        design, self._tilt = sample.design, None
+        if isinstance(design, ReplicateDesign) and influence is not None:
+            self._tilt = _Tilt.towards_design(sample, influence)
+        self._cluster = design.cluster
+        if design.cluster is None:  # a collapsed row holds several units
+            self._stratum, self._count = design.stratum, sample.count
+            units = sample.weight**2 / sample.squared_weight
+        else:
+            self._stratum = design.cluster_stratum
+            self._count = units = np.ones(len(self._stratum))
+        self.size, sizes = len(units), design.sizes
+        unsampled = np.maximum(1 - design.fraction, 1e-6)
+        exact = ((sizes - 1) / unsampled - 1) / sizes
+        by_stratum = np.where(sizes > 1, np.maximum(exact, _LEAST_CONCENTRATION), 1 / unsampled)
+        # Without strata or clusters only ratios of masses matter, and Rubin's bootstrap serves.
+        self.concentration = units * (1 if design.is_simple else by_stratum[self._stratum])
+        self.concentration = np.maximum(self.concentration / inflation, _LEAST_CONCENTRATION)
+        self._unusual = np.flatnonzero(np.abs(self.concentration - 1) > 1e-12)
+        #: A stratum of one unit is measured against the grand mean if its mass is left free.
+        self._free = design.is_simple | ((sizes == 1) & (design.lonely_stratum == "center"))
+        self._sizes = np.maximum(sizes, 1)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Independent masses of mean one."""
+        # Exponentials are quick, and give the ordinary units the same masses for every target.
+        masses, shape = rng.standard_exponential(self.size), self.concentration[self._unusual]
+        masses[self._unusual] = rng.standard_gamma(shape) / shape + 1e-300
+        return masses
+
+    def on_rows(self, masses: Array) -> Array:
+        """A batch of masses as multipliers of the rows' weights."""
+        if not self._free.all():
+            entries = self._count, (np.arange(self.size), self._stratum)
+            means = masses @ sparse.csr_array(entries, (self.size, len(self._sizes))) / self._sizes
+            masses = masses / np.where(self._free, 1, means)[:, self._stratum]
+        if self._tilt:
+            masses = masses * np.exp(self._tilt.logs(masses))
+        return masses if self._cluster is None else masses[:, self._cluster]
+
+    def symbolic(self, masses: Tensor) -> Tensor:
+        """`on_rows` as a graph of one draw."""
+        import pytensor.tensor as pt
+
+        if not self._free.all():
+            means = (
+                pt.zeros(len(self._sizes))[self._stratum].inc(masses * self._count) / self._sizes
+            )
+            masses = masses / pt.where(self._free, 1, means)[self._stratum]
+        if self._tilt:
+            masses = masses * pt.exp(self._tilt.logs(masses))
+        return masses if self._cluster is None else masses[self._cluster]

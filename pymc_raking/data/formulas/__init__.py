@@ -1,0 +1,1 @@
+"""Text that names columns: formulas, and the Python inside them and inside expressions."""

@@ -1,0 +1,108 @@
+"""The units' answers as numbers or level codes, and whether they are what they were declared."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from pymc_raking.common.types import Array
+from pymc_raking.data.people.matching import Matched
+from pymc_raking.data.people.participation import Participation
+from pymc_raking.data.reading.roles import Roles
+from pymc_raking.data.reading.spellings import warn_of_respelled_levels
+from pymc_raking.data.reading.variables import encode
+from pymc_raking.data.sample import INVARIANT, Column, Sample
+from pymc_raking.data.sources import stayers_to
+from pymc_raking.errors import DataError, listing, warn
+
+
+def encode_answers(
+    matched: Matched, who: Participation, roles: Roles
+) -> tuple[dict[str, Column], dict[str, Array]]:
+    """The columns, and their values by imputation and unit. Only answers that are used count."""
+    waves = np.array(who.waves)[:, None]
+    last = who.last_asked if roles.item_nonresponse == "weight" else who.last
+    used = (who.first <= waves) & (waves <= last) & (who.left > 2)
+    cohorts = [who.first == wave for wave in who.waves]
+    columns, values = {}, {}
+    for name in roles.invariant:
+        cells = used.any(axis=0) & who.invariant[name]
+        coded, levels, ordered = _encoded(
+            matched, name, matched.first_filled(name)[:, None], cells, roles
+        )
+        columns[name], values[name] = Column(name, INVARIANT, levels, ordered), coded[:, 0]
+        _check_levels(columns[name], [coded[0][cells & members] for members in cohorts])
+    for name in roles.variables:
+        cells = used & who.answered[name]
+        coded, levels, ordered = _encoded(matched, name, matched.rows, cells, roles)
+        for wave in who.waves:
+            column = Column(name, wave, levels, ordered)
+            columns[column.name], values[column.name] = column, coded[:, wave - 1]
+        samples = [cells & (waves == wave) & members for members in cohorts for wave in who.waves]
+        _check_levels(column, [coded[0][own] for own in samples if own.any()])
+    return columns, values
+
+
+def _encoded(
+    matched: Matched, name: str, rows: Array, cells: Array, roles: Roles
+) -> tuple[Array, tuple[object, ...] | None, bool]:
+    """Any other cell gets the unit's first answer, so that it does not set equal units apart."""
+    found = encode(name, matched.values(name, rows[:, cells].ravel()), name in roles.discrete)
+    coded = np.full(rows.shape, found.values[0])
+    coded[:, cells] = found.values.reshape(len(rows), -1)
+    first = coded[:, cells.argmax(axis=0), np.arange(cells.shape[1])]
+    return np.where(cells, coded, first[:, None]), found.levels, found.ordered
+
+
+def _check_levels(column: Column, samples: Sequence[Array]) -> None:
+    if not column.numeric:
+        warn_of_respelled_levels(column.variable, column.labels, samples)
+
+
+def check_variables(sample: Sample) -> None:
+    """Refuse constant and deterministic variables, and warn about levels of one respondent."""
+    complete = sample.last >= sample.first
+    for column in sample.in_waves(INVARIANT):
+        values = sample.values[column.name]
+        if np.ptp(values) == 0:
+            raise DataError(
+                f"{column.name!r} is the same for everyone. Leave it out of invariant=."
+            )
+        _warn_of_lone_levels(column, values[complete])
+    for columns in zip(*map(sample.in_waves, sample.waves), strict=True):
+        answers = [sample.values[x.name][complete & (sample.first == x.wave)] for x in columns]
+        for earlier, later in pairwise(columns):
+            stayers = sample.sources[stayers_to(later.wave)].values
+            before, after = stayers[earlier.name], stayers[later.name]
+            if _is_determined(earlier, before, after):
+                raise DataError(
+                    f"{later.variable!r} does not vary freely over time: among the {len(after)} "
+                    f"stayers its wave-{later.wave} value is constant or follows from wave "
+                    f"{earlier.wave}. List it in invariant=, measured at one date in all samples, "
+                    "or leave it out."
+                )
+            answers.append(after[before != after])
+        _warn_of_lone_levels(columns[0], np.concatenate(answers))
+
+
+def _is_determined(column: Column, before: Array, after: Array) -> bool:
+    if np.ptp(after) == 0:
+        return not column.discrete or bool((before == after).all())
+    if column.discrete:
+        pairs = np.count_nonzero(np.bincount(before * column.size + after))
+        return pairs == len(np.unique(before)) == len(np.unique(after))
+    if np.ptp(before) == 0:
+        return True
+    before, after = ((x - x.mean()) / np.ptp(x) for x in (before, after))
+    residual = after - before * (before @ after) / (before @ before)
+    return bool(residual.std() < 1e-6 * after.std())
+
+
+def _warn_of_lone_levels(column: Column, codes: Array) -> None:
+    if column.discrete:
+        lone = [column.labels[k] for k in np.flatnonzero(np.bincount(codes) == 1)]
+        if lone:
+            warn(
+                f"Level {listing(lone)} of {column.variable!r} has one respondent. It is kept, but "
+                "estimates about it are unreliable: consider merging it with another level."
+            )

@@ -1,0 +1,137 @@
+"""Who answered when: stayers, dropouts, those who skipped a question, left or came back."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from pymc_raking.common.types import Array
+from pymc_raking.data.people.matching import NO_ROW, Matched
+from pymc_raking.data.reading.roles import Roles
+from pymc_raking.data.sources import newcomers, stayers_to
+from pymc_raking.errors import DataError, listing
+
+
+@dataclass(frozen=True)
+class Participation:
+    """Arrays have axes (wave, unit), or one for the units. Waves are counted from one."""
+
+    #: The wave in which a unit's cohort began, and the first by which it had left the population.
+    first: Array
+    left: Array
+    interviewed: Array
+    #: Whether each variable has a value. An invariant one has a single row.
+    answered: Mapping[str, Array]
+    invariant: Mapping[str, Array]
+    #: Whether it had an interview in its first wave, and a weight above zero.
+    sampled: Array
+
+    @classmethod
+    def of(cls, matched: Matched, roles: Roles) -> "Participation":
+        answered = {name: matched.known(name) for name in roles.variables}
+        any_answer, has_row = np.any(list(answered.values()), axis=0), matched.rows[0] != NO_ROW
+        interviewed = has_row.copy()
+        for wave in range(1, len(has_row)):
+            # A file with a row for all who were due is padded: its blank rows are no interviews.
+            in_panel = matched.first == 1
+            if has_row[wave, in_panel & interviewed[wave - 1]].all():
+                interviewed[wave] &= any_answer[wave] | ~in_panel
+        left = np.full(len(matched.first), np.inf)
+        if roles.ineligible is not None:
+            by_row = np.r_[matched.column(roles.ineligible).fillna(np.inf), np.inf]
+            left = by_row[matched.rows[0]].min(axis=0)
+        gone = np.arange(1, len(has_row) + 1)[:, None] == np.maximum(left, matched.first)
+        if (present := (gone & any_answer).any(axis=0)).any():
+            raise DataError(
+                f"Units {listing(matched.ids[present], 3)} have answers in the wave by which "
+                f"{roles.ineligible!r} says that they had left. Give the first wave that they "
+                "missed, and leave it empty for those who are still in the population."
+            )
+        invariant = {name: matched.known(name) for name in roles.invariant}
+        return cls(
+            matched.first, left, interviewed, answered, invariant, matched.entry_rows != NO_ROW
+        )
+
+    @property
+    def waves(self) -> range:
+        return range(1, len(self.interviewed) + 1)
+
+    @cached_property
+    def complete(self) -> Array:
+        complete = np.all(list(self.answered.values()), axis=0)
+        return complete & np.all(list(self.invariant.values()), axis=0) & self.sampled
+
+    @cached_property
+    def last(self) -> Array:
+        """Where a unit's unbroken run of complete interviews ends; before `first` without one."""
+        to_come = np.array(self.waves)[:, None] < self.first
+        return np.logical_and.accumulate(self.complete | to_come).sum(axis=0)
+
+    @cached_property
+    def last_asked(self) -> Array:
+        """As `last`, but with any interview that ended the run by a skipped question."""
+        following = np.vstack([self.interviewed, np.zeros(len(self.first), bool)])
+        return self.last + (following[self.last, np.arange(len(self.first))] & self.sampled)
+
+    def in_scope(self, horizon: int) -> Array:
+        """The units that bear on the waves up to `horizon`."""
+        return (self.first <= horizon) & (self.left > horizon)
+
+    def asked(self, horizon: int) -> Iterator[tuple[str, int, Array]]:
+        """Each sample with its last wave, and who would be in it but for skipped questions."""
+        for wave in range(1, horizon + 1):
+            for source, cohort in {newcomers(wave): wave, stayers_to(wave): 1}.items():
+                members = (
+                    self.in_scope(horizon) & (self.first == cohort) & (self.last_asked >= wave)
+                )
+                if members.any():
+                    yield source, wave, members
+
+    def _returned(self) -> Array:
+        """Complete interviews of panel members after a gap."""
+        return (
+            self.complete & (np.array(self.waves)[:, None] > self.last) & (self.last >= self.first)
+        )
+
+    def counts(self, horizon: int) -> dict[str, int]:
+        scope, usable = self.in_scope(horizon), self.last >= self.first
+        panel = scope & usable & (self.first == 1)
+        groups = {
+            "stayers": panel & (self.last >= horizon),
+            "dropouts": panel & (self.last < horizon),
+            "refreshment": scope & usable & (self.first > 1),
+            "excluded": scope & ~usable,
+            "ineligible": (self.first <= horizon) & ~scope,
+            "returned": panel & self._returned()[:horizon].any(axis=0),
+        }
+        return {group: int(members.sum()) for group, members in groups.items()}
+
+    def flow(self, horizon: int) -> pd.DataFrame:
+        records, returned = {}, self._returned()
+        for wave in range(1, horizon + 1):
+            due = (self.first == 1) & (self.last >= wave - 1) & (wave > 1)
+            eligible = due & (self.left > wave)
+            groups = {
+                "entered": (self.first == wave) & (self.last >= wave),
+                "stayed": eligible & (self.last >= wave),
+                "dropped out": eligible & (self.last_asked < wave),
+                "skipped a question": eligible & (self.last < wave) & (self.last_asked == wave),
+                "ineligible": due & ~eligible,
+                "returned": returned[wave - 1],
+            }
+            records[wave] = {group: members.sum() for group, members in groups.items()}
+        return pd.DataFrame(records).T.rename_axis("wave")
+
+    def skipped(self, horizon: int) -> pd.DataFrame:
+        """By sample and variable, how many of those who were asked gave no answer."""
+        records = {}
+        for source, wave, members in self.asked(horizon):
+            known = {name: by_wave[wave - 1] for name, by_wave in self.answered.items()}
+            known |= {name: own[0] for name, own in self.invariant.items()}
+            for name, own in known.items():
+                records[source, name] = (members & ~own).sum(), members.sum()
+        index = pd.MultiIndex.from_tuples(records, names=["sample", "variable"])
+        table = pd.DataFrame(list(records.values()), index, ["missing", "interviewed"])
+        return table.assign(share=table["missing"] / table["interviewed"])

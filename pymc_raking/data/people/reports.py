@@ -1,0 +1,73 @@
+"""Say what was done with those who are neither stayers nor plain dropouts."""
+
+from collections.abc import Iterator
+
+from pymc_raking.data.people.units import Units
+from pymc_raking.data.sample import Sample
+from pymc_raking.data.sources import newcomers, source_label
+from pymc_raking.errors import listing, warn
+
+#: From this share of a sample, and this number, skipped questions bring a warning.
+_MANY_SHARE, _MANY = 0.08, 10
+
+
+def _skipping(units: Units, horizon: int) -> Iterator[tuple[str, bool, str]]:
+    """For each sample in which any skipped a question: whether they are many, and a phrase."""
+    by_variable = units.who.skipped(horizon)["missing"]
+    for source, wave, members in units.who.asked(horizon):
+        # A sample that is lost altogether has its own warning.
+        if 0 < (count := (units.who.last[members] < wave).sum()) < members.sum():
+            share, missing = count / members.sum(), by_variable[source]
+            names = listing(missing[missing > 0].sort_values(ascending=False).index, 3)
+            where = (
+                source_label(source) if source == newcomers(wave) else f"the panel in wave {wave}"
+            )
+            yield (
+                source,
+                bool(share > _MANY_SHARE and count >= _MANY),
+                f"{share:.1%} of {where} ({names})",
+            )
+
+
+def warn_of_skipping(units: Units, sample: Sample) -> None:
+    many = {source: text for source, is_many, text in _skipping(units, sample.waves[-1]) if is_many}
+    if sample.items is None and many:
+        warn(
+            f"Many who were interviewed skipped a question: {'; '.join(many.values())}. "
+            "In their first wave they are excluded, and later they count as dropouts. That can "
+            "bias the estimates, unless it was at random. Pass item_nonresponse='weight' or "
+            "imputation=, and see panel.item_nonresponse."
+        )
+    elif sample.items and (blind := [many[x] for x in many if not sample.items.predictors.get(x)]):
+        warn(
+            f"No variable is fully observed, so weighting does nothing for {'; '.join(blind)}. "
+            "List variables that predict skipping in invariant=."
+        )
+
+
+def data_notes(units: Units, sample: Sample) -> Iterator[str]:
+    """For the summary of a panel, or of a result that uses the waves of `sample`."""
+    horizon = sample.waves[-1]
+    counts, last = units.who.counts(horizon), units.labels[horizon - 1]
+    if units.roles.ineligible is not None:
+        yield (
+            f"The population is those still in it in wave {last}: {counts['ineligible']} units "
+            "who had left are removed from every sample."
+        )
+    if counts["returned"]:
+        yield (
+            f"{counts['returned']} units came back after missing a wave or a question. They count "
+            "as dropouts from that wave on, and their later answers are not used."
+        )
+    if skipping := "; ".join(text for *_, text in _skipping(units, horizon)):
+        outcome = "They are excluded in their first wave, and count as dropouts in a later one."
+        if sample.items:
+            names = (x for own in sample.items.predictors.values() for x in own)
+            used = listing(dict.fromkeys(names), 12)
+            outcome = f"Complete cases are weighted up to them, on {used or 'nothing'}."
+        yield f"Skipped a question: {skipping}. {outcome}"
+    if (fraction := sample.design.fraction.max()) > 0:
+        yield (
+            f"The finite-population correction takes up to {fraction:.1%} off a variance, and "
+            "treats who drops out as fixed."
+        )

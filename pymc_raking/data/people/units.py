@@ -1,0 +1,142 @@
+"""All units of a panel, and the `Sample` that they make for questions up to some wave."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from pymc_raking.common.arrays import as_view
+from pymc_raking.common.types import Array
+from pymc_raking.data.design.columns import DesignColumns, base_weights
+from pymc_raking.data.design.item_weights import ItemNonresponse
+from pymc_raking.data.people.answers import check_variables, encode_answers
+from pymc_raking.data.people.matching import NO_ROW, Matched
+from pymc_raking.data.people.participation import Participation
+from pymc_raking.data.reading.layouts import Interviews
+from pymc_raking.data.reading.roles import Roles
+from pymc_raking.data.sample import INVARIANT, Sample
+from pymc_raking.data.sources import newcomers, source_label
+from pymc_raking.errors import DataError, warn
+
+#: A variable that no more than this share of a sample lacks counts as fully observed in it.
+_NEARLY_COMPLETE = 0.02
+
+
+@dataclass(frozen=True)
+class Respondents:
+    """One completed copy of the data: a row for each unit, and the same collapsed to counts."""
+
+    ids: pd.Index
+    units: Sample
+    sample: Sample
+    row_of_unit: Array
+
+
+class Units:
+    """Units of every cohort that takes part, with answers coded alike in all waves."""
+
+    def __init__(self, interviews: Interviews, roles: Roles) -> None:
+        roles.require_distinct_names(len(interviews.labels))
+        matched = Matched(interviews, roles)
+        self.roles, self.ids, self.imputations = roles, matched.ids, matched.imputations
+        self.labels = tuple(x.item() if isinstance(x, np.number) else x for x in interviews.labels)
+        unweighted = Participation.of(matched, roles)
+        self._weight = base_weights(matched, unweighted, roles)
+        self.who = replace(unweighted, sampled=unweighted.sampled & (self._weight > 0))
+        self._has_row, self._unweighted_last = matched.rows[0] != NO_ROW, unweighted.last
+        self._require_stayers(2)
+        self._warn_of_lost_samples()
+        self.columns, self._values = encode_answers(matched, self.who, roles)
+        self._design = DesignColumns.read(matched, self.who, self._weight, roles)
+
+    def up_to(self, horizon: int) -> list[Respondents]:
+        """For each imputation, all who bear on the waves up to `horizon`."""
+        self._require_stayers(horizon)
+        who, weighted = self.who, self.roles.item_nonresponse == "weight"
+        usable = who.in_scope(horizon) & (who.last >= who.first)
+        refreshed = tuple(np.unique(who.first[usable])[1:].tolist())
+        kept = usable
+        if weighted:
+            kept = who.in_scope(horizon) & who.sampled & np.isin(who.first, (1, *refreshed))
+        columns = {name: x for name, x in self.columns.items() if x.wave <= horizon}
+        weight = self._weight[kept] / self._weight[kept].max()
+        sample = Sample(
+            columns=columns,
+            values={},
+            first=who.first[kept],
+            last=np.minimum(who.last[kept], horizon),
+            count=np.ones(len(weight)),
+            weight=weight,
+            squared_weight=weight**2,
+            design=self._design.design(who.first <= horizon, kept, who.first),
+            refreshed=refreshed,
+            wave_labels=self.labels,
+            items=self._items(horizon, kept) if weighted else None,
+        )
+        copies, rows = [], as_view(np.flatnonzero(kept))
+        for copy in range(len(self.imputations)):
+            units = replace(sample, values={x: self._values[x][copy, rows] for x in columns})
+            if not copy:
+                check_variables(units)
+            copies.append(Respondents(self.ids[kept], units, *units.collapse()))
+        return copies
+
+    def _items(self, horizon: int, kept: Array) -> ItemNonresponse | None:
+        who, known, predictors = self.who, {}, {}
+        for name, column in self.columns.items():
+            if column.wave == INVARIANT:
+                known[name] = who.invariant[name][0]
+            elif column.wave <= horizon:
+                known[name] = who.answered[column.variable][column.wave - 1]
+        for source, wave, members in who.asked(horizon):
+            if (who.last[members & kept] < wave).any():
+                nearly_all = 1 - _NEARLY_COMPLETE
+                predictors[source] = [
+                    name
+                    for name, own in known.items()
+                    if self.columns[name].wave <= wave and own[members].mean() >= nearly_all
+                ]
+        if not predictors:
+            return None
+        return ItemNonresponse(np.minimum(who.last_asked, horizon), known, predictors).take(kept)
+
+    def _require_stayers(self, horizon: int) -> None:
+        who, roles, panel = self.who, self.roles, self.who.first == 1
+        if (who.in_scope(horizon) & panel & (who.last >= horizon)).any():
+            return
+        wave = int(np.clip(who.last[panel].max(initial=0) + 1, 2, horizon))
+        causes = self._empty_variables(1, panel, "wave 1")
+        if not panel.any():
+            causes.append(
+                f"Nobody has answers in the first wave, {self.labels[0]}: fill them in, or select "
+                "the other waves with waves=."
+            )
+        in_wave = panel & self._has_row[wave - 1]
+        causes += self._empty_variables(wave, in_wave, f"the panel's wave {wave}")
+        if (self._unweighted_last[panel] >= wave).any():
+            causes.append(f"{roles.weight!r} is zero for all who answered each time.")
+        hint = f"Check that {roles.unit!r} is written the same way in each."
+        if wave > 2:
+            hint += f" To leave out wave {self.labels[wave - 1]}, select the others with waves=."
+        span = "both waves" if wave == 2 else f"the first {wave} waves"
+        raise DataError(
+            f"There are no stayers: none of the {len(panel)} units has a weight and every variable "
+            f"in {span}. {' '.join(causes) or hint}"
+        )
+
+    def _warn_of_lost_samples(self) -> None:
+        who = self.who
+        for wave in who.waves[1:]:
+            fresh = who.first == wave
+            if fresh.any() and not (who.last[fresh] >= wave).any():
+                causes = self._empty_variables(wave, fresh, "that sample")
+                hint = " ".join(causes) or "Each lacks a value, or has a weight of zero."
+                label = source_label(newcomers(wave))
+                warn(f"All {fresh.sum()} units of {label} are excluded. {hint}")
+
+    def _empty_variables(self, wave: int, units: Array, where: str) -> list[str]:
+        known = {name: by_wave[wave - 1] for name, by_wave in self.who.answered.items()}
+        if (self.who.first[units] == wave).all():
+            known |= {name: own[0] for name, own in self.who.invariant.items()}
+        empty = [name for name, own in known.items() if units.any() and not own[units].any()]
+        return [f"{name!r} has no values in {where}: fill it in or leave it out." for name in empty]

@@ -1,0 +1,101 @@
+"""Values that look like codes for "missing" that nobody declared."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_raking.common.arrays import mean_and_sd
+from pymc_raking.common.types import Array
+from pymc_raking.data.reading.labels import Label
+from pymc_raking.errors import listing, warn
+
+_USUAL_CODE = re.compile(r"-[1-9]|-?9+[4-9](\.9+)?|-?(55+|66+|77+|88+)|-?9\.9+")
+_NONRESPONSE = re.compile(
+    r"refus|n.t know|no answer|not (answer|applic|ask)|inapplic|missing|^(dk|iap|n/?a)\b",
+    re.IGNORECASE,
+)
+#: How many distinct values at each end may be codes.
+_MOST_CODES = 10
+#: How far out any other value must lie, in ranges of the rest: if it recurs, and if it does not.
+_REPEATED_GAP, _SINGLE_GAP = 3, 20
+_HEAP = 5
+
+
+def warn_of_far_numbers(name: str, numbers: Array) -> None:
+    distinct, counts = np.unique(numbers, return_counts=True)
+    far = _far_usual_codes(distinct, counts) | _far_from_all(distinct, counts)
+    if far.any() and not far.all():
+        suspects = [int(x) if x % 1 == 0 and abs(x) < 1e16 else float(x) for x in distinct[far]]
+        rest = distinct[~far]
+        warn(
+            f"{name!r} has the values {listing(suspects)}, far from the rest ({rest[0]:g} to "
+            f"{rest[-1]:g}). If they mean 'missing', pass missing={{{name!r}: {suspects}}}."
+        )
+
+
+def _is_usual_code(value: float) -> bool:
+    """Seven digits of a fraction are what a float32 holds."""
+    return bool(_USUAL_CODE.fullmatch(f"{value:.7g}" if value % 1 else f"{value:.0f}"))
+
+
+def _far_usual_codes(distinct: Array, counts: Array) -> Array:
+    """Values such as -9 or 999 need only lie three standard deviations beyond the rest."""
+    usual = np.zeros(len(distinct), bool)
+    for end in (range(len(distinct)), range(len(distinct) - 1, -1, -1)):
+        for k in end:
+            if not _is_usual_code(distinct[k]):
+                break
+            usual[k] = True
+    if distinct[-1] == 9 and counts[-1] >= _HEAP and not np.isin((6, 7), distinct).any():
+        usual |= np.isin(distinct, (8, 9))  # after a scale that ends at 5
+    top = distinct[~usual].max(initial=0)
+    if 1 < top <= 10 and np.isin(np.arange(1 - top, 1), distinct).all():
+        usual &= (distinct < -top - 1) | (distinct > 0)  # a scale such as -3 to 3
+    rest, weight = distinct[~usual], counts[~usual]
+    if len(rest) < 2:
+        return np.zeros(len(distinct), bool)
+    low, high = rest[0], rest[-1]
+    reach = 3 * float(mean_and_sd(rest, weight)[1])
+    if high <= 5 and (rest % 1 == 0).all():
+        reach = min(reach, 2.5)
+    below = distinct < low - reach
+    if low >= 0:  # -1 may well belong to a short scale from zero
+        below |= distinct <= (-1 if low >= 1 or high > 20 else -2)
+    return usual & (below | (distinct > high + reach))
+
+
+def _far_from_all(distinct: Array, counts: Array) -> Array:
+    """The largest set of extreme values that a wide gap parts from the bulk. Zero is no code."""
+    most = min(_MOST_CODES, len(distinct) - 2)
+    best = np.zeros(len(distinct), bool)
+    for below in range(most + 1):
+        for above in range(most + 1 - below):
+            rest = distinct[below : len(distinct) - above]
+            outside = np.r_[:below, len(distinct) - above : len(distinct)]
+            gaps = np.maximum(rest[0] - distinct[outside], distinct[outside] - rest[-1])
+            needed = np.where(counts[outside] > 1, _REPEATED_GAP, _SINGLE_GAP)
+            width = (rest[-1] - rest[0]) * (2 if len(rest) == 2 else 1)
+            apart = (gaps > needed * width).all() and distinct[outside].all()
+            if apart and len(outside) > best.sum() and 2 * counts[outside].sum() < counts.sum():
+                best = np.isin(np.arange(len(distinct)), outside)
+    return best
+
+
+def warn_of_nonresponse_labels(name: str, levels: Sequence[Any]) -> None:
+    """Labels such as "Refused", on a code that stands apart as a missing code does."""
+    suspects = [
+        level
+        for level in levels
+        if isinstance(level, Label)
+        and not isinstance(level.code, str)
+        and (level.code in (0, 7, 8, 9) or _is_usual_code(level.code))
+        and _NONRESPONSE.search(level)
+    ]
+    if suspects:
+        codes = ", ".join(f"{level.code:.12g}" for level in suspects)
+        warn(
+            f"{name!r} has the levels {listing(suspects)}, which count as answers. If they mean "
+            f"'missing', pass missing={{{name!r}: [{codes}]}}; if not, discrete=[{name!r}]."
+        )

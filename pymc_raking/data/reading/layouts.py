@@ -1,0 +1,207 @@
+"""Each layout as the same frames: the panel in each wave, and each refreshment sample."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_raking.common.types import Array
+from pymc_raking.data.people.cohorts import Cohorts
+from pymc_raking.data.reading.frames import GivenValues, as_frame, select
+from pymc_raking.data.reading.roles import Roles
+from pymc_raking.data.reading.waves import Waves
+from pymc_raking.data.reading.wide_columns import WideColumns
+from pymc_raking.errors import DataError, listing
+
+
+@dataclass(frozen=True)
+class Interviews:
+    """The ineligible column holds the position of the first wave by which a unit had left."""
+
+    labels: list[Any]
+    panel: list[pd.DataFrame]
+    #: By the position of the wave, counted from one.
+    fresh: dict[int, pd.DataFrame]
+
+    @property
+    def frames(self) -> list[pd.DataFrame]:
+        return [*self.panel, *self.fresh.values()]
+
+
+def as_frames(data: Any, what: str = "data") -> dict[Any, pd.DataFrame]:
+    """One frame under the key `None`; or several, under their own keys or numbered from one."""
+
+    def is_frame(value: Any) -> bool:
+        return hasattr(value, "columns") or isinstance(value, Mapping)
+
+    several = dict(enumerate(data, 1)) if isinstance(data, list | tuple) else data
+    if isinstance(several, Mapping) and any(map(is_frame, several.values())):
+        return {key: as_frame(x, f"{what}[{key!r}]") for key, x in several.items() if x is not None}
+    return {None: as_frame(data, what)}
+
+
+def split_long(
+    frames: Mapping[Any, pd.DataFrame], roles: Roles, wave: str, waves: Sequence[Any] | None
+) -> Interviews:
+    if wave in roles.columns:
+        raise DataError(f"{wave!r} is the wave column, so it cannot have another role too.")
+    if None not in frames:
+        return _split_files(frames, roles, wave, waves)
+    data = select(frames[None], [*roles.columns, wave]).dropna(how="all")
+    (data,) = roles.without_codes(data)
+    if data[wave].isna().any():
+        raise DataError(
+            f"{data[wave].isna().sum()} rows have no value in the wave column {wave!r}. "
+            "Fill them in or drop them."
+        )
+    order = Waves.of_column(data[wave], waves)
+    by_wave = [data[data[wave].isin([label]).to_numpy()] for label in order.labels]
+    return _by_cohort(by_wave, order, roles, wide=False)
+
+
+def _split_files(
+    frames: Mapping[Any, pd.DataFrame], roles: Roles, wave: str, waves: Sequence[Any] | None
+) -> Interviews:
+    """One frame a wave. Its label is in its wave column, or else is its key."""
+    _refuse_given_values([*roles.columns, wave])
+    by_label = {}
+    for key, frame in frames.items():
+        own = select(
+            frame, [roles.unit, *roles.variables], [*roles.columns, wave], f"data[{key!r}]"
+        )
+        own = own.dropna(how="all")
+        labels = list(own[wave].dropna().unique()) if wave in own else [key]
+        if len(labels) != 1 or labels[0] in by_label:
+            raise DataError(
+                f"Each frame must hold one wave of its own, but data[{key!r}] has "
+                f"{listing(labels) or 'no rows'} in {wave!r}. Stack them with pd.concat."
+            )
+        by_label[labels[0]] = own
+    _require_somewhere(list(by_label.values()), roles, next(iter(frames.values())))
+    numbered = all(isinstance(label, int | np.number) for label in by_label)
+    order = Waves.in_order(sorted(by_label) if numbered else list(by_label), waves)
+    if len(order.labels) < 2:
+        raise DataError("data has a frame for one wave, but two are needed. Add the other's.")
+    by_wave = roles.without_codes(*(by_label[label] for label in order.labels))
+    if roles.refreshment is not None and roles.refreshment not in by_wave[0]:
+        by_wave[0][roles.refreshment] = False
+    return _by_cohort(by_wave, order, roles, wide=False)
+
+
+def split_wide(frame: pd.DataFrame, roles: Roles, columns: WideColumns) -> Interviews:
+    shared = [name for name in roles.columns if name not in columns.by_variable]
+    answers = [name for names in columns.by_variable.values() for name in names if name is not None]
+    data = select(frame, [*shared, *answers])
+    by_wave = [
+        data[shared].assign(
+            **{x: data.get(names[k], np.nan) for x, names in columns.by_variable.items()}
+        )
+        for k in range(len(columns.waves.labels))
+    ]
+    return _by_cohort(roles.without_codes(*by_wave), columns.waves, roles, wide=True)
+
+
+def select_samples(
+    wave1: Any, later: Any, refreshment: Any, roles: Roles, waves: Sequence[Any] | None
+) -> Interviews:
+    _refuse_given_values(roles.columns)
+    optional = [name for name in (roles.ineligible, roles.imputation) if name is not None]
+    at_entry = [name for name in roles.columns if name not in optional]
+    panel = [select(as_frame(wave1, "wave1"), at_entry, optional, what="wave1")]
+    for position, frame in enumerate(as_frames(later, "wave2").values(), 2):
+        panel.append(
+            select(frame, [roles.unit, *roles.variables], roles.columns, f"wave{position}")
+        )
+    labels = list(range(1, len(panel) + 1)) if waves is None else list(waves)
+    samples = refreshment if isinstance(refreshment, list | tuple) else [refreshment]
+    if len(labels) != len(panel) or (refreshment is not None and len(samples) != len(panel) - 1):
+        raise DataError(
+            f"There are {len(panel)} waves. Give refreshment= a frame or None for each after the "
+            "first, and waves= a label for each."
+        )
+    fresh = {}
+    for position, given in enumerate(samples, 2):
+        if given is not None:
+            frame = as_frame(given, "refreshment")
+            own = select(frame, at_entry[1:], [roles.unit, *optional], what="refreshment")
+            fresh[position] = own.dropna(how="all")
+            if roles.unit not in own:
+                fresh[position] = with_row_numbers(own, roles.unit, roles.imputation)
+    _require_somewhere([*panel, *fresh.values()], roles, as_frame(wave1))
+    frames = roles.without_codes(*(x.dropna(how="all") for x in [*panel, *fresh.values()]))
+    order = Waves.in_order(labels, None)
+    for frame in (frame for frame in frames if roles.ineligible in frame):
+        frame[roles.ineligible] = _left_by(frame[roles.ineligible], order)
+    return Interviews(
+        labels, frames[: len(panel)], dict(zip(fresh, frames[len(panel) :], strict=True))
+    )
+
+
+def with_row_numbers(frame: pd.DataFrame, name: str, imputation: str | None) -> pd.DataFrame:
+    """Ids for a frame without any. Each imputation lists the units in the same order."""
+    copies = select(frame, [], [imputation] if imputation else [])
+    if copies.empty:
+        return frame.assign(**{name: np.arange(len(frame))})
+    numbers = copies.groupby(imputation, dropna=False, observed=True).cumcount()
+    return frame.assign(**{name: numbers.to_numpy()})
+
+
+def _refuse_given_values(columns: Sequence[str]) -> None:
+    if given := [name for name in columns if isinstance(name, GivenValues)]:
+        raise DataError(
+            f"{listing(given)} cannot belong to several frames at once. Make it a column of each, "
+            "and pass its name."
+        )
+
+
+def _require_somewhere(frames: Sequence[pd.DataFrame], roles: Roles, first: pd.DataFrame) -> None:
+    """`select` words the error for a column that no frame has."""
+    select(first, [name for name in roles.columns if not any(name in x for x in frames)])
+
+
+def _by_cohort(
+    by_wave: list[pd.DataFrame], waves: Waves, roles: Roles, *, wide: bool
+) -> Interviews:
+    cohorts = Cohorts(by_wave, waves, roles, wide=wide)
+    first = cohorts.first_waves()
+    if roles.ineligible is not None:  # any of a unit's rows may say so, also in an unselected wave
+        columns = [x.get(roles.ineligible, pd.Series(np.nan, x.index)) for x in by_wave]
+        left = pd.Series(np.concatenate([_left_by(x, waves) for x in columns]))
+        left = left.groupby([first, cohorts.unit]).transform("min").to_numpy()
+        for wave, frame in enumerate(by_wave):
+            frame = by_wave[wave] = frame.copy(deep=False)
+            frame[roles.ineligible] = left[cohorts.wave == wave]
+
+    def rows(wave: int, cohort: int) -> pd.DataFrame:
+        return by_wave[wave][first[cohorts.wave == wave] == cohort]
+
+    start, *later = waves.selected
+    if start and not (first == start).any():
+        raise DataError(
+            f"No cohort begins in wave {waves.labels[start]}, and those who are left by then are "
+            "no random sample. Keep the first wave in waves=, and ask about the later ones by "
+            "position, as in y_3 - y_2."
+        )
+    fresh = {position: rows(wave, wave) for position, wave in enumerate(later, 2)}
+    return Interviews(
+        [waves.labels[wave] for wave in waves.selected],
+        [rows(wave, start) for wave in waves.selected],
+        {position: frame for position, frame in fresh.items() if len(frame)},
+    )
+
+
+def _left_by(values: pd.Series, waves: Waves) -> Array:
+    """The position of the first selected wave by which each row's unit had left the population."""
+    codes, labels = pd.factorize(values)
+    places = [None if isinstance(x, bool | np.bool_) else waves.first_from(x) for x in labels]
+    known = [place for place in places if place is not None and place > 0]
+    if len(known) < len(places):
+        unclear = [x for x, place in zip(labels, places, strict=True) if not place]
+        raise DataError(
+            f"The ineligible column {values.name!r} holds {listing(unclear)}. Give the wave by "
+            f"which a unit had left ({listing(waves.labels[1:])}), and leave it empty for all "
+            "others. If the waves have labels of their own, pass those as waves=."
+        )
+    return np.r_[1 + np.searchsorted(waves.selected, known), np.inf][codes]
