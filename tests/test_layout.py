@@ -35,6 +35,5 @@ def test_no_module_imports_from_a_later_layer():
 
 
 def test_no_modules_import_each_other_in_a_circle():
-    # An Op loads its back ends, which must name it to register themselves.
-    graph = {x: {y for y in uses if "backend" not in y} for x, uses in imports().items()}
+    graph = imports()
     assert set(graph) <= set(TopologicalSorter(graph).static_order())

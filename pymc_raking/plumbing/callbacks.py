@@ -12,20 +12,18 @@ from zlib import crc32
 import numba
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.compile.mode import optdb
 from pytensor.gradient import grad_not_implemented
 from pytensor.graph.basic import Apply
-from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
 from pymc_raking.common.types import Array, Tensor
-from pymc_raking.plumbing.compat import DifferentiableOp
-from pymc_raking.plumbing.internals import graph_njit, implements_in_numba
+from pymc_raking.plumbing.internals import graph_njit
+from pymc_raking.plumbing.ops import NumbaFunction, PortableOp
 
 #: Compiled code holds only a key to this, so that Numba can cache it.
 _BY_KEY: WeakValueDictionary[str, "Callback"] = WeakValueDictionary()
 
 
-class Callback(DifferentiableOp):
+class Callback(PortableOp):
     """From a vector to one of `size` numbers. ``jacobian(x, function(x))`` is its derivative.
 
     `fingerprint` tells its compiled code from that of other callbacks.
@@ -90,6 +88,34 @@ class Callback(DifferentiableOp):
     def pushforward(self, inputs: Any, outputs: Any, tangents: Any) -> list[Tensor]:
         return [(self._matrix(*inputs, *outputs) * tangents[0]).sum(axis=1)]
 
+    def in_numba(self, node: Apply) -> NumbaFunction:
+        keys = (f"callback_{self.fingerprint}_{number}" for number in count())
+        key = next(key for key in keys if _BY_KEY.setdefault(key, self) is self)
+
+        @graph_njit
+        def call(x: Array) -> Array:
+            with numba.objmode(value="float64[::1]"):
+                value = _evaluate(key, x)
+            return value
+
+        return call, key
+
+    def in_jax(self) -> Callable[..., Any]:
+        import jax
+
+        @jax.custom_jvp
+        def call(x: Any) -> Any:
+            result = jax.ShapeDtypeStruct((self.size,), x.dtype)
+            return jax.pure_callback(self.evaluate, result, x, vmap_method="sequential")
+
+        @call.defjvp
+        def with_tangent(inputs: Any, tangents: Any) -> Any:
+            value = call(*inputs)
+            slopes = self.slopes(inputs[0].size).in_jax()(jax.numpy.concatenate([*inputs, value]))
+            return value, slopes.reshape(self.size, -1) @ tangents[0]
+
+        return call
+
 
 def implicit_root(
     solve: Callable[[Array], Array],
@@ -118,44 +144,3 @@ def implicit_root(
 
 def _evaluate(key: str, x: Array) -> Array:
     return _BY_KEY[key].evaluate(x)
-
-
-@implements_in_numba(Callback)
-def _in_numba(op: Callback, **_: Any) -> tuple[Callable[..., Any], str]:
-    keys = (f"callback_{op.fingerprint}_{number}" for number in count())
-    key = next(key for key in keys if _BY_KEY.setdefault(key, op) is op)
-
-    @graph_njit
-    def call(x: Array) -> Array:
-        with numba.objmode(value="float64[::1]"):
-            value = _evaluate(key, x)
-        return value
-
-    return call, key
-
-
-def _in_jax(op: Callback, **_: Any) -> Callable[..., Any]:
-    import jax
-
-    @jax.custom_jvp
-    def call(x: Any) -> Any:
-        result = jax.ShapeDtypeStruct((op.size,), x.dtype)
-        return jax.pure_callback(op.evaluate, result, x, vmap_method="sequential")
-
-    @call.defjvp
-    def with_tangent(inputs: Any, tangents: Any) -> Any:
-        value = call(*inputs)
-        slopes = _in_jax(op.slopes(inputs[0].size))(jax.numpy.concatenate([*inputs, value]))
-        return value, slopes.reshape(op.size, -1) @ tangents[0]
-
-    return call
-
-
-@node_rewriter([Callback])
-def _load_jax_backend(fgraph: Any, node: Apply) -> None:
-    from pytensor.link.jax.dispatch import jax_funcify  # optional, and slow to import
-
-    jax_funcify.register(Callback)(_in_jax)
-
-
-optdb.register("callback_load_jax_backend", in2out(_load_jax_backend), "jax", position=0.5)

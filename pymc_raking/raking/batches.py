@@ -15,6 +15,7 @@ from pymc_raking.raking.kernels.jit import COMPILING
 from pymc_raking.running.progress import waiting
 from pymc_raking.running.threads import map_threads, thread_count
 
+NO_POTENTIAL_GRADIENT = "rake's potentials have no derivative. Differentiate the table instead."
 Task = Literal["value", "forward", "reverse"]
 
 #: Axes of each argument after its batch axes: seed, margins, potentials, then (co)tangents.

@@ -4,8 +4,8 @@ PyTensor broadcasts only a length that is known to be one when the graph is buil
 ends differ in what they make of any other. `ResizeBatch` does the rest when the graph runs.
 """
 
-from collections.abc import Sequence
-from functools import reduce
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -14,24 +14,29 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 
 from pymc_raking.common.types import Array, Tensor
-from pymc_raking.plumbing.compat import DifferentiableOp
 from pymc_raking.plumbing.internals import vectorizes
+from pymc_raking.plumbing.ops import NumbaFunction, PortableOp
 from pymc_raking.raking.batches import require_broadcast
 from pymc_raking.raking.graphs import zero_filled
 
 
-class ResizeBatch(DifferentiableOp):
+class ResizeBatch(PortableOp):
     """Broadcasts a value's first `axes` axes against another's or, if `summed`, undoes that."""
 
     __props__ = ("axes", "summed")
 
     def __init__(self, axes: int, summed: bool = False) -> None:
-        import pymc_raking.raking.backends  # noqa: F401  (registers itself with PyTensor)
-
         self.axes, self.summed = axes, summed
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return ResizeBatch, (self.axes, self.summed)
+    def in_numba(self, node: Apply) -> NumbaFunction:
+        from pymc_raking.raking.numba_backend import resize_in_numba
+
+        return resize_in_numba(self)
+
+    def in_jax(self) -> Callable[..., Any]:
+        import jax.numpy as jnp
+
+        return partial(self.resize, jnp)
 
     def make_node(self, value: Tensor, like: Tensor) -> Apply:
         batch = like.type.shape[: self.axes]

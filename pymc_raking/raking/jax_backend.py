@@ -1,27 +1,17 @@
 """`rake` under JAX: the same kernels through a callback. Failures are NaN, as JAX cannot raise."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from pytensor.link.jax.dispatch import jax_funcify
 
-from pymc_raking.raking.batches import Task, require_exact_shapes, run
-from pymc_raking.raking.broadcasting import ResizeBatch
-from pymc_raking.raking.op import NO_POTENTIAL_GRADIENT, RakingOp
+from pymc_raking.raking.batches import NO_POTENTIAL_GRADIENT, Task, require_exact_shapes, run
 
 
-@jax_funcify.register(ResizeBatch)
-def _resize_batch(op: ResizeBatch, **_: Any) -> Callable[..., Any]:
-    return partial(op.resize, jnp)
-
-
-@jax_funcify.register(RakingOp)
-def _rake(op: RakingOp, **_: Any) -> Callable[..., Any]:
+def rake_in_jax(op: Any) -> Callable[..., Any]:
     def call(task: Task, *inputs: Any) -> Any:
         def on_host(*arrays: Any) -> Any:
             return run(task, op.settings, [np.asarray(x) for x in arrays], strict=False)[:3]

@@ -1,6 +1,5 @@
 """`rake` and its broadcasting under Numba, in nopython mode. Nothing here checks an index."""
 
-from collections.abc import Callable
 from hashlib import sha256
 from typing import Any
 
@@ -9,12 +8,11 @@ from numba import typeof, types
 from pytensor.graph.basic import Apply
 
 from pymc_raking.common.types import Array
-from pymc_raking.plumbing.internals import call_by_symbol, graph_njit, implements_in_numba
+from pymc_raking.plumbing.internals import call_by_symbol, graph_njit
+from pymc_raking.plumbing.ops import NumbaFunction
 from pymc_raking.raking.batches import CORE_NDIM
-from pymc_raking.raking.broadcasting import ResizeBatch
 from pymc_raking.raking.kernels import solver, status
 from pymc_raking.raking.kernels.jit import COMPILING, VERSION, cached_njit
-from pymc_raking.raking.op import RakingOp
 from pymc_raking.running.progress import waiting
 
 raise_member = cached_njit(status.raise_member)
@@ -41,8 +39,7 @@ def _require_fit(shape: tuple[int, ...], rows: tuple[int, ...], columns: tuple[i
         raise status.TableDataError(status.BAD_SHAPE, 0, 0, 0, 0, 0, shape)
 
 
-@implements_in_numba(RakingOp)
-def _rake(op: RakingOp, node: Apply, **_: Any) -> tuple[Callable[..., Any], str]:
+def rake_in_numba(op: Any, node: Apply) -> NumbaFunction:
     (kernel, options), strict = op.settings.kernel(op.task), op.strict
     inputs, outputs = (
         [types.Array(types.float64, ndim + 1, "C") for ndim in core_ndim]
@@ -106,8 +103,7 @@ def _resized(flat: Array, own: Array, wanted: Array, size: int) -> Array:
     return out
 
 
-@implements_in_numba(ResizeBatch)
-def _resize_batch(op: ResizeBatch, **_: Any) -> tuple[Callable[..., Any], str]:
+def resize_in_numba(op: Any) -> NumbaFunction:
     axes, summed = op.axes, op.summed
 
     @graph_njit

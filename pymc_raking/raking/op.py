@@ -1,6 +1,6 @@
 """Raking as a differentiable PyTensor Op."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import pytensor.tensor as pt
@@ -9,11 +9,12 @@ from pytensor.graph.basic import Apply
 
 from pymc_raking.common.types import Array, Tensor
 from pymc_raking.errors import DataError
-from pymc_raking.plumbing.compat import DifferentiableOp
 from pymc_raking.plumbing.internals import vectorizes
+from pymc_raking.plumbing.ops import NumbaFunction, PortableOp
 from pymc_raking.raking.alignment import aligned_margins
 from pymc_raking.raking.batches import (
     CORE_NDIM,
+    NO_POTENTIAL_GRADIENT,
     Settings,
     Task,
     check_shapes,
@@ -23,11 +24,10 @@ from pymc_raking.raking.batches import (
 from pymc_raking.raking.broadcasting import vectorize_node, with_one_batch_shape
 from pymc_raking.raking.graphs import as_tensor, is_connected, refused_tangent, zero_filled
 
-NO_POTENTIAL_GRADIENT = "rake's potentials have no derivative. Differentiate the table instead."
 _FIRST_ONLY = "rake has first derivatives only."
 
 
-class RakingOp(DifferentiableOp):
+class RakingOp(PortableOp):
     """One raking kernel. Its inputs share their batch shape; it returns a table and two vectors.
 
     The value's vectors are its potentials, which only the derivatives use.
@@ -37,13 +37,17 @@ class RakingOp(DifferentiableOp):
     __props__ = ("task", "settings", "strict")
 
     def __init__(self, task: Task, settings: Settings, strict: bool = True) -> None:
-        import pymc_raking.raking.backends  # noqa: F401  (registers itself with PyTensor)
-
         self.task, self.settings, self.strict = task, settings, strict
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Through the constructor, so that a spawned worker registers the back ends too.
-        return RakingOp, (self.task, self.settings, self.strict)
+    def in_numba(self, node: Apply) -> NumbaFunction:
+        from pymc_raking.raking.numba_backend import rake_in_numba
+
+        return rake_in_numba(self, node)
+
+    def in_jax(self) -> Callable[..., Any]:
+        from pymc_raking.raking.jax_backend import rake_in_jax
+
+        return rake_in_jax(self)
 
     def rejecting(self) -> "RakingOp":
         return RakingOp(self.task, self.settings, strict=False)

@@ -6,15 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from pytensor.link.jax.dispatch import jax_funcify
 
 from pymc_raking.raking.calibration import derivative
 from pymc_raking.raking.calibration.arrays import require_exact_shapes, solve_calibration
-from pymc_raking.raking.calibration.op import CalibrationOp
 
 
-@jax_funcify.register(CalibrationOp)
-def _jax_funcify(op: CalibrationOp, **_: Any) -> Callable[..., Any]:
+def calibrate_in_jax(op: Any) -> Callable[..., Any]:
     def on_host(*arrays: Any) -> Any:
         solution = solve_calibration([np.asarray(x) for x in arrays], op.stopping, strict=False)
         return solution.coefficients, solution.inverse_hessian

@@ -1,27 +1,23 @@
 """The calibration Op under Numba, in nopython mode."""
 
-from collections.abc import Callable
 from hashlib import sha256
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pymc_raking.common.types import Array
-from pymc_raking.plumbing.internals import graph_njit, implements_in_numba
+from pymc_raking.plumbing.internals import graph_njit
+from pymc_raking.plumbing.ops import NumbaFunction
 from pymc_raking.raking.batches import MOST_STEPS
 from pymc_raking.raking.calibration import newton
-from pymc_raking.raking.calibration.op import CalibrationOp
 from pymc_raking.raking.kernels import status
 from pymc_raking.raking.kernels.jit import VERSION, cached_njit
 from pymc_raking.raking.numba_backend import raise_member
 
 _solve = cached_njit(newton.solve, error_model="numpy")
-_SOURCES = Path(newton.__file__), Path(__file__)
 
 
-@implements_in_numba(CalibrationOp)
-def _numba_funcify(op: CalibrationOp, **_: Any) -> tuple[Callable[..., Any], str]:
+def calibrate_in_numba(op: Any) -> NumbaFunction:
     tol, strict = float(op.stopping.tol), op.strict
     max_iter = min(int(op.stopping.max_iter), MOST_STEPS)
 
@@ -49,5 +45,5 @@ def _numba_funcify(op: CalibrationOp, **_: Any) -> tuple[Callable[..., Any], str
                     inverse[k, i, j] = solution[1][i, j]
         return coefficients.reshape(target.shape), inverse.reshape(target.shape + (size,))  # noqa: RUF005
 
-    key = repr((op.stopping, strict, VERSION, [x.read_bytes() for x in _SOURCES]))
+    key = repr((op.stopping, strict, VERSION))
     return calibrate, sha256(key.encode()).hexdigest()

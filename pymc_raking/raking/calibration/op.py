@@ -1,6 +1,6 @@
 """Calibration as a differentiable PyTensor Op."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import pytensor.tensor as pt
@@ -9,8 +9,8 @@ from pytensor.graph.basic import Apply
 
 from pymc_raking.common.types import Array, Tensor
 from pymc_raking.errors import DataError
-from pymc_raking.plumbing.compat import DifferentiableOp
 from pymc_raking.plumbing.internals import vectorizes
+from pymc_raking.plumbing.ops import NumbaFunction, PortableOp
 from pymc_raking.raking.alignment import aligned, labels_of
 from pymc_raking.raking.broadcasting import vectorize_node, with_one_batch_shape
 from pymc_raking.raking.calibration import derivative
@@ -26,7 +26,7 @@ from pymc_raking.raking.graphs import as_tensor, is_connected, refused_tangent, 
 _FIRST_ONLY = "calibrate has first derivatives only."
 
 
-class CalibrationOp(DifferentiableOp):
+class CalibrationOp(PortableOp):
     """From terms, weights, target and penalty, which share a batch shape, to the coefficients.
 
     Its second output is the inverse Hessian, which only the derivatives use.
@@ -36,13 +36,17 @@ class CalibrationOp(DifferentiableOp):
     __props__ = ("stopping", "strict")
 
     def __init__(self, stopping: Stopping, strict: bool = True) -> None:
-        import pymc_raking.raking.backends  # noqa: F401  (registers itself with PyTensor)
-
         self.stopping, self.strict = stopping, strict
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Through the constructor, so that a spawned worker registers the back ends too.
-        return CalibrationOp, (self.stopping, self.strict)
+    def in_numba(self, node: Apply) -> NumbaFunction:
+        from pymc_raking.raking.calibration.numba_backend import calibrate_in_numba
+
+        return calibrate_in_numba(self)
+
+    def in_jax(self) -> Callable[..., Any]:
+        from pymc_raking.raking.calibration.jax_backend import calibrate_in_jax
+
+        return calibrate_in_jax(self)
 
     def rejecting(self) -> "CalibrationOp":
         return CalibrationOp(self.stopping, strict=False)
