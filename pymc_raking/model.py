@@ -475,7 +475,9 @@ class AttritionModel(Displayed):
     def _sections(self) -> list[Section]:
         scope = self._up_to(self._panel._horizon)
         specification, used = scope.specification, scope.sources
-        families = pd.DataFrame({"density": [specification.describe(x) for x in used]}, used)
+        families = pd.DataFrame(
+            {"density": [specification.describe(x) for x in used]}, [x.label for x in used]
+        )
         fallback = ["Empirical() answers where this default fails."] if scope.default else []
         return [
             f"AttritionModel under {specification.assumption.upper()}",

@@ -10,8 +10,7 @@ from pymc_raking.common.arrays import mean_and_sd
 from pymc_raking.common.types import Array
 from pymc_raking.correction.interface import Correction
 from pymc_raking.correction.on_grid.correction import GridCorrection
-from pymc_raking.data.sample import INVARIANT
-from pymc_raking.data.sources import source_label
+from pymc_raking.data.column import INVARIANT
 from pymc_raking.densities.factor import Factor
 
 SIMULATED = 20_000
@@ -48,7 +47,7 @@ def density_fit(correction: Correction) -> pd.DataFrame:
             skewness = np.nan if column.discrete else np.average(cubes, weights=rows.weight)
             limit = noise + (_TOLERATED_INVARIANT if column.wave == INVARIANT else _TOLERATED)
             gap = _gap(observed, rows.weight, simulated[column.name])
-            records.append((factors[0].source, column.name, gap, limit, skewness))
+            records.append((factors[0].source.label, column.name, gap, limit, skewness))
     table = pd.DataFrame(records, columns=["density", "variable", "gap", "limit", "skewness"])
     return table.set_index(["density", "variable"]).astype(float)
 
@@ -90,8 +89,9 @@ def density_checks(correction: Correction, table: pd.DataFrame, harmless: bool) 
             advice = f"The density of {variable!r} cannot be simulated, so its fit is unchecked."
             yield note(f"misfit of {variable}", advice)
             continue
-        source, name = (fits["gap"] - fits["limit"]).idxmax()
-        gap, limit, skewness = fits.loc[(source, name)]
+        label, name = (fits["gap"] - fits["limit"]).idxmax()
+        gap, limit, skewness = fits.loc[(label, name)]
+        source = next(x for x in correction.sources if x.label == label)
         skewed = skewness > 0.5 and correction.sample.sources[source].values[name].min() > 0
         logged = f"Chain(log=[{variable!r}]), " if skewed else ""
         remedy = f"Try density=Empirical(), {logged}GaussianMixture(2) or a Custom family."
@@ -102,7 +102,7 @@ def density_checks(correction: Correction, table: pd.DataFrame, harmless: bool) 
             f"misfit of {variable}",
             gap,
             limit,
-            f"The density does not fit {name!r} in {source_label(source)}: the distribution "
+            f"The density does not fit {name!r} in {source.description}: the distribution "
             f"functions differ by {gap:.2f} (skewness {skewness:.1f}). {outcome}",
         )
         yield check._replace(ok=check.ok or harmless)

@@ -9,9 +9,10 @@ from scipy.special import stdtr
 from pymc_raking.checks.verdicts import Check, at_least
 from pymc_raking.common.arrays import reached_at
 from pymc_raking.common.types import Array
+from pymc_raking.data.column import INVARIANT, Column
 from pymc_raking.data.heaps import Frequencies
-from pymc_raking.data.sample import INVARIANT, Column, Rows, Sample
-from pymc_raking.data.sources import newcomers, source_label, stayers_to
+from pymc_raking.data.sample import Rows, Sample
+from pymc_raking.data.sources import Newcomers, panel_in
 from pymc_raking.results.plug_in import standard_errors
 
 #: How often noise may fail it, where nobody at all drops out.
@@ -32,7 +33,7 @@ def dropout_checks(sample: Sample, waves: tuple[int, ...]) -> Iterator[Check]:
     excesses, sets = list[_Excess](), 0
     for wave in (wave for wave in waves if wave > 1):
         for column in sample.in_waves(wave, INVARIANT):
-            own = _sets(column, sample.sources[stayers_to(wave)])
+            own = _sets(column, sample.sources[panel_in(wave)])
             sets += len(own)
             excesses += _excesses(sample, wave, column, own)
     if sets:
@@ -42,7 +43,7 @@ def dropout_checks(sample: Sample, waves: tuple[int, ...]) -> Iterator[Check]:
             min(worst.p_value * sets, 1),
             _LEVEL,
             f"Stayers with {worst.where} are {worst.stayers:.1%} of wave 1, but only "
-            f"{worst.population:.1%} of {source_label(newcomers(worst.wave))} has that. "
+            f"{worst.population:.1%} of {Newcomers(worst.wave).description} has that. "
             "No attrition can explain it. Suspect that being in the panel changes answers, that "
             "the mode or wording changed, or that the samples are of different populations.",
         )
@@ -67,7 +68,7 @@ def _sets(column: Column, stayers: Rows) -> dict[str, tuple[float, float]]:
 def _excesses(
     sample: Sample, wave: int, column: Column, sets: dict[str, tuple[float, float]]
 ) -> Iterator[_Excess]:
-    names = stayers_to(wave), newcomers(wave), "wave1"
+    names = panel_in(wave), Newcomers(wave), Newcomers(1)
     stayers, fresh, panel = (sample.sources[name] for name in names)
     whole = panel.total * stayers.scale  # wave 1's total, in stayers' weights
     fresh_total = fresh.weight.sum()

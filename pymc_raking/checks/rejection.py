@@ -7,7 +7,7 @@ from pymc_raking.checks.density_fit import SIMULATED, simulations
 from pymc_raking.common.arrays import weighted_quantile
 from pymc_raking.common.types import Array
 from pymc_raking.correction.interface import Correction
-from pymc_raking.data.sample import INVARIANT, Column
+from pymc_raking.data.column import INVARIANT, Column
 
 _BINS = 6
 #: How often a true family is rejected, at most.

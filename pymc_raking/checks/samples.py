@@ -10,8 +10,8 @@ from pymc_raking.correction.assumptions import balanced_waves
 from pymc_raking.correction.interface import Correction
 from pymc_raking.correction.on_grid.correction import GridCorrection
 from pymc_raking.correction.support import unseen_levels
-from pymc_raking.data.sample import INVARIANT
-from pymc_raking.data.sources import newcomers, source_label, stayers_to
+from pymc_raking.data.column import INVARIANT
+from pymc_raking.data.sources import Newcomers, panel_in
 from pymc_raking.densities.table import Table
 from pymc_raking.errors import RakingError
 from pymc_raking.grid.placement import Level
@@ -32,7 +32,7 @@ def sample_checks(correction: Correction) -> Iterator[Check]:
         "smallest sample",
         size,
         FEW_RESPONDENTS,
-        f"There are effectively {size:.0f} respondents in {source_label(smallest)}, so "
+        f"There are effectively {size:.0f} respondents in {smallest.description}, so "
         "standard errors may be too small. Check them against the posterior.",
     )
     if (fraction := sample.design.fraction.max()) > 0 and (sample.last < sample.waves[-1]).any():
@@ -55,7 +55,7 @@ def sample_checks(correction: Correction) -> Iterator[Check]:
     yield from dropout_checks(sample, correction.waves)
     stayers = sample.stayers
     for wave in balanced_waves(correction.waves, sample):
-        source = newcomers(wave) if wave in correction.waves else stayers_to(wave)
+        source = Newcomers(wave) if wave in correction.waves else panel_in(wave)
         rows, shares = sample.sources[source], {}
         for column in sample.in_waves(INVARIANT, wave):
             in_margin, in_stayers = rows.values[column.name], stayers.values[column.name]
@@ -65,7 +65,7 @@ def sample_checks(correction: Correction) -> Iterator[Check]:
             else:
                 outside = (in_margin < in_stayers.min()) | (in_margin > in_stayers.max())
             shares[column.name] = np.average(outside, weights=rows.weight)
-        worst, where = max(shares, key=shares.__getitem__), source_label(source)
+        worst, where = max(shares, key=shares.__getitem__), source.description
         yield at_most(
             f"share of wave {wave} beyond the stayers",
             shares[worst],

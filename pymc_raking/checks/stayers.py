@@ -9,8 +9,9 @@ from pymc_raking.checks.verdicts import Check, at_least, at_most, note
 from pymc_raking.common.arrays import mean_and_sd, weighted_quantile
 from pymc_raking.common.types import Array
 from pymc_raking.correction.interface import StayerWeights
-from pymc_raking.data.sample import INVARIANT, Column, Rows, Sample
-from pymc_raking.data.sources import stayers_to
+from pymc_raking.data.column import INVARIANT, Column
+from pymc_raking.data.sample import Rows, Sample
+from pymc_raking.data.sources import Newcomers, Stayers
 from pymc_raking.results.plug_in import standard_errors
 
 _BINS = 8
@@ -20,7 +21,7 @@ _WELL_ABOVE_ONE = 1.2
 
 def stay_rate(sample: Sample) -> float:
     """The weighted share of wave 1 that stays."""
-    return sample.stayers.total / sample.sources["wave1"].total
+    return sample.stayers.total / sample.sources[Newcomers(1)].total
 
 
 def features(column: Column, values: Array) -> dict[str, Array]:
@@ -33,8 +34,8 @@ def features(column: Column, values: Array) -> dict[str, Array]:
 def _target(weights: StayerWeights, column: Column) -> Rows | None:
     """The sample that stands for the population in a column."""
     correction = weights.correction
-    anchor = correction.anchor if correction.waves else "wave1"
-    source = anchor if column.wave == INVARIANT else f"wave{column.wave}"
+    anchor = correction.anchor if correction.waves else Newcomers(1)
+    source = anchor if column.wave == INVARIANT else Newcomers(column.wave)
     return correction.sample.sources.get(source)
 
 
@@ -104,7 +105,7 @@ def _log_staying(weights: StayerWeights, members: Array) -> tuple[Array, Array]:
     after = members * weights.ratio / (members @ (design * weights.ratio))[:, None]
     influence = weights.row_influence(-after * design)
     weights.add_own_influence(influence, (before - after).T)
-    for source, sign in ((stayers_to(sample.waves[-1]), 1), ("wave1", -1)):  # the overall rate
+    for source, sign in ((Stayers(sample.waves[-1]), 1), (Newcomers(1), -1)):  # the overall rate
         count = sample.sources[source].count
         of_total = np.full((len(count), len(members)), sign / count.sum())
         sample.add_influence(influence, source, of_total)

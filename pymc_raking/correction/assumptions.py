@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from pymc_raking.data.sample import Sample
-from pymc_raking.data.sources import newcomers, stayers_to
+from pymc_raking.data.sources import Newcomers, Source, Stayers, panel_in
 
 
 class _Margins(NamedTuple):
@@ -44,15 +44,15 @@ def balanced_waves(raked: Sequence[int], sample: Sample) -> tuple[int, ...]:
     return tuple(sorted({*raked, *(sample.waves[:-1] if 1 in raked else ())}))
 
 
-def used_sources(raked: Sequence[int], sample: Sample) -> list[str]:
+def used_sources(raked: Sequence[int], sample: Sample) -> list[Source]:
     """The samples that take part. The first gives the distribution of the invariant variables."""
-    return [*map(newcomers, raked), *map(stayers_to, step_waves(raked, sample))]
+    return [*map(Newcomers, raked), *map(Stayers, step_waves(raked, sample))]
 
 
-def guides(raked: Sequence[int], wave: int) -> dict[int, str]:
+def guides(raked: Sequence[int], wave: int) -> dict[int, Source]:
     """For each wave that a step rakes on, the sample that stands for the population in it."""
-    history = dict.fromkeys(range(1, wave), stayers_to(wave - 1)) if 1 in raked else {}
-    return history | ({wave: newcomers(wave)} if wave in raked else {})
+    history = dict.fromkeys(range(1, wave), panel_in(wave - 1)) if 1 in raked else {}
+    return history | ({wave: Newcomers(wave)} if wave in raked else {})
 
 
 def step_assumption(raked: Sequence[int], wave: int) -> str:

@@ -18,7 +18,7 @@ from pymc_raking.correction.assumptions import raked_waves, used_sources
 from pymc_raking.correction.staying import Staying
 from pymc_raking.data.cells import Cells
 from pymc_raking.data.sample import Rows, Sample
-from pymc_raking.data.sources import stayers_to
+from pymc_raking.data.sources import Source, Stayers
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.conditions import BoundTarget, Target, bind
 from pymc_raking.grid.placement import Level
@@ -126,7 +126,7 @@ class StayerWeights(ABC):
         sample = self.correction.sample
         on_all = np.zeros((len(sample.stayers.index), of_weights.shape[1]))
         on_all[np.searchsorted(sample.stayers.index, self.stayers.index)] = of_weights
-        sample.add_influence(influence, stayers_to(sample.waves[-1]), on_all)
+        sample.add_influence(influence, Stayers(sample.waves[-1]), on_all)
 
     def affordable(self) -> Self:
         """These weights or, where they are costly, those of an even subsample."""
@@ -187,7 +187,7 @@ class GammaPosterior(ABC):
         """The posterior group's variables, by name: their dims with labels, and their draws."""
 
     @abstractmethod
-    def density_model(self, source: str | None, units: Sample) -> Any:
+    def density_model(self, label: str | None, units: Sample) -> Any:
         """The PyMC model of one sample's density, or of all."""
 
     @abstractmethod
@@ -218,7 +218,7 @@ class Correction(ABC):
         self.anchor = self.sources[0]
 
     @property
-    def smallest_source(self) -> tuple[str, float]:
+    def smallest_source(self) -> tuple[Source, float]:
         """The sample with the fewest effective respondents, and their number."""
         sample = self.sample
         sizes = {x: sample.sources[x].effective_size for x in self.sources}
@@ -272,7 +272,7 @@ class Specification(ABC):
     staying: Staying
 
     @abstractmethod
-    def describe(self, source: str) -> str:
+    def describe(self, source: Source) -> str:
         """The family of one sample's density, as the user would write it."""
 
     @abstractmethod

@@ -10,8 +10,8 @@ import numpy as np
 
 from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells
+from pymc_raking.data.column import INVARIANT
 from pymc_raking.data.formulas.code import last_wave_named
-from pymc_raking.data.sample import INVARIANT
 from pymc_raking.errors import DataError, is_real, require_choice
 from pymc_raking.estimands.expression import Expression
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from pymc_raking.common.types import Array
 from pymc_raking.correction.assumptions import guides
-from pymc_raking.data.sample import INVARIANT, Column, Sample
-from pymc_raking.data.sources import newcomers, source_label, stayers_to
+from pymc_raking.data.column import INVARIANT, Column
+from pymc_raking.data.sample import Sample
+from pymc_raking.data.sources import Newcomers, Source, Stayers
 from pymc_raking.errors import SupportError, listing
 
 PRIOR_REMEDY = "use model.sample with density=Categorical() or Chain(), whose prior fills the gap."
@@ -19,15 +20,15 @@ class UnseenLevels(NamedTuple):
 
     column: Column
     codes: Array
-    having: str
-    lacking: str
+    having: Source
+    lacking: Source
 
     def __str__(self) -> str:
         column = self.column
         when = f" in wave {column.wave}" if column.wave else ""
         return (
             f"Level {listing(column.labels[k] for k in self.codes)} of {column.variable!r} occurs "
-            f"in {source_label(self.having)}, but in none of {source_label(self.lacking)}{when}."
+            f"in {self.having.description}, but in none of {self.lacking.description}{when}."
         )
 
     def error(self) -> SupportError:
@@ -38,7 +39,8 @@ class UnseenLevels(NamedTuple):
 
 def unseen_levels(sample: Sample, waves: tuple[int, ...]) -> Iterator[UnseenLevels]:
     """Whoever stays to the end is in every step, so the last stayers must have each level."""
-    sources, stayers = [newcomers(wave) for wave in waves], stayers_to(sample.waves[-1])
+    sources: list[Source] = [Newcomers(wave) for wave in waves]
+    stayers: Source = Stayers(sample.waves[-1])
     for column in (column for column in sample.columns.values() if column.discrete and sources):
         if column.wave == INVARIANT:
             pairs = [(sources[0], lacking) for lacking in [*sources[1:], stayers]]
@@ -60,7 +62,7 @@ def require_levels(sample: Sample, waves: tuple[int, ...]) -> None:
 def logit_ruled_out(where: str, wave: int, stayers: float, population: float) -> SupportError:
     return SupportError(
         f"The margins rule out the logit link: stayers with {where} are {stayers:.2%} of the "
-        f"population, but only {population:.2%} of {source_label(newcomers(wave))} has that, which "
+        f"population, but only {population:.2%} of {Newcomers(wave).description} has that, which "
         "leaves the dropouts less than nothing. In a small cell that is often noise: merge levels, "
         "or use link='exp', or model.sample with density=Categorical(), which keeps the draws that "
         "are possible."
@@ -71,7 +73,7 @@ def margin_label(wave: int, step: int) -> str:
     """What a step rakes a wave's answers to, as a message names it."""
     if wave < step > 2:
         return f"the population as recovered in wave {step - 1}"
-    return source_label(newcomers(wave))
+    return Newcomers(wave).description
 
 
 class _Bottleneck(NamedTuple):

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_raking.common.types import Array, Points
-from pymc_raking.data.sample import Column, Sample
-from pymc_raking.data.sources import stayers_to
+from pymc_raking.data.column import Column
+from pymc_raking.data.sample import Sample
+from pymc_raking.data.sources import Source, Stayers
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Cells:
         return pd.DataFrame(decoded)
 
 
-def exact_respondents(sample: Sample, source: str) -> Cells:
+def exact_respondents(sample: Sample, source: Source) -> Cells:
     """One sample's respondents as cells, along the first axis."""
     rows = sample.sources[source]
     values = {name: vector[:, None, None] for name, vector in rows.values.items()}
@@ -46,7 +47,7 @@ def exact_respondents(sample: Sample, source: str) -> Cells:
 
 def respondents(sample: Sample) -> Cells:
     """The last stayers as cells, with a spacing to smooth over."""
-    cells = exact_respondents(sample, stayers_to(sample.waves[-1]))
+    cells = exact_respondents(sample, Stayers(sample.waves[-1]))
     continuous = {name: x for name, x in cells.values.items() if not sample.columns[name].discrete}
     return replace(cells, shifted=_Spaced(continuous))
 

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from pymc_raking.common.display import Displayed, Section
+from pymc_raking.data.column import INVARIANT
 from pymc_raking.data.design.replicates import Replicates
 from pymc_raking.data.people.reports import data_notes, warn_of_skipping
 from pymc_raking.data.people.units import Respondents, Units
@@ -22,7 +23,6 @@ from pymc_raking.data.reading.layouts import (
 from pymc_raking.data.reading.missing import Missing
 from pymc_raking.data.reading.roles import Roles
 from pymc_raking.data.reading.wide_columns import as_given, by_affix, numbered_from_one
-from pymc_raking.data.sample import INVARIANT
 from pymc_raking.errors import collecting_warnings, listing
 from pymc_raking.running.progress import shows_waiting
 

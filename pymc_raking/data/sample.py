@@ -10,77 +10,10 @@ import pandas as pd
 
 from pymc_raking.common.arrays import as_view
 from pymc_raking.common.types import Array, Tensor
+from pymc_raking.data.column import INVARIANT, Column
 from pymc_raking.data.design.clusters import Design
 from pymc_raking.data.design.item_weights import ItemNonresponse, ItemWeights, main_effects
-from pymc_raking.data.sources import (
-    all_sources,
-    behind,
-    drawn_from,
-    retention,
-    source_label,
-    stayers_to,
-    waves_of,
-)
-from pymc_raking.errors import warn
-
-INVARIANT = 0
-
-
-@dataclass(frozen=True)
-class Column:
-    """One variable in one wave, or an invariant variable."""
-
-    variable: str
-    wave: int
-    #: `None` if continuous.
-    levels: tuple[Any, ...] | None
-    #: Whether the order of the levels means something.
-    ordered: bool = True
-
-    @property
-    def name(self) -> str:
-        return self.variable if self.wave == INVARIANT else f"{self.variable}_{self.wave}"
-
-    @property
-    def discrete(self) -> bool:
-        return self.levels is not None
-
-    @property
-    def labels(self) -> tuple[Any, ...]:
-        return self.levels or ()
-
-    @property
-    def size(self) -> int:
-        return len(self.labels)
-
-    @property
-    def numeric(self) -> bool:
-        return not any(isinstance(level, str) for level in self.labels)
-
-    def numbers(self, values: Array) -> Array:
-        """Stored values as numbers: a numeric level's own value, a text level's position."""
-        if self.discrete and self.numeric:
-            return np.array(self.levels, float)[values]
-        return values
-
-    def decode(self, values: Array) -> Any:
-        """A vector of stored values as the user wrote them."""
-        if not self.discrete:
-            return values
-        if self.numeric:
-            return np.array(self.levels)[values]
-        return pd.Categorical.from_codes(values, categories=list(self.labels))
-
-    def warn_if_unordered(self, use: str) -> None:
-        """Call this where a result depends on the order of the levels."""
-        if not self.ordered:
-            name = self.variable
-            warn(
-                f"{use} relies on the order of {name!r}, which the data do not settle. The order "
-                f"used is {' < '.join(map(repr, self.labels))}. Set it with data[{name!r}] = "
-                f"pd.Categorical(data[{name!r}], [lowest, ..., highest], ordered=True), or "
-                "compare with == alone."
-            )
+from pymc_raking.data.sources import Due, Source, Stayers, all_sources, panel_in
 
 
 @dataclass(frozen=True)
@@ -145,51 +78,53 @@ class Sample:
     def in_waves(self, *waves: int) -> list[Column]:
         return [column for wave in waves for column in self.columns.values() if column.wave == wave]
 
+    def columns_of(self, source: Source) -> list[Column]:
+        """Those that it has: the invariant ones, and then wave by wave."""
+        return [column for column in self.in_waves(INVARIANT, *self.waves) if source.has(column)]
+
     @cached_property
     def is_complex(self) -> bool:
         """Whether weights, clusters or strata make the likelihood's own variance wrong."""
         weighted = self.items is not None or np.ptp(self.weight / self.count) > 1e-12
         return not self.design.is_simple or bool(weighted)
 
-    def _index(self, source: str, last: Array) -> Array:
-        waves = waves_of(source)
-        return np.flatnonzero((self.first == waves[0]) & (last >= waves[-1]))
-
     @cached_property
-    def _item_weights(self) -> dict[str, ItemWeights]:
-        found: dict[str, ItemWeights] = {}
+    def _item_weights(self) -> dict[Source, ItemWeights]:
+        found: dict[Source, ItemWeights] = {}
         for source in all_sources(self.waves[-1]) if self.items else ():
             assert self.items is not None
-            asked, complete = (self._index(source, x) for x in (self.last_asked, self.last))
+            asked, complete = (
+                np.flatnonzero(source.members(self.first, x)) for x in (self.last_asked, self.last)
+            )
             if len(complete):
                 terms: dict[str, Array] = {}
                 for name in self.items.predictors.get(source, ()):
                     values, known = self.values[name][asked], self.items.known[name][asked]
                     terms |= main_effects(name, values, known, self.columns[name].labels)
-                earlier = found.get(drawn_from(source))
+                earlier = found.get(source.drawn_from) if source.drawn_from else None
                 found[source] = ItemWeights(
-                    source_label(source), asked, complete, terms, self.weight, earlier
+                    source.description, asked, complete, terms, self.weight, earlier
                 )
         return found
 
     @cached_property
-    def sources(self) -> dict[str, Rows]:
+    def sources(self) -> dict[Source, Rows]:
         """The rows behind each density that has any."""
         found = {}
         for source in all_sources(self.waves[-1]):
-            index = self._index(source, self.last)
+            index = np.flatnonzero(source.members(self.first, self.last))
             if len(index):
-                names = [column.name for column in self.in_waves(INVARIANT, *waves_of(source))]
+                names = [column.name for column in self.columns_of(source)]
                 values = {name: self.values[name][as_view(index)] for name in names}
                 count = self.count[index]
                 weight = (self._item_weights[source].weight if self.items else self.weight)[index]
                 scale = count.sum() / weight.sum()
                 squared = self.squared_weight[index] * (scale * weight / self.weight[index]) ** 2
                 found[source] = Rows(index, values, weight * scale, squared, count, scale)
-        for wave in (wave for wave in self.waves[1:] if stayers_to(wave - 1) in found):
-            due = found[stayers_to(wave - 1)]
+        for wave in (wave for wave in self.waves[1:] if panel_in(wave - 1) in found):
+            due = found[panel_in(wave - 1)]
             stays = {self.staying_column(wave).name: 1 * (self.last_asked[due.index] >= wave)}
-            found[retention(wave)] = replace(due, values={**due.values, **stays})
+            found[Due(wave)] = replace(due, values={**due.values, **stays})
         return found
 
     @property
@@ -205,25 +140,25 @@ class Sample:
         return Column(variable, wave, (0, 1))
 
     def anyone_drops_out(self, wave: int) -> bool:
-        return not self.sources[retention(wave)].values[self.staying_column(wave).name].all()
+        return not self.sources[Due(wave)].values[self.staying_column(wave).name].all()
 
     @property
     def stayers(self) -> Rows:
         """Those who answered in every wave."""
-        return self.sources[stayers_to(self.waves[-1])]
+        return self.sources[Stayers(self.waves[-1])]
 
-    def redrawn(self, multipliers: Tensor) -> dict[str, Tensor]:
+    def redrawn(self, multipliers: Tensor) -> dict[Source, Tensor]:
         """Each source's weights under multipliers on the rows: a batch of them, or a graph."""
-        sources = {name: rows for name, rows in self.sources.items() if behind(name) == name}
+        sources = {name: rows for name, rows in self.sources.items() if name.weighted_as == name}
         if not self.items:
             return {name: multipliers[..., x.index] * x.weight for name, x in sources.items()}
-        weights = {"": multipliers * self.weight}
+        weights: dict[Source | None, Tensor] = {None: multipliers * self.weight}
         for source, own in self._item_weights.items():
             redraw = own.redraw if isinstance(multipliers, np.ndarray) else own.symbolic
-            weights[source] = redraw(weights[drawn_from(source)])
+            weights[source] = redraw(weights[source.drawn_from])
         return {name: weights[name][..., x.index] * x.scale for name, x in sources.items()}
 
-    def add_influence(self, influence: Array, source: str, of_weights: Array) -> None:
+    def add_influence(self, influence: Array, source: Source, of_weights: Array) -> None:
         """Add to each row's influence, given that of a unit of `Rows.weight` in one source."""
         rows = self.sources[source]
         if not self.items:
@@ -231,7 +166,7 @@ class Sample:
             return
         of_logs = np.zeros(influence.shape)
         of_logs[rows.index] = of_weights * rows.weight[:, None]
-        influence += self._item_weights[behind(source)].pull(of_logs) / self.weight[:, None]
+        influence += self._item_weights[source.weighted_as].pull(of_logs) / self.weight[:, None]
 
     def covariance(self, scores: Array) -> Array:
         """Design-based variance of the weighted total of per-row scores."""

@@ -1,53 +1,120 @@
-"""The samples that densities are fitted to, by name.
+"""The sources of information about the population: which people, seen in which waves.
 
-``wave1`` is the panel's first interviews, and ``wave2``, ``wave3`` and so on are refreshment
-samples. ``stayers`` answered in waves 1 and 2, ``stayers3`` in waves 1 to 3, and so on.
+All that depends on a source's kind is a method here, so that another kind is another class.
 """
 
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
 
-def newcomers(wave: int) -> str:
-    """Those who were first interviewed in a wave, so that attrition has not touched them."""
-    return f"wave{wave}"
-
-
-def stayers_to(wave: int) -> str:
-    """The panel's members who answered in every wave up to this one."""
-    return {1: newcomers(1), 2: "stayers"}.get(wave, f"stayers{wave}")
+from pymc_raking.common.types import Array
+from pymc_raking.data.column import INVARIANT, Column
 
 
-def retention(wave: int) -> str:
+@dataclass(frozen=True)
+class Source(ABC):
+    """Some of the units, with a density of their own. `Sample.sources` holds their rows."""
+
+    #: The latest wave that it bears on.
+    wave: int
+
+    @property
+    @abstractmethod
+    def label(self) -> str:
+        """Its public name, as in ``density={"stayers": ...}`` and in a PyMC model's variables."""
+
+    @property
+    @abstractmethod
+    def description(self) -> str:
+        """As a message names it."""
+
+    @property
+    @abstractmethod
+    def waves(self) -> tuple[int, ...]:
+        """The waves in which all of its units answered."""
+
+    @property
+    def drawn_from(self) -> "Source | None":
+        """The source that its units were in a wave before, if any."""
+        return None
+
+    @property
+    def weighted_as(self) -> "Source":
+        """The source whose rows and weights it has."""
+        return self
+
+    def has(self, column: Column) -> bool:
+        """Whether its units were asked this."""
+        return column.wave in (INVARIANT, *self.waves)
+
+    def members(self, first: Array, last: Array) -> Array:
+        """Which units are in it, given the first and last waves of each one's answers."""
+        return (first == self.waves[0]) & (last >= self.waves[-1])
+
+    def __str__(self) -> str:
+        return self.label
+
+
+class Newcomers(Source):
+    """Those first interviewed in a wave: the panel, or a refreshment sample. Nobody has left."""
+
+    @property
+    def label(self) -> str:
+        return f"wave{self.wave}"
+
+    @property
+    def description(self) -> str:
+        names = {1: "wave 1", 2: "the refreshment sample"}
+        return names.get(self.wave, f"wave {self.wave}'s refreshment sample")
+
+    @property
+    def waves(self) -> tuple[int, ...]:
+        return (self.wave,)
+
+
+class Stayers(Source):
+    """The panel's members who answered in every wave up to one after the first."""
+
+    @property
+    def label(self) -> str:
+        return "stayers" if self.wave == 2 else f"stayers{self.wave}"
+
+    @property
+    def description(self) -> str:
+        return "the stayers" if self.wave == 2 else f"the stayers to wave {self.wave}"
+
+    @property
+    def waves(self) -> tuple[int, ...]:
+        return tuple(range(1, self.wave + 1))
+
+    @property
+    def drawn_from(self) -> Source:
+        return panel_in(self.wave - 1)
+
+
+class Due(Source):
     """Those who were due in a wave, with whether they stayed for it; for the logit link."""
-    return f"due{wave}"
+
+    @property
+    def label(self) -> str:
+        return f"due{self.wave}"
+
+    @property
+    def description(self) -> str:
+        return self.weighted_as.description
+
+    @property
+    def waves(self) -> tuple[int, ...]:
+        return self.weighted_as.waves
+
+    @property
+    def weighted_as(self) -> Source:
+        return panel_in(self.wave - 1)
 
 
-def behind(source: str) -> str:
-    """The sample whose rows and weights a source has."""
-    return stayers_to(int(source.removeprefix("due")) - 1) if source.startswith("due") else source
+def panel_in(wave: int) -> Source:
+    """Those who are still in the panel in a wave: all of it in the first, and then stayers."""
+    return Newcomers(1) if wave == 1 else Stayers(wave)
 
 
-def all_sources(last: int) -> list[str]:
-    return [*map(newcomers, range(1, last + 1)), *map(stayers_to, range(2, last + 1))]
-
-
-def waves_of(source: str) -> tuple[int, ...]:
-    """The waves that a sample's density covers."""
-    if source.startswith("wave"):
-        return (int(source.removeprefix("wave")),)
-    return tuple(range(1, int(source.removeprefix("stayers") or 2) + 1))
-
-
-def drawn_from(source: str) -> str:
-    """The sample that some stayers were in a wave before; empty for newcomers."""
-    *earlier, _ = waves_of(source)
-    return stayers_to(earlier[-1]) if earlier else ""
-
-
-def source_label(source: str) -> str:
-    """As a message names it."""
-    source = behind(source)
-    first, last = waves_of(source)[0], waves_of(source)[-1]
-    if first < last:
-        return "the stayers" if last == 2 else f"the stayers to wave {last}"
-    if last <= 2:
-        return "wave 1" if last == 1 else "the refreshment sample"
-    return f"wave {last}'s refreshment sample"
+def all_sources(last: int) -> list[Source]:
+    return [*map(Newcomers, range(1, last + 1)), *map(Stayers, range(2, last + 1))]

@@ -3,8 +3,9 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from pymc_raking.data.sample import INVARIANT, Column, Sample
-from pymc_raking.data.sources import retention, waves_of
+from pymc_raking.data.column import INVARIANT, Column
+from pymc_raking.data.sample import Sample
+from pymc_raking.data.sources import Due, Source
 from pymc_raking.densities.factor import Factor
 from pymc_raking.densities.linear import Linear
 from pymc_raking.densities.logit import Logit
@@ -23,7 +24,7 @@ class Recipe:
     log: Sequence[str] = ()
     order: Sequence[str] = ()
 
-    def check(self, sample: Sample, source: str) -> None:
+    def check(self, sample: Sample, source: Source) -> None:
         columns = sample.columns.values()
         varying = [x.variable for x in sample.in_waves(1)]
         continuous = list(dict.fromkeys(x.variable for x in columns if not x.discrete))
@@ -42,7 +43,7 @@ class Recipe:
                 raise DataError(
                     f"{option}= names {listing(unknown)}. It can name {listing(known, 20)}."
                 )
-        for column in sample.in_waves(INVARIANT, *waves_of(source)):
+        for column in sample.columns_of(source):
             if (
                 column.variable in self.log
                 and (sample.sources[source].values[column.name] <= 0).any()
@@ -59,7 +60,7 @@ class Recipe:
             key=lambda x: (x.wave, first.get(x.variable, len(first)), not x.discrete),
         )
 
-    def invariants(self, sample: Sample, source: str) -> list[Factor]:
+    def invariants(self, sample: Sample, source: Source) -> list[Factor]:
         """A free table of the discrete invariant variables, then regressions for the rest."""
         columns = sample.in_waves(INVARIANT)
         discrete = [column for column in columns if column.discrete]
@@ -70,7 +71,7 @@ class Recipe:
 
     def retention(self, sample: Sample, wave: int, saturated: bool) -> Factor:
         """Staying for a wave given the history: a free table, or a logit with squares."""
-        source, column = retention(wave), sample.staying_column(wave)
+        source, column = Due(wave), sample.staying_column(wave)
         rows, history = sample.sources[source], sample.in_waves(*range(wave))
         if saturated:
             return Table(source, [column], history, rows, self.priors)
@@ -87,7 +88,7 @@ class Recipe:
         return Logit(source, column, regressors, rows, self.priors)
 
     def regressions(
-        self, sample: Sample, source: str, columns: Sequence[Column], given: Sequence[Column]
+        self, sample: Sample, source: Source, columns: Sequence[Column], given: Sequence[Column]
     ) -> list[Factor]:
         return [
             self._regression(sample, source, column, [*given, *columns[:k]])
@@ -95,12 +96,12 @@ class Recipe:
         ]
 
     def _regression(
-        self, sample: Sample, source: str, column: Column, before: Sequence[Column]
+        self, sample: Sample, source: Source, column: Column, before: Sequence[Column]
     ) -> Factor:
         rows = sample.sources[source]
         same_wave = [x for x in before if x.wave in (INVARIANT, column.wave)]
         formula, scope, main_effects = None, {}, list(before)
-        if len(waves_of(source)) > 1 and column.name in self.formulas:
+        if len(source.waves) > 1 and column.name in self.formulas:
             formula, scope, main_effects = (
                 self.formulas[column.name],
                 {x.name: x for x in before},

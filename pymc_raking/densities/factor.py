@@ -10,8 +10,9 @@ import numpy as np
 
 from pymc_raking.common.arrays import scaled_inverse, sum_to
 from pymc_raking.common.types import Array, Points, Tensor
-from pymc_raking.data.sample import Column, Rows
-from pymc_raking.data.sources import source_label
+from pymc_raking.data.column import Column
+from pymc_raking.data.sample import Rows
+from pymc_raking.data.sources import Source
 from pymc_raking.densities.observed import Observations
 from pymc_raking.errors import RakingError, listing
 
@@ -54,7 +55,7 @@ class Factor(ABC):
     takes_counts = True
 
     def __init__(
-        self, source: str, responses: Sequence[Column], parents: Sequence[Column], rows: Rows
+        self, source: Source, responses: Sequence[Column], parents: Sequence[Column], rows: Rows
     ) -> None:
         self.source, self.rows = source, rows
         self.responses, self.parents = tuple(responses), tuple(parents)
@@ -62,7 +63,7 @@ class Factor(ABC):
         self.name = f"{source}_{columns}".replace("/", "|").replace(":", ";")
 
     def __str__(self) -> str:
-        return f"{listing(c.name for c in self.responses)} in {source_label(self.source)}"
+        return f"{listing(c.name for c in self.responses)} in {self.source.description}"
 
     @abstractmethod
     def prepare(self, points: Points) -> Any:

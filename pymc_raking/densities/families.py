@@ -5,9 +5,10 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from pymc_raking.common.display import Configured
+from pymc_raking.data.column import INVARIANT, Column
 from pymc_raking.data.reading.frames import as_names
-from pymc_raking.data.sample import INVARIANT, Column, Sample
-from pymc_raking.data.sources import stayers_to, waves_of
+from pymc_raking.data.sample import Sample
+from pymc_raking.data.sources import Source, panel_in
 from pymc_raking.densities.chain import Recipe
 from pymc_raking.densities.factor import Factor
 from pymc_raking.densities.mixture import Mixture
@@ -22,19 +23,23 @@ class Family(Configured, ABC):
     _recipe = Recipe()
 
     def _factors(
-        self, sample: Sample, source: str, families: Mapping[str, "Family"], last: int | None = None
+        self,
+        sample: Sample,
+        source: Source,
+        families: Mapping[Source, "Family"],
+        last: int | None = None,
     ) -> list[Factor]:
         """Given the invariants. A model of one wave given the history leaves that to its family."""
         self._recipe.check(sample, source)
-        waves = waves_of(source)[:last]
+        waves = source.waves[:last]
         factors = self._waves(sample, source, waves)
         if all(column.wave != waves[0] for factor in factors for column in factor.responses):
-            history = families[stayers_to(waves[-2])]
+            history = families[panel_in(waves[-2])]
             factors = history._factors(sample, source, families, waves[-2]) + factors
         return factors
 
     @abstractmethod
-    def _waves(self, sample: Sample, source: str, waves: Sequence[int]) -> list[Factor]:
+    def _waves(self, sample: Sample, source: Source, waves: Sequence[int]) -> list[Factor]:
         """Factors for the time-varying columns, given the invariant ones."""
 
     def _refuse(self, columns: Sequence[Column], kind: str) -> None:
@@ -68,7 +73,7 @@ class Categorical(Family):
     ) -> None:
         self._recipe = Recipe(Priors(priors or {}, table_weight=prior_weight))
 
-    def _waves(self, sample: Sample, source: str, waves: Sequence[int]) -> list[Factor]:
+    def _waves(self, sample: Sample, source: Source, waves: Sequence[int]) -> list[Factor]:
         self._refuse([x for x in sample.columns.values() if not x.discrete], "continuous")
         factors: list[Factor] = []
         given = sample.in_waves(INVARIANT)
@@ -120,7 +125,7 @@ class Chain(Family):
         settings = Priors(priors or {}, standardize)
         self._recipe = Recipe(settings, formulas or {}, as_names(log), as_names(order))
 
-    def _waves(self, sample: Sample, source: str, waves: Sequence[int]) -> list[Factor]:
+    def _waves(self, sample: Sample, source: Source, waves: Sequence[int]) -> list[Factor]:
         columns = self._recipe.ordered(sample, waves)
         return self._recipe.regressions(sample, source, columns, sample.in_waves(INVARIANT))
 
@@ -151,7 +156,7 @@ class Gaussian(Chain):
     ) -> None:
         self._recipe = Recipe(Priors(priors or {}, standardize, linear_weight=prior_weight))
 
-    def _waves(self, sample: Sample, source: str, waves: Sequence[int]) -> list[Factor]:
+    def _waves(self, sample: Sample, source: Source, waves: Sequence[int]) -> list[Factor]:
         self._refuse([x for x in sample.in_waves(1) if x.discrete], "discrete")
         return super()._waves(sample, source, waves)
 
@@ -178,7 +183,7 @@ class GaussianMixture(Family):
         require_count("k", k)
         self._k, self._recipe = k, Recipe(Priors(priors or {}), log=as_names(log))
 
-    def _waves(self, sample: Sample, source: str, waves: Sequence[int]) -> list[Factor]:
+    def _waves(self, sample: Sample, source: Source, waves: Sequence[int]) -> list[Factor]:
         columns, given = sample.in_waves(*waves), sample.in_waves(INVARIANT)
         discrete = [column for column in columns if column.discrete]
         continuous = [column for column in columns if not column.discrete]
@@ -219,13 +224,13 @@ class Custom(Family):
             )
         self._build = build
 
-    def _waves(self, sample: Sample, source: str, waves: Sequence[int]) -> list[Factor]:
+    def _waves(self, sample: Sample, source: Source, waves: Sequence[int]) -> list[Factor]:
         from pymc_raking.densities.custom.factor import UserFactor
 
         scope = {column.name: column for column in sample.in_waves(INVARIANT, *waves)}
         if len(waves) == 1:
             scope = {column.variable: column for column in scope.values()} | scope
-        prefix = source if waves == waves_of(source) else f"{source}_wave{waves[-1]}"
+        prefix = source.label if waves == source.waves else f"{source}_wave{waves[-1]}"
         factor = UserFactor(source, prefix, self._build, scope, sample.sources[source])
         observed = sorted(column.name for column in factor.responses)
         if any(
@@ -233,8 +238,8 @@ class Custom(Family):
         ):
             return [factor]
         raise DataError(
-            f"The Custom model for {source!r} observes {listing(observed)}. It must observe each "
-            f"of {listing(column.name for column in sample.in_waves(*waves))} once, and "
+            f"The Custom model for {source.label!r} observes {listing(observed)}. It must observe "
+            f"each of {listing(column.name for column in sample.in_waves(*waves))} once, and "
             "nothing else."
         )
 

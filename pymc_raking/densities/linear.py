@@ -8,7 +8,9 @@ import numpy as np
 
 from pymc_raking.common.arrays import mean_and_sd, sum_to
 from pymc_raking.common.types import Array, Points, Tensor
-from pymc_raking.data.sample import Column, Rows
+from pymc_raking.data.column import Column
+from pymc_raking.data.sample import Rows
+from pymc_raking.data.sources import Source
 from pymc_raking.densities.factor import Factor, Support
 from pymc_raking.densities.observed import Observations
 from pymc_raking.densities.priors import DEFAULT_LINEAR_WEIGHT, Priors
@@ -43,7 +45,7 @@ class Linear(Factor):
 
     def __init__(
         self,
-        source: str,
+        source: Source,
         response: Column,
         regressors: Regressors,
         rows: Rows,

@@ -9,7 +9,9 @@ import numpy as np
 
 from pymc_raking.common.arrays import normalised
 from pymc_raking.common.types import Array, Points, Tensor
-from pymc_raking.data.sample import Column, Rows, group_rows
+from pymc_raking.data.column import Column
+from pymc_raking.data.sample import Rows, group_rows
+from pymc_raking.data.sources import Source
 from pymc_raking.densities.factor import Factor, LogPosterior
 from pymc_raking.densities.observed import Observations
 from pymc_raking.densities.priors import Priors
@@ -34,7 +36,7 @@ class Logit(Factor):
     """Gamma is the coefficients of each level against the first."""
 
     def __init__(
-        self, source: str, response: Column, regressors: Regressors, rows: Rows, priors: Priors
+        self, source: Source, response: Column, regressors: Regressors, rows: Rows, priors: Priors
     ) -> None:
         super().__init__(source, [response], regressors.parents, rows)
         self._regressors, self._priors, self._coef = regressors, priors, f"{self.name}_coef"

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from pymc_raking.common.types import Array, Tensor
-from pymc_raking.data.sample import INVARIANT, Column, Rows
+from pymc_raking.data.column import INVARIANT, Column
+from pymc_raking.data.sample import Rows
+from pymc_raking.data.sources import Source
 
 
-def observed_name(source: str, column: str) -> str:
+def observed_name(source: Source, column: str) -> str:
     """netCDF and PyMC take no slash in a name."""
     return f"{source}_{column}".replace("/", "|")
 
@@ -21,7 +23,7 @@ class Observations:
     are joint. Time-varying answers are always drawn given the respondent's own invariants.
     """
 
-    def __init__(self, source: str, rows: Rows, chained: bool) -> None:
+    def __init__(self, source: Source, rows: Rows, chained: bool) -> None:
         self.source, self.rows, self._chained = source, rows, chained
         self._variables: dict[Column, Tensor] = {}
 

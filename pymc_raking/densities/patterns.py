@@ -7,7 +7,9 @@ import numpy as np
 
 from pymc_raking.common.arrays import common_shape, flat
 from pymc_raking.common.types import Array, Points, Tensor
-from pymc_raking.data.sample import Column, Rows, group_rows
+from pymc_raking.data.column import Column
+from pymc_raking.data.sample import Rows, group_rows
+from pymc_raking.data.sources import Source
 from pymc_raking.densities.factor import Support
 from pymc_raking.densities.observed import Observations
 from pymc_raking.densities.priors import Priors
@@ -25,7 +27,9 @@ def distinct_rows(columns: Sequence[Column], rows: Rows) -> Points:
 class Patterns(Table):
     """It has no mass elsewhere, so those combinations must be the grid's nodes."""
 
-    def __init__(self, source: str, columns: Sequence[Column], rows: Rows, priors: Priors) -> None:
+    def __init__(
+        self, source: Source, columns: Sequence[Column], rows: Rows, priors: Priors
+    ) -> None:
         self.values = distinct_rows(columns, rows)
         self._size = len(self.values[columns[0].name])
         super().__init__(source, columns, [], rows, priors)

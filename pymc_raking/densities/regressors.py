@@ -8,9 +8,10 @@ import numpy as np
 
 from pymc_raking.common.arrays import dependent_columns, flat, mean_and_sd
 from pymc_raking.common.types import Array, Points, Tensor
+from pymc_raking.data.column import Column
 from pymc_raking.data.formulas.syntax import parse
 from pymc_raking.data.formulas.terms import Terms
-from pymc_raking.data.sample import Column, Rows
+from pymc_raking.data.sample import Rows
 from pymc_raking.errors import DataError, listing
 
 

@@ -10,7 +10,9 @@ import numpy as np
 
 from pymc_raking.common.arrays import sum_to
 from pymc_raking.common.types import Array, Points, Tensor
-from pymc_raking.data.sample import INVARIANT, Column, Rows
+from pymc_raking.data.column import INVARIANT, Column
+from pymc_raking.data.sample import Rows
+from pymc_raking.data.sources import Source
 from pymc_raking.densities.factor import Factor
 from pymc_raking.densities.observed import Observations
 from pymc_raking.densities.priors import Priors
@@ -25,7 +27,7 @@ class Table(Factor):
 
     def __init__(
         self,
-        source: str,
+        source: Source,
         responses: Sequence[Column],
         parents: Sequence[Column],
         rows: Rows,

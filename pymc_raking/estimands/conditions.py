@@ -12,7 +12,8 @@ from pymc_raking.common.arrays import slices_of
 from pymc_raking.common.display import Configured
 from pymc_raking.common.types import Array, Tensor
 from pymc_raking.data.cells import Cells
-from pymc_raking.data.sample import Column, Sample
+from pymc_raking.data.column import Column
+from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError
 
 

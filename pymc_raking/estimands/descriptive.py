@@ -8,10 +8,11 @@ import numpy as np
 
 from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells
+from pymc_raking.data.column import Column
 from pymc_raking.data.formulas.code import last_wave_named
 from pymc_raking.data.reading.frames import as_names
-from pymc_raking.data.sample import Column, Sample
-from pymc_raking.data.sources import stayers_to
+from pymc_raking.data.sample import Sample
+from pymc_raking.data.sources import panel_in
 from pymc_raking.errors import DataError, listing, require_count
 from pymc_raking.estimands.closed_form import ONE, ClosedForm
 from pymc_raking.estimands.conditions import BoundTarget, Conditions, Estimand
@@ -222,7 +223,7 @@ class Transition(Estimand):
                 f"{MAX_TRANSITION_LEVELS}. Merge levels, or ask for single cells with Mean."
             )
         groups = Groups(self._by, sample)
-        origins = [sample.sources[stayers_to(first.wave)].values[first.name]]
+        origins = [sample.sources[panel_in(first.wave)].values[first.name]]
         if self._by:
             origins = [sample.stayers.values[first.name][own] for own in groups.among_stayers()]
         rows = [(group, origin) for group, own in enumerate(origins) for origin in np.unique(own)]

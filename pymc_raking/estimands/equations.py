@@ -7,9 +7,10 @@ import numpy as np
 from pymc_raking.common.arrays import dependent_columns, flat
 from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells, respondents
+from pymc_raking.data.column import INVARIANT
 from pymc_raking.data.formulas.syntax import parse
 from pymc_raking.data.formulas.terms import Terms
-from pymc_raking.data.sample import INVARIANT, Sample
+from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, listing
 from pymc_raking.estimands.closed_form import ONE
 

@@ -13,9 +13,10 @@ from scipy.special import ndtr
 from pymc_raking.common.arrays import flat
 from pymc_raking.common.types import Array, Points
 from pymc_raking.data.cells import Cells, respondents
+from pymc_raking.data.column import Column
 from pymc_raking.data.formulas.code import Code, outside_quotes, unknown_level, unknown_name
 from pymc_raking.data.formulas.terms import undefined_somewhere
-from pymc_raking.data.sample import Column, Sample
+from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError
 
 _OPERATORS: dict[type, Callable[..., Any]] = {

@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from pymc_raking.common.types import Array, Tensor
 from pymc_raking.data.cells import Cells, respondents
+from pymc_raking.data.column import Column
 from pymc_raking.data.formulas.symbols import Symbols
 from pymc_raking.data.reading.frames import as_names
-from pymc_raking.data.sample import Column, Sample
+from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, warn
 from pymc_raking.estimands.conditions import BoundTarget, Estimand
 from pymc_raking.estimands.moment_graph import MomentGraph

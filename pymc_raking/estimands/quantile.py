@@ -9,8 +9,9 @@ import pytensor.tensor as pt
 from pymc_raking.common.arrays import flat
 from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells
+from pymc_raking.data.column import Column
 from pymc_raking.data.formulas.code import last_wave_named
-from pymc_raking.data.sample import Column, Sample
+from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, require_probability
 from pymc_raking.estimands.conditions import BoundTarget, Conditions, Estimand, Stacked
 from pymc_raking.estimands.expression import BANDWIDTH, Expression, smooth_step

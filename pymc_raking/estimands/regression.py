@@ -10,8 +10,9 @@ from scipy.linalg import block_diag, helmert
 
 from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells
+from pymc_raking.data.column import Column
 from pymc_raking.data.formulas.code import last_wave_named
-from pymc_raking.data.sample import Column, Sample
+from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, require_choice
 from pymc_raking.estimands.closed_form import ClosedForm, Root
 from pymc_raking.estimands.conditions import BoundTarget, Conditions, Estimand

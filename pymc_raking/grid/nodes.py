@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_raking.common.types import Array, Points
 from pymc_raking.data.cells import Cells
-from pymc_raking.data.sample import Column
+from pymc_raking.data.column import Column
 
 #: The two sides of a table that is raked: all earlier waves as rows, and the last as columns.
 EARLIER, LATER = SIDES = 1, 2

@@ -8,7 +8,8 @@ import numpy as np
 
 from pymc_raking.common.arrays import mean_and_sd
 from pymc_raking.common.types import Array, Points
-from pymc_raking.data.sample import INVARIANT, Column, Rows, Sample
+from pymc_raking.data.column import INVARIANT, Column
+from pymc_raking.data.sample import Rows, Sample
 from pymc_raking.densities.factor import Factor
 from pymc_raking.grid import rules
 from pymc_raking.grid.nodes import Nodes

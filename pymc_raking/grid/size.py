@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from math import prod
 
-from pymc_raking.data.sample import INVARIANT, Column, Rows, Sample, group_rows
+from pymc_raking.data.column import INVARIANT, Column
+from pymc_raking.data.sample import Rows, Sample, group_rows
 from pymc_raking.errors import DataError
 from pymc_raking.grid.settings import Grid
 

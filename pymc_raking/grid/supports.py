@@ -8,7 +8,6 @@ import numpy as np
 
 from pymc_raking.common.arrays import mean_and_sd
 from pymc_raking.common.types import Array
-from pymc_raking.data.sources import source_label
 from pymc_raking.densities.factor import Factor, Support
 from pymc_raking.errors import DataError
 from pymc_raking.grid import rules
@@ -33,7 +32,7 @@ def _joint(name: str, by_factor: Mapping[Factor, Support]) -> Support:
     shared = [atom for atom in atoms if all(atom in support.atoms for support in supports)]
     for atom in (atom for atom in atoms if atom not in shared):
         if any(atom in factor.rows.values[name] for factor in by_factor):
-            sources = {atom in own.atoms: source_label(x.source) for x, own in by_factor.items()}
+            sources = {atom in own.atoms: x.source.description for x, own in by_factor.items()}
             raise DataError(
                 f"{name!r} has a point mass at {atom:g} in the density of {sources[True]}, but "
                 f"none in that of {sources[False]}, so one cannot be raked to the other. Give "

@@ -15,9 +15,10 @@ from pymc_raking.checks.dropouts import dropout_checks
 from pymc_raking.checks.spread import cluster_checks
 from pymc_raking.checks.verdicts import as_table, warn_of_failures
 from pymc_raking.common.types import Array
+from pymc_raking.data.column import INVARIANT
 from pymc_raking.data.design.multipliers import Multipliers
 from pymc_raking.data.design.replicates import ReplicateDesign
-from pymc_raking.data.sample import INVARIANT, Sample
+from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, listing
 from pymc_raking.estimands.conditions import Estimand, Target, as_estimands, bind
 from pymc_raking.estimands.expression import Expression

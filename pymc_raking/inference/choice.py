@@ -16,6 +16,7 @@ from pymc_raking.correction.on_grid.correction import GridSpecification
 from pymc_raking.correction.on_respondents.correction import RespondentSpecification
 from pymc_raking.correction.staying import Staying
 from pymc_raking.data.sample import Sample
+from pymc_raking.data.sources import Stayers
 from pymc_raking.densities.empirical import Empirical
 from pymc_raking.errors import ConvergenceError, DataError, RakingError, SupportError
 from pymc_raking.estimands.conditions import Target, bind
@@ -151,7 +152,7 @@ class Chooser:
     def _switch(self, reference: Choice | RakingError, cause: str) -> Choice:
         if isinstance(reference, RakingError):
             raise reference from None
-        family = self.specification.describe("stayers")
+        family = self.specification.describe(Stayers(2))
         return replace(reference, reason=f"Empirical() answers in place of {family}. {cause}")
 
     def _try_family(

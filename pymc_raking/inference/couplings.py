@@ -12,8 +12,10 @@ from scipy.optimize import isotonic_regression
 
 from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells
+from pymc_raking.data.column import INVARIANT, Column
 from pymc_raking.data.heaps import FEW_VALUES
-from pymc_raking.data.sample import INVARIANT, Column, Sample, group_rows
+from pymc_raking.data.sample import Sample, group_rows
+from pymc_raking.data.sources import Newcomers, Stayers
 from pymc_raking.errors import DataError, SupportError, listing
 from pymc_raking.estimands.expression import Expression
 
@@ -40,7 +42,7 @@ class Couplings:
     ) -> None:
         self.sample = sample
         self._panel, self._stayers, self._fresh = (
-            sample.sources[x].index for x in ("wave1", "stayers", "wave2")
+            sample.sources[x].index for x in (Newcomers(1), Stayers(2), Newcomers(2))
         )
         self._drops = sample.last_asked[self._panel] == 1
         self._stratum, examples, self.strata_of = self._strata(used, groups)
@@ -149,17 +151,17 @@ class Couplings:
             name: x[0] / sample.sources[name].scale
             for name, x in sample.redrawn(multipliers[None]).items()
         }
-        total = weights["wave1"].sum()
+        total = weights[Newcomers(1)].sum()
 
         def table(index: Array, weight: Array, position: Array, size: int) -> Array:
             known = self._stratum[index] >= 0
             cell = self._stratum[index] * size + position[index]
             return np.bincount(cell[known], weight[known], strata * size).reshape(strata, size)
 
-        stayers = weights["stayers"] / total
-        first = table(self._panel, weights["wave1"] * self._drops / total, self._row, rows)
+        stayers = weights[Stayers(2)] / total
+        first = table(self._panel, weights[Newcomers(1)] * self._drops / total, self._row, rows)
         staying = table(self._stayers, stayers, self._column, columns)
-        fresh = table(self._fresh, weights["wave2"], self._column, columns)
+        fresh = table(self._fresh, weights[Newcomers(2)], self._column, columns)
         shares = first.sum(axis=1) + staying.sum(axis=1)
         return Margins(stayers, first, fresh * (shares / fresh.sum(axis=1))[:, None] - staying)
 

@@ -9,9 +9,10 @@ import pandas as pd
 from pymc_raking.checks.stayers import features
 from pymc_raking.common.arrays import dependent_columns
 from pymc_raking.common.types import Array
+from pymc_raking.data.column import INVARIANT
 from pymc_raking.data.panel import Panel
-from pymc_raking.data.sample import INVARIANT, Sample
-from pymc_raking.data.sources import newcomers, stayers_to
+from pymc_raking.data.sample import Sample
+from pymc_raking.data.sources import Newcomers, Source, panel_in
 from pymc_raking.errors import DataError, listing, require_choice
 from pymc_raking.results.plug_in import standard_errors
 from pymc_raking.results.pooling import pooled
@@ -20,7 +21,7 @@ from pymc_raking.results.pooling import pooled
 class _Group(NamedTuple):
     """Some of one sample's rows."""
 
-    source: str
+    source: Source
     members: Array
 
 
@@ -59,7 +60,7 @@ def differences(panel: Panel, *, adjust: str | None = None) -> pd.DataFrame:
 
 
 def _table(sample: Sample, adjust: str | None) -> pd.DataFrame:
-    def group(source: str, last: int | None = None) -> _Group:
+    def group(source: Source, last: int | None = None) -> _Group:
         index = sample.sources[source].index if source in sample.sources else np.empty(0, int)
         if last is None:
             return _Group(source, np.arange(len(index)))
@@ -70,12 +71,12 @@ def _table(sample: Sample, adjust: str | None) -> pd.DataFrame:
         when = f" in wave {wave}" * (len(sample.waves) > 2)
         # Each group is compared in the wave in which it is observed.
         others = {
-            f"dropouts{when}": (group(stayers_to(wave - 1), wave - 1), wave - 1),
-            f"refreshment{when}": (group(newcomers(wave)), wave),
+            f"dropouts{when}": (group(panel_in(wave - 1), wave - 1), wave - 1),
+            f"refreshment{when}": (group(Newcomers(wave)), wave),
         }
         for name, (other, observed) in others.items():
             if len(other.members):
-                blocks[name] = _block(sample, [group(stayers_to(wave)), other], observed, adjust)
+                blocks[name] = _block(sample, [group(panel_in(wave)), other], observed, adjust)
     if not blocks:
         raise DataError("Everyone is a stayer, so there is no group to compare them with.")
     return pd.concat(blocks, axis=1)

@@ -14,7 +14,7 @@ from pymc_raking.correction.staying import Staying
 from pymc_raking.data.panel import Panel
 from pymc_raking.data.people.reports import data_notes
 from pymc_raking.data.sample import Sample
-from pymc_raking.data.sources import all_sources, newcomers, stayers_to, waves_of
+from pymc_raking.data.sources import Source, Stayers, all_sources
 from pymc_raking.densities.empirical import Empirical
 from pymc_raking.densities.families import Family, default_family
 from pymc_raking.errors import DataError, listing
@@ -104,7 +104,7 @@ class Scope:
         specification, sample = choice.problem.correction.specification, self.sample
         staying = specification.staying
         shown = [x for x in all_sources(self.horizon) if x in sample.sources or self.horizon == 2]
-        families = {source: specification.describe(source) for source in shown}
+        families = {source.label: specification.describe(source) for source in shown}
         densities = ", ".join(f"{source}: {family}" for source, family in families.items())
         return {
             "method": method,
@@ -149,30 +149,26 @@ class Scope:
 def _specification(
     sample: Sample, density: Density, assumption: str, grid: Grid | None
 ) -> Specification:
-    sources = all_sources(len(sample.wave_labels))
+    sources = {x.label: x for x in all_sources(len(sample.wave_labels))}
     given = (
         density
         if isinstance(density, Mapping)
         else dict.fromkeys(sources, density or default_family(sample))
     )
-    for source, family in given.items():
-        if source not in sources or not isinstance(family, Family | Empirical):
+    for label, family in given.items():
+        if label not in sources or not isinstance(family, Family | Empirical):
             raise DataError(
                 "density must be a family such as Gaussian(), or a mapping from "
-                f"{listing(sources, 12)} to families; got {source!r}: {family!r}."
+                f"{listing(sources, 12)} to families; got {label!r}: {family!r}."
             )
-    chosen: dict[str, Any] = {}
-    for source in sources:  # a later wave's sample follows the same sample of wave 2
-        like = newcomers(2) if len(waves_of(source)) == 1 else stayers_to(2)
-        chosen[source] = (
-            given.get(source)
-            or (source != newcomers(1) and given.get(like))
-            or default_family(sample)
-        )
+    chosen: dict[Source, Any] = {}
+    for label, source in sources.items():
+        in_wave_2 = replace(source, wave=min(source.wave, 2))  # which later waves follow
+        chosen[source] = given.get(label) or given.get(in_wave_2.label) or default_family(sample)
     if not any(isinstance(family, Empirical) for family in chosen.values()):
         return GridSpecification.for_sample(sample, chosen, assumption, grid or Grid())
     if len(set(map(repr, chosen.values()))) > 1:
         raise DataError("Empirical serves all three samples at once. Pass density=Empirical(...).")
     if grid is not None:
         raise DataError("Empirical works on the respondents, and has no grid. Drop grid=.")
-    return RespondentSpecification(chosen["stayers"], assumption)
+    return RespondentSpecification(chosen[Stayers(2)], assumption)

@@ -14,8 +14,8 @@ from pymc_raking.common.types import Array
 from pymc_raking.correction.on_respondents.correction import RespondentCorrection
 from pymc_raking.correction.staying import step_values
 from pymc_raking.data.cells import exact_respondents
-from pymc_raking.data.sample import Column
-from pymc_raking.data.sources import stayers_to
+from pymc_raking.data.column import Column
+from pymc_raking.data.sources import Newcomers, panel_in
 from pymc_raking.errors import DataError, RakingError, collecting_warnings, warn
 from pymc_raking.estimands.conditions import Target
 from pymc_raking.inference.scope import Scope
@@ -140,7 +140,7 @@ def _checked(deltas: ArrayLike) -> Array:
 def _contrast(scope: Scope, expression: str, steps: Sequence[_Staying]) -> tuple[str, float]:
     """Two kinds of people whom the expression tells apart, and by how much."""
     sample, wave = scope.sample, scope.horizon
-    cells = exact_respondents(sample, stayers_to(wave))
+    cells = exact_respondents(sample, panel_in(wave))
     values = np.broadcast_to(step_values(expression, cells, wave), cells.shape).ravel()
 
     def ends(own: Array) -> Array:
@@ -179,7 +179,7 @@ def _steps(scope: Scope) -> Iterator[_Staying]:
     for step in correction.steps[-len(sample.waves[1:]) :]:
         rows = sample.sources[step.source]
         # Without a step to carry, the starting weights total one and not the share who stay.
-        share = 1 if step.carried else rows.total / sample.sources["wave1"].total
+        share = 1 if step.carried else rows.total / sample.sources[Newcomers(1)].total
         columns = [sample.columns[name] for name in rows.values]
         yield _Staying(
             columns, dict(rows.values), step.masses, share * step.start, step.terms[:, step.exact]

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_raking as pr
+from pymc_raking.data.sources import Newcomers, Stayers
 from pymc_raking.plumbing.compat import inference_data
 from tests.helpers import (
     COV,
@@ -93,7 +94,7 @@ def test_shortcuts_equal_the_pymc_models_own_logp_and_gradient(options):
         else survey(900)
     )
     own = model(data, weight="w", **options)
-    built, factors = own.density_model("stayers"), own._correction.densities.by_source["stayers"]
+    built, factors = own.density_model("stayers"), own._correction.densities.by_source[Stayers(2)]
     rng = np.random.default_rng(0)
     gammas = {x: x.estimate + 0.02 * rng.random(len(x.estimate)) for x in factors}
     named = {
@@ -194,7 +195,7 @@ def test_chain_formulas_and_multinomial_logit_equal_statsmodels():
         np.sort(smf.ols("y ~ d * age + I(age ** 2)", fresh).fit().params),
         rtol=1e-6,
     )
-    factor = model(data, "c", invariant="age")._correction.densities.varying("wave2")[0]
+    factor = model(data, "c", invariant="age")._correction.densities.varying(Newcomers(2))[0]
     expected = smf.mnlogit(
         "code ~ age", fresh.assign(code=fresh["c"].astype("category").cat.codes)
     ).fit(disp=False)

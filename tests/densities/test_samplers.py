@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import pymc_raking as pr
+from pymc_raking.data.sources import Newcomers
 from pymc_raking.densities.draws import declare_all
 from pymc_raking.densities.samplers.hamiltonian import sample_nearly_normal
 from pymc_raking.plumbing.batched import OverDraws
@@ -164,7 +165,7 @@ def test_a_constant_from_the_data_is_not_carried_to_the_next_sample():
     for shift in (0, 1):
         data = gaussian_data(0.5, 400).assign(y=lambda x, shift=shift: x["y"] + shift)
         own = model(data, density={"wave2": pr.Custom(centred)})
-        (factor,) = own._correction.densities.varying("wave2")
+        (factor,) = own._correction.densities.varying(Newcomers(2))
         assert factor.to_named(factor.estimate[None])["wave2::mu"] == pytest.approx(0, abs=1e-6)
 
 

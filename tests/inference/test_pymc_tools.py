@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_raking as pr
+from pymc_raking.data.sources import Stayers
 from pymc_raking.plumbing.compat import groups_of, inference_data
 from tests.densities.test_densities import two_classes
 from tests.helpers import COV, draws_of, gaussian_data, model, samples, survey
@@ -112,8 +113,8 @@ def test_weights_count(uncompiled):
 )
 def test_predictive_draws_and_likelihoods_equal_the_shortcuts(options, precision, uncompiled):
     own = model(survey(600) if "variables" in options else two_classes(900)[0], **options)
-    factors = own._correction.densities.by_source["stayers"]
-    values, rng = own._up_to(2).copies[0].units.sources["stayers"].values, np.random.default_rng(0)
+    factors = own._correction.densities.by_source[Stayers(2)]
+    values, rng = own._up_to(2).copies[0].units.sources[Stayers(2)].values, np.random.default_rng(0)
     named, logs, simulated = {}, {}, {name: np.tile(x, 100) for name, x in values.items()}
     for factor in factors:
         for name, x in factor.to_named(np.tile(factor.estimate, (100, 1))).items():

@@ -22,8 +22,9 @@ from pymc_raking.correction.on_grid.weights import GridWeights
 from pymc_raking.correction.on_respondents.correction import RespondentSpecification
 from pymc_raking.correction.staying import Staying
 from pymc_raking.correction.support import require_levels
-from pymc_raking.data.sample import INVARIANT, Rows, Sample
-from pymc_raking.data.sources import newcomers, stayers_to
+from pymc_raking.data.column import INVARIANT
+from pymc_raking.data.sample import Rows, Sample
+from pymc_raking.data.sources import Newcomers, Source, panel_in
 from pymc_raking.densities.empirical import Empirical
 from pymc_raking.densities.families import Categorical, Family
 from pymc_raking.densities.table import Table
@@ -46,7 +47,7 @@ def _anchor(sample: Sample, assumption: str) -> Rows:
 
 @dataclass(frozen=True)
 class GridSpecification(Specification):
-    families: Mapping[str, Family]
+    families: Mapping[Source, Family]
     assumption: str
     grid: Grid
     #: Whether the respondents' own rows are the nodes of the invariant variables.
@@ -55,7 +56,7 @@ class GridSpecification(Specification):
 
     @classmethod
     def for_sample(
-        cls, sample: Sample, families: Mapping[str, Family], assumption: str, grid: Grid
+        cls, sample: Sample, families: Mapping[Source, Family], assumption: str, grid: Grid
     ) -> "GridSpecification":
         # Free tables have a row for every combination of the invariants, whatever the nodes.
         free = any(isinstance(family, Categorical) for family in families.values())
@@ -78,7 +79,7 @@ class GridSpecification(Specification):
             nodes = size.count_patterns(sample, _anchor(sample, self.assumption))
         size.require_room(sample, self.grid, nodes * size.levels(sample.in_waves(*sample.waves)))
 
-    def describe(self, source: str) -> str:
+    def describe(self, source: Source) -> str:
         return repr(self.families[source])
 
     def correct(self, sample: Sample, target: BoundTarget | None = None) -> "GridCorrection":
@@ -103,7 +104,7 @@ class GridCorrection(Correction):
         sample, patterns = self.sample, self.densities.patterns
         steps = step_waves(self.waves, sample)
         nearest = [
-            newcomers(wave) if wave in self.waves else stayers_to(max(wave, steps[0]))
+            Newcomers(wave) if wave in self.waves else panel_in(max(wave, steps[0]))
             for wave in sample.waves
         ]
         guides = [sample.sources[source] for source in (self.anchor, *nearest)]

@@ -10,8 +10,9 @@ import numpy as np
 from pymc_raking.common.types import Array
 from pymc_raking.correction.assumptions import step_waves
 from pymc_raking.correction.staying import Staying
-from pymc_raking.data.sample import INVARIANT, Sample
-from pymc_raking.data.sources import newcomers, stayers_to
+from pymc_raking.data.column import INVARIANT
+from pymc_raking.data.sample import Sample
+from pymc_raking.data.sources import Newcomers, Source, panel_in
 from pymc_raking.densities.factor import Factor
 from pymc_raking.densities.families import Family
 from pymc_raking.densities.patterns import Patterns
@@ -42,7 +43,7 @@ class Densities:
     #: The waves that are raked to.
     waves: tuple[int, ...]
     #: The first source gives the distribution of the invariant variables.
-    by_source: Mapping[str, list[Factor]]
+    by_source: Mapping[Source, list[Factor]]
     staying: Staying
     #: By wave, under the logit link.
     retention: Mapping[int, Factor]
@@ -52,8 +53,8 @@ class Densities:
         cls,
         sample: Sample,
         waves: tuple[int, ...],
-        sources: Sequence[str],
-        families: Mapping[str, Family],
+        sources: Sequence[Source],
+        families: Mapping[Source, Family],
         on_rows: bool,
         staying: Staying,
     ) -> "Densities":
@@ -69,11 +70,11 @@ class Densities:
             by_source[source] = factors
         retention = {}
         for wave in sample.waves[1:] if staying.link == "logit" else ():
-            free = all(isinstance(x, Table) for x in by_source[stayers_to(wave)]) and not on_rows
-            retention[wave] = families[stayers_to(wave)]._recipe.retention(sample, wave, free)
+            free = all(isinstance(x, Table) for x in by_source[panel_in(wave)]) and not on_rows
+            retention[wave] = families[panel_in(wave)]._recipe.retention(sample, wave, free)
         densities = cls(sample, waves, by_source, staying, retention)
         names = [name for factor in densities.all_factors for name in factor.dims]
-        unused = [source for source in families if source not in sources]
+        unused = [source.label for source in families if source not in sources]
         later = range(sample.waves[-1] + 1, len(sample.wave_labels) + 1)
         for source in sources:
             families[source]._recipe.priors.require_matches(names, unused, later)
@@ -87,10 +88,10 @@ class Densities:
         retention = {wave: factor.for_posterior() for wave, factor in self.retention.items()}
         return replace(self, by_source=relaxed, retention=retention)
 
-    def invariant(self, source: str) -> list[Factor]:
+    def invariant(self, source: Source) -> list[Factor]:
         return [x for x in self.by_source[source] if x.responses[0].wave == INVARIANT]
 
-    def varying(self, source: str) -> list[Factor]:
+    def varying(self, source: Source) -> list[Factor]:
         return [x for x in self.by_source[source] if x.responses[0].wave != INVARIANT]
 
     @property
@@ -108,8 +109,8 @@ class Densities:
 
     def _stage(self, wave: int) -> Stage:
         own = {LATER: wave} if wave > 2 else {EARLIER: 1, LATER: 2}
-        margins = {side: self.varying(newcomers(x)) for side, x in own.items() if x in self.waves}
-        joint, to_history = self.varying(stayers_to(wave)), 1 in self.waves
+        margins = {side: self.varying(Newcomers(x)) for side, x in own.items() if x in self.waves}
+        joint, to_history = self.varying(panel_in(wave)), 1 in self.waves
         latest = [x for x in joint if any(column.wave == wave for column in x.responses)]
         given_history = all(column.wave == wave for x in latest for column in x.responses)
         seed = latest if to_history and given_history else joint

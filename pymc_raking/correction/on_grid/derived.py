@@ -89,7 +89,7 @@ def _log_likelihoods(densities: Densities, gammas: Gammas, units: Sample) -> dic
     found = pointwise.log_likelihoods(gammas, units, gammas)
     for source in densities.by_source:
         if all(factor in gammas for factor in densities.varying(source)):
-            found[source] = np.sum([found[x.name] for x in densities.varying(source)], axis=0)
+            found[source.label] = np.sum([found[x.name] for x in densities.varying(source)], axis=0)
     return found
 
 

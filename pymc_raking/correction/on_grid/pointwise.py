@@ -69,7 +69,7 @@ def pointwise_groups(
         columns = {observed_name(source, x.name): x.name for own in factors for x in own.responses}
         if options.log_likelihood:
             by_name = log_likelihoods(factors, units, gammas)
-            logs[source] = Variable(dims, np.sum([by_name[x.name] for x in factors], axis=0))
+            logs[source.label] = Variable(dims, np.sum([by_name[x.name] for x in factors], axis=0))
             logs |= {name: Variable(dims, by_name[name]) for name in columns}
         if options.predictive:
             by_name = predictions(factors, units, gammas, options.rng)

@@ -112,11 +112,12 @@ class FactorPosterior(GammaPosterior):
                 variables[name] = Variable(dims, values)
         return variables
 
-    def density_model(self, source: str | None, units: Sample) -> Any:
-        if source is None:
+    def density_model(self, label: str | None, units: Sample) -> Any:
+        if label is None:
             return declare_all(self._densities.all_factors, units)[0]
-        require_choice("density", source, self._densities.by_source)
-        return declare_all(self._densities.by_source[source], units)[0]
+        by_label = {x.label: factors for x, factors in self._densities.by_source.items()}
+        require_choice("density", label, by_label)
+        return declare_all(by_label[label], units)[0]
 
     def declare(self, units: Sample) -> tuple[Any, Any]:
         return declare_all(self._densities.factors, units)

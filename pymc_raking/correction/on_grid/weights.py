@@ -22,8 +22,9 @@ from pymc_raking.correction.on_respondents.raking import CalibratedWeights
 from pymc_raking.correction.on_respondents.steps import Step
 from pymc_raking.correction.on_respondents.support import explain_failure
 from pymc_raking.correction.on_respondents.terms import terms_by_type
-from pymc_raking.data.sample import INVARIANT, group_rows
-from pymc_raking.data.sources import stayers_to
+from pymc_raking.data.column import INVARIANT
+from pymc_raking.data.sample import group_rows
+from pymc_raking.data.sources import Stayers
 from pymc_raking.densities.factor import Factor
 from pymc_raking.grid.masses import GridMass
 from pymc_raking.grid.nodes import BOTH_SIDES, EARLIER, LATER, OTHER_SIDE, SIDE_AXES, SIDES
@@ -89,7 +90,7 @@ class GridWeights(StayerWeights):
                 self._level = Level(0, step)
         self._stride, self._own_densities = stride, []
         if not densities.patterns:
-            of_stayers = densities.invariant(stayers_to(correction.sample.waves[-1]))
+            of_stayers = densities.invariant(Stayers(correction.sample.waves[-1]))
             for factors, sign in ((densities.population, 1), (of_stayers, -1)):
                 self._own_densities += [_OwnDensity(1, factor, sign) for factor in factors]
         for stage in densities.stages:
@@ -108,7 +109,7 @@ class GridWeights(StayerWeights):
             return None
         terms = terms_by_type(sample, (), correction.smallest_source[1])
         anchor = Step(sample, correction.anchor, terms, {})
-        step = Step(sample, stayers_to(sample.waves[-1]), terms, {INVARIANT: anchor})
+        step = Step(sample, Stayers(sample.waves[-1]), terms, {INVARIANT: anchor})
         if not step.solved:
             raise explain_failure(sample, step)
         return CalibratedWeights(correction, [anchor, step])

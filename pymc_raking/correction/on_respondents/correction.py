@@ -26,9 +26,10 @@ from pymc_raking.correction.on_respondents.target_terms import terms_of_target
 from pymc_raking.correction.on_respondents.terms import Term, main_effect, terms_by_type
 from pymc_raking.correction.staying import Staying
 from pymc_raking.data.cells import exact_respondents
+from pymc_raking.data.column import INVARIANT
 from pymc_raking.data.design.multipliers import Multipliers
-from pymc_raking.data.sample import INVARIANT, Sample
-from pymc_raking.data.sources import newcomers, stayers_to, waves_of
+from pymc_raking.data.sample import Sample
+from pymc_raking.data.sources import Newcomers, Source, panel_in
 from pymc_raking.densities.empirical import Empirical
 from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.grid.placement import Level
@@ -43,7 +44,7 @@ class RespondentSpecification(Specification):
     assumption: str
     staying: Staying = field(default_factory=Staying)
 
-    def describe(self, source: str) -> str:
+    def describe(self, source: Source) -> str:
         return repr(self.family)
 
     def usable(self, sample: Sample) -> tuple[Sample, list[str]]:
@@ -66,10 +67,10 @@ class RespondentCorrection(Correction):
     ) -> None:
         super().__init__(sample, specification)
         self.sample, self.pooling = specification.usable(sample)
-        terms_at, steps = self._terms(target), dict[str, Step]()
+        terms_at, steps = self._terms(target), dict[Source, Step]()
         for source in self.sources:
-            wave, raked_to = waves_of(source)[-1], {INVARIANT: self.anchor} if steps else {}
-            of_stayers = source != newcomers(wave)
+            wave, raked_to = source.wave, {INVARIANT: self.anchor} if steps else {}
+            of_stayers = source != Newcomers(wave)
             raked_to |= guides(self.waves, wave) if of_stayers else {}
             if specification.family._formula is None:
                 for own, guide in raked_to.items():
@@ -86,15 +87,15 @@ class RespondentCorrection(Correction):
         self._multipliers = Multipliers(self.sample)
 
     def _stayers_step(
-        self, wave: int, terms: list[Term], raked_to: dict[int, Step], earlier: dict[str, Step]
+        self, wave: int, terms: list[Term], raked_to: dict[int, Step], earlier: dict[Source, Step]
     ) -> Step:
-        sample, staying, source = self.sample, self.specification.staying, stayers_to(wave)
+        sample, staying, source = self.sample, self.specification.staying, panel_in(wave)
         interactions = None
         if staying.interactions:
             values = staying.terms(exact_respondents(sample, source), wave)[..., 0, 0]
             interactions = Interactions(staying.deltas, values)
         logit = staying.link == "logit" and (wave in self.waves or sample.anyone_drops_out(wave))
-        carried = earlier.get(stayers_to(wave - 1)) if wave > 2 or logit else None
+        carried = earlier.get(panel_in(wave - 1)) if wave > 2 or logit else None
         kind = LogitStep if logit else Step
         return kind(sample, source, terms, raked_to, carried, interactions)
 

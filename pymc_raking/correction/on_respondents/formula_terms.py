@@ -9,15 +9,17 @@ from scipy.linalg import null_space
 from pymc_raking.common.arrays import flat, slices_of
 from pymc_raking.common.types import Array
 from pymc_raking.correction.on_respondents.terms import Priority, Term, observed_rows
+from pymc_raking.data.column import INVARIANT
 from pymc_raking.data.formulas.syntax import parse
 from pymc_raking.data.formulas.terms import Terms
-from pymc_raking.data.sample import INVARIANT, Sample
+from pymc_raking.data.sample import Sample
+from pymc_raking.data.sources import Source
 
 _SHUFFLES = 3
 
 
 def terms_of_formula(
-    sample: Sample, waves: Sequence[int], sources: Sequence[str], formula: str
+    sample: Sample, waves: Sequence[int], sources: Sequence[Source], formula: str
 ) -> list[Term]:
     """The formula's columns in each wave, and once each those of the invariants alone."""
     waves = waves or sample.waves[:1]  # without terms to balance, it is still checked

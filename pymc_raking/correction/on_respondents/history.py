@@ -4,7 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
 
 from pymc_raking.correction.on_respondents.terms import Priority, Term, crossed
-from pymc_raking.data.sample import INVARIANT, Sample
+from pymc_raking.data.column import INVARIANT
+from pymc_raking.data.sample import Sample
 
 _MOST_PRODUCTS_ACROSS = 200
 #: Terms beyond these many, which are the least important, are left out of a later step.

@@ -9,7 +9,6 @@ from pymc_raking.common.types import Array
 from pymc_raking.correction.on_respondents.steps import Step
 from pymc_raking.correction.support import logit_ruled_out
 from pymc_raking.data.sample import Sample
-from pymc_raking.data.sources import waves_of
 from pymc_raking.errors import SupportError
 
 _TINY = 1e-12
@@ -41,7 +40,7 @@ class LogitStep(Step):
 
     def negative_margins(self, sample: Sample) -> Iterator[SupportError]:
         """An error for each level or mean of this wave that leaves the dropouts no distribution."""
-        wave = waves_of(self.source)[-1]
+        wave = self.source.wave
         if (guide := self.guides.get(wave)) is None:
             return
         for column in sample.in_waves(wave):

@@ -85,8 +85,8 @@ class MassPosterior(GammaPosterior):
     def variables(self, draws: Draws, given: Mapping[str, Any]) -> dict[str, Any]:
         return {}  # the masses, if there are any, are in the given groups
 
-    def density_model(self, source: str | None, units: Sample) -> Any:
-        if source is not None:
+    def density_model(self, label: str | None, units: Sample) -> Any:
+        if label is not None:
             raise DataError(
                 "Empirical has one model for all samples, since they share people and clusters. "
                 "Call density_model() without an argument."

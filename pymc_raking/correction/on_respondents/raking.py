@@ -22,7 +22,7 @@ from pymc_raking.correction.staying import DELTA
 from pymc_raking.data.cells import exact_respondents
 from pymc_raking.data.design.multipliers import Multipliers
 from pymc_raking.data.sample import Sample
-from pymc_raking.data.sources import stayers_to, waves_of
+from pymc_raking.data.sources import panel_in
 from pymc_raking.errors import SupportError
 from pymc_raking.raking.kernels import status
 
@@ -111,8 +111,8 @@ class CalibratedWeights(StayerWeights):
             return self._steps[-1].log_ratio[None]
         by_wave = {wave: np.zeros(len(self.stayers.index)) for wave in self.correction.sample.waves}
         for step in self._steps:
-            wave = waves_of(step.source)[-1]
-            if wave > 1 and step.source == stayers_to(wave):
+            wave = step.source.wave
+            if wave > 1 and step.source == panel_in(wave):
                 effect = step.terms @ (step.solution.coefficients * (step.waves == wave))
                 own = np.searchsorted(step.rows, self.stayers.index)
                 by_wave[wave] = effect[own] - step.masses @ effect

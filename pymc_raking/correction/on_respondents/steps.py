@@ -10,6 +10,7 @@ from pymc_raking.common.types import Array, Tensor
 from pymc_raking.correction.on_respondents.screening import screen
 from pymc_raking.correction.on_respondents.terms import Priority, Term
 from pymc_raking.data.sample import Sample
+from pymc_raking.data.sources import Source
 from pymc_raking.raking.calibration.arrays import Solution, Stopping, calibrated, solve_calibration
 from pymc_raking.raking.calibration.nearby import calibrate_nearby
 from pymc_raking.raking.kernels import status
@@ -47,7 +48,7 @@ class Interactions(NamedTuple):
 class Pulled(NamedTuple):
     """Cotangents of some samples' design weights, and of earlier steps' log masses."""
 
-    of_weights: dict[str, Array]
+    of_weights: dict[Source, Array]
     of_log_masses: list[tuple["Step", Array]]
 
 
@@ -69,7 +70,7 @@ class Step:
     def __init__(
         self,
         sample: Sample,
-        source: str,
+        source: Source,
         terms: Sequence[Term],
         guides: Mapping[int, "Step"],
         carried: "Step | None" = None,
@@ -189,7 +190,9 @@ class Step:
             means[..., columns] = masses[step] @ terms
         return means
 
-    def _starting_weights(self, by_source: Mapping[str, Any], earlier: Mapping["Step", Any]) -> Any:
+    def _starting_weights(
+        self, by_source: Mapping[Source, Any], earlier: Mapping["Step", Any]
+    ) -> Any:
         if not self.carried:
             return by_source[self.source]
         before = by_source[self.carried.source]
@@ -197,7 +200,10 @@ class Step:
         return by_source[self.source] * factors[..., self._positions] * self._scale
 
     def redraw(
-        self, by_source: Mapping[str, Array], earlier: Mapping["Step", Array], deltas: Array | None
+        self,
+        by_source: Mapping[Source, Array],
+        earlier: Mapping["Step", Array],
+        deltas: Array | None,
     ) -> Array:
         """The masses for each draw of the samples' design weights, and of any deltas."""
         start = self._starting_weights(by_source, earlier)
@@ -212,7 +218,7 @@ class Step:
         return self._mixed(raked, start)
 
     def symbolic(
-        self, by_source: Mapping[str, Tensor], earlier: Mapping["Step", Tensor], deltas: Tensor
+        self, by_source: Mapping[Source, Tensor], earlier: Mapping["Step", Tensor], deltas: Tensor
     ) -> Any:
         """`redraw` as a graph of one draw, through the Op."""
         import pytensor.tensor as pt

@@ -11,7 +11,7 @@ from pymc_raking.correction.on_respondents.logit_step import LogitStep
 from pymc_raking.correction.on_respondents.steps import Step
 from pymc_raking.correction.support import UnseenLevels, absorbing_state, unseen_levels
 from pymc_raking.data.sample import Sample
-from pymc_raking.data.sources import source_label, stayers_to, waves_of
+from pymc_raking.data.sources import Source, Stayers
 from pymc_raking.errors import SupportError, listing
 
 #: The share of a sample that may lie in levels which the stayers lack.
@@ -32,7 +32,7 @@ def pool_rare_levels(sample: Sample, waves: tuple[int, ...]) -> tuple[Sample, li
         share = np.average(affected, weights=rows.weight)
         if share >= _POOLED_SHARE:
             raise cause.error()
-        if cause.lacking == stayers_to(sample.waves[-1]):
+        if cause.lacking == Stayers(sample.waves[-1]):
             column, recode = cause.column, np.arange(cause.column.size)
             recode[cause.codes] = _hosts(sample, cause)
             codes = values[column.name]
@@ -55,7 +55,7 @@ def _hosts(sample: Sample, cause: UnseenLevels) -> Array:
     return seen[np.abs(column.numbers(cause.codes)[:, None] - column.numbers(seen)).argmin(axis=1)]
 
 
-def require_cells(sample: Sample, source: str, guide: str, waves: Sequence[int]) -> None:
+def require_cells(sample: Sample, source: Source, guide: Source, waves: Sequence[int]) -> None:
     """Refuse a pair of levels that is common in `guide` and absent from `source`."""
     having, lacking = sample.sources[guide], sample.sources[source]
     least = max(_POOLED_SHARE, _EXPECTED_IN_A_CELL / lacking.effective_size)
@@ -71,15 +71,15 @@ def require_cells(sample: Sample, source: str, guide: str, waves: Sequence[int])
         if shares.max() > least:
             row, column = divmod(int(shares.argmax()), second.size)
             raise SupportError(
-                f"Nobody in {source_label(source)} has {first.name}={first.labels[row]!r}, "
+                f"Nobody in {source.description} has {first.name}={first.labels[row]!r}, "
                 f"{second.name}={second.labels[column]!r}, which is {shares.max():.1%} of "
-                f"{source_label(guide)}. Drop those units from every sample, or merge levels."
+                f"{guide.description}. Drop those units from every sample, or merge levels."
             )
 
 
 def explain_failure(sample: Sample, step: Step) -> SupportError:
     """The error for a step whose exact terms cannot all be balanced."""
-    source, target = source_label(step.source), step.goal
+    source, target = step.source.description, step.goal
     if (
         step.interactions
         and (span := np.ptp(step.interactions.deltas @ step.interactions.values)) > _STRONG
@@ -102,7 +102,7 @@ def explain_failure(sample: Sample, step: Step) -> SupportError:
             f"{source}, so no weights can match it. Check that the samples measure it alike, or "
             "leave it out of the formula or the Panel."
         )
-    waves, guides = waves_of(step.source)[-2:], step.guides
+    waves, guides = step.source.waves[-2:], step.guides
     if len(waves) == 2 and all(wave in guides for wave in waves):
         for columns in zip(*map(sample.in_waves, waves), strict=True):
             if not columns[0].discrete:

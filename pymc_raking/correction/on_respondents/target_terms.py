@@ -15,8 +15,9 @@ import numpy as np
 from pymc_raking.common.types import Array, Points
 from pymc_raking.correction.on_respondents.terms import Priority, Term, observed_rows
 from pymc_raking.data.cells import Cells
-from pymc_raking.data.sample import INVARIANT, Sample
-from pymc_raking.data.sources import stayers_to
+from pymc_raking.data.column import INVARIANT
+from pymc_raking.data.sample import Sample
+from pymc_raking.data.sources import Source, panel_in
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.conditions import BoundTarget
 
@@ -31,7 +32,7 @@ class _Probe(NamedTuple):
 
 
 def terms_of_target(
-    sample: Sample, waves: Sequence[int], sources: Sequence[str], target: BoundTarget
+    sample: Sample, waves: Sequence[int], sources: Sequence[Source], target: BoundTarget
 ) -> list[Term]:
     stayers, probes = sample.stayers, list(_probes(sample, waves, sources))
     values = {
@@ -62,7 +63,7 @@ def terms_of_target(
     return terms
 
 
-def _probes(sample: Sample, waves: Sequence[int], sources: Sequence[str]) -> Iterator[_Probe]:
+def _probes(sample: Sample, waves: Sequence[int], sources: Sequence[Source]) -> Iterator[_Probe]:
     typical = _typical_stayer(sample)
     for wave in (INVARIANT, *waves):
         rows = observed_rows(sample, sources, wave)
@@ -76,7 +77,7 @@ def _probes(sample: Sample, waves: Sequence[int], sources: Sequence[str]) -> Ite
             )
 
         if 1 in waves and 1 < wave < sample.waves[-1]:
-            rows = sample.sources[stayers_to(wave)].index
+            rows = sample.sources[panel_in(wave)].index
             history = {
                 x.name: sample.values[x.name][rows] for x in sample.in_waves(*range(wave + 1))
             }

@@ -9,9 +9,10 @@ import numpy as np
 
 from pymc_raking.common.arrays import mean_and_sd, reached_at
 from pymc_raking.common.types import Array
+from pymc_raking.data.column import INVARIANT, Column
 from pymc_raking.data.heaps import Frequencies
-from pymc_raking.data.sample import INVARIANT, Column, Sample
-from pymc_raking.data.sources import waves_of
+from pymc_raking.data.sample import Sample
+from pymc_raking.data.sources import Source
 
 #: The share of the stayers from which a lowest or highest value is a heap.
 _END_HEAP = 0.02
@@ -39,9 +40,9 @@ class Term(NamedTuple):
     across: bool = False
 
 
-def observed_rows(sample: Sample, sources: Sequence[str], wave: int) -> Array:
+def observed_rows(sample: Sample, sources: Sequence[Source], wave: int) -> Array:
     """The rows of these samples on which a wave's terms are needed."""
-    having = [source for source in sources if wave in (INVARIANT, *waves_of(source))]
+    having = [source for source in sources if wave in (INVARIANT, *source.waves)]
     needed = np.zeros(len(sample), bool)
     for source in having:
         needed[sample.sources[source].index] = True

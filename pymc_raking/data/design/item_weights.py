@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_raking.common.arrays import mean_and_sd
 from pymc_raking.common.types import Array, Tensor
+from pymc_raking.data.sources import Source
 from pymc_raking.errors import SupportError, listing
 from pymc_raking.raking.calibration.arrays import Stopping, solve_calibration
 from pymc_raking.raking.calibration.nearby import calibrate_nearby
@@ -29,7 +30,7 @@ class ItemNonresponse:
     #: For each column, the rows that have a value.
     known: Mapping[str, Array]
     #: For each sample with incomplete cases, the columns that count as fully observed.
-    predictors: Mapping[str, Sequence[str]]
+    predictors: Mapping[Source, Sequence[str]]
 
     def take(self, rows: Array) -> "ItemNonresponse":
         known = {name: own[rows] for name, own in self.known.items()}

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_raking.data.column import Column
 from pymc_raking.data.formulas.code import Code, is_binary, unknown_level
-from pymc_raking.data.sample import Column
 
 #: Ways of using a level's position.
 _BY_POSITION = re.compile(r"\.codes\b|\b(contr\.)?(poly|diff|helmert)\b", re.IGNORECASE)

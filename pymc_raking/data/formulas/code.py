@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from pymc_raking.data.sample import Column
+from pymc_raking.data.column import Column
 from pymc_raking.errors import DataError, listing
 
 #: A string, or a name in backticks with any wave's suffix after it.

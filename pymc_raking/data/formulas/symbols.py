@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from pymc_raking.common.types import Tensor
+from pymc_raking.data.column import Column
 from pymc_raking.data.formulas.code import unknown_name
-from pymc_raking.data.sample import Column
 
 
 class Symbols(Mapping[str, Tensor]):

@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from pymc_raking.data.column import Column
 from pymc_raking.data.formulas.code import QUOTED, is_binary
-from pymc_raking.data.sample import Column
 from pymc_raking.errors import DataError, first_line, warn
 
 _FILLER = "_"

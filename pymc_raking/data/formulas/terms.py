@@ -12,9 +12,10 @@ import pandas as pd
 
 from pymc_raking.common.arrays import common_shape, flat
 from pymc_raking.common.types import Array, Points
+from pymc_raking.data.column import INVARIANT, Column
 from pymc_raking.data.formulas.calls import as_meant, names_in
 from pymc_raking.data.formulas.code import unknown_name
-from pymc_raking.data.sample import INVARIANT, Column, each_unit
+from pymc_raking.data.sample import each_unit
 from pymc_raking.errors import DataError, first_line
 
 _ROWS_TO_COMPARE = 500

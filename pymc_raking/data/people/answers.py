@@ -6,13 +6,14 @@ from itertools import pairwise
 import numpy as np
 
 from pymc_raking.common.types import Array
+from pymc_raking.data.column import INVARIANT, Column
 from pymc_raking.data.people.matching import Matched
 from pymc_raking.data.people.participation import Participation
 from pymc_raking.data.reading.roles import Roles
 from pymc_raking.data.reading.spellings import warn_of_respelled_levels
 from pymc_raking.data.reading.variables import encode
-from pymc_raking.data.sample import INVARIANT, Column, Sample
-from pymc_raking.data.sources import stayers_to
+from pymc_raking.data.sample import Sample
+from pymc_raking.data.sources import Stayers
 from pymc_raking.errors import DataError, listing, warn
 
 
@@ -72,7 +73,7 @@ def check_variables(sample: Sample) -> None:
     for columns in zip(*map(sample.in_waves, sample.waves), strict=True):
         answers = [sample.values[x.name][complete & (sample.first == x.wave)] for x in columns]
         for earlier, later in pairwise(columns):
-            stayers = sample.sources[stayers_to(later.wave)].values
+            stayers = sample.sources[Stayers(later.wave)].values
             before, after = stayers[earlier.name], stayers[later.name]
             if _is_determined(earlier, before, after):
                 raise DataError(

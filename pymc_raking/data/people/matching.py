@@ -13,7 +13,7 @@ from pymc_raking.data.reading.roles import Roles
 from pymc_raking.data.reading.spellings import respelled_ids
 from pymc_raking.data.reading.stacking import stack
 from pymc_raking.data.reading.variables import as_numbers
-from pymc_raking.data.sources import newcomers, source_label
+from pymc_raking.data.sources import Newcomers
 from pymc_raking.errors import DataError, collecting_warnings, listing, warn
 
 NO_ROW = -1
@@ -132,7 +132,7 @@ class Matched:
         """For one imputation: the ids, each one's first wave, and its row in each wave."""
         interviews, waves = self._interviews, len(self._interviews.panel)
         places = [f"wave {wave}" for wave in range(1, waves + 1)]
-        places += [source_label(newcomers(wave)) for wave in interviews.fresh]
+        places += [Newcomers(wave).description for wave in interviews.fresh]
         starts = np.cumsum([0, *map(len, interviews.frames)])
         indexes, positions = [], []
         for frame, own, place, start in zip(

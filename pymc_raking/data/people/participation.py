@@ -10,7 +10,7 @@ import pandas as pd
 from pymc_raking.common.types import Array
 from pymc_raking.data.people.matching import NO_ROW, Matched
 from pymc_raking.data.reading.roles import Roles
-from pymc_raking.data.sources import newcomers, stayers_to
+from pymc_raking.data.sources import Newcomers, Source, panel_in
 from pymc_raking.errors import DataError, listing
 
 
@@ -79,15 +79,13 @@ class Participation:
         """The units that bear on the waves up to `horizon`."""
         return (self.first <= horizon) & (self.left > horizon)
 
-    def asked(self, horizon: int) -> Iterator[tuple[str, int, Array]]:
-        """Each sample with its last wave, and who would be in it but for skipped questions."""
+    def asked(self, horizon: int) -> Iterator[tuple[Source, Array]]:
+        """Each sample, and who would be in it but for skipped questions."""
         for wave in range(1, horizon + 1):
-            for source, cohort in {newcomers(wave): wave, stayers_to(wave): 1}.items():
-                members = (
-                    self.in_scope(horizon) & (self.first == cohort) & (self.last_asked >= wave)
-                )
+            for source in dict.fromkeys([Newcomers(wave), panel_in(wave)]):
+                members = self.in_scope(horizon) & source.members(self.first, self.last_asked)
                 if members.any():
-                    yield source, wave, members
+                    yield source, members
 
     def _returned(self) -> Array:
         """Complete interviews of panel members after a gap."""
@@ -127,11 +125,11 @@ class Participation:
     def skipped(self, horizon: int) -> pd.DataFrame:
         """By sample and variable, how many of those who were asked gave no answer."""
         records = {}
-        for source, wave, members in self.asked(horizon):
-            known = {name: by_wave[wave - 1] for name, by_wave in self.answered.items()}
+        for source, members in self.asked(horizon):
+            known = {name: by_wave[source.wave - 1] for name, by_wave in self.answered.items()}
             known |= {name: own[0] for name, own in self.invariant.items()}
             for name, own in known.items():
-                records[source, name] = (members & ~own).sum(), members.sum()
+                records[source.label, name] = (members & ~own).sum(), members.sum()
         index = pd.MultiIndex.from_tuples(records, names=["sample", "variable"])
         table = pd.DataFrame(list(records.values()), index, ["missing", "interviewed"])
         return table.assign(share=table["missing"] / table["interviewed"])

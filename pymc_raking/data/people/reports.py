@@ -4,24 +4,23 @@ from collections.abc import Iterator
 
 from pymc_raking.data.people.units import Units
 from pymc_raking.data.sample import Sample
-from pymc_raking.data.sources import newcomers, source_label
+from pymc_raking.data.sources import Newcomers, Source
 from pymc_raking.errors import listing, warn
 
 #: From this share of a sample, and this number, skipped questions bring a warning.
 _MANY_SHARE, _MANY = 0.08, 10
 
 
-def _skipping(units: Units, horizon: int) -> Iterator[tuple[str, bool, str]]:
+def _skipping(units: Units, horizon: int) -> Iterator[tuple[Source, bool, str]]:
     """For each sample in which any skipped a question: whether they are many, and a phrase."""
     by_variable = units.who.skipped(horizon)["missing"]
-    for source, wave, members in units.who.asked(horizon):
+    for source, members in units.who.asked(horizon):
+        wave = source.wave
         # A sample that is lost altogether has its own warning.
         if 0 < (count := (units.who.last[members] < wave).sum()) < members.sum():
-            share, missing = count / members.sum(), by_variable[source]
+            share, missing = count / members.sum(), by_variable[source.label]
             names = listing(missing[missing > 0].sort_values(ascending=False).index, 3)
-            where = (
-                source_label(source) if source == newcomers(wave) else f"the panel in wave {wave}"
-            )
+            where = source.description if source == Newcomers(wave) else f"the panel in wave {wave}"
             yield (
                 source,
                 bool(share > _MANY_SHARE and count >= _MANY),

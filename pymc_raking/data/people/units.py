@@ -7,6 +7,7 @@ import pandas as pd
 
 from pymc_raking.common.arrays import as_view
 from pymc_raking.common.types import Array
+from pymc_raking.data.column import INVARIANT
 from pymc_raking.data.design.columns import DesignColumns, base_weights
 from pymc_raking.data.design.item_weights import ItemNonresponse
 from pymc_raking.data.people.answers import check_variables, encode_answers
@@ -14,8 +15,8 @@ from pymc_raking.data.people.matching import NO_ROW, Matched
 from pymc_raking.data.people.participation import Participation
 from pymc_raking.data.reading.layouts import Interviews
 from pymc_raking.data.reading.roles import Roles
-from pymc_raking.data.sample import INVARIANT, Sample
-from pymc_raking.data.sources import newcomers, source_label
+from pymc_raking.data.sample import Sample
+from pymc_raking.data.sources import Newcomers
 from pymc_raking.errors import DataError, warn
 
 #: A variable that no more than this share of a sample lacks counts as fully observed in it.
@@ -88,13 +89,13 @@ class Units:
                 known[name] = who.invariant[name][0]
             elif column.wave <= horizon:
                 known[name] = who.answered[column.variable][column.wave - 1]
-        for source, wave, members in who.asked(horizon):
-            if (who.last[members & kept] < wave).any():
+        for source, members in who.asked(horizon):
+            if (who.last[members & kept] < source.wave).any():
                 nearly_all = 1 - _NEARLY_COMPLETE
                 predictors[source] = [
                     name
                     for name, own in known.items()
-                    if self.columns[name].wave <= wave and own[members].mean() >= nearly_all
+                    if self.columns[name].wave <= source.wave and own[members].mean() >= nearly_all
                 ]
         if not predictors:
             return None
@@ -131,7 +132,7 @@ class Units:
             if fresh.any() and not (who.last[fresh] >= wave).any():
                 causes = self._empty_variables(wave, fresh, "that sample")
                 hint = " ".join(causes) or "Each lacks a value, or has a weight of zero."
-                label = source_label(newcomers(wave))
+                label = Newcomers(wave).description
                 warn(f"All {fresh.sum()} units of {label} are excluded. {hint}")
 
     def _empty_variables(self, wave: int, units: Array, where: str) -> list[str]:

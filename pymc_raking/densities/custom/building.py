@@ -10,8 +10,8 @@ import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 
 from pymc_raking.common.types import Array, Points, Tensor
+from pymc_raking.data.column import Column
 from pymc_raking.data.formulas.symbols import Symbols
-from pymc_raking.data.sample import Column
 from pymc_raking.errors import DataError
 from pymc_raking.plumbing.internals import data_from_tensors, namespace
 from pymc_raking.plumbing.interpreted import interpret

@@ -11,7 +11,9 @@ import pytensor
 
 from pymc_raking.common.arrays import common_shape, flat, sum_to
 from pymc_raking.common.types import Array, Points, Tensor
-from pymc_raking.data.sample import Column, Rows, each_unit
+from pymc_raking.data.column import Column
+from pymc_raking.data.sample import Rows, each_unit
+from pymc_raking.data.sources import Source
 from pymc_raking.densities.custom.building import Build, build_model
 from pymc_raking.densities.custom.graph import LikelihoodGraph, row_log_likelihood
 from pymc_raking.densities.custom.support import probe_support
@@ -41,7 +43,7 @@ class UserFactor(NumericalFactor):
     takes_counts = False  # it may keep a value for each respondent
 
     def __init__(
-        self, source: str, prefix: str, build: Build, scope: Mapping[str, Column], rows: Rows
+        self, source: Source, prefix: str, build: Build, scope: Mapping[str, Column], rows: Rows
     ) -> None:
         self._prefix, self._build, self._scope = prefix, build, scope
         # A constant that it takes from the data must be the same here as when it is sampled.

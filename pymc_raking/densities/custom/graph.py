@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_raking.common.arrays import slices_of
 from pymc_raking.common.types import Array, Points, Tensor
-from pymc_raking.data.sample import Column
+from pymc_raking.data.column import Column
 from pymc_raking.densities.custom.building import Build, build_model, containers, row_lengths
 from pymc_raking.densities.custom.responses import columns_in, responses_in, warn_of_positions
 from pymc_raking.errors import DataError

@@ -1,0 +1,69 @@
+"""One variable in one wave, with its levels."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_raking.common.types import Array
+from pymc_raking.errors import warn
+
+INVARIANT = 0
+
+
+@dataclass(frozen=True)
+class Column:
+    """One variable in one wave, or an invariant variable."""
+
+    variable: str
+    wave: int
+    #: `None` if continuous.
+    levels: tuple[Any, ...] | None
+    #: Whether the order of the levels means something.
+    ordered: bool = True
+
+    @property
+    def name(self) -> str:
+        return self.variable if self.wave == INVARIANT else f"{self.variable}_{self.wave}"
+
+    @property
+    def discrete(self) -> bool:
+        return self.levels is not None
+
+    @property
+    def labels(self) -> tuple[Any, ...]:
+        return self.levels or ()
+
+    @property
+    def size(self) -> int:
+        return len(self.labels)
+
+    @property
+    def numeric(self) -> bool:
+        return not any(isinstance(level, str) for level in self.labels)
+
+    def numbers(self, values: Array) -> Array:
+        """Stored values as numbers: a numeric level's own value, a text level's position."""
+        if self.discrete and self.numeric:
+            return np.array(self.levels, float)[values]
+        return values
+
+    def decode(self, values: Array) -> Any:
+        """A vector of stored values as the user wrote them."""
+        if not self.discrete:
+            return values
+        if self.numeric:
+            return np.array(self.levels)[values]
+        return pd.Categorical.from_codes(values, categories=list(self.labels))
+
+    def warn_if_unordered(self, use: str) -> None:
+        """Call this where a result depends on the order of the levels."""
+        if not self.ordered:
+            name = self.variable
+            warn(
+                f"{use} relies on the order of {name!r}, which the data do not settle. The order "
+                f"used is {' < '.join(map(repr, self.labels))}. Set it with data[{name!r}] = "
+                f"pd.Categorical(data[{name!r}], [lowest, ..., highest], ordered=True), or "
+                "compare with == alone."
+            )
