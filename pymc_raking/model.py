@@ -11,7 +11,6 @@ from pymc_raking.common.display import Displayed, Section
 from pymc_raking.common.types import RandomSeed
 from pymc_raking.correction.assumptions import ASSUMPTIONS
 from pymc_raking.correction.interface import Correction
-from pymc_raking.correction.on_grid.correction import GridSpecification
 from pymc_raking.correction.staying import Staying
 from pymc_raking.data.formulas.code import last_wave_named
 from pymc_raking.data.panel import Panel
@@ -91,7 +90,7 @@ class AttritionModel(Displayed):
         if assumption in ("an", "hw"):
             self._last_refreshed(f"assumption={assumption!r}")
         first = self._up_to(2)
-        if isinstance(first.specification, GridSpecification) and not first.default:
+        if not first.default:
             first.specification.require_room(first.sample)
 
     def _require_waves(self, expression: str) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_raking.checks.verdicts import Check, as_table, at_least, at_most
+from pymc_raking.common.verdicts import Check, as_table, at_least, at_most
 from pymc_raking.plumbing.compat import groups_of
 from pymc_raking.results.groups import posterior_of
 

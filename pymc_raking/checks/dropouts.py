@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtr
 
-from pymc_raking.checks.verdicts import Check, at_least
 from pymc_raking.common.arrays import reached_at
 from pymc_raking.common.types import Array
+from pymc_raking.common.verdicts import Check, at_least
 from pymc_raking.data.column import INVARIANT, Column
 from pymc_raking.data.heaps import Frequencies
 from pymc_raking.data.sample import Rows, Sample

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pymc_raking.checks.verdicts import Check, at_most
 from pymc_raking.common.types import Array
+from pymc_raking.common.verdicts import Check, at_most
 
 _SHORTFALL = 0.05
 

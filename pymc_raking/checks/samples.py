@@ -5,16 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_raking.checks.dropouts import dropout_checks
-from pymc_raking.checks.verdicts import Check, at_least, at_most, failure
+from pymc_raking.common.verdicts import Check, at_least, at_most, failure
 from pymc_raking.correction.assumptions import balanced_waves
 from pymc_raking.correction.interface import Correction
-from pymc_raking.correction.on_grid.correction import GridCorrection
-from pymc_raking.correction.support import unseen_levels
 from pymc_raking.data.column import INVARIANT
 from pymc_raking.data.sources import Newcomers, panel_in
-from pymc_raking.densities.table import Table
-from pymc_raking.errors import RakingError
-from pymc_raking.grid.placement import Level
 
 FEW_CLUSTERS = 20
 FEW_RESPONDENTS = 50
@@ -73,40 +68,4 @@ def sample_checks(correction: Correction) -> Iterator[Check]:
             f"{shares[worst]:.0%} of {where} has values of {worst!r} that few or no "
             "stayers have, so "
             "the model is extrapolating there. Merge levels, or restrict the population.",
-        )
-
-
-def sparsity_checks(correction: Correction) -> Iterator[Check]:
-    """Good and Turing: the share alone in a cell estimates the mass of the empty cells."""
-    if not isinstance(correction, GridCorrection):
-        return
-    tables = [
-        x for x in correction.densities.seed if isinstance(x, Table) and x.responses[0].wave > 1
-    ]
-    if tables:
-        share = max(
-            (np.bincount(x.at_rows, x.rows.count) == 1).sum() / x.rows.count.sum() for x in tables
-        )
-        yield at_most(
-            "stayers alone in their cell",
-            share,
-            0.05,
-            f"The stayers' table is sparse: {share:.0%} of them are alone in their cell. Intervals "
-            "for single cells will be too short. Merge levels, or use density=Empirical().",
-        )
-
-
-def prior_checks(correction: Correction) -> Iterator[Check]:
-    """Whether the posterior rests on cells that no stayer occupies."""
-    yield from sparsity_checks(correction)
-    if not isinstance(correction, GridCorrection) or correction.placement.ladders != ((0,), (0,)):
-        return
-    if any(unseen_levels(correction.sample, correction.waves)):
-        return
-    try:
-        correction.raker(Level()).rake().require_solution()
-    except RakingError as error:
-        cause = " ".join(f"{part}." for part in str(error).split(". ")[:-1])
-        yield Check(
-            "support", np.nan, np.nan, False, f"{cause} The prior decides the result there."
         )

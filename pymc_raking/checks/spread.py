@@ -6,8 +6,8 @@ from itertools import compress
 import numpy as np
 
 from pymc_raking.checks.samples import FEW_CLUSTERS
-from pymc_raking.checks.verdicts import Check, at_least, note
 from pymc_raking.common.types import Array
+from pymc_raking.common.verdicts import Check, at_least, note
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import listing
 from pymc_raking.results.plug_in import PlugIn

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from pymc_raking.checks.verdicts import Check, at_least, at_most, note
 from pymc_raking.common.arrays import mean_and_sd, weighted_quantile
 from pymc_raking.common.types import Array
+from pymc_raking.common.verdicts import Check, at_least, at_most, note
 from pymc_raking.correction.interface import StayerWeights
 from pymc_raking.data.column import INVARIANT, Column
 from pymc_raking.data.sample import Rows, Sample

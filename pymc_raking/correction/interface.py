@@ -5,20 +5,22 @@ of fineness that is a `Raker`, which takes the parameters gamma to `Raked` masse
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from pymc_raking.common.types import Array, Tensor
+from pymc_raking.common.verdicts import Check
 from pymc_raking.correction.assumptions import raked_waves, used_sources
 from pymc_raking.correction.staying import Staying
 from pymc_raking.data.cells import Cells
 from pymc_raking.data.sample import Rows, Sample
 from pymc_raking.data.sources import Source, Stayers
+from pymc_raking.densities.empirical import Empirical
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.conditions import BoundTarget, Target, bind
 from pymc_raking.grid.placement import Level
@@ -199,6 +201,11 @@ class GammaPosterior(ABC):
         """The model's starting point and then rough draws, to choose cells before real ones."""
 
 
+def density_fit_table(records: Sequence[tuple[str, str, float, float, float]]) -> pd.DataFrame:
+    table = pd.DataFrame(records, columns=["density", "variable", "gap", "limit", "skewness"])
+    return table.set_index(["density", "variable"]).astype(float)
+
+
 class Correction(ABC):
     """Takes the samples to the population's distribution over all waves."""
 
@@ -229,6 +236,27 @@ class Correction(ABC):
     def shapeless(self) -> bool:
         """Whether every cell's mass is free, so that no family can be wrong."""
         return True
+
+    @property
+    def rejected(self) -> bool:
+        """Whether the data plainly reject its densities, however little that may matter."""
+        return False
+
+    def density_fit(self) -> pd.DataFrame:
+        """How far each fitted density is from its data."""
+        return density_fit_table([])
+
+    def checks(self, fit: pd.DataFrame, agrees: bool) -> Iterable[Check]:
+        """Of its densities and their `fit`. Misfit is only a note if `Empirical` `agrees`."""
+        return ()
+
+    def total_checks(self) -> Iterable[Check]:
+        """Those of `checks` that say whether each density totals one."""
+        return ()
+
+    def prior_checks(self) -> Iterable[Check]:
+        """Whether a posterior would rest on its prior."""
+        return ()
 
     @abstractmethod
     def require_estimate(self) -> None:
@@ -270,6 +298,13 @@ class Specification(ABC):
 
     assumption: str
     staying: Staying
+    #: Whether its densities have parameters and priors, and so a shape that can be wrong.
+    has_family: ClassVar[bool]
+
+    @property
+    @abstractmethod
+    def empirical(self) -> Empirical:
+        """The way of raking the respondents that it is, or that it is checked against."""
 
     @abstractmethod
     def describe(self, source: Source) -> str:
@@ -281,6 +316,9 @@ class Specification(ABC):
     def why_unwieldy(self, sample: Sample) -> str:
         """Why `Empirical` would serve far better, if that is plain before anything is fitted."""
         return ""
+
+    def require_room(self, sample: Sample) -> None:  # noqa: B027
+        """Refuse a correction that is too large, before anything is allocated."""
 
     def usable(self, sample: Sample) -> tuple[Sample, list[str]]:
         """The sample as the correction will see it, and what had to be changed."""

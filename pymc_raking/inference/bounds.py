@@ -13,8 +13,8 @@ import numpy as np
 
 from pymc_raking.checks.dropouts import dropout_checks
 from pymc_raking.checks.spread import cluster_checks
-from pymc_raking.checks.verdicts import as_table, warn_of_failures
 from pymc_raking.common.types import Array
+from pymc_raking.common.verdicts import as_table, warn_of_failures
 from pymc_raking.data.column import INVARIANT
 from pymc_raking.data.design.multipliers import Multipliers
 from pymc_raking.data.design.replicates import ReplicateDesign

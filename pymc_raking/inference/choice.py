@@ -8,16 +8,13 @@ from itertools import compress
 from typing import Any
 
 from pymc_raking.checks.agreement import Agreement
-from pymc_raking.checks.rejection import is_rejected
-from pymc_raking.checks.verdicts import ANSWER, Check, failure, note
 from pymc_raking.common.types import Array
+from pymc_raking.common.verdicts import ANSWER, Check, failure, note
 from pymc_raking.correction.interface import Correction, Problem, Specification
-from pymc_raking.correction.on_grid.correction import GridSpecification
 from pymc_raking.correction.on_respondents.correction import RespondentSpecification
 from pymc_raking.correction.staying import Staying
 from pymc_raking.data.sample import Sample
 from pymc_raking.data.sources import Stayers
-from pymc_raking.densities.empirical import Empirical
 from pymc_raking.errors import ConvergenceError, DataError, RakingError, SupportError
 from pymc_raking.estimands.conditions import Target, bind
 from pymc_raking.grid.refinement import Refined
@@ -85,16 +82,9 @@ class Chooser:
         """The model's own, for no target in particular."""
         return self.specification.correct(self.sample)
 
-    @cached_property
-    def _rejected(self) -> bool:
-        return is_rejected(self.correction)
-
     @property
-    def empirical(self) -> Specification:
-        if isinstance(self.specification, RespondentSpecification):
-            return self.specification
-        own = self.specification
-        return RespondentSpecification(Empirical(), own.assumption, own.staying)
+    def empirical(self) -> RespondentSpecification:
+        return RespondentSpecification.beside(self.specification)
 
     def under(self, assumption: str) -> "Chooser":
         """Another assumption, in its plain form."""
@@ -104,7 +94,7 @@ class Chooser:
     def choose(self, request: Request) -> Choice:
         """The correction with its plug-in estimate, or an error if there is none."""
         specification = self.specification
-        if not isinstance(specification, GridSpecification):
+        if not specification.has_family:
             return self.by_empirical(request.target)
         may_switch = self.default and not request.pinned
         reference = cache(partial(self._attempt, request.target))
@@ -125,7 +115,7 @@ class Chooser:
 
     def for_posterior(self, request: Request, check: bool) -> Choice:
         """As `choose`, but where there is no estimate the family's prior may still give draws."""
-        has_family = isinstance(self.specification, GridSpecification)
+        has_family = self.specification.has_family
         may_switch = self.default and not request.pinned
         if not has_family or may_switch or check:
             try:
@@ -173,10 +163,10 @@ class Chooser:
             advice = f"The answer is not checked against Empirical(), which has none. {reference}"
             return Choice(problem, estimate(AIM), checks=[note(ANSWER, advice)]), ""
         # Fine grids can take seconds, and are wasted on a family that fails on a rough one.
-        for aim in (_ROUGH_ERROR, AIM) if may_switch and self._rejected else (AIM,):
+        for aim in (_ROUGH_ERROR, AIM) if may_switch and correction.rejected else (AIM,):
             refined = estimate(aim)
             answers = refined.result, reference.estimate.result
-            agreement = Agreement(correction, problem.target.names, *answers, self._rejected)
+            agreement = Agreement(correction, problem.target.names, *answers, correction.rejected)
             of_estimates = agreement.estimates()
             of_spread = agreement.posterior_spread() if request.trusts_spread else ""
             if fault := of_estimates or of_spread:

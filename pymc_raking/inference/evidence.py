@@ -9,11 +9,9 @@ import pandas as pd
 
 from pymc_raking.checks import stayers
 from pymc_raking.checks.cells import grid_checks, raking_checks
-from pymc_raking.checks.density_fit import density_checks, density_fit
-from pymc_raking.checks.samples import sample_checks, sparsity_checks
+from pymc_raking.checks.samples import sample_checks
 from pymc_raking.checks.spread import standard_error_checks
-from pymc_raking.checks.totals import total_checks
-from pymc_raking.checks.verdicts import Check, as_table, note, worst_of
+from pymc_raking.common.verdicts import Check, as_table, note, worst_of
 from pymc_raking.correction.interface import StayerWeights
 from pymc_raking.data.people.units import Respondents
 from pymc_raking.errors import RakingError
@@ -60,10 +58,8 @@ class LiveEvidence:
         yield from raking_checks(result.quality)
         yield from grid_checks(result.quality, self._refined.error, self._refined.tolerance)
         yield from self._answer_checks
-        yield from density_checks(correction, self.density_fit, self._agrees)
-        yield from total_checks(correction)
+        yield from correction.checks(self.density_fit, self._agrees)
         yield from sample_checks(correction)
-        yield from sparsity_checks(correction)
         yield from standard_error_checks(correction.sample, result, self._names)
         try:
             yield from self._weight_checks()
@@ -90,7 +86,7 @@ class LiveEvidence:
 
     @cached_property
     def density_fit(self) -> pd.DataFrame:
-        return density_fit(self._correction)
+        return self._correction.density_fit()
 
     @cached_property
     def balance(self) -> pd.DataFrame:

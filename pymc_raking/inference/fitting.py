@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from pymc_raking.checks.imputations import pooling_checks
-from pymc_raking.checks.verdicts import as_table, warn_of_failures
 from pymc_raking.common.types import Array, RandomSeed
+from pymc_raking.common.verdicts import as_table, warn_of_failures
 from pymc_raking.correction.interface import Problem
 from pymc_raking.data.design.replicates import ReplicateDesign
 from pymc_raking.errors import require_count

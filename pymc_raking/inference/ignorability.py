@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_raking.checks.verdicts import as_table, warn_of_failures
 from pymc_raking.common.types import Array
+from pymc_raking.common.verdicts import as_table, warn_of_failures
 from pymc_raking.correction.assumptions import raked_waves
 from pymc_raking.correction.on_respondents.correction import RespondentSpecification
 from pymc_raking.data.cells import Cells
@@ -82,7 +82,7 @@ def _gap(chooser: Chooser, null: str, target: _Margins) -> tuple[Array, Array, A
     reason = next((choice.reason for choice in choices if choice.reason), "")
     if reason:
         choices = [x.by_empirical(target) for x in choosers]
-    if isinstance(chooser.specification, RespondentSpecification):
+    if not chooser.specification.has_family:
         # A formula's terms need not move every margin that is compared.
         complete = RespondentSpecification(Empirical(), "an")
         choices[0] = Chooser(sample, complete, default=False).by_empirical(target)

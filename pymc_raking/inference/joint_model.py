@@ -6,9 +6,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_raking.checks.totals import total_checks
-from pymc_raking.checks.verdicts import as_table, warn_of_failures
 from pymc_raking.common.types import Tensor
+from pymc_raking.common.verdicts import as_table, warn_of_failures
 from pymc_raking.correction.interface import Problem, take_draws
 from pymc_raking.correction.staying import DELTA, Staying
 from pymc_raking.data.sample import Sample
@@ -22,7 +21,7 @@ from pymc_raking.plumbing.internals import resized
 def joint_model(choice: Choice, units: Sample) -> Any:
     correction, target = choice.problem
     posterior = correction.posterior(choice.influence)
-    warn_of_failures(as_table([*choice.checks, *total_checks(correction)]))
+    warn_of_failures(as_table([*choice.checks, *correction.total_checks()]))
     if correction.sample.is_complex and posterior.has_prior:
         warn(
             "This model's likelihood is weighted but treats units as independent, so its "

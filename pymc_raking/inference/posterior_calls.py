@@ -9,7 +9,6 @@ import numpy as np
 
 from pymc_raking.common.types import RandomSeed
 from pymc_raking.correction.interface import SamplerOptions
-from pymc_raking.correction.on_grid.correction import GridSpecification
 from pymc_raking.correction.on_respondents.posterior import holds_masses
 from pymc_raking.errors import require_choice, require_count
 from pymc_raking.estimands.conditions import Target
@@ -52,7 +51,7 @@ def sampled(
     request = scope.request(target, pinned=pinned, unadjusted=adjust is None)
     choices = scope.choose(request, partial(Chooser.for_posterior, check=check))
     each = -(-draws // copies)
-    if copies > 1 and isinstance(choices[0].problem.correction.specification, GridSpecification):
+    if copies > 1 and choices[0].problem.correction.specification.has_family:
         each = max(each, _LEAST_DRAWS)
     options = SamplerOptions(sampler, each, chains, rng, nuts, log_likelihood, posterior_predictive)
     outcomes = [

@@ -7,15 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_raking.checks.cells import grid_checks
-from pymc_raking.checks.density_fit import density_checks, density_fit
 from pymc_raking.checks.draws import draw_checks
 from pymc_raking.checks.imputations import pooling_checks
-from pymc_raking.checks.samples import prior_checks, sample_checks
+from pymc_raking.checks.samples import sample_checks
 from pymc_raking.checks.spread import cluster_checks, standard_error_checks
 from pymc_raking.checks.stayers import concentration_checks
-from pymc_raking.checks.totals import total_checks
-from pymc_raking.checks.verdicts import Check, as_table, failure, note, warn_of_failures, worst_of
 from pymc_raking.common.types import Array
+from pymc_raking.common.verdicts import Check, as_table, failure, note, warn_of_failures, worst_of
 from pymc_raking.correction.interface import Drawn, Problem, SamplerOptions, count_draws
 from pymc_raking.correction.staying import DELTA
 from pymc_raking.correction.support import unseen_levels
@@ -185,10 +183,9 @@ class PosteriorRun:
             remedy = "Check that the priors are what you mean, or use density=Empirical()."
             follow_design = bool(self._adjust or not correction.sample.is_complex)
             yield failure("priors", choice.agreement.draws(theta, follow_design), remedy)
-        yield from density_checks(correction, density_fit(correction), choice.agrees)
-        yield from total_checks(correction)
+        yield from correction.checks(correction.density_fit(), choice.agrees)
         yield from sample_checks(correction)
-        yield from prior_checks(correction)
+        yield from correction.prior_checks()
         names = choice.problem.target.names
         if not self._posterior.has_prior:  # nothing but the respondents stands behind the spread
             yield from standard_error_checks(correction.sample, choice.estimate.result, names)

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 
 from pymc_raking.common.arrays import weighted_quantile
 from pymc_raking.common.types import Array
-from pymc_raking.correction.on_respondents.correction import RespondentCorrection
 from pymc_raking.correction.staying import step_values
 from pymc_raking.data.cells import exact_respondents
 from pymc_raking.data.column import Column
@@ -174,7 +173,6 @@ def _steps(scope: Scope) -> Iterator[_Staying]:
             correction = chooser.empirical.correct(chooser.sample)
     except RakingError:
         return
-    assert isinstance(correction, RespondentCorrection)
     sample = correction.sample
     for step in correction.steps[-len(sample.waves[1:]) :]:
         rows = sample.sources[step.source]

@@ -1,27 +1,31 @@
 """The correction that fits a family to each sample, and rakes the densities on a grid."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, field
+from functools import cached_property
 from math import prod
 
 import numpy as np
 import pandas as pd
 
 from pymc_raking.common.types import Array
+from pymc_raking.common.verdicts import Check, failure
 from pymc_raking.correction.assumptions import raked_waves, step_waves, used_sources
 from pymc_raking.correction.interface import Correction, Specification, StayerWeights
 from pymc_raking.correction.on_grid.cell_weights import CellWeights
+from pymc_raking.correction.on_grid.checks import sparsity_checks, total_checks
 from pymc_raking.correction.on_grid.densities import Densities, require_estimates
 from pymc_raking.correction.on_grid.logit import raker_of
+from pymc_raking.correction.on_grid.misfit import density_fit, is_rejected, misfit_checks
 from pymc_raking.correction.on_grid.posterior import FactorPosterior
 from pymc_raking.correction.on_grid.resampling import resample
 from pymc_raking.correction.on_grid.tables import GridRaker
 from pymc_raking.correction.on_grid.weights import GridWeights
 from pymc_raking.correction.on_respondents.correction import RespondentSpecification
 from pymc_raking.correction.staying import Staying
-from pymc_raking.correction.support import require_levels
+from pymc_raking.correction.support import require_levels, unseen_levels
 from pymc_raking.data.column import INVARIANT
 from pymc_raking.data.sample import Rows, Sample
 from pymc_raking.data.sources import Newcomers, Source, panel_in
@@ -53,6 +57,11 @@ class GridSpecification(Specification):
     #: Whether the respondents' own rows are the nodes of the invariant variables.
     on_rows: bool
     staying: Staying = field(default_factory=Staying)
+    has_family = True
+
+    @property
+    def empirical(self) -> Empirical:
+        return Empirical()
 
     @classmethod
     def for_sample(
@@ -73,7 +82,6 @@ class GridSpecification(Specification):
         return ""
 
     def require_room(self, sample: Sample) -> None:
-        """Refuse a grid that is too large, before anything is allocated."""
         nodes = size.levels(sample.in_waves(INVARIANT))
         if self.on_rows:
             nodes = size.count_patterns(sample, _anchor(sample, self.assumption))
@@ -115,6 +123,31 @@ class GridCorrection(Correction):
     def shapeless(self) -> bool:
         return all(isinstance(factor, Table) for factor in self.densities.factors)
 
+    @cached_property
+    def rejected(self) -> bool:
+        return is_rejected(self.densities)
+
+    def density_fit(self) -> pd.DataFrame:
+        return density_fit(self.densities)
+
+    def checks(self, fit: pd.DataFrame, agrees: bool) -> Iterator[Check]:
+        yield from misfit_checks(self.sample, fit, agrees)
+        yield from self.total_checks()
+        yield from sparsity_checks(self.densities)
+
+    def total_checks(self) -> Iterator[Check]:
+        return total_checks(self.densities, self.placement_of)
+
+    def prior_checks(self) -> Iterator[Check]:
+        """A table that only cells without stayers can rake. Unseen levels warn elsewhere."""
+        if self.placement.ladders != ((0,), (0,)) or any(unseen_levels(self.sample, self.waves)):
+            return
+        try:
+            self.raker(Level()).rake().require_solution()
+        except RakingError as error:
+            cause = " ".join(f"{part}." for part in str(error).split(". ")[:-1])
+            yield failure("support", cause, "The prior decides the result there.")
+
     def require_estimate(self) -> None:
         require_levels(self.sample, self.waves)
         require_estimates(self.densities.factors)
@@ -137,10 +170,7 @@ class GridCorrection(Correction):
             return GridWeights(self, self.densities, self.placement, level)
         if self.shapeless and not self.on_respondents:
             return CellWeights(self, self.raker(level))
-        empirical = RespondentSpecification(
-            Empirical(), specification.assumption, specification.staying
-        )
-        return empirical.correct(self.sample).weights(level)
+        return RespondentSpecification.beside(specification).correct(self.sample).weights(level)
 
     def posterior(self, influence: Array | None = None) -> FactorPosterior:
         relaxed = copy(self)

@@ -43,6 +43,16 @@ class RespondentSpecification(Specification):
     family: Empirical
     assumption: str
     staying: Staying = field(default_factory=Staying)
+    has_family = False
+
+    @classmethod
+    def beside(cls, other: Specification) -> "RespondentSpecification":
+        """The same assumption, on the respondents."""
+        return cls(other.empirical, other.assumption, other.staying)
+
+    @property
+    def empirical(self) -> Empirical:
+        return self.family
 
     def describe(self, source: Source) -> str:
         return repr(self.family)

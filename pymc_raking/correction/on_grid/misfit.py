@@ -4,40 +4,40 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
-from pymc_raking.checks.verdicts import Check, at_most, note
-from pymc_raking.common.arrays import mean_and_sd
+from pymc_raking.common.arrays import mean_and_sd, weighted_quantile
 from pymc_raking.common.types import Array
-from pymc_raking.correction.interface import Correction
-from pymc_raking.correction.on_grid.correction import GridCorrection
-from pymc_raking.data.column import INVARIANT
+from pymc_raking.common.verdicts import Check, at_most, note
+from pymc_raking.correction.interface import density_fit_table
+from pymc_raking.correction.on_grid.densities import Densities
+from pymc_raking.data.column import INVARIANT, Column
+from pymc_raking.data.sample import Sample
 from pymc_raking.densities.factor import Factor
 
-SIMULATED = 20_000
+_SIMULATED = 20_000
 #: Gaps that are allowed beyond sampling noise. An invariant variable's shape matters less.
 _TOLERATED, _TOLERATED_INVARIANT = 0.04, 0.1
 
 
-def simulations(correction: Correction) -> Iterator[tuple[list[Factor], dict[str, Array]]]:
+def _simulations(densities: Densities) -> Iterator[tuple[list[Factor], dict[str, Array]]]:
     """Each density's factors, with people simulated from them given the sample's other columns."""
-    if not isinstance(correction, GridCorrection):
-        return
-    rng, densities = np.random.default_rng(0), correction.densities
+    rng = np.random.default_rng(0)
     population = [] if densities.patterns else densities.population
     for factors in filter(None, [population, *map(densities.varying, densities.by_source)]):
         rows = factors[0].rows
         below = np.cumsum(rows.weight) / rows.weight.sum()
-        picks = np.searchsorted(below, (np.arange(SIMULATED) + 0.5) / SIMULATED)
+        picks = np.searchsorted(below, (np.arange(_SIMULATED) + 0.5) / _SIMULATED)
         simulated = {name: values[picks] for name, values in rows.values.items()}
         for factor in factors:
             simulated |= _simulate(factor, simulated, rng)
         yield factors, simulated
 
 
-def density_fit(correction: Correction) -> pd.DataFrame:
+def density_fit(densities: Densities) -> pd.DataFrame:
     """The gap between the distribution functions of the data and of a simulation from the fit."""
     records = []
-    for factors, simulated in simulations(correction):
+    for factors, simulated in _simulations(densities):
         rows = factors[0].rows
         noise = 1 / np.sqrt(rows.effective_size)
         for column in (x for factor in factors if not factor.problem for x in factor.responses):
@@ -48,8 +48,7 @@ def density_fit(correction: Correction) -> pd.DataFrame:
             limit = noise + (_TOLERATED_INVARIANT if column.wave == INVARIANT else _TOLERATED)
             gap = _gap(observed, rows.weight, simulated[column.name])
             records.append((factors[0].source.label, column.name, gap, limit, skewness))
-    table = pd.DataFrame(records, columns=["density", "variable", "gap", "limit", "skewness"])
-    return table.set_index(["density", "variable"]).astype(float)
+    return density_fit_table(records)
 
 
 def _simulate(
@@ -59,7 +58,7 @@ def _simulate(
         return dict(factor.simulate(factor.estimate, points, rng))
     except NotImplementedError:  # a CustomDist without a random function
         return {
-            column.name: np.full(SIMULATED, np.nan)
+            column.name: np.full(_SIMULATED, np.nan)
             for column in factor.responses
             if not column.discrete
         }
@@ -76,12 +75,12 @@ def _gap(observed: Array, weight: Array, simulated: Array) -> float:
     return float(np.abs(np.cumsum(share) - share / 2 - fitted / len(simulated)).max())
 
 
-def density_checks(correction: Correction, table: pd.DataFrame, harmless: bool) -> Iterator[Check]:
+def misfit_checks(sample: Sample, table: pd.DataFrame, harmless: bool) -> Iterator[Check]:
     """One check for each continuous variable, on the density that fits it worst.
 
     Misfit is `harmless`, and only noted, where the answer agrees with `Empirical`'s.
     """
-    columns = correction.sample.columns
+    columns = sample.columns
     continuous = table[table["skewness"].notna()]
     variables = [columns[name].variable for name in continuous.index.get_level_values("variable")]
     for variable, fits in continuous.groupby(np.array(variables, object), sort=False):
@@ -91,8 +90,8 @@ def density_checks(correction: Correction, table: pd.DataFrame, harmless: bool) 
             continue
         label, name = (fits["gap"] - fits["limit"]).idxmax()
         gap, limit, skewness = fits.loc[(label, name)]
-        source = next(x for x in correction.sources if x.label == label)
-        skewed = skewness > 0.5 and correction.sample.sources[source].values[name].min() > 0
+        source = next(x for x in sample.sources if x.label == label)
+        skewed = skewness > 0.5 and sample.sources[source].values[name].min() > 0
         logged = f"Chain(log=[{variable!r}]), " if skewed else ""
         remedy = f"Try density=Empirical(), {logged}GaussianMixture(2) or a Custom family."
         outcome = f"That can bias the estimates. {remedy}"
@@ -106,3 +105,54 @@ def density_checks(correction: Correction, table: pd.DataFrame, harmless: bool) 
             f"functions differ by {gap:.2f} (skewness {skewness:.1f}). {outcome}",
         )
         yield check._replace(ok=check.ok or harmless)
+
+
+_BINS = 6
+#: How often a true family is rejected, at most.
+_LEVEL = 0.001
+
+
+def is_rejected(densities: Densities) -> bool:
+    """Cross each answer with each other column, in the data and in a simulation from the fit.
+
+    That shows ties, skewness, curved regressions and the wrong dependence between waves.
+    """
+    sample, p_values = densities.sample, []
+    for factors, simulated in _simulations(densities):
+        rows = factors[0].rows
+        if factors[0].responses[0].wave == INVARIANT or any(x.problem for x in factors):
+            continue
+        if any(np.isnan(values).any() for values in simulated.values()):
+            continue
+        size = 1 / (1 / rows.effective_size + 1 / _SIMULATED)
+        columns = sorted((sample.columns[name] for name in rows.values), key=lambda x: -x.wave)
+        binned = [_bins(x, rows.values[x.name], simulated[x.name], rows.weight) for x in columns]
+        for k, first in enumerate(binned):
+            if columns[k].wave != INVARIANT:
+                for second in binned[k + 1 :] or [first]:
+                    observed, fitted = (
+                        a * (_most(second) + 1) + b for a, b in zip(first, second, strict=True)
+                    )
+                    p_values.append(_p_value(observed, rows.weight, fitted, size))
+    return bool(p_values) and min(p_values) < _LEVEL / len(p_values)
+
+
+def _most(bins: tuple[Array, Array]) -> int:
+    return max(codes.max() for codes in bins)
+
+
+def _bins(column: Column, observed: Array, simulated: Array, weight: Array) -> tuple[Array, Array]:
+    if column.discrete:
+        return observed, simulated
+    edges = np.unique(weighted_quantile(observed, weight, np.arange(1, _BINS) / _BINS))
+    return np.searchsorted(edges, observed), np.searchsorted(edges, simulated)
+
+
+def _p_value(observed: Array, weight: Array, fitted: Array, size: float) -> float:
+    """Freeman and Tukey's test, whose square roots keep a nearly empty cell from deciding it."""
+    cells = _most((observed, fitted)) + 1
+    seen = size * np.bincount(observed, weight, cells) / weight.sum()
+    expected = size * np.bincount(fitted, minlength=cells) / len(fitted)
+    used = seen + expected > 0
+    gaps = np.sqrt(seen) + np.sqrt(seen + 1) - np.sqrt(4 * expected + 1)
+    return float(chdtrc(used.sum(), (gaps[used] ** 2).sum()))

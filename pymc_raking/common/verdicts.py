@@ -1,4 +1,4 @@
-"""Verdicts on a fit: each check is a value, a limit, and advice for when it fails."""
+"""A check is a value, a limit, and advice for when it fails."""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple

@@ -1,13 +1,13 @@
-"""Whether each Custom density totals one. Raking would rescale one that does not."""
+"""Checks that only fitted densities need: that each totals one, and that no table is sparse."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from pymc_raking.checks.verdicts import Check
-from pymc_raking.correction.interface import Correction
-from pymc_raking.correction.on_grid.correction import GridCorrection
+from pymc_raking.common.verdicts import Check, at_most
+from pymc_raking.correction.on_grid.densities import Densities
 from pymc_raking.densities.factor import Factor
+from pymc_raking.densities.table import Table
 from pymc_raking.grid.masses import GridMass
 from pymc_raking.grid.placement import Level, Placement
 from pymc_raking.grid.settings import Grid
@@ -17,13 +17,12 @@ _RESPONDENTS = 9
 _MOST_CELLS = 400_000
 
 
-def total_checks(correction: Correction) -> Iterator[Check]:
-    if not isinstance(correction, GridCorrection):
-        return
-    unproven = [x for x in correction.densities.all_factors if not x.normalised and not x.problem]
+def total_checks(densities: Densities, place: Callable[[Grid], Placement]) -> Iterator[Check]:
+    """Raking would rescale a Custom density that does not total one."""
+    unproven = [x for x in densities.all_factors if not x.normalised and not x.problem]
     if not unproven:
         return
-    placement = correction.placement_of(Grid())
+    placement = place(Grid())
     for factor in unproven:
         gap, limit = _gap(factor, placement)
         advice = (
@@ -58,3 +57,19 @@ def _gap(factor: Factor, placement: Placement) -> tuple[float, float]:
     limits = np.maximum(noise, _TOLERATED_IF_SCATTERED if nodes.scattered else _TOLERATED)
     worst = np.argmax(np.abs(gaps[-1]) / limits)
     return float(gaps[-1][worst]), float(limits[worst])
+
+
+def sparsity_checks(densities: Densities) -> Iterator[Check]:
+    """Good and Turing: the share alone in a cell estimates the mass of the empty cells."""
+    tables = [x for x in densities.seed if isinstance(x, Table) and x.responses[0].wave > 1]
+    if tables:
+        share = max(
+            (np.bincount(x.at_rows, x.rows.count) == 1).sum() / x.rows.count.sum() for x in tables
+        )
+        yield at_most(
+            "stayers alone in their cell",
+            share,
+            0.05,
+            f"The stayers' table is sparse: {share:.0%} of them are alone in their cell. Intervals "
+            "for single cells will be too short. Merge levels, or use density=Empirical().",
+        )
