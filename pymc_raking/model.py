@@ -225,7 +225,7 @@ class AttritionModel(Displayed):
         `sampler`, `adjust`, `log_likelihood` and `posterior_predictive` need a family's
         parameters, so with any of them the default density never gives way to `Empirical`.
         """
-        from pymc_raking.inference.posterior_calls import sampled
+        from pymc_raking.inference.posterior.calls import sampled
 
         return sampled(
             self._scope(target),
@@ -262,7 +262,7 @@ class AttritionModel(Displayed):
         InferenceData or DataTree
             A new object, as from `sample`, with the groups that `idata` had.
         """
-        from pymc_raking.inference.posterior_calls import pushed
+        from pymc_raking.inference.posterior.calls import pushed
         from pymc_raking.plumbing.compat import groups_of
 
         groups = groups_of(idata)
@@ -311,7 +311,7 @@ class AttritionModel(Displayed):
         -------
         pymc.Model
         """
-        from pymc_raking.inference.joint_model import joint_model
+        from pymc_raking.inference.posterior.joint_model import joint_model
 
         scope = self._scope(target)
         request = scope.request(target, pinned=True, unadjusted=True)
@@ -407,7 +407,7 @@ class AttritionModel(Displayed):
         self._require_waves(expression)
         estimate: Estimator = partial(fitted, target=target)
         if method == "posterior":
-            from pymc_raking.inference.posterior_calls import redrawing
+            from pymc_raking.inference.posterior.calls import redrawing
 
             estimate = redrawing(target, sample_options)
         elif sample_options:

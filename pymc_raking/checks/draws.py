@@ -1,12 +1,13 @@
 """Whether a posterior's draws can be trusted."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_raking.common.types import Array
 from pymc_raking.common.verdicts import Check, as_table, at_least, at_most
 from pymc_raking.plumbing.compat import groups_of
 from pymc_raking.results.groups import posterior_of
@@ -90,4 +91,27 @@ def draw_checks(groups: Mapping[str, Any], *, chains_matter: bool, link: str) ->
         )
     yield at_least(
         "effective draws", size, 100, f"Theta has only {size:.0f} effective draws. {remedy}"
+    )
+
+
+_SHORTFALL = 0.05
+
+
+def pooling_checks(by_copy: Sequence[Array]) -> Iterator[Check]:
+    """Pooled draws ignore that the imputations are few, which Rubin's rules allow for."""
+    by_copy = [x[np.isfinite(x).all(axis=1)] for x in by_copy]
+    copies = len(by_copy)
+    if copies == 1 or min(map(len, by_copy)) < 2:
+        return
+    within = np.array([draws.var(axis=0, ddof=1) for draws in by_copy])
+    noise = np.mean([own / len(draws) for own, draws in zip(within, by_copy, strict=True)], axis=0)
+    between = np.maximum(np.var([x.mean(axis=0) for x in by_copy], axis=0, ddof=1) - noise, 0)
+    pooled, rubin = (within.mean(axis=0) + (1 + sign / copies) * between for sign in (-1, 1))
+    shortfall = 1 - np.sqrt((pooled + 1e-300) / (rubin + 1e-300)).min()
+    yield at_most(
+        "spread lost by pooling",
+        shortfall,
+        _SHORTFALL,
+        f"With {copies} imputations, pooled draws spread {shortfall:.0%} less than Rubin's rules "
+        "ask. Make more imputations, or report model.fit.",
     )

@@ -16,7 +16,7 @@ from pymc_raking.correction.interface import StayerWeights
 from pymc_raking.data.people.units import Respondents
 from pymc_raking.errors import RakingError
 from pymc_raking.grid.placement import Level
-from pymc_raking.inference.choice import Choice
+from pymc_raking.inference.plan import Choice
 from pymc_raking.inference.scope import Scope
 from pymc_raking.results.estimates import DOUBTFUL_WEIGHTS, Evidence
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking.checks.imputations import pooling_checks
+from pymc_raking.checks.draws import pooling_checks
 from pymc_raking.common.types import Array, RandomSeed
 from pymc_raking.common.verdicts import as_table, warn_of_failures
 from pymc_raking.correction.interface import Problem
@@ -13,8 +13,8 @@ from pymc_raking.data.design.replicates import ReplicateDesign
 from pymc_raking.errors import require_count
 from pymc_raking.estimands.conditions import Target
 from pymc_raking.inference.bootstrap import Refit, run_bootstrap
-from pymc_raking.inference.choice import Choice
 from pymc_raking.inference.evidence import evidence_of
+from pymc_raking.inference.plan import Choice
 from pymc_raking.inference.plugin import point_estimate
 from pymc_raking.inference.replication import design_covariance, replicate_deviations
 from pymc_raking.inference.scope import Scope

@@ -14,7 +14,7 @@ from pymc_raking.data.sample import Sample
 from pymc_raking.densities.empirical import Empirical
 from pymc_raking.estimands.closed_form import ONE, ClosedForm
 from pymc_raking.estimands.conditions import BoundTarget, Conditions, Estimand
-from pymc_raking.inference.choice import Chooser, Request
+from pymc_raking.inference.plan import Chooser, Request
 from pymc_raking.results.pooling import pooled
 from pymc_raking.results.wald import WaldTest, wald
 

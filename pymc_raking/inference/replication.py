@@ -5,7 +5,7 @@ import numpy as np
 from pymc_raking.common.types import Array
 from pymc_raking.data.design.replicates import ReplicateDesign
 from pymc_raking.errors import warn
-from pymc_raking.inference.choice import Choice
+from pymc_raking.inference.plan import Choice
 
 
 def replicate_deviations(choice: Choice) -> Array:

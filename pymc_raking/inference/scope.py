@@ -20,7 +20,7 @@ from pymc_raking.densities.families import Family, default_family
 from pymc_raking.errors import DataError, listing
 from pymc_raking.estimands.conditions import Target
 from pymc_raking.grid.settings import Grid
-from pymc_raking.inference.choice import Choice, Chooser, Request
+from pymc_raking.inference.plan import Choice, Chooser, Request
 
 Density = Family | Empirical | Mapping[str, Family | Empirical] | None
 

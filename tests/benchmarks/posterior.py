@@ -14,7 +14,7 @@ from pymc_raking.correction.interface import Problem
 from pymc_raking.densities.draws import read_draws
 from pymc_raking.estimands.conditions import bind
 from pymc_raking.grid.masses import GridMass
-from pymc_raking.inference.posterior import choose_cells
+from pymc_raking.inference.posterior.pushing import choose_cells
 from tests.benchmarks.memory import TARGET, study_model
 from tests.benchmarks.timing import best_time, duration, verdict
 from tests.selection_model import selection_model

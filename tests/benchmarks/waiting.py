@@ -11,7 +11,7 @@ from unittest.mock import patch
 import arviz as az
 
 import pymc_raking as pr
-from pymc_raking.inference.choice import Chooser
+from pymc_raking.inference.plan import Chooser
 from pymc_raking.plumbing import reuse
 from tests.benchmarks.memory import TARGET, study_model
 from tests.benchmarks.timing import best_time, duration, import_time, verdict

@@ -12,9 +12,9 @@ from pymc_raking.correction.interface import Problem, take_draws
 from pymc_raking.correction.staying import DELTA, Staying
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import warn
-from pymc_raking.inference.choice import Choice
+from pymc_raking.inference.plan import Choice
 from pymc_raking.inference.plugin import require_root
-from pymc_raking.inference.posterior import PILOT_DRAWS, choose_cells
+from pymc_raking.inference.posterior.pushing import PILOT_DRAWS, choose_cells
 from pymc_raking.plumbing.internals import resized
 
 

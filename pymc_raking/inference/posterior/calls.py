@@ -12,9 +12,9 @@ from pymc_raking.correction.interface import SamplerOptions
 from pymc_raking.correction.on_respondents.posterior import holds_masses
 from pymc_raking.errors import require_choice, require_count
 from pymc_raking.estimands.conditions import Target
-from pymc_raking.inference.choice import Chooser
-from pymc_raking.inference.imputed_draws import separated
-from pymc_raking.inference.sampling import PosteriorRun, known_nuts_options, packed
+from pymc_raking.inference.plan import Chooser
+from pymc_raking.inference.posterior.imputed import separated
+from pymc_raking.inference.posterior.run import PosteriorRun, known_nuts_options, packed
 from pymc_raking.inference.scope import Scope
 from pymc_raking.plumbing.compat import groups_of
 

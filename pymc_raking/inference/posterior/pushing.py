@@ -1,4 +1,4 @@
-"""Draws of gamma, pushed through raking to draws of theta."""
+"""Choose the cells for some draws of gamma, and rake each draw on them."""
 
 from dataclasses import dataclass
 from math import prod

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_raking.checks.cells import grid_checks
-from pymc_raking.checks.draws import draw_checks
-from pymc_raking.checks.imputations import pooling_checks
+from pymc_raking.checks.draws import draw_checks, pooling_checks
 from pymc_raking.checks.samples import sample_checks
 from pymc_raking.checks.spread import cluster_checks, standard_error_checks
 from pymc_raking.checks.stayers import concentration_checks
@@ -19,9 +18,9 @@ from pymc_raking.correction.staying import DELTA
 from pymc_raking.correction.support import unseen_levels
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, listing, warn
-from pymc_raking.inference.choice import Choice
-from pymc_raking.inference.imputed_draws import interleaved
-from pymc_raking.inference.posterior import choose_cells, push_draws
+from pymc_raking.inference.plan import Choice
+from pymc_raking.inference.posterior.imputed import interleaved
+from pymc_raking.inference.posterior.pushing import choose_cells, push_draws
 from pymc_raking.plumbing.compat import inference_data
 from pymc_raking.plumbing.draws import SAMPLE_DIMS, Variable
 from pymc_raking.results.groups import posterior_groups

@@ -1,0 +1,1 @@
+"""Draws of gamma, pushed through raking to draws of theta."""
