@@ -1,7 +1,6 @@
 """The front door: a panel, its densities and an assumption about attrition."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -9,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from pymc_raking.common.display import Displayed, Section
 from pymc_raking.common.types import RandomSeed
-from pymc_raking.correction.assumptions import ASSUMPTIONS
+from pymc_raking.correction.assumptions import ASSUMPTIONS, used_sources
 from pymc_raking.correction.interface import Correction
 from pymc_raking.correction.staying import Staying
 from pymc_raking.data.formulas.code import last_wave_named
@@ -23,13 +22,16 @@ from pymc_raking.errors import (
 )
 from pymc_raking.estimands.conditions import Target, last_waves
 from pymc_raking.grid.settings import Grid
-from pymc_raking.inference.fitting import bootstrapped, fitted
+from pymc_raking.inference.bootstrap import bootstrapped
+from pymc_raking.inference.fitting import fitted
 from pymc_raking.inference.ignorability import test_assumption
-from pymc_raking.inference.scope import Density, Scope
+from pymc_raking.inference.plan import Plan, make_plan, plan_for_posterior
+from pymc_raking.inference.scope import Density, Scope, specification_of
 from pymc_raking.results.bounds import Bounds
 from pymc_raking.results.estimates import Bootstrap, Fit
 from pymc_raking.results.sensitivity import Sensitivity
 from pymc_raking.results.wald import WaldTest
+from pymc_raking.running.parallel import entropy
 from pymc_raking.running.progress import shows_waiting
 
 
@@ -83,9 +85,9 @@ class AttritionModel(Displayed):
             raise DataError(f"grid must be a Grid, such as Grid('sobol'), not {grid!r}.")
         require_choice("assumption", assumption, ASSUMPTIONS)
         self._panel, self._scopes = panel, dict[int, Scope]()
-        staying = Staying.from_arguments(link, interaction, assumption)
-        self._settings = density, assumption, grid, staying
-        for text in staying.interactions:
+        self._density, self._assumption, self._grid = density, assumption, grid
+        self._staying = Staying.from_arguments(link, interaction, assumption)
+        for text in self._staying.interactions:
             self._require_waves(text)
         if assumption in ("an", "hw"):
             self._last_refreshed(f"assumption={assumption!r}")
@@ -113,7 +115,13 @@ class AttritionModel(Displayed):
 
     def _up_to(self, horizon: int) -> Scope:
         if horizon not in self._scopes:
-            self._scopes[horizon] = Scope(self._panel, horizon, *self._settings)
+            sample = self._panel._up_to(horizon)[0].sample
+            plain = specification_of(sample, self._density, self._assumption, self._grid)
+            default = not self._density and self._grid is None
+            scope = Scope(self._panel, horizon, plain.under(staying=self._staying), default)
+            if self._assumption == "hw":
+                scope.require_refreshment_in_every_wave("assumption='hw'")
+            self._scopes[horizon] = scope
         return self._scopes[horizon]
 
     def _scope(self, target: Target, at_least: int = 2) -> Scope:
@@ -130,7 +138,7 @@ class AttritionModel(Displayed):
 
     @property
     def _correction(self) -> Correction:
-        return self._up_to(self._panel._horizon).choosers[0].correction
+        return self._up_to(self._panel._horizon).correction()
 
     @shows_waiting("Fitting")
     def fit(
@@ -171,7 +179,8 @@ class AttritionModel(Displayed):
                 "variance='information' ignores weights, clusters, strata and the noise of "
                 "method='weights'. Use variance='sandwich'."
             )
-        return fitted(scope, target, method=method, variance=variance, check=check)
+        plan = make_plan(scope.named() if variance == "information" else scope, target, method)
+        return fitted(plan, method=method, variance=variance, check=check)
 
     @shows_waiting("Sampling")
     def sample(
@@ -225,22 +234,24 @@ class AttritionModel(Displayed):
         `sampler`, `adjust`, `log_likelihood` and `posterior_predictive` need a family's
         parameters, so with any of them the default density never gives way to `Empirical`.
         """
-        from pymc_raking.inference.posterior.calls import sampled
+        from pymc_raking.inference.posterior.calls import sampled, sampler_options
 
-        return sampled(
-            self._scope(target),
-            target,
+        scope = self._scope(target)
+        options = sampler_options(
+            scope,
             draws=draws,
             chains=chains,
             sampler=sampler,
             adjust=adjust,
             log_likelihood=log_likelihood,
             posterior_predictive=posterior_predictive,
-            check=check,
             random_seed=random_seed,
             progressbar=progressbar,
             **nuts_options,
         )
+        if sampler != "auto" or adjust is not None or log_likelihood or posterior_predictive:
+            scope = scope.named()
+        return sampled(plan_for_posterior(scope, target, check), options, check)
 
     @shows_waiting("Pushing the draws")
     def push(
@@ -262,7 +273,7 @@ class AttritionModel(Displayed):
         InferenceData or DataTree
             A new object, as from `sample`, with the groups that `idata` had.
         """
-        from pymc_raking.inference.posterior.calls import pushed
+        from pymc_raking.inference.posterior.calls import plan_of_draws, pushed
         from pymc_raking.plumbing.compat import groups_of
 
         groups = groups_of(idata)
@@ -274,7 +285,8 @@ class AttritionModel(Displayed):
         # Draws hold for the waves that they were drawn for, which without a target are all.
         usual = 2 if "theta" in groups["posterior"] else self._panel._horizon
         scope = self._scope(target, int(given.get("waves", usual)))
-        return pushed(scope, groups, target, adjust=adjust, check=True, progressbar=progressbar)
+        plan = plan_of_draws(scope, target, groups)
+        return pushed(plan, groups, adjust, check=True, progressbar=progressbar)
 
     @shows_waiting("Building the model")
     def density_model(self, density: str | None = None) -> Any:
@@ -293,8 +305,8 @@ class AttritionModel(Displayed):
         pymc.Model
         """
         scope = self._up_to(self._panel._horizon)
-        posterior = scope.only_copy("A PyMC model").correction.posterior()
-        return posterior.density_model(density, scope.copies[0].units)
+        scope.require_one_copy("A PyMC model")
+        return scope.correction().posterior().density_model(density, scope.copies[0].units)
 
     @shows_waiting("Building the model")
     def to_pymc(self, target: Target) -> Any:
@@ -314,8 +326,8 @@ class AttritionModel(Displayed):
         from pymc_raking.inference.posterior.joint_model import joint_model
 
         scope = self._scope(target)
-        request = scope.request(target, pinned=True, unadjusted=True)
-        return joint_model(scope.only_copy("A PyMC model").choose(request), scope.copies[0].units)
+        scope.require_one_copy("A PyMC model")
+        return joint_model(make_plan(scope.named(), target))
 
     @shows_waiting("Fitting")
     def bootstrap(
@@ -348,15 +360,9 @@ class AttritionModel(Displayed):
         """
         require_count("replications", replications, 2)
         scope = self._scope(target)
-        return bootstrapped(
-            scope,
-            target,
-            replications=replications,
-            check=check,
-            n_jobs=n_jobs,
-            random_seed=random_seed,
-            progressbar=progressbar,
-        )
+        require_count("With these imputations, replications", replications, len(scope.copies))
+        plan = make_plan(scope, target)
+        return bootstrapped(plan, replications, check, n_jobs, entropy(random_seed), progressbar)
 
     @shows_waiting("Fitting")
     def sensitivity(
@@ -397,7 +403,12 @@ class AttritionModel(Displayed):
         >>> print(result.table["estimate"].is_monotonic_increasing)
         True
         """
-        from pymc_raking.inference.sensitivity import Estimator, sensitivity_of
+        from pymc_raking.inference.sensitivity import (
+            Estimator,
+            at_delta,
+            plug_in_result,
+            sensitivity_of,
+        )
 
         require_choice("method", method, ("plug-in", "posterior"))
         if not isinstance(expression, str):
@@ -405,14 +416,15 @@ class AttritionModel(Displayed):
         scope = self._scope(target)
         Staying.from_arguments("exp", {expression: 0}, scope.specification.assumption)
         self._require_waves(expression)
-        estimate: Estimator = partial(fitted, target=target)
+        estimate: Estimator = plug_in_result
         if method == "posterior":
-            from pymc_raking.inference.posterior.calls import redrawing
+            from pymc_raking.inference.posterior.calls import redrawing, sampler_options
 
-            estimate = redrawing(target, sample_options)
+            estimate = redrawing(sampler_options(scope, progressbar=False, **sample_options))
         elif sample_options:
             raise DataError(f"{listing(sample_options)} is an option of method='posterior'.")
-        return sensitivity_of(scope, target, expression, deltas, estimate, progressbar)
+        plan = make_plan(at_delta(scope, expression, 0), target)
+        return sensitivity_of(plan, expression, deltas, estimate, progressbar)
 
     @shows_waiting("Finding the bounds")
     def bounds(self, target: Target, *, progressbar: bool = True) -> Bounds:
@@ -446,7 +458,7 @@ class AttritionModel(Displayed):
         scope = self._up_to(2)
         if not scope.sample.refreshed:
             raise DataError("Bounds need a refreshment sample in wave 2. Use model.sensitivity.")
-        return bounded(scope, target, progressbar)
+        return bounded(Plan(scope, target), progressbar)
 
     @shows_waiting("Testing")
     def test_ignorability(self, null: str = "mar") -> WaldTest:
@@ -469,11 +481,11 @@ class AttritionModel(Displayed):
         scope = self._up_to(max(2, min(self._last_refreshed("the test"), self._panel._horizon)))
         if null == "hw" or not scope.sample.refreshed:
             scope.require_refreshment_in_every_wave(f"a test of {null!r}")
-        return test_assumption(scope.choosers, null)
+        return test_assumption(scope, null)
 
     def _sections(self) -> list[Section]:
         scope = self._up_to(self._panel._horizon)
-        specification, used = scope.specification, scope.sources
+        specification, used = scope.specification, used_sources(scope.raked_waves, scope.sample)
         families = pd.DataFrame(
             {"density": [specification.describe(x) for x in used]}, [x.label for x in used]
         )

@@ -8,6 +8,7 @@ from scipy.special import ndtri, stdtrit
 
 from pymc_raking.checks.spread import respondents_behind
 from pymc_raking.common.types import Array
+from pymc_raking.common.verdicts import Check, failure
 from pymc_raking.correction.interface import Correction
 from pymc_raking.results.plug_in import PlugIn, standard_errors
 
@@ -31,14 +32,18 @@ _MOST_LISTED = 8
 
 @dataclass(frozen=True)
 class Agreement:
-    """Two answers to one target, the first from `correction`'s family."""
+    """Two answers: from a family's `correction` and from `Empirical`'s `reference`."""
 
     correction: Correction
+    reference: Correction
     names: Sequence[str]
     family: PlugIn
     empirical: PlugIn
-    #: Whether the data reject the family. It then gets no benefit of the doubt.
-    rejected: bool
+
+    @property
+    def rejected(self) -> bool:
+        """If the data reject the family, it gets no benefit of the doubt."""
+        return self.correction.rejected
 
     def estimates(self) -> str:
         """What is wrong with the family's estimates, if anything."""
@@ -54,6 +59,10 @@ class Agreement:
         zero = forced & (np.abs(family.theta) < 1e-3 * self.empirical.scale)
         shown = _with_errors(np.where(zero, 0, family.theta), np.where(forced, 0, family.scale))
         return self._report(causes, shown)
+
+    def spread_check(self) -> Check:
+        remedy = "Pass adjust=True, or use density=Empirical()."
+        return failure("posterior's spread", self.posterior_spread(), remedy)
 
     def posterior_spread(self) -> str:
         """The same for an unadjusted posterior, whose spread is the inverse information's."""

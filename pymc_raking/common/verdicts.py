@@ -8,9 +8,6 @@ import pandas as pd
 
 from pymc_raking.errors import warn
 
-#: The check of a family's answer, on which the verdicts on its misfit depend.
-ANSWER = "agreement with Empirical"
-
 
 class Check(NamedTuple):
     name: str

@@ -22,7 +22,7 @@ from pymc_raking.data.sample import Rows, Sample
 from pymc_raking.data.sources import Source, Stayers
 from pymc_raking.densities.empirical import Empirical
 from pymc_raking.errors import DataError
-from pymc_raking.estimands.conditions import BoundTarget, Target, bind
+from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.grid.placement import Level
 from pymc_raking.grid.refinement import Refined, Result
 
@@ -143,6 +143,7 @@ class SamplerOptions(NamedTuple):
     chains: int
     rng: np.random.Generator
     nuts: Mapping[str, Any]
+    adjust: bool | None
     log_likelihood: bool
     predictive: bool
 
@@ -324,17 +325,7 @@ class Specification(ABC):
         """The sample as the correction will see it, and what had to be changed."""
         return sample, []
 
-    def with_staying(self, staying: Staying) -> Self:
+    def under(self, **changes: Any) -> Self:
+        """With some of its fields changed."""
         own: Any = self
-        return replace(own, staying=staying)
-
-    def problem(self, sample: Sample, target: Target) -> "Problem":
-        bound = bind(target, self.usable(sample)[0])
-        return Problem(self.correct(sample, bound), bound)
-
-
-class Problem(NamedTuple):
-    """A question about the population, and the correction that is to answer it."""
-
-    correction: Correction
-    target: BoundTarget
+        return replace(own, **changes)

@@ -16,7 +16,7 @@ _CHEAP_CELLS = 150_000
 _INVARIANT, _WAVES = _AXES = (0, 1)
 
 
-class Answer(Protocol):
+class Settling(Protocol):
     @property
     def values(self) -> Array:
         """The numbers that must settle, with parameters along the last axis."""
@@ -26,7 +26,7 @@ class Answer(Protocol):
         """Each parameter's standard error."""
 
 
-Result = TypeVar("Result", bound=Answer)
+Result = TypeVar("Result", bound=Settling)
 
 
 class TooCoarseError(Exception):
@@ -109,7 +109,7 @@ def refine(
     return Refined(history[level], level, sum(errors), adequate, adequate_error, tolerance)
 
 
-def _distance(coarse: Answer, fine: Answer) -> float:
+def _distance(coarse: Settling, fine: Settling) -> float:
     floor = 1e-9 * np.abs(fine.values).max(axis=0) + 1e-12  # for what has no sampling error
     change = np.abs(coarse.values - fine.values) / np.maximum(fine.scale, floor)
     return float(change[np.isfinite(change)].max(initial=0))

@@ -1,17 +1,25 @@
 """Resample clusters within strata, and refit everything."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_raking.checks.draws import pooling_checks
 from pymc_raking.common.types import Array
-from pymc_raking.correction.interface import Problem, Specification
+from pymc_raking.common.verdicts import as_table, warn_of_failures
+from pymc_raking.correction.interface import Specification
+from pymc_raking.data.design.replicates import ReplicateDesign
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import ConvergenceError, RakingError, warn
 from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.grid.placement import Level
+from pymc_raking.inference.evidence import evidence_of
+from pymc_raking.inference.fitting import doubt_about_deltas, imputation_attrs
+from pymc_raking.inference.plan import Plan
 from pymc_raking.inference.plugin import point_estimate
+from pymc_raking.inference.replication import replicate_deviations
+from pymc_raking.results.estimates import Bootstrap
+from pymc_raking.results.pooling import pooled
 from pymc_raking.running.parallel import replicate
 from pymc_raking.running.progress import progress
 
@@ -34,26 +42,45 @@ class Refit:
                 staying = staying.at(
                     dict(zip(staying.interactions, staying.draw(1, rng)[0], strict=True))
                 )
-            correction = self.specification.with_staying(staying).correct(sample, self.target)
-            return point_estimate(Problem(correction, self.target), self.level)
+            correction = self.specification.under(staying=staying).correct(sample, self.target)
+            return point_estimate(correction, self.target, self.level)
         except RakingError as error:
             return f"{type(error).__name__}: {error}"
 
 
-def run_bootstrap(
-    refits: Sequence[Refit],
-    size: int,
-    *,
-    replications: int,
-    seed: int,
-    n_jobs: int | None,
-    progressbar: bool,
+def bootstrapped(
+    plan: Plan, replications: int, check: bool, n_jobs: int | None, seed: int, progressbar: bool
+) -> Bootstrap:
+    if check:
+        warn_of_failures(evidence_of(plan).table("checks"))
+    answers, first = plan.answers, plan.answers[0]
+    estimates = [answer.estimate.result.theta for answer in answers]
+    attrs = plan.attrs("bootstrap") | {"forced": first.forced}
+    if isinstance(design := plan.scope.sample.design, ReplicateDesign):
+        deviations = [replicate_deviations(answer) for answer in answers]
+        theta, cov = pooled(estimates, [design.variance(x) for x in deviations])
+        replicates, cov = theta + np.mean(deviations, axis=0), cov + doubt_about_deltas(first)
+        attrs |= imputation_attrs(estimates)
+        return Bootstrap(plan.names, theta, replicates, {}, attrs, cov, design.variance)
+    replicates, failures = _resampled(plan, replications, n_jobs, seed, progressbar)
+    if check:
+        by_copy = [replicates[copy :: len(answers)] for copy in range(len(answers))]
+        warn_of_failures(as_table(pooling_checks(by_copy)))
+    return Bootstrap(plan.names, np.mean(estimates, axis=0), replicates, failures, attrs)
+
+
+def _resampled(
+    plan: Plan, replications: int, n_jobs: int | None, seed: int, progressbar: bool
 ) -> tuple[Array, dict[int, str]]:
     """Each replicate's theta, NaN where it failed; and why those failed.
 
     The replicates take the imputations in turn.
     """
-    theta, failures = np.full((replications, size), np.nan), {}
+    refits = [
+        Refit(copy.units, plan.scope.specification, answer.target, answer.estimate.adequate)
+        for answer, copy in zip(plan.answers, plan.scope.copies, strict=True)
+    ]
+    theta, failures = np.full((replications, len(plan.names)), np.nan), {}
     with progress("Bootstrap", replications, progressbar) as advance:
         for copy, refit in enumerate(refits):
             own = range(copy, replications, len(refits))

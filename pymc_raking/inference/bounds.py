@@ -20,10 +20,10 @@ from pymc_raking.data.design.multipliers import Multipliers
 from pymc_raking.data.design.replicates import ReplicateDesign
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, listing
-from pymc_raking.estimands.conditions import Estimand, Target, as_estimands, bind
+from pymc_raking.estimands.conditions import Estimand, as_estimands, bind
 from pymc_raking.estimands.expression import Expression
 from pymc_raking.inference.couplings import Couplings, Margins
-from pymc_raking.inference.scope import Scope
+from pymc_raking.inference.plan import Plan
 from pymc_raking.results.bounds import Bounds
 from pymc_raking.results.plug_in import standard_errors
 from pymc_raking.results.pooling import pooled
@@ -170,8 +170,9 @@ def _ends(estimand: Estimand, couplings: Couplings, advance: Callable[[int], Non
     )
 
 
-def bounded(scope: Scope, target: Target, progressbar: bool) -> Bounds:
+def bounded(plan: Plan, progressbar: bool) -> Bounds:
     """Over any imputations, the ends are averaged and their noise pooled by Rubin's rules."""
+    scope, target = plan.scope, plan.target
     estimands = as_estimands(target)
     by_copy = [[_couplings(x, copy.sample) for x in estimands] for copy in scope.copies]
     names = bind(target, scope.sample).names
@@ -189,7 +190,7 @@ def bounded(scope: Scope, target: Target, progressbar: bool) -> Bounds:
     estimate = np.mean([x.estimate for x in ends], axis=0)
     of_clusters = cluster_checks(by_copy[0][0].sample, ends[0].influence, names)
     warn_of_failures(as_table([*dropout_checks(scope.sample, (2,)), *of_clusters]))
-    attrs = scope.data_attrs() | {"method": "bounds", "assumption": "none", "target": repr(target)}
+    attrs = plan.data_attrs() | {"method": "bounds", "assumption": "none"}
     noted = defaultdict(list)
     for estimand, couplings in zip(estimands, by_copy[0], strict=True):
         noted[_note(couplings)].append(repr(estimand))

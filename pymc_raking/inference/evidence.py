@@ -16,8 +16,7 @@ from pymc_raking.correction.interface import StayerWeights
 from pymc_raking.data.people.units import Respondents
 from pymc_raking.errors import RakingError
 from pymc_raking.grid.placement import Level
-from pymc_raking.inference.plan import Choice
-from pymc_raking.inference.scope import Scope
+from pymc_raking.inference.plan import Answer, Plan
 from pymc_raking.results.estimates import DOUBTFUL_WEIGHTS, Evidence
 
 _STORED_CELLS = 100_000
@@ -26,14 +25,13 @@ _STORED_CELLS = 100_000
 class LiveEvidence:
     """The tables behind a fit that still has its data. Each is the attribute of that name."""
 
-    def __init__(
-        self, respondents: Respondents, choice: Choice, uses_weights: bool = False
-    ) -> None:
+    def __init__(self, respondents: Respondents, answer: Answer, uses_weights: bool) -> None:
         # Nothing that holds the target's functions is kept, so that a fit can be pickled.
-        self._respondents, self._correction = respondents, choice.problem.correction
-        self._refined, self._names = choice.estimate, choice.problem.target.names
-        self._answer_checks, self._reference = choice.checks, choice.reference
-        self._agrees, self._uses_weights = choice.agrees, uses_weights
+        self._respondents, self._correction = respondents, answer.correction
+        self._refined, self._names = answer.estimate, answer.target.names
+        self._answer_checks, self._agrees = answer.checks, answer.agrees
+        self._reference = answer.agreement.reference if answer.agreement else None
+        self._uses_weights = uses_weights
 
     @cached_property
     def weights(self) -> StayerWeights:
@@ -170,7 +168,8 @@ class PooledEvidence:
         return pd.concat(parts).sample(frac=1, random_state=rng, ignore_index=True)
 
 
-def evidence_of(scope: Scope, choices: Sequence[Choice], uses_weights: bool = False) -> Evidence:
-    by_copy = [LiveEvidence(*x, uses_weights) for x in zip(scope.copies, choices, strict=True)]
-    labels = scope.panel._units.imputations
+def evidence_of(plan: Plan, uses_weights: bool = False) -> Evidence:
+    pairs = zip(plan.scope.copies, plan.answers, strict=True)
+    by_copy = [LiveEvidence(*pair, uses_weights) for pair in pairs]
+    labels = plan.scope.panel._units.imputations
     return by_copy[0] if len(by_copy) == 1 else PooledEvidence(by_copy, labels)

@@ -1,6 +1,5 @@
 """Test a simpler assumption about attrition against the margins that it ignores."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,13 +7,14 @@ import numpy as np
 from pymc_raking.common.types import Array
 from pymc_raking.common.verdicts import as_table, warn_of_failures
 from pymc_raking.correction.assumptions import raked_waves
-from pymc_raking.correction.on_respondents.correction import RespondentSpecification
+from pymc_raking.correction.staying import Staying
 from pymc_raking.data.cells import Cells
 from pymc_raking.data.sample import Sample
 from pymc_raking.densities.empirical import Empirical
 from pymc_raking.estimands.closed_form import ONE, ClosedForm
 from pymc_raking.estimands.conditions import BoundTarget, Conditions, Estimand
-from pymc_raking.inference.plan import Chooser, Request
+from pymc_raking.inference.plan import Answer, make_plan
+from pymc_raking.inference.scope import Scope
 from pymc_raking.results.pooling import pooled
 from pymc_raking.results.wald import WaldTest, wald
 
@@ -57,36 +57,30 @@ class _Margins(Estimand):
         return BoundTarget(names, on)
 
 
-def test_assumption(choosers: Sequence[Chooser], null: str) -> WaldTest:
-    """Under `null`, raking to the other margins too changes nothing but noise.
-
-    There is a chooser for each imputation.
-    """
-    sample = choosers[0].sample
+def test_assumption(scope: Scope, null: str) -> WaldTest:
+    """Under `null`, raking to the other margins too changes nothing but noise."""
+    sample = scope.sample
     raked = raked_waves(null, sample)
     target = _Margins([wave for wave in raked_waves("an", sample) if wave not in raked])
-    gaps, covariances, sizes, reasons = zip(*(_gap(x, null, target) for x in choosers), strict=True)
+    general, simple = (scope.under(assumption=x, staying=Staying()) for x in ("an", null))
+    if not scope.specification.has_family:  # a formula need not move every margin that is compared
+        general = general.under(family=Empirical())
+    plans = [make_plan(x, target, spread=False) for x in (general, simple)]
+    if reason := plans[0].reason or plans[1].reason:
+        plans = [x if x.reason else make_plan(x.scope.on_respondents(), target) for x in plans]
+    pairs = zip(*(plan.answers for plan in plans), strict=True)
+    gaps, covariances, sizes = zip(*(_gap(*pair) for pair in pairs), strict=True)
     hypothesis = _HYPOTHESES[null].format(
         "wave 2" if len(sample.waves) == 2 else "the current wave"
     )
     gap, cov = pooled(gaps, covariances)
     test = wald(hypothesis, gap, cov, sizes[0], sample.design.degrees_of_freedom, np.array(gaps))
-    return replace(test, note=next(filter(None, reasons), ""))
+    return replace(test, note=reason)
 
 
-def _gap(chooser: Chooser, null: str, target: _Margins) -> tuple[Array, Array, Array, str]:
-    """The two answers' difference, its covariance, their joint scale, and any change of density."""
-    sample = chooser.sample
-    choosers = [chooser.under(assumption) for assumption in ("an", null)]
-    choices = [x.choose(Request(target)) for x in choosers]
-    reason = next((choice.reason for choice in choices if choice.reason), "")
-    if reason:
-        choices = [x.by_empirical(target) for x in choosers]
-    if not chooser.specification.has_family:
-        # A formula's terms need not move every margin that is compared.
-        complete = RespondentSpecification(Empirical(), "an")
-        choices[0] = Chooser(sample, complete, default=False).by_empirical(target)
-    warn_of_failures(as_table(check for choice in choices for check in choice.checks))
-    general, simple = (choice.estimate.result for choice in choices)
-    cov = sample.covariance(general.influence.rows - simple.influence.rows)
-    return general.theta - simple.theta, cov, np.hypot(general.scale, simple.scale), reason
+def _gap(general: Answer, simple: Answer) -> tuple[Array, Array, Array]:
+    """The two answers' difference, its covariance, and their joint scale."""
+    warn_of_failures(as_table([*general.checks, *simple.checks]))
+    first, second = general.estimate.result, simple.estimate.result
+    cov = general.correction.sample.covariance(first.influence.rows - second.influence.rows)
+    return first.theta - second.theta, cov, np.hypot(first.scale, second.scale)

@@ -1,202 +1,252 @@
-"""Which correction answers a question: the family, checked against `Empirical`, or `Empirical`."""
+"""The plan for one question: its waves and samples, the correction that answers it, and why.
+
+Every kind of inference starts from a plan, so all give one question the same correction.
+"""
 
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from itertools import compress
 from typing import Any
 
+from pymc_raking import __version__
 from pymc_raking.checks.agreement import Agreement
 from pymc_raking.common.types import Array
-from pymc_raking.common.verdicts import ANSWER, Check, failure, note
-from pymc_raking.correction.interface import Correction, Problem, Specification
-from pymc_raking.correction.on_respondents.correction import RespondentSpecification
-from pymc_raking.correction.staying import Staying
-from pymc_raking.data.sample import Sample
-from pymc_raking.data.sources import Stayers
-from pymc_raking.errors import ConvergenceError, DataError, RakingError, SupportError
-from pymc_raking.estimands.conditions import Target, bind
+from pymc_raking.common.verdicts import Check, failure, note
+from pymc_raking.correction.assumptions import step_assumption
+from pymc_raking.correction.interface import Correction
+from pymc_raking.data.people.reports import data_notes
+from pymc_raking.data.sources import Stayers, all_sources
+from pymc_raking.errors import ConvergenceError, DataError, RakingError, SupportError, listing
+from pymc_raking.estimands.conditions import BoundTarget, Target, bind
 from pymc_raking.grid.refinement import Refined
-from pymc_raking.inference.plugin import AIM, plug_in, plug_in_at, weighted_gmm
+from pymc_raking.inference.plugin import AIM, plug_in_at, weighted_gmm
+from pymc_raking.inference.scope import Scope
 from pymc_raking.results.plug_in import PlugIn
 
 #: Grid errors, in standard errors: enough to see that a family fails, and too much to keep it.
 _ROUGH_ERROR, _GROSS_ERROR = 0.15, 0.25
+#: The check of a family's answer, on which the verdicts on its misfit depend.
+_ANSWER = "agreement with Empirical"
 
 
 @dataclass(frozen=True)
-class Request:
-    """What a call needs of its correction."""
+class Answer:
+    """One imputation's correction, with the target bound to its data."""
 
-    target: Target
-    #: Whether it needs the family's own parameters, so that the default may not switch.
-    pinned: bool = False
-    #: Whether the spread of a posterior that trusts the family is at stake.
-    trusts_spread: bool = False
-    method: str = "integrate"
-    variance: str = "sandwich"
-
-
-@dataclass(frozen=True)
-class Choice:
-    problem: Problem
+    correction: Correction
+    target: BoundTarget
     #: The plug-in estimate; a posterior may exist without one.
     refined: Refined[PlugIn] | None
-    #: Why the default is not the family that follows the column types.
-    reason: str = ""
-    #: The verdicts on a family's answer, and what it was checked against.
+    #: The verdicts on a family's answer, and its comparison with `Empirical`'s if there was one.
     checks: Sequence[Check] = ()
     agreement: Agreement | None = None
-    reference: Correction | None = None
-
-    @property
-    def agrees(self) -> bool:
-        """Whether a family's estimates were checked against `Empirical`, and passed."""
-        return self.reference is not None and all(x.ok for x in self.checks if x.name == ANSWER)
-
-    @property
-    def forced(self) -> list[str]:
-        return list(compress(self.problem.target.names, self.estimate.result.forced))
-
-    @property
-    def influence(self) -> Array | None:
-        return None if self.refined is None else self.refined.result.influence.rows
 
     @property
     def estimate(self) -> Refined[PlugIn]:
         assert self.refined is not None
         return self.refined
 
-
-@dataclass(frozen=True)
-class Chooser:
-    """A model's sample and density. A `default` family gives way to `Empirical` where it fails."""
-
-    sample: Sample
-    specification: Specification
-    default: bool
-
-    @cached_property
-    def correction(self) -> Correction:
-        """The model's own, for no target in particular."""
-        return self.specification.correct(self.sample)
+    @property
+    def influence(self) -> Array | None:
+        return None if self.refined is None else self.refined.result.influence.rows
 
     @property
-    def empirical(self) -> RespondentSpecification:
-        return RespondentSpecification.beside(self.specification)
+    def agrees(self) -> bool:
+        """Whether a family's estimates were checked against `Empirical`, and passed."""
+        return self.agreement is not None and all(check.ok for check in self.checks)
 
-    def under(self, assumption: str) -> "Chooser":
-        """Another assumption, in its plain form."""
-        specification: Any = self.specification.with_staying(Staying())
-        return replace(self, specification=replace(specification, assumption=assumption))
+    @property
+    def forced(self) -> list[str]:
+        return list(compress(self.target.names, self.estimate.result.forced))
 
-    def choose(self, request: Request) -> Choice:
-        """The correction with its plug-in estimate, or an error if there is none."""
-        specification = self.specification
-        if not specification.has_family:
-            return self.by_empirical(request.target)
-        may_switch = self.default and not request.pinned
-        reference = cache(partial(self._attempt, request.target))
-        if may_switch and (cause := specification.why_unwieldy(self.sample)):
-            return self._switch(reference(), cause)
-        target, problem = bind(request.target, self.sample), None
+
+@dataclass(frozen=True)
+class Plan:
+    #: Its specification is the one that answers.
+    scope: Scope
+    target: Target
+    #: One for each imputation. Bounds assume no correction, and have none.
+    answers: Sequence[Answer] = ()
+    #: Why the model's own family does not answer.
+    reason: str = ""
+
+    def __post_init__(self) -> None:
+        names = [set(answer.target.names) for answer in self.answers]
+        if names and (unshared := set.union(*names) - set.intersection(*names)):
+            raise DataError(
+                f"{listing(sorted(unshared))} exists in only some imputations, so it cannot be "
+                "pooled. Merge that level with another."
+            )
+
+    @property
+    def names(self) -> list[str]:
+        return self.answers[0].target.names
+
+    def attrs(self, method: str) -> dict[str, Any]:
+        """What a result says of how it was made."""
+        scope, specification, sample = self.scope, self.scope.specification, self.scope.sample
+        shown = [x for x in all_sources(scope.horizon) if x in sample.sources or scope.horizon == 2]
+        families = {source.label: specification.describe(source) for source in shown}
+        densities = ", ".join(f"{label}: {family}" for label, family in families.items())
+        steps = [step_assumption(scope.raked_waves, wave) for wave in sample.waves[1:]]
+        return {
+            "method": method,
+            "assumption": specification.assumption,
+            "link": specification.staying.link,
+            "interaction": specification.staying.describe(),
+            "deltas": specification.staying.identify(),
+            "density": families["stayers"] if len(set(families.values())) == 1 else densities,
+            "densities": densities,
+            "density_choice": self.reason,
+            "steps": ", ".join(steps),
+            **self.data_attrs(*scope.assumption_notes()),
+        }
+
+    def data_attrs(self, *notes: str) -> dict[str, Any]:
+        """Those that hold under any assumption."""
+        scope = self.scope
+        return {
+            "target": repr(self.target),
+            **scope.panel._counts(scope.horizon),
+            "waves": scope.horizon,
+            "imputations": len(scope.copies),
+            "data_notes": " ".join([*notes, *data_notes(scope.panel._units, scope.sample)]),
+            "degrees_of_freedom": scope.sample.design.degrees_of_freedom,
+            "pymc_raking_version": __version__,
+        }
+
+
+#: Gives `Empirical`'s answer for an imputation, or why it has none.
+_Reference = Callable[[int], Answer | RakingError]
+
+
+def make_plan(scope: Scope, target: Target, method: str = "integrate", spread: bool = True) -> Plan:
+    """A named density answers. The default's family does unless it has a fault in any copy."""
+    copies = range(len(scope.copies))
+    if not scope.specification.has_family:
+        return Plan(scope, target, [_by_empirical(scope, target, copy) for copy in copies])
+    reference = cache(partial(_reference, scope, target))
+    if not scope.default:
+        named = [_by_named_family(scope, target, method, copy, reference) for copy in copies]
+        return Plan(scope, target, named)
+    answers = list[Answer]()
+    fault = scope.specification.why_unwieldy(scope.sample)
+    while not fault and len(answers) < len(copies):
         try:
-            problem = Problem(self.correction, target)
-            choice, fault = self._try_family(problem, request, reference, may_switch)
+            answers.append(_by_family(scope, target, method, len(answers), reference))
+            fault = _fault_of_default(answers[-1], spread and method == "integrate")
         except RakingError as error:
-            if may_switch:
-                return self._switch(reference(), f"It fails here: {_first_sentence(error)}")
-            # A family that could not even be built has named the option at fault.
-            if problem is None or isinstance(reference(), RakingError):
+            fault = f"It fails here: {_first_sentence(error)}"
+    if not fault:
+        return Plan(scope, target, answers)
+    reason = f"Empirical() answers in place of {scope.specification.describe(Stayers(2))}. {fault}"
+    return Plan(scope.on_respondents(), target, [_solved(reference(x)) for x in copies], reason)
+
+
+def plan_for_posterior(scope: Scope, target: Target, check: bool) -> Plan:
+    """As `make_plan`, but a family's prior may give draws where there is no plug-in estimate.
+
+    Only its check needs the plug-in of a named family.
+    """
+    specification = scope.specification
+    if check or scope.default or not specification.has_family:
+        try:
+            return make_plan(scope, target)
+        except (SupportError, ConvergenceError):
+            unwieldy = scope.default and specification.why_unwieldy(scope.sample)
+            if unwieldy or not specification.has_family:
                 raise
-            raise type(error)(f"{error} Or use density=Empirical(), which has an answer.") from None
-        return self._switch(reference(), fault) if may_switch and fault else choice
-
-    def for_posterior(self, request: Request, check: bool) -> Choice:
-        """As `choose`, but where there is no estimate the family's prior may still give draws."""
-        has_family = self.specification.has_family
-        may_switch = self.default and not request.pinned
-        if not has_family or may_switch or check:
-            try:
-                return self.choose(request)
-            except (SupportError, ConvergenceError):
-                if not has_family or (may_switch and self.specification.why_unwieldy(self.sample)):
-                    raise
-        target = bind(request.target, self.sample)
-        unchecked = note(
-            ANSWER, "Without a plug-in, the answer is not checked against Empirical()."
-        )
-        return Choice(Problem(self.correction, target), None, checks=[unchecked])
-
-    def by_empirical(self, target: Target) -> Choice:
-        problem = self.empirical.problem(self.sample, target)
-        return Choice(problem, plug_in(problem))
-
-    def _attempt(self, target: Target) -> Choice | RakingError:
-        try:
-            return self.by_empirical(target)
-        except RakingError as error:
-            return error
-
-    def _switch(self, reference: Choice | RakingError, cause: str) -> Choice:
-        if isinstance(reference, RakingError):
-            raise reference from None
-        family = self.specification.describe(Stayers(2))
-        return replace(reference, reason=f"Empirical() answers in place of {family}. {cause}")
-
-    def _try_family(
-        self,
-        problem: Problem,
-        request: Request,
-        attempt: Callable[[], Choice | RakingError],
-        may_switch: bool,
-    ) -> tuple[Choice, str]:
-        """The family's answer with its verdicts, and any fault for which a default gives way."""
-        correction, estimate = problem.correction, _estimator(problem, request)
-        if correction.shapeless:
-            return Choice(problem, estimate(AIM)), ""
-        reference = attempt()
-        if may_switch and isinstance(reference, DataError):
-            raise reference  # the target is undefined for some respondents
-        if isinstance(reference, RakingError):
-            advice = f"The answer is not checked against Empirical(), which has none. {reference}"
-            return Choice(problem, estimate(AIM), checks=[note(ANSWER, advice)]), ""
-        # Fine grids can take seconds, and are wasted on a family that fails on a rough one.
-        for aim in (_ROUGH_ERROR, AIM) if may_switch and correction.rejected else (AIM,):
-            refined = estimate(aim)
-            answers = refined.result, reference.estimate.result
-            agreement = Agreement(correction, problem.target.names, *answers, correction.rejected)
-            of_estimates = agreement.estimates()
-            of_spread = agreement.posterior_spread() if request.trusts_spread else ""
-            if fault := of_estimates or of_spread:
-                break
-        quality = refined.result.quality
-        if not fault and (
-            refined.error > _GROSS_ERROR or quality.mass_error > quality.mass_tolerance
-        ):
-            fault = "A grid that is fine enough would be too large."
-        checks = [failure(ANSWER, of_estimates, "Use density=Empirical().")]
-        if request.trusts_spread:
-            remedy = "Pass adjust=True, or use density=Empirical()."
-            checks.append(failure("posterior's spread", of_spread, remedy))
-        return Choice(problem, refined, "", checks, agreement, reference.problem.correction), fault
+    checks = [note(_ANSWER, "Without a plug-in, the answer is not checked against Empirical().")]
+    bound = [bind(target, copy.sample) for copy in scope.copies]
+    answers = [Answer(scope.correction(k), own, None, checks) for k, own in enumerate(bound)]
+    return Plan(scope, target, answers)
 
 
-def _estimator(problem: Problem, request: Request) -> Callable[[float], Refined[PlugIn]]:
-    """The estimate for a given aim of refinement. No grid is evaluated twice."""
-    correction = problem.correction
+def _by_empirical(scope: Scope, target: Target, copy: int) -> Answer:
+    specification, sample = scope.specification, scope.copies[copy].sample
+    bound = bind(target, specification.usable(sample)[0])
+    correction = specification.correct(sample, bound)
+    return Answer(correction, bound, correction.refine(partial(plug_in_at, correction, bound), AIM))
+
+
+def _reference(scope: Scope, target: Target, copy: int) -> Answer | RakingError:
+    try:
+        return _by_empirical(scope.on_respondents(), target, copy)
+    except RakingError as error:
+        return error
+
+
+def _solved(reference: Answer | RakingError) -> Answer:
+    if isinstance(reference, RakingError):
+        raise reference
+    return reference
+
+
+def _by_named_family(
+    scope: Scope, target: Target, method: str, copy: int, reference: _Reference
+) -> Answer:
+    scope.correction(copy)  # a family that cannot even be built names the option at fault
+    try:
+        return _by_family(scope, target, method, copy, reference)
+    except RakingError as error:
+        if isinstance(reference(copy), RakingError):
+            raise
+        raise type(error)(f"{error} Or use density=Empirical(), which has an answer.") from None
+
+
+def _by_family(
+    scope: Scope, target: Target, method: str, copy: int, reference: _Reference
+) -> Answer:
+    """The family's answer, compared with `Empirical`'s unless every cell's mass is free."""
+    bound, correction = bind(target, scope.copies[copy].sample), scope.correction(copy)
     correction.require_estimate()
-    evaluate = cache(partial(plug_in_at, problem, variance=request.variance))
+    evaluate = cache(partial(plug_in_at, correction, bound))
 
     def estimate(aim: float) -> Refined[PlugIn]:
         refined = correction.refine(evaluate, aim)
-        if request.method == "integrate":
+        if method == "integrate":
             return refined
         weights = correction.weights(refined.adequate)
-        return replace(refined, result=weighted_gmm(weights, problem.target, refined.result))
+        return replace(refined, result=weighted_gmm(weights, bound, refined.result))
 
-    return estimate
+    if correction.shapeless:
+        return Answer(correction, bound, estimate(AIM))
+    other = reference(copy)
+    if scope.default and isinstance(other, DataError):
+        raise other  # the target is undefined for some respondents
+    if isinstance(other, RakingError):
+        advice = f"The answer is not checked against Empirical(), which has none. {other}"
+        return Answer(correction, bound, estimate(AIM), [note(_ANSWER, advice)])
+    # Fine grids can take seconds, and are wasted on a family that fails on a rough one.
+    for aim in (_ROUGH_ERROR, AIM) if scope.default and correction.rejected else (AIM,):
+        refined = estimate(aim)
+        agreement = Agreement(
+            correction, other.correction, bound.names, refined.result, other.estimate.result
+        )
+        if fault := agreement.estimates():
+            break
+    checks = [failure(_ANSWER, fault, "Use density=Empirical().")]
+    return Answer(correction, bound, refined, checks, agreement)
+
+
+def _fault_of_default(answer: Answer, spread: bool) -> str:
+    """Why the default's family should not answer, if it should not."""
+    if (agreement := answer.agreement) is None:
+        return ""
+    if fault := agreement.estimates():
+        return fault
+    if (
+        spread
+        and not answer.correction.sample.is_complex
+        and (fault := agreement.posterior_spread())
+    ):
+        return fault
+    refined, quality = answer.estimate, answer.estimate.result.quality
+    if refined.error > _GROSS_ERROR or quality.mass_error > quality.mass_tolerance:
+        return "A grid that is fine enough would be too large."
+    return ""
 
 
 def _first_sentence(error: RakingError) -> str:

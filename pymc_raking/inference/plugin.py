@@ -1,17 +1,15 @@
 """The plug-in estimate and its delta-method variance."""
 
-from functools import partial
-
 import numpy as np
 
 from pymc_raking.common.types import Array
-from pymc_raking.correction.interface import Correction, Influence, Problem, Raked, StayerWeights
+from pymc_raking.correction.interface import Correction, Influence, Raked, StayerWeights
 from pymc_raking.data.cells import respondents
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import ConvergenceError, listing
 from pymc_raking.estimands.conditions import BoundTarget, Conditions
 from pymc_raking.grid.placement import Level
-from pymc_raking.grid.refinement import Refined, TooCoarseError
+from pymc_raking.grid.refinement import TooCoarseError
 from pymc_raking.results.plug_in import PlugIn, standard_errors
 
 #: While cells are cheap, they are refined until the answer moves by this share of its error.
@@ -36,9 +34,8 @@ def require_root(theta: Array, target: BoundTarget) -> Array:
     return theta
 
 
-def point_estimate(problem: Problem, level: Level) -> Array:
+def point_estimate(correction: Correction, target: BoundTarget, level: Level) -> Array:
     """Theta alone, on given cells."""
-    correction, target = problem
     correction.require_estimate()
     raker = correction.raker(level)
     raked = raker.rake()
@@ -46,9 +43,8 @@ def point_estimate(problem: Problem, level: Level) -> Array:
     return require_root(target.on(raker.cells).solve(raked.masses)[0], target)
 
 
-def plug_in_at(problem: Problem, level: Level, insist: bool, variance: str = "sandwich") -> PlugIn:
+def plug_in_at(correction: Correction, target: BoundTarget, level: Level, insist: bool) -> PlugIn:
     """Solve the conditions under the raked distribution, with variance ``A V(gamma) A'``."""
-    correction, target = problem
     raker = correction.raker(level)
     raked = raker.rake()
     if not insist:
@@ -60,8 +56,7 @@ def plug_in_at(problem: Problem, level: Level, insist: bool, variance: str = "sa
     influence = raked.influence(by_cell)
     forced = _forced(correction, raked.masses[0], by_cell, influence.rows)
     influence = _rescaled(influence, conditions, raked.masses[0], theta, correction.sample)
-    sandwich = correction.covariance(influence.rows)
-    cov = influence.model_cov if variance == "information" else sandwich
+    cov = correction.covariance(influence.rows)
     if not np.isfinite(cov).all():
         raise ConvergenceError(
             "A density's gradient is not finite on the grid, so there is no standard error. "
@@ -77,12 +72,6 @@ def _forced(correction: Correction, masses: Array, by_cell: Array, by_row: Array
     sample = correction.sample
     free = np.array([np.sum(masses * (x - np.sum(masses * x)) ** 2) for x in by_cell])
     return sample.squared_weight @ by_row**2 < _FORCED**2 * free / sample.count.sum()
-
-
-def plug_in(problem: Problem) -> Refined[PlugIn]:
-    """The plug-in estimate, on cells that are refined until it settles."""
-    problem.correction.require_estimate()
-    return problem.correction.refine(partial(plug_in_at, problem), AIM)
 
 
 def weighted_gmm(weights: StayerWeights, target: BoundTarget, integrated: PlugIn) -> PlugIn:

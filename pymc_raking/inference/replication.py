@@ -5,12 +5,12 @@ import numpy as np
 from pymc_raking.common.types import Array
 from pymc_raking.data.design.replicates import ReplicateDesign
 from pymc_raking.errors import warn
-from pymc_raking.inference.plan import Choice
+from pymc_raking.inference.plan import Answer
 
 
-def replicate_deviations(choice: Choice) -> Array:
+def replicate_deviations(answer: Answer) -> Array:
     """How far each replicate moves theta."""
-    (correction, target), refined = choice.problem, choice.estimate
+    correction, target, refined = answer.correction, answer.target, answer.estimate
     design = correction.sample.design
     assert isinstance(design, ReplicateDesign)
     multipliers = np.vstack([np.ones(len(design.factors)), design.factors.T])
@@ -29,9 +29,9 @@ def replicate_deviations(choice: Choice) -> Array:
     return np.where(approximate, linear, deviations)
 
 
-def design_covariance(choice: Choice) -> Array:
+def design_covariance(answer: Answer) -> Array:
     """The plug-in's variance: by refitting if there are replicates, and else the sandwich."""
-    design = choice.problem.correction.sample.design
+    design = answer.correction.sample.design
     if isinstance(design, ReplicateDesign):
-        return design.variance(replicate_deviations(choice))
-    return choice.estimate.result.cov
+        return design.variance(replicate_deviations(answer))
+    return answer.estimate.result.cov

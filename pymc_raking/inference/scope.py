@@ -1,52 +1,68 @@
-"""A model's data and density for the waves that a target needs."""
+"""A model's data and densities for the waves that a question needs."""
 
-from collections.abc import Callable, Iterator, Mapping
-from copy import copy
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from pymc_raking import __version__
-from pymc_raking.correction.assumptions import raked_waves, step_assumption, used_sources
-from pymc_raking.correction.interface import Specification
+from pymc_raking.correction.assumptions import raked_waves, step_assumption
+from pymc_raking.correction.interface import Correction, Specification
 from pymc_raking.correction.on_grid.correction import GridSpecification
 from pymc_raking.correction.on_respondents.correction import RespondentSpecification
-from pymc_raking.correction.staying import Staying
 from pymc_raking.data.panel import Panel
-from pymc_raking.data.people.reports import data_notes
+from pymc_raking.data.people.units import Respondents
 from pymc_raking.data.sample import Sample
 from pymc_raking.data.sources import Source, Stayers, all_sources
 from pymc_raking.densities.empirical import Empirical
 from pymc_raking.densities.families import Family, default_family
 from pymc_raking.errors import DataError, listing
-from pymc_raking.estimands.conditions import Target
 from pymc_raking.grid.settings import Grid
-from pymc_raking.inference.plan import Choice, Chooser, Request
 
 Density = Family | Empirical | Mapping[str, Family | Empirical] | None
 
 
+@dataclass(frozen=True, eq=False)
 class Scope:
-    """The waves up to `horizon`. It has a copy of the data, and a chooser, for each imputation."""
+    """The waves up to `horizon`, under one specification. It holds no question."""
 
-    def __init__(
-        self,
-        panel: Panel,
-        horizon: int,
-        density: Density,
-        assumption: str,
-        grid: Grid | None,
-        staying: Staying,
-    ) -> None:
-        self.panel, self.horizon, self.copies = panel, horizon, panel._up_to(horizon)
-        self.sample, self.default = self.copies[0].sample, not density and grid is None
-        self.specification = _specification(self.sample, density, assumption, grid).with_staying(
-            staying
-        )
-        self.choosers = [Chooser(x.sample, self.specification, self.default) for x in self.copies]
-        self._raked = raked_waves(assumption, self.sample)
-        self.sources = used_sources(self._raked, self.sample)
-        if assumption == "hw":
-            self.require_refreshment_in_every_wave("assumption='hw'")
+    panel: Panel
+    horizon: int
+    specification: Specification
+    #: Whether the user named no family, so that `Empirical` may answer in its place.
+    default: bool
+    _fitted: dict[int, Correction] = field(default_factory=dict)
+
+    @property
+    def copies(self) -> list[Respondents]:
+        """The data of each imputation, or the only copy."""
+        return self.panel._up_to(self.horizon)
+
+    @property
+    def sample(self) -> Sample:
+        """The first copy's. Who is in it, and their design, are the same in all."""
+        return self.copies[0].sample
+
+    @property
+    def raked_waves(self) -> tuple[int, ...]:
+        return raked_waves(self.specification.assumption, self.sample)
+
+    def correction(self, copy: int = 0) -> Correction:
+        """The model's own, for no target in particular. It is fitted once."""
+        if copy not in self._fitted:
+            self._fitted[copy] = self.specification.correct(self.copies[copy].sample)
+        return self._fitted[copy]
+
+    def named(self) -> "Scope":
+        """As if the user had named the default's family."""
+        return replace(self, default=False)
+
+    def on_respondents(self) -> "Scope":
+        """As if the user had named `Empirical`."""
+        specification = RespondentSpecification.beside(self.specification)
+        return Scope(self.panel, self.horizon, specification, default=False)
+
+    def under(self, **changes: Any) -> "Scope":
+        """With another `assumption` or `staying`, say."""
+        return replace(self, specification=self.specification.under(**changes), _fitted={})
 
     def require_refreshment_in_every_wave(self, what: str) -> None:
         if lacking := [x for x in self.sample.waves[1:] if x not in self.sample.refreshed]:
@@ -55,80 +71,12 @@ class Scope:
                 "in every wave. Select waves that have one with waves=, or use 'an' or 'mar'."
             )
 
-    def request(self, target: Target, *, pinned: bool, unadjusted: bool, **options: str) -> Request:
-        """Unless pinned, the default decides as a plain `sample` would, so all calls agree."""
-        if self.default and not pinned:
-            unadjusted = options.get("method") != "weights"
-        return Request(target, pinned, unadjusted and not self.sample.is_complex, **options)
-
-    def choose(self, request: Request, how: Callable[..., Choice] = Chooser.choose) -> list[Choice]:
-        """A choice for each imputation. If the default gives way in one, it does in all."""
-        choices: list[Choice] = []
-        for chooser in self.choosers:
-            choice = how(chooser, request)
-            if choice.reason:
-                empirical = (
-                    choice if x is chooser else x.by_empirical(request.target)
-                    for x in self.choosers
-                )
-                choices = [replace(x, reason=choice.reason) for x in empirical]
-                break
-            choices.append(choice)
-        names = [set(choice.problem.target.names) for choice in choices]
-        if unshared := set.union(*names) - set.intersection(*names):
-            raise DataError(
-                f"{listing(sorted(unshared))} exists in only some imputations, so it cannot be "
-                "pooled. Merge that level with another."
-            )
-        return choices
-
-    def with_staying(self, staying: Staying, specification: Specification | None = None) -> "Scope":
-        """The same data under another form of staying. A given density never gives way."""
-        other = copy(self)
-        other.default = self.default and specification is None
-        other.specification = (specification or self.specification).with_staying(staying)
-        other.choosers = [
-            Chooser(x.sample, other.specification, other.default) for x in self.copies
-        ]
-        return other
-
-    def only_copy(self, what: str) -> Chooser:
+    def require_one_copy(self, what: str) -> None:
         if len(self.copies) > 1:
             raise DataError(
                 f"{what} is about one set of data, and the panel has {len(self.copies)} "
                 "imputations. Build a Panel from the rows of one, without imputation=."
             )
-        return self.choosers[0]
-
-    def attrs(self, method: str, target: Target, choice: Choice) -> dict[str, Any]:
-        specification, sample = choice.problem.correction.specification, self.sample
-        staying = specification.staying
-        shown = [x for x in all_sources(self.horizon) if x in sample.sources or self.horizon == 2]
-        families = {source.label: specification.describe(source) for source in shown}
-        densities = ", ".join(f"{source}: {family}" for source, family in families.items())
-        return {
-            "method": method,
-            "assumption": specification.assumption,
-            "link": staying.link,
-            "interaction": staying.describe(),
-            "deltas": staying.identify(),
-            "target": repr(target),
-            "density": families["stayers"] if len(set(families.values())) == 1 else densities,
-            "densities": densities,
-            "density_choice": choice.reason,
-            "steps": ", ".join(step_assumption(self._raked, wave) for wave in sample.waves[1:]),
-            **self.data_attrs(*self.assumption_notes()),
-        }
-
-    def data_attrs(self, *notes: str) -> dict[str, Any]:
-        return {
-            **self.panel._counts(self.horizon),
-            "waves": self.horizon,
-            "imputations": len(self.copies),
-            "data_notes": " ".join([*notes, *data_notes(self.panel._units, self.sample)]),
-            "degrees_of_freedom": self.sample.design.degrees_of_freedom,
-            "pymc_raking_version": __version__,
-        }
 
     def assumption_notes(self) -> Iterator[str]:
         labels, steps, staying = self.sample.wave_labels, [], self.specification.staying
@@ -139,16 +87,20 @@ class Scope:
         if len(labels) == 2:
             return
         for wave in self.sample.waves[1:]:
-            own = step_assumption(self._raked, wave)
-            lacking = ", as it has no refreshment sample" * (own != self.specification.assumption)
-            label = f" ({labels[wave - 1]})" * (labels[wave - 1] != wave)
-            steps.append(f"{own.upper()} to wave {wave}{label}{lacking}")
+            own = step_assumption(self.raked_waves, wave)
+            step = f"{own.upper()} to wave {wave}"
+            if labels[wave - 1] != wave:
+                step += f" ({labels[wave - 1]})"
+            if own != self.specification.assumption:
+                step += ", as it has no refreshment sample"
+            steps.append(step)
         yield f"Uses {self.horizon} of {len(labels)} waves. Steps: {'; '.join(steps)}."
 
 
-def _specification(
+def specification_of(
     sample: Sample, density: Density, assumption: str, grid: Grid | None
 ) -> Specification:
+    """From the arguments of `AttritionModel`."""
     sources = {x.label: x for x in all_sources(len(sample.wave_labels))}
     given = (
         density

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,14 +10,18 @@ from numpy.typing import ArrayLike
 
 from pymc_raking.common.arrays import weighted_quantile
 from pymc_raking.common.types import Array
+from pymc_raking.correction.on_respondents.correction import RespondentSpecification
 from pymc_raking.correction.staying import step_values
 from pymc_raking.data.cells import exact_respondents
 from pymc_raking.data.column import Column
 from pymc_raking.data.sources import Newcomers, panel_in
 from pymc_raking.errors import DataError, RakingError, collecting_warnings, warn
 from pymc_raking.estimands.conditions import Target
+from pymc_raking.inference.fitting import fitted
+from pymc_raking.inference.plan import Plan, make_plan
 from pymc_raking.inference.scope import Scope
 from pymc_raking.results.comparison import summarise
+from pymc_raking.results.estimates import Fit
 from pymc_raking.results.sensitivity import Sensitivity
 from pymc_raking.running.progress import progress
 
@@ -26,8 +29,8 @@ _STEPS_EACH_WAY = 10
 #: By default the ratios reach the square of the strongest fitted one, within these limits.
 _REACH = {"exp": (2, 4), "logit": (4, 16)}
 _LEAST_SHARE = 0.05
-#: Makes a result for a scope. Its keyword `check` is as in `fit`.
-Estimator = Callable[..., Any]
+#: Makes a result for a scope and a target, with checks or without.
+Estimator = Callable[[Scope, Target, bool], Any]
 
 
 class _Staying(NamedTuple):
@@ -41,45 +44,37 @@ class _Staying(NamedTuple):
     terms: Array
 
 
+def plug_in_result(scope: Scope, target: Target, check: bool) -> Fit:
+    return fitted(make_plan(scope, target), check=check)
+
+
+def at_delta(scope: Scope, expression: str, delta: float) -> Scope:
+    return scope.under(staying=scope.specification.staying.at({expression: delta}))
+
+
 def sensitivity_of(
-    scope: Scope,
-    target: Target,
-    expression: str,
-    deltas: ArrayLike | None,
-    estimate: Estimator,
-    progressbar: bool,
+    plan: Plan, expression: str, deltas: ArrayLike | None, estimate: Estimator, progressbar: bool
 ) -> Sensitivity:
-    staying = scope.specification.staying
-
-    def at(delta: float, specification: Any = None) -> Scope:
-        return scope.with_staying(staying.at({expression: delta}), specification)
-
-    steps = list(_steps(at(0)))
+    """`plan` is for the question with the expression in it, at a delta of zero."""
+    scope, target, staying = plan.scope, plan.target, plan.scope.specification.staying
+    steps = list(_steps(scope))
     contrast, size = _contrast(scope, expression, steps)
     strongest, strongest_for = max(_effects(steps, staying.link), default=(np.nan, ""))
     if deltas is None:
         reach = np.log(np.clip(np.nan_to_num(strongest) ** 2, *_REACH[staying.link])) / size
         deltas = reach * np.arange(-_STEPS_EACH_WAY, _STEPS_EACH_WAY + 1) / _STEPS_EACH_WAY
     grid = _checked(deltas)
+    scope, reason = _one_density(plan, expression, grid)
 
-    # One density answers throughout, so that the curve has no jump.
-    request = scope.request(target, pinned=False, unadjusted=False)
-    choices = at(0).choose(request)[:1]
-    for end in (grid[0], grid[-1]) if scope.default and not choices[0].reason else ():
-        with suppress(RakingError), collecting_warnings():
-            own = at(end).choose(request)[0]
-            choices.append(
-                replace(own, reason=own.reason and f"{own.reason} That is at delta={end:.3g}.")
-            )
-    choice = max(choices, key=lambda x: bool(x.reason))
-    specification = choice.problem.correction.specification
+    def at(delta: float) -> Scope:
+        return at_delta(scope, expression, delta)
 
-    results, faults = {0.0: estimate(at(0, specification), check=True)}, dict[float, str]()
+    results, faults = {0.0: estimate(at(0), target, True)}, dict[float, str]()
     with progress("Sensitivity", len(grid), progressbar, 1) as advance:
         for delta in grid[grid != 0]:
             try:
                 with collecting_warnings():
-                    results[delta] = estimate(at(delta, specification), check=False)
+                    results[delta] = estimate(at(delta), target, False)
             except RakingError as error:
                 faults[delta] = str(error)
             advance(1)
@@ -111,7 +106,7 @@ def sensitivity_of(
     ).any()
     flat = "Nothing moves: the margins absorb the expression, or decide the target by themselves."
     attrs = dict(results[0.0].attrs) | {
-        "density_choice": choice.reason,
+        "density_choice": reason,
         "expression": expression,
         "contrast": contrast,
         "contrast_size": size,
@@ -121,6 +116,16 @@ def sensitivity_of(
         "notes": "" if moves or faults else flat,
     }
     return Sensitivity(table, by_delta, attrs)
+
+
+def _one_density(plan: Plan, expression: str, grid: Array) -> tuple[Scope, str]:
+    """So that the curve has no jump, the default's family must hold at both of its ends too."""
+    for end in (grid[0], grid[-1]) if plan.scope.default else ():
+        with suppress(RakingError), collecting_warnings():
+            own = make_plan(at_delta(plan.scope, expression, end), plan.target)
+            if own.reason:
+                return own.scope, f"{own.reason} That is at delta={end:.3g}."
+    return plan.scope.named(), plan.reason
 
 
 def _checked(deltas: ArrayLike) -> Array:
@@ -167,10 +172,9 @@ def _contrast(scope: Scope, expression: str, steps: Sequence[_Staying]) -> tuple
 
 def _steps(scope: Scope) -> Iterator[_Staying]:
     """The attrition that `Empirical` fits, whichever density answers; nothing if it has none."""
-    chooser = scope.choosers[0]
     try:
         with collecting_warnings():
-            correction = chooser.empirical.correct(chooser.sample)
+            correction = RespondentSpecification.beside(scope.specification).correct(scope.sample)
     except RakingError:
         return
     sample = correction.sample

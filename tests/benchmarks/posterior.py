@@ -10,7 +10,6 @@ import pymc as pm
 
 import pymc_raking as pr
 from pymc_raking.common.arrays import normalised
-from pymc_raking.correction.interface import Problem
 from pymc_raking.densities.draws import read_draws
 from pymc_raking.estimands.conditions import bind
 from pymc_raking.grid.masses import GridMass
@@ -35,7 +34,7 @@ def pot_loop(model, idata):
     correction = model._correction.posterior().correction
     densities = correction.densities
     gammas, bound = read_draws(densities.factors, idata.posterior), bind(TARGET, correction.sample)
-    nodes = correction.placement.nodes(choose_cells(Problem(correction, bound), gammas).adequate)
+    nodes = correction.placement.nodes(choose_cells(correction, bound, gammas).adequate)
     masses = [
         GridMass(x, nodes)
         for x in (densities.population, *densities.stages[0].margins.values(), densities.seed)

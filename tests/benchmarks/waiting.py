@@ -11,7 +11,7 @@ from unittest.mock import patch
 import arviz as az
 
 import pymc_raking as pr
-from pymc_raking.inference.plan import Chooser
+from pymc_raking.inference import plan
 from pymc_raking.plumbing import reuse
 from tests.benchmarks.memory import TARGET, study_model
 from tests.benchmarks.timing import best_time, duration, import_time, verdict
@@ -81,7 +81,7 @@ def cross_check():
     rows = []
     for label, work in (("`fit`", fit), ("`fit`, `sample` and `compare`", both)):
         checked = best_time(work, seconds=5)[0]
-        with patch.object(Chooser, "_attempt", return_value=pr.SupportError("Left out.")):
+        with patch.object(plan, "_reference", return_value=pr.SupportError("Left out.")):
             unchecked = best_time(work, seconds=5)[0]
         times = {"with the check": duration(checked), "without": duration(unchecked)}
         rows.append({"calls": label, **times, **verdict(checked / unchecked, 1.5, at_most=True)})

@@ -1,8 +1,8 @@
-"""From a scope and a target to a posterior, drawn or pushed, over any imputations."""
+"""From a plan to a posterior, drawn or pushed, over any imputations."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -10,21 +10,22 @@ import numpy as np
 from pymc_raking.common.types import RandomSeed
 from pymc_raking.correction.interface import SamplerOptions
 from pymc_raking.correction.on_respondents.posterior import holds_masses
-from pymc_raking.errors import require_choice, require_count
+from pymc_raking.errors import DataError, listing, require_choice, require_count, warn
 from pymc_raking.estimands.conditions import Target
-from pymc_raking.inference.plan import Chooser
+from pymc_raking.inference.plan import Plan, make_plan, plan_for_posterior
 from pymc_raking.inference.posterior.imputed import separated
-from pymc_raking.inference.posterior.run import PosteriorRun, known_nuts_options, packed
+from pymc_raking.inference.posterior.run import PosteriorRun, packed
 from pymc_raking.inference.scope import Scope
 from pymc_raking.plumbing.compat import groups_of
 
 #: The fewest draws of a family in a chain of one imputation, enough to adjust them to the design.
 _LEAST_DRAWS = 100
+_NUTS_EXTRAS = {"target_accept", "max_treedepth", "nuts"}
+_NUTS_SAMPLERS = ("pymc", "nutpie", "numpyro", "blackjax")
 
 
-def sampled(
+def sampler_options(
     scope: Scope,
-    target: Target,
     *,
     draws: int = 1000,
     chains: int = 4,
@@ -32,71 +33,85 @@ def sampled(
     adjust: bool | None = None,
     log_likelihood: bool = False,
     posterior_predictive: bool = False,
-    check: bool,
     random_seed: RandomSeed = None,
     progressbar: bool,
     **nuts_options: Any,
-) -> Any:
+) -> SamplerOptions:
+    """The arguments of `AttritionModel.sample`, checked before anything is fitted."""
     require_choice("sampler", sampler, ("auto", "exact", "nuts"))
     require_count("draws", draws)
     require_count("chains", chains)
-    nuts_options = known_nuts_options(nuts_options)
-    nuts = {"progressbar": bool(progressbar), "quiet": not progressbar, **nuts_options}
-    rng = np.random.default_rng(random_seed)
-    copies = len(scope.copies)
-    require_count("With these imputations, draws", draws, copies)
+    require_count("With these imputations, draws", draws, len(scope.copies))
     if log_likelihood or posterior_predictive:
-        scope.only_copy("A log-likelihood or a predictive draw")
-    pinned = sampler != "auto" or adjust is not None or log_likelihood or posterior_predictive
-    request = scope.request(target, pinned=pinned, unadjusted=adjust is None)
-    choices = scope.choose(request, partial(Chooser.for_posterior, check=check))
-    each = -(-draws // copies)
-    if copies > 1 and choices[0].problem.correction.specification.has_family:
+        scope.require_one_copy("A log-likelihood or a predictive draw")
+    nuts = {"progressbar": bool(progressbar), "quiet": not progressbar}
+    nuts |= _known_nuts_options(nuts_options)
+    rng = np.random.default_rng(random_seed)
+    return SamplerOptions(
+        sampler, draws, chains, rng, nuts, adjust, log_likelihood, posterior_predictive
+    )
+
+
+def _known_nuts_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options for `pm.sample`, checked even where exact draws leave them unused."""
+    known = dict(options)
+    if known:
+        import pymc as pm
+
+        if unknown := set(known) - set(signature(pm.sample).parameters) - _NUTS_EXTRAS:
+            raise DataError(
+                f"{listing(unknown)} is no option of model.sample or pm.sample. Check its spelling."
+            )
+    if known.get("nuts_sampler") not in (None, *_NUTS_SAMPLERS):
+        warn(
+            f"nuts_sampler={known.pop('nuts_sampler')!r} is not known, and is ignored. Use one of "
+            f"{listing(_NUTS_SAMPLERS)}."
+        )
+    return known
+
+
+def sampled(plan: Plan, options: SamplerOptions, check: bool) -> Any:
+    copies = len(plan.answers)
+    each = -(-options.draws // copies)
+    if copies > 1 and plan.scope.specification.has_family:
         each = max(each, _LEAST_DRAWS)
-    options = SamplerOptions(sampler, each, chains, rng, nuts, log_likelihood, posterior_predictive)
-    outcomes = [
-        PosteriorRun(choice, copy.units, adjust, check, progressbar).sample(options)
-        for choice, copy in zip(choices, scope.copies, strict=True)
-    ]
-    return packed(outcomes, scope.attrs("posterior", target, choices[0]), check, draws)
+    runs = _runs(plan, options.adjust, check, options.nuts["progressbar"])
+    outcomes = [run.sample(options._replace(draws=each)) for run in runs]
+    return packed(outcomes, plan.attrs("posterior"), check, options.draws)
+
+
+def plan_of_draws(scope: Scope, target: Target, groups: Mapping[str, Any]) -> Plan:
+    """Draws of gamma belong to one correction, so they choose it."""
+    if scope.default and holds_masses(groups):
+        plan = make_plan(scope.on_respondents(), target)
+        return replace(plan, reason="Empirical() answers, because the draws are its masses.")
+    return plan_for_posterior(scope.named(), target, check=True)
 
 
 def pushed(
-    scope: Scope,
-    groups: Mapping[str, Any],
-    target: Target,
-    *,
-    adjust: bool | None,
-    check: bool,
-    progressbar: bool,
+    plan: Plan, groups: Mapping[str, Any], adjust: bool | None, check: bool, progressbar: bool
 ) -> Any:
-    given = groups["posterior"].attrs
-    if scope.default and holds_masses(groups):
-        reason = "Empirical() answers, because the draws are its masses."
-        choices = [replace(x.by_empirical(target), reason=reason) for x in scope.choosers]
-    else:
-        unadjusted = adjust is None and given.get("design_adjustment", "none") == "none"
-        request = scope.request(target, pinned=True, unadjusted=unadjusted)
-        choices = scope.choose(request, partial(Chooser.for_posterior, check=check))
-    outcomes = [
-        PosteriorRun(choice, copy.units, adjust, check, progressbar).push(own)
-        for choice, copy, own in zip(
-            choices, scope.copies, separated(groups, len(choices)), strict=True
-        )
+    runs = _runs(plan, adjust, check, progressbar)
+    outcomes = [run.push(own) for run, own in zip(runs, separated(groups, len(runs)), strict=True)]
+    return packed(outcomes, plan.attrs("posterior"), check)
+
+
+def _runs(plan: Plan, adjust: bool | None, check: bool, progressbar: bool) -> list[PosteriorRun]:
+    return [
+        PosteriorRun(answer, copy.units, adjust, check, progressbar)
+        for answer, copy in zip(plan.answers, plan.scope.copies, strict=True)
     ]
-    return packed(outcomes, scope.attrs("posterior", target, choices[0]), check)
 
 
-def redrawing(target: Target, options: Mapping[str, Any]) -> Callable[[Scope, bool], Any]:
+def redrawing(options: SamplerOptions) -> Callable[[Scope, Target, bool], Any]:
     """Posteriors for scopes that share their gamma. All but the first push the first's draws."""
     first: list[Any] = []
 
-    def posterior(scope: Scope, check: bool) -> Any:
+    def posterior(scope: Scope, target: Target, check: bool) -> Any:
+        plan = plan_for_posterior(scope, target, check)
         if first:
-            return pushed(
-                scope, groups_of(first[0]), target, adjust=False, check=check, progressbar=False
-            )
-        first.append(sampled(scope, target, check=check, progressbar=False, **options))
+            return pushed(plan, groups_of(first[0]), False, check, progressbar=False)
+        first.append(sampled(plan, options, check))
         return first[0]
 
     return posterior

@@ -8,27 +8,30 @@ import pytensor.tensor as pt
 
 from pymc_raking.common.types import Tensor
 from pymc_raking.common.verdicts import as_table, warn_of_failures
-from pymc_raking.correction.interface import Problem, take_draws
+from pymc_raking.correction.interface import take_draws
 from pymc_raking.correction.staying import DELTA, Staying
-from pymc_raking.data.sample import Sample
 from pymc_raking.errors import warn
-from pymc_raking.inference.plan import Choice
+from pymc_raking.inference.plan import Plan
 from pymc_raking.inference.plugin import require_root
 from pymc_raking.inference.posterior.pushing import PILOT_DRAWS, choose_cells
 from pymc_raking.plumbing.internals import resized
 
 
-def joint_model(choice: Choice, units: Sample) -> Any:
-    correction, target = choice.problem
-    posterior = correction.posterior(choice.influence)
-    warn_of_failures(as_table([*choice.checks, *correction.total_checks()]))
+def joint_model(plan: Plan) -> Any:
+    (answer,), units = plan.answers, plan.scope.copies[0].units
+    correction, target = answer.correction, answer.target
+    posterior = correction.posterior(answer.influence)
+    checks = [*answer.checks, *correction.total_checks()]
+    if answer.agreement and not correction.sample.is_complex:
+        checks.append(answer.agreement.spread_check())
+    warn_of_failures(as_table(checks))
     if correction.sample.is_complex and posterior.has_prior:
         warn(
             "This model's likelihood is weighted but treats units as independent, so its "
             "spread ignores the survey design. For design-based uncertainty, use model.sample."
         )
     rough = posterior.rough_draws(PILOT_DRAWS)
-    refined = choose_cells(Problem(posterior.correction, target), take_draws(rough, slice(1, None)))
+    refined = choose_cells(posterior.correction, target, take_draws(rough, slice(1, None)))
     if refined.error > refined.tolerance:
         warn(
             f"The grid's error may be {refined.error:.0%} of a posterior sd. Pass a finer "

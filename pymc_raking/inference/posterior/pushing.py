@@ -7,8 +7,8 @@ import numpy as np
 
 from pymc_raking.common.types import Array
 from pymc_raking.correction.interface import (
+    Correction,
     Draws,
-    Problem,
     Quality,
     Raker,
     count_draws,
@@ -37,9 +37,8 @@ class Pilot:
     quality: Quality
 
 
-def choose_cells(problem: Problem, draws: Draws) -> Refined[Pilot]:
+def choose_cells(correction: Correction, target: BoundTarget, draws: Draws) -> Refined[Pilot]:
     """Refine on a few draws, since draws reach further than the estimates do."""
-    correction, target = problem
     picks = np.unique(np.linspace(0, count_draws(draws) - 1, PILOT_DRAWS).astype(int))
 
     def evaluate(level: Level, insist: bool) -> Pilot:

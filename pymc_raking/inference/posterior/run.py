@@ -1,7 +1,6 @@
 """One posterior run: draw or read gamma, adjust it, push it, check it and pack it for ArviZ."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from inspect import signature
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +12,12 @@ from pymc_raking.checks.spread import cluster_checks, standard_error_checks
 from pymc_raking.checks.stayers import concentration_checks
 from pymc_raking.common.types import Array
 from pymc_raking.common.verdicts import Check, as_table, failure, note, warn_of_failures, worst_of
-from pymc_raking.correction.interface import Drawn, Problem, SamplerOptions, count_draws
+from pymc_raking.correction.interface import Drawn, SamplerOptions, count_draws
 from pymc_raking.correction.staying import DELTA
 from pymc_raking.correction.support import unseen_levels
 from pymc_raking.data.sample import Sample
-from pymc_raking.errors import DataError, listing, warn
-from pymc_raking.inference.plan import Choice
+from pymc_raking.errors import listing, warn
+from pymc_raking.inference.plan import Answer
 from pymc_raking.inference.posterior.imputed import interleaved
 from pymc_raking.inference.posterior.pushing import choose_cells, push_draws
 from pymc_raking.plumbing.compat import inference_data
@@ -27,26 +26,6 @@ from pymc_raking.results.groups import posterior_groups
 
 _ADJUSTED = "weighted pseudo-posterior, rescaled to the design-based sandwich variance"
 _BOOTSTRAPPED = "Bayesian bootstrap over the design's sampling units"
-_NUTS_EXTRAS = {"target_accept", "max_treedepth", "nuts"}
-_NUTS_SAMPLERS = ("pymc", "nutpie", "numpyro", "blackjax")
-
-
-def known_nuts_options(options: Mapping[str, Any]) -> dict[str, Any]:
-    """The options for `pm.sample`, checked even where exact draws leave them unused."""
-    known = dict(options)
-    if known:
-        import pymc as pm
-
-        if unknown := set(known) - set(signature(pm.sample).parameters) - _NUTS_EXTRAS:
-            raise DataError(
-                f"{listing(unknown)} is no option of model.sample or pm.sample. Check its spelling."
-            )
-    if known.get("nuts_sampler") not in (None, *_NUTS_SAMPLERS):
-        warn(
-            f"nuts_sampler={known.pop('nuts_sampler')!r} is not known, and is ignored. Use one of "
-            f"{listing(_NUTS_SAMPLERS)}."
-        )
-    return known
 
 
 class Outcome(NamedTuple):
@@ -87,14 +66,15 @@ class PosteriorRun:
 
     def __init__(
         self,
-        choice: Choice,
+        answer: Answer,
         units: Sample,
         adjust: bool | None,
         check: bool,
         progressbar: bool,
     ) -> None:
-        correction, self._choice = choice.problem.correction, choice
-        self._posterior, self._units = correction.posterior(choice.influence), units
+        correction, self._answer = answer.correction, answer
+        self._posterior, self._units = correction.posterior(answer.influence), units
+        self._asked_to_adjust = adjust
         self._adjust = correction.sample.is_complex if adjust is None else adjust
         self._check, self._progressbar = check, bool(progressbar)
         left_to_prior = correction.waves if self._posterior.has_prior else ()
@@ -124,7 +104,7 @@ class PosteriorRun:
     def _finish(
         self, drawn: Drawn, chains: int, adjustment: str, options: SamplerOptions | None
     ) -> Outcome:
-        correction, target = self._posterior.correction, self._choice.problem.target
+        correction, target = self._posterior.correction, self._answer.target
         draws, given = drawn.draws, drawn.groups
         if not self._posterior.has_prior:
             adjustment = _BOOTSTRAPPED if correction.sample.is_complex else "none"
@@ -137,7 +117,7 @@ class PosteriorRun:
         if staying.has_prior:
             pushed[DELTA] = self._deltas(count_draws(draws), drawn.groups, options)
             gamma[DELTA] = Variable({"interaction": list(staying.interactions)}, pushed[DELTA])
-        refined = choose_cells(Problem(correction, target), pushed)
+        refined = choose_cells(correction, target, pushed)
         raker = correction.raker(refined.adequate)
         theta = push_draws(raker, target, pushed, self._progressbar)
         if not staying.has_prior and "posterior" in given:  # another model's, which did not count
@@ -154,7 +134,7 @@ class PosteriorRun:
         }
         checks = list(grid_checks(refined.result.quality, refined.error, refined.tolerance))
         if self._check:
-            checks += self._model_checks(theta)
+            checks += self._model_checks(theta, adjustment)
         if stale := [name for name in given if name not in drawn.groups]:
             advice = f"What could not follow the design adjustment is in {listing(stale)}."
             checks.append(note("unadjusted variables", advice))
@@ -175,19 +155,22 @@ class PosteriorRun:
                 return own.values.reshape(count, -1)
         return staying.draw(count, options.rng if options else np.random.default_rng(0))
 
-    def _model_checks(self, theta: Array) -> Iterator[Check]:
-        correction, choice = self._posterior.correction, self._choice
-        yield from choice.checks
-        if choice.agreement and all(check.ok for check in choice.checks):
+    def _model_checks(self, theta: Array, adjustment: str) -> Iterator[Check]:
+        correction, answer = self._posterior.correction, self._answer
+        checks, agreement = list(answer.checks), answer.agreement
+        if agreement and self._asked_to_adjust is None and adjustment == "none":
+            checks.append(agreement.spread_check())
+        yield from checks
+        if agreement and all(check.ok for check in checks):
             remedy = "Check that the priors are what you mean, or use density=Empirical()."
             follow_design = bool(self._adjust or not correction.sample.is_complex)
-            yield failure("priors", choice.agreement.draws(theta, follow_design), remedy)
-        yield from correction.checks(correction.density_fit(), choice.agrees)
+            yield failure("priors", agreement.draws(theta, follow_design), remedy)
+        yield from correction.checks(correction.density_fit(), answer.agrees)
         yield from sample_checks(correction)
         yield from correction.prior_checks()
-        names = choice.problem.target.names
+        names = answer.target.names
         if not self._posterior.has_prior:  # nothing but the respondents stands behind the spread
-            yield from standard_error_checks(correction.sample, choice.estimate.result, names)
-            yield from concentration_checks(correction.weights(choice.estimate.adequate))
-        elif self._adjust and choice.influence is not None:  # the spread is the design's
-            yield from cluster_checks(correction.sample, choice.influence, names)
+            yield from standard_error_checks(correction.sample, answer.estimate.result, names)
+            yield from concentration_checks(correction.weights(answer.estimate.adequate))
+        elif self._adjust and answer.influence is not None:  # the spread is the design's
+            yield from cluster_checks(correction.sample, answer.influence, names)
