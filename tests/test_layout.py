@@ -1,14 +1,16 @@
 """Imports point one way, so that each folder can be understood without those after it."""
 
 import ast
+import re
 from graphlib import TopologicalSorter
+from itertools import pairwise
 
 from tests.pages import ROOT
 
 LAYERS = [
-    "errors", "common", "running", "plumbing", "raking", "data", "densities", "grid", "estimands",
-    "correction", "results", "checks", "plots", "inference", "model", "simulate", "datasets",
-    "cli", "demo",
+    "errors", "thresholds", "refusals", "common", "running", "plumbing", "raking", "data",
+    "densities", "grid", "estimands", "correction", "results", "checks", "plots", "inference",
+    "model", "simulate", "datasets", "cli", "demo",
 ]  # fmt: skip
 
 
@@ -37,3 +39,12 @@ def test_no_module_imports_from_a_later_layer():
 def test_no_modules_import_each_other_in_a_circle():
     graph = imports()
     assert set(graph) <= set(TopologicalSorter(graph).static_order())
+
+
+def test_each_threshold_has_a_reason_and_a_use():
+    source = "".join(path.read_text() for path in (ROOT / "pymc_raking").rglob("*.py"))
+    lines = (ROOT / "pymc_raking" / "thresholds.py").read_text().splitlines()
+    defined = [pair for pair in pairwise(lines) if re.match(r"[A-Z_, ]+ = ", pair[1])]
+    assert [line for above, line in defined if not above.startswith("#: ")] == []
+    names = {name for _, line in defined for name in line.split(" = ")[0].split(", ")}
+    assert names == set(re.findall(r"thresholds\.([A-Z_]+)", source))

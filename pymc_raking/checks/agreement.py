@@ -6,27 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
+from pymc_raking import thresholds
 from pymc_raking.checks.spread import respondents_behind
 from pymc_raking.common.types import Array
 from pymc_raking.common.verdicts import Check, failure
 from pymc_raking.correction.interface import Correction
 from pymc_raking.results.plug_in import PlugIn, standard_errors
 
-#: How often noise may fail a whole target: under a family that may be true, and a rejected one.
-_FALSE_ALARMS, _FALSE_ALARMS_IF_REJECTED = 0.003, 0.05
-#: A shift of this many standard errors leaves a 95% interval covering 92%.
-_MATTERS = 0.5
-#: The share of Empirical's standard error under which the family has decided the answer, or, if it
-#: is rejected, claims a precision that only its shape gives.
-_DECIDED, _UNEARNED = 0.1, 0.85
-#: Where the two answers' difference is this noisy, a rejected family could hide a bias in it.
-_HIDING = 0.8
-#: A posterior this much too narrow makes a 95% interval cover 91%, and 93%.
-_NARROW, _NARROW_IF_REJECTED = 1.15, 1.08
-_WIDE = 1.25
-#: A prior shows once it moves the mean by this many standard errors, or leaves this share of one.
-_MOVED_BY_PRIOR, _NARROWED_BY_PRIOR = 1.0, 0.5
-_ENOUGH_DRAWS = 100
 _MOST_LISTED = 8
 
 
@@ -71,26 +57,31 @@ class Agreement:
         varies = ~family.forced & (implied > self._rounding)
         sandwich = self._errors(family.influence.rows)
         ratio = np.divide(sandwich, implied, out=np.ones(len(varies)), where=varies)
-        limit = max(_NARROW + 2 * noise, 1 + 6 * noise)
+        limit = max(
+            thresholds.NARROW_POSTERIOR + thresholds.SPREAD_NOISE * noise,
+            1 + thresholds.SPREAD_NOISE_IF_SMALL * noise,
+        )
         if self.rejected:
-            limit = _NARROW_IF_REJECTED + noise
+            limit = thresholds.NARROW_POSTERIOR_IF_REJECTED + noise
         causes = {
             "The family's posterior is too narrow": ratio > limit,
-            "The family's posterior is too wide": ratio * max(limit, _WIDE) < 1,
+            "The family's posterior is too wide": ratio * max(limit, thresholds.WIDE_POSTERIOR) < 1,
         }
         return self._report(causes, _with_errors(family.theta, implied))
 
     def draws(self, theta: Array, follow_design: bool) -> str:
         """What the priors have done to the draws, beyond all that the plug-in shows."""
         theta = theta[np.isfinite(theta).all(axis=1)]
-        if len(theta) < _ENOUGH_DRAWS:
+        if len(theta) < thresholds.ENOUGH_DRAWS:
             return ""
         mean, sd, answers = theta.mean(axis=0), theta.std(axis=0), (self.family, self.empirical)
         gap = np.min([np.abs(mean - answer.theta) for answer in answers], axis=0)
         errors = np.array([answer.scale for answer in answers])
-        measured = ~self.family.forced & (errors.min(axis=0) > _DECIDED * errors.max(axis=0))
-        moved = gap > _MOVED_BY_PRIOR * np.maximum(errors.max(axis=0), sd)
-        narrowed = follow_design & (sd < _NARROWED_BY_PRIOR * errors.min(axis=0))
+        measured = ~self.family.forced & (
+            errors.min(axis=0) > thresholds.DECIDED_BY_FAMILY * errors.max(axis=0)
+        )
+        moved = gap > thresholds.MOVED_BY_PRIOR * np.maximum(errors.max(axis=0), sd)
+        narrowed = follow_design & (sd < thresholds.NARROWED_BY_PRIOR * errors.min(axis=0))
         cause = "The posterior differs from Empirical(), and from the family's own plug-in"
         return self._report({cause: measured & (moved | narrowed)}, _with_errors(mean, sd))
 
@@ -111,23 +102,30 @@ class Agreement:
         sample, influences = self.correction.sample, self._influences
         of_family, of_empirical, noise = map(self._errors, influences)
         gap = np.abs(self.family.theta - self.empirical.theta)
-        matters = gap > np.maximum(_MATTERS * of_empirical, self._rounding)
+        matters = gap > np.maximum(thresholds.SHIFT_THAT_MATTERS * of_empirical, self._rounding)
         if self.rejected:
-            return matters & (gap > -ndtri(_FALSE_ALARMS_IF_REJECTED / 2 / len(gap)) * noise)
+            return matters & (
+                gap > -ndtri(thresholds.FALSE_ALARMS_IF_REJECTED / 2 / len(gap)) * noise
+            )
         # Student's t, since the noise may rest on a few respondents.
         behind = respondents_behind(sample, influences[-1])
         df = np.minimum(2 * behind, sample.design.degrees_of_freedom)
-        beyond_noise = gap > -stdtrit(df, _FALSE_ALARMS / 2 / len(gap)) * noise
+        beyond_noise = gap > -stdtrit(df, thresholds.FALSE_ALARMS / 2 / len(gap)) * noise
         # Where no respondent has had a rare event, Empirical's zero says nothing.
         informative = of_empirical > np.maximum(1e-6 * of_family, self._rounding)
-        return informative & ((matters & beyond_noise) | (of_family < _DECIDED * of_empirical))
+        return informative & (
+            (matters & beyond_noise) | (of_family < thresholds.DECIDED_BY_FAMILY * of_empirical)
+        )
 
     def _leaning(self) -> Array:
         # Without clusters, which would make these ratios noisy and say nothing about the family.
         squared_weight = self.correction.sample.squared_weight
         of_family, of_empirical, noise = (np.sqrt(squared_weight @ x**2) for x in self._influences)
         varies = np.maximum(of_family, of_empirical) > self._rounding
-        return varies & ((of_family < _UNEARNED * of_empirical) | (noise > _HIDING * of_empirical))
+        return varies & (
+            (of_family < thresholds.UNEARNED_PRECISION * of_empirical)
+            | (noise > thresholds.NOISE_THAT_HIDES_BIAS * of_empirical)
+        )
 
     def _report(self, causes: Mapping[str, Array], shown: Sequence[str]) -> str:
         """A sentence for each cause, with both numbers for the first parameters that it marks."""

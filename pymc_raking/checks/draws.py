@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_raking import thresholds
 from pymc_raking.common.types import Array
 from pymc_raking.common.verdicts import Check, as_table, at_least, at_most
 from pymc_raking.plumbing.compat import groups_of
@@ -82,19 +83,18 @@ def draw_checks(groups: Mapping[str, Any], *, chains_matter: bool, link: str) ->
         r_hat = np.nanmax(az.rhat(draws)["theta"].values) if len(theta) > 1 else np.nan
     remedy = "Ask for more draws and tuning steps."
     if not np.isnan(r_hat):
-        # In short chains, noise alone lifts R-hat above 1.01.
         yield at_most(
             "R-hat",
             r_hat,
-            1.01 + 10 / theta.shape[1],
+            thresholds.R_HAT + thresholds.R_HAT_NOISE / theta.shape[1],
             f"The chains disagree about theta (R-hat {r_hat:.3f}). {remedy}",
         )
     yield at_least(
-        "effective draws", size, 100, f"Theta has only {size:.0f} effective draws. {remedy}"
+        "effective draws",
+        size,
+        thresholds.ENOUGH_DRAWS,
+        f"Theta has only {size:.0f} effective draws. {remedy}",
     )
-
-
-_SHORTFALL = 0.05
 
 
 def pooling_checks(by_copy: Sequence[Array]) -> Iterator[Check]:
@@ -111,7 +111,7 @@ def pooling_checks(by_copy: Sequence[Array]) -> Iterator[Check]:
     yield at_most(
         "spread lost by pooling",
         shortfall,
-        _SHORTFALL,
+        thresholds.POOLING_SHORTFALL,
         f"With {copies} imputations, pooled draws spread {shortfall:.0%} less than Rubin's rules "
         "ask. Make more imputations, or report model.fit.",
     )

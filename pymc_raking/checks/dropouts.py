@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtr
 
+from pymc_raking import thresholds
 from pymc_raking.common.arrays import reached_at
 from pymc_raking.common.types import Array
 from pymc_raking.common.verdicts import Check, at_least
@@ -15,8 +16,6 @@ from pymc_raking.data.sample import Rows, Sample
 from pymc_raking.data.sources import Newcomers, panel_in
 from pymc_raking.results.plug_in import standard_errors
 
-#: How often noise may fail it, where nobody at all drops out.
-_LEVEL = 0.01
 _TAILS = np.array([0.03, 0.1, 0.25, 0.5])
 
 
@@ -41,7 +40,7 @@ def dropout_checks(sample: Sample, waves: tuple[int, ...]) -> Iterator[Check]:
         yield at_least(
             "room for the dropouts, p",
             min(worst.p_value * sets, 1),
-            _LEVEL,
+            thresholds.DROPOUT_TEST_LEVEL,
             f"Stayers with {worst.where} are {worst.stayers:.1%} of wave 1, but only "
             f"{worst.population:.1%} of {Newcomers(worst.wave).description} has that. "
             "No attrition can explain it. Suspect that being in the panel changes answers, that "

@@ -4,17 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pymc_raking import thresholds
 from pymc_raking.checks.dropouts import dropout_checks
 from pymc_raking.common.verdicts import Check, at_least, at_most, failure
 from pymc_raking.correction.assumptions import balanced_waves
 from pymc_raking.correction.interface import Correction
 from pymc_raking.data.column import INVARIANT
 from pymc_raking.data.sources import Newcomers, panel_in
-
-FEW_CLUSTERS = 20
-FEW_RESPONDENTS = 50
-_FEW_STAYERS_IN_A_LEVEL = 5
-_LARGE_FRACTION = 0.2
 
 
 def sample_checks(correction: Correction) -> Iterator[Check]:
@@ -26,7 +22,7 @@ def sample_checks(correction: Correction) -> Iterator[Check]:
     yield at_least(
         "smallest sample",
         size,
-        FEW_RESPONDENTS,
+        thresholds.FEW_RESPONDENTS,
         f"There are effectively {size:.0f} respondents in {smallest.description}, so "
         "standard errors may be too small. Check them against the posterior.",
     )
@@ -34,7 +30,7 @@ def sample_checks(correction: Correction) -> Iterator[Check]:
         yield at_most(
             "sampling fraction",
             fraction,
-            _LARGE_FRACTION,
+            thresholds.LARGE_SAMPLING_FRACTION,
             f"The finite-population correction takes up to {fraction:.0%} off the variance, also "
             "off the part that comes from who drops out, which a census would have too. If "
             "dropping out is a matter of chance, standard errors are too small: drop fpc=.",
@@ -43,7 +39,7 @@ def sample_checks(correction: Correction) -> Iterator[Check]:
         yield at_least(
             "clusters minus strata",
             df,
-            FEW_CLUSTERS,
+            thresholds.FEW_CLUSTERS,
             f"The design has {df:.0f} degrees of freedom, so variances are noisy. Report "
             "fit.conf_int(), which allows for that; posterior and bootstrap intervals do not.",
         )
@@ -56,7 +52,7 @@ def sample_checks(correction: Correction) -> Iterator[Check]:
             in_margin, in_stayers = rows.values[column.name], stayers.values[column.name]
             if column.discrete:
                 counts = np.bincount(in_stayers, sample.count[stayers.index], column.size)
-                outside = counts[in_margin] < _FEW_STAYERS_IN_A_LEVEL
+                outside = counts[in_margin] < thresholds.FEW_STAYERS_IN_A_LEVEL
             else:
                 outside = (in_margin < in_stayers.min()) | (in_margin > in_stayers.max())
             shares[column.name] = np.average(outside, weights=rows.weight)
@@ -64,7 +60,7 @@ def sample_checks(correction: Correction) -> Iterator[Check]:
         yield at_most(
             f"share of wave {wave} beyond the stayers",
             shares[worst],
-            0.05 + 3 / stayers.effective_size,
+            thresholds.BEYOND_THE_STAYERS + thresholds.BEYOND_BY_CHANCE / stayers.effective_size,
             f"{shares[worst]:.0%} of {where} has values of {worst!r} that few or no "
             "stayers have, so "
             "the model is extrapolating there. Merge levels, or restrict the population.",

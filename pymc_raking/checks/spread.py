@@ -5,16 +5,12 @@ from itertools import compress
 
 import numpy as np
 
-from pymc_raking.checks.samples import FEW_CLUSTERS
+from pymc_raking import thresholds
 from pymc_raking.common.types import Array
 from pymc_raking.common.verdicts import Check, at_least, note
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import listing
 from pymc_raking.results.plug_in import PlugIn
-
-_FEW_BEHIND_AN_ERROR = 3
-#: With fewer, a 95% interval on the whole design's degrees of freedom covers about 90% or less.
-_FEW_CLUSTERS_BEHIND = 8
 
 
 def _squares(influence: Array) -> Array:
@@ -36,17 +32,17 @@ def respondents_behind(sample: Sample, influence: Array) -> Array:
 def cluster_checks(sample: Sample, influence: Array, names: Iterable[str]) -> Iterator[Check]:
     """A subgroup can have many respondents and few clusters, as a region has."""
     design = sample.design
-    if design.cluster is None or design.degrees_of_freedom < FEW_CLUSTERS:
+    if design.cluster is None or design.degrees_of_freedom < thresholds.FEW_CLUSTERS:
         return
     # Summed within clusters after squaring, which is far less noisy than the other way round.
     shares = design.cluster_totals(sample.squared_weight, _squares(influence))
     clusters = _effective_number(shares.sum(axis=0), (shares**2).sum(axis=0))
     if (bunched := respondents_behind(sample, influence) > 2 * clusters).any():
-        few = list(compress(names, bunched & (clusters < _FEW_CLUSTERS_BEHIND)))
+        few = list(compress(names, bunched & (clusters < thresholds.FEW_CLUSTERS_BEHIND_AN_ERROR)))
         yield at_least(
             "clusters behind a standard error",
             clusters[bunched].min(),
-            _FEW_CLUSTERS_BEHIND,
+            thresholds.FEW_CLUSTERS_BEHIND_AN_ERROR,
             f"The standard error of {listing(few)} rests on a few clusters, so its interval is too "
             "short. Merge that group or level with another.",
         )
@@ -65,12 +61,13 @@ def standard_error_checks(sample: Sample, result: PlugIn, names: Sequence[str]) 
     varies = ~fixed & ~result.forced
     if varies.any():
         behind = respondents_behind(sample, result.influence.rows[:, varies])
+        few = labels[varies][behind < thresholds.FEW_BEHIND_AN_ERROR]
         yield at_least(
             "respondents behind a standard error",
             behind.min(),
-            _FEW_BEHIND_AN_ERROR,
-            f"The standard error of {listing(labels[varies][behind < _FEW_BEHIND_AN_ERROR])} rests "
-            "on one or two respondents, so its interval is unreliable. For a rare level, merge "
-            "levels or take the posterior of a family; otherwise look for outliers.",
+            thresholds.FEW_BEHIND_AN_ERROR,
+            f"The standard error of {listing(few)} rests on one or two respondents, so its "
+            "interval is unreliable. For a rare level, merge levels or take the posterior of a "
+            "family; otherwise look for outliers.",
         )
         yield from cluster_checks(sample, result.influence.rows[:, varies], labels[varies])

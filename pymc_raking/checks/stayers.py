@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from pymc_raking import thresholds
 from pymc_raking.common.arrays import mean_and_sd, weighted_quantile
 from pymc_raking.common.types import Array
 from pymc_raking.common.verdicts import Check, at_least, at_most, note
@@ -16,7 +17,6 @@ from pymc_raking.results.plug_in import standard_errors
 
 _BINS = 8
 _NO_TARGET = np.array(np.nan), np.array(np.nan)
-_WELL_ABOVE_ONE = 1.2
 
 
 def stay_rate(sample: Sample) -> float:
@@ -150,7 +150,7 @@ def concentration_checks(weights: StayerWeights) -> Iterator[Check]:
     yield at_least(
         "effective stayers",
         stayers / effect,
-        sample.stayers.effective_size / 4,
+        sample.stayers.effective_size / thresholds.LARGEST_DESIGN_EFFECT,
         f"Raking leaves an effective {stayers / effect:.0f} of {stayers:.0f} stayers. {remedy}",
     )
     yield note("design effect of the weights", "", effect)
@@ -158,7 +158,7 @@ def concentration_checks(weights: StayerWeights) -> Iterator[Check]:
     yield at_most(
         "largest weight's share",
         largest,
-        max(0.05, 10 / count.sum()),
+        max(thresholds.LARGEST_WEIGHT_SHARE, thresholds.LARGEST_WEIGHT_MULTIPLE / count.sum()),
         f"One stayer carries {largest:.0%} of the weight. {remedy}",
     )
 
@@ -174,22 +174,23 @@ def weight_checks(weights: StayerWeights, balance_table: pd.DataFrame) -> Iterat
         yield at_most(
             "imbalance after raking",
             after.max(),
-            0.1 + 3 * np.sqrt(_design_effect(weights) / count.sum()),
+            thresholds.IMBALANCE
+            + thresholds.BEYOND_NOISE * np.sqrt(_design_effect(weights) / count.sum()),
             f"The weighted stayers still miss {after.idxmax()!r} by {after.max():.2f} sd, so the "
             "model fits poorly there. Use density=Empirical() with that variable in its formula.",
         )
-    above = stay_rate(sample) > _WELL_ABOVE_ONE * ratio
+    above = stay_rate(sample) > thresholds.WELL_ABOVE_ONE * ratio
     share = float(np.average(above, weights=design))
-    if share > 0.05 and (ratio[above] > 0).any():
+    if share > thresholds.SHARE_ABOVE_ONE and (ratio[above] > 0).any():
         (log,), (error,) = _log_staying(weights, above[None])
         # These stayers were picked by the fit, and with many terms noise alone sets some apart.
-        if log < max(3, np.sqrt(weights.balanced_terms)) * error:
+        if log < max(thresholds.BEYOND_NOISE, np.sqrt(weights.balanced_terms)) * error:
             yield note("staying probability above 1.2", "", share)
             return
     yield at_most(
         "staying probability above 1.2",
         share,
-        0.05,
+        thresholds.SHARE_ABOVE_ONE,
         f"The fitted probability of staying is well above 1 for {share:.0%} of the stayers. The "
         "samples may come from different populations, or being in the panel may change answers.",
     )

@@ -4,11 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_raking import thresholds
 from pymc_raking.common.types import Array
-
-#: With no more values than this, as in a Likert item, each one is a heap.
-FEW_VALUES = 12
-_HEAP_SHARE = 0.1
 
 
 class Frequencies(NamedTuple):
@@ -32,7 +29,7 @@ class Frequencies(NamedTuple):
 
     @property
     def is_heap(self) -> Array:
-        return (self.shares > _HEAP_SHARE) | (len(self.values) <= FEW_VALUES)
+        return (self.shares > thresholds.HEAP_SHARE) | (len(self.values) <= thresholds.FEW_VALUES)
 
     def take(self, which: Array | slice) -> "Frequencies":
         return Frequencies(self.values[which], self.totals[which])

@@ -14,6 +14,7 @@ from zlib import crc32
 import numpy as np
 from scipy.linalg import block_diag
 
+from pymc_raking import thresholds
 from pymc_raking.common.arrays import matrix_power, slices_of
 from pymc_raking.common.types import Array
 from pymc_raking.data.design.multipliers import Multipliers
@@ -24,8 +25,6 @@ from pymc_raking.densities.factor import Factor
 from pymc_raking.densities.patterns import Patterns
 from pymc_raking.errors import DataError
 
-MAX_PARAMETERS = 3000
-
 
 def adjust_to_design(
     gammas: Gammas, sample: Sample, influence: Array | None = None
@@ -34,10 +33,11 @@ def adjust_to_design(
     patterns = next((factor for factor in gammas if isinstance(factor, Patterns)), None)
     gammas = {factor: draws for factor, draws in gammas.items() if factor is not patterns}
     total = sum(len(factor.informed()) for factor in gammas)
-    if total > MAX_PARAMETERS:
+    if total > thresholds.MOST_ADJUSTED_PARAMETERS:
         raise DataError(
             f"The densities have {total:,} parameters, and a posterior can be adjusted to the "
-            f"design for {MAX_PARAMETERS:,}. Use density=Empirical(), or model.bootstrap."
+            f"design for {thresholds.MOST_ADJUSTED_PARAMETERS:,}. Use density=Empirical(), or "
+            "model.bootstrap."
         )
     charts = {factor: chart_of(factor, draws) for factor, draws in gammas.items()}
     sizes = [len(chart.precision) for chart in charts.values()]

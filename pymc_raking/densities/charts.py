@@ -4,14 +4,13 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from pymc_raking import thresholds
 from pymc_raking.common.arrays import matrix_power, scaled_inverse
 from pymc_raking.common.types import Array
 from pymc_raking.densities.factor import Factor
 from pymc_raking.densities.likelihood import NumericalFactor
 from pymc_raking.errors import warn
 
-#: The share of the density's variation that gamma may leave unexplained by a straight line.
-_TOLERATED_CURVATURE = 0.03
 #: How near a moved draw must come to its target, in posterior sds.
 _ACCURACY = 0.02
 _STEPS = 30
@@ -80,7 +79,7 @@ class DensityChart(Chart):
         points = (self.points - self.points.mean(axis=0)) @ self._whiten
         draws = self._draws - self._draws.mean(axis=0)
         rest = points - draws @ np.linalg.lstsq(draws, points)[0]
-        return bool(np.linalg.norm(rest, 2) ** 2 > _TOLERATED_CURVATURE * len(rest))
+        return bool(np.linalg.norm(rest, 2) ** 2 > thresholds.TOLERATED_CURVATURE * len(rest))
 
     def directions(self, changes: Array) -> Array:
         return changes @ self._basis
@@ -89,7 +88,7 @@ class DensityChart(Chart):
         spread = self._draws.std(axis=0)
         moves = [self._move(*x, spread) for x in zip(self._draws, points, strict=True)]
         missed = np.mean([miss > 10 * _ACCURACY for _, miss in moves])
-        if missed > 0.01:
+        if missed > thresholds.UNADJUSTED_DRAWS:
             warn(
                 f"{missed:.0%} of the draws for {self._factor} could not be adjusted to the "
                 "design in full, so their spread may be wrong. Check it with model.bootstrap."

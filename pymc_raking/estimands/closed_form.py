@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_raking import thresholds
 from pymc_raking.common.arrays import common_shape, sum_to
 from pymc_raking.common.types import Array, Tensor
 from pymc_raking.estimands.conditions import Conditions
@@ -16,8 +17,6 @@ Root = Callable[[Any, Any], Any]
 _STEP = 1e-30
 #: The most numbers in a temporary array.
 _CHUNK = 2_000_000
-#: Beyond this many products, as in a long regression, theta's own few derivatives stand for them.
-_FEW_PRODUCTS = 45
 
 
 class ClosedForm(Conditions):
@@ -78,7 +77,7 @@ class ClosedForm(Conditions):
         return influence
 
     def ingredients(self, joint: Array) -> list[Array]:
-        if self._symmetric and self._shape[0] * (self._shape[0] + 1) // 2 > _FEW_PRODUCTS:
+        if self._symmetric and self._shape[0] * (self._shape[0] + 1) // 2 > thresholds.FEW_PRODUCTS:
             return super().ingredients(joint)
         return [
             first * second

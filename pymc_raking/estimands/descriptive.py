@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_raking import thresholds
 from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells
 from pymc_raking.data.column import Column
@@ -18,8 +19,6 @@ from pymc_raking.estimands.closed_form import ONE, ClosedForm
 from pymc_raking.estimands.conditions import BoundTarget, Conditions, Estimand
 from pymc_raking.estimands.expression import Expression
 from pymc_raking.estimands.groups import By, Groups, group_keys
-
-MAX_TRANSITION_LEVELS = 40
 
 
 class Mean(Estimand):
@@ -217,10 +216,11 @@ class Transition(Estimand):
                 f"not {self._var!r}. List a numeric one in discrete=."
             )
         first, second = (sample.columns[f"{self._var}_{wave}"] for wave in self._waves)
-        if first.size > MAX_TRANSITION_LEVELS:
+        if first.size > thresholds.MOST_TRANSITION_LEVELS:
             raise DataError(
                 f"{self._var!r} has {first.size} levels, and a Transition takes at most "
-                f"{MAX_TRANSITION_LEVELS}. Merge levels, or ask for single cells with Mean."
+                f"{thresholds.MOST_TRANSITION_LEVELS}. Merge levels, or ask for single cells "
+                "with Mean."
             )
         groups = Groups(self._by, sample)
         origins = [sample.sources[panel_in(first.wave)].values[first.name]]

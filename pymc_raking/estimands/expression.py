@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
+from pymc_raking import thresholds
 from pymc_raking.common.arrays import flat
 from pymc_raking.common.types import Array, Points
 from pymc_raking.data.cells import Cells, respondents
@@ -44,10 +45,6 @@ _FUNCTIONS = {
 }
 #: As R and Stata read them. Python would bind ``&`` more tightly than a comparison.
 _SYMBOLS = str.maketrans({"^": "**", "&": " and ", "|": " or "})
-#: Bandwidth of a smoothed step, in node spacings: wide enough that the grid cannot alias it.
-BANDWIDTH = 0.8
-#: A variable is continuous even among respondents if more than this many all differ in it.
-_MANY_VALUES = 50
 #: Steps that differ by less than this factor count as even.
 _EVEN = 4
 
@@ -216,7 +213,7 @@ def _near(difference: Array, steps: Array) -> Array:
 
 def _smoothed(compare: Callable[..., Any], difference: Array, step: Array | float) -> Array:
     # Further out the step's tail would underflow, and raking's derivative with it.
-    standard = np.clip(difference / (BANDWIDTH * step), -12, 12)
+    standard = np.clip(difference / (thresholds.BANDWIDTH * step), -12, 12)
     return smooth_step(standard if compare(1, 0) else -standard)
 
 
@@ -242,7 +239,10 @@ def _beside_atoms(
 
 
 def _never_tied(difference: Array) -> bool:
-    return bool(difference.all()) and len(np.unique(difference)) == difference.size > _MANY_VALUES
+    return (
+        bool(difference.all())
+        and len(np.unique(difference)) == difference.size > thresholds.NEVER_TIED_VALUES
+    )
 
 
 def _resolution(evaluate: Callable[[Points], Array], cells: Cells) -> Array:

@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_raking import thresholds
 from pymc_raking.common.arrays import flat
 from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells
@@ -14,7 +15,7 @@ from pymc_raking.data.formulas.code import last_wave_named
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, require_probability
 from pymc_raking.estimands.conditions import BoundTarget, Conditions, Estimand, Stacked
-from pymc_raking.estimands.expression import BANDWIDTH, Expression, smooth_step
+from pymc_raking.estimands.expression import Expression, smooth_step
 from pymc_raking.estimands.groups import By, Groups, group_keys
 from pymc_raking.estimands.moment_graph import MomentGraph
 from pymc_raking.estimands.roots import Roots
@@ -70,7 +71,9 @@ class Quantile(Estimand):
         if on_atom or not steps.any():
             return StepQuantile(values, self._q, members)
         distance = np.abs(values.ravel() - start)
-        width = BANDWIDTH * np.median(steps[distance <= np.maximum(steps, distance.min())])
+        width = thresholds.BANDWIDTH * np.median(
+            steps[distance <= np.maximum(steps, distance.min())]
+        )
         if not width > 0:  # flat here, as a censored expression is
             raise DataError(
                 f"{self._expr!r} has a heap at this quantile, which a grid cannot resolve. "

@@ -6,12 +6,11 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
+from pymc_raking import thresholds
 from pymc_raking.common.types import Array
 from pymc_raking.errors import ConvergenceError, SupportError
 from pymc_raking.grid.placement import Level, Placement
 
-#: Grids this small cost milliseconds, so they are refined past the tolerance, to `aim`.
-_CHEAP_CELLS = 150_000
 #: The two ladders, as positions in a `Level`.
 _INVARIANT, _WAVES = _AXES = (0, 1)
 
@@ -90,7 +89,7 @@ def refine(
             for axis, candidate in options.items()
             if (axis == _WAVES and settings.nodes)
             or (sum(errors) > tolerance and errors[axis] > tolerance / 2)
-            or (errors[axis] > aim and placement.size(candidate) <= _CHEAP_CELLS)
+            or (errors[axis] > aim and placement.size(candidate) <= thresholds.CHEAP_CELLS)
         ]
         if not wanted:
             break

@@ -3,13 +3,11 @@
 from collections.abc import Sequence
 from math import prod
 
+from pymc_raking import thresholds
 from pymc_raking.data.column import INVARIANT, Column
 from pymc_raking.data.sample import Rows, Sample, group_rows
 from pymc_raking.errors import DataError
 from pymc_raking.grid.settings import Grid
-
-#: A product grid is never given up for the respondents' rows below this many cells.
-_SMALL_CELLS = 200_000
 
 
 def require_room(sample: Sample, grid: Grid, cells: int) -> None:
@@ -35,8 +33,9 @@ def _usual_nodes(columns: Sequence[Column], each: int, scattered: int) -> int:
 
 def usual_cells(sample: Sample) -> tuple[int, int]:
     """The invariants' nodes, and the cells for each, on the first product grid worth having."""
-    # With more waves, the finer grids that persistent answers need are soon out of reach.
-    each = 6 if len(sample.waves) == 2 else 16
+    each = (
+        thresholds.USUAL_NODES if len(sample.waves) == 2 else thresholds.USUAL_NODES_WITH_MORE_WAVES
+    )
     by_wave = (_usual_nodes(sample.in_waves(wave), each, 256) for wave in sample.waves)
     return _usual_nodes(sample.in_waves(INVARIANT), 3, 32), prod(by_wave)
 
@@ -49,5 +48,5 @@ def prefers_rows(sample: Sample, rows: Rows, grid: Grid) -> bool:
     """Whether the invariants' product grid is too large, and these rows would make a smaller."""
     nodes, cells_each = usual_cells(sample)
     cells = nodes * cells_each
-    wasteful = nodes > sample.count[rows.index].sum() and cells > _SMALL_CELLS
+    wasteful = nodes > sample.count[rows.index].sum() and cells > thresholds.SMALL_PRODUCT_GRID
     return bool(wasteful or cells > grid.max_cells) and count_patterns(sample, rows) < nodes

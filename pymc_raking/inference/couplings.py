@@ -10,20 +10,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import isotonic_regression
 
+from pymc_raking import thresholds
 from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells
 from pymc_raking.data.column import INVARIANT, Column
-from pymc_raking.data.heaps import FEW_VALUES
 from pymc_raking.data.sample import Sample, group_rows
 from pymc_raking.data.sources import Newcomers, Stayers
 from pymc_raking.errors import DataError, SupportError, listing
 from pymc_raking.estimands.expression import Expression
 
-#: A variable with more values is rounded, for the dropouts, to these many quantiles and extremes.
-_MOST_VALUES, _QUANTILES, _EXTREMES = 500, 400, 50
+#: What a variable with too many values is rounded to.
+_QUANTILES, _EXTREMES = 400, 50
 _MOST_CELLS = 5_000_000
-#: An invariant variable that the target does not need must leave these many dropouts in a stratum.
-_DROPOUTS_A_STRATUM = 100
 
 
 class Margins(NamedTuple):
@@ -83,7 +81,8 @@ class Couplings:
 
     def _has_few_values(self, column: Column) -> bool:
         return (
-            column.discrete or len(np.unique(self.sample.stayers.values[column.name])) <= FEW_VALUES
+            column.discrete
+            or len(np.unique(self.sample.stayers.values[column.name])) <= thresholds.FEW_VALUES
         )
 
     def _strata(
@@ -114,7 +113,7 @@ class Couplings:
             stratum, examples = numbered(finer)
             dropouts = np.bincount(stratum[self._panel], self._drops * sample.count[self._panel])
             if (
-                dropouts.min() >= _DROPOUTS_A_STRATUM
+                dropouts.min() >= thresholds.DROPOUTS_A_STRATUM
                 and np.isin(range(len(examples)), stratum[self._fresh]).all()
             ):
                 keys = finer
@@ -188,7 +187,7 @@ class Couplings:
 def _rounded(values: Array, both_waves: Array) -> Array:
     """To points that both waves share, so that ties between them stay ties."""
     distinct = np.unique(both_waves)
-    if len(distinct) <= _MOST_VALUES:
+    if len(distinct) <= thresholds.MOST_TRANSPORTED_VALUES:
         return values
     quantiles = np.quantile(both_waves, np.linspace(0, 1, _QUANTILES), method="lower")
     points = np.unique(np.r_[quantiles, distinct[:_EXTREMES], distinct[-_EXTREMES:]])

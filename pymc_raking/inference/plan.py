@@ -10,7 +10,7 @@ from functools import cache, partial
 from itertools import compress
 from typing import Any
 
-from pymc_raking import __version__
+from pymc_raking import __version__, thresholds
 from pymc_raking.checks.agreement import Agreement
 from pymc_raking.common.types import Array
 from pymc_raking.common.verdicts import Check, failure, note
@@ -21,12 +21,10 @@ from pymc_raking.data.sources import Stayers, all_sources
 from pymc_raking.errors import ConvergenceError, DataError, RakingError, SupportError, listing
 from pymc_raking.estimands.conditions import BoundTarget, Target, bind
 from pymc_raking.grid.refinement import Refined
-from pymc_raking.inference.plugin import AIM, plug_in_at, weighted_gmm
+from pymc_raking.inference.plugin import plug_in_at, weighted_gmm
 from pymc_raking.inference.scope import Scope
 from pymc_raking.results.plug_in import PlugIn
 
-#: Grid errors, in standard errors: enough to see that a family fails, and too much to keep it.
-_ROUGH_ERROR, _GROSS_ERROR = 0.15, 0.25
 #: The check of a family's answer, on which the verdicts on its misfit depend.
 _ANSWER = "agreement with Empirical"
 
@@ -168,7 +166,11 @@ def _by_empirical(scope: Scope, target: Target, copy: int) -> Answer:
     specification, sample = scope.specification, scope.copies[copy].sample
     bound = bind(target, specification.usable(sample)[0])
     correction = specification.correct(sample, bound)
-    return Answer(correction, bound, correction.refine(partial(plug_in_at, correction, bound), AIM))
+    return Answer(
+        correction,
+        bound,
+        correction.refine(partial(plug_in_at, correction, bound), thresholds.PLUG_IN_AIM),
+    )
 
 
 def _reference(scope: Scope, target: Target, copy: int) -> Answer | RakingError:
@@ -212,15 +214,19 @@ def _by_family(
         return replace(refined, result=weighted_gmm(weights, bound, refined.result))
 
     if correction.shapeless:
-        return Answer(correction, bound, estimate(AIM))
+        return Answer(correction, bound, estimate(thresholds.PLUG_IN_AIM))
     other = reference(copy)
     if scope.default and isinstance(other, DataError):
         raise other  # the target is undefined for some respondents
     if isinstance(other, RakingError):
         advice = f"The answer is not checked against Empirical(), which has none. {other}"
-        return Answer(correction, bound, estimate(AIM), [note(_ANSWER, advice)])
+        return Answer(correction, bound, estimate(thresholds.PLUG_IN_AIM), [note(_ANSWER, advice)])
     # Fine grids can take seconds, and are wasted on a family that fails on a rough one.
-    for aim in (_ROUGH_ERROR, AIM) if scope.default and correction.rejected else (AIM,):
+    for aim in (
+        (thresholds.ROUGH_GRID_ERROR, thresholds.PLUG_IN_AIM)
+        if scope.default and correction.rejected
+        else (thresholds.PLUG_IN_AIM,)
+    ):
         refined = estimate(aim)
         agreement = Agreement(
             correction, other.correction, bound.names, refined.result, other.estimate.result
@@ -244,7 +250,7 @@ def _fault_of_default(answer: Answer, spread: bool) -> str:
     ):
         return fault
     refined, quality = answer.estimate, answer.estimate.result.quality
-    if refined.error > _GROSS_ERROR or quality.mass_error > quality.mass_tolerance:
+    if refined.error > thresholds.GROSS_GRID_ERROR or quality.mass_error > quality.mass_tolerance:
         return "A grid that is fine enough would be too large."
     return ""
 

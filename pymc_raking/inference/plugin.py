@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymc_raking import thresholds
 from pymc_raking.common.types import Array
 from pymc_raking.correction.interface import Correction, Influence, Raked, StayerWeights
 from pymc_raking.data.cells import respondents
@@ -11,11 +12,6 @@ from pymc_raking.estimands.conditions import BoundTarget, Conditions
 from pymc_raking.grid.placement import Level
 from pymc_raking.grid.refinement import TooCoarseError
 from pymc_raking.results.plug_in import PlugIn, standard_errors
-
-#: While cells are cheap, they are refined until the answer moves by this share of its error.
-AIM = 1e-5
-#: A forced parameter's standard error is under this share of that from observing everyone.
-_FORCED = 1e-3
 
 
 def require_fine_enough(raked: Raked) -> None:
@@ -71,7 +67,9 @@ def _forced(correction: Correction, masses: Array, by_cell: Array, by_row: Array
         return np.zeros(len(by_cell), bool)
     sample = correction.sample
     free = np.array([np.sum(masses * (x - np.sum(masses * x)) ** 2) for x in by_cell])
-    return sample.squared_weight @ by_row**2 < _FORCED**2 * free / sample.count.sum()
+    return (
+        sample.squared_weight @ by_row**2 < thresholds.FORCED_ERROR**2 * free / sample.count.sum()
+    )
 
 
 def weighted_gmm(weights: StayerWeights, target: BoundTarget, integrated: PlugIn) -> PlugIn:

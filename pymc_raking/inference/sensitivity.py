@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pymc_raking import thresholds
 from pymc_raking.common.arrays import weighted_quantile
 from pymc_raking.common.types import Array
 from pymc_raking.correction.on_respondents.correction import RespondentSpecification
@@ -26,9 +27,6 @@ from pymc_raking.results.sensitivity import Sensitivity
 from pymc_raking.running.progress import progress
 
 _STEPS_EACH_WAY = 10
-#: By default the ratios reach the square of the strongest fitted one, within these limits.
-_REACH = {"exp": (2, 4), "logit": (4, 16)}
-_LEAST_SHARE = 0.05
 #: Makes a result for a scope and a target, with checks or without.
 Estimator = Callable[[Scope, Target, bool], Any]
 
@@ -61,7 +59,12 @@ def sensitivity_of(
     contrast, size = _contrast(scope, expression, steps)
     strongest, strongest_for = max(_effects(steps, staying.link), default=(np.nan, ""))
     if deltas is None:
-        reach = np.log(np.clip(np.nan_to_num(strongest) ** 2, *_REACH[staying.link])) / size
+        reach = (
+            np.log(
+                np.clip(np.nan_to_num(strongest) ** 2, *thresholds.SENSITIVITY_REACH[staying.link])
+            )
+            / size
+        )
         deltas = reach * np.arange(-_STEPS_EACH_WAY, _STEPS_EACH_WAY + 1) / _STEPS_EACH_WAY
     grid = _checked(deltas)
     scope, reason = _one_density(plan, expression, grid)
@@ -206,7 +209,7 @@ def _effects(steps: Sequence[_Staying], link: str) -> Iterator[tuple[float, str]
             chances = {
                 label: step.staying @ members / (step.masses @ members)
                 for label, members in groups.items()
-                if step.masses @ members >= _LEAST_SHARE
+                if step.masses @ members >= thresholds.LEAST_COMPARED_SHARE
             }
             if link == "logit":
                 chances = {label: x / (1 - x) for label, x in chances.items() if x < 1 - 1e-6}

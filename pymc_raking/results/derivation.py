@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
+from pymc_raking import thresholds
 from pymc_raking.common.arrays import matrix_power
 from pymc_raking.common.types import Array
 from pymc_raking.errors import DataError, listing, warn
@@ -18,10 +19,7 @@ from pymc_raking.results.groups import posterior_of
 from pymc_raking.results.plug_in import standard_errors
 
 _Z = ndtri(0.975)
-#: A 95% interval by the delta method must hold this share of the function's values at normal draws.
-_LEAST_HELD, _NORMAL_DRAWS = 0.9, 10_000
-#: Draws have wild tails if their sd is this many times what their interval implies.
-_WILD = 1.5
+_NORMAL_DRAWS = 10_000
 #: A standard error under this share of its terms' is rounding, as in a row of shares that sum to 1.
 _CANCELLED = 1e-6
 
@@ -95,7 +93,7 @@ class _Linearised:
         noise = np.random.default_rng(0).standard_normal((_NORMAL_DRAWS, len(root))) @ root
         distance = np.abs(self._functions(self._theta + noise) - self.value)
         reach = _Z * standard_errors(self.cov) + 10 * self._rounding + 1e-12 * np.abs(self.value)
-        bent = (distance <= reach).mean(axis=0) < _LEAST_HELD
+        bent = (distance <= reach).mean(axis=0) < thresholds.LEAST_HELD
         if not (names := [x for x in self._names[bent] if x not in self.forced]):
             return ""
         return (
@@ -165,7 +163,7 @@ def _draw_by_draw(functions: Functions, draws: Array) -> tuple[Array, Array, str
         )
     values[~kept] = np.nan
     width = np.subtract(*np.quantile(values[kept], [0.975, 0.025], axis=0))
-    wild = values[kept].std(axis=0) > _WILD * width / (2 * _Z)
+    wild = values[kept].std(axis=0) > thresholds.WILD_TAILS * width / (2 * _Z)
     varies = width > 1e-9 * np.abs(values[kept]).max(axis=0)
     if (wild := wild & varies & ~functions.compares & ~functions.keeps).any():
         doubts.append(

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_raking import thresholds
 from pymc_raking.common.display import Displayed, Section
 from pymc_raking.errors import DataError, is_real
 
-#: Staying probabilities count as passing one for this much more of the population than at zero.
-_PASSING = 0.01
 _ROWS_SHOWN = 5
 _CONCLUSIONS = {1: "above", 0: "undecided", -1: "below"}
 
@@ -40,7 +39,7 @@ class Sensitivity(Displayed):
 
     @staticmethod
     def _passes_one(above_one: pd.Series) -> pd.Series:
-        return above_one > np.nan_to_num(above_one[0.0]) + _PASSING
+        return above_one > np.nan_to_num(above_one[0.0]) + thresholds.PASSING_ONE
 
     def tipping_points(self, value: float = 0.0) -> pd.DataFrame:
         """How far delta must go from zero, each way, to change what an interval says of a value.

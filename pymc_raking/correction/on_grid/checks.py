@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from pymc_raking import thresholds
 from pymc_raking.common.verdicts import Check, at_most
 from pymc_raking.correction.on_grid.densities import Densities
 from pymc_raking.densities.factor import Factor
@@ -12,7 +13,6 @@ from pymc_raking.grid.masses import GridMass
 from pymc_raking.grid.placement import Level, Placement
 from pymc_raking.grid.settings import Grid
 
-_TOLERATED, _TOLERATED_IF_SCATTERED = 1e-4, 0.05
 _RESPONDENTS = 9
 _MOST_CELLS = 400_000
 
@@ -54,7 +54,9 @@ def _gap(factor: Factor, placement: Placement) -> tuple[float, float]:
         with np.errstate(over="ignore"):
             gaps.append(np.exp(log_mass[0]).sum(axis=(1, 2)) - 1)
     noise = 4 * np.abs(gaps[-1] - gaps[0])
-    limits = np.maximum(noise, _TOLERATED_IF_SCATTERED if nodes.scattered else _TOLERATED)
+    limits = np.maximum(
+        noise, thresholds.SCATTERED_TOTAL_GAP if nodes.scattered else thresholds.TOTAL_GAP
+    )
     worst = np.argmax(np.abs(gaps[-1]) / limits)
     return float(gaps[-1][worst]), float(limits[worst])
 
@@ -69,7 +71,7 @@ def sparsity_checks(densities: Densities) -> Iterator[Check]:
         yield at_most(
             "stayers alone in their cell",
             share,
-            0.05,
+            thresholds.ALONE_IN_A_CELL,
             f"The stayers' table is sparse: {share:.0%} of them are alone in their cell. Intervals "
             "for single cells will be too short. Merge levels, or use density=Empirical().",
         )

@@ -10,6 +10,7 @@ from math import prod
 import numpy as np
 import pandas as pd
 
+from pymc_raking import thresholds
 from pymc_raking.common.types import Array
 from pymc_raking.common.verdicts import Check, failure
 from pymc_raking.correction.assumptions import raked_waves, step_waves, used_sources
@@ -38,11 +39,6 @@ from pymc_raking.grid import size
 from pymc_raking.grid.placement import Level, Placement
 from pymc_raking.grid.refinement import Refined, Result, refine
 from pymc_raking.grid.settings import Grid
-
-_UNWIELDY_CELLS = 1_000_000
-#: With fewer than this for each history of the discrete variables, too many histories are empty.
-_STAYERS_A_HISTORY = 20
-_CHEAP_IN_A_GRAPH = 2_000
 
 
 def _anchor(sample: Sample, assumption: str) -> Rows:
@@ -74,9 +70,9 @@ class GridSpecification(Specification):
 
     def why_unwieldy(self, sample: Sample) -> str:
         many_controls = size.prefers_rows(sample, _anchor(sample, self.assumption), self.grid)
-        if many_controls or prod(size.usual_cells(sample)) > _UNWIELDY_CELLS:
+        if many_controls or prod(size.usual_cells(sample)) > thresholds.UNWIELDY_CELLS:
             return "Its grid would be too large."
-        needed = _STAYERS_A_HISTORY * size.levels(sample.in_waves(*sample.waves[:-1]))
+        needed = thresholds.STAYERS_A_HISTORY * size.levels(sample.in_waves(*sample.waves[:-1]))
         if len(sample.waves) > 2 and needed > sample.stayers.count.sum():
             return "There are too few stayers for so many histories."
         return ""
@@ -158,7 +154,10 @@ class GridCorrection(Correction):
     def roomier(self, level: Level) -> Level:
         steps = range(level.waves, len(self.placement.ladders.waves))
         finer = [level._replace(waves=step) for step in steps]
-        return [level, *(x for x in finer if self.placement.size(x) <= _CHEAP_IN_A_GRAPH)][-1]
+        return [
+            level,
+            *(x for x in finer if self.placement.size(x) <= thresholds.CHEAP_CELLS_IN_A_GRAPH),
+        ][-1]
 
     def raker(self, level: Level) -> GridRaker:
         return raker_of(self.densities, self.placement.nodes(level))

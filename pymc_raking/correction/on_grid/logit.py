@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_raking import thresholds
 from pymc_raking.common.arrays import normalised
 from pymc_raking.common.types import Array, Tensor
 from pymc_raking.correction.on_grid.densities import Densities, summed
@@ -22,8 +23,6 @@ from pymc_raking.densities.factor import Factor
 from pymc_raking.grid.masses import GridMass
 from pymc_raking.grid.nodes import BOTH_SIDES, EARLIER, LATER, OTHER_SIDE, SIDE_AXES, Nodes
 
-#: The far tails of two fitted curves always cross. This much of the population may lie there.
-_CROSSING = 0.002
 _ROUNDING = 1e-12
 _ALONG_ROWS, _ALONG_COLUMNS = SIDE_AXES[LATER], SIDE_AXES[EARLIER]
 
@@ -38,7 +37,7 @@ class LogitRaker(GridRaker):
         discrete = all(
             x.discrete for x in nodes.columns.values() if x.wave in (INVARIANT, self.stage.wave)
         )
-        self.tolerance = _ROUNDING if discrete else _CROSSING
+        self.tolerance = _ROUNDING if discrete else thresholds.CROSSING_TAILS
 
     def _finished(self, tables: Tables, gammas: Mapping[Factor, Array]) -> "LogitTables":
         history, population = tables.margins[EARLIER], tables.population

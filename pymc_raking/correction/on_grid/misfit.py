@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from pymc_raking import thresholds
 from pymc_raking.common.arrays import mean_and_sd, weighted_quantile
 from pymc_raking.common.types import Array
 from pymc_raking.common.verdicts import Check, at_most, note
@@ -15,9 +16,7 @@ from pymc_raking.data.column import INVARIANT, Column
 from pymc_raking.data.sample import Sample
 from pymc_raking.densities.factor import Factor
 
-_SIMULATED = 20_000
-#: Gaps that are allowed beyond sampling noise. An invariant variable's shape matters less.
-_TOLERATED, _TOLERATED_INVARIANT = 0.04, 0.1
+_SIMULATED, _BINS = 20_000, 6
 
 
 def _simulations(densities: Densities) -> Iterator[tuple[list[Factor], dict[str, Array]]]:
@@ -45,7 +44,9 @@ def density_fit(densities: Densities) -> pd.DataFrame:
             centre, sd = mean_and_sd(observed, rows.weight)
             cubes = ((observed - centre) / (sd or 1)) ** 3
             skewness = np.nan if column.discrete else np.average(cubes, weights=rows.weight)
-            limit = noise + (_TOLERATED_INVARIANT if column.wave == INVARIANT else _TOLERATED)
+            limit = noise + (
+                thresholds.MISFIT_OF_INVARIANT if column.wave == INVARIANT else thresholds.MISFIT
+            )
             gap = _gap(observed, rows.weight, simulated[column.name])
             records.append((factors[0].source.label, column.name, gap, limit, skewness))
     return density_fit_table(records)
@@ -91,7 +92,10 @@ def misfit_checks(sample: Sample, table: pd.DataFrame, harmless: bool) -> Iterat
         label, name = (fits["gap"] - fits["limit"]).idxmax()
         gap, limit, skewness = fits.loc[(label, name)]
         source = next(x for x in sample.sources if x.label == label)
-        skewed = skewness > 0.5 and sample.sources[source].values[name].min() > 0
+        skewed = (
+            skewness > thresholds.SKEWNESS_FOR_LOGS
+            and sample.sources[source].values[name].min() > 0
+        )
         logged = f"Chain(log=[{variable!r}]), " if skewed else ""
         remedy = f"Try density=Empirical(), {logged}GaussianMixture(2) or a Custom family."
         outcome = f"That can bias the estimates. {remedy}"
@@ -105,11 +109,6 @@ def misfit_checks(sample: Sample, table: pd.DataFrame, harmless: bool) -> Iterat
             f"functions differ by {gap:.2f} (skewness {skewness:.1f}). {outcome}",
         )
         yield check._replace(ok=check.ok or harmless)
-
-
-_BINS = 6
-#: How often a true family is rejected, at most.
-_LEVEL = 0.001
 
 
 def is_rejected(densities: Densities) -> bool:
@@ -134,7 +133,7 @@ def is_rejected(densities: Densities) -> bool:
                         a * (_most(second) + 1) + b for a, b in zip(first, second, strict=True)
                     )
                     p_values.append(_p_value(observed, rows.weight, fitted, size))
-    return bool(p_values) and min(p_values) < _LEVEL / len(p_values)
+    return bool(p_values) and min(p_values) < thresholds.FAMILY_TEST_LEVEL / len(p_values)
 
 
 def _most(bins: tuple[Array, Array]) -> int:

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pymc_raking import thresholds
 from pymc_raking.common.arrays import log_sum_exp, normalised
 from pymc_raking.common.types import Array, Tensor
 from pymc_raking.correction.interface import Draws, Influence, Quality, Raked, Raker
@@ -26,8 +27,6 @@ from pymc_raking.grid.masses import GridMass
 from pymc_raking.grid.nodes import BOTH_SIDES, EARLIER, LATER, SIDE_AXES, Nodes
 from pymc_raking.raking.kernels import status
 
-#: Grids on which the densities miss a total of one by more than this are not trusted.
-_MASS_TOLERANCE, _SCATTERED_MASS_TOLERANCE = 0.02, 0.3
 _CELLS_PER_PULL = 4_000_000
 
 
@@ -184,7 +183,9 @@ class Tables(Raked):
         if self.solver:
             margin_error = float(self.solver.report[..., status.ERROR].max())
             passes = int(self.solver.report[..., status.PASSES].max())
-        tolerance = _SCATTERED_MASS_TOLERANCE if nodes.scattered else _MASS_TOLERANCE
+        tolerance = (
+            thresholds.SCATTERED_MASS_TOLERANCE if nodes.scattered else thresholds.MASS_TOLERANCE
+        )
         mass_error = self._mass_error()
         if self.earlier:
             before = self.earlier.quality

@@ -3,13 +3,11 @@
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
 
+from pymc_raking import thresholds
 from pymc_raking.correction.on_respondents.terms import Priority, Term, crossed
 from pymc_raking.data.column import INVARIANT
 from pymc_raking.data.sample import Sample
 
-_MOST_PRODUCTS_ACROSS = 200
-#: Terms beyond these many, which are the least important, are left out of a later step.
-_MOST_TERMS = 600
 #: Each step starts from the weights of the one before, which has balanced the older waves. So
 #: their main effects are balanced again only if there is room, and their shapes are shrunk.
 _DEMOTED = {
@@ -39,7 +37,7 @@ def default_step_terms(
     terms = [*of_target, *recent, *older, *products_across(sample, wave, main, all_exact=False)]
     terms.sort(key=lambda term: term.priority)
     essential = sum(term.priority < Priority.IF_ROOM for term in terms)
-    return terms[: max(_MOST_TERMS, essential)]
+    return terms[: max(thresholds.MOST_TERMS, essential)]
 
 
 def products_across(
@@ -52,7 +50,7 @@ def products_across(
         return variable != other, later - earlier, wave - 1 - later
 
     history = sorted((key for key in effects if INVARIANT < key[1] < wave), key=lambda key: key[1])
-    room = _MOST_PRODUCTS_ACROSS
+    room = thresholds.MOST_PRODUCTS_ACROSS
     for pair in sorted(
         ((a, b) for a, b in combinations(history, 2) if a[1] < b[1]), key=remoteness
     ):

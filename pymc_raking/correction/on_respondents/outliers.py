@@ -7,13 +7,9 @@ Satterthwaite's degrees of freedom, and unlike t it can be done to a posterior's
 
 import numpy as np
 
+from pymc_raking import thresholds
 from pymc_raking.common.types import Array
 from pymc_raking.data.sample import Sample
-
-#: Chosen for coverage on the real panels of docs/validation.md.
-_STRENGTH = 6
-#: A respondent is ordinary up to this share of the variance, and this many times the mean share.
-_ORDINARY_SHARE, _ORDINARY_MULTIPLE = 0.02, 8
 
 
 def variance_inflation(sample: Sample, influence: Array) -> Array:
@@ -21,5 +17,5 @@ def variance_inflation(sample: Sample, influence: Array) -> Array:
     count = sample.count
     squares = influence**2 * (sample.squared_weight / count)[:, None]
     shares = squares / np.maximum(count @ squares, 1e-300)
-    ordinary = max(_ORDINARY_SHARE, _ORDINARY_MULTIPLE / count.sum())
-    return 1 + _STRENGTH * np.maximum(shares - ordinary, 0)
+    ordinary = max(thresholds.ORDINARY_SHARE, thresholds.ORDINARY_MULTIPLE / count.sum())
+    return 1 + thresholds.OUTLIER_STRENGTH * np.maximum(shares - ordinary, 0)

@@ -5,13 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from pymc_raking import thresholds
 from pymc_raking.common.types import Array
 from pymc_raking.correction.on_respondents.terms import Priority
 
-#: The most leverage that the respondents who carry a term may have, on average. It excludes a
-#: cell with under ten of them, a term led by outliers, and over one term for every ten people.
-_MOST_LEVERAGE = 0.1
-_MOST_EXACT_TERMS = 300
 #: The share of a term's variance that must be left by the earlier ones.
 _NEW_VARIANCE = 1e-9
 
@@ -30,8 +27,10 @@ def screen(
     scaled = terms * np.sqrt(shares)[:, None]
     gram, basis = scaled.T @ scaled, _Basis(scaled, units)
     for k, priority in enumerate(priorities):
-        if exact[k] or (priority != Priority.NEVER and len(basis.members) < _MOST_EXACT_TERMS):
-            exact[k] |= basis.add(k, gram, np.inf if exact[k] else _MOST_LEVERAGE)
+        if exact[k] or (
+            priority != Priority.NEVER and len(basis.members) < thresholds.MOST_EXACT_TERMS
+        ):
+            exact[k] |= basis.add(k, gram, np.inf if exact[k] else thresholds.MOST_LEVERAGE)
     explained = (basis.project(gram) ** 2).sum(axis=0)
     return exact, ~exact & (1 - explained > _NEW_VARIANCE)
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_raking import thresholds
 from pymc_raking.common.arrays import as_view, mean_and_sd
 from pymc_raking.common.types import Array, Tensor
 from pymc_raking.correction.on_respondents.screening import screen
@@ -15,11 +16,6 @@ from pymc_raking.raking.calibration.arrays import Solution, Stopping, calibrated
 from pymc_raking.raking.calibration.nearby import calibrate_nearby
 from pymc_raking.raking.kernels import status
 
-#: The prior sd of a shrunk term's effect on the log weight: for one sd of the term, and for its
-#: most extreme value, whichever is the tighter.
-_PRIOR_SD, _PRIOR_SD_AT_EXTREME = 0.1, 1.0
-#: A level is balanced exactly if it has this many respondents, or this share of either sample.
-_COMMON_COUNT, _COMMON_SHARE = 10, 0.02
 _STOPPING = Stopping(tol=1e-11)
 
 
@@ -100,7 +96,9 @@ class Step:
             on_guide /= scale[columns]
             extreme[columns] = np.maximum(extreme[columns], _extremes(on_guide))
             self.margins.append(Margin(guide, columns, on_guide))
-        precision = np.maximum(_PRIOR_SD**-2, (extreme / _PRIOR_SD_AT_EXTREME) ** 2)
+        precision = np.maximum(
+            thresholds.SHRINKING_SD**-2, (extreme / thresholds.SHRINKING_SD_AT_EXTREME) ** 2
+        )
         ridge = precision / own.effective_size * self._ridge_scale()
 
         essential = np.array([term.priority == Priority.ALWAYS for term in kept], bool)
@@ -136,7 +134,9 @@ class Step:
             return term
         members = term.values[self.rows]
         share = max(self.shares @ members, guide.masses @ term.values[guide.rows])
-        common = share >= _COMMON_SHARE or self._units @ members >= _COMMON_COUNT
+        common = (
+            share >= thresholds.COMMON_SHARE or self._units @ members >= thresholds.COMMON_COUNT
+        )
         return term._replace(priority=Priority.ALWAYS if common else Priority.NEVER)
 
     def _solve(self, penalty: Array) -> None:

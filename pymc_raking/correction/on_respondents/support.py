@@ -6,6 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
+from pymc_raking import thresholds
 from pymc_raking.common.types import Array
 from pymc_raking.correction.on_respondents.logit_step import LogitStep
 from pymc_raking.correction.on_respondents.steps import Step
@@ -13,13 +14,6 @@ from pymc_raking.correction.support import UnseenLevels, absorbing_state, unseen
 from pymc_raking.data.sample import Sample
 from pymc_raking.data.sources import Source, Stayers
 from pymc_raking.errors import SupportError, listing
-
-#: The share of a sample that may lie in levels which the stayers lack.
-_POOLED_SHARE = 0.01
-#: A cell where this many respondents are expected is not empty by chance.
-_EXPECTED_IN_A_CELL = 15
-#: An interaction that spans this much on the log scale is the likely cause of a failure.
-_STRONG = 20
 
 
 def pool_rare_levels(sample: Sample, waves: tuple[int, ...]) -> tuple[Sample, list[str]]:
@@ -30,7 +24,7 @@ def pool_rare_levels(sample: Sample, waves: tuple[int, ...]) -> tuple[Sample, li
         alike = [x for x in unseen if (x.having, x.lacking) == (cause.having, cause.lacking)]
         affected = np.any([np.isin(rows.values[x.column.name], x.codes) for x in alike], axis=0)
         share = np.average(affected, weights=rows.weight)
-        if share >= _POOLED_SHARE:
+        if share >= thresholds.POOLED_SHARE:
             raise cause.error()
         if cause.lacking == Stayers(sample.waves[-1]):
             column, recode = cause.column, np.arange(cause.column.size)
@@ -58,8 +52,8 @@ def _hosts(sample: Sample, cause: UnseenLevels) -> Array:
 def require_cells(sample: Sample, source: Source, guide: Source, waves: Sequence[int]) -> None:
     """Refuse a pair of levels that is common in `guide` and absent from `source`."""
     having, lacking = sample.sources[guide], sample.sources[source]
-    least = max(_POOLED_SHARE, _EXPECTED_IN_A_CELL / lacking.effective_size)
-    least = max(least, _EXPECTED_IN_A_CELL / having.effective_size)
+    least = max(thresholds.POOLED_SHARE, thresholds.EXPECTED_IN_A_CELL / lacking.effective_size)
+    least = max(least, thresholds.EXPECTED_IN_A_CELL / having.effective_size)
     for first, second in combinations([x for x in sample.in_waves(*waves) if x.discrete], 2):
         cells = [
             x.values[first.name] * second.size + x.values[second.name] for x in (having, lacking)
@@ -82,7 +76,8 @@ def explain_failure(sample: Sample, step: Step) -> SupportError:
     source, target = step.source.description, step.goal
     if (
         step.interactions
-        and (span := np.ptp(step.interactions.deltas @ step.interactions.values)) > _STRONG
+        and (span := np.ptp(step.interactions.deltas @ step.interactions.values))
+        > thresholds.STRONG_INTERACTION
     ):
         return SupportError(
             f"The interaction makes some stayers exp({span:.3g}) times as likely to stay as "

@@ -7,20 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_raking import thresholds
 from pymc_raking.common.arrays import mean_and_sd, reached_at
 from pymc_raking.common.types import Array
 from pymc_raking.data.column import INVARIANT, Column
 from pymc_raking.data.heaps import Frequencies
 from pymc_raking.data.sample import Sample
 from pymc_raking.data.sources import Source
-
-#: The share of the stayers from which a lowest or highest value is a heap.
-_END_HEAP = 0.02
-#: The effective size from which a spline gets this many knots.
-_KNOTS = {500: 5, 150: 3, 0: 1}
-_MOST_INVARIANT_KNOTS = 3
-#: For every two waves.
-_MOST_PRODUCTS = 300
 
 
 class Priority(IntEnum):
@@ -53,12 +46,12 @@ def terms_by_type(sample: Sample, waves: Sequence[int], size: float) -> list[Ter
     """Each variable's level indicators or its value, spline and heaps; then their products."""
     columns = sample.in_waves(*waves, INVARIANT)
     main = {column: main_effect(sample, column) for column in columns}
-    knots = next(count for least, count in _KNOTS.items() if size >= least)
+    knots = next(count for least, count in thresholds.SPLINE_KNOTS.items() if size >= least)
     shapes = [term for column in columns for term in _shape(sample, column, knots)]
     return [
         *(term for effect in main.values() for term in effect),
         *shapes,
-        *_products(sample, main, _MOST_PRODUCTS * max(len(waves), 2) // 2),
+        *_products(sample, main, thresholds.MOST_PRODUCTS * max(len(waves), 2) // 2),
     ]
 
 
@@ -93,12 +86,12 @@ def _shape(sample: Sample, column: Column, knots: int) -> Iterator[Term]:
     observed, count = _stayers(sample, column)
     frequencies = Frequencies.of(observed, count)
     distinct, shares, heaps = frequencies.values, frequencies.shares, frequencies.is_heap
-    heaps[[0, -1]] |= shares[[0, -1]] > max(_END_HEAP, 1 / count.sum())
+    heaps[[0, -1]] |= shares[[0, -1]] > max(thresholds.END_HEAP, 1 / count.sum())
     for value in distinct[heaps][np.argsort(-shares[heaps], kind="stable")]:
         yield term(f"{name} == {value:g}", values == value)
     if heaps.all():
         return
-    knots = min(knots, _MOST_INVARIANT_KNOTS) if column.wave == INVARIANT else knots
+    knots = min(knots, thresholds.MOST_INVARIANT_KNOTS) if column.wave == INVARIANT else knots
     levels = np.arange(1, knots + 1) / (knots + 1)
     for knot in np.unique(reached_at(*frequencies.take(~heaps), levels)):
         yield term(f"min({name}, {knot:g})", np.minimum(values, knot))

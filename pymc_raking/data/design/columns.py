@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pymc_raking import thresholds
 from pymc_raking.common.types import Array
 from pymc_raking.data.design.clusters import Design
 from pymc_raking.data.design.replicates import ReplicateDesign, Replicates, as_factors
@@ -14,8 +15,6 @@ from pymc_raking.data.reading.frames import as_ids
 from pymc_raking.data.reading.roles import Roles
 from pymc_raking.data.reading.spellings import respelled_ids
 from pymc_raking.errors import DataError, is_real, listing, warn
-
-_FEW_DROPOUTS = 5
 
 
 def _numbers(values: pd.Series) -> Array:
@@ -62,7 +61,11 @@ def _longitudinal(name: str, lacking: Array, who: Participation) -> str:
     for wave in who.waves[1:]:
         due = (who.first == 1) & (who.last >= wave - 1) & (who.left > wave)
         gone, stayed = lacking[due & (who.last_asked < wave)], lacking[due & (who.last >= wave)]
-        if len(gone) >= _FEW_DROPOUTS and len(stayed) and gone.mean() > max(0.5, 2 * stayed.mean()):
+        if (
+            len(gone) >= thresholds.FEW_DROPOUTS
+            and len(stayed)
+            and gone.mean() > max(thresholds.UNWEIGHTED_DROPOUTS, 2 * stayed.mean())
+        ):
             return (
                 f"{name!r} is zero or missing for {gone.mean():.0%} of those who drop out in wave "
                 f"{wave}, so it looks like a longitudinal weight. That removes them from wave 1, "

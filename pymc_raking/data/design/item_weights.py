@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_raking import thresholds
 from pymc_raking.common.arrays import mean_and_sd
 from pymc_raking.common.types import Array, Tensor
 from pymc_raking.data.sources import Source
@@ -13,12 +14,6 @@ from pymc_raking.errors import SupportError, listing
 from pymc_raking.raking.calibration.arrays import Stopping, solve_calibration
 from pymc_raking.raking.calibration.nearby import calibrate_nearby
 from pymc_raking.raking.kernels import status
-
-#: A term that rests on fewer complete cases is shrunk, as by a standard normal prior.
-_FEW_CASES = 10
-#: The share of a sample that may have a level which none of its complete cases has.
-_UNMATCHED_SHARE = 0.01
-_SPLINE_FROM = 200
 
 
 @dataclass(frozen=True)
@@ -42,7 +37,9 @@ def main_effects(name: str, values: Array, known: Array, labels: Sequence[Any]) 
     if labels:
         terms = {f"{name}={labels[level]}": values == level for level in np.unique(values[known])}
     else:
-        knots = np.quantile(values[known], [1 / 3, 2 / 3] * (len(values) >= _SPLINE_FROM))
+        knots = np.quantile(
+            values[known], [1 / 3, 2 / 3] * (len(values) >= thresholds.SPLINE_OF_SKIPPING_FROM)
+        )
         terms = {name: values} | {f"min({name}, {x:g})": np.minimum(values, x) for x in knots}
     return {key: np.where(known, x, x[known].mean()) for key, x in terms.items()}
 
@@ -91,8 +88,8 @@ class ItemWeights:
             if np.ptp(own) > 0:
                 centre, scale = mean_and_sd(own, self._shares[self._inner])
                 columns.append((values - centre) / scale)
-                penalty.append(((own != usual).sum() < _FEW_CASES) / cases)
-            elif self._shares @ (np.abs(values - usual) > 0.5) > _UNMATCHED_SHARE:
+                penalty.append(((own != usual).sum() < thresholds.FEW_COMPLETE_CASES) / cases)
+            elif self._shares @ (np.abs(values - usual) > 0.5) > thresholds.UNMATCHED_SHARE:
                 raise _unmatched(label, f"They do not vary in {listing([name])}, as the others do")
         return np.reshape(columns, (-1, len(self._asked))).T, np.array(penalty)
 

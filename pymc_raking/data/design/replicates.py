@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymc_raking import thresholds
 from pymc_raking.common.display import Configured
 from pymc_raking.common.types import Array
 from pymc_raking.data.design.clusters import Design
@@ -18,8 +19,6 @@ _TYPES = ("BRR", "Fay", "JK1", "JK2", "JKn", "bootstrap", "successive-difference
 #: The types that fix `scale`, and those that fix `rscales` too.
 _OWN_RSCALES = ("JK2", "successive-difference", "ACS")
 _OWN_SCALE = ("BRR", "Fay", *_OWN_RSCALES)
-#: How far a unit's mean replicate weight may typically be from its weight, beyond noise.
-_MISMATCH = 0.15
 
 
 class Replicates(Configured):
@@ -197,7 +196,10 @@ def _require_in_proportion(factors: Array, weight: Array) -> None:
     means = factors.mean(axis=1)
     noise = np.sqrt(factors.var(axis=1).mean() / factors.shape[1])
     like_multipliers = _variation(means) > max(0.02, 2 * _variation(means * weight))
-    if like_multipliers or not means.std() < _MISMATCH * means.mean() + 1.5 * noise:
+    if (
+        like_multipliers
+        or not means.std() < thresholds.REPLICATE_MISMATCH * means.mean() + 1.5 * noise
+    ):
         raise DataError(
             "On average the replicate weights are not in proportion to the weight. Pass the "
             "weight= that they replicate; if they are multipliers, multiply them by it."

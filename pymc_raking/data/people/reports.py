@@ -2,13 +2,11 @@
 
 from collections.abc import Iterator
 
+from pymc_raking import thresholds
 from pymc_raking.data.people.units import Units
 from pymc_raking.data.sample import Sample
 from pymc_raking.data.sources import Newcomers, Source
 from pymc_raking.errors import listing, warn
-
-#: From this share of a sample, and this number, skipped questions bring a warning.
-_MANY_SHARE, _MANY = 0.08, 10
 
 
 def _skipping(units: Units, horizon: int) -> Iterator[tuple[Source, bool, str]]:
@@ -23,7 +21,7 @@ def _skipping(units: Units, horizon: int) -> Iterator[tuple[Source, bool, str]]:
             where = source.description if source == Newcomers(wave) else f"the panel in wave {wave}"
             yield (
                 source,
-                bool(share > _MANY_SHARE and count >= _MANY),
+                bool(share > thresholds.MANY_SKIPPED_SHARE and count >= thresholds.MANY_SKIPPED),
                 f"{share:.1%} of {where} ({names})",
             )
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from pymc_raking import thresholds
 from pymc_raking.common.arrays import as_view
 from pymc_raking.common.types import Array
 from pymc_raking.data.column import INVARIANT
@@ -18,9 +19,6 @@ from pymc_raking.data.reading.roles import Roles
 from pymc_raking.data.sample import Sample
 from pymc_raking.data.sources import Newcomers
 from pymc_raking.errors import DataError, warn
-
-#: A variable that no more than this share of a sample lacks counts as fully observed in it.
-_NEARLY_COMPLETE = 0.02
 
 
 @dataclass(frozen=True)
@@ -91,7 +89,7 @@ class Units:
                 known[name] = who.answered[column.variable][column.wave - 1]
         for source, members in who.asked(horizon):
             if (who.last[members & kept] < source.wave).any():
-                nearly_all = 1 - _NEARLY_COMPLETE
+                nearly_all = 1 - thresholds.NEARLY_COMPLETE
                 predictors[source] = [
                     name
                     for name, own in known.items()

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_raking import thresholds
 from pymc_raking.common.arrays import mean_and_sd
 from pymc_raking.common.types import Array
 from pymc_raking.data.reading.labels import Label
@@ -16,11 +17,6 @@ _NONRESPONSE = re.compile(
     r"refus|n.t know|no answer|not (answer|applic|ask)|inapplic|missing|^(dk|iap|n/?a)\b",
     re.IGNORECASE,
 )
-#: How many distinct values at each end may be codes.
-_MOST_CODES = 10
-#: How far out any other value must lie, in ranges of the rest: if it recurs, and if it does not.
-_REPEATED_GAP, _SINGLE_GAP = 3, 20
-_HEAP = 5
 
 
 def warn_of_far_numbers(name: str, numbers: Array) -> None:
@@ -48,7 +44,11 @@ def _far_usual_codes(distinct: Array, counts: Array) -> Array:
             if not _is_usual_code(distinct[k]):
                 break
             usual[k] = True
-    if distinct[-1] == 9 and counts[-1] >= _HEAP and not np.isin((6, 7), distinct).any():
+    if (
+        distinct[-1] == 9
+        and counts[-1] >= thresholds.NINES_THAT_ARE_CODES
+        and not np.isin((6, 7), distinct).any()
+    ):
         usual |= np.isin(distinct, (8, 9))  # after a scale that ends at 5
     top = distinct[~usual].max(initial=0)
     if 1 < top <= 10 and np.isin(np.arange(1 - top, 1), distinct).all():
@@ -68,14 +68,16 @@ def _far_usual_codes(distinct: Array, counts: Array) -> Array:
 
 def _far_from_all(distinct: Array, counts: Array) -> Array:
     """The largest set of extreme values that a wide gap parts from the bulk. Zero is no code."""
-    most = min(_MOST_CODES, len(distinct) - 2)
+    most = min(thresholds.MOST_MISSING_CODES, len(distinct) - 2)
     best = np.zeros(len(distinct), bool)
     for below in range(most + 1):
         for above in range(most + 1 - below):
             rest = distinct[below : len(distinct) - above]
             outside = np.r_[:below, len(distinct) - above : len(distinct)]
             gaps = np.maximum(rest[0] - distinct[outside], distinct[outside] - rest[-1])
-            needed = np.where(counts[outside] > 1, _REPEATED_GAP, _SINGLE_GAP)
+            needed = np.where(
+                counts[outside] > 1, thresholds.REPEATED_CODE_GAP, thresholds.SINGLE_CODE_GAP
+            )
             width = (rest[-1] - rest[0]) * (2 if len(rest) == 2 else 1)
             apart = (gaps > needed * width).all() and distinct[outside].all()
             if apart and len(outside) > best.sum() and 2 * counts[outside].sum() < counts.sum():

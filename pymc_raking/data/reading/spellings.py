@@ -11,14 +11,12 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from pymc_raking import thresholds
 from pymc_raking.common.types import Array
 from pymc_raking.errors import warn
 
 _WHOLE_NUMBER = re.compile(r"(-?)0*(\d+)(\.0*)?")
 _PIECES = re.compile(r"\d+|[^\W\d_]+")
-#: So many people on a level in one sample, and none in another, is no accident of sampling.
-_MANY = 20
-_SIMILAR = 0.8
 
 
 def _essence(value: Any) -> tuple[Any, ...]:
@@ -69,7 +67,9 @@ def warn_of_respelled_levels(name: str, levels: Sequence[str], samples: Iterable
             for i, j in product(only_first, only_second)
         }
         similar = [pair for pair in people if _resemble(*pair)]
-        pairs += similar or [pair for pair, count in people.items() if count >= _MANY]
+        pairs += similar or [
+            pair for pair, count in people.items() if count >= thresholds.MANY_ON_A_LEVEL
+        ]
     if pairs:
         distinct: Mapping[Any, tuple[str, str]] = {frozenset(pair): pair for pair in pairs}
         warn(
@@ -98,5 +98,5 @@ def _resemble(first: str, second: str) -> bool:
     short, long = sorted(map("".join, essences), key=len)
     abbreviated = bool(short) and long.startswith(short)
     return numbers[0] == numbers[1] and (
-        abbreviated or SequenceMatcher(None, short, long).ratio() >= _SIMILAR
+        abbreviated or SequenceMatcher(None, short, long).ratio() >= thresholds.SIMILAR_SPELLING
     )

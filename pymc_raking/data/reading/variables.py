@@ -10,14 +10,13 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from pymc_raking import thresholds
 from pymc_raking.common.types import Array
 from pymc_raking.data.formats.numbers import could_be_lists, readings
 from pymc_raking.data.reading.far_codes import warn_of_far_numbers, warn_of_nonresponse_labels
 from pymc_raking.data.reading.labels import distinct_values, replaced
 from pymc_raking.errors import DataError, listing, warn
 
-MAX_LEVELS = 200
-_MAX_NUMBERS_AS_TEXT = 20
 _LARGEST = 1e70  # fourth powers must not overflow
 _NUMBER = re.compile(r"[-+]?[$€£]?\s?[\d.,']*\d[\d.,']*(e[-+]?\d+)?\s?[%€]?", re.IGNORECASE)
 
@@ -68,10 +67,11 @@ def encode(name: str, values: pd.Series, discrete: bool) -> Encoded:
         warn_of_far_numbers(name, numbers[codes])
         if not (discrete or is_categorical or set(labels) <= {0, 1}):
             return Encoded(numbers[codes])
-    if len(labels) > MAX_LEVELS:
+    if len(labels) > thresholds.MOST_LEVELS:
         raise DataError(
-            f"{name!r} has {len(labels):,} levels, and the limit is {MAX_LEVELS}. If it is an id, "
-            "leave it out; if it is a quantity, make it continuous; otherwise merge levels."
+            f"{name!r} has {len(labels):,} levels, and the limit is {thresholds.MOST_LEVELS}. "
+            "If it is an id, leave it out; if it is a quantity, make it continuous; otherwise "
+            "merge levels."
         )
     if text:
         _refuse_near_duplicates(name, labels)
@@ -119,7 +119,7 @@ def _refuse_numbers_as_text(name: str, labels: list[Any]) -> None:
             "(read_table(labels=False) keeps a file's codes), declare them with "
             f"missing=, or pass discrete=[{name!r}] to make every value a level."
         )
-    if numbers > _MAX_NUMBERS_AS_TEXT:
+    if numbers > thresholds.MOST_NUMBERS_AS_TEXT:
         odd = [x for x in labels if not _is_number(x)] or labels
         raise DataError(
             f"{name!r} holds numbers stored as text, such as {listing(odd, 3)}. Convert it with "

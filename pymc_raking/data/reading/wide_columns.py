@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from pymc_raking import thresholds
 from pymc_raking.data.reading.frames import as_names, fold
 from pymc_raking.data.reading.waves import Waves
 from pymc_raking.errors import DataError, listing
@@ -16,8 +17,6 @@ _MAP_THEM = "Map each variable to its columns, as in variables={'y': ('y06', 'y0
 #: As in ``y_2006``, ``y.w1`` and ``r1y``; a letter alone, as in ``a_y``, needs its separator.
 _NUMBERED = r"(?P<stem>(?:[a-z]{1,4}_?)?)(?P<tag>\d+)"
 _LETTERED = r"(?P<stem>)(?P<tag>[a-z])"
-#: Two-digit years that are further apart than this may straddle a century.
-_WIDEST_SPAN = 50
 
 
 class WideColumns(NamedTuple):
@@ -106,6 +105,10 @@ def _affixed(frame: pd.DataFrame, name: str, given: list[Any]) -> dict[_Form, di
 def _in_order(tags: list[Any], form: _Form, waves: Sequence[Any] | None) -> list[Any]:
     if form.kind == "given":
         return [tag for tag in map(fold, as_names(waves)) if tag in tags]
-    if form.kind == "number" and max(tags) < 100 and max(tags) - min(tags) > _WIDEST_SPAN:
-        return sorted(tags, key=lambda year: (year < _WIDEST_SPAN, year))
+    if (
+        form.kind == "number"
+        and max(tags) < 100
+        and max(tags) - min(tags) > thresholds.WIDEST_SPAN_OF_YEARS
+    ):
+        return sorted(tags, key=lambda year: (year < thresholds.WIDEST_SPAN_OF_YEARS, year))
     return sorted(tags)

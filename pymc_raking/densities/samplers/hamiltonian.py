@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from pymc_raking import thresholds
 from pymc_raking.common.types import Array
 from pymc_raking.densities.factor import LogPosterior
 from pymc_raking.densities.samplers.normal import Normal, laplace
@@ -19,12 +20,9 @@ from pymc_raking.densities.samplers.normal import Normal, laplace
 _CHAINS = 32
 #: Draws in each chain that the diagnostics need, however few are asked for.
 _SHORTEST = 40
-_MOST_PARAMETERS = 300
 #: Steps in a quarter turn. Tuning climbs these until enough proposals are accepted.
 _STEPS = (1, 2, 3, 4, 6, 8, 12, 16)
 _ACCEPTANCE = 0.85
-#: The least share of its draws that each parameter has effectively, in the bulk and the tails.
-_EFFICIENCY = 0.25
 #: Thinning may raise it to that, unless it starts below this.
 _MOST_THINNING, _HOPELESS = 5, 0.05
 #: PyMC's limit on the error in energy.
@@ -55,7 +53,9 @@ def sample_nearly_normal(
     `advance` is told of each share of the work that is done.
     """
     with np.errstate(all="ignore"):
-        normal = laplace(log_posterior, start) if len(start) <= _MOST_PARAMETERS else None
+        normal = (
+            laplace(log_posterior, start) if len(start) <= thresholds.MOST_HMC_PARAMETERS else None
+        )
         if normal is None:
             return None
         chains, length = _Chains(log_posterior, normal, rng), max(-(-count // _CHAINS), _SHORTEST)
@@ -67,7 +67,7 @@ def sample_nearly_normal(
             while not runs[-1].diverging.any():
                 run = _thinned(runs)
                 efficiency = _efficiency(run.points)
-                if efficiency >= _EFFICIENCY:
+                if efficiency >= thresholds.HMC_EFFICIENCY:
                     return Run(*(x.reshape(-1, *x.shape[2:])[:count] for x in run))
                 if len(runs) == _MOST_THINNING or not efficiency >= _HOPELESS:
                     return None

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_raking import thresholds
 from pymc_raking.common.arrays import slices_of
 from pymc_raking.common.types import Array
 from pymc_raking.data.sample import Sample
@@ -14,9 +15,6 @@ from pymc_raking.densities.samplers.hamiltonian import Run, sample_nearly_normal
 from pymc_raking.plumbing.draws import Variable, draws_dataset
 from pymc_raking.running.progress import progress
 from pymc_raking.running.threads import map_threads, single_threaded_blas
-
-#: With more rows, NUTS makes up for the time that it takes to compile.
-_MOST_INTERPRETED_ROWS = 30_000
 
 
 def draw_by_hmc(
@@ -37,7 +35,7 @@ def draw_by_hmc(
     # A user's prior can tie any factors together, so if one needs the model, all take it.
     in_model = len(shortcuts) < len(factors)
     rows = max(len(sample.sources[factor.source].weight) for factor in factors)
-    if in_model and ("cores" in options or rows > _MOST_INTERPRETED_ROWS):
+    if in_model and ("cores" in options or rows > thresholds.MOST_INTERPRETED_ROWS):
         return {}, {}
     count, seeds = chains * draws, rng.integers(2**62, size=len(factors))
     streams = dict(zip(factors, map(np.random.default_rng, seeds), strict=True))

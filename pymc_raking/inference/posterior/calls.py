@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_raking import thresholds
 from pymc_raking.common.types import RandomSeed
 from pymc_raking.correction.interface import SamplerOptions
 from pymc_raking.correction.on_respondents.posterior import holds_masses
@@ -18,8 +19,6 @@ from pymc_raking.inference.posterior.run import PosteriorRun, packed
 from pymc_raking.inference.scope import Scope
 from pymc_raking.plumbing.compat import groups_of
 
-#: The fewest draws of a family in a chain of one imputation, enough to adjust them to the design.
-_LEAST_DRAWS = 100
 _NUTS_EXTRAS = {"target_accept", "max_treedepth", "nuts"}
 _NUTS_SAMPLERS = ("pymc", "nutpie", "numpyro", "blackjax")
 
@@ -74,7 +73,7 @@ def sampled(plan: Plan, options: SamplerOptions, check: bool) -> Any:
     copies = len(plan.answers)
     each = -(-options.draws // copies)
     if copies > 1 and plan.scope.specification.has_family:
-        each = max(each, _LEAST_DRAWS)
+        each = max(each, thresholds.ENOUGH_DRAWS)
     runs = _runs(plan, options.adjust, check, options.nuts["progressbar"])
     outcomes = [run.sample(options._replace(draws=each)) for run in runs]
     return packed(outcomes, plan.attrs("posterior"), check, options.draws)

@@ -5,6 +5,7 @@ from math import prod
 
 import numpy as np
 
+from pymc_raking import thresholds
 from pymc_raking.common.types import Array
 from pymc_raking.correction.interface import (
     Correction,
@@ -25,7 +26,6 @@ from pymc_raking.running.threads import map_threads, single_threaded_blas
 _CHUNK_CELLS = 800_000
 _PILOT_CELLS = 4_000_000
 PILOT_DRAWS = 12
-_AIM = 1e-3
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def choose_cells(correction: Correction, target: BoundTarget, draws: Draws) -> R
         scale = theta[solved].std(axis=0) if solved.sum() > 1 else np.full(theta.shape[1], np.inf)
         return Pilot(theta, scale, quality)
 
-    return correction.refine(evaluate, _AIM)
+    return correction.refine(evaluate, thresholds.POSTERIOR_AIM)
 
 
 def push_draws(raker: Raker, target: BoundTarget, draws: Draws, progressbar: bool) -> Array:
