@@ -27,6 +27,7 @@ from pymc_raking.inference.fitting import fitted
 from pymc_raking.inference.ignorability import test_assumption
 from pymc_raking.inference.plan import Plan, make_plan, plan_for_posterior
 from pymc_raking.inference.scope import Density, Scope, specification_of
+from pymc_raking.refusals import as_written, refuse
 from pymc_raking.results.bounds import Bounds
 from pymc_raking.results.estimates import Bootstrap, Fit
 from pymc_raking.results.sensitivity import Sensitivity
@@ -89,8 +90,6 @@ class AttritionModel(Displayed):
         self._staying = Staying.from_arguments(link, interaction, assumption)
         for text in self._staying.interactions:
             self._require_waves(text)
-        if assumption in ("an", "hw"):
-            self._last_refreshed(f"assumption={assumption!r}")
         first = self._up_to(2)
         if not first.default:
             first.specification.require_room(first.sample)
@@ -103,24 +102,13 @@ class AttritionModel(Displayed):
                 "positions, as in y_2 != y_1."
             )
 
-    def _last_refreshed(self, what: str) -> int:
-        who = self._panel._units.who
-        if (wave := who.first[who.last >= who.first].max()) == 1:
-            raise DataError(
-                f"There is no refreshment sample, which {what} needs. If its units have empty "
-                "wave-1 rows, mark them with refreshment=. Otherwise use "
-                "assumption='mar' or 'mcar'."
-            )
-        return int(wave)
-
     def _up_to(self, horizon: int) -> Scope:
         if horizon not in self._scopes:
             sample = self._panel._up_to(horizon)[0].sample
             plain = specification_of(sample, self._density, self._assumption, self._grid)
             default = not self._density and self._grid is None
             scope = Scope(self._panel, horizon, plain.under(staying=self._staying), default)
-            if self._assumption == "hw":
-                scope.require_refreshment_in_every_wave("assumption='hw'")
+            scope.require_compatible()
             self._scopes[horizon] = scope
         return self._scopes[horizon]
 
@@ -174,11 +162,7 @@ class AttritionModel(Displayed):
         require_choice("method", method, ("integrate", "weights"))
         require_choice("variance", variance, ("sandwich", "information"))
         scope = self._scope(target)
-        if variance == "information" and (method == "weights" or scope.sample.is_complex):
-            raise DataError(
-                "variance='information' ignores weights, clusters, strata and the noise of "
-                "method='weights'. Use variance='sandwich'."
-            )
+        scope.require_compatible(*as_written(method=method, variance=variance))
         plan = make_plan(scope.named() if variance == "information" else scope, target, method)
         return fitted(plan, method=method, variance=variance, check=check)
 
@@ -281,10 +265,9 @@ class AttritionModel(Displayed):
             raise DataError(
                 "push takes the result of pm.sample or model.sample, with a posterior group."
             )
-        given = groups["posterior"].attrs
         # Draws hold for the waves that they were drawn for, which without a target are all.
         usual = 2 if "theta" in groups["posterior"] else self._panel._horizon
-        scope = self._scope(target, int(given.get("waves", usual)))
+        scope = self._scope(target, int(groups["posterior"].attrs.get("waves", usual)))
         plan = plan_of_draws(scope, target, groups)
         return pushed(plan, groups, adjust, check=True, progressbar=progressbar)
 
@@ -305,7 +288,8 @@ class AttritionModel(Displayed):
         pymc.Model
         """
         scope = self._up_to(self._panel._horizon)
-        scope.require_one_copy("A PyMC model")
+        named = [] if density is None else ["density_model(name)"]
+        scope.require_compatible("density_model", *named)
         return scope.correction().posterior().density_model(density, scope.copies[0].units)
 
     @shows_waiting("Building the model")
@@ -326,7 +310,7 @@ class AttritionModel(Displayed):
         from pymc_raking.inference.posterior.joint_model import joint_model
 
         scope = self._scope(target)
-        scope.require_one_copy("A PyMC model")
+        scope.require_compatible("to_pymc")
         return joint_model(make_plan(scope.named(), target))
 
     @shows_waiting("Fitting")
@@ -414,7 +398,7 @@ class AttritionModel(Displayed):
         if not isinstance(expression, str):
             raise DataError(f"expression must be text, such as 'y_2 != y_1', not {expression!r}.")
         scope = self._scope(target)
-        Staying.from_arguments("exp", {expression: 0}, scope.specification.assumption)
+        scope.require_compatible("sensitivity")
         self._require_waves(expression)
         estimate: Estimator = plug_in_result
         if method == "posterior":
@@ -422,7 +406,7 @@ class AttritionModel(Displayed):
 
             estimate = redrawing(sampler_options(scope, progressbar=False, **sample_options))
         elif sample_options:
-            raise DataError(f"{listing(sample_options)} is an option of method='posterior'.")
+            refuse("an option of sample", "method='plug-in'", options=listing(sample_options))
         plan = make_plan(at_delta(scope, expression, 0), target)
         return sensitivity_of(plan, expression, deltas, estimate, progressbar)
 
@@ -451,13 +435,9 @@ class AttritionModel(Displayed):
         from pymc_raking.inference.bounds import bounded
 
         if any(x and x > 2 for x in last_waves(target, self._panel._units.columns)):
-            raise DataError(
-                "Bounds are for two waves, and the target names a later one. Build a Panel of "
-                "just two with waves=, or use model.sensitivity."
-            )
+            refuse("bounds", "a target beyond wave 2")
         scope = self._up_to(2)
-        if not scope.sample.refreshed:
-            raise DataError("Bounds need a refreshment sample in wave 2. Use model.sensitivity.")
+        scope.require_compatible("bounds")
         return bounded(Plan(scope, target), progressbar)
 
     @shows_waiting("Testing")
@@ -478,9 +458,10 @@ class AttritionModel(Displayed):
         WaldTest
         """
         require_choice("null", null, ("mar", "mcar", "hw"))
-        scope = self._up_to(max(2, min(self._last_refreshed("the test"), self._panel._horizon)))
-        if null == "hw" or not scope.sample.refreshed:
-            scope.require_refreshment_in_every_wave(f"a test of {null!r}")
+        panel = self._panel
+        scope = self._up_to(max(2, min(panel._last_refreshed, panel._horizon)))
+        untestable = [] if scope.sample.refreshed else ["a test of these waves"]
+        scope.require_compatible("test_ignorability", *as_written(null=null), *untestable)
         return test_assumption(scope, null)
 
     def _sections(self) -> list[Section]:

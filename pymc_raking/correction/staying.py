@@ -14,6 +14,7 @@ from pymc_raking.data.column import INVARIANT
 from pymc_raking.data.formulas.code import last_wave_named
 from pymc_raking.errors import DataError, is_real, require_choice
 from pymc_raking.estimands.expression import Expression
+from pymc_raking.refusals import as_written, require_compatible
 
 #: The key of the interactions' coefficients among the draws, and their name in a posterior.
 DELTA = "delta"
@@ -81,20 +82,16 @@ class Staying:
     @classmethod
     def from_arguments(cls, link: str, interaction: Any, assumption: str) -> "Staying":
         require_choice("link", link, ("exp", "logit"))
-        given = {} if interaction is None else interaction
-        if not (isinstance(given, Mapping) and all(isinstance(text, str) for text in given)):
+        deltas = {} if interaction is None else interaction
+        if not (isinstance(deltas, Mapping) and all(isinstance(text, str) for text in deltas)):
             raise DataError(
                 "interaction= maps expressions to their deltas, as in {'y_2 != y_1': -0.2}; got "
                 f"{interaction!r}."
             )
-        if link == "logit" and assumption in ("hw", "mcar"):
-            raise DataError(
-                f"link='logit' needs the dropouts of wave 1, which assumption={assumption!r} does "
-                "not use. Drop link=, or use 'an' or 'mar'."
-            )
-        if given and assumption == "mcar":
-            raise DataError("assumption='mcar' has no interaction. Use 'an', 'mar' or 'hw'.")
-        return cls(link, {text: Delta.of(text, delta) for text, delta in given.items()})
+        require_compatible(
+            *as_written(link=link, assumption=assumption, interaction=deltas or None)
+        )
+        return cls(link, {text: Delta.of(text, delta) for text, delta in deltas.items()})
 
     @property
     def is_plain(self) -> bool:

@@ -63,6 +63,12 @@ class Panel(Displayed):
                 self._by_horizon[horizon] = self._units.up_to(horizon)
         return self._by_horizon[horizon]
 
+    @property
+    def _last_refreshed(self) -> int:
+        """The last wave with a refreshment sample; 1 if there is none."""
+        who = self._units.who
+        return int(who.first[who.last >= who.first].max())
+
     @classmethod
     @shows_waiting("Building the panel")
     def from_long(

@@ -15,6 +15,7 @@ from pymc_raking.densities.mixture import Mixture
 from pymc_raking.densities.priors import Priors
 from pymc_raking.densities.table import Table
 from pymc_raking.errors import DataError, listing, require_count
+from pymc_raking.refusals import refuse
 
 
 class Family(Configured, ABC):
@@ -45,9 +46,12 @@ class Family(Configured, ABC):
     def _refuse(self, columns: Sequence[Column], kind: str) -> None:
         if columns:
             names = listing(dict.fromkeys(column.variable for column in columns))
-            raise DataError(
-                f"{type(self).__name__} cannot model {names}, which is {kind}. Use Chain() for "
-                "mixed variables, or change discrete= in the Panel."
+            refuse(
+                "a family for one kind of variable",
+                "a variable of the other kind",
+                family=type(self).__name__,
+                variables=names,
+                kind=kind,
             )
 
 

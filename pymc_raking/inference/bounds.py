@@ -24,6 +24,7 @@ from pymc_raking.estimands.conditions import Estimand, as_estimands, bind
 from pymc_raking.estimands.expression import Expression
 from pymc_raking.inference.couplings import Couplings, Margins
 from pymc_raking.inference.plan import Plan
+from pymc_raking.refusals import refuse
 from pymc_raking.results.bounds import Bounds
 from pymc_raking.results.plug_in import standard_errors
 from pymc_raking.results.pooling import pooled
@@ -106,10 +107,7 @@ def _perturbations(couplings: Couplings, margins: Margins) -> Iterator[Margins]:
 
 def _couplings(estimand: Estimand, sample: Sample) -> Couplings:
     if (texts := estimand._bounded()) is None:
-        raise DataError(
-            "Bounds are for a Correlation, a Mean, a Transition or a Covariance, not "
-            f"{estimand!r}. For how that depends on the assumption, use model.sensitivity."
-        )
+        refuse("bounds", "an estimand without bounds", estimand=repr(estimand))
     values, groups = ([Expression(text, sample.columns) for text in own] for own in texts)
     conditions = [x for x in groups if all(c.wave == INVARIANT and not c.discrete for c in x.used)]
     used = [column for x in (*values, *groups) if x not in conditions for column in x.used]

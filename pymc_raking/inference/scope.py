@@ -16,6 +16,14 @@ from pymc_raking.densities.empirical import Empirical
 from pymc_raking.densities.families import Family, default_family
 from pymc_raking.errors import DataError, listing
 from pymc_raking.grid.settings import Grid
+from pymc_raking.refusals import (
+    EMPIRICAL,
+    NO_REFRESHMENT,
+    SURVEY_DESIGN,
+    UNREFRESHED_WAVE,
+    as_written,
+    require_compatible,
+)
 
 Density = Family | Empirical | Mapping[str, Family | Empirical] | None
 
@@ -64,19 +72,24 @@ class Scope:
         """With another `assumption` or `staying`, say."""
         return replace(self, specification=self.specification.under(**changes), _fitted={})
 
-    def require_refreshment_in_every_wave(self, what: str) -> None:
-        if lacking := [x for x in self.sample.waves[1:] if x not in self.sample.refreshed]:
-            raise DataError(
-                f"There is no refreshment sample in wave {listing(lacking)}, which {what} needs "
-                "in every wave. Select waves that have one with waves=, or use 'an' or 'mar'."
-            )
-
-    def require_one_copy(self, what: str) -> None:
-        if len(self.copies) > 1:
-            raise DataError(
-                f"{what} is about one set of data, and the panel has {len(self.copies)} "
-                "imputations. Build a Panel from the rows of one, without imputation=."
-            )
+    def require_compatible(self, *options: str) -> None:
+        """Refuse a method or its options, if they do not go with these data and this model."""
+        sample, specification = self.sample, self.specification
+        unrefreshed = [x for x in sample.waves[1:] if x not in sample.refreshed]
+        facts = {
+            EMPIRICAL: not specification.has_family,
+            SURVEY_DESIGN: sample.is_complex,
+            NO_REFRESHMENT: self.panel._last_refreshed == 1,
+            UNREFRESHED_WAVE: unrefreshed,
+            "imputation=": len(self.copies) > 1,
+        }
+        require_compatible(
+            *options,
+            *as_written(assumption=specification.assumption),
+            *(fact for fact, holds in facts.items() if holds),
+            unrefreshed=listing(unrefreshed),
+            imputations=len(self.copies),
+        )
 
     def assumption_notes(self) -> Iterator[str]:
         labels, steps, staying = self.sample.wave_labels, [], self.specification.staying
@@ -102,12 +115,12 @@ def specification_of(
 ) -> Specification:
     """From the arguments of `AttritionModel`."""
     sources = {x.label: x for x in all_sources(len(sample.wave_labels))}
-    given = (
+    by_label = (
         density
         if isinstance(density, Mapping)
         else dict.fromkeys(sources, density or default_family(sample))
     )
-    for label, family in given.items():
+    for label, family in by_label.items():
         if label not in sources or not isinstance(family, Family | Empirical):
             raise DataError(
                 "density must be a family such as Gaussian(), or a mapping from "
@@ -116,11 +129,11 @@ def specification_of(
     chosen: dict[Source, Any] = {}
     for label, source in sources.items():
         in_wave_2 = replace(source, wave=min(source.wave, 2))  # which later waves follow
-        chosen[source] = given.get(label) or given.get(in_wave_2.label) or default_family(sample)
+        chosen[source] = (
+            by_label.get(label) or by_label.get(in_wave_2.label) or default_family(sample)
+        )
     if not any(isinstance(family, Empirical) for family in chosen.values()):
         return GridSpecification.for_sample(sample, chosen, assumption, grid or Grid())
-    if len(set(map(repr, chosen.values()))) > 1:
-        raise DataError("Empirical serves all three samples at once. Pass density=Empirical(...).")
-    if grid is not None:
-        raise DataError("Empirical works on the respondents, and has no grid. Drop grid=.")
+    mixed = ["a family for another sample"] if len(set(map(repr, chosen.values()))) > 1 else []
+    require_compatible(EMPIRICAL, *mixed, *as_written(grid=grid))
     return RespondentSpecification(chosen[Stayers(2)], assumption)

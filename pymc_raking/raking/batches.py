@@ -12,6 +12,7 @@ from pymc_raking.errors import DataError, is_real, require_choice, require_count
 from pymc_raking.raking.kernels import derivative, iterates, solver, status
 from pymc_raking.raking.kernels.head_start import LARGE, head_start
 from pymc_raking.raking.kernels.jit import COMPILING
+from pymc_raking.refusals import as_written, require_compatible
 from pymc_raking.running.progress import waiting
 from pymc_raking.running.threads import map_threads, thread_count
 
@@ -48,10 +49,7 @@ class Settings:
             require_count("iterations", self.iterations)
             if self.iterations > MOST_STEPS:
                 raise DataError("iterations is too large. Leave it out to rake to convergence.")
-            if self.gradient == "implicit":
-                raise DataError(
-                    "gradient='implicit' holds at convergence only. Drop it or iterations=."
-                )
+        require_compatible(*as_written(gradient=self.gradient, iterations=self.iterations))
 
     @property
     def can_start_ahead(self) -> bool:

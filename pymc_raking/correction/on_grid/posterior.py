@@ -24,7 +24,8 @@ from pymc_raking.densities.draws import (
     read_draws,
 )
 from pymc_raking.densities.factor import UNSCALED, Factor
-from pymc_raking.errors import DataError, listing, require_choice
+from pymc_raking.errors import listing, require_choice
+from pymc_raking.refusals import as_written, require_compatible
 
 
 class FactorPosterior(GammaPosterior):
@@ -43,10 +44,9 @@ class FactorPosterior(GammaPosterior):
         require_room(units, options)
         factors = self._to_draw(options)
         left = [x for x in factors if options.sampler == "nuts" or not x.conjugate]
-        if left and options.sampler == "exact":
-            raise DataError(
-                f"The prior of {listing(left, 1)} is not conjugate. Use sampler='auto'."
-            )
+        if left:
+            in_use = *as_written(sampler=options.sampler), "a prior that is not conjugate"
+            require_compatible(*in_use, factor=listing(left, 1))
         total = options.chains * options.draws
         gammas = {x: x.draw(total, options.rng) for x in factors if x not in left}
         samplers, groups = ["exact"] * bool(gammas), dict[str, Any]()

@@ -44,11 +44,6 @@ class MassPosterior(GammaPosterior):
     def draw(self, options: SamplerOptions, units: Sample) -> Drawn:
         from pymc_raking.plumbing.draws import Variable, draws_dataset
 
-        if options.log_likelihood or options.predictive:
-            raise DataError(
-                "Empirical has no density for a respondent, so it has no log-likelihood or "
-                "predictive draws. Drop that option, or use a family such as Chain()."
-            )
         if options.sampler == "nuts":
             from pymc_raking.densities.samplers.nuts import sample_model
             from pymc_raking.plumbing.compat import groups_of
@@ -86,11 +81,6 @@ class MassPosterior(GammaPosterior):
         return {}  # the masses, if there are any, are in the given groups
 
     def density_model(self, label: str | None, units: Sample) -> Any:
-        if label is not None:
-            raise DataError(
-                "Empirical has one model for all samples, since they share people and clusters. "
-                "Call density_model() without an argument."
-            )
         return self._model()[0]
 
     def declare(self, units: Sample) -> tuple[Any, Tensor]:

@@ -11,6 +11,7 @@ from pymc_raking.data.design.replicates import Replicates
 from pymc_raking.data.reading.frames import as_column, as_names
 from pymc_raking.data.reading.missing import MissingCodes
 from pymc_raking.errors import DataError, is_real, listing, require_choice
+from pymc_raking.refusals import as_written, require_compatible
 
 _NAMES = ("variables", "invariant", "discrete")
 _COLUMNS = (
@@ -68,13 +69,8 @@ class Roles:
         if unknown:
             raise DataError(f"{listing(unknown)} must also be in variables= or invariant=.")
         require_choice("item_nonresponse", self.item_nonresponse, ("exclude", "weight"))
-        if self.cohort is not None and self.refreshment is not None:
-            raise DataError("cohort= and refreshment= both say who is new. Keep cohort= alone.")
-        if self.replicates and any(x is not None for x in (self.cluster, self.stratum, self.fpc)):
-            raise DataError(
-                "Replicate weights already stand for the whole design. Drop cluster=, stratum= "
-                "and fpc=, or drop replicates=."
-            )
+        names = "cohort", "refreshment", "replicates", "cluster", "stratum", "fpc"
+        require_compatible(*as_written(**{name: getattr(self, name) for name in names}))
         if self.weight in self.replicate_columns:
             raise DataError(f"The replicates include the weight {self.weight!r}. Leave it out.")
 

@@ -1,0 +1,153 @@
+"""Every pair of options that cannot go together. The code, a test and docs/limits.md read this.
+
+An option is named as a user writes it, and a fact about the data in words.
+"""
+
+from typing import Any, NamedTuple, NoReturn
+
+from pymc_raking.errors import DataError
+
+EMPIRICAL = "density=Empirical()"
+SURVEY_DESIGN = "a survey design"
+NO_REFRESHMENT = "no refreshment sample"
+UNREFRESHED_WAVE = "a wave without a refreshment sample"
+_POINTWISE = ("log_likelihood=", "posterior_predictive=")
+
+
+class Refusal(NamedTuple):
+    """Any of `first` with any of `second`. The message may name the one that was met."""
+
+    first: tuple[str, ...]
+    second: tuple[str, ...]
+    message: str
+
+
+REFUSALS = (
+    Refusal(
+        ("cohort=",),
+        ("refreshment=",),
+        "cohort= and refreshment= both say who is new. Keep cohort= alone.",
+    ),
+    Refusal(
+        ("replicates=",),
+        ("cluster=", "stratum=", "fpc="),
+        "Replicate weights already stand for the whole design. Drop cluster=, stratum= and fpc=, "
+        "or drop replicates=.",
+    ),
+    Refusal(
+        ("assumption='an'", "assumption='hw'", "test_ignorability"),
+        (NO_REFRESHMENT,),
+        "There is no refreshment sample, which {first} needs. If its units have empty wave-1 rows, "
+        "mark them with refreshment=. Otherwise use assumption='mar' or 'mcar'.",
+    ),
+    Refusal(
+        ("assumption='hw'", "null='hw'", "a test of these waves"),
+        (UNREFRESHED_WAVE,),
+        "There is no refreshment sample in wave {unrefreshed}, which {first} needs in every wave. "
+        "Select waves that have one with waves=, or use 'an' or 'mar'.",
+    ),
+    Refusal(
+        ("link='logit'",),
+        ("assumption='hw'", "assumption='mcar'"),
+        "link='logit' needs the dropouts of wave 1, which {second} does not use. Drop link=, or "
+        "use 'an' or 'mar'.",
+    ),
+    Refusal(
+        ("interaction=", "sensitivity"),
+        ("assumption='mcar'",),
+        "assumption='mcar' has no interaction. Use 'an', 'mar' or 'hw'.",
+    ),
+    Refusal(
+        (EMPIRICAL,),
+        ("a family for another sample",),
+        "Empirical serves all three samples at once. Pass density=Empirical(...).",
+    ),
+    Refusal(
+        (EMPIRICAL,),
+        ("grid=",),
+        "Empirical works on the respondents, and has no grid. Drop grid=.",
+    ),
+    Refusal(
+        (EMPIRICAL,),
+        _POINTWISE,
+        "Empirical has no density for a respondent, so it has no log-likelihood or predictive "
+        "draws. Drop that option, or use a family such as Chain().",
+    ),
+    Refusal(
+        (EMPIRICAL,),
+        ("density_model(name)",),
+        "Empirical has one model for all samples, since they share people and clusters. Call "
+        "density_model() without an argument.",
+    ),
+    Refusal(
+        ("a family for one kind of variable",),
+        ("a variable of the other kind",),
+        "{family} cannot model {variables}, which is {kind}. Use Chain() for mixed variables, or "
+        "change discrete= in the Panel.",
+    ),
+    Refusal(
+        (*_POINTWISE, "to_pymc", "density_model"),
+        ("imputation=",),
+        "{first} is about one set of data, and the panel has {imputations} imputations. Build a "
+        "Panel from the rows of one, without imputation=.",
+    ),
+    Refusal(
+        ("variance='information'",),
+        (SURVEY_DESIGN, "method='weights'"),
+        "variance='information' ignores weights, clusters, strata and the noise of "
+        "method='weights'. Use variance='sandwich'.",
+    ),
+    Refusal(
+        ("sampler='exact'",),
+        ("a prior that is not conjugate",),
+        "The prior of {factor} is not conjugate. Use sampler='auto'.",
+    ),
+    Refusal(
+        ("an option of sample",),
+        ("method='plug-in'",),
+        "{options} is an option of method='posterior'.",
+    ),
+    Refusal(
+        ("bounds",),
+        (NO_REFRESHMENT, UNREFRESHED_WAVE),
+        "Bounds need a refreshment sample in wave 2. Use model.sensitivity.",
+    ),
+    Refusal(
+        ("bounds",),
+        ("a target beyond wave 2",),
+        "Bounds are for two waves, and the target names a later one. Build a Panel of just two "
+        "with waves=, or use model.sensitivity.",
+    ),
+    Refusal(
+        ("bounds",),
+        ("an estimand without bounds",),
+        "Bounds are for a Correlation, a Mean, a Transition or a Covariance, not {estimand}. For "
+        "how that depends on the assumption, use model.sensitivity.",
+    ),
+    Refusal(
+        ("gradient='implicit'",),
+        ("iterations=",),
+        "gradient='implicit' holds at convergence only. Drop it or iterations=.",
+    ),
+)
+
+
+def as_written(**options: Any) -> list[str]:
+    """The table's names for those that were given: a choice with its value, any other without."""
+    used = {name: x for name, x in options.items() if x is not None and x is not False}
+    choices = [f"{name}={x!r}" for name, x in used.items() if isinstance(x, str)]
+    return [*(f"{name}=" for name in used), *choices]
+
+
+def require_compatible(*in_use: str, **details: Any) -> None:
+    """Raise the first refusal of any two of these. The `details` complete its message."""
+    for refusal in REFUSALS:
+        first, second = ([x for x in side if x in in_use] for side in refusal[:2])
+        if first and second:
+            raise DataError(refusal.message.format(first=first[0], second=second[0], **details))
+
+
+def refuse(first: str, second: str, **details: Any) -> NoReturn:
+    """For a pair that is known to be in use."""
+    require_compatible(first, second, **details)
+    raise AssertionError(f"The table does not refuse {first} with {second}.")
