@@ -15,13 +15,13 @@ from pytensor.graph.op import Op
 from pytensor.graph.replace import vectorize_graph
 
 from pymc_raking.plumbing import internals
-from pymc_raking.plumbing.interpreted import _WITH_NUMPY, without_compiler
+from pymc_raking.plumbing.interpreted import _WITH_NUMPY
 from tests.pages import ROOT
 
 PRIVATE = re.compile(
     r"(pytensor|numba|pymc)(\.\S+)? import (.*[ (])?_\w|numba\.core|llvmlite|link\.numba|pytensorf"
     r"|shape_utils|_nrt|no_c\w+_wrapper|get_compile_result|call_conv|\"local_\w+\"|\(pm\.Model\):"
-    r"|convert_data|rvs_to_initial_values|_dim_lengths|inline_ofg|_pytensor_function"
+    r"|setprofile|rvs_to_initial_values|_dim_lengths|inline_ofg|_pytensor_function"
 )
 
 
@@ -118,7 +118,7 @@ def test_pymc_uses_suggested_starts_and_still_copies_the_model():
     assert built.copy().initial_point() == {"x": 0}
 
 
-def test_pymc_data_converts_its_value_through_convert_data():
+def test_pymc_data_takes_its_value_by_that_name():
     with pm.Model(), internals.data_from_tensors(lambda tensor: np.ones(2)):
         assert pm.Data("x", pt.dvector()).get_value().tolist() == [1, 1]
 
@@ -133,7 +133,7 @@ def test_pymc_keeps_its_compiled_gradient_where_other_data_can_be_swapped_in():
     old, new = pytensor.shared(1.0), pytensor.shared(3.0)
     with pm.Model() as built:
         pm.Normal("x", old)
-    with without_compiler():
+    with pytensor.config.change_flags(cxx=""):
         function = built.logp_dlogp_function(ravel_inputs=True, mode="FAST_COMPILE")
         other = internals.with_other_data(function, {old: new})
     assert [own(np.zeros(1), extra_vars={})[1] for own in (function, other)] == [1, 3]

@@ -1,6 +1,5 @@
 """Whether a posterior's draws can be trusted."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -77,10 +76,9 @@ def draw_checks(groups: Mapping[str, Any], *, chains_matter: bool, link: str) ->
         )
         return
     draws = xr.Dataset({"theta": (("chain", "draw", "parameter"), theta)})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # a constant parameter has no R-hat
-        size = np.nanmin(az.ess(draws)["theta"].values)
-        r_hat = np.nanmax(az.rhat(draws)["theta"].values) if len(theta) > 1 else np.nan
+    with np.errstate(all="ignore"):  # a constant parameter has no R-hat
+        size = np.fmin.reduce(az.ess(draws)["theta"].values)
+        r_hat = np.fmax.reduce(az.rhat(draws)["theta"].values) if len(theta) > 1 else np.nan
     remedy = "Ask for more draws and tuning steps."
     if not np.isnan(r_hat):
         yield at_most(

@@ -11,22 +11,24 @@ from pymc_raking.densities.factor import UNSCALED, Factor
 from pymc_raking.densities.observed import Observations
 from pymc_raking.errors import DataError
 from pymc_raking.plumbing.internals import suggest_starts
+from pymc_raking.running.threads import building_graphs
 
 #: Draws of each factor's gamma, chain after chain.
 Gammas = Mapping[Factor, Array]
 
 
+@building_graphs()
 def declare_all(
-    factors: Sequence[Factor], sample: Sample, *, chained: bool = True
+    factors: Sequence[Factor], sample: Sample, *, chained: bool = True, into: Any = None
 ) -> tuple[Any, dict[Factor, Tensor]]:
     """One PyMC model of the factors on the sample's rows, and their parameters.
 
-    It starts at the estimates.
+    It starts at the estimates. It is a new plain model, unless an empty one is given.
     """
     import pymc as pm
 
     by_source = {x: Observations(x, rows, chained) for x, rows in sample.sources.items()}
-    with pm.Model(model=None) as model:
+    with into or pm.Model(model=None) as model:
         parameters = {factor: factor.declare(by_source[factor.source]) for factor in factors}
     suggest_starts(model, _starting_values(factors, model))
     return model, parameters

@@ -1,6 +1,5 @@
 """Maximum likelihood for factors that have no shortcut."""
 
-import warnings
 from abc import ABC
 from contextlib import suppress
 
@@ -99,8 +98,7 @@ class NumericalFactor(Factor, ABC):
 
         if not basis.size:
             return start
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")  # line searches overshoot; callers check the end
+        with np.errstate(all="ignore"):  # line searches overshoot; callers check the end
             found = minimize(
                 objective, np.zeros(basis.shape[1]), jac=True, options={"maxiter": 300}
             )

@@ -11,23 +11,27 @@ from pymc_raking.plots.panels import (
     COLOURS,
     GREY,
     MARKERS,
-    arrangement,
     finish,
     new_panels,
     text,
 )
-from pymc_raking.plumbing.compat import density_panels
 from pymc_raking.results.comparison import entries
 
 _FEW_VALUES = 12
 
 
-def _draw_spikes(ax: Any, draws: Array) -> None:
-    """Each value's share of the draws, scaled so that the tallest is as high as a normal's peak."""
+def _draw_posterior(ax: Any, draws: Array) -> None:
+    """A smooth density, or for few values their shares, the tallest as high as a normal's peak."""
+    import arviz as az
+
+    draws = draws[np.isfinite(draws)]
     values, counts = np.unique(draws, return_counts=True)
-    heights = counts / counts.max() / (np.sqrt(2 * np.pi) * (draws.std() or 1))
-    ax.clear()
-    ax.plot(np.repeat(values, 3), np.outer(heights, [0, 1, np.nan]).ravel(), color=COLOURS[0])
+    if len(values) > _FEW_VALUES:
+        line = az.kde(draws)[:2]
+    else:
+        heights = counts / counts.max() / (np.sqrt(2 * np.pi) * (draws.std() or 1))
+        line = np.repeat(values, 3), np.outer(heights, [0, 1, np.nan]).ravel()
+    ax.plot(*line, color=COLOURS[0])
 
 
 def plot_compare(*results: Any, parameters: Parameters = None) -> Any:
@@ -59,13 +63,9 @@ def plot_compare(*results: Any, parameters: Parameters = None) -> Any:
     (posterior,), names = posteriors, shared_parameters(found, parameters)
     assert posterior.draws is not None
     draws = posterior.draws[..., posterior.table.index.get_indexer(names)]
-    # A quantile of heaped values takes only a few, which ArviZ cannot smooth.
-    heaped = [len(np.unique(draws[..., k])) <= _FEW_VALUES for k in range(len(names))]
-    placeholder = np.random.default_rng(0).normal(size=draws.shape)
-    smooth = np.where(heaped, placeholder, draws)
-    figure, axes = density_panels(smooth, *arrangement(len(names), 1.9), COLOURS[0])
-    for k in np.flatnonzero(heaped).tolist():
-        _draw_spikes(axes[k], draws[..., k])
+    figure, axes = new_panels(len(names), 1.9)
+    for k, ax in enumerate(axes):
+        _draw_posterior(ax, draws[..., k].ravel())
     others = [entry for entry in found if entry is not posterior]
     for ax, name in zip(axes, names, strict=True):
         values = draws[..., names.index(name)]

@@ -18,8 +18,9 @@ from pymc_raking.plumbing.internals import (
     inner_graph,
     rejecting_bad_parameters,
 )
-from pymc_raking.plumbing.interpreted import interpret, runs_on_whole_arrays, without_compiler
+from pymc_raking.plumbing.interpreted import interpret, runs_on_whole_arrays
 from pymc_raking.plumbing.reuse import reused, shared_in
+from pymc_raking.running.threads import building_graphs
 
 #: Draws times rows in one call, few enough to stay in cache.
 _CHUNK = 70_000
@@ -81,14 +82,14 @@ class _Functions:
         self._inputs, self._count, self._gradient = inputs, count, gradient
         self._outputs = list(outputs)
         if gradient:  # a sampler goes far enough for log(sigmoid(x)) to round to -inf
-            with without_compiler():
-                stages = (REJECT_BAD_PARAMETERS, "canonicalize", "stabilize")
-                self._outputs = rewrite_graph(clone_replace(self._outputs), include=stages)
+            stages = (REJECT_BAD_PARAMETERS, "canonicalize", "stabilize")
+            self._outputs = rewrite_graph(clone_replace(self._outputs), include=stages)
         #: Each output has the axes of one of these, after that of the draws.
         self._like = [*outputs, *inputs[: count * gradient]]
         #: `None` until the batch has been compared with one draw.
         self._agrees: bool | None = None
 
+    @building_graphs()
     def _function(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Any:
         if self._gradient:
             slopes = pt.grad(outputs[0].sum(), inputs[: self._count], disconnected_inputs="ignore")
@@ -100,10 +101,11 @@ class _Functions:
         return self._function(self._inputs, self._outputs)
 
     @cached_property
+    @building_graphs()
     def _batch_graph(self) -> tuple[list[Tensor], list[Tensor]] | None:
         varying = self._inputs[: self._count]
         batches = {x: pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape)) for x in varying}
-        with suppress(Exception), without_compiler():  # a user's Op can fail in any way
+        with suppress(Exception):  # a user's Op can fail in any way
             flat = clone_replace(self._outputs)
             # The checks go before the batch comes, or one draw's bad parameter would fail all.
             for rewrite in (_inline, rejecting_bad_parameters()):

@@ -8,7 +8,7 @@ from typing import Any
 import pytensor
 from pytensor.graph.op import Op
 
-from pymc_raking.common.types import Array, Tensor
+from pymc_raking.common.types import Tensor
 
 _PYTENSOR_3 = hasattr(Op, "pullback")
 
@@ -58,30 +58,3 @@ def groups_of(idata: Any) -> dict[str, Any]:
     if type(idata).__name__ == "InferenceData":
         return {name: idata[name] for name in idata.groups()}
     return {}
-
-
-def density_panels(draws: Array, columns: int, size: tuple[float, float], colour: str) -> Any:
-    """ArviZ's density plot of each parameter in `draws`; returns the figure and one axes each."""
-    import arviz as az
-    import matplotlib.pyplot as plt
-    import xarray as xr
-
-    count = draws.shape[-1]
-    if not _arviz_1():
-        figure = plt.figure(figsize=size, layout="constrained")
-        axes = [figure.add_subplot(-(-count // columns), columns, k + 1) for k in range(count)]
-        for k, ax in enumerate(axes):
-            az.plot_dist(draws[..., k].ravel(), kind="kde", color=colour, ax=ax)
-        return figure, axes
-    posterior = xr.Dataset({f"p{k}": (("chain", "draw"), draws[..., k]) for k in range(count)})
-    hidden = ("credible_interval", "point_estimate", "point_estimate_text", "title")
-    with az.rc_context({"plot.max_subplots": None}):
-        plot = az.plot_dist(
-            xr.DataTree.from_dict({"posterior": posterior}),
-            kind="kde",
-            backend="matplotlib",
-            col_wrap=columns,
-            figure_kwargs={"figsize": size, "layout": "constrained"},
-            visuals={"dist": {"color": colour}, **dict.fromkeys(hidden, False)},
-        )
-    return plot.viz["figure"].item(), [plot.get_target(name, {}) for name in posterior.data_vars]

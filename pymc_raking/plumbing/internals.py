@@ -5,12 +5,12 @@ a function is called, so that raking arrays needs no PyTensor.
 """
 
 import re
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy
-from functools import partial
+from functools import cache, partial
 from importlib import import_module
-from threading import RLock
 from typing import Any
 
 from pymc_raking.common.types import Array, Tensor
@@ -22,9 +22,6 @@ BARE_KERNEL = {**NO_REFERENCES, "no_cpython_wrapper": True}
 REJECT_BAD_PARAMETERS = "local_check_parameter_to_ninf_switch"
 #: PyMC asks for one of these rewrites whenever it compiles.
 PYMC_COMPILES = (REJECT_BAD_PARAMETERS, "local_remove_check_parameter")
-
-
-_patching = RLock()
 
 
 def vectorizes(op_type: type) -> Callable[[Any], Any]:
@@ -78,10 +75,14 @@ def generators_of(draws: Sequence[Tensor]) -> list[Any]:
 
 
 class _Starts(dict[Tensor, Any]):
-    """PyMC will not copy a model that has starting `values`, so these are kept out of sight."""
+    """PyMC will not copy a model that has starting `values`, so ours are kept out of sight."""
+
+    def __init__(self, own: Mapping[Tensor, Any], suggested: Mapping[Tensor, Any]) -> None:
+        super().__init__({**own, **suggested})
+        self._suggested = suggested
 
     def values(self) -> Any:
-        return dict.fromkeys(self).values()
+        return [None if x is self._suggested.get(rv) else x for rv, x in self.items()]
 
 
 def with_other_data(function: Any, swaps: Mapping[Tensor, Tensor]) -> Any:
@@ -95,22 +96,48 @@ def with_other_data(function: Any, swaps: Mapping[Tensor, Tensor]) -> Any:
 def suggest_starts(model: Any, starts: Mapping[str, Array]) -> None:
     """As `set_initval`, but `pm.do`, `pm.observe` and `copy` still work, and drop them."""
     given = {model[name]: value for name, value in starts.items()}
-    model.rvs_to_initial_values = _Starts({**model.rvs_to_initial_values, **given})
+    model.rvs_to_initial_values = _Starts(model.rvs_to_initial_values, given)
 
 
 @contextmanager
 def data_from_tensors(evaluate: Callable[[Tensor], Array]) -> Iterator[None]:
-    """Lets `pm.Data` take a tensor, which it would refuse, by its value."""
+    """In this thread alone, hands `pm.Data` the value of a tensor, which it would refuse.
+
+    PyMC has no hook for that, and replacing its function would reach every other thread.
+    """
+    import pymc as pm
     from pytensor.graph.basic import Variable
 
-    module: Any = import_module("pymc.data")
-    with _patching:
-        convert = module.convert_data
-        module.convert_data = lambda x: convert(evaluate(x) if isinstance(x, Variable) else x)
-        try:
-            yield
-        finally:
-            module.convert_data = convert
+    def on_entry(frame: Any, event: str, _: Any) -> None:
+        if frame.f_code is pm.Data.__code__ and event == "call":
+            arguments = frame.f_locals
+            if isinstance(arguments["value"], Variable):
+                arguments["value"] = evaluate(arguments["value"])
+
+    profiler: Any = sys.getprofile()
+    sys.setprofile(on_entry)
+    try:
+        yield
+    finally:
+        sys.setprofile(profiler if callable(profiler) else None)
+        if hasattr(profiler, "enable"):  # cProfile
+            profiler.enable()
+
+
+@cache
+def model_with_gradient_from() -> Any:
+    """A kind of PyMC model, for which `pm.sample` gets its compiled gradient from a function."""
+    import pymc as pm
+
+    class Model(pm.Model):
+        def __init__(self, gradient: Callable[..., Any], **options: Any) -> None:
+            super().__init__(**options)
+            self._gradient = gradient
+
+        def logp_dlogp_function(self, *variables: Any, **options: Any) -> Any:
+            return self._gradient(self, *variables, **options)
+
+    return Model
 
 
 @contextmanager

@@ -56,21 +56,15 @@ def _use_numpy(fgraph: Any, node: Apply) -> list[Tensor] | None:
     return [_NumPyCall(_WITH_NUMPY[name], node.outputs[0].type)(*node.inputs)]
 
 
-def without_compiler() -> Any:
-    """A context in which folding a constant does not call the C compiler."""
-    return pytensor.config.change_flags(cxx="")
-
-
 class _Interpreted:
     def __init__(self, inputs: Sequence[Tensor], outputs: Any, logp: bool) -> None:
         self._arguments, self._lock = (list(inputs), outputs, logp), Lock()
         mode = Mode(linker="py", optimizer="fast_compile").register((in2out(_use_numpy), 100))
         if logp:
             mode = mode.including(REJECT_BAD_PARAMETERS)
-        with without_compiler():
-            self._function = pytensor.function(
-                list(inputs), outputs, mode=mode, on_unused_input="ignore"
-            )
+        self._function = pytensor.function(
+            list(inputs), outputs, mode=mode, on_unused_input="ignore"
+        )
 
     def __call__(self, *values: Any) -> Any:
         with self._lock, np.errstate(all="ignore"):

@@ -5,7 +5,6 @@ A user's model may hold numbers from the data, so only the graph itself can tell
 
 from collections.abc import Callable, Hashable, Sequence
 from hashlib import sha256
-from threading import RLock
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,6 +13,7 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs, toposort
 
 from pymc_raking.common.types import Tensor
+from pymc_raking.running.threads import building_graphs
 
 Built = TypeVar("Built")
 _MOST_KEPT = 128
@@ -21,13 +21,13 @@ _MOST_KEPT = 128
 _MOST_BYTES = 2**20
 
 _kept: dict[Hashable, Any] = {}
-_lock = RLock()
 
 
 def shared_in(graphs: Sequence[Tensor]) -> list[Tensor]:
     return [x for x in graph_inputs(graphs) if isinstance(x, SharedVariable)]
 
 
+@building_graphs()
 def reused(
     inputs: Sequence[Tensor],
     outputs: Sequence[Tensor],
@@ -39,10 +39,9 @@ def reused(
         hash(key := (_fingerprint(inputs, outputs), settings))
     except TypeError:
         return build()
-    with _lock:
-        _kept[key] = built = _kept.pop(key) if key in _kept else build()
-        if len(_kept) > _MOST_KEPT:
-            del _kept[next(iter(_kept))]
+    _kept[key] = built = _kept.pop(key) if key in _kept else build()
+    if len(_kept) > _MOST_KEPT:
+        del _kept[next(iter(_kept))]
     return built
 
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from pymc_raking.common.types import RandomSeed
-from pymc_raking.running.threads import single_threaded_blas
 
 Replicate = Callable[[np.random.Generator], Any]
 _TASKS_PER_WORKER = 8
@@ -41,7 +40,6 @@ def replicate(
 def _run(function: Replicate, seed: int, index: int) -> tuple[int, Any]:
     before = replicating.set(True)
     try:
-        with single_threaded_blas():
-            return index, function(np.random.default_rng([seed, index]))
+        return index, function(np.random.default_rng([seed, index]))
     finally:
         replicating.reset(before)

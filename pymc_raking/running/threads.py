@@ -9,14 +9,13 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import contextmanager
 from functools import cache
-from typing import Any, TypeVar
-
-from threadpoolctl import ThreadpoolController
+from typing import TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_graph_lock = threading.RLock()
 
 
 def in_worker() -> bool:
@@ -48,14 +47,15 @@ def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> It
             yield pending.popleft().result()
 
 
-def single_threaded_blas() -> AbstractContextManager[Any]:
-    """Keep BLAS from competing with our threads, and its sums in one order."""
-    return _controller().limit(limits=1, user_api="blas")
+@contextmanager
+def building_graphs() -> Iterator[None]:
+    """A context or decorator for work on PyTensor graphs, which threads must do in turn.
 
-
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+    PyTensor sets its own flags meanwhile and puts them back. Of two threads, the later would put
+    back what the earlier had set.
+    """
+    with _graph_lock:
+        yield
 
 
 @cache

@@ -16,7 +16,6 @@ from scipy.optimize import linprog, minimize
 
 import pymc_raking as pr
 from pymc_raking.plumbing.compat import pushforward
-from pymc_raking.plumbing.interpreted import without_compiler
 from pymc_raking.raking.calibration.arrays import Stopping, solve_calibration
 from pymc_raking.raking.calibration.nearby import calibrate_nearby
 from tests.helpers import ON_PYMC_5, ON_PYMC_6
@@ -25,7 +24,8 @@ from tests.raking.test_op import PYTHON
 
 @pytest.fixture(autouse=True)
 def no_c_for_folding_constants(request):
-    with nullcontext() if request.node.get_closest_marker("slow") else without_compiler():
+    slow = request.node.get_closest_marker("slow")
+    with nullcontext() if slow else pytensor.config.change_flags(cxx=""):
         yield
 
 

@@ -45,10 +45,10 @@ class MassPosterior(GammaPosterior):
         from pymc_raking.plumbing.draws import Variable, draws_dataset
 
         if options.sampler == "nuts":
-            from pymc_raking.densities.samplers.nuts import sample_model
+            from pymc_raking.densities.samplers.nuts import private_model, sample_model
             from pymc_raking.plumbing.compat import groups_of
 
-            model = self._model()[0]
+            model = self._model(private_model(options.nuts))[0]
             trace = sample_model(model, options.chains, options.draws, options.rng, options.nuts)
             return Drawn(self.read(groups_of(trace)), "nuts", groups_of(trace))
         # Small enough to survive a trip through floating point.
@@ -86,11 +86,12 @@ class MassPosterior(GammaPosterior):
     def declare(self, units: Sample) -> tuple[Any, Tensor]:
         return self._model()
 
-    def _model(self) -> tuple[Any, Tensor]:
+    def _model(self, into: Any = None) -> tuple[Any, Tensor]:
         import pymc as pm
 
         shape = self._multipliers.concentration
-        with pm.Model(model=None, coords={"sampling_unit": np.arange(len(shape))}) as model:
+        with into or pm.Model(model=None) as model:
+            model.add_coord("sampling_unit", np.arange(len(shape)))
             # Gamma variables over their total are Dirichlet, and NUTS finds them far easier.
             mass = pm.Gamma(MASS, shape, shape, dims="sampling_unit")
         return model, self._multipliers.symbolic(mass)

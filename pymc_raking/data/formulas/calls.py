@@ -3,7 +3,6 @@
 import ast
 import builtins
 import re
-import warnings
 from collections.abc import Mapping
 from functools import reduce
 from typing import Any
@@ -110,7 +109,7 @@ class _Statistics(ast.NodeTransformer):
 
     def _statistic(self, node: Any) -> Any:
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with np.errstate(all="ignore"):
                 value = eval(ast.unparse(node), dict(self._names))
         except Exception:  # formulaic will say what is wrong
             return None

@@ -1,7 +1,6 @@
 """Formulas, through formulaic, on arrays that broadcast against each other."""
 
 import re
-import warnings
 from collections import defaultdict
 from collections.abc import Mapping
 from functools import reduce
@@ -16,7 +15,7 @@ from pymc_raking.data.column import INVARIANT, Column
 from pymc_raking.data.formulas.calls import as_meant, names_in
 from pymc_raking.data.formulas.code import unknown_name
 from pymc_raking.data.sample import each_unit
-from pymc_raking.errors import DataError, first_line
+from pymc_raking.errors import DataError, first_line, listing
 
 _ROWS_TO_COMPARE = 500
 
@@ -105,13 +104,31 @@ class Terms:
 
     def _matrix(self, spec: Any, frame: pd.DataFrame) -> Any:
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.filterwarnings("error", message=".*categories outside")
+            with np.errstate(all="ignore"):
+                _require_known_levels(spec, frame)
                 return spec.get_model_matrix(frame, context={}, na_action="ignore")
         except Exception as error:
             raise DataError(
                 f"Cannot evaluate the formula {str(self._formula)!r}: {first_line(error)}"
             ) from error
+
+
+def _require_known_levels(spec: Any, frame: pd.DataFrame) -> None:
+    """formulaic would only warn, and take a level that is new to it for the reference level."""
+    from formulaic.transforms import TRANSFORMS
+    from formulaic.utils.stateful_transforms import stateful_eval
+
+    states = getattr(spec, "encoder_state", {})
+    for factor in (x for term in getattr(spec, "terms", ()) for x in term.factors):
+        levels = states[factor.expr][1].get("categories") if factor.expr in states else None
+        if levels is not None and factor.eval_method.name == "PYTHON":
+            names = {**TRANSFORMS, **dict(frame.items())}
+            values = stateful_eval(factor.expr, names, {}, spec.transform_state, spec)
+            if new := set(np.asarray(values, object)) - set(levels):
+                raise DataError(
+                    f"{factor.expr} has categories outside those of the stayers: {listing(new)}. "
+                    "Merge levels, or list the variable in discrete=."
+                )
 
 
 def _variables(term: Any, columns: Mapping[str, Column]) -> list[str]:

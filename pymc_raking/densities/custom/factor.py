@@ -1,9 +1,9 @@
 """A factor defined by a PyMC model that the user wrote."""
 
-from collections.abc import Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -21,14 +21,21 @@ from pymc_raking.densities.factor import Support
 from pymc_raking.densities.likelihood import NumericalFactor
 from pymc_raking.densities.observed import Observations
 from pymc_raking.errors import DataError
-from pymc_raking.plumbing.interpreted import without_compiler
+from pymc_raking.running.threads import building_graphs
 
 _PROBED_ROWS = 5
 
 
-def _in_float64() -> AbstractContextManager[Any]:
-    """Maximum likelihood needs it, whatever precision the user samples in."""
-    return pytensor.config.change_flags(floatX="float64")
+@contextmanager
+def _in_float64() -> Iterator[None]:
+    """Maximum likelihood needs it, whatever precision the user samples in.
+
+    PyMC reads the precision from PyTensor's flags alone. Under the default they are not touched.
+    """
+    with building_graphs():
+        usual = pytensor.config.floatX == "float64"
+        with nullcontext() if usual else pytensor.config.change_flags(floatX="float64"):
+            yield
 
 
 class Prepared(NamedTuple):
@@ -49,7 +56,7 @@ class UserFactor(NumericalFactor):
         # A constant that it takes from the data must be the same here as when it is sampled.
         units = each_unit(rows.count)
         values = {name: x[units] for name, x in rows.values.items()}
-        with without_compiler(), _in_float64():
+        with _in_float64():
             self._graph = graph = LikelihoodGraph(build, prefix, scope, values)
         responses = [response.column for own in graph.observed.values() for response in own]
         super().__init__(source, responses, [x for x in graph.columns if x not in responses], rows)

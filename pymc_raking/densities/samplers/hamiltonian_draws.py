@@ -14,7 +14,7 @@ from pymc_raking.densities.factor import Factor
 from pymc_raking.densities.samplers.hamiltonian import Run, sample_nearly_normal
 from pymc_raking.plumbing.draws import Variable, draws_dataset
 from pymc_raking.running.progress import progress
-from pymc_raking.running.threads import map_threads, single_threaded_blas
+from pymc_raking.running.threads import building_graphs, map_threads
 
 
 def draw_by_hmc(
@@ -40,7 +40,7 @@ def draw_by_hmc(
     count, seeds = chains * draws, rng.integers(2**62, size=len(factors))
     streams = dict(zip(factors, map(np.random.default_rng, seeds), strict=True))
     bar = progress("Drawing the densities", len(factors), options["progressbar"])
-    with single_threaded_blas(), bar as advance:
+    with bar as advance:
         if in_model:
             model = _Unconstrained(factors, sample, rows)
             run = model.sample(count, streams[factors[0]], lambda x: advance(x * len(factors)))
@@ -75,13 +75,11 @@ def _statistics(runs: Sequence[Run], chains: int) -> Any:
 class _Unconstrained:
     """The factors' PyMC model as a function of one vector."""
 
+    @building_graphs()
     def __init__(self, factors: Sequence[Factor], sample: Sample, rows: int) -> None:
-        from pymc_raking.plumbing.interpreted import without_compiler
-
         self._rows = rows
-        with without_compiler():
-            self._model = declare_all(factors, sample, chained=False)[0]
-            start = self._model.initial_point(0)
+        self._model = declare_all(factors, sample, chained=False)[0]
+        start = self._model.initial_point(0)
         self._starts = [start[x.name] for x in self._model.value_vars]
 
     def _split(self, points: Array) -> list[Array]:

@@ -10,7 +10,7 @@ from pymc_raking.data.sample import Sample
 from pymc_raking.densities.draws import Gammas, declare_all, read_draws
 from pymc_raking.densities.factor import Factor
 from pymc_raking.errors import DataError
-from pymc_raking.plumbing.internals import with_other_data
+from pymc_raking.plumbing.internals import model_with_gradient_from, with_other_data
 from pymc_raking.running.parallel import replicating
 from pymc_raking.running.progress import quietly, waiting
 
@@ -26,16 +26,22 @@ def draw_by_nuts(
     """The factors' draws, and the ArviZ groups that come with them."""
     from pymc_raking.plumbing.compat import groups_of
 
-    model = declare_all(factors, sample, chained=False)[0]
+    model = declare_all(factors, sample, chained=False, into=private_model(options))[0]
     groups = groups_of(sample_model(model, chains, draws, rng, options))
     kept = {name: x for name, x in groups.items() if name in ("posterior", "sample_stats")}
     return read_draws(factors, groups["posterior"]), kept
 
 
+def private_model(options: Mapping[str, Any]) -> Any:
+    """An empty model that the user will never hold, and that compiles only if no equal one has."""
+    gradient = partial(_logp_and_gradient, bool(options.get("progressbar")))
+    return model_with_gradient_from()(gradient, model=None)
+
+
 def sample_model(
     model: Any, chains: int, draws: int, rng: np.random.Generator, options: Mapping[str, Any]
 ) -> Any:
-    """For a model that the user never holds."""
+    """For a `private_model`."""
     import pymc as pm
 
     if not options.get("return_inferencedata", True):
@@ -48,15 +54,13 @@ def sample_model(
         defaults["init"] = "adapt_diag"  # jitter would swap a mixture's components
     if replicating.get():  # the study shares out the cores
         defaults["cores"] = 1
-    show = bool(options.get("progressbar"))
-    model.logp_dlogp_function = partial(_logp_and_gradient, model, show)
     with quietly():  # PyMC has its own bar
         return pm.sample(
             draws, chains=chains, random_seed=rng, model=model, **{**defaults, **options}
         )
 
 
-def _logp_and_gradient(model: Any, show: bool, *variables: Any, **options: Any) -> Any:
+def _logp_and_gradient(show: bool, model: Any, *variables: Any, **options: Any) -> Any:
     """As the model's own method. An equal model's function is pointed at this one's data."""
     import pymc as pm
     import pytensor

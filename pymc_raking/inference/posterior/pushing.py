@@ -20,7 +20,7 @@ from pymc_raking.grid.placement import Level
 from pymc_raking.grid.refinement import Refined
 from pymc_raking.inference.plugin import require_fine_enough, require_root
 from pymc_raking.running.progress import progress
-from pymc_raking.running.threads import map_threads, single_threaded_blas
+from pymc_raking.running.threads import map_threads
 
 #: Cells raked at a time: enough to outweigh the calls, and few enough to keep memory flat.
 _CHUNK_CELLS = 800_000
@@ -73,7 +73,7 @@ def push_draws(raker: Raker, target: BoundTarget, draws: Draws, progressbar: boo
         theta[part] = conditions.solve(raker.rake(take_draws(draws, part)).masses)
         return len(theta[part])
 
-    with single_threaded_blas(), progress("Raking draws", len(theta), progressbar) as advance:
+    with progress("Raking draws", len(theta), progressbar) as advance:
         for count in map_threads(push, range(0, len(theta), size)):
             advance(count)
     theta[~np.isfinite(theta).all(axis=1)] = np.nan

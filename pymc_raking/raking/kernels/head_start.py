@@ -12,7 +12,7 @@ import numpy as np
 from pymc_raking.common.types import Array
 from pymc_raking.raking.kernels.jit import bare_entry_point
 from pymc_raking.raking.kernels.tables import sweep
-from pymc_raking.running.threads import single_threaded_blas, thread_count
+from pymc_raking.running.threads import thread_count
 
 #: Below this many cells a pass is too short to share out.
 LARGE = 1_000_000
@@ -41,7 +41,7 @@ def head_start(
         for rows, out in zip(parts[thread::threads], columns[thread::threads], strict=True):
             _sweep(seed[rows], v, a[rows], row_sums[rows], out)
 
-    with ThreadPoolExecutor(threads) as pool, single_threaded_blas(), np.errstate(all="ignore"):
+    with ThreadPoolExecutor(threads) as pool, np.errstate(all="ignore"):
         a, b = margin1 / margin1.sum(), margin2 / margin2.sum()
         for _ in range(min(max_passes, _MOST_PASSES)):
             v = np.exp(logs)
