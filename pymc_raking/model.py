@@ -163,7 +163,13 @@ class AttritionModel(Displayed):
         require_choice("variance", variance, ("sandwich", "information"))
         scope = self._scope(target)
         scope.require_compatible(*as_written(method=method, variance=variance))
-        plan = make_plan(scope.named() if variance == "information" else scope, target, method)
+        plan = make_plan(scope, target, method)
+        if plan.reason and variance == "information":
+            variance = "sandwich"
+            warn(
+                f"{plan.reason} So the variance is the sandwich. For the family's information, "
+                "name it in density=. Pass density=Empirical() to do without."
+            )
         return fitted(plan, method=method, variance=variance, check=check)
 
     @shows_waiting("Sampling")
@@ -215,8 +221,9 @@ class AttritionModel(Displayed):
 
         Notes
         -----
-        `sampler`, `adjust`, `log_likelihood` and `posterior_predictive` need a family's
-        parameters, so with any of them the default density never gives way to `Empirical`.
+        No option changes which correction answers. Where the default's family has given way to
+        `Empirical`, `sampler`, `log_likelihood` and `posterior_predictive` still draw the family's
+        gamma and add it beside theta, with a warning.
         """
         from pymc_raking.inference.posterior.calls import sampled, sampler_options
 
@@ -233,9 +240,8 @@ class AttritionModel(Displayed):
             progressbar=progressbar,
             **nuts_options,
         )
-        if sampler != "auto" or adjust is not None or log_likelihood or posterior_predictive:
-            scope = scope.named()
-        return sampled(plan_for_posterior(scope, target, check), options, check)
+        plan = plan_for_posterior(scope, target, check)
+        return sampled(plan, options, check, scope if plan.reason and options.need_gamma else None)
 
     @shows_waiting("Pushing the draws")
     def push(

@@ -14,6 +14,9 @@ FALSE_ALARMS = 0.003
 FALSE_ALARMS_IF_REJECTED = 0.05
 #: A shift of this many standard errors leaves a 95% interval covering 92%.
 SHIFT_THAT_MATTERS = 0.5
+#: The default keeps a rejected family only this near to Empirical, in standard errors, so that it
+#: hardly matters which of the two answers.
+SHIFT_IF_REJECTED = 0.25
 #: Under this share of Empirical's standard error, the family and not the data has decided.
 DECIDED_BY_FAMILY = 0.1
 #: Under this share of it, a rejected family claims a precision that only its shape gives.

@@ -119,5 +119,5 @@ def test_demo_on_the_gss(capsys, monkeypatch, gss_folder):
     monkeypatch.setattr(sys, "argv", ["demo", str(gss_folder / "gss_2006_2008.csv")])
     demo.main()
     assert re.search(
-        r"(?s)0\.4713.*2\.4760.*score rose.*Empirical\(\) answers.*NORC", capsys.readouterr().out
+        r"(?s)0\.4713.*2\.385.*score rose.*Empirical\(\) answers.*NORC", capsys.readouterr().out
     )

@@ -11,6 +11,7 @@ import pymc_raking as pr
 from pymc_raking.errors import collecting_warnings
 from tests.helpers import SKIPPING, draws_of
 from tests.selection_model import selection_model
+from tests.validation import one_answer
 
 pytestmark = SKIPPING
 DESIGNS = {"unweighted": {}, "weight_and_psu": {"weight": "weight", "cluster": "psu"}}
@@ -18,6 +19,7 @@ TARGETS = {
     "happy": pr.Transition("happy"),
     "wordsum": [pr.Mean("wordsum_2 - wordsum_1"), pr.Covariance("wordsum_1", "wordsum_2")],
 }
+FAMILIES = {"happy": None, "wordsum": pr.Gaussian()}
 STUDY = {"variables": ["wordsum", "college", "working", "unhappy"], "invariant": ["age", "white"]}
 FORMULA = "wordsum ~ college + working + unhappy + age + white"
 
@@ -31,7 +33,7 @@ def gss_panel(gss, **options):
 def test_expected_figures_and_posterior_spread(gss, gss_folder, variable, design):
     expected = json.loads((gss_folder / "expected.json").read_text())[variable]
     panel = gss_panel(gss, variables=[variable], **DESIGNS[design])
-    model = pr.AttritionModel(panel)
+    model = pr.AttritionModel(panel, density=FAMILIES[variable])
     fit = model.fit(TARGETS[variable])
     assert panel.counts.drop("excluded").to_dict() == expected["units"]
     assert_allclose(fit.params, np.ravel(expected[design]["estimate"]), atol=1e-6, rtol=0)
@@ -46,7 +48,8 @@ def test_expected_figures_and_posterior_spread(gss, gss_folder, variable, design
 @pytest.mark.parametrize("variable", TARGETS)
 @pytest.mark.other_stack
 def test_exact_draws_agree_with_nuts(gss, variable, design):
-    model = pr.AttritionModel(gss_panel(gss, variables=[variable], **DESIGNS[design]))
+    panel = gss_panel(gss, variables=[variable], **DESIGNS[design])
+    model = pr.AttritionModel(panel, density=FAMILIES[variable])
     options = {"random_seed": 1, "progressbar": False}
     exact = draws_of(model.sample(TARGETS[variable], draws=10_000, **options))
     nuts = model.sample(TARGETS[variable], sampler="nuts", chains=2, cores=1, **options)
@@ -60,7 +63,7 @@ def test_exact_draws_agree_with_nuts(gss, variable, design):
 
 def test_wave_2_regression_is_the_refreshment_samples_own(gss):
     formula = "wordsum_2 ~ college_2 + working_2 + unhappy_2 + white + I(age - 47)"
-    fit = pr.AttritionModel(gss_panel(gss, **STUDY)).fit(pr.Regression(formula))
+    fit = pr.AttritionModel(gss_panel(gss, **STUDY), density=pr.Chain()).fit(pr.Regression(formula))
     assert_allclose(fit.params, [4.5664, 1.2449, 0.2685, -0.4317, 1.1999, 0.0084], atol=5e-5)
 
 
@@ -227,3 +230,12 @@ def test_the_logit_posterior_is_the_selection_models(gss):
     gaps = (np.nanmean(ours, axis=0) - theirs.mean(axis=0)) / theirs.std(axis=0)
     assert np.abs(gaps).max() < 0.2
     assert_allclose(np.nanstd(ours, axis=0), theirs.std(axis=0), rtol=0.07)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", range(len(one_answer.QUESTIONS)))
+def test_nothing_but_the_question_moves_the_defaults_estimate(gss, gss3, number):
+    data, weight = one_answer.prepared(gss3, gss), "weight" if number % 2 else None
+    moves = one_answer.moves(data, *one_answer.QUESTIONS[number], weight, draws=100 * (number < 4))
+    del moves["answers"]
+    assert max(moves.values()) < 0.3

@@ -11,6 +11,7 @@ from pymc_raking.checks.spread import respondents_behind
 from pymc_raking.common.types import Array
 from pymc_raking.common.verdicts import Check, failure
 from pymc_raking.correction.interface import Correction
+from pymc_raking.data.sample import Sample
 from pymc_raking.results.plug_in import PlugIn, standard_errors
 
 _MOST_LISTED = 8
@@ -25,11 +26,17 @@ class Agreement:
     names: Sequence[str]
     family: PlugIn
     empirical: PlugIn
+    #: Its design says how much is noise.
+    sample: Sample
 
     @property
     def rejected(self) -> bool:
         """If the data reject the family, it gets no benefit of the doubt."""
         return self.correction.rejected
+
+    @property
+    def any_part_rejected(self) -> bool:
+        return self.rejected or self.correction.controls_rejected
 
     def estimates(self) -> str:
         """What is wrong with the family's estimates, if anything."""
@@ -45,6 +52,19 @@ class Agreement:
         zero = forced & (np.abs(family.theta) < 1e-3 * self.empirical.scale)
         shown = _with_errors(np.where(zero, 0, family.theta), np.where(forced, 0, family.scale))
         return self._report(causes, shown)
+
+    def shift(self) -> str:
+        """Where a rejected family is so far from `Empirical` that it matters which one answers."""
+        of_empirical = self.empirical.influence.rows
+        by_design = standard_errors(self.correction.sample.covariance(of_empirical))
+        allowed = thresholds.SHIFT_IF_REJECTED * np.minimum(by_design, self._errors(of_empirical))
+        far = np.abs(self.family.theta - self.empirical.theta) > np.maximum(allowed, self._rounding)
+        cause = (
+            "The family does not fit, and differs from Empirical() by over "
+            f"{thresholds.SHIFT_IF_REJECTED} standard errors"
+        )
+        shown = _with_errors(self.family.theta, self.family.scale)
+        return self._report({cause: far & (far.any() and self.any_part_rejected)}, shown)
 
     def spread_check(self) -> Check:
         remedy = "Pass adjust=True, or use density=Empirical()."
@@ -96,10 +116,10 @@ class Agreement:
         return of_family, of_empirical, of_family - of_empirical
 
     def _errors(self, influence: Array) -> Array:
-        return standard_errors(self.correction.sample.covariance(influence))
+        return standard_errors(self.sample.covariance(influence))
 
     def _differing(self) -> Array:
-        sample, influences = self.correction.sample, self._influences
+        sample, influences = self.sample, self._influences
         of_family, of_empirical, noise = map(self._errors, influences)
         gap = np.abs(self.family.theta - self.empirical.theta)
         matters = gap > np.maximum(thresholds.SHIFT_THAT_MATTERS * of_empirical, self._rounding)
@@ -119,7 +139,7 @@ class Agreement:
 
     def _leaning(self) -> Array:
         # Without clusters, which would make these ratios noisy and say nothing about the family.
-        squared_weight = self.correction.sample.squared_weight
+        squared_weight = self.sample.squared_weight
         of_family, of_empirical, noise = (np.sqrt(squared_weight @ x**2) for x in self._influences)
         varies = np.maximum(of_family, of_empirical) > self._rounding
         return varies & (

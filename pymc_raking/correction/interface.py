@@ -147,6 +147,11 @@ class SamplerOptions(NamedTuple):
     log_likelihood: bool
     predictive: bool
 
+    @property
+    def need_gamma(self) -> bool:
+        """Whether they ask for something of a family's parameters."""
+        return self.sampler != "auto" or self.log_likelihood or self.predictive
+
 
 class Drawn(NamedTuple):
     draws: Draws
@@ -240,7 +245,12 @@ class Correction(ABC):
 
     @property
     def rejected(self) -> bool:
-        """Whether the data plainly reject its densities, however little that may matter."""
+        """Whether the data plainly reject its densities of the answers, even if harmlessly."""
+        return False
+
+    @property
+    def controls_rejected(self) -> bool:
+        """The same for its density of the invariant variables, on which few targets depend."""
         return False
 
     def density_fit(self) -> pd.DataFrame:

@@ -172,6 +172,10 @@ class Sample:
         """Design-based variance of the weighted total of per-row scores."""
         return self.design.covariance(scores, self.weight, self.squared_weight)
 
+    def unclustered(self) -> "Sample":
+        """With its weights, but as if it had no clusters, strata or replicates."""
+        return replace(self, design=Design.from_labels(len(self), None, None, "error"))
+
     def take(self, rows: Array) -> "Sample":
         values = {name: column[rows] for name, column in self.values.items()}
         per_row = {

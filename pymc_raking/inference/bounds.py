@@ -188,7 +188,12 @@ def bounded(plan: Plan, progressbar: bool) -> Bounds:
     estimate = np.mean([x.estimate for x in ends], axis=0)
     of_clusters = cluster_checks(by_copy[0][0].sample, ends[0].influence, names)
     warn_of_failures(as_table([*dropout_checks(scope.sample, (2,)), *of_clusters]))
-    attrs = plan.data_attrs() | {"method": "bounds", "assumption": "none"}
+    attrs = plan.data_attrs() | {
+        "method": "bounds",
+        "assumption": "none",
+        "density": "Empirical()",
+        "density_choice": "Bounds use the respondents themselves, as Empirical() does.",
+    }
     noted = defaultdict(list)
     for estimand, couplings in zip(estimands, by_copy[0], strict=True):
         noted[_note(couplings)].append(repr(estimand))

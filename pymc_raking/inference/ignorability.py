@@ -65,7 +65,7 @@ def test_assumption(scope: Scope, null: str) -> WaldTest:
     general, simple = (scope.under(assumption=x, staying=Staying()) for x in ("an", null))
     if not scope.specification.has_family:  # a formula need not move every margin that is compared
         general = general.under(family=Empirical())
-    plans = [make_plan(x, target, spread=False) for x in (general, simple)]
+    plans = [make_plan(x, target) for x in (general, simple)]
     if reason := plans[0].reason or plans[1].reason:
         plans = [x if x.reason else make_plan(x.scope.on_respondents(), target) for x in plans]
     pairs = zip(*(plan.answers for plan in plans), strict=True)

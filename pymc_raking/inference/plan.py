@@ -120,7 +120,7 @@ class Plan:
 _Reference = Callable[[int], Answer | RakingError]
 
 
-def make_plan(scope: Scope, target: Target, method: str = "integrate", spread: bool = True) -> Plan:
+def make_plan(scope: Scope, target: Target, method: str = "integrate") -> Plan:
     """A named density answers. The default's family does unless it has a fault in any copy."""
     copies = range(len(scope.copies))
     if not scope.specification.has_family:
@@ -133,8 +133,8 @@ def make_plan(scope: Scope, target: Target, method: str = "integrate", spread: b
     fault = scope.specification.why_unwieldy(scope.sample)
     while not fault and len(answers) < len(copies):
         try:
-            answers.append(_by_family(scope, target, method, len(answers), reference))
-            fault = _fault_of_default(answers[-1], spread and method == "integrate")
+            answer, fault = _by_default_family(scope, target, method, len(answers), reference)
+            answers.append(answer)
         except RakingError as error:
             fault = f"It fails here: {_first_sentence(error)}"
     if not fault:
@@ -221,6 +221,8 @@ def _by_family(
     if isinstance(other, RakingError):
         advice = f"The answer is not checked against Empirical(), which has none. {other}"
         return Answer(correction, bound, estimate(thresholds.PLUG_IN_AIM), [note(_ANSWER, advice)])
+    # Clusters and strata are about standard errors, and must not choose the default's estimate.
+    sample = correction.sample.unclustered() if scope.default else correction.sample
     # Fine grids can take seconds, and are wasted on a family that fails on a rough one.
     for aim in (
         (thresholds.ROUGH_GRID_ERROR, thresholds.PLUG_IN_AIM)
@@ -229,7 +231,7 @@ def _by_family(
     ):
         refined = estimate(aim)
         agreement = Agreement(
-            correction, other.correction, bound.names, refined.result, other.estimate.result
+            correction, other.correction, bound.names, refined.result, other.estimate.result, sample
         )
         if fault := agreement.estimates():
             break
@@ -237,17 +239,26 @@ def _by_family(
     return Answer(correction, bound, refined, checks, agreement)
 
 
-def _fault_of_default(answer: Answer, spread: bool) -> str:
-    """Why the default's family should not answer, if it should not."""
+def _by_default_family(
+    scope: Scope, target: Target, method: str, copy: int, reference: _Reference
+) -> tuple[Answer, str]:
+    """With why it should not answer, if it should not. Another method only adds to the reasons."""
+    answer = _by_family(scope, target, "integrate", copy, reference)
+    if (fault := _fault_of_default(answer)) or method == "integrate":
+        return answer, fault
+    if answer.agreement and answer.agreement.any_part_rejected:
+        return answer, "The family does not fit, so its weights are not used."
+    answer = _by_family(scope, target, method, copy, reference)
+    return answer, answer.agreement.estimates() if answer.agreement else ""
+
+
+def _fault_of_default(answer: Answer) -> str:
     if (agreement := answer.agreement) is None:
         return ""
-    if fault := agreement.estimates():
+    if fault := agreement.estimates() or agreement.shift():
         return fault
-    if (
-        spread
-        and not answer.correction.sample.is_complex
-        and (fault := agreement.posterior_spread())
-    ):
+    # With weights no posterior goes unadjusted.
+    if not agreement.sample.is_complex and (fault := agreement.posterior_spread()):
         return fault
     refined, quality = answer.estimate, answer.estimate.result.quality
     if refined.error > thresholds.GROSS_GRID_ERROR or quality.mass_error > quality.mass_tolerance:

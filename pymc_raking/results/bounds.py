@@ -58,4 +58,5 @@ class Bounds(Displayed):
             f"dropouts, {attrs['refreshment']} refreshment"
         )
         table = pd.concat([self.lower, self.upper, self.conf_int().add_suffix(" 95%")], axis=1)
-        return [title, table, *filter(None, (attrs["notes"], attrs["data_notes"]))]
+        notes = attrs.get("density_choice"), attrs["notes"], attrs["data_notes"]
+        return [title, table, *filter(None, notes)]

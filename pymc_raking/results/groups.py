@@ -36,8 +36,14 @@ def posterior_groups(
         "posterior": draws_dataset(variables, chains),
         "sample_stats": draws_dataset({"failed": Variable({}, np.isnan(theta[:, 0]))}, chains),
     }
-    labelled = [dim for dim in groups["posterior"].coords if dim not in SAMPLE_DIMS]
-    for name, dataset in groups.items():
+    return merged(groups, given)
+
+
+def merged(own: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """All the groups of both. The variables of `own` win, and the positions of `given`."""
+    groups = {**own, **{name: x for name, x in given.items() if name not in own}}
+    labelled = [dim for dim in own["posterior"].coords if dim not in SAMPLE_DIMS]
+    for name, dataset in own.items():
         if name in given:
             other = given[name].drop_vars([*dataset.data_vars, *labelled], errors="ignore")
             positions = {dim: other[dim] for dim in SAMPLE_DIMS if dim in other.coords}

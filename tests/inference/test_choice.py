@@ -222,3 +222,74 @@ def test_a_prior_that_moves_the_posterior_warns():
     assert re.search(
         r"posterior differs from Empirical.*'cov\(y_1, y_2\)' \(.*; Empirical.*priors", message
     )
+
+
+def rounded(seed):
+    """Ties that reject the normal family, and hardly move a covariance."""
+    data = survey(4000, seed)
+    return data.assign(y=(data["y"] / 1.5).round() + 10)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_rejected_family_answers_only_near_empirical_whatever_the_clusters(seed):
+    data, target = rounded(seed), pr.Correlation("y_1", "y_2")
+    empirical = model(data, density=pr.Empirical()).fit(target)
+    for design in ({}, {"cluster": "psu"}, {"cluster": "psu", "stratum": "stratum"}):
+        fit = model(data, **design).fit(target)
+        assert (abs(fit.params - empirical.params) <= 0.25 * empirical.std_errors).all()
+
+
+def test_a_control_of_the_wrong_shape_holds_the_family_near_empirical_too():
+    data, target = survey(3000, seed=1), pr.Mean("d_2", by="age >= 65")
+    fit, empirical = (
+        model(data, "d", invariant="age", density=x).fit(target) for x in (None, pr.Empirical())
+    )
+    assert "over 0.25 standard errors" in fit.attrs["density_choice"]
+    assert_same_fit(fit, empirical)
+
+
+@pytest.mark.parametrize("design", [{}, {"weight": "w", "cluster": "psu"}])
+@pytest.mark.parametrize(
+    "options", [{"adjust": True}, {"adjust": False}, {"sampler": "exact"}, {"log_likelihood": True}]
+)
+def test_no_option_of_sample_changes_what_answers(design, options):
+    own = model(likert(), **design)
+    with collecting_warnings() as messages:
+        idata = own.sample(ROSE, draws=30, **options, **QUIET)
+    assert_allclose(draws_of(idata), draws_of(own.sample(ROSE, draws=30, **QUIET)))
+    assert_allclose(draws_of(own.push(idata, ROSE, progressbar=False)), draws_of(idata))
+    has_gamma = len(idata.posterior.data_vars) > 1
+    assert has_gamma == ("adjust" not in options) == ("does not follow" in " ".join(messages))
+    assert ("log_likelihood" in groups_of(idata)) == ("log_likelihood" in options)
+
+
+def test_gamma_beside_empiricals_theta_is_the_familys_own():
+    data, options = likert(), {"log_likelihood": True, "posterior_predictive": True, **QUIET}
+    with collecting_warnings():
+        beside, named = (
+            groups_of(model(data, density=x).sample(ROSE, draws=200, **options))
+            for x in (None, pr.Gaussian())
+        )
+    assert set(beside) == set(named)
+    for name, gamma in named["posterior"].drop_vars("theta").items():
+        gap = (beside["posterior"][name] - gamma).mean(["chain", "draw"])
+        assert (abs(gap) <= 0.25 * gamma.std(["chain", "draw"]) + 1e-12).all()
+
+
+def test_no_option_of_fit_brings_a_rejected_family_back():
+    own = model(likert())
+    with pytest.warns(pr.RakingWarning, match="variance is the sandwich"):
+        fit = own.fit(ROSE, variance="information")
+    assert fit.attrs["variance"] == "sandwich"
+    assert_same_fit(fit, own.fit(ROSE))
+    assert_same_fit(own.fit(ROSE, method="weights"), fit)
+
+
+def test_sensitivity_and_bounds_say_what_answers():
+    own = model(likert())
+    fit, bounds = own.fit(ROSE), own.bounds(ROSE, progressbar=False)
+    curve = own.sensitivity(ROSE, "y_2 != y_1", deltas=[0.1], progressbar=False)
+    assert_allclose(curve.table["estimate"].iloc[0], fit.params)
+    for result in (curve, bounds):
+        assert result.attrs["density"] == fit.attrs["density"] == "Empirical()"
+        assert "Empirical()" in repr(result)

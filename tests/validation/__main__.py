@@ -11,6 +11,7 @@ from tests.validation import (
     calibration,
     defaults,
     grids,
+    one_answer,
     point_masses,
     studies,
     subgroups,
@@ -21,6 +22,6 @@ if __name__ == "__main__":
     matplotlib.use("Agg")
     warnings.simplefilter("ignore", pr.RakingWarning)  # the tables count them
     sections = [*defaults.SECTIONS, *studies.SECTIONS, calibration.calibration, grids.dimensions]
-    sections += [point_masses.point_masses, subgroups.few_clusters]
+    sections += [point_masses.point_masses, subgroups.few_clusters, one_answer.one_answer]
     sections += [*waves.SECTIONS, *assumptions.SECTIONS]
     regenerate("validation.md", sections)

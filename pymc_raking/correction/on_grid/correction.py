@@ -121,7 +121,11 @@ class GridCorrection(Correction):
 
     @cached_property
     def rejected(self) -> bool:
-        return is_rejected(self.densities)
+        return is_rejected(self.densities, of_controls=False)
+
+    @cached_property
+    def controls_rejected(self) -> bool:
+        return is_rejected(self.densities, of_controls=True)
 
     def density_fit(self) -> pd.DataFrame:
         return density_fit(self.densities)

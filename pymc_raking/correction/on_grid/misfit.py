@@ -1,6 +1,6 @@
 """Compare each fitted density with the data that it was fitted to."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -8,12 +8,12 @@ from scipy.special import chdtrc
 
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import mean_and_sd, weighted_quantile
-from pymc_raking.common.types import Array
+from pymc_raking.common.types import Array, Points
 from pymc_raking.common.verdicts import Check, at_most, note
 from pymc_raking.correction.interface import density_fit_table
 from pymc_raking.correction.on_grid.densities import Densities
 from pymc_raking.data.column import INVARIANT, Column
-from pymc_raking.data.sample import Sample
+from pymc_raking.data.sample import Rows, Sample
 from pymc_raking.densities.factor import Factor
 
 _SIMULATED, _BINS = 20_000, 6
@@ -111,40 +111,53 @@ def misfit_checks(sample: Sample, table: pd.DataFrame, harmless: bool) -> Iterat
         yield check._replace(ok=check.ok or harmless)
 
 
-def is_rejected(densities: Densities) -> bool:
-    """Cross each answer with each other column, in the data and in a simulation from the fit.
+def is_rejected(densities: Densities, of_controls: bool) -> bool:
+    """Compare tables of the data with those of a simulation from the fit.
+
+    The densities of the answers are tested together, and apart from that `of_controls`.
+    """
+    p_values = []
+    for factors, simulated in _simulations(densities):
+        rows = factors[0].rows
+        if (factors[0].responses[0].wave == INVARIANT) != of_controls:
+            continue
+        if any(x.problem for x in factors) or any(np.isnan(x).any() for x in simulated.values()):
+            continue
+        size = 1 / (1 / rows.effective_size + 1 / _SIMULATED)
+        tables = _each_control if of_controls else _crossed_answers
+        for observed, fitted in tables(densities.sample, rows, simulated):
+            p_values.append(_p_value(observed, rows.weight, fitted, size))
+    return bool(p_values) and min(p_values) < thresholds.FAMILY_TEST_LEVEL / len(p_values)
+
+
+def _crossed_answers(sample: Sample, rows: Rows, simulated: Points) -> Iterator[Sequence[Array]]:
+    """Each answer with each other column.
 
     That shows ties, skewness, curved regressions and the wrong dependence between waves.
     """
-    sample, p_values = densities.sample, []
-    for factors, simulated in _simulations(densities):
-        rows = factors[0].rows
-        if factors[0].responses[0].wave == INVARIANT or any(x.problem for x in factors):
-            continue
-        if any(np.isnan(values).any() for values in simulated.values()):
-            continue
-        size = 1 / (1 / rows.effective_size + 1 / _SIMULATED)
-        columns = sorted((sample.columns[name] for name in rows.values), key=lambda x: -x.wave)
-        binned = [_bins(x, rows.values[x.name], simulated[x.name], rows.weight) for x in columns]
-        for k, first in enumerate(binned):
-            if columns[k].wave != INVARIANT:
-                for second in binned[k + 1 :] or [first]:
-                    observed, fitted = (
-                        a * (_most(second) + 1) + b for a, b in zip(first, second, strict=True)
-                    )
-                    p_values.append(_p_value(observed, rows.weight, fitted, size))
-    return bool(p_values) and min(p_values) < thresholds.FAMILY_TEST_LEVEL / len(p_values)
+    columns = sorted((sample.columns[name] for name in rows.values), key=lambda x: -x.wave)
+    binned = [_bins(x, rows, simulated, _BINS) for x in columns]
+    for k, first in enumerate(binned):
+        if columns[k].wave != INVARIANT:
+            for second in binned[k + 1 :] or [first]:
+                yield [a * (_most(second) + 1) + b for a, b in zip(first, second, strict=True)]
+
+
+def _each_control(sample: Sample, rows: Rows, simulated: Points) -> Iterator[Sequence[Array]]:
+    """In as many cells as a crossing has, which shows the hard ends of an age."""
+    return (_bins(x, rows, simulated, _BINS**2) for x in sample.in_waves(INVARIANT))
 
 
 def _most(bins: tuple[Array, Array]) -> int:
     return max(codes.max() for codes in bins)
 
 
-def _bins(column: Column, observed: Array, simulated: Array, weight: Array) -> tuple[Array, Array]:
+def _bins(column: Column, rows: Rows, simulated: Points, count: int) -> tuple[Array, Array]:
+    observed, fitted = rows.values[column.name], simulated[column.name]
     if column.discrete:
-        return observed, simulated
-    edges = np.unique(weighted_quantile(observed, weight, np.arange(1, _BINS) / _BINS))
-    return np.searchsorted(edges, observed), np.searchsorted(edges, simulated)
+        return observed, fitted
+    edges = np.unique(weighted_quantile(observed, rows.weight, np.arange(1, count) / count))
+    return np.searchsorted(edges, observed), np.searchsorted(edges, fitted)
 
 
 def _p_value(observed: Array, weight: Array, fitted: Array, size: float) -> float:

@@ -70,13 +70,23 @@ def _known_nuts_options(options: Mapping[str, Any]) -> dict[str, Any]:
     return known
 
 
-def sampled(plan: Plan, options: SamplerOptions, check: bool) -> Any:
+def sampled(plan: Plan, options: SamplerOptions, check: bool, beside: Scope | None = None) -> Any:
+    """`beside` is a family that does not answer, and whose gamma is wanted all the same."""
     copies = len(plan.answers)
     each = -(-options.draws // copies)
-    if copies > 1 and plan.scope.specification.has_family:
+    if copies > 1 and (beside or plan.scope).specification.has_family:
         each = max(each, thresholds.ENOUGH_DRAWS)
+    own = options._replace(draws=each)
     runs = _runs(plan, options.adjust, check, options.nuts["progressbar"])
-    outcomes = [run.sample(options._replace(draws=each)) for run in runs]
+    if beside is None:
+        outcomes = [run.sample(own) for run in runs]
+    else:
+        outcomes = [run.sample_beside(beside.correction(k), own) for k, run in enumerate(runs)]
+        warn(
+            f"{plan.reason} Gamma and the groups made from it are the family's, and theta does not "
+            "follow from them. To push them, name the family in density=. To do without them, "
+            "pass density=Empirical()."
+        )
     return packed(outcomes, plan.attrs("posterior"), check, options.draws)
 
 

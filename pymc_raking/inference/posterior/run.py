@@ -12,7 +12,14 @@ from pymc_raking.checks.spread import cluster_checks, standard_error_checks
 from pymc_raking.checks.stayers import concentration_checks
 from pymc_raking.common.types import Array
 from pymc_raking.common.verdicts import Check, as_table, failure, note, warn_of_failures, worst_of
-from pymc_raking.correction.interface import Drawn, SamplerOptions, count_draws
+from pymc_raking.correction.interface import (
+    Correction,
+    Drawn,
+    Draws,
+    GammaPosterior,
+    SamplerOptions,
+    count_draws,
+)
 from pymc_raking.correction.staying import DELTA
 from pymc_raking.correction.support import unseen_levels
 from pymc_raking.data.sample import Sample
@@ -21,8 +28,8 @@ from pymc_raking.inference.plan import Answer
 from pymc_raking.inference.posterior.imputed import interleaved
 from pymc_raking.inference.posterior.pushing import choose_cells, push_draws
 from pymc_raking.plumbing.compat import inference_data
-from pymc_raking.plumbing.draws import SAMPLE_DIMS, Variable
-from pymc_raking.results.groups import posterior_groups
+from pymc_raking.plumbing.draws import SAMPLE_DIMS, Variable, draws_dataset
+from pymc_raking.results.groups import merged, posterior_groups
 
 _ADJUSTED = "weighted pseudo-posterior, rescaled to the design-based sandwich variance"
 _BOOTSTRAPPED = "Bayesian bootstrap over the design's sampling units"
@@ -61,6 +68,13 @@ def packed(
     return inference_data(groups, attrs)
 
 
+def _adjusted(
+    posterior: GammaPosterior, draws: Draws, groups: Mapping[str, Any], units: Sample
+) -> tuple[Draws, Mapping[str, Any]]:
+    draws = posterior.adjusted(draws)
+    return draws, posterior.brought_along(draws, groups, units) if "posterior" in groups else groups
+
+
 class PosteriorRun:
     """Takes one target from draws of gamma, new or the user's, to draws of theta."""
 
@@ -90,6 +104,18 @@ class PosteriorRun:
             warn("return_inferencedata=False is ignored: sample always returns ArviZ's groups.")
         return self._finish(drawn, options.chains, "none", options)
 
+    def sample_beside(self, family: Correction, options: SamplerOptions) -> Outcome:
+        """Theta as without any option, and with it all that the options ask of a `family`."""
+        masses = self._posterior.draw(options._replace(sampler="auto"), self._units)
+        posterior = family.posterior()
+        draws, sampler, groups = posterior.draw(options, self._units)
+        if self._adjust:
+            draws, groups = _adjusted(posterior, draws, groups, self._units)
+        gamma = posterior.variables(draws, groups)
+        own = {"posterior": draws_dataset(gamma, options.chains), **masses.groups}
+        groups = merged(own, groups) | posterior.pointwise(draws, options, self._units)
+        return self._finish(Drawn(masses.draws, sampler, groups), options.chains, "none", options)
+
     def push(self, groups: dict[str, Any]) -> Outcome:
         posterior = groups["posterior"]
         from_joint_model = "theta" in posterior and "design_adjustment" not in posterior.attrs
@@ -109,9 +135,8 @@ class PosteriorRun:
         if not self._posterior.has_prior:
             adjustment = _BOOTSTRAPPED if correction.sample.is_complex else "none"
         elif self._adjust and adjustment == "none":
-            draws, adjustment = self._posterior.adjusted(draws), _ADJUSTED
-            if "posterior" in given:
-                given = self._posterior.brought_along(draws, given, self._units)
+            draws, given = _adjusted(self._posterior, draws, given, self._units)
+            adjustment = _ADJUSTED
         gamma, staying = self._posterior.variables(draws, given), correction.specification.staying
         pushed = dict(draws)
         if staying.has_prior:
@@ -123,7 +148,6 @@ class PosteriorRun:
         if not staying.has_prior and "posterior" in given:  # another model's, which did not count
             given = {**given, "posterior": given["posterior"].drop_vars(DELTA, errors="ignore")}
         groups = posterior_groups(theta, target.names, gamma, chains, given)
-        groups |= {name: group for name, group in given.items() if name not in groups}
         if options is not None and (options.log_likelihood or options.predictive):
             groups |= self._posterior.pointwise(draws, options, self._units)
         attrs = {
