@@ -20,7 +20,7 @@ from pymc_raking.errors import (
     require_count,
     warn,
 )
-from pymc_raking.estimands.conditions import Target, last_waves
+from pymc_raking.estimands.estimand import Target, last_waves
 from pymc_raking.grid.settings import Grid
 from pymc_raking.inference.bootstrap import bootstrapped
 from pymc_raking.inference.fitting import fitted

@@ -16,7 +16,8 @@ from pymc_raking.data.sample import Sample
 from pymc_raking.data.sources import panel_in
 from pymc_raking.errors import DataError, listing, require_count
 from pymc_raking.estimands.closed_form import ONE, ClosedForm
-from pymc_raking.estimands.conditions import BoundTarget, Conditions, Estimand
+from pymc_raking.estimands.conditions import BoundTarget, Conditions
+from pymc_raking.estimands.estimand import Estimand
 from pymc_raking.estimands.expression import Expression
 from pymc_raking.estimands.groups import By, Groups, group_keys
 

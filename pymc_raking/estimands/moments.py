@@ -16,7 +16,8 @@ from pymc_raking.data.formulas.symbols import Symbols
 from pymc_raking.data.reading.frames import as_names
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, warn
-from pymc_raking.estimands.conditions import BoundTarget, Estimand
+from pymc_raking.estimands.conditions import BoundTarget
+from pymc_raking.estimands.estimand import Estimand
 from pymc_raking.estimands.moment_graph import MomentGraph
 from pymc_raking.estimands.roots import Roots
 from pymc_raking.estimands.starts import StartSearch

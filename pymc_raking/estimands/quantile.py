@@ -14,7 +14,8 @@ from pymc_raking.data.column import Column
 from pymc_raking.data.formulas.code import last_wave_named
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, require_probability
-from pymc_raking.estimands.conditions import BoundTarget, Conditions, Estimand, Stacked
+from pymc_raking.estimands.conditions import BoundTarget, Conditions, Stacked
+from pymc_raking.estimands.estimand import Estimand
 from pymc_raking.estimands.expression import Expression, smooth_step
 from pymc_raking.estimands.groups import By, Groups, group_keys
 from pymc_raking.estimands.moment_graph import MomentGraph

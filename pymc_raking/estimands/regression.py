@@ -15,8 +15,9 @@ from pymc_raking.data.formulas.code import last_wave_named
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, require_choice
 from pymc_raking.estimands.closed_form import ClosedForm, Root
-from pymc_raking.estimands.conditions import BoundTarget, Conditions, Estimand
+from pymc_raking.estimands.conditions import BoundTarget, Conditions
 from pymc_raking.estimands.equations import Equations
+from pymc_raking.estimands.estimand import Estimand
 from pymc_raking.estimands.logistic import logistic
 
 _GLS_STEPS = 500

@@ -20,7 +20,7 @@ from pymc_raking.data.design.multipliers import Multipliers
 from pymc_raking.data.design.replicates import ReplicateDesign
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, listing
-from pymc_raking.estimands.conditions import Estimand, as_estimands, bind
+from pymc_raking.estimands.estimand import Estimand, as_estimands, bind
 from pymc_raking.estimands.expression import Expression
 from pymc_raking.inference.couplings import Couplings, Margins
 from pymc_raking.inference.plan import Plan

@@ -12,7 +12,8 @@ from pymc_raking.data.cells import Cells
 from pymc_raking.data.sample import Sample
 from pymc_raking.densities.empirical import Empirical
 from pymc_raking.estimands.closed_form import ONE, ClosedForm
-from pymc_raking.estimands.conditions import BoundTarget, Conditions, Estimand
+from pymc_raking.estimands.conditions import BoundTarget, Conditions
+from pymc_raking.estimands.estimand import Estimand
 from pymc_raking.inference.plan import Answer, make_plan
 from pymc_raking.inference.scope import Scope
 from pymc_raking.results.pooling import pooled

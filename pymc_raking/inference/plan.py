@@ -19,7 +19,8 @@ from pymc_raking.correction.interface import Correction
 from pymc_raking.data.people.reports import data_notes
 from pymc_raking.data.sources import Stayers, all_sources
 from pymc_raking.errors import ConvergenceError, DataError, RakingError, SupportError, listing
-from pymc_raking.estimands.conditions import BoundTarget, Target, bind
+from pymc_raking.estimands.conditions import BoundTarget
+from pymc_raking.estimands.estimand import Target, bind
 from pymc_raking.grid.refinement import Refined
 from pymc_raking.inference.plugin import plug_in_at, weighted_gmm
 from pymc_raking.inference.scope import Scope

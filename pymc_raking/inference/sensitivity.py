@@ -17,7 +17,7 @@ from pymc_raking.data.cells import exact_respondents
 from pymc_raking.data.column import Column
 from pymc_raking.data.sources import Newcomers, panel_in
 from pymc_raking.errors import DataError, RakingError, collecting_warnings, warn
-from pymc_raking.estimands.conditions import Target
+from pymc_raking.estimands.estimand import Target
 from pymc_raking.inference.fitting import fitted
 from pymc_raking.inference.plan import Plan, make_plan
 from pymc_raking.inference.scope import Scope

@@ -11,7 +11,7 @@ from pymc_raking.common.types import RandomSeed
 from pymc_raking.data.panel import Panel
 from pymc_raking.data.reading.frames import as_frame, as_names
 from pymc_raking.errors import DataError, require_count, require_probability
-from pymc_raking.estimands.conditions import Target
+from pymc_raking.estimands.estimand import Target
 
 _FRESH, _STAYING, _WEIGHT = "_refreshment", "_stay_probability", "_inverse_probability"
 

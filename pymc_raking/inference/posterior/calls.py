@@ -12,7 +12,7 @@ from pymc_raking.common.types import RandomSeed
 from pymc_raking.correction.interface import SamplerOptions
 from pymc_raking.correction.on_respondents.posterior import holds_masses
 from pymc_raking.errors import DataError, listing, require_choice, require_count, warn
-from pymc_raking.estimands.conditions import Target
+from pymc_raking.estimands.estimand import Target
 from pymc_raking.inference.plan import Plan, make_plan, plan_for_posterior
 from pymc_raking.inference.posterior.imputed import separated
 from pymc_raking.inference.posterior.run import PosteriorRun, packed
