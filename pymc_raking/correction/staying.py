@@ -15,6 +15,7 @@ from pymc_raking.data.formulas.code import last_wave_named
 from pymc_raking.errors import DataError, is_real, require_choice
 from pymc_raking.estimands.expression import Expression
 from pymc_raking.refusals import as_written, require_compatible
+from pymc_raking.running.threads import building_graphs
 
 #: The key of the interactions' coefficients among the draws, and their name in a posterior.
 DELTA = "delta"
@@ -31,6 +32,7 @@ class Delta(NamedTuple):
     quantiles: Array | None = None
 
     @classmethod
+    @building_graphs()
     def of(cls, expression: str, given: Any) -> "Delta":
         if is_real(given) and np.isfinite(given):
             return cls(float(given))

@@ -7,18 +7,16 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.replace import clone_replace, vectorize_graph
-from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
 
 from pymc_raking.common.types import Array, Tensor
 from pymc_raking.plumbing.internals import (
     REJECT_BAD_PARAMETERS,
-    inner_graph,
     rejecting_bad_parameters,
 )
-from pymc_raking.plumbing.interpreted import interpret, runs_on_whole_arrays
+from pymc_raking.plumbing.interpreted import inline, interpret, runs_on_whole_arrays
 from pymc_raking.plumbing.reuse import reused, shared_in
 from pymc_raking.running.threads import building_graphs
 
@@ -67,12 +65,6 @@ class OverDraws:
         return [np.concatenate(output) for output in zip(*parts, strict=True)]
 
 
-@node_rewriter([OpFromGraph])
-def _inline(fgraph: Any, node: Any) -> list[Tensor]:
-    """Otherwise it would run once for each draw."""
-    return inner_graph(node)
-
-
 class _Functions:
     """The graph for one draw is the definition. That for a batch serves where it agrees."""
 
@@ -108,7 +100,7 @@ class _Functions:
         with suppress(Exception):  # a user's Op can fail in any way
             flat = clone_replace(self._outputs)
             # The checks go before the batch comes, or one draw's bad parameter would fail all.
-            for rewrite in (_inline, rejecting_bad_parameters()):
+            for rewrite in (inline, rejecting_bad_parameters()):
                 flat = rewrite_graph(flat, include=(), custom_rewrite=in2out(rewrite))
             return [*batches.values(), *self._inputs[self._count :]], vectorize_graph(flat, batches)
         return None

@@ -10,13 +10,13 @@ from pytensor.graph.op import Op
 
 from pymc_raking.common.types import Tensor
 
-_PYTENSOR_3 = hasattr(Op, "pullback")
+PYTENSOR_3 = hasattr(Op, "pullback")
 
 
 class DifferentiableOp(Op):
     """An Op that writes its derivatives under PyTensor 3's names."""
 
-    if not _PYTENSOR_3:
+    if not PYTENSOR_3:
 
         def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
             return self.pullback(inputs, outputs, cotangents)
@@ -27,7 +27,7 @@ class DifferentiableOp(Op):
 
 def pushforward(output: Tensor, inputs: Sequence[Tensor], tangents: Sequence[Tensor]) -> Tensor:
     """The forward derivative, by each Op's own forward rule."""
-    if _PYTENSOR_3:
+    if PYTENSOR_3:
         return pytensor.gradient.pushforward(output, inputs, tangents, use_op_pushforward=True)
     return pytensor.gradient.Rop(output, inputs, tangents, use_op_rop_implementation=True)
 

@@ -21,7 +21,8 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_raking.common.types import Tensor
-from pymc_raking.plumbing.internals import REJECT_BAD_PARAMETERS
+from pymc_raking.plumbing.compat import PYTENSOR_3
+from pymc_raking.plumbing.internals import REJECT_BAD_PARAMETERS, inner_graph
 from pymc_raking.plumbing.reuse import reused
 
 # PyTensor's Python mode runs these one element at a time.
@@ -56,10 +57,18 @@ def _use_numpy(fgraph: Any, node: Apply) -> list[Tensor] | None:
     return [_NumPyCall(_WITH_NUMPY[name], node.outputs[0].type)(*node.inputs)]
 
 
+@node_rewriter([OpFromGraph])
+def inline(fgraph: Any, node: Apply) -> list[Tensor]:
+    """In a batch, an inner graph would run once for each draw."""
+    return inner_graph(node)
+
+
 class _Interpreted:
     def __init__(self, inputs: Sequence[Tensor], outputs: Any, logp: bool) -> None:
         self._arguments, self._lock = (list(inputs), outputs, logp), Lock()
         mode = Mode(linker="py", optimizer="fast_compile").register((in2out(_use_numpy), 100))
+        if PYTENSOR_3:  # it would compile an inner graph's Ops to C one by one
+            mode = mode.register((in2out(inline), 40))
         if logp:
             mode = mode.including(REJECT_BAD_PARAMETERS)
         self._function = pytensor.function(

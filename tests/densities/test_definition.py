@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from pytensor.graph.replace import clone_replace
 
 import pymc_raking as pr
+from pymc_raking.data.sources import Stayers
 from pymc_raking.densities.draws import declare_all
 from pymc_raking.plumbing.interpreted import interpret
 from tests.densities.test_densities import custom, multivariate_normal, normal, two_classes
@@ -68,7 +69,7 @@ def test_density_scores_and_information_equal_the_models(family):
     own, rng = build(family), np.random.default_rng(0)
     densities = own._correction.densities.for_posterior()
     assert (densities.patterns is not None) == (family == "rows")
-    for factor in densities.population if family == "rows" else densities.by_source["stayers"]:
+    for factor in densities.population if family == "rows" else densities.by_source[Stayers(2)]:
         evaluate, rows = (
             from_the_model(factor, own._up_to(2).copies[0].units),
             own._up_to(2).copies[0].units.sources[factor.source],

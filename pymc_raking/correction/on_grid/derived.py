@@ -16,11 +16,13 @@ from pymc_raking.data.sample import Sample
 from pymc_raking.densities.draws import Gammas, declare_all, named_draws
 from pymc_raking.plumbing.batched import OverDraws
 from pymc_raking.plumbing.draws import SAMPLE_DIMS
+from pymc_raking.running.threads import building_graphs
 
 #: Begins the name of a group that holds what could not be computed again.
 UNADJUSTED = "unadjusted_"
 
 
+@building_graphs()
 def brought_along(
     densities: Densities, gammas: Gammas, groups: Mapping[str, Any], units: Sample
 ) -> dict[str, Any]:

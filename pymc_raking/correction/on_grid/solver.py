@@ -10,6 +10,7 @@ from pymc_raking.common.arrays import normalised
 from pymc_raking.common.types import Array
 from pymc_raking.grid.nodes import EARLIER, LATER
 from pymc_raking.raking.batches import Settings, run
+from pymc_raking.running.threads import building_graphs
 
 SETTINGS = Settings(log=True)
 EMPTY = 1e-200
@@ -51,6 +52,7 @@ def solver_targets(population: Array, margins: Mapping[int, Array]) -> tuple[Arr
 
 
 @cache
+@building_graphs()
 def op_gradient() -> Callable[..., Any]:
     """The Op's gradient in its three inputs, for a batch of cotangents."""
     import pytensor.tensor as pt

@@ -16,6 +16,7 @@ from pymc_raking.correction.interface import (
 from pymc_raking.data.design.multipliers import Multipliers
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError
+from pymc_raking.running.threads import building_graphs
 
 #: The model's variable, and what stands for it in `sample_stats`: each draw would otherwise hold
 #: a number for every respondent.
@@ -86,6 +87,7 @@ class MassPosterior(GammaPosterior):
     def declare(self, units: Sample) -> tuple[Any, Tensor]:
         return self._model()
 
+    @building_graphs()
     def _model(self, into: Any = None) -> tuple[Any, Tensor]:
         import pymc as pm
 

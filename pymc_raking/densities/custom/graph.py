@@ -20,6 +20,7 @@ from pymc_raking.plumbing.batched import OverDraws
 from pymc_raking.plumbing.internals import generators_of, resized
 from pymc_raking.plumbing.interpreted import interpret
 from pymc_raking.plumbing.reuse import shared_in
+from pymc_raking.running.threads import building_graphs
 
 
 def row_log_likelihood(terms: Sequence[Tensor]) -> Tensor:
@@ -138,6 +139,7 @@ class LikelihoodGraph:
         return drawn
 
     @cached_property
+    @building_graphs()
     def _simulator(self) -> tuple[list[Callable[..., Any]], list[Any]]:
         values = {rv: rv.type() for rv in self._free} | dict(
             zip(self._data, self._inputs, strict=True)

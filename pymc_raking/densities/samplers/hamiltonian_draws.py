@@ -96,7 +96,8 @@ class _Unconstrained:
 
         if any(x.dtype != float for x in self._starts):
             return None
-        function = OverDraws(self._model.value_vars, [], [self._model.logp()], gradient=True)
+        with building_graphs():
+            function = OverDraws(self._model.value_vars, [], [self._model.logp()], gradient=True)
 
         def log_posterior(points: Array) -> tuple[Array, Array]:
             logp, *gradients = function(*self._split(points), rows=self._rows)

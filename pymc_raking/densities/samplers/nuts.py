@@ -13,6 +13,7 @@ from pymc_raking.errors import DataError
 from pymc_raking.plumbing.internals import model_with_gradient_from, with_other_data
 from pymc_raking.running.parallel import replicating
 from pymc_raking.running.progress import quietly, waiting
+from pymc_raking.running.threads import building_graphs
 
 
 def draw_by_nuts(
@@ -38,6 +39,7 @@ def private_model(options: Mapping[str, Any]) -> Any:
     return model_with_gradient_from()(gradient, model=None)
 
 
+@building_graphs()
 def sample_model(
     model: Any, chains: int, draws: int, rng: np.random.Generator, options: Mapping[str, Any]
 ) -> Any:

@@ -15,8 +15,10 @@ from pymc_raking.inference.plan import Plan
 from pymc_raking.inference.plugin import require_root
 from pymc_raking.inference.posterior.pushing import PILOT_DRAWS, choose_cells
 from pymc_raking.plumbing.internals import resized
+from pymc_raking.running.threads import building_graphs
 
 
+@building_graphs()
 def joint_model(plan: Plan) -> Any:
     (answer,), units = plan.answers, plan.scope.copies[0].units
     correction, target = answer.correction, answer.target
