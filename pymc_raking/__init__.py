@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from pymc_raking.estimands.descriptive import Covariance as Covariance
     from pymc_raking.estimands.descriptive import Mean as Mean
     from pymc_raking.estimands.descriptive import Transition as Transition
+    from pymc_raking.estimands.estimand import Estimand as Estimand
     from pymc_raking.estimands.moments import Moments as Moments
     from pymc_raking.estimands.quantile import Quantile as Quantile
     from pymc_raking.estimands.regression import FixedEffects as FixedEffects
@@ -69,6 +70,7 @@ _MODULES = {
     "raking.calibration.op": ["calibrate"],
     "estimands.descriptive": ["Mean", "Covariance", "Correlation", "Transition"],
     "estimands.regression": ["Regression", "FixedEffects", "RandomEffects"],
+    "estimands.estimand": ["Estimand"],
     "estimands.moments": ["Moments"],
     "estimands.quantile": ["Quantile"],
     "results.estimates": ["Fit", "Bootstrap"],

@@ -29,3 +29,14 @@ def regenerate(page, sections):
         path = ROOT / "docs" / page
         before, after = re.split(rf"(?s)<!-- {name} -->.*?<!-- end -->", path.read_text())
         path.write_text(f"{before}<!-- {name} -->\n\n{block}\n\n<!-- end -->{after}")
+
+
+def blocks(path, language="python"):
+    return re.findall(rf"(?s)```{language}\n(.*?)```", path.read_text())
+
+
+def walk_through(name):
+    """The class that docs/architecture.md defines."""
+    (block,) = (x for x in blocks(ROOT / "docs" / "architecture.md") if f"class {name}(" in x)
+    exec(block, namespace := {"__name__": "walk_through"})
+    return namespace[name]

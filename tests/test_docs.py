@@ -13,7 +13,7 @@ import pytest
 
 import pymc_raking as pr
 from tests import notebooks
-from tests.pages import ROOT
+from tests.pages import ROOT, blocks
 
 PUBLIC = {
     name: getattr(module, name)
@@ -22,10 +22,6 @@ PUBLIC = {
     if not inspect.ismodule(getattr(module, name))
 }
 PAGES = [path for path in sorted((ROOT / "docs").glob("*.md")) if "```python" in path.read_text()]
-
-
-def blocks(path, language):
-    return re.findall(rf"(?s)```{language}\n(.*?)```", path.read_text())
 
 
 def run_readme_example(example, folder, request, prelude="", **environment):

@@ -1,6 +1,6 @@
 """Means, covariances, correlations and transition probabilities."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -19,7 +19,7 @@ from pymc_raking.estimands.closed_form import ONE, ClosedForm
 from pymc_raking.estimands.conditions import BoundTarget, Conditions
 from pymc_raking.estimands.estimand import Estimand
 from pymc_raking.estimands.expression import Expression
-from pymc_raking.estimands.groups import By, Groups, group_keys
+from pymc_raking.estimands.groups import By, Groups
 
 
 class Mean(Estimand):
@@ -39,16 +39,10 @@ class Mean(Estimand):
     """
 
     def __init__(self, expr: str, *, by: By = ()) -> None:
-        self._expr, self._by = expr, group_keys(by)
-
-    def _last_wave(self, columns: Mapping[str, Column]) -> int:
-        return last_wave_named([self._expr, *self._by], columns)
-
-    def _bounded(self) -> tuple[Sequence[str], Sequence[str]]:
-        return [self._expr], self._by
+        super().__init__(expr, by=by)
 
     def _bind(self, sample: Sample) -> BoundTarget:
-        value = Expression(self._expr, sample.columns)
+        value = Expression(self._expressions[0], sample.columns)
         groups = Groups(self._by, sample)
 
         def on(cells: Cells) -> Conditions:
@@ -56,10 +50,10 @@ class Mean(Estimand):
                 groups.indicators(cells), [ONE, value(cells)], lambda m, _: m[..., 1] / m[..., 0]
             )
 
-        return BoundTarget([f"mean({self._expr}{label})" for label in groups.labels], on)
+        return BoundTarget([f"mean({value.text}{label})" for label in groups.labels], on)
 
 
-class _Association(Estimand):
+class _Association(Estimand, ABC):
     """A function of two expressions' means and of the means of some of their products."""
 
     _symbol: str
@@ -67,25 +61,19 @@ class _Association(Estimand):
     _products: tuple[tuple[int, int], ...]
 
     def __init__(self, a: str, b: str, *, by: By = None) -> None:
-        self._texts, self._by = (a, b), group_keys(by)
-
-    def _last_wave(self, columns: Mapping[str, Column]) -> int:
-        return last_wave_named([*self._texts, *self._by], columns)
-
-    def _bounded(self) -> tuple[Sequence[str], Sequence[str]]:
-        return self._texts, self._by
+        super().__init__(a, b, by=by)
 
     @abstractmethod
     def _from_covariances(self, covariances: Sequence[Any], xp: Any) -> Any:
         """Given one for each of `_products`."""
 
     def _bind(self, sample: Sample) -> BoundTarget:
-        expressions = [Expression(text, sample.columns) for text in self._texts]
+        expressions = [Expression(text, sample.columns) for text in self._expressions]
         observed = [expression.on_stayers(sample) for expression in expressions]
         centres, groups = [values.mean() for values in observed], Groups(self._by, sample)
         for i, j in self._products:
             if i == j:  # a variance, which divides
-                _require_variation(self._texts[i], observed[i], groups, sample.stayers.count)
+                _require_variation(self._expressions[i], observed[i], groups, sample.stayers.count)
 
         def root(m: Any, xp: Any) -> Any:
             means = [m[..., 1 + k] / m[..., 0] for k in range(2 + len(self._products))]
@@ -98,7 +86,7 @@ class _Association(Estimand):
 
         def product(centred: Sequence[Array], i: int, j: int) -> Array:
             # A condition is its own square. The smooth step that stands for it on a grid is not.
-            if self._texts[i] == self._texts[j] and expressions[i].is_condition:
+            if self._expressions[i] == self._expressions[j] and expressions[i].is_condition:
                 return centred[i] * (1 - 2 * centres[i]) + centres[i] * (1 - centres[i])
             return centred[i] * centred[j]
 
@@ -107,7 +95,9 @@ class _Association(Estimand):
             products = [product(centred, *pair) for pair in self._products]
             return ClosedForm(groups.indicators(cells), [ONE, *centred, *products], root)
 
-        names = [f"{self._symbol}({', '.join(self._texts)}{label})" for label in groups.labels]
+        names = [
+            f"{self._symbol}({', '.join(self._expressions)}{label})" for label in groups.labels
+        ]
         return BoundTarget(names, on)
 
 
@@ -190,7 +180,8 @@ class Transition(Estimand):
     """
 
     def __init__(self, var: str, *, waves: Sequence[int] = (1, 2), by: By = None) -> None:
-        self._var, self._waves, self._by = var, tuple(as_names(waves)), group_keys(by)
+        self._var, self._waves = var, tuple(as_names(waves))
+        super().__init__(*(f"{var}_{wave}" for wave in self._waves), by=by)
         if len(self._waves) != 2 or self._waves[0] == self._waves[1]:
             raise DataError(f"waves= takes two positions, such as (1, 3), not {waves!r}.")
         for wave in self._waves:
@@ -204,9 +195,6 @@ class Transition(Estimand):
                 f"positions and not labels, as in waves=(1, {count})."
             )
         return max(*self._waves, last_wave_named(self._by, columns))
-
-    def _bounded(self) -> tuple[Sequence[str], Sequence[str]]:
-        return [f"{self._var}_{wave}" for wave in self._waves], self._by
 
     def _bind(self, sample: Sample) -> BoundTarget:
         known = [column.variable for column in sample.in_waves(1) if column.discrete]

@@ -46,7 +46,7 @@ class Equations:
             )
         self.names = self._sides[1].names
         stayers = respondents(sample)
-        columns = self._columns(stayers)
+        columns = self.columns(stayers)
         observed = [flat(x, stayers.shape) for x in columns]
         self._kept: list[tuple[int, float, float]] = []
         combinations = np.zeros((1 + len(observed), len(observed)))
@@ -68,7 +68,8 @@ class Equations:
             [flat(x, stayers.shape) for x in self._standardised(columns)]
         )
 
-    def _columns(self, cells: Cells) -> list[Array]:
+    def columns(self, cells: Cells) -> list[Array]:
+        """For each equation the outcome and then the regressors, in their own units."""
         return [
             x
             for scope in self._scopes
@@ -77,7 +78,7 @@ class Equations:
         ]
 
     def features(self, cells: Cells) -> list[Array]:
-        return self._standardised(self._columns(cells))
+        return self._standardised(self.columns(cells))
 
     def _standardised(self, columns: Sequence[Array]) -> list[Array]:
         return [ONE, *((columns[k] - centre) / scale for k, centre, scale in self._kept)]

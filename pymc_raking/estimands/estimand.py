@@ -1,30 +1,114 @@
 """What a user asks for: one estimand, or a list of them."""
 
-from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import cast
+from typing import Any, cast
+
+from numpy.typing import ArrayLike
 
 from pymc_raking.common.display import Configured
+from pymc_raking.common.types import Array
 from pymc_raking.data.column import Column
+from pymc_raking.data.formulas.code import is_formula, last_wave_named
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.conditions import BoundTarget, Stacked
+from pymc_raking.estimands.groups import By, group_keys
 
 
-class Estimand(Configured, ABC):
-    """A parameter of the joint distribution of the waves."""
+class Estimand(Configured):
+    """A parameter of the joint distribution of the waves. Subclass it to define your own.
+
+    A subclass states `conditions`, whose means in the population are zero at the true theta. It
+    then works wherever `Mean` does.
+
+    Parameters
+    ----------
+    *expressions : str
+        What the conditions need of each person: expressions as in `Mean`, or formulas as in
+        `Regression`.
+    by : str or list of str, optional
+        Subgroups, as in `Mean`. Each gets its own theta.
+
+    Examples
+    --------
+    >>> class Ratio(pr.Estimand):
+    ...     def conditions(self, theta, top, bottom):
+    ...         return top - theta[0] * bottom
+    >>> model = pr.AttritionModel(pr.simulate.continuous().draw(2000, random_seed=1))
+    >>> list(model.fit(Ratio("y_2**2", "y_1**2")).params.index)
+    ['ratio(y_2**2, y_1**2)']
+    """
+
+    _expressions: Sequence[str] = ()
+    _by: Sequence[str] = ()
+    #: Whether theta is smooth in the masses and takes only `_expressions`, as bounds require.
+    _may_have_bounds = True
+
+    def __init__(self, *expressions: str, by: By = None) -> None:
+        self._expressions, self._by = expressions, group_keys(by)
+
+    def conditions(self, theta: Any, *values: Any) -> Any:
+        """Each person's conditions, in PyTensor. They must work row by row, and be smooth in theta.
+
+        Parameters
+        ----------
+        theta : tensor
+            A vector, with an entry for each of `names`.
+        *values : tensor
+            A vector for each expression. A formula gives two: the outcome, and the matrix of
+            regressors.
+
+        Returns
+        -------
+        tensor or list of tensors
+            A vector for each parameter, or a matrix with a column for each.
+        """
+        raise DataError(
+            f"{type(self).__name__} states no conditions. In your subclass of Estimand, define "
+            "conditions(self, theta, *values)."
+        )
+
+    def names(self, terms: list[str]) -> list[str]:
+        """The parameters' names. By default the `terms`, or else one that is made from the class's.
+
+        Parameters
+        ----------
+        terms : list of str
+            The names of the formulas' regressors; empty without a formula.
+        """
+        return terms or [f"{type(self).__name__.lower()}({', '.join(self._expressions)})"]
+
+    def start(self, *values: Array) -> ArrayLike:
+        """Where to start looking for the root: zero, unless you say otherwise.
+
+        Parameters
+        ----------
+        *values : ndarray
+            As in `conditions`, for the stayers of one subgroup.
+        """
+        return 0.0
 
     def _last_wave(self, columns: Mapping[str, Column]) -> int | None:
         """The latest wave that it uses, or `None` if it takes as many as there are."""
-        return None
+        return last_wave_named([*self._expressions, *self._by], columns)
 
     def _bounded(self) -> tuple[Sequence[str], Sequence[str]] | None:
-        """If it has bounds: the expressions that it averages, and those that it groups by."""
+        """If it may have bounds: the expressions that it averages, and those that it groups by."""
+        if self._may_have_bounds and not any(map(is_formula, self._expressions)):
+            return self._expressions, self._by
         return None
 
-    @abstractmethod
-    def _bind(self, sample: Sample) -> BoundTarget: ...
+    def _bind(self, sample: Sample) -> BoundTarget:
+        """Built-in estimands have their own, which are quicker than a search for the root."""
+        from pymc_raking.estimands.stated import bind_stated  # it imports PyTensor
+
+        if not self._expressions:
+            raise DataError(
+                f"{self!r} has no expression or formula. Pass one, such as 'y_2'. An __init__ of "
+                "your own must hand them on, as in super().__init__(expression, by=by)."
+            )
+        return bind_stated(self, self._expressions, self._by, sample)
 
 
 Target = Estimand | Sequence[Estimand]

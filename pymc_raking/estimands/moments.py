@@ -15,14 +15,14 @@ from pymc_raking.data.column import Column
 from pymc_raking.data.formulas.symbols import Symbols
 from pymc_raking.data.reading.frames import as_names
 from pymc_raking.data.sample import Sample
-from pymc_raking.errors import DataError, warn
+from pymc_raking.errors import DataError
 from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.estimands.estimand import Estimand
 from pymc_raking.estimands.moment_graph import MomentGraph
 from pymc_raking.estimands.roots import Roots
-from pymc_raking.estimands.starts import StartSearch
-from pymc_raking.plumbing.interpreted import interpret
+from pymc_raking.estimands.traced import Traced, as_parts, first_root
 from pymc_raking.raking.alignment import aligned
+from pymc_raking.running.threads import building_graphs
 
 
 class Moments(Estimand):
@@ -50,6 +50,8 @@ class Moments(Estimand):
     Moments(growth, names=['ratio'])
     """
 
+    _may_have_bounds = False
+
     def __init__(
         self,
         fn: Callable[[Mapping[str, Any], Any], Any],
@@ -72,16 +74,13 @@ class Moments(Estimand):
     def _last_wave(self, columns: Mapping[str, Column]) -> int:
         return max(column.wave for column in self._traced(columns)[0].tensors)
 
+    @building_graphs()
     def _traced(self, columns: Mapping[str, Column]) -> tuple[Symbols, Tensor, list[Tensor]]:
         """The function's two arguments, and the conditions that it makes of them."""
         data = Symbols(columns, lambda column: pt.dvector(column.name))
         theta = pt.dvector("theta")
         try:
-            returned = self._fn(data, pt.specify_shape(theta, len(self._names)))
-            parts = [
-                pt.as_tensor(x)
-                for x in (returned if isinstance(returned, list | tuple) else [returned])
-            ]
+            parts = as_parts(self._fn(data, pt.specify_shape(theta, len(self._names))))
         except (IndexError, TypeError) as error:
             raise DataError(
                 f"The moment function failed: {error}. It takes (data, theta), theta has one entry "
@@ -93,48 +92,30 @@ class Moments(Estimand):
             )
         return data, theta, parts
 
+    @building_graphs()
     def _bind(self, sample: Sample) -> BoundTarget:
         data, theta, parts = self._traced(sample.columns)
         data.warn_of_unordered(parts, "The moment function")
         inputs = list(data.tensors.values())
-        phi = pt.concatenate(
-            [x if x.ndim == 2 else (x + 0 * inputs[0])[:, None] for x in parts], axis=1
-        )
+        traced = Traced(theta, inputs, parts)
 
         def columns(cells: Cells) -> list[Any]:
             return [x.numbers(cells.values[x.name]).astype(float) for x in data.tensors]
 
-        evaluate = interpret([theta, *inputs], phi)
         stayers = [x.ravel() for x in columns(respondents(sample))]
-        whole = evaluate(self._start, *stayers)
-        if not np.allclose(
-            evaluate(self._start, *(x[::2] for x in stayers)), whole[::2], equal_nan=True
-        ):
-            raise DataError(
-                "The moment function must return one column per condition and work row by row. "
-                "In place of a mean of the data, add a parameter and its condition."
-            )
+        whole = traced.by_row(self._start, stayers)
         self._check_counts(whole.shape[1])
-        graph = MomentGraph(inputs, theta, phi, len(self._names), self._weight)
+        graph = MomentGraph(inputs, theta, traced.phi, len(self._names), self._weight)
         mass = sample.stayers.weight / sample.stayers.weight.sum()
         key = crc32(np.concatenate([mass, *stayers, whole.ravel()]).tobytes())
         solved = self._solved
         if solved is None or solved[0] != key:
             roots = Roots(graph, columns(respondents(sample)), self._start)
-            search = StartSearch(roots, lambda own: evaluate(own, *stayers), mass)
+            search = traced.search(roots, stayers, mass)
             is_gmm = whole.shape[1] > len(self._names)
             self._solved = solved = key, search.solutions(self._start, is_gmm)
-        start = self._chosen(solved[1])
+        start = first_root(solved[1], self._start, "pass it as start=")
         return BoundTarget(self._names, lambda cells: Roots(graph, columns(cells), start))
-
-    def _chosen(self, solutions: Sequence[Array]) -> Array:
-        if len(solutions) > 1:
-            first, second = (f"[{', '.join(f'{x:.4g}' for x in own)}]" for own in solutions[:2])
-            warn(
-                f"The moment conditions have several roots, such as near {first} and {second}. "
-                "The first is used. To choose, pass it as start=."
-            )
-        return solutions[0] if solutions else self._start
 
     def _check_counts(self, conditions: int) -> None:
         size, weight = len(self._names), self._weight

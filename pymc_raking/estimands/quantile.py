@@ -1,6 +1,5 @@
 """Quantiles: exact on respondents and heaps, and smoothed between a grid's nodes."""
 
-from collections.abc import Mapping
 from functools import lru_cache
 
 import numpy as np
@@ -10,14 +9,12 @@ from pymc_raking import thresholds
 from pymc_raking.common.arrays import flat
 from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells
-from pymc_raking.data.column import Column
-from pymc_raking.data.formulas.code import last_wave_named
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, require_probability
 from pymc_raking.estimands.conditions import BoundTarget, Conditions, Stacked
 from pymc_raking.estimands.estimand import Estimand
 from pymc_raking.estimands.expression import Expression, smooth_step
-from pymc_raking.estimands.groups import By, Groups, group_keys
+from pymc_raking.estimands.groups import By, Groups
 from pymc_raking.estimands.moment_graph import MomentGraph
 from pymc_raking.estimands.roots import Roots
 from pymc_raking.estimands.steps import StepQuantile
@@ -41,13 +38,12 @@ class Quantile(Estimand):
     Quantile('y_2 - y_1', 0.5)
     """
 
+    _may_have_bounds = False
+
     def __init__(self, expr: str, q: float, *, by: By = None) -> None:
         require_probability("q", q)
         self._expr, self._q = expr, float(str(q))  # a float32 as it was written
-        self._by = group_keys(by)
-
-    def _last_wave(self, columns: Mapping[str, Column]) -> int:
-        return last_wave_named([self._expr, *self._by], columns)
+        super().__init__(expr, by=by)
 
     def _bind(self, sample: Sample) -> BoundTarget:
         expression, groups = Expression(self._expr, sample.columns), Groups(self._by, sample)

@@ -11,7 +11,6 @@ from scipy.linalg import block_diag, helmert
 from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells
 from pymc_raking.data.column import Column
-from pymc_raking.data.formulas.code import last_wave_named
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, require_choice
 from pymc_raking.estimands.closed_form import ClosedForm, Root
@@ -113,10 +112,8 @@ class Regression(Estimand):
 
     def __init__(self, formula: str, *, family: str = "linear") -> None:
         require_choice("family", family, ("linear", "logistic"))
+        super().__init__(formula)
         self._formula, self._family = formula, family
-
-    def _last_wave(self, columns: Mapping[str, Column]) -> int:
-        return last_wave_named([self._formula], columns)
 
     def _bind(self, sample: Sample) -> BoundTarget:
         equations = Equations(self._formula, sample)
@@ -126,7 +123,16 @@ class Regression(Estimand):
         return logistic(equations)
 
 
-class FixedEffects(Estimand):
+class _OverAllWaves(Estimand):
+    """A regression whose plain names mean each wave in turn."""
+
+    _may_have_bounds = False
+
+    def _last_wave(self, columns: Mapping[str, Column]) -> None:
+        return None
+
+
+class FixedEffects(_OverAllWaves):
     """The within regression over all waves. With two, that of one change on the others.
 
     Parameters
@@ -163,7 +169,7 @@ class FixedEffects(Estimand):
         return _ordinary(equations, _within(equations.outcomes), designs, names)
 
 
-class RandomEffects(Estimand):
+class RandomEffects(_OverAllWaves):
     """The paper's model: a regression in each wave, with errors ``u[i] + e[i, t]``.
 
     The coefficients solve the generalised least squares conditions. They are followed by the

@@ -24,8 +24,8 @@ def require_root(theta: Array, target: BoundTarget) -> Array:
     if len(unsolved):
         raise ConvergenceError(
             f"The moment conditions have no unique root for {listing(unsolved)}. Look for an empty "
-            "subgroup, collinear regressors or a perfectly predicted outcome; for Moments, try "
-            "another start=."
+            "subgroup, collinear regressors or a perfectly predicted outcome; for Moments or an "
+            "Estimand of your own, try another start=."
         )
     return theta
 

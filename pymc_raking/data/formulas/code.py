@@ -58,6 +58,12 @@ def outside_quotes(text: str, change: Callable[[str], str]) -> str:
     return "".join([*pieces, change(text[end:])])
 
 
+def is_formula(text: object) -> bool:
+    """Whether a tilde follows an outcome. After an operator, or first, it would negate."""
+    before, tilde, _ = QUOTED.sub("x", str(text)).partition("~")
+    return bool(tilde and re.search(r"[\w)\]}](?<!\band)(?<!\bor)(?<!\bnot)\s*$", before))
+
+
 def is_binary(column: Column | None) -> bool:
     return column is not None and column.discrete and set(column.labels) <= {0, 1}
 
