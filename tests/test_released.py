@@ -1,24 +1,51 @@
 """Programs written against a release keep working. Add to the fixtures; never regenerate them."""
 
+import doctest
 import inspect
 import json
 import pkgutil
+import shutil
+from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
 
+import pymc_raking as pr
 from pymc_raking.cli import _parser
-from tests.pages import ROOT
+from pymc_raking.errors import collecting_warnings
+from tests import saved
+from tests.helpers import draws_of
+from tests.pages import ROOT, blocks
 
-RELEASED = json.loads((ROOT / "tests" / "fixtures" / "released_api_0.1.json").read_text())
+FIXTURES = ROOT / "tests" / "fixtures"
+SECOND = FIXTURES / "56b5d0f"
+RELEASES = {
+    "ecdb873": json.loads((FIXTURES / "released_api_0.1.json").read_text()),
+    "56b5d0f": json.loads((SECOND / "api.json").read_text()),
+}
+#: The blocks of each page, the docstrings' examples and the figures in the saved files.
+PAGES, DOCSTRINGS, FIGURES = (
+    json.loads((SECOND / f"{name}.json").read_text()) for name in ("pages", "docstrings", "figures")
+)
 
 
-@pytest.mark.parametrize("path", RELEASED["names"])
-def test_names_and_arguments(path):
-    own, released = pkgutil.resolve_name(path), RELEASED["names"][path]
+@pytest.fixture(autouse=True)
+def scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    ("release", "path"), [(name, path) for name, x in RELEASES.items() for path in x["names"]]
+)
+def test_names_and_arguments(release, path):
+    own, released = pkgutil.resolve_name(path), RELEASES[release]["names"][path]
     if released is None:
-        assert own is not None
-        return
+        return  # it has no arguments, and need only be found
     now = list(inspect.signature(own).parameters.values())
     by_name = {x.name: x for x in now}
     for position, (name, kind, default) in enumerate(released):
@@ -28,16 +55,16 @@ def test_names_and_arguments(path):
     assert all(x.default is not x.empty for x in by_name.values())
 
 
-def test_flags():
+@pytest.mark.parametrize("release", RELEASES)
+def test_flags(release):
     fit = _parser()._subparsers._group_actions[0].choices["fit"]
-    assert set(RELEASED["flags"]) <= set(fit._option_string_actions)
+    assert set(RELEASES[release]["flags"]) <= set(fit._option_string_actions)
 
 
 def test_the_readme_example():
     """Its posterior is allowed the noise of the draws."""
     found = {}
-    exec((ROOT / "tests" / "fixtures" / "released_readme_0.1.txt").read_text(), found)
-    plt.close(found["figure"])
+    exec((FIXTURES / "released_readme_0.1.txt").read_text(), found)
     table = found["table"]
     assert table[["estimate", "std_error"]].round(2).to_numpy().tolist() == [
         [-1.31, 0.22],
@@ -45,3 +72,63 @@ def test_the_readme_example():
     ]
     assert table["posterior_mean"].tolist() == pytest.approx([-1.31, 57.68], rel=0.002, abs=0.01)
     assert table["posterior_sd"].tolist() == pytest.approx([0.21, 1.48], rel=0.03)
+
+
+@pytest.fixture
+def with_gss(request, monkeypatch):
+    def provide(source):
+        if "load_gss" in source:
+            monkeypatch.setenv("PYMC_RAKING_DATA", str(request.getfixturevalue("gss_folder")))
+
+    return provide
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", PAGES)
+def test_released_pages_run(page, with_gss):
+    """Today's pages run in `test_docs`, so only one that has lost a block need run here."""
+    path, released, namespace = ROOT / page, PAGES[page], {}
+    if not path.exists() or blocks(path)[: len(released)] != released:
+        with_gss("".join(released))
+        for block in released:
+            exec(compile(block, page, "exec"), namespace)
+        assert namespace["pr"] is pr
+
+
+@pytest.mark.parametrize("path", DOCSTRINGS)
+def test_released_docstrings_print_what_they_showed(path, with_gss):
+    """Likewise."""
+    parser, released = doctest.DocTestParser(), DOCSTRINGS[path]
+    if released not in inspect.getdoc(pkgutil.resolve_name(path)):
+        with_gss(released)
+        example = parser.get_doctest(released, {"pr": pr, "np": np}, path, None, 0)
+        assert not doctest.DocTestRunner().run(example).failed
+
+
+@pytest.mark.parametrize("name", FIGURES)
+def test_saved_results_open_with_their_figures(name):
+    loaded = pr.load(SECOND / f"{name}.nc")
+    assert_allclose(pr.compare(loaded).iloc[:, :4], FIGURES[name], rtol=1e-9)
+    assert "Density" in str(pr.table(loaded))
+
+
+@pytest.mark.parametrize("name", saved.CASES)
+def test_saved_results_are_whole(name):
+    build, target = saved.CASES[name]
+    loaded, posterior = (pr.load(SECOND / f"{x}_{name}.nc") for x in ("fit", "posterior"))
+    with collecting_warnings():
+        own = build()
+        fit, pushed = own.fit(target), own.push(posterior, target, progressbar=False)
+        assert_frame_equal(loaded.summary().table, fit.summary().table, rtol=1e-5)
+        assert_frame_equal(loaded.attrition, fit.attrition, atol=1e-5)
+    assert_frame_equal(loaded.diagnostics().balance, fit.diagnostics().balance, atol=1e-5)
+    assert len(loaded.resample(3, random_seed=0)) == 3
+    assert_allclose(draws_of(pushed), draws_of(posterior), atol=1e-4)
+
+
+def test_a_saved_checkpoint_is_resumed(tmp_path):
+    path, process = shutil.copy(SECOND / "study.jsonl", tmp_path), pr.simulate.continuous()
+    longer = saved.STUDY | {"replications": 4}
+    resumed = pr.simulate.run_study(process, 500, checkpoint=path, **longer)
+    assert Path(path).read_text().startswith((SECOND / "study.jsonl").read_text())
+    assert_frame_equal(resumed.results, pr.simulate.run_study(process, 500, **longer).results)

@@ -71,7 +71,7 @@ class _Column:
             "Interaction": attrs.get("interaction", ""),
             "Density": attrs.get("density", attrs.get("densities", "")).replace("()", ""),
             "Method": attrs.get("method", self.kind),
-            "Imputations": str(copies) * (copies > 1),
+            "Imputations": str(copies) if copies > 1 else "",
             **{label: f"{attrs[key]:,}" if key in attrs else "" for label, key in _SIZES.items()},
         }
 
