@@ -80,6 +80,11 @@ REFUSALS = (
         "density_model() without an argument.",
     ),
     Refusal(
+        ("density_model(name)",),
+        ("a sample that the assumption does not use",),
+        "density={label!r} is not known under assumption={assumption!r}. Use one of {used}.",
+    ),
+    Refusal(
         ("a family for one kind of variable",),
         ("a variable of the other kind",),
         "{family} cannot model {variables}, which is {kind}. Use Chain() for mixed variables, or "

@@ -25,7 +25,7 @@ from pymc_raking.densities.draws import (
 )
 from pymc_raking.densities.factor import UNSCALED, Factor
 from pymc_raking.errors import listing, require_choice
-from pymc_raking.refusals import as_written, require_compatible
+from pymc_raking.refusals import as_written, refuse, require_compatible
 
 
 class FactorPosterior(GammaPosterior):
@@ -116,6 +116,14 @@ class FactorPosterior(GammaPosterior):
         if label is None:
             return declare_all(self._densities.all_factors, units)[0]
         by_label = {x.label: factors for x, factors in self._densities.by_source.items()}
+        if label not in by_label and label in (x.label for x in units.sources):
+            refuse(
+                "density_model(name)",
+                "a sample that the assumption does not use",
+                label=label,
+                assumption=self.correction.specification.assumption,
+                used=listing(by_label),
+            )
         require_choice("density", label, by_label)
         return declare_all(by_label[label], units)[0]
 
