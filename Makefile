@@ -1,23 +1,29 @@
 PYTHON ?= python3
 VENV ?= .venv
 JOBS ?= 2
+# Narrow the quick tests by pytest's arguments, and the slow ones by their markers.
+QUICK ?=
 SLOW ?= slow
 BIN = $(VENV)/bin
 # The workers already fill the cores.
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n $(JOBS)
 
-.PHONY: demo test test-slow lint docs notebooks bench validate
+.PHONY: demo test test-slow studies lint docs notebooks bench validate
 
 # `make demo GSS=path/to/gss_2006_2008.csv` runs on the GSS extract.
 demo: $(VENV)/.with-core
 	@$(BIN)/python -m pymc_raking.demo $(if $(GSS),"$(GSS)")
 
 test: $(VENV)/.with-test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not study" $(QUICK)
 
-# Samplers, simulation studies, back ends, worker processes, notebooks and packaging.
+# Samplers, back ends, worker processes, notebooks and packaging.
 test-slow: $(VENV)/.with-test,docs,nutpie,jax,dask
-	$(PYTEST) -m "$(SLOW)"
+	$(PYTEST) -m "($(SLOW)) and not study"
+
+# The tests that compare long runs of samplers and simulations.
+studies: $(VENV)/.with-test,docs,nutpie,jax,dask
+	$(PYTEST) -m study
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
@@ -34,12 +40,12 @@ notebooks: $(VENV)/.with-docs
 bench: $(VENV)/.with-bench
 	$(BIN)/python -m tests.benchmarks $(ONLY)
 
-validate: $(VENV)/.with-validate
+validate: $(VENV)/.with-validate $(if $(ONLY),,studies)
 	$(BIN)/python -m tests.validation $(ONLY)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".$(if $(filter core,$*),,[$*])"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".$(if $(filter core,$*),,[$*])"
 	@touch $@

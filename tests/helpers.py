@@ -10,7 +10,7 @@ import pymc_raking as pr
 SKIPPING = pytest.mark.filterwarnings("ignore:Many who were interviewed skipped")
 #: For the slow cases of a test, where CI runs one on that stack alone.
 ON_PYMC_5 = [pytest.mark.slow, pytest.mark.other_stack]
-ON_PYMC_6 = [pytest.mark.slow, pytest.mark.one_stack]
+ON_PYMC_6 = [pytest.mark.slow]
 COV = pr.Covariance("y_1", "y_2")
 MODEL_OPTIONS = ("density", "assumption", "grid", "link", "interaction")
 GAUSSIAN_NAMES = ["y", "x", "z", "v", "u", "t"]

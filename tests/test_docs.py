@@ -72,15 +72,12 @@ def test_readme_prints_what_it_shows(example, tmp_path, request):
 
 
 @pytest.mark.slow
-@pytest.mark.one_stack
-@pytest.mark.parametrize("origin", ["wheel", "git"])
-def test_readme_runs_when_installed_outside_the_checkout(origin, tmp_path, request):
-    pip, source = [sys.executable, "-m", "pip", "--quiet"], f"git+{ROOT.as_uri()}"
-    if origin == "wheel":
-        subprocess.run([*pip, "wheel", "--no-deps", "-w", tmp_path, ROOT], check=True)
-        (source,) = tmp_path.glob("*.whl")
-    elif not (ROOT / ".git").exists():
-        pytest.skip("needs a git checkout")
+def test_readme_runs_when_installed_outside_the_checkout(tmp_path, request):
+    """The wheel is built from what git has, if there is a repository."""
+    pip = [sys.executable, "-m", "pip", "--quiet"]
+    origin = f"git+{ROOT.as_uri()}" if (ROOT / ".git").exists() else ROOT
+    subprocess.run([*pip, "wheel", "--no-deps", "-w", tmp_path, origin], check=True)
+    (source,) = tmp_path.glob("*.whl")
     site = tmp_path / "site"
     subprocess.run([*pip, "install", "--no-deps", "--target", site, source], check=True)
     prelude = f"import pymc_raking; assert pymc_raking.__file__.startswith({str(site)!r})\n"
@@ -89,7 +86,6 @@ def test_readme_runs_when_installed_outside_the_checkout(origin, tmp_path, reque
 
 
 @pytest.mark.slow
-@pytest.mark.one_stack
 @pytest.mark.parametrize("path", notebooks.PATHS, ids=lambda path: path.name)
 def test_notebooks_run(path, request, monkeypatch):
     if "load_gss" in path.read_text():

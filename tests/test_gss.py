@@ -43,10 +43,9 @@ def test_expected_figures_and_posterior_spread(gss, gss_folder, variable, design
     assert (idata.posterior.attrs["design_adjustment"] != "none") == bool(DESIGNS[design])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize("variable", TARGETS)
-@pytest.mark.other_stack
+@pytest.mark.study
 def test_exact_draws_agree_with_nuts(gss, variable, design):
     panel = gss_panel(gss, variables=[variable], **DESIGNS[design])
     model = pr.AttritionModel(panel, density=FAMILIES[variable])
@@ -216,8 +215,7 @@ def test_expected_bounds(gss3, expected3):
     assert_allclose([*bounds.lower, *bounds.upper], expected["estimate"], atol=1e-6, rtol=0)
 
 
-@pytest.mark.slow
-@pytest.mark.other_stack
+@pytest.mark.study
 def test_the_logit_posterior_is_the_selection_models(gss):
     options = {"random_seed": 1, "progressbar": False}
     model = pr.AttritionModel(gss_panel(gss, variables="happy"), link="logit")

@@ -47,6 +47,7 @@ def test_pytensor_vectorize_node():
 
 
 @pytest.mark.slow
+@pytest.mark.both_stacks
 def test_pytensor_numba_dispatch():
     double = internals.graph_njit(lambda x: 2 * x)
     internals.implements_in_numba(Double)(lambda op, **_: (double, None))

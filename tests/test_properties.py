@@ -81,7 +81,6 @@ def result_or_named_error(compute):
     st.lists(st.tuples(st.sampled_from(list(survey(9))), st.integers(1, 9), CELLS), max_size=2),
 )
 @pytest.mark.slow
-@pytest.mark.one_stack
 def test_any_frame_gives_a_result_or_a_raking_error(n, variables, options, damage):
     data = survey(n, clusters=6)
     for column, step, value in damage:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from pymc_raking.plumbing.internals import (
 )
 from pymc_raking.plumbing.interpreted import inline, interpret, runs_on_whole_arrays
 from pymc_raking.plumbing.reuse import reused, shared_in
-from pymc_raking.running.threads import building_graphs
+from pymc_raking.running.threads import built_once
 
 #: Draws times rows in one call, few enough to stay in cache.
 _CHUNK = 70_000
@@ -81,19 +80,17 @@ class _Functions:
         #: `None` until the batch has been compared with one draw.
         self._agrees: bool | None = None
 
-    @building_graphs()
     def _function(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Any:
         if self._gradient:
             slopes = pt.grad(outputs[0].sum(), inputs[: self._count], disconnected_inputs="ignore")
             outputs = [*outputs, *slopes]
         return interpret(inputs, list(outputs), logp=True)
 
-    @cached_property
+    @built_once
     def _one(self) -> Callable[..., Any]:
         return self._function(self._inputs, self._outputs)
 
-    @cached_property
-    @building_graphs()
+    @built_once
     def _batch_graph(self) -> tuple[list[Tensor], list[Tensor]] | None:
         varying = self._inputs[: self._count]
         batches = {x: pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape)) for x in varying}
@@ -105,13 +102,13 @@ class _Functions:
             return [*batches.values(), *self._inputs[self._count :]], vectorize_graph(flat, batches)
         return None
 
-    @cached_property
+    @built_once
     def _many(self) -> Callable[..., Any] | None:
         with suppress(Exception):
             return self._function(*self._batch_graph) if self._batch_graph else None
         return None
 
-    @cached_property
+    @built_once
     def is_quick(self) -> bool:
         graph = self._batch_graph
         return bool(graph and runs_on_whole_arrays(graph[1]) and self._many)

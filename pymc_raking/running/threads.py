@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from typing import TypeVar
+from typing import Any, Generic, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -52,10 +52,26 @@ def building_graphs() -> Iterator[None]:
     """A context or decorator for work on PyTensor graphs, which threads must do in turn.
 
     PyTensor sets its own flags meanwhile and puts them back. Of two threads, the later would put
-    back what the earlier had set.
+    back what the earlier had set. Inside it, never wait for a thread that may build a graph.
     """
     with _graph_lock:
         yield
+
+
+class built_once(Generic[Result]):
+    """A cached property that builds graphs.
+
+    In Python 3.11 `cached_property` has a lock of its own, and two locks could wait for each other.
+    """
+
+    def __init__(self, build: Callable[[Any], Result]) -> None:
+        self._build = build
+
+    def __get__(self, owner: Any, _: type) -> Result:
+        with _graph_lock:
+            if (name := self._build.__name__) not in vars(owner):
+                vars(owner)[name] = self._build(owner)
+        return vars(owner)[name]
 
 
 @cache

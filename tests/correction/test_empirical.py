@@ -155,7 +155,6 @@ def test_a_share_has_its_beta_posterior():
     ],
 )
 @pytest.mark.slow
-@pytest.mark.one_stack
 def test_posterior_is_near_the_plug_in_under_each_design(options):
     data = survey(3000, clusters=60).assign(pair=lambda x: x["psu"] // 2)
     data["y"] += 0.3 * np.sin(data["psu"] * data["wave"])
@@ -169,7 +168,6 @@ def test_posterior_is_near_the_plug_in_under_each_design(options):
 
 
 @pytest.mark.slow
-@pytest.mark.one_stack
 def test_bootstrap_is_near_the_plug_in():
     own, target = empirical(likert(1500), invariant="g", weight="w"), pr.Mean("y_2 > y_1")
     table = pr.compare(own.fit(target), own.bootstrap(target, replications=150, **QUIET))
@@ -219,8 +217,7 @@ def test_theta_in_the_graph_equals_the_pushed_draw_and_has_its_gradient(assumpti
     assert_allclose(draws_of(pushed)[0], value, atol=1e-5)
 
 
-@pytest.mark.slow
-@pytest.mark.one_stack
+@pytest.mark.study
 def test_nuts_through_the_op_agrees_with_exact_draws():
     own = empirical(survey(), formula="y", weight="w", cluster="psu")
     with own.to_pymc(COV) as joint:
@@ -239,7 +236,6 @@ def test_nuts_through_the_op_agrees_with_exact_draws():
 
 
 @pytest.mark.slow
-@pytest.mark.one_stack
 def test_ignorability_test_has_its_size_and_power():
     def test(seed, slope):
         rng = np.random.default_rng(seed)

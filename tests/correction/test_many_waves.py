@@ -144,7 +144,6 @@ def test_standard_errors_equal_refitting(options, refreshed, method):
 
 
 @pytest.mark.slow
-@pytest.mark.one_stack
 @pytest.mark.parametrize("options", [{}, FORMULA, TABLE | {"assumption": "hw"}], ids=str)
 def test_posterior_and_bootstrap_agree_with_the_plug_in(options):
     people = three_levels if "discrete" in options else gaussian_people
@@ -216,7 +215,6 @@ def test_a_history_without_stayers_is_named_and_the_default_gives_way():
 
 
 @pytest.mark.slow
-@pytest.mark.one_stack
 @pytest.mark.parametrize(
     "options",
     [TABLE, TABLE | {"assumption": "hw"}, FORMULA | {"item_nonresponse": "weight"}],

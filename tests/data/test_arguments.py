@@ -162,6 +162,7 @@ def test_a_variable_without_values_is_named(data, wave, where):
 
 
 @pytest.mark.slow
+@pytest.mark.both_stacks
 def test_sampler_options_that_cannot_apply(data):
     own, options = model(data), {"draws": 20, "check": False, "progressbar": False}
     with pytest.warns(pr.RakingWarning, match="'nutpi' is not known, and is ignored"):

@@ -45,7 +45,6 @@ def test_weighting_on_one_factor_is_poststratification(density):
 
 
 @pytest.mark.slow
-@pytest.mark.one_stack
 @pytest.mark.parametrize("density", [pr.Gaussian(), pr.Empirical()], ids=repr)
 def test_every_method_counts_the_weighting(density):
     own, target = model(DATA, density=density, **WEIGHTED), [pr.Mean("y_1"), pr.Mean("y_2 - y_1")]

@@ -254,7 +254,6 @@ def test_a_custom_model_that_ranks_text_warns():
     st.integers(0, 999),
 )
 @pytest.mark.slow
-@pytest.mark.one_stack
 def test_every_format_and_route_gives_the_same_panel(tmp_path_factory, codes, texts, absent, seed):
     rng, size, folder = np.random.default_rng(seed), len(codes), tmp_path_factory.mktemp("files")
     counts = rng.integers(1, 5, (size + 2, size))

@@ -60,7 +60,6 @@ def test_download_is_checked_and_an_interrupted_one_leaves_nothing(server, cache
 
 
 @pytest.mark.slow
-@pytest.mark.one_stack
 def test_the_extract_is_built_from_one_local_and_one_downloaded_source(
     gss, gss_folder, server, tmp_path, monkeypatch
 ):

@@ -60,6 +60,7 @@ def with_containers(data):
 
 
 @pytest.mark.slow
+@pytest.mark.both_stacks
 def test_containers_and_coords_in_one_function_for_every_density():
     options = {"invariant": "age", "weight": "w", "cluster": "psu"}
     own = model(survey(600), density=pr.Custom(with_containers), **options)
@@ -74,7 +75,6 @@ def test_containers_and_coords_in_one_function_for_every_density():
 
 
 @pytest.mark.slow
-@pytest.mark.one_stack
 def test_containers_and_coords_sample():
     own = model(survey(600), density=pr.Custom(with_containers), invariant="age", cluster="psu")
     options = {"draws": 200, "tune": 200, "chains": 1, "random_seed": 1, "progressbar": False}
@@ -92,7 +92,6 @@ def test_a_custom_fit_is_in_float64_whatever_the_default():
 
 
 @pytest.mark.slow
-@pytest.mark.one_stack
 @pytest.mark.filterwarnings("ignore:`find_MAP` will")
 def test_a_top_code_through_to_pymc_in_float32():
     make, density = point_masses.CASES["top code"]
@@ -158,6 +157,7 @@ def test_point_masses_recover_the_truth(case):
 
 
 @pytest.mark.slow
+@pytest.mark.both_stacks
 def test_censoring_at_both_ends_equals_its_closed_form():
     def observe(y, tilt):
         latent = pm.Normal.dist(pm.Normal("mu") + tilt, pm.HalfNormal("sd", 3))

@@ -90,7 +90,6 @@ def test_density_scores_and_information_equal_the_models(family):
         assert_allclose((down - up)[informed] / 2e-3, expected, atol=1e-3 * np.abs(expected).max())
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "sample"),
     [
@@ -99,7 +98,7 @@ def test_density_scores_and_information_equal_the_models(family):
         ({"density": pr.Gaussian(prior_weight=20)}, "stayers"),
     ],
 )
-@pytest.mark.one_stack
+@pytest.mark.study
 def test_exact_draws_equal_nuts_on_the_model(options, sample):
     own = model(survey(150), weight="w", **options)  # so small that the prior shows
     target = pr.Mean("d_2" if "variables" in options else "y_2")

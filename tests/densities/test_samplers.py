@@ -170,6 +170,7 @@ def test_a_constant_from_the_data_is_not_carried_to_the_next_sample():
 
 
 @pytest.mark.slow
+@pytest.mark.both_stacks
 def test_nuts_compiles_once_and_reads_each_samples_own_data(monkeypatch):
     compiled, compile_own = [], pm.Model.logp_dlogp_function
 
@@ -187,8 +188,7 @@ def test_nuts_compiles_once_and_reads_each_samples_own_data(monkeypatch):
     assert len(compiled) == 1
 
 
-@pytest.mark.slow
-@pytest.mark.other_stack
+@pytest.mark.study
 def test_hmc_agrees_with_nuts():
     own = model(survey(300), "c", invariant="age", assumption="mcar", density=pr.Chain())
     quick, nuts = (
@@ -206,7 +206,6 @@ def test_hmc_agrees_with_nuts():
 
 
 @pytest.mark.slow
-@pytest.mark.one_stack
 @pytest.mark.filterwarnings("ignore:NUTS had:pymc_raking.errors.RakingWarning")
 def test_a_funnel_falls_back_to_nuts():
     family = {"wave2": pr.Custom(lambda data: hierarchical(data, centred=True))}

@@ -83,8 +83,7 @@ def test_what_the_margins_decide_has_no_width_and_the_usual_interval(design):
     assert (np.abs(bounds.conf_int() - fit.conf_int()).max(axis=1) < 0.2 * fit.std_errors).all()
 
 
-@pytest.mark.slow
-@pytest.mark.other_stack
+@pytest.mark.study
 def test_continuous_answers_approach_the_extreme_couplings():
     rng = np.random.default_rng(0)
     first, noise = rng.normal(size=(2, 30_000))

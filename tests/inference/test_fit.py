@@ -321,7 +321,6 @@ def test_wald_tests():
 
 
 @pytest.mark.slow
-@pytest.mark.one_stack
 def test_ignorability_test_has_its_size_and_power():
     nonignorable = pr.simulate.discrete()
     ignorable = replace(nonignorable, stay_probability=lambda x: 0.9 - 0.1 * x["y_1"])

@@ -225,7 +225,6 @@ def test_a_replaced_prior_is_used_and_survives_the_design_adjustment():
 
 
 @pytest.mark.slow
-@pytest.mark.one_stack
 @pytest.mark.filterwarnings("ignore:NUTS had:pymc_raking.errors.RakingWarning")  # a funnel
 def test_custom_hierarchical_posterior_with_a_design():
     family = pr.Custom(lambda data: hierarchical(data, centred=False))
@@ -255,8 +254,7 @@ def test_custom_hierarchical_posterior_with_a_design():
     )
 
 
-@pytest.mark.slow
-@pytest.mark.one_stack
+@pytest.mark.study
 def test_mixture_posterior():
     own = model(two_classes(1200)[0], density=pr.GaussianMixture(2))
     assert_near_plug_in(own, COV, own.sample(COV, check=False, **NUTS))
@@ -289,7 +287,6 @@ def test_a_potential_on_theta_through_the_ops_gradient(sampler):
 
 
 @pytest.mark.parametrize("simulate", [calibration.discrete, calibration.continuous])
-@pytest.mark.slow
-@pytest.mark.other_stack
+@pytest.mark.study
 def test_simulation_based_calibration(simulate):
     assert stats.chisquare(calibration.rank_counts(simulate, 100)).pvalue > 0.01

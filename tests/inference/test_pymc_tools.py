@@ -84,6 +84,7 @@ def check_every_tool(joint):
 @pytest.mark.slow
 @pytest.mark.parametrize("precision", ["float64", "float32"])
 @pytest.mark.parametrize("joint", [False, True])
+@pytest.mark.both_stacks
 def test_every_tool_gives_the_right_answer(joint, precision, uncompiled):
     with pytensor.config.change_flags(floatX=precision):
         check_every_tool(joint)
@@ -111,6 +112,7 @@ def test_weights_count(uncompiled):
     ],
     ids=["tables", "chain", "mixture"],
 )
+@pytest.mark.both_stacks
 def test_predictive_draws_and_likelihoods_equal_the_shortcuts(options, precision, uncompiled):
     own = model(survey(600) if "variables" in options else two_classes(900)[0], **options)
     factors = own._correction.densities.by_source[Stayers(2)]
@@ -192,6 +194,7 @@ def with_deterministics(data):
 
 
 @pytest.mark.slow
+@pytest.mark.both_stacks
 def test_push_keeps_its_groups_and_brings_them_along(uncompiled):
     own = model(clustered(), cluster="psu", density={"wave2": pr.Custom(with_deterministics)})
     plain = model(clustered()).sample(COV, draws=200, chains=1, check=False, **QUIET)
@@ -239,7 +242,6 @@ def test_push_keeps_its_groups_and_brings_them_along(uncompiled):
 
 
 @pytest.mark.slow
-@pytest.mark.one_stack
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro"])
 def test_nuts_through_an_implicit_root(sampler):
     pytest.importorskip(sampler)

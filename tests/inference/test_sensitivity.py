@@ -86,7 +86,6 @@ def test_one_density_answers_throughout_and_later_waves_count():
 
 
 @pytest.mark.slow
-@pytest.mark.one_stack
 def test_the_scale_of_a_product_does_not_depend_on_where_zero_is():
     curves = [
         model(survey().eval(f"y = y + {shift}")).sensitivity(COV, "y_1 * y_2", progressbar=False)

@@ -63,6 +63,7 @@ def test_finite_iterates_equal_theorem_3(steps, log):
 @pytest.mark.parametrize("log", [False, True])
 @pytest.mark.parametrize("gradient", ["recursion", "implicit"])
 @pytest.mark.slow
+@pytest.mark.both_stacks
 def test_converged_derivatives_are_the_limit_of_theorem_3(gradient, log):
     seed, a, b = problem()
     check_against_theorem3(
@@ -149,6 +150,7 @@ def test_unsettled_derivative_raises():
         pytest.param("JAX", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.both_stacks
 def test_back_ends(linker):
     if linker == "JAX":
         pytest.importorskip("jax")
@@ -223,7 +225,6 @@ def test_pymc_rejects_a_point_without_a_solution():
 
 
 @pytest.mark.slow
-@pytest.mark.one_stack
 def test_samples_on_two_cores_with_spawn_and_a_cold_cache(tmp_path):
     source = """
         import pymc as pm, pymc_raking as pr

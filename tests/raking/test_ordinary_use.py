@@ -53,6 +53,7 @@ def test_calibrate_matches_weights_and_targets_by_label():
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"iterations": 3}, {"gradient": "implicit"}])
 @pytest.mark.parametrize("batched", [False, True])
+@pytest.mark.both_stacks
 def test_the_default_forward_mode_equals_finite_differences(options, batched):
     seed, a, b = problem()
     values = [np.stack([seed, seed**2]), a[None], b[None]] if batched else [seed, a, b]
@@ -99,6 +100,7 @@ def test_potentials_and_second_derivatives_are_refused():
 
 
 @pytest.mark.slow
+@pytest.mark.both_stacks
 def test_jax_refuses_the_potentials_too():
     jax = pytest.importorskip("jax")
     from pymc.sampling.jax import get_jaxified_graph
@@ -127,6 +129,7 @@ def test_a_kernel_that_runs_out_of_memory_raises():
 
 
 @pytest.mark.slow
+@pytest.mark.both_stacks
 def test_a_jitted_function_runs_in_a_new_process(tmp_path):
     import cloudpickle
 

@@ -39,8 +39,7 @@ def test_the_papers_attrition_rates_and_sample_sizes(process, attrition):
 
 
 @pytest.mark.parametrize("name", ["discrete", "continuous", "clustered"])
-@pytest.mark.slow
-@pytest.mark.other_stack
+@pytest.mark.study
 def test_standard_errors_match_the_spread_of_the_estimates(name):
     """Each density carries over a third of the variance of one of these, so none can be dropped."""
     process = getattr(pr.simulate, name)()
@@ -129,7 +128,6 @@ def test_failed_replicates_are_reported():
 
 
 @pytest.mark.slow
-@pytest.mark.one_stack
 def test_results_do_not_depend_on_the_number_of_workers():
     process, own = pr.simulate.clustered(), model(survey(), cluster="psu")
     studies = [run_study(process, 800, n_jobs=jobs, **SMALL).results for jobs in (1, 2)]
@@ -141,7 +139,6 @@ def test_results_do_not_depend_on_the_number_of_workers():
 
 
 @pytest.mark.slow
-@pytest.mark.one_stack
 def test_a_dask_cluster_that_loses_a_worker(tmp_path):
     distributed = pytest.importorskip("distributed")
     process, path, options = (

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +20,7 @@ from pymc_raking.densities.factor import Support
 from pymc_raking.densities.likelihood import NumericalFactor
 from pymc_raking.densities.observed import Observations
 from pymc_raking.errors import DataError
-from pymc_raking.running.threads import building_graphs
+from pymc_raking.running.threads import building_graphs, built_once
 
 _PROBED_ROWS = 5
 
@@ -135,7 +134,7 @@ class UserFactor(NumericalFactor):
     def from_named(self, draws: Mapping[str, Array]) -> Array:
         return self._graph.unconstrain(*(draws[name] for name in self._graph.names))[0]
 
-    @cached_property
+    @built_once
     def supports(self) -> dict[str, Support]:  # type: ignore[override]
         found = {}
         for rv, responses in self._graph.observed.items():

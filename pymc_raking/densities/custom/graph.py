@@ -1,7 +1,6 @@
 """Read the likelihood of one row, as a function of parameters and data, off a user's PyMC model."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from pymc_raking.plumbing.batched import OverDraws
 from pymc_raking.plumbing.internals import generators_of, resized
 from pymc_raking.plumbing.interpreted import interpret
 from pymc_raking.plumbing.reuse import shared_in
-from pymc_raking.running.threads import building_graphs
+from pymc_raking.running.threads import built_once
 
 
 def row_log_likelihood(terms: Sequence[Tensor]) -> Tensor:
@@ -91,7 +90,7 @@ class LikelihoodGraph:
         """With the columns in place of the containers and lengths that hold one sample's rows."""
         return clone_replace(list(graphs), self._stand_ins) if self._stand_ins else list(graphs)
 
-    @cached_property
+    @built_once
     def log_densities(self) -> OverDraws:
         """Each observed variable's, in its own shape."""
         return OverDraws([self._gamma], self._inputs, self._terms)
@@ -109,13 +108,13 @@ class LikelihoodGraph:
             pieces.append((transform.forward(rv, *rv.owner.inputs) if transform else rv).ravel())
         return pt.concatenate(pieces).astype("float64")
 
-    @cached_property
+    @built_once
     def constrain(self) -> OverDraws:
         """`gamma` to the variables' values."""
         values = self._model.replace_rvs_by_values(self._free)
         return OverDraws([self._gamma], [], clone_replace(values, self._pieces))
 
-    @cached_property
+    @built_once
     def unconstrain(self) -> OverDraws:
         """The variables' values to `gamma`."""
         values = {rv: rv.type() for rv in self._free}
@@ -138,8 +137,7 @@ class LikelihoodGraph:
                 drawn[response.column.name] = current[response.column] = response.stored(values)
         return drawn
 
-    @cached_property
-    @building_graphs()
+    @built_once
     def _simulator(self) -> tuple[list[Callable[..., Any]], list[Any]]:
         values = {rv: rv.type() for rv in self._free} | dict(
             zip(self._data, self._inputs, strict=True)

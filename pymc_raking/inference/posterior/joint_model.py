@@ -18,7 +18,6 @@ from pymc_raking.plumbing.internals import resized
 from pymc_raking.running.threads import building_graphs
 
 
-@building_graphs()
 def joint_model(plan: Plan) -> Any:
     (answer,), units = plan.answers, plan.scope.copies[0].units
     correction, target = answer.correction, answer.target
@@ -44,7 +43,7 @@ def joint_model(plan: Plan) -> Any:
     start.require_solution()
     theta = require_root(conditions.solve(start.masses)[0], target)
     model, parameters = posterior.declare(units)
-    with model:
+    with building_graphs(), model:
         model.add_coord("parameter", target.names)
         masses = raker.symbolic(parameters, _declare_deltas(correction.specification.staying))
         symbolic = conditions.symbolic(masses, start.masses[0], theta)
