@@ -1,12 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 JOBS ?= 2
-# Narrow the quick tests by pytest's arguments, and the slow ones by their markers.
-QUICK ?=
+# Narrow the tests by their paths, and the slow ones by their markers too.
+TESTS ?=
 SLOW ?= slow
 BIN = $(VENV)/bin
 # The workers already fill the cores.
-PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n $(JOBS)
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n $(JOBS) $(TESTS)
 
 .PHONY: demo test test-slow studies lint docs notebooks bench validate
 
@@ -15,10 +15,10 @@ demo: $(VENV)/.with-core
 	@$(BIN)/python -m pymc_raking.demo $(if $(GSS),"$(GSS)")
 
 test: $(VENV)/.with-test
-	$(PYTEST) -m "not slow and not study" $(QUICK)
+	$(PYTEST) -m "not slow and not study"
 
 # Samplers, back ends, worker processes, notebooks and packaging.
-test-slow: $(VENV)/.with-test,docs,nutpie,jax,dask
+test-slow: $(VENV)/.with-test,docs,nutpie,jax
 	$(PYTEST) -m "($(SLOW)) and not study"
 
 # The tests that compare long runs of samplers and simulations.

@@ -141,9 +141,8 @@ def test_a_mixture_from_a_symmetric_start(unit):
     assert_allclose(np.sort(ours["w"]), np.sort(theirs["wave2_y_2_share"]), atol=1e-5)
 
 
-@pytest.mark.parametrize(
-    "case", [pytest.param("top code", marks=ON_PYMC_6), pytest.param("hurdle", marks=ON_PYMC_5)]
-)
+@pytest.mark.parametrize("case", ["top code", "hurdle"])
+@pytest.mark.study
 def test_point_masses_recover_the_truth(case):
     make, density = point_masses.CASES[case]
     process = make()

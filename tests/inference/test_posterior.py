@@ -12,8 +12,6 @@ from pymc_raking.plumbing.compat import groups_of, inference_data
 from tests.densities.test_densities import hierarchical, two_classes
 from tests.helpers import (
     COV,
-    ON_PYMC_5,
-    ON_PYMC_6,
     draws_of,
     from_counts,
     gaussian_data,
@@ -260,14 +258,8 @@ def test_mixture_posterior():
     assert_near_plug_in(own, COV, own.sample(COV, check=False, **NUTS))
 
 
-@pytest.mark.parametrize(
-    "sampler",
-    [
-        pytest.param("pymc", marks=ON_PYMC_5),
-        pytest.param("nutpie", marks=ON_PYMC_6),
-        pytest.param("numpyro", marks=ON_PYMC_5),
-    ],
-)
+@pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro"])
+@pytest.mark.study
 def test_a_potential_on_theta_through_the_ops_gradient(sampler):
     pytest.importorskip(sampler)
     own, target = (

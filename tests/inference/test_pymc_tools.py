@@ -242,7 +242,9 @@ def test_push_keeps_its_groups_and_brings_them_along(uncompiled):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro"])
+@pytest.mark.parametrize(
+    "sampler", [pytest.param("pymc", marks=pytest.mark.study), "nutpie", "numpyro"]
+)
 def test_nuts_through_an_implicit_root(sampler):
     pytest.importorskip(sampler)
     own = model(survey(600), "d")

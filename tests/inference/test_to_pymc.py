@@ -8,7 +8,7 @@ from pymc_raking.plumbing.interpreted import interpret
 from tests.densities.test_densities import custom, normal, normal_given_wave_1, two_classes
 from tests.helpers import COV, model, survey
 
-MIXED = {"variables": ["d", "y"], "invariant": ["g", "age"]}
+MIXED = {"variables": ["d", "y"], "invariant": ["g", "age"], "density": pr.Chain()}
 
 
 @pytest.mark.parametrize(

@@ -138,7 +138,7 @@ def test_results_do_not_depend_on_the_number_of_workers():
     assert_frame_equal(*replicates, check_exact=True)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_dask_cluster_that_loses_a_worker(tmp_path):
     distributed = pytest.importorskip("distributed")
     process, path, options = (
