@@ -53,7 +53,8 @@ def test_calls_from_several_threads_agree_and_change_no_setting(call):
         before, compiler = settings(), pytensor.config.cxx  # which PyTensor itself sets at moments
         running = [pool.submit(call, data) for _ in range(3)]
         while wait(running, timeout=0.02).not_done:
-            assert settings() == before
+            # So do pandas and PyTensor with the filters. The next test shows that we never do.
+            assert settings() | {"filters": before["filters"]} == before
         assert (settings(), pytensor.config.cxx) == (before, compiler)
     for result in running:
         assert result.result().values == pytest.approx(alone.values)
