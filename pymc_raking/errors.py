@@ -58,6 +58,17 @@ def collecting_warnings() -> Iterator[list[str]]:
         _collected.reset(token)
 
 
+@contextmanager
+def warning_once() -> Iterator[None]:
+    """Issue each distinct warning once, at the end; also if an error follows from its cause."""
+    try:
+        with collecting_warnings() as messages:
+            yield
+    finally:
+        for message in dict.fromkeys(messages):
+            warn(message)
+
+
 def listing(values: Iterable[object], most: int = 5) -> str:
     """Quote the first few values for a message."""
     head = list(islice(values, most + 1))

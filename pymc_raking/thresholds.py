@@ -119,6 +119,8 @@ FEW_RESPONDENTS, FEW_CLUSTERS = 50, 20
 FEW_BEHIND_AN_ERROR = 3
 #: With fewer, a 95% interval on the whole design's degrees of freedom covers about 90% or less.
 FEW_CLUSTERS_BEHIND_AN_ERROR = 8
+#: Under this effective number, a group lies in one cluster, and raking alone reaches the others.
+ONE_CLUSTER = 1.5
 #: Beyond it, the finite-population correction takes over a tenth off a standard error.
 LARGE_SAMPLING_FRACTION = 0.2
 #: A level with fewer, the usual least count in a cell, is taken as beyond the stayers.
@@ -198,8 +200,10 @@ NINES_THAT_ARE_CODES = 5
 MANY_ON_A_LEVEL = 20
 #: Two labels this alike, by difflib's ratio, differ by about one letter in five.
 SIMILAR_SPELLING = 0.8
-#: Two-digit years that are further apart may straddle a century.
-WIDEST_SPAN_OF_YEARS = 50
+#: Labels such as 98 and 02 are years without a doubt if, as years, they span no more than this.
+SPAN_OF_SURE_YEARS = 25
+#: A time that lies this many waves after the last is on another scale, as a year is for wave 2.
+REMOTE_WAVES = 10
 #: From this share of a sample, and this number, skipped questions could bias it, and warn.
 MANY_SKIPPED_SHARE, MANY_SKIPPED = 0.08, 10
 #: A variable that no more than this share of a sample lacks can still predict who skips others.
@@ -215,3 +219,13 @@ SPLINE_OF_SKIPPING_FROM = 200
 FEW_DROPOUTS, UNWEIGHTED_DROPOUTS = 5, 0.5
 #: How far a unit's mean replicate weight may typically be from its weight, beyond noise.
 REPLICATE_MISMATCH = 0.15
+#: A number that rises in this share of its changes grows with time; the rest are slips of typing.
+NEARLY_ALL_GROW = 0.9
+#: Multipliers average one, or a half if they only mark each half-sample.
+MEAN_MULTIPLIER = 0.4, 2.5
+#: A replicate's total is within this factor of the usual one, even if it doubles a large cluster.
+REPLICATE_TOTALS = 10
+#: Calibrating replicates makes a few weights negative. Over this share, they are something else.
+NEGATIVE_REPLICATES = 0.1
+#: Factors that vary less than this share are one weight, written with different rounding.
+IDLE_REPLICATE = 1e-3

@@ -5,7 +5,8 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.types import Array, RandomSeed
+from pymc_raking.errors import DataError
 
 
 def common_shape(arrays: Iterable[Array]) -> tuple[int, ...]:
@@ -97,3 +98,14 @@ def dependent_columns(design: Array) -> list[int]:
         else:
             basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
     return dependent
+
+
+def random_generator(random_seed: RandomSeed) -> np.random.Generator:
+    """From a user's argument."""
+    try:
+        return np.random.default_rng(random_seed)
+    except (TypeError, ValueError):
+        raise DataError(
+            "random_seed must be a whole number of at least 0, or a NumPy Generator; got "
+            f"{random_seed!r}."
+        ) from None

@@ -1,6 +1,7 @@
 """One way for every object to show itself, as text and as HTML."""
 
 import math
+from collections.abc import Mapping
 from html import escape
 from textwrap import fill
 from typing import Any, Self, TypeAlias
@@ -35,6 +36,11 @@ class Displayed:
         ]
         parts[0] = parts[0].replace("<p>", "<p><strong>").replace("</p>", "</strong></p>")
         return f'<div class="{NO_MATHJAX}">{"".join(parts)}</div>'
+
+
+def with_outcome(name: str, outcomes: Mapping[str, str]) -> str:
+    """A parameter's name as it is shown, where a target has several regressions."""
+    return f"{outcomes[name]} ~ {name}" if name in outcomes else name
 
 
 def number(value: float) -> str:

@@ -1,15 +1,20 @@
 """Write a file so that an interruption leaves the old one whole."""
 
+import json
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from pymc_raking.errors import DataError
 
 FilePath = str | os.PathLike[str]
+#: Texts are matched too, so that a word inside one is passed over.
+_CONSTANTS = re.compile(r'"(?:\\.|[^"\\])*"|NaN|Infinity')
 
 
 @contextmanager
@@ -33,3 +38,9 @@ def replacing(path: FilePath) -> Iterator[Path]:
     finally:
         if scratch.exists():
             scratch.unlink()
+
+
+def to_json(value: Any, **options: Any) -> str:
+    """JSON has no NaN or Infinity. They become null, and a number that is read as infinite."""
+    spelled = {"NaN": "null", "Infinity": "1e999"}
+    return _CONSTANTS.sub(lambda x: spelled.get(x[0], x[0]), json.dumps(value, **options))

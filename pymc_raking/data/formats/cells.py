@@ -9,6 +9,7 @@ import pandas as pd
 from pymc_raking.data.formats.delimited import Row
 from pymc_raking.data.formats.header import header_position
 from pymc_raking.data.formats.numbers import Cell, DecimalMarks
+from pymc_raking.data.reading.foreign import LARGEST_EXACT
 from pymc_raking.data.reading.missing import ALWAYS_MISSING, MissingCodes
 from pymc_raking.errors import DataError
 
@@ -63,8 +64,9 @@ def _without_missing(name: str, cells: Sequence[Any], missing: MissingCodes) -> 
 
 
 def _typed(cells: Sequence[Cell], numbers: list[Any] | None) -> Any:
-    # Past 2**53 a whole number is an id, which would not survive as a float.
-    if numbers is not None and not any(isinstance(x, int) and abs(x) >= 2**53 for x in numbers):
+    # So long a whole number is an id, which would not survive as a float.
+    long = any(isinstance(x, int) and abs(x) >= LARGEST_EXACT for x in numbers or ())
+    if numbers is not None and not long:
         return np.array(numbers, int if all(isinstance(x, int) for x in numbers) else float)
     texts = [None if cell is None else str(cell) for cell in cells]
     if all(text is None or text.lower() in _BOOLEANS for text in texts):

@@ -13,6 +13,7 @@ from pymc_raking.data.formats.cells import frame_from_rows
 from pymc_raking.data.formats.columnwise import read_around_bad_columns
 from pymc_raking.data.formats.delimited import Row, read_rows, trimmed
 from pymc_raking.data.formats.labelled import READERS, read_labelled
+from pymc_raking.data.reading.foreign import foreign_frame
 from pymc_raking.data.reading.frames import fold
 from pymc_raking.data.reading.missing import Missing, MissingCodes
 from pymc_raking.errors import DataError, RakingError, first_line, listing, require_choice
@@ -107,7 +108,7 @@ def _read_parquet(file: Path, missing: MissingCodes) -> pd.DataFrame:
         return pd.DataFrame({names[0]: column.cast(f"int{column.type.bit_width}").to_pandas()})
 
     try:
-        frame = pd.read_parquet(file)
+        frame = foreign_frame(pq.read_table(file))
     except (ValueError, OverflowError):
         names, read = pq.read_schema(file).names, partial(_parquet_columns, file)
         frame = read_around_bad_columns(file.name, names, read, as_numbers)
@@ -120,7 +121,7 @@ def _read_parquet(file: Path, missing: MissingCodes) -> pd.DataFrame:
 def _parquet_columns(file: Path, names: Sequence[str]) -> pd.DataFrame:
     import pyarrow.parquet as pq
 
-    return pq.read_table(file, columns=list(names)).to_pandas(ignore_metadata=True)
+    return foreign_frame(pq.read_table(file, columns=list(names)), ignore_metadata=True)
 
 
 def _excel_rows(file: Path, sheet: str | int | None) -> list[Row]:
@@ -136,4 +137,6 @@ def _excel_rows(file: Path, sheet: str | int | None) -> list[Row]:
 
 
 def _cell(value: Any) -> str | float:
+    if pd.isna(value):  # an error, such as #DIV/0!
+        return "#N/A"
     return value if isinstance(value, float) and value else trimmed(str(value))

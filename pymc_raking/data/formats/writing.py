@@ -7,11 +7,12 @@ from pathlib import Path
 import pandas as pd
 
 from pymc_raking.common.files import FilePath, replacing
+from pymc_raking.data.reading.foreign import LARGEST_EXACT
 from pymc_raking.errors import DataError, first_line, listing, warn
 
 #: What a spreadsheet would compute. A sign or an @ before a plain word or number is harmless.
 _FORMULA = re.compile(r"\s*(=|[-+@](?![\w .-]*$))")
-_LARGEST_EXACT, _LONGEST_NAME = 2**53, 32
+_LONGEST_NAME = 32
 
 
 def write_table(frame: pd.DataFrame, path: FilePath) -> None:
@@ -28,7 +29,7 @@ def _number_or_text(values: pd.Series) -> pd.Series:
     values = values.infer_objects()
     if values.dtype.kind not in "iufb":
         return values.map(str).astype(object)
-    whole = values.dtype.kind == "f" and ((values % 1 == 0) & (values.abs() < _LARGEST_EXACT)).all()
+    whole = values.dtype.kind == "f" and ((values % 1 == 0) & (values.abs() < LARGEST_EXACT)).all()
     return values.astype("int64") if whole else values
 
 
@@ -60,7 +61,7 @@ def _write_labelled(frame: pd.DataFrame, file: Path, suffix: str) -> None:
         legal = re.sub(r"^(?![^\W\d_])", "v", re.sub(r"\W", "_", str(name)))[:_LONGEST_NAME]
         if legal != name:
             warn(f"Stata and SPSS take no column named {name!r}, so it is written as {legal!r}.")
-        if values.dtype.kind in "iu" and values.abs().max() > _LARGEST_EXACT:
+        if values.dtype.kind in "iu" and values.abs().max() > LARGEST_EXACT:
             warn(f"{name!r} has more digits than Stata and SPSS hold, so it is written as text.")
             values = values.map(str).astype(object)
         columns[legal] = values if values.dtype == object else values.astype(float)

@@ -2,13 +2,21 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from pymc_raking.data.reading.labels import as_codes
+from pymc_raking.data.reading.foreign import (
+    LARGEST_EXACT,
+    exact,
+    foreign_column,
+    foreign_frame,
+    is_foreign,
+)
+from pymc_raking.data.reading.ids import as_ids, warn_of_rounded_ids
 from pymc_raking.errors import DataError, listing
 
 _YES = {"1", "1.0", "true", "yes", "y", "refreshment", "refresh", "refresher"}
@@ -19,10 +27,11 @@ _MOST_KEY_COLUMNS = 6
 def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
     """A pandas frame from a pandas, Polars or Arrow one, or from a mapping of columns."""
     if hasattr(data, "to_pandas"):
-        data = _without_incidental_orders(data.to_pandas())
+        data = foreign_frame(data) if is_foreign(data) else data.to_pandas()
+        data = _without_incidental_orders(data)
     if isinstance(data, Mapping):
         try:
-            data = pd.DataFrame(data)
+            data = pd.DataFrame({name: _as_values(x) for name, x in data.items()})
         except ValueError as error:
             raise DataError(
                 f"{what} is not a table ({error}). Give columns of one length."
@@ -34,6 +43,16 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
     named = [name for name in data.index.names if name is not None and name not in data.columns]
     # The index stays, so that a Series that is passed beside the frame still lines up with it.
     return data.reset_index(named).set_axis(data.index) if named else data
+
+
+def _as_values(values: Any) -> Any:
+    """Something that pandas takes as a column without rounding it."""
+    if is_foreign(values):
+        return foreign_column(values).array
+    if isinstance(values, list | tuple):
+        long = any(isinstance(x, Integral) and abs(int(x)) >= LARGEST_EXACT for x in values)
+        return np.fromiter(values, object) if long else values
+    return values
 
 
 def _without_incidental_orders(data: Any) -> Any:
@@ -53,6 +72,12 @@ def as_names(names: Any) -> list[Any]:
     if names is None:
         return []
     return [names] if isinstance(names, str) or not isinstance(names, Iterable) else list(names)
+
+
+def as_mapping(given: Any) -> Any:
+    """A Series whose labels are text stands for a dict. Anything else stays as it is."""
+    labelled = isinstance(given, pd.Series) and all(isinstance(x, str) for x in given.index)
+    return given.to_dict() if labelled else given
 
 
 class SeveralColumns(str):
@@ -109,7 +134,7 @@ def _column(frame: pd.DataFrame, name: Any, required: bool, what: str) -> pd.Ser
         return _plain(_beside(frame, name), name)
     if isinstance(name, SeveralColumns):
         parts = [_column(frame, part, required, what) for part in name.parts]
-        return None if any(part is None for part in parts) else _as_tuples(parts)
+        return None if any(part is None for part in parts) else _as_tuples(name, parts)
     matches = columns_named(frame, name)
     if len(matches) > 1:
         raise DataError(f"{what} has {len(matches)} columns named {name!r}. Rename all but one.")
@@ -125,7 +150,11 @@ def _column(frame: pd.DataFrame, name: Any, required: bool, what: str) -> pd.Ser
 
 def _beside(frame: pd.DataFrame, name: GivenValues) -> pd.Series:
     """Given values in the frame's rows: a Series by its index, and anything else by position."""
-    values = name.values
+    values = _as_values(name.values)
+    if isinstance(values, Mapping):
+        values = pd.Series(_as_values(list(values.values())), list(values))
+    elif getattr(values, "indexes", None) and values.ndim == 1:  # xarray's
+        values = values.to_series()
     if isinstance(values, pd.Series) and not values.index.equals(frame.index):
         if not (values.index.is_unique and frame.index.isin(values.index).all()):
             raise DataError(
@@ -137,20 +166,14 @@ def _beside(frame: pd.DataFrame, name: GivenValues) -> pd.Series:
         raise DataError(
             f"{name} takes the name of a column, or one value for each of the {len(frame)} rows."
         )
-    if not isinstance(values, pd.Series):
-        values = pd.Series(np.asarray(values))
-    return values.reset_index(drop=True)
+    return pd.Series(values).reset_index(drop=True)
 
 
-def _as_tuples(parts: Sequence[Any]) -> pd.Series:
+def _as_tuples(name: str, parts: Sequence[Any]) -> pd.Series:
+    for part in parts:
+        warn_of_rounded_ids(name, part)
     keys = pd.Series(list(zip(*map(as_ids, parts), strict=True)), dtype=object)
     return keys.where(np.all([part.notna() for part in parts], axis=0))
-
-
-def as_ids(values: pd.Series) -> pd.Index:
-    """Ids as plain numbers or text. A labelled id goes by its label, as files number their own."""
-    ids = as_codes(values, keep_labelled=True).to_numpy()
-    return pd.Index(ids, ids.dtype, name=values.name)  # Arrow's strings are slow to match
 
 
 def as_flags(values: pd.Series) -> pd.Series:
@@ -174,10 +197,10 @@ def fold(name: object) -> str:
 def _plain(values: pd.Series, name: str) -> pd.Series:
     dtype = values.dtype
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
-        values = values.array.__arrow_array__().to_pandas()
+        values = foreign_column(values.array.__arrow_array__())
     elif types.is_float_dtype(dtype) or isinstance(dtype, pd.SparseDtype):
         return pd.Series(values.to_numpy(na_value=np.nan)).infer_objects()
-    if types.is_numeric_dtype(values.dtype):
+    if types.is_numeric_dtype((values := exact(values)).dtype):
         return values
     try:
         blank = [x for x in values.dropna().unique() if isinstance(x, str) and not x.strip()]

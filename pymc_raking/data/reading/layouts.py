@@ -10,6 +10,9 @@ import pandas as pd
 from pymc_raking.common.types import Array
 from pymc_raking.data.people.cohorts import Cohorts
 from pymc_raking.data.reading.frames import GivenValues, as_frame, select
+from pymc_raking.data.reading.ids import shared_ids
+from pymc_raking.data.reading.labels import as_codes
+from pymc_raking.data.reading.mi_wide import with_copies_stacked
 from pymc_raking.data.reading.roles import Roles
 from pymc_raking.data.reading.waves import Waves
 from pymc_raking.data.reading.wide_columns import WideColumns
@@ -30,7 +33,7 @@ class Interviews:
         return [*self.panel, *self.fresh.values()]
 
 
-def as_frames(data: Any, what: str = "data") -> dict[Any, pd.DataFrame]:
+def as_frames(data: Any, imputation: Any, what: str = "data") -> dict[Any, pd.DataFrame]:
     """One frame under the key `None`; or several, under their own keys or numbered from one."""
 
     def is_frame(value: Any) -> bool:
@@ -38,8 +41,13 @@ def as_frames(data: Any, what: str = "data") -> dict[Any, pd.DataFrame]:
 
     several = dict(enumerate(data, 1)) if isinstance(data, list | tuple) else data
     if isinstance(several, Mapping) and any(map(is_frame, several.values())):
-        return {key: as_frame(x, f"{what}[{key!r}]") for key, x in several.items() if x is not None}
-    return {None: as_frame(data, what)}
+        given = {key: x for key, x in several.items() if x is not None}
+        return {key: one_frame(x, imputation, f"{what}[{key!r}]") for key, x in given.items()}
+    return {None: one_frame(data, imputation, what)}
+
+
+def one_frame(data: Any, imputation: Any, what: str = "data") -> pd.DataFrame:
+    return with_copies_stacked(as_frame(data, what), imputation)
 
 
 def split_long(
@@ -80,11 +88,16 @@ def _split_files(
             )
         by_label[labels[0]] = own
     _require_somewhere(list(by_label.values()), roles, next(iter(frames.values())))
-    numbered = all(isinstance(label, int | np.number) for label in by_label)
-    order = Waves.in_order(sorted(by_label) if numbered else list(by_label), waves)
-    if len(order.labels) < 2:
+    if len(by_label) < 2:
         raise DataError("data has a frame for one wave, but two are needed. Add the other's.")
-    by_wave = roles.without_codes(*(by_label[label] for label in order.labels))
+    labels = list(by_label)
+    if labels == list(range(1, len(labels) + 1)) and not any(wave in x for x in by_label.values()):
+        order = Waves.by_position(len(labels), waves)
+        labels = order.labels if set(order.labels) == set(labels) else labels
+    else:
+        order = Waves.by_meaning(labels, waves) or Waves.in_order(labels, waves)
+        labels = order.labels
+    by_wave = roles.without_codes(*(by_label[label] for label in labels))
     if roles.refreshment is not None and roles.refreshment not in by_wave[0]:
         by_wave[0][roles.refreshment] = False
     return _by_cohort(by_wave, order, roles, wide=False)
@@ -109,8 +122,8 @@ def select_samples(
     _refuse_given_values(roles.columns)
     optional = [name for name in (roles.ineligible, roles.imputation) if name is not None]
     at_entry = [name for name in roles.columns if name not in optional]
-    panel = [select(as_frame(wave1, "wave1"), at_entry, optional, what="wave1")]
-    for position, frame in enumerate(as_frames(later, "wave2").values(), 2):
+    panel = [select(one_frame(wave1, roles.imputation, "wave1"), at_entry, optional, what="wave1")]
+    for position, frame in enumerate(as_frames(later, roles.imputation, "wave2").values(), 2):
         panel.append(
             select(frame, [roles.unit, *roles.variables], roles.columns, f"wave{position}")
         )
@@ -124,7 +137,7 @@ def select_samples(
     fresh = {}
     for position, given in enumerate(samples, 2):
         if given is not None:
-            frame = as_frame(given, "refreshment")
+            frame = one_frame(given, roles.imputation, "refreshment")
             own = select(frame, at_entry[1:], [roles.unit, *optional], what="refreshment")
             fresh[position] = own.dropna(how="all")
             if roles.unit not in own:
@@ -132,8 +145,9 @@ def select_samples(
     _require_somewhere([*panel, *fresh.values()], roles, as_frame(wave1))
     frames = roles.without_codes(*(x.dropna(how="all") for x in [*panel, *fresh.values()]))
     order = Waves.in_order(labels, None)
-    for frame in (frame for frame in frames if roles.ineligible in frame):
-        frame[roles.ineligible] = _left_by(frame[roles.ineligible], order)
+    if (name := roles.ineligible) is not None:
+        for frame, left in zip(frames, _left_in(frames, name, order), strict=True):
+            frame[name] = left
     return Interviews(
         labels, frames[: len(panel)], dict(zip(fresh, frames[len(panel) :], strict=True))
     )
@@ -144,8 +158,13 @@ def with_row_numbers(frame: pd.DataFrame, name: str, imputation: str | None) -> 
     copies = select(frame, [], [imputation] if imputation else [])
     if copies.empty:
         return frame.assign(**{name: np.arange(len(frame))})
-    numbers = copies.groupby(imputation, dropna=False, observed=True).cumcount()
-    return frame.assign(**{name: numbers.to_numpy()})
+    by_copy = copies.groupby(imputation, dropna=False, observed=True)
+    if by_copy.size().nunique() > 1:
+        raise DataError(
+            f"The copies in {imputation!r} differ in length, so only an id can match their rows. "
+            "Give the rows one, and pass it as unit=; Stata's is '_mi_id'."
+        )
+    return frame.assign(**{name: by_copy.cumcount().to_numpy()})
 
 
 def _refuse_given_values(columns: Sequence[str]) -> None:
@@ -167,9 +186,10 @@ def _by_cohort(
     cohorts = Cohorts(by_wave, waves, roles, wide=wide)
     first = cohorts.first_waves()
     if roles.ineligible is not None:  # any of a unit's rows may say so, also in an unselected wave
-        columns = [x.get(roles.ineligible, pd.Series(np.nan, x.index)) for x in by_wave]
-        left = pd.Series(np.concatenate([_left_by(x, waves) for x in columns]))
-        left = left.groupby([first, cohorts.unit]).transform("min").to_numpy()
+        left = pd.Series(np.concatenate(_left_in(by_wave, roles.ineligible, waves)))
+        copies = [x.get(roles.imputation, pd.Series(0, x.index)) for x in by_wave]
+        copy = pd.factorize(np.concatenate(shared_ids([*map(as_codes, copies)])))[0]
+        left = left.groupby([first, cohorts.unit, copy]).transform("min").to_numpy()
         for wave, frame in enumerate(by_wave):
             frame = by_wave[wave] = frame.copy(deep=False)
             frame[roles.ineligible] = left[cohorts.wave == wave]
@@ -192,16 +212,17 @@ def _by_cohort(
     )
 
 
-def _left_by(values: pd.Series, waves: Waves) -> Array:
-    """The position of the first selected wave by which each row's unit had left the population."""
-    codes, labels = pd.factorize(values)
+def _left_in(frames: Sequence[pd.DataFrame], name: str, waves: Waves) -> list[Array]:
+    """For each row, the position of the first selected wave by which its unit had left."""
+    columns = [x.get(name, pd.Series(np.nan, x.index)).astype(object) for x in frames]
+    codes, labels = pd.factorize(np.concatenate(columns))
     places = [None if isinstance(x, bool | np.bool_) else waves.first_from(x) for x in labels]
-    known = [place for place in places if place is not None and place > 0]
-    if len(known) < len(places):
-        unclear = [x for x, place in zip(labels, places, strict=True) if not place]
+    unclear = [x for x, place in zip(labels, places, strict=True) if not place]
+    if unclear or (len(labels) and all(map(waves.is_remote, labels))):
         raise DataError(
-            f"The ineligible column {values.name!r} holds {listing(unclear)}. Give the wave by "
+            f"The ineligible column {name!r} holds {listing(unclear or labels)}. Give the wave by "
             f"which a unit had left ({listing(waves.labels[1:])}), and leave it empty for all "
-            "others. If the waves have labels of their own, pass those as waves=."
+            "others; or label the waves on that column's scale, as with their years."
         )
-    return np.r_[1 + np.searchsorted(waves.selected, known), np.inf][codes]
+    left = np.r_[1 + np.searchsorted(waves.selected, np.array(places, int)), np.inf][codes]
+    return np.split(left, np.cumsum([len(x) for x in frames])[:-1])

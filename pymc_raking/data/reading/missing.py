@@ -2,23 +2,27 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from pymc_raking.data.reading.frames import as_names, fold
+from pymc_raking.data.reading.foreign import exact
+from pymc_raking.data.reading.frames import as_mapping, as_names, fold
+from pymc_raking.data.reading.ids import PADDED
 from pymc_raking.data.reading.labels import Label, distinct_values
 from pymc_raking.errors import DataError, listing, warn
 
 Missing = Sequence[Any] | Mapping[str, Sequence[Any]]
 
 #: Text that is missing without being declared.
-ALWAYS_MISSING = re.compile(r"|\.[a-z]?|NA|N/A|n/a|#N/A|<NA>|NaN|nan|NULL")
+ALWAYS_MISSING = re.compile(
+    r"|\.[a-z]?|NA|N/A|n/a|<NA>|NaN|nan|NULL"
+    r"|#N/A|#NAME\?|#(DIV/0|VALUE|REF|NUM|NULL|SPILL|CALC)!"  # a spreadsheet's errors
+)
 _PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.ASCII)
-_PADDED = re.compile(r"0\d")
 
 
 def spellings(value: Any) -> set[Any]:
@@ -28,7 +32,11 @@ def spellings(value: Any) -> set[Any]:
         return spellings(value.code) | {x for x in texts if x not in value.codebook}
     if isinstance(value, str):
         text = fold(value).replace("\u2212", "-")
-        return spellings(float(text)) if _PLAIN_NUMBER.fullmatch(text) else {text}
+        if not _PLAIN_NUMBER.fullmatch(text):
+            return {text}
+        return {int(text) if text.lstrip("+-").isdigit() else float(text)}
+    if isinstance(value, Integral):
+        return {int(value)}
     if isinstance(value, Real | np.bool_):
         return {float(value)}
     return {value, fold(value)}
@@ -44,6 +52,7 @@ class MissingCodes:
     """Declared codes, for all columns or by column, and which of them have matched a value."""
 
     def __init__(self, missing: Missing | None) -> None:
+        missing = as_mapping(missing)
         by_column = missing if isinstance(missing, Mapping) else {None: missing}
         self._codes = {name: _listed(codes) for name, codes in by_column.items()}
         self._matched: set[tuple[Any, Any]] = set()
@@ -66,13 +75,14 @@ class MissingCodes:
         declared = self._of(column)
         if not declared:
             return values
+        given, values = values, exact(values)
         numeric = types.is_numeric_dtype(values.dtype)
         by_spelling = {} if numeric else _by_spelling(distinct_values(values), maybe_id)
         absent = np.zeros(len(values), bool)
         for owner, code in declared:
             forms = _stored_forms(code)
             if numeric:
-                numbers = [x for x in forms if isinstance(x, float)]
+                numbers = [x for x in forms if isinstance(x, int | float)]
                 hits = np.isin(values.to_numpy(float, na_value=np.nan), numbers)
             else:
                 matches = [x for form in forms for x in by_spelling.get(form, ())]
@@ -80,7 +90,7 @@ class MissingCodes:
             if hits.any():
                 self._matched.add((owner, code))
                 absent |= hits
-        return values.mask(absent) if absent.any() else values
+        return values.mask(absent) if absent.any() else given
 
     def warn_of_unmatched(self, columns: Iterable[str]) -> None:
         """`columns` are those that were searched."""
@@ -114,7 +124,7 @@ def _listed(codes: Any) -> list[Any]:
 def _by_spelling(values: Iterable[Any], maybe_id: bool) -> dict[Any, list[Any]]:
     found: dict[Any, list[Any]] = {}
     for value in values:
-        if not (maybe_id and isinstance(value, str) and _PADDED.match(value)):
+        if not (maybe_id and isinstance(value, str) and PADDED.match(value)):
             for spelling in spellings(value):
                 found.setdefault(spelling, []).append(value)
     return found

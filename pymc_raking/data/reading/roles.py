@@ -9,11 +9,12 @@ import pandas as pd
 
 from pymc_raking.data.design.replicates import Replicates
 from pymc_raking.data.reading.frames import as_column, as_names
+from pymc_raking.data.reading.ids import warn_of_rounded_ids
 from pymc_raking.data.reading.missing import MissingCodes
 from pymc_raking.errors import DataError, is_real, listing, require_choice
 from pymc_raking.refusals import as_written, require_compatible
 
-_NAMES = ("variables", "invariant", "discrete")
+_NAMES = ("variables", "invariant", "discrete", "ballot")
 _COLUMNS = (
     "unit", "refreshment", "cohort", "ineligible", "imputation", "weight", "cluster", "stratum",
     "fpc",
@@ -25,6 +26,7 @@ class Roles:
     variables: list[str]
     invariant: list[str]
     discrete: list[str]
+    ballot: list[str]
     unit: str
     refreshment: str | None
     cohort: str | None
@@ -65,8 +67,8 @@ class Roles:
         if not self.variables or not all(isinstance(name, str) for name in self.measured):
             raise DataError("variables= needs the name of at least one column, as text.")
         self.require_distinct_names(waves=2)
-        unknown = [x for x in [*self.discrete, *self.missing.columns] if x not in self.measured]
-        if unknown:
+        named = [*self.discrete, *self.ballot, *self.missing.columns]
+        if unknown := [name for name in named if name not in self.measured]:
             raise DataError(f"{listing(unknown)} must also be in variables= or invariant=.")
         require_choice("item_nonresponse", self.item_nonresponse, ("exclude", "weight"))
         names = "cohort", "refreshment", "replicates", "cluster", "stratum", "fpc"
@@ -90,6 +92,10 @@ class Roles:
         return [*self.variables, *self.invariant]
 
     @property
+    def weights_for_skipping(self) -> bool:
+        return self.item_nonresponse == "weight"
+
+    @property
     def design(self) -> list[str]:
         """The columns that a unit has one value of, apart from the replicate weights."""
         fpc: Any = None if is_real(self.fpc) else self.fpc
@@ -107,5 +113,7 @@ class Roles:
         for frame in cleaned:
             for name in (name for name in self.measured if name in frame):
                 frame[name] = self.missing.mask(name, frame[name])
+            for key in (x for x in (self.unit, self.cluster, self.stratum) if x in frame):
+                warn_of_rounded_ids(str(key), frame[key])
         self.missing.warn_of_unmatched(self.measured)
         return cleaned

@@ -13,7 +13,7 @@ from pandas.api import types
 
 from pymc_raking import thresholds
 from pymc_raking.common.types import Array
-from pymc_raking.errors import warn
+from pymc_raking.errors import DataError, warn
 
 _WHOLE_NUMBER = re.compile(r"(-?)0*(\d+)(\.0*)?")
 _PIECES = re.compile(r"\d+|[^\W\d_]+")
@@ -39,20 +39,38 @@ def _examples(pairs: Sequence[tuple[Any, Any]]) -> str:
     return "; ".join(f"{first!r} and {second!r}" for first, second in plain)
 
 
-def respelled_ids(name: str, earlier: pd.Index, later: pd.Index, effect: str) -> str:
-    """A message about the ids of each side that the other has only in another spelling."""
+def _respelled(earlier: pd.Index, later: pd.Index) -> list[tuple[Any, Any]]:
+    """The ids of each side that the other has only in another spelling."""
     if types.is_numeric_dtype(earlier.dtype) and types.is_numeric_dtype(later.dtype):
-        return ""
+        return []
     unmatched = {_essence(x): x for x in earlier[~earlier.isin(later)]}
     others = later[~later.isin(earlier)] if unmatched else ()
-    pairs = [(unmatched[key], x) for x in others if (key := _essence(x)) in unmatched]
-    if not pairs:
-        return ""
+    return [(unmatched[key], x) for x in others if (key := _essence(x)) in unmatched]
+
+
+def _in_two_ways(name: str, pairs: Sequence[tuple[Any, Any]], effect: str) -> str:
     return (
         f"{len(pairs)} values of {name!r} seem to be written in two ways, such as "
         f"{_examples(pairs)}. They count as different, so {effect}. If they are the same, write "
         "them alike."
     )
+
+
+def warn_of_respelled_labels(name: str, in_panel: pd.Index, in_fresh: pd.Index) -> None:
+    """Of clusters or strata."""
+    if pairs := _respelled(in_panel, in_fresh):
+        warn(_in_two_ways(name, pairs, "the samples do not share them"))
+
+
+def check_spelling_of_units(name: str, earlier: pd.Index, later: pd.Index, effect: str) -> bool:
+    """Whether some are respelled. It is an error if no unit is then on both sides."""
+    if not (pairs := _respelled(earlier, later)):
+        return False
+    message = _in_two_ways(name, pairs, effect)
+    if not later.isin(earlier).any():
+        raise DataError(f"There are no stayers. {message}")
+    warn(message)
+    return True
 
 
 def warn_of_respelled_levels(name: str, levels: Sequence[str], samples: Iterable[Array]) -> None:

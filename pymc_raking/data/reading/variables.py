@@ -3,7 +3,6 @@
 import re
 from collections import defaultdict
 from decimal import Decimal
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from pymc_raking.common.types import Array
 from pymc_raking.data.formats.numbers import could_be_lists, readings
 from pymc_raking.data.reading.far_codes import warn_of_far_numbers, warn_of_nonresponse_labels
 from pymc_raking.data.reading.labels import distinct_values, replaced
-from pymc_raking.errors import DataError, listing, warn
+from pymc_raking.errors import DataError, is_real, listing, warn
 
 _LARGEST = 1e70  # fourth powers must not overflow
 _NUMBER = re.compile(r"[-+]?[$€£]?\s?[\d.,']*\d[\d.,']*(e[-+]?\d+)?\s?[%€]?", re.IGNORECASE)
@@ -87,8 +86,8 @@ def _label(name: str, value: Any) -> Any:
         return str(value)
     if isinstance(value, bool | np.bool_):
         return bool(value)
-    if isinstance(value, Real | Decimal):
-        return int(float(value)) if float(value).is_integer() else float(value)
+    if is_real(value) or isinstance(value, Decimal):
+        return int(value) if float(value).is_integer() else float(value)
     raise DataError(
         f"{name!r} holds {type(value).__name__} values, such as {value!r}. "
         "Convert it to numbers or text."

@@ -1,30 +1,21 @@
 """Put wave labels in order, and select some of them."""
 
 import operator
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import pandas as pd
-from dateutil.parser import parse
 
+from pymc_raking import thresholds
 from pymc_raking.data.reading.frames import as_names
 from pymc_raking.data.reading.labels import Label, code_order
 from pymc_raking.data.reading.missing import spellings
-from pymc_raking.errors import DataError, listing
+from pymc_raking.data.reading.times import number_in, readings
+from pymc_raking.errors import DataError, listing, warn
 
-_WORDS = [
-    ("pre", "mid", "post"),
-    ("before", "during", "after"),
-    ("first", "second", "third", "fourth", "fifth", "sixth"),
-    ("one", "two", "three", "four", "five", "six"),
-    ("baseline", "followup"),
-    ("baseline", *(f"followup{number}" for number in range(1, 20))),
-    ("baseline", "midline", "endline"),
-]
-_NUMBER = re.compile(r"\d+")
 _SAMENESS = (
     operator.eq,
     lambda x, y: str(x) == str(y),
@@ -41,25 +32,47 @@ class Waves:
 
     @classmethod
     def of_column(cls, values: pd.Series, given: Sequence[Any] | None) -> "Waves":
-        labels, where = list(values.unique()), f"Column {values.name!r}"
+        labels = list(values.unique())
         if len(labels) < 2:
             raise DataError(
-                f"{where} has {len(labels)} waves ({listing(labels)}), but two are needed. Add "
-                "the other wave's rows, with one label for each wave."
+                f"Column {values.name!r} has {len(labels)} waves ({listing(labels)}), but two are "
+                "needed. Add the other wave's rows, with one label for each wave."
             )
-        wanted = _places(labels, given)
-        if given is None or len(wanted) < len(labels):
-            keys = _sort_keys(values, labels)
-            if keys is None or len(set(keys)) < len(keys):
-                remedy = "Pass waves= with all of them, earliest first."
-                if given is not None:
-                    remedy = "To select some, make it an ordered categorical."
-                raise DataError(
-                    f"The order of the waves {listing(labels)} in column {values.name!r} is "
-                    f"ambiguous. {remedy}"
-                )
-            labels = [labels[k] for k in sorted(range(len(labels)), key=keys.__getitem__)]
-        return cls.in_order(labels, given)
+        if (waves := cls.by_meaning(labels, given, _stated_order(values, labels))) is None:
+            remedy = "Pass waves= with all of them, earliest first."
+            if given is not None:
+                remedy = "To select some, number them from the earliest."
+            raise DataError(
+                f"The order of the waves {listing(labels)} in column {values.name!r} is "
+                f"ambiguous. {remedy}"
+            )
+        return waves
+
+    @classmethod
+    def by_meaning(
+        cls, labels: list[Any], given: Sequence[Any] | None, stated: list[Any] | None = None
+    ) -> "Waves | None":
+        """The one rule of every layout. `None` if the labels have no order and none is given."""
+        if given is not None and len(_places(labels, given)) == len(labels):
+            return cls.in_order(labels, given)
+        orders = [stated] if stated else _orders(labels)
+        if given is not None:
+            suiting = [x for x in orders if (own := _places(x, given)) == sorted(own)]
+            orders = suiting or orders[:1]
+        if len(orders) > 1:
+            first, other = (", ".join(map(str, order)) for order in orders)
+            warn(
+                f"The waves are taken in the order {first}, but could be in the order {other}, "
+                "since two digits may be a year. Pass waves= with all of them, earliest first."
+            )
+        return cls.in_order(orders[0], given) if orders else None
+
+    @classmethod
+    def by_position(cls, count: int, given: Sequence[Any] | None) -> "Waves":
+        """Of waves without labels. `given` labels them if it has one for each, or else selects."""
+        positions, names = list(range(1, count + 1)), as_names(given)
+        relabels = len(names) == count and any(_place(positions, x) is None for x in names)
+        return cls.in_order(names if relabels else positions, given)
 
     @classmethod
     def in_order(cls, labels: list[Any], given: Sequence[Any] | None) -> "Waves":
@@ -81,10 +94,18 @@ class Waves:
         """The place of the first wave at or after a label, year or date; `None` if unknown."""
         if (place := self.place(value)) is not None:
             return place
-        keys = _keys_by_meaning([*self.labels, value])
-        if keys is None or any(later <= earlier for earlier, later in pairwise(keys[:-1])):
-            return None
-        return sum(key < keys[-1] for key in keys[:-1])
+        for keys in readings([*self.labels, value]):
+            if all(earlier < later for earlier, later in pairwise(keys[:-1])):
+                return sum(key < keys[-1] for key in keys[:-1])
+        return None
+
+    def is_remote(self, value: Any) -> bool:
+        """Whether a number lies so far after the last wave that it must be on another scale."""
+        first, last, own = map(number_in, (self.labels[0], self.labels[-1], value))
+        if first is None or last is None or own is None:
+            return False
+        spacing = abs(last - first) / (len(self.labels) - 1)
+        return own - last > thresholds.REMOTE_WAVES * spacing
 
 
 def _place(labels: list[Any], value: Any) -> int | None:
@@ -92,6 +113,10 @@ def _place(labels: list[Any], value: Any) -> int | None:
         if len(places := [k for k, label in enumerate(labels) if same(label, value)]) == 1:
             return places[0]
     return None
+
+
+def names_all(labels: list[Any], given: Sequence[Any]) -> bool:
+    return all(_place(labels, x) is not None for x in as_names(given))
 
 
 def _places(labels: list[Any], given: Sequence[Any] | None) -> list[int]:
@@ -106,61 +131,26 @@ def _places(labels: list[Any], given: Sequence[Any] | None) -> list[int]:
     return places
 
 
-def _sort_keys(values: pd.Series, labels: list[Any]) -> list[Any] | None:
-    order = None
-    if isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered:
-        order = [x for x in values.cat.categories if x in labels]
-    from_file = all(isinstance(label, Label) for label in labels)
-    if from_file and order in (None, code_order(labels)):
-        return _keys_of_file_labels(labels)
-    return [order.index(label) for label in labels] if order else _keys_by_meaning(labels)
-
-
-def _ranks(keys: Sequence[Any]) -> list[int]:
-    return [sum(bool(other < key) for other in keys) for key in keys]
-
-
-def _keys_of_file_labels(labels: list[Label]) -> list[Any] | None:
-    """Their codes, unless the labels say otherwise: Stata's `encode` puts "post" before "pre"."""
-    by_meaning, codes = _keys_by_meaning(labels), [label.code for label in labels]
-    if len(set(codes)) < len(codes) or isinstance(codes[0], str):
-        return by_meaning or codes
-    if by_meaning is None or len(set(by_meaning)) < len(by_meaning):
-        return codes
-    return codes if _ranks(by_meaning) == _ranks(codes) else None
-
-
-def _keys_by_meaning(labels: list[Any]) -> list[Any] | None:
-    if not any(isinstance(label, str) for label in labels):
-        try:
-            return _ranks(labels)
-        except TypeError:
-            return None
-    texts = [str(label).strip().casefold() for label in labels]
-    try:
-        return [float(text) for text in texts]
-    except ValueError:
-        pass
-    numbers = [_NUMBER.findall(text) for text in texts]
-    if len({_NUMBER.sub("#", text) for text in texts}) == 1 and len(numbers[0]) == 1:
-        return [int(found[0]) for found in numbers]
-    words = [re.sub(r"[\W_]|test|wave", "", text) for text in texts]
-    for sequence in _WORDS:
-        if set(words) <= set(sequence):
-            return [sequence.index(word) for word in words]
-    return _dates(texts) if all(numbers) else None
-
-
-def _dates(texts: list[str]) -> list[Any] | None:
-    """Dates whose order is the same whether the day or the month comes first."""
-    if not all(re.search(r"\d{4}", text) for text in texts):
+def _stated_order(values: pd.Series, labels: list[Any]) -> list[Any] | None:
+    """That of an ordered categorical, unless it merely follows a file's codes."""
+    if not (isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered):
         return None
-    years = [re.findall(r"\d{4}", text)[0] for text in texts]
-    if len(set(years)) == len(years):
-        return years
-    day_first = (False,) if texts[0].startswith(years[0]) else (False, True)
-    try:
-        orders = [_ranks([parse(text, dayfirst=x) for text in texts]) for x in day_first]
-    except (ValueError, OverflowError, TypeError):
-        return None
-    return orders[0] if orders[0] == orders[-1] else None
+    order = [x for x in values.cat.categories if x in labels]
+    return None if _from_file(labels) and order == code_order(labels) else order
+
+
+def _from_file(labels: list[Any]) -> bool:
+    return all(isinstance(label, Label) for label in labels)
+
+
+def _orders(labels: list[Any]) -> list[list[Any]]:
+    """The orders that the labels could have, with the likeliest first."""
+    by_meaning = [keys for keys in readings(labels) if len(set(keys)) == len(keys)]
+    orders = [[labels[k] for k in np.argsort(keys)] for keys in by_meaning]
+    if _from_file(labels) and len({label.code for label in labels}) == len(labels):
+        by_code = code_order(labels)
+        if not orders or by_code in orders:
+            return [by_code]
+        if not isinstance(by_code[0].code, str):
+            return []  # Stata's `encode` puts "post" before "pre"
+    return orders

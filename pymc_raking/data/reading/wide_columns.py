@@ -3,20 +3,20 @@
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from itertools import count, takewhile
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from pymc_raking import thresholds
 from pymc_raking.data.reading.frames import as_names, fold
-from pymc_raking.data.reading.waves import Waves
-from pymc_raking.errors import DataError, listing
+from pymc_raking.data.reading.times import readings
+from pymc_raking.data.reading.waves import Waves, names_all
+from pymc_raking.errors import DataError, listing, warn
 
 _MAP_THEM = "Map each variable to its columns, as in variables={'y': ('y06', 'y08', 'y10')}."
 #: As in ``y_2006``, ``y.w1`` and ``r1y``; a letter alone, as in ``a_y``, needs its separator.
 _NUMBERED = r"(?P<stem>(?:[a-z]{1,4}_?)?)(?P<tag>\d+)"
 _LETTERED = r"(?P<stem>)(?P<tag>[a-z])"
+_BASELINE = r"(?:[tw]?0+|bl|base|baseline|pre)"
 
 
 class WideColumns(NamedTuple):
@@ -25,14 +25,37 @@ class WideColumns(NamedTuple):
     by_variable: Mapping[str, Sequence[str | None]]
 
 
-def numbered_from_one(frame: pd.DataFrame, variables: Sequence[str]) -> int:
-    """For how many waves the frame has ``y_1``, ``y_2`` and so on, of every variable."""
-    present = set(map(fold, frame.columns))
+def numbered_from_one(frame: pd.DataFrame, variables: Sequence[str]) -> dict[str, list[str]]:
+    """Each variable's ``y_1``, ``y_2`` and later columns, if every variable has those two."""
+    tagged = [_affixed(frame, name, [])[_PLAIN] for name in variables]
+    found = [{int(tag): column for tag, column in own.items()} for own in tagged]
+    shared = [x for x in sorted(found[0]) if x > 0 and all(x in own for own in found)]
+    named = (
+        fold(own.get(x)) == fold(f"{name}_{x}")
+        for x in (1, 2)
+        for name, own in zip(variables, found, strict=True)
+    )
+    if not all(named):
+        return {}
+    return {name: [own[x] for x in shared] for name, own in zip(variables, found, strict=True)}
 
-    def complete(wave: int) -> bool:
-        return bool(variables) and all(fold(f"{name}_{wave}") in present for name in variables)
 
-    return len(list(takewhile(complete, count(1))))
+def warn_of_unused_baseline(
+    frame: pd.DataFrame, columns: WideColumns, taken: Sequence[Any]
+) -> None:
+    """Of a column such as ``y_0``, which has no other role and was not found to be a wave."""
+    for name, own in columns.by_variable.items():
+        pattern = rf"({_BASELINE}[_. -]?)?{re.escape(fold(name))}([_. -]?{_BASELINE})?"
+        used = set(map(fold, [*own, *taken])) - {fold(name)}
+        for column in frame.columns:
+            if re.fullmatch(pattern, fold(column)) and fold(column) not in used:
+                later = tuple(filter(None, own))
+                warn(
+                    f"{column!r} is left out, so the first wave is {later[0]!r}. If it is the "
+                    f"baseline, pass variables={ {name: (column, *later)} }, and likewise for "
+                    f"other variables; if not, pass variables={ {name: later} }."
+                )
+                return
 
 
 def as_given(columns: Mapping[str, Sequence[str]], waves: Sequence[Any] | None) -> WideColumns:
@@ -40,10 +63,8 @@ def as_given(columns: Mapping[str, Sequence[str]], waves: Sequence[Any] | None) 
     lengths = {len(as_names(names)) for names in columns.values()}
     if len(lengths) != 1 or min(lengths) < 2:
         raise DataError(f"Every variable needs a column in each of two or more waves. {_MAP_THEM}")
-    labels = list(range(1, min(lengths) + 1))
-    if len(as_names(waves)) == len(labels) and set(as_names(waves)) != set(labels):
-        labels = as_names(waves)
-    return WideColumns(Waves.in_order(labels, waves), {x: list(y) for x, y in columns.items()})
+    order = Waves.by_position(min(lengths), waves)
+    return WideColumns(order, {name: as_names(names) for name, names in columns.items()})
 
 
 def by_affix(
@@ -53,17 +74,21 @@ def by_affix(
     by_form = [_affixed(frame, name, as_names(waves)) for name in variables]
     forms = [form for form in by_form[0] if all(len(own[form]) > 1 for own in by_form)]
     if waves is not None and len(forms) > 1:
-        wanted = set(map(fold, waves))
-        forms = [form for form in forms if wanted <= set(map(fold, by_form[0][form]))][:1]
+        forms = [form for form in forms if names_all(list(by_form[0][form]), waves)][:1]
     if _PLAIN in forms:
         forms = [_PLAIN]
+    if not forms:
+        by_form = [_with_any_tag(frame, name) for name in variables]
+        forms = [form for form in by_form[0] if all(form in own for own in by_form)]
     if len(forms) != 1:
         lacking = [name for name, own in zip(variables, by_form, strict=True) if not own]
         cause = f"data has no column {f'{(lacking or variables)[0]}_1'!r}, nor one set of columns"
         raise DataError(f"{cause} with the wave before or after each variable's name. {_MAP_THEM}")
-    found = [own[forms[0]] for own in by_form]
-    tags = list(dict.fromkeys(tag for own in found for tag in own))
-    order = Waves.in_order(_in_order(tags, forms[0], waves), waves)
+    label = int if forms[0].kind == "number" else str
+    tags = {label(tag): tag for own in by_form for tag in own[forms[0]]}
+    found = [{label(tag): x for tag, x in own[forms[0]].items()} for own in by_form]
+    order = _in_order(list(tags.values()), forms[0], waves)
+    order = Waves([*map(label, order.labels)], order.selected)
     for name, own in zip(variables, found, strict=True):
         if absent := [order.labels[k] for k in order.selected if order.labels[k] not in own]:
             raise DataError(
@@ -98,17 +123,23 @@ def _affixed(frame: pd.DataFrame, name: str, given: list[Any]) -> dict[_Form, di
             for column in frame.columns:
                 if match := pattern.fullmatch(fold(column)):
                     form = _Form(suffix, match["separator"], match["stem"], kind)
-                    found[form][int(match["tag"]) if kind == "number" else match["tag"]] = column
+                    found[form][match["tag"]] = column
     return found
 
 
-def _in_order(tags: list[Any], form: _Form, waves: Sequence[Any] | None) -> list[Any]:
+def _with_any_tag(frame: pd.DataFrame, name: str) -> dict[_Form, dict[Any, str]]:
+    """As in ``y_pre`` or ``y_2020q1``: whatever is beside the name, if it tells the time."""
+    found = {}
+    for suffix in (True, False):
+        parts = [re.escape(fold(name)), "[_. -]", "(.+)"]
+        pattern = re.compile("".join(parts if suffix else parts[::-1]))
+        tagged = {own[1]: x for x in frame.columns if (own := pattern.fullmatch(fold(x)))}
+        if len(tagged) > 1 and any(len(set(x)) == len(x) for x in readings(list(tagged))):
+            found[_Form(suffix, "", "", "any")] = tagged
+    return found
+
+
+def _in_order(tags: list[str], form: _Form, waves: Sequence[Any] | None) -> Waves:
     if form.kind == "given":
-        return [tag for tag in map(fold, as_names(waves)) if tag in tags]
-    if (
-        form.kind == "number"
-        and max(tags) < 100
-        and max(tags) - min(tags) > thresholds.WIDEST_SPAN_OF_YEARS
-    ):
-        return sorted(tags, key=lambda year: (year < thresholds.WIDEST_SPAN_OF_YEARS, year))
-    return sorted(tags)
+        return Waves.in_order([tag for tag in map(fold, as_names(waves)) if tag in tags], waves)
+    return Waves.by_meaning(sorted(tags), waves) or Waves.in_order(sorted(tags), waves)
