@@ -12,6 +12,7 @@ from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells
 from pymc_raking.data.column import INVARIANT
 from pymc_raking.data.formulas.code import last_wave_named
+from pymc_raking.data.reading.frames import as_mapping
 from pymc_raking.errors import DataError, is_real, require_choice
 from pymc_raking.estimands.expression import Expression
 from pymc_raking.refusals import as_written, require_compatible
@@ -44,6 +45,7 @@ class Delta(NamedTuple):
         import pymc as pm
         from pymc.distributions.distribution import support_point
 
+        from pymc_raking.densities.priors import has_random_parameters
         from pymc_raking.plumbing.internals import resized
 
         try:
@@ -54,6 +56,12 @@ class Delta(NamedTuple):
                 f"The prior of {expression!r} must be one distribution, not arithmetic on one. "
                 "Move the arithmetic into its parameters, or into the expression."
             ) from None
+        if has_random_parameters(given):
+            raise DataError(
+                f"The prior of {expression!r} has a parameter that is itself random. The data say "
+                "nothing of either, so give the distribution that the two imply: a normal about "
+                "a normal is pm.Normal.dist(mean, np.hypot(one sd, the other))."
+            )
         quantiles = np.sort(drawn)[_PRIOR_DRAWS // _QUANTILES // 2 :: _PRIOR_DRAWS // _QUANTILES]
         lower, median, upper = np.quantile(drawn, [0.025, 0.5, 0.975])
         spread = float(upper - lower) / 3.92
@@ -84,7 +92,7 @@ class Staying:
     @classmethod
     def from_arguments(cls, link: str, interaction: Any, assumption: str) -> "Staying":
         require_choice("link", link, ("exp", "logit"))
-        deltas = {} if interaction is None else interaction
+        deltas = {} if interaction is None else as_mapping(interaction)
         if not (isinstance(deltas, Mapping) and all(isinstance(text, str) for text in deltas)):
             raise DataError(
                 "interaction= maps expressions to their deltas, as in {'y_2 != y_1': -0.2}; got "

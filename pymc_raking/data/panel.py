@@ -11,10 +11,11 @@ from pymc_raking.data.column import INVARIANT
 from pymc_raking.data.design.replicates import Replicates
 from pymc_raking.data.people.reports import data_notes, warn_of_skipping
 from pymc_raking.data.people.units import Respondents, Units
-from pymc_raking.data.reading.frames import as_column, as_frame
+from pymc_raking.data.reading.frames import as_column, as_frame, as_mapping
 from pymc_raking.data.reading.layouts import (
     Interviews,
     as_frames,
+    one_frame,
     select_samples,
     split_long,
     split_wide,
@@ -22,7 +23,12 @@ from pymc_raking.data.reading.layouts import (
 )
 from pymc_raking.data.reading.missing import Missing
 from pymc_raking.data.reading.roles import Roles
-from pymc_raking.data.reading.wide_columns import as_given, by_affix, numbered_from_one
+from pymc_raking.data.reading.wide_columns import (
+    as_given,
+    by_affix,
+    numbered_from_one,
+    warn_of_unused_baseline,
+)
 from pymc_raking.errors import collecting_warnings, listing
 from pymc_raking.running.progress import shows_waiting
 
@@ -93,6 +99,7 @@ class Panel(Displayed):
         item_nonresponse: str = "exclude",
         replicates: Replicates | None = None,
         fpc: Any = None,
+        ballot: Names = (),
     ) -> "Panel":
         """Read a frame with one row per unit and wave.
 
@@ -140,12 +147,14 @@ class Panel(Displayed):
         fpc : str or float, optional
             For a finite-population correction: the population's number of sampling units in each
             stratum, or the share of them that was drawn.
+        ballot : str or list of str
+            Variables that were asked of a random part of each sample. Their blanks bias nothing.
 
         Returns
         -------
         Panel
         """
-        frames = as_frames(data)
+        frames = as_frames(data, imputation)
         roles = Roles.from_arguments(locals(), next(iter(frames.values())).columns)
         return cls(split_long(frames, roles, as_column("wave", wave), waves), roles)
 
@@ -172,6 +181,7 @@ class Panel(Displayed):
         item_nonresponse: str = "exclude",
         replicates: Replicates | None = None,
         fpc: Any = None,
+        ballot: Names = (),
     ) -> "Panel":
         """Read a frame with one row per unit.
 
@@ -194,29 +204,33 @@ class Panel(Displayed):
             that name them.
         invariant, discrete, weight, cluster, stratum, missing, lonely_stratum
             As in `from_long`.
-        ineligible, imputation, item_nonresponse, replicates, fpc
+        ineligible, imputation, item_nonresponse, replicates, fpc, ballot
             Likewise.
 
         Returns
         -------
         Panel
         """
-        frame = as_frame(data)
+        frame, variables = one_frame(data, imputation), as_mapping(variables)
         if unit is None:
             unit = "row"
             while unit in frame:
                 unit += "_"
             frame = with_row_numbers(frame, unit, imputation)
         roles, usual_waves = Roles.from_arguments(locals(), frame.columns), None
-        numbered = range(1, numbered_from_one(frame, roles.variables) + 1)
         if isinstance(variables, Mapping):
-            columns = as_given(variables, waves)
-        elif len(numbered) > 1 and waves is None and cohort is None:
+            return cls(split_wide(frame, roles, as_given(variables, waves)), roles)
+        if (
+            waves is None
+            and cohort is None
+            and (names := numbered_from_one(frame, roles.variables))
+        ):
             # Programs from when a panel had two waves must keep their results.
-            names = {name: [f"{name}_{wave}" for wave in numbered] for name in roles.variables}
             columns, usual_waves = as_given(names, None), 2
         else:
             columns = by_affix(frame, roles.variables, waves)
+        if waves is None:
+            warn_of_unused_baseline(frame, columns, roles.columns)
         return cls(split_wide(frame, roles, columns), roles, usual_waves)
 
     @classmethod
@@ -242,6 +256,7 @@ class Panel(Displayed):
         item_nonresponse: str = "exclude",
         replicates: Replicates | None = None,
         fpc: Any = None,
+        ballot: Names = (),
     ) -> "Panel":
         """Read a separate frame for each wave of the panel, and for each refreshment sample.
 
@@ -259,7 +274,7 @@ class Panel(Displayed):
             A label for each wave. By default they are numbered from one.
         unit, variables, invariant, discrete, weight, cluster, stratum, missing, lonely_stratum
             As in `from_long`.
-        ineligible, imputation, item_nonresponse, replicates, fpc
+        ineligible, imputation, item_nonresponse, replicates, fpc, ballot
             Likewise.
 
         Returns

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from pymc_raking.common.arrays import random_generator
 from pymc_raking.common.types import RandomSeed
 from pymc_raking.simulate.examples import mixed
 
@@ -30,7 +31,7 @@ def simulate_cognition(*, random_seed: RandomSeed = 0) -> pd.DataFrame:
     >>> pr.datasets.simulate_cognition().shape
     (10690, 8)
     """
-    rng, process = np.random.default_rng(random_seed), mixed()
+    rng, process = random_generator(random_seed), mixed()
     pool = pd.DataFrame(process.population(_POOL, rng))
     # The process loses the same share as the paper's panel, so fixing the counts distorts nothing.
     stays = rng.random(_POOL) < process.stay_probability(pool)

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_raking.common.types import Array
 from pymc_raking.data.column import INVARIANT, Column
-from pymc_raking.data.people.matching import Matched
+from pymc_raking.data.people.matching import GROWS_WITH_TIME, Matched
 from pymc_raking.data.people.participation import Participation
 from pymc_raking.data.reading.roles import Roles
 from pymc_raking.data.reading.spellings import warn_of_respelled_levels
@@ -16,31 +16,30 @@ from pymc_raking.data.sample import Sample
 from pymc_raking.data.sources import Stayers
 from pymc_raking.errors import DataError, listing, warn
 
+_STAYS_PUT = "List it in invariant= in place of variables=."
+
 
 def encode_answers(
-    matched: Matched, who: Participation, roles: Roles
+    matched: Matched, by_copy: Sequence[Participation], roles: Roles
 ) -> tuple[dict[str, Column], dict[str, Array]]:
     """The columns, and their values by imputation and unit. Only answers that are used count."""
-    waves = np.array(who.waves)[:, None]
-    last = who.last_asked if roles.item_nonresponse == "weight" else who.last
-    used = (who.first <= waves) & (waves <= last) & (who.left > 2)
+    who, used = by_copy[0], np.array([x.used(roles.weights_for_skipping) for x in by_copy])
     cohorts = [who.first == wave for wave in who.waves]
     columns, values = {}, {}
     for name in roles.invariant:
-        cells = used.any(axis=0) & who.invariant[name]
-        coded, levels, ordered = _encoded(
-            matched, name, matched.first_filled(name)[:, None], cells, roles
-        )
+        cells = used.any(axis=1, keepdims=True) & who.invariant[name]
+        rows = np.array([[matched.first_filled(name, copy)] for copy in range(len(used))])
+        coded, levels, ordered = _encoded(matched, name, rows, cells, roles)
         columns[name], values[name] = Column(name, INVARIANT, levels, ordered), coded[:, 0]
-        _check_levels(columns[name], [coded[0][cells & members] for members in cohorts])
+        _check_levels(columns[name], [coded[0][cells[0] & members] for members in cohorts])
     for name in roles.variables:
         cells = used & who.answered[name]
         coded, levels, ordered = _encoded(matched, name, matched.rows, cells, roles)
         for wave in who.waves:
             column = Column(name, wave, levels, ordered)
             columns[column.name], values[column.name] = column, coded[:, wave - 1]
-        samples = [cells & (waves == wave) & members for members in cohorts for wave in who.waves]
-        _check_levels(column, [coded[0][own] for own in samples if own.any()])
+        by_wave = [(coded[0, k], cells[0, k]) for k in range(len(who.waves))]
+        _check_levels(column, [x[own & members] for members in cohorts for x, own in by_wave])
     return columns, values
 
 
@@ -48,11 +47,11 @@ def _encoded(
     matched: Matched, name: str, rows: Array, cells: Array, roles: Roles
 ) -> tuple[Array, tuple[object, ...] | None, bool]:
     """Any other cell gets the unit's first answer, so that it does not set equal units apart."""
-    found = encode(name, matched.values(name, rows[:, cells].ravel()), name in roles.discrete)
+    found = encode(name, matched.values(name, rows[cells]), name in roles.discrete)
     coded = np.full(rows.shape, found.values[0])
-    coded[:, cells] = found.values.reshape(len(rows), -1)
-    first = coded[:, cells.argmax(axis=0), np.arange(cells.shape[1])]
-    return np.where(cells, coded, first[:, None]), found.levels, found.ordered
+    coded[cells] = found.values
+    first = np.take_along_axis(coded, cells.argmax(axis=1, keepdims=True), axis=1)
+    return np.where(cells, coded, first), found.levels, found.ordered
 
 
 def _check_levels(column: Column, samples: Sequence[Array]) -> None:
@@ -79,8 +78,8 @@ def check_variables(sample: Sample) -> None:
                 raise DataError(
                     f"{later.variable!r} does not vary freely over time: among the {len(after)} "
                     f"stayers its wave-{later.wave} value is constant or follows from wave "
-                    f"{earlier.wave}. List it in invariant=, measured at one date in all samples, "
-                    "or leave it out."
+                    f"{earlier.wave}. {_STAYS_PUT if (before == after).all() else GROWS_WITH_TIME} "
+                    "Or leave it out."
                 )
             answers.append(after[before != after])
         _warn_of_lone_levels(columns[0], np.concatenate(answers))

@@ -1,15 +1,17 @@
 """In which wave each unit's cohort began. That is the only wave in which it is a fresh sample."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_raking.common.types import Array
-from pymc_raking.data.reading.frames import as_flags, as_ids
+from pymc_raking.data.reading.frames import as_flags
+from pymc_raking.data.reading.ids import shared_ids
 from pymc_raking.data.reading.roles import Roles
-from pymc_raking.data.reading.spellings import respelled_ids
+from pymc_raking.data.reading.spellings import check_spelling_of_units
 from pymc_raking.data.reading.stacking import stack
 from pymc_raking.data.reading.waves import Waves
 from pymc_raking.errors import DataError, listing, warn
@@ -29,8 +31,8 @@ class Cohorts:
     ) -> None:
         self._frames, self._waves, self._roles, self._wide = frames, waves, roles, wide
         self.wave = np.repeat(np.arange(len(frames)), [len(frame) for frame in frames])
-        self._ids = [as_ids(frame[roles.unit]) for frame in frames]
-        self.unit = pd.factorize(self._ids[0].append(self._ids[1:]), use_na_sentinel=False)[0]
+        self._ids = shared_ids([frame[roles.unit] for frame in frames])
+        self.unit = pd.factorize(np.concatenate(self._ids), use_na_sentinel=False)[0]
         answered = [frame[roles.variables].notna().any(axis=1) for frame in frames]
         self._answered = np.concatenate(answered)
 
@@ -51,11 +53,8 @@ class Cohorts:
     def _by_rows(self) -> Array:
         first = self._earliest(np.ones(len(self.wave), bool), 0)
         effect = "each such stayer is taken for a dropout and a refreshment unit"
-        for wave, (earlier, later) in enumerate(zip(self._ids, self._ids[1:], strict=False), 1):
-            if message := respelled_ids(self._roles.unit, earlier, later, effect):
-                if (first[self.wave == wave] == wave).all():
-                    raise DataError(f"There are no stayers. {message}")
-                warn(message)
+        for earlier, later in pairwise(self._ids):
+            check_spelling_of_units(self._roles.unit, earlier, later, effect)
         return first
 
     def _by_answers(self) -> Array:

@@ -4,19 +4,27 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 
+from pymc_raking import thresholds
 from pymc_raking.common.types import Array
-from pymc_raking.data.reading.frames import SeveralColumns, as_ids
+from pymc_raking.data.people.copies import completed_copies
+from pymc_raking.data.reading.frames import SeveralColumns
+from pymc_raking.data.reading.ids import as_ids, shared_ids, sorted_positions
 from pymc_raking.data.reading.labels import as_codes
 from pymc_raking.data.reading.layouts import Interviews
 from pymc_raking.data.reading.roles import Roles
-from pymc_raking.data.reading.spellings import respelled_ids
+from pymc_raking.data.reading.spellings import check_spelling_of_units
 from pymc_raking.data.reading.stacking import stack
 from pymc_raking.data.reading.variables import as_numbers
 from pymc_raking.data.sources import Newcomers
 from pymc_raking.errors import DataError, collecting_warnings, listing, warn
 
 NO_ROW = -1
+GROWS_WITH_TIME = (
+    "If it grows with time, as age does, the refreshment samples have it at a later date: subtract "
+    "the time since the first wave in every row, and list that in invariant=."
+)
 
 
 class Matched:
@@ -28,13 +36,17 @@ class Matched:
 
     def __init__(self, interviews: Interviews, roles: Roles) -> None:
         self._interviews, self._roles, self._columns = interviews, roles, dict[str, pd.Series]()
-        self.imputations, (first, *others) = self._by_imputation()
+        self._known = dict[str, Array]()
+        self._units = shared_ids([frame[roles.unit] for frame in interviews.panel])
+        self._units += [as_ids(frame[roles.unit]) for frame in interviews.fresh.values()]
+        copies = completed_copies(interviews.frames, self._units, roles)
+        self.imputations, (first, *others) = list(copies), copies.values()
         self._ids, self.first, rows = self._match(first)
         self.rows = np.array([rows] * len(self.imputations))
         with collecting_warnings():  # they would only repeat those of the first
             for k, members in enumerate(others, 1):
-                ids, _, rows = self._match(members)
-                if not ids.equals(self._ids):
+                ids, cohorts, rows = self._match(members)
+                if not (ids.equals(self._ids) and np.array_equal(cohorts, self.first)):
                     raise self._unlike(k, "units")
                 self.rows[k] = rows
 
@@ -55,6 +67,9 @@ class Matched:
             column = stack(name, [as_codes(x) for x in parts] if numeric else parts)
             if name in roles.measured and roles.missing.has_words(name):
                 column = as_numbers(name, column)
+            elif name in (roles.cluster, roles.stratum) and name not in roles.measured:
+                ids = as_ids(column)
+                column = pd.Series(ids, dtype=ids.dtype)
             self._columns[name] = column
         return self._columns[name]
 
@@ -66,67 +81,52 @@ class Matched:
 
     def known(self, name: str) -> Array:
         """By wave and unit, whether a column has a value. All imputations must agree on that."""
+        if name in self._known:
+            return self._known[name]
         known = np.r_[self.column(name).notna(), False][self.rows]
         if name in self._roles.invariant:
             known = known.any(axis=1, keepdims=True)
         for k in np.flatnonzero((known != known[0]).any(axis=(1, 2))).tolist():
             raise self._unlike(k, f"blanks in {name!r}")
-        return known[0]
+        return self._known.setdefault(name, known[0])
 
-    @property
-    def entry_rows(self) -> Array:
+    def entry_rows(self, copy: int) -> Array:
         """Each unit's row in its cohort's first wave."""
-        return self.rows[0, self.first - 1, np.arange(len(self.first))]
+        return self.rows[copy, self.first - 1, np.arange(len(self.first))]
 
-    def first_filled(self, name: str, *, quiet: bool = False) -> Array:
-        """By imputation and unit, the first row with a value of what should never change."""
-        codes = np.r_[pd.factorize(self.column(name))[0], -1][self.rows]
-        first = (codes >= 0).argmax(axis=1, keepdims=True)
-        differing = (codes >= 0) & (codes != np.take_along_axis(codes, first, axis=1))
-        if not quiet and (count := differing[0].any(axis=0).sum()):
-            remedy = "If it is an answer that really changes, list it in variables=."
-            if name == self._roles.weight:
-                remedy = "That should be the base weight, not one adjusted for attrition."
+    def first_filled(self, name: str, copy: int, quiet: bool = False) -> Array:
+        """By unit, the first row with a value of what should never change."""
+        rows = self.rows[copy]
+        codes = np.where(rows == NO_ROW, -1, 0)
+        codes[rows != NO_ROW] = pd.factorize(self.values(name, rows[rows != NO_ROW]))[0]
+        first = (codes >= 0).argmax(axis=0, keepdims=True)
+        differing = (codes >= 0) & (codes != np.take_along_axis(codes, first, axis=0))
+        filled = np.take_along_axis(rows, first, axis=0)
+        if not quiet and (count := differing.any(axis=0).sum()):
+            pairs = np.broadcast_to(filled, rows.shape)[differing], rows[differing]
             warn(
                 f"{name!r} differs between the rows of {count} units; the first value is used. "
-                f"{remedy}"
+                f"{self._remedy(name, *(self.values(name, x) for x in pairs))}"
             )
-        return np.take_along_axis(self.rows, first, axis=1)[:, 0]
+        return filled[0]
+
+    def _remedy(self, name: str, earlier: pd.Series, later: pd.Series) -> str:
+        """For a column that changes from these values to those, and should not."""
+        if name == self._roles.weight:
+            return "That should be the base weight, not one adjusted for attrition."
+        if name not in self._roles.invariant:
+            return "Give each unit the value that it had when it was sampled."
+        if types.is_numeric_dtype(later) and (later > earlier).mean() > thresholds.NEARLY_ALL_GROW:
+            return GROWS_WITH_TIME
+        return "If it is an answer that really changes, list it in variables=."
 
     def _unlike(self, position: int, what: str) -> DataError:
         first, other = self.imputations[0], self.imputations[position]
         return DataError(
             f"Imputations {first} and {other} have different {what}. Each must be a whole copy of "
-            "the data with the same cells filled in; in Stata, use mi convert flong."
+            "the data with the same cells filled in, or else number the original data 0 and keep "
+            "the same rows of each copy beside them, as Stata's mlong does."
         )
-
-    def _by_imputation(self) -> tuple[list[object], list[list[Array]]]:
-        """The labels, and each one's rows in each frame. A frame without the column is in all."""
-        name, frames = self._roles.imputation, self._interviews.frames
-        if name is None:
-            return [None], [[np.arange(len(frame)) for frame in frames]]
-        having = [frame for frame in frames if name in frame]
-        numbers = as_ids(pd.concat([frame[name].astype(object) for frame in having]))
-        labels = list(numbers.unique()[_sorted_rows(numbers.unique())])
-        if not numbers.hasnans and len(labels) > 1 and str(labels[0]) in ("0", "0.0"):
-            gaps = np.concatenate(
-                [x.filter(self._roles.measured).isna().sum(axis=1) for x in having]
-            )
-            if gaps[numbers == labels[0]].sum() > gaps[numbers == labels[1]].sum():
-                labels = labels[1:]  # mice and Stata number the data before imputing as zero
-        if numbers.hasnans or len(labels) < 2:
-            raise DataError(
-                f"The imputation column {name!r} holds {listing(numbers.unique())}. Stack two or "
-                "more completed copies of the data, with each one's number in all of its rows."
-            )
-        own = [as_ids(x[name]) if name in x else None for x in frames]
-        return labels, [
-            [
-                np.arange(len(frame)) if copy is None else np.flatnonzero(copy == label)
-                for frame, copy in zip(frames, own, strict=True)
-            ]
-            for label in labels
-        ]
 
     def _match(self, members: Sequence[Array]) -> tuple[pd.Index, Array, Array]:
         """For one imputation: the ids, each one's first wave, and its row in each wave."""
@@ -135,16 +135,14 @@ class Matched:
         places += [Newcomers(wave).description for wave in interviews.fresh]
         starts = np.cumsum([0, *map(len, interviews.frames)])
         indexes, positions = [], []
-        for frame, own, place, start in zip(
-            interviews.frames, members, places, starts, strict=False
-        ):
-            indexes.append(self._checked(as_ids(frame[self._roles.unit])[own], place))
+        for units, own, place, start in zip(self._units, members, places, starts, strict=False):
+            indexes.append(self._checked(units[own], place))
             positions.append(np.r_[start + own, NO_ROW])
-        panel = indexes[0][_sorted_rows(indexes[0])]
+        panel = indexes[0][sorted_positions(indexes[0])]
         for later in indexes[1:waves]:
             panel = panel.append(self._strays(panel, later))
         cohorts = {1: panel} | {
-            wave: index[_sorted_rows(index)]
+            wave: index[sorted_positions(index)]
             for wave, index in zip(interviews.fresh, indexes[waves:], strict=True)
         }
         first = np.repeat(list(cohorts), [len(ids) for ids in cohorts.values()])
@@ -152,7 +150,11 @@ class Matched:
         wave_and_cohort = [(x, 1) for x in range(1, waves + 1)] + [(x, x) for x in interviews.fresh]
         for (wave, cohort), index, own in zip(wave_and_cohort, indexes, positions, strict=True):
             rows[wave - 1, first == cohort] = own[index.get_indexer(cohorts[cohort])]
-        return panel.append(list(cohorts.values())[1:]), first, rows
+        ids = list(cohorts.values())
+        if len({x.dtype for x in ids}) > 1:
+            ids = [x.astype(object) for x in ids]
+        joined = np.concatenate(ids)
+        return pd.Index(joined, tupleize_cols=False), first, rows
 
     def _checked(self, ids: pd.Index, place: str) -> pd.Index:
         if ids.hasnans:
@@ -171,20 +173,10 @@ class Matched:
     def _strays(self, panel: pd.Index, later: pd.Index) -> pd.Index:
         """Those in a later wave of the panel who are in none before it."""
         strays, effect = later[~later.isin(panel)], "such stayers are taken for dropouts"
-        if message := respelled_ids(self._roles.unit, panel, later, effect):
-            if len(strays) == len(later):
-                raise DataError(f"There are no stayers. {message}")
-            warn(message)
-        elif 0 < len(strays) < len(later):
+        respelled = check_spelling_of_units(self._roles.unit, panel, later, effect)
+        if not respelled and 0 < len(strays) < len(later):
             warn(
                 f"{len(strays)} panel units, such as {listing(strays, 3)}, have no wave-1 row "
                 "and are excluded. If they belong to the refreshment sample, mark them so."
             )
-        return strays[_sorted_rows(strays)]
-
-
-def _sorted_rows(ids: pd.Index) -> Array:
-    try:
-        return ids.argsort()
-    except TypeError:
-        return ids.astype(str).argsort()
+        return strays[sorted_positions(strays)]

@@ -29,9 +29,9 @@ class Participation:
     sampled: Array
 
     @classmethod
-    def of(cls, matched: Matched, roles: Roles) -> "Participation":
+    def of(cls, matched: Matched, roles: Roles, copy: int) -> "Participation":
         answered = {name: matched.known(name) for name in roles.variables}
-        any_answer, has_row = np.any(list(answered.values()), axis=0), matched.rows[0] != NO_ROW
+        any_answer, has_row = np.any(list(answered.values()), axis=0), matched.rows[copy] != NO_ROW
         interviewed = has_row.copy()
         for wave in range(1, len(has_row)):
             # A file with a row for all who were due is padded: its blank rows are no interviews.
@@ -41,7 +41,7 @@ class Participation:
         left = np.full(len(matched.first), np.inf)
         if roles.ineligible is not None:
             by_row = np.r_[matched.column(roles.ineligible).fillna(np.inf), np.inf]
-            left = by_row[matched.rows[0]].min(axis=0)
+            left = by_row[matched.rows[copy]].min(axis=0)
         gone = np.arange(1, len(has_row) + 1)[:, None] == np.maximum(left, matched.first)
         if (present := (gone & any_answer).any(axis=0)).any():
             raise DataError(
@@ -50,9 +50,8 @@ class Participation:
                 "missed, and leave it empty for those who are still in the population."
             )
         invariant = {name: matched.known(name) for name in roles.invariant}
-        return cls(
-            matched.first, left, interviewed, answered, invariant, matched.entry_rows != NO_ROW
-        )
+        sampled = matched.entry_rows(copy) != NO_ROW
+        return cls(matched.first, left, interviewed, answered, invariant, sampled)
 
     @property
     def waves(self) -> range:
@@ -74,6 +73,11 @@ class Participation:
         """As `last`, but with any interview that ended the run by a skipped question."""
         following = np.vstack([self.interviewed, np.zeros(len(self.first), bool)])
         return self.last + (following[self.last, np.arange(len(self.first))] & self.sampled)
+
+    def used(self, weighted: bool) -> Array:
+        """The interviews that count. If skipped questions are `weighted` for, some have gaps."""
+        waves, last = np.array(self.waves)[:, None], self.last_asked if weighted else self.last
+        return (self.first <= waves) & (waves <= last) & (self.left > 2)
 
     def in_scope(self, horizon: int) -> Array:
         """The units that bear on the waves up to `horizon`."""
@@ -122,13 +126,16 @@ class Participation:
             records[wave] = {group: members.sum() for group, members in groups.items()}
         return pd.DataFrame(records).T.rename_axis("wave")
 
+    def known_in(self, wave: int) -> dict[str, Array]:
+        """Who has a value of each variable."""
+        known = {name: by_wave[wave - 1] for name, by_wave in self.answered.items()}
+        return known | {name: own[0] for name, own in self.invariant.items()}
+
     def skipped(self, horizon: int) -> pd.DataFrame:
         """By sample and variable, how many of those who were asked gave no answer."""
         records = {}
         for source, members in self.asked(horizon):
-            known = {name: by_wave[source.wave - 1] for name, by_wave in self.answered.items()}
-            known |= {name: own[0] for name, own in self.invariant.items()}
-            for name, own in known.items():
+            for name, own in self.known_in(source.wave).items():
                 records[source.label, name] = (members & ~own).sum(), members.sum()
         index = pd.MultiIndex.from_tuples(records, names=["sample", "variable"])
         table = pd.DataFrame(list(records.values()), index, ["missing", "interviewed"])

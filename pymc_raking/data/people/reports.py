@@ -1,6 +1,9 @@
 """Say what was done with those who are neither stayers nor plain dropouts."""
 
+from collections import Counter
 from collections.abc import Iterator
+
+import numpy as np
 
 from pymc_raking import thresholds
 from pymc_raking.data.people.units import Units
@@ -11,13 +14,15 @@ from pymc_raking.errors import listing, warn
 
 def _skipping(units: Units, horizon: int) -> Iterator[tuple[Source, bool, str]]:
     """For each sample in which any skipped a question: whether they are many, and a phrase."""
-    by_variable = units.who.skipped(horizon)["missing"]
-    for source, members in units.who.asked(horizon):
-        wave = source.wave
+    who, ballot = units.who, units.roles.ballot
+    for source, members in who.asked(horizon):
+        known = who.known_in(source.wave)
+        members = members & np.all([known[name] for name in ballot], axis=0)
         # A sample that is lost altogether has its own warning.
-        if 0 < (count := (units.who.last[members] < wave).sum()) < members.sum():
-            share, missing = count / members.sum(), by_variable[source.label]
-            names = listing(missing[missing > 0].sort_values(ascending=False).index, 3)
+        if 0 < (count := (who.last[members] < source.wave).sum()) < members.sum():
+            share, wave = count / members.sum(), source.wave
+            missing = Counter({name: (members & ~own).sum() for name, own in known.items()})
+            names = listing((name for name, n in missing.most_common() if n), 3)
             where = source.description if source == Newcomers(wave) else f"the panel in wave {wave}"
             yield (
                 source,
@@ -33,12 +38,14 @@ def warn_of_skipping(units: Units, sample: Sample) -> None:
             f"Many who were interviewed skipped a question: {'; '.join(many.values())}. "
             "In their first wave they are excluded, and later they count as dropouts. That can "
             "bias the estimates, unless it was at random. Pass item_nonresponse='weight' or "
-            "imputation=, and see panel.item_nonresponse."
+            "imputation=, and see panel.item_nonresponse. If only a random part of the sample was "
+            "asked, list the question in ballot=."
         )
     elif sample.items and (blind := [many[x] for x in many if not sample.items.predictors.get(x)]):
         warn(
             f"No variable is fully observed, so weighting does nothing for {'; '.join(blind)}. "
-            "List variables that predict skipping in invariant=."
+            "List variables that predict skipping in invariant=, or a question that only a random "
+            "part of the sample was asked in ballot=."
         )
 
 
@@ -63,6 +70,8 @@ def data_notes(units: Units, sample: Sample) -> Iterator[str]:
             used = listing(dict.fromkeys(names), 12)
             outcome = f"Complete cases are weighted up to them, on {used or 'nothing'}."
         yield f"Skipped a question: {skipping}. {outcome}"
+    if units.roles.ballot:
+        yield f"Asked of a random part of each sample: {listing(units.roles.ballot, 12)}."
     if (fraction := sample.design.fraction.max()) > 0:
         yield (
             f"The finite-population correction takes up to {fraction:.1%} off a variance, and "
