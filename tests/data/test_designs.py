@@ -25,7 +25,7 @@ def shipped(density=None, data=UNITS, **design):
 
 @pytest.mark.parametrize("case", R["replicates"], ids=lambda case: str(case["options"])[:40])
 def test_replicate_variances_equal_r_surveys(case):
-    replicates = pr.Replicates(case["columns"], **case["options"])
+    replicates = pr.Replicates(case["columns"], **{"mse": False} | case["options"])
     own = shipped(pr.Empirical("y"), replicates=replicates)
     fit = own.fit(TARGET, check=False)
     assert_allclose(fit.params, R["estimate"], rtol=1e-8)
@@ -133,13 +133,6 @@ BRR = pr.Replicates("^brr", type="BRR")
         (lambda: shipped(replicates=pr.Replicates("^jkn", type="JKn", rscales=[1, 2])), "of 12"),
         (lambda: shipped(replicates=BRR, cluster="psu"), "Drop cluster="),
         (lambda: shipped(data=UNITS.assign(brr2=UNITS["brr2"][1:]), replicates=BRR), "'brr2'"),
-        (
-            lambda: shipped(
-                data=UNITS.assign(**UNITS.filter(like="brr").div(UNITS["w"], axis=0)),
-                replicates=BRR,
-            ),
-            "multipliers",
-        ),
         (lambda: shipped(fpc=20), "must exceed the sample's"),
         (lambda: shipped(fpc=1), "fpc="),
         (lambda: shipped(fpc="areas", cluster="psu"), "one number a stratum"),

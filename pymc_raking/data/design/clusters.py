@@ -71,6 +71,10 @@ class Design:
         return np.inf if self.cluster is None else float((self.sizes - 1).sum())
 
     @property
+    def apparent_clusters(self) -> Array | None:
+        return self.cluster
+
+    @property
     def groups(self) -> Array:
         """Rows may be merged only within these."""
         return self.stratum if self.cluster is None else self.cluster
@@ -78,10 +82,6 @@ class Design:
     def take(self, rows: Array) -> "Design":
         cluster = None if self.cluster is None else self.cluster[rows]
         return replace(self, stratum=self.stratum[rows], cluster=cluster)
-
-    def cluster_totals(self, weight: Array, values: Array) -> Array:
-        assert self.cluster is not None
-        return _totals(self.cluster, len(self.cluster_stratum), weight, values)
 
     def covariance(self, scores: Array, weight: Array, squared_weight: Array) -> Array:
         """Variance of ``weight @ scores``, a total that is zero at the estimate."""
@@ -95,7 +95,7 @@ class Design:
         if self.cluster is None:
             squares = (scores.T * (squared_weight * factor[self.stratum])) @ scores
         else:
-            clusters = self.cluster_totals(weight, scores)
+            clusters = _totals(self.cluster, len(self.cluster_stratum), weight, scores)
             squares = (clusters.T * factor[self.cluster_stratum]) @ clusters
         return squares - (strata.T * centring) @ strata
 

@@ -1,6 +1,7 @@
 """Read the weights, clusters, strata and replicates of the units, and check them."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,12 +9,14 @@ import pandas as pd
 from pymc_raking import thresholds
 from pymc_raking.common.types import Array
 from pymc_raking.data.design.clusters import Design
-from pymc_raking.data.design.replicates import ReplicateDesign, Replicates, as_factors
+from pymc_raking.data.design.replicate_columns import as_factors
+from pymc_raking.data.design.replicates import ReplicateDesign
 from pymc_raking.data.people.matching import Matched
 from pymc_raking.data.people.participation import Participation
-from pymc_raking.data.reading.frames import as_ids
+from pymc_raking.data.reading.ids import as_ids
 from pymc_raking.data.reading.roles import Roles
-from pymc_raking.data.reading.spellings import respelled_ids
+from pymc_raking.data.reading.spellings import warn_of_respelled_labels
+from pymc_raking.data.sources import Newcomers
 from pymc_raking.errors import DataError, is_real, listing, warn
 
 
@@ -23,34 +26,45 @@ def _numbers(values: pd.Series) -> Array:
     return values.to_numpy(float, na_value=np.nan)
 
 
-def _needed(who: Participation, roles: Roles) -> Array:
-    last = who.last_asked if roles.item_nonresponse == "weight" else who.last
-    return (last >= who.first) & (who.left > 2)
+class OneCopy(NamedTuple):
+    """An imputation, or the only copy of the data. Every design column is each one's own."""
+
+    matched: Matched
+    position: int
+    who: Participation
+    roles: Roles
+
+    @property
+    def needed(self) -> Array:
+        return self.who.used(self.roles.weights_for_skipping).any(axis=0)
+
+    def first_values(self, name: str, quiet: bool) -> pd.Series:
+        return self.matched.values(name, self.matched.first_filled(name, self.position, quiet))
+
+    def weights(self, name: str, advice: str, least: float = 0.0) -> Array:
+        """From each unit's first interview. Its later rows may be blank."""
+        matched, needed, rows = self.matched, self.needed, self.matched.rows[self.position]
+        by_row = np.r_[_numbers(matched.column(name)), np.nan]
+        invalid = np.r_[matched.column(name).notna(), False] & ~np.isfinite(by_row)
+        weight = by_row[matched.entry_rows(self.position)]
+        bad = needed & (np.isnan(weight) | invalid[rows].any(axis=0))
+        bad |= (by_row[rows] < least).any(axis=0)
+        if bad.any():
+            where = " and ".join(Newcomers(x).description for x in np.unique(matched.first[bad]))
+            fault = "negative, missing" if least == 0 else "missing"
+            raise DataError(
+                f"The weight {name!r} is {fault} or not a number for {bad.sum()} units of {where}, "
+                f"such as {listing(matched.ids[bad], 3)}. {advice}"
+            )
+        return weight
 
 
-def _weight_column(matched: Matched, name: str, needed: Array, advice: str) -> Array:
-    """From each unit's first interview. Its later rows may be blank."""
-    by_row = np.r_[_numbers(matched.column(name)), np.nan]
-    invalid = np.r_[matched.column(name).notna(), False] & ~((by_row >= 0) & np.isfinite(by_row))
-    weight = by_row[matched.entry_rows]
-    bad = (needed & np.isnan(weight)) | (by_row[matched.rows[0]] < 0).any(axis=0)
-    bad |= needed & invalid[matched.rows[0]].any(axis=0)
-    if bad.any():
-        raise DataError(
-            f"The weight {name!r} is negative, missing or not a number for {bad.sum()} units, such "
-            f"as {listing(matched.ids[bad], 3)}. {advice}"
-        )
-    return weight
-
-
-def base_weights(matched: Matched, who: Participation, roles: Roles) -> Array:
-    if roles.weight is None:
-        return np.ones(len(who.first))
-    filled = matched.values(roles.weight, matched.first_filled(roles.weight, quiet=True)[0])
-    doubt = _longitudinal(roles.weight, ~(_numbers(filled) > 0), who)
-    advice = doubt or "Give each unit's first row its base sampling weight."
-    weight = _weight_column(matched, roles.weight, _needed(who, roles), advice)
-    matched.first_filled(roles.weight)  # now that they are valid, warn of any that differ
+def base_weights(copy: OneCopy) -> Array:
+    if (name := copy.roles.weight) is None:
+        return np.ones(len(copy.who.first))
+    doubt = _longitudinal(name, ~(_numbers(copy.first_values(name, quiet=True)) > 0), copy.who)
+    weight = copy.weights(name, doubt or "Give each unit's first row its base sampling weight.")
+    copy.first_values(name, quiet=False)  # now that they are valid, warn of any that differ
     if doubt:
         warn(doubt)
     return weight
@@ -83,33 +97,31 @@ class DesignColumns:
     fpc: Array | None
     #: Replicate weights over the base weight, with a column for each replicate.
     factors: Array | None
-    replicates: Replicates | None
-    lonely_stratum: str
+    roles: Roles
 
     @classmethod
-    def read(
-        cls, matched: Matched, who: Participation, weight: Array, roles: Roles
-    ) -> "DesignColumns":
-        needed, factors = _needed(who, roles), None
+    def read(cls, copy: OneCopy, weight: Array) -> "DesignColumns":
+        roles, factors = copy.roles, None
         cluster, stratum = (
-            None if name is None else _labels(matched, name, needed, roles)
-            for name in (roles.cluster, roles.stratum)
+            None if name is None else _labels(copy, name) for name in (roles.cluster, roles.stratum)
         )
         fpc = None
         if is_real(roles.fpc):
             fpc = np.full(len(weight), float(roles.fpc))
         elif isinstance(roles.fpc, str):
-            fpc = _numbers(_per_unit(matched, roles.fpc, needed, roles))
+            fpc = _numbers(_per_unit(copy, roles.fpc))
         if roles.replicates:
             advice = "Give each unit's first row all of its replicate weights."
-            columns = [_weight_column(matched, x, needed, advice) for x in roles.replicate_columns]
-            factors = as_factors(np.column_stack(columns), np.where(needed, weight, 0), who.first)
-        return cls(cluster, stratum, fpc, factors, roles.replicates, roles.lonely_stratum)
+            columns = {x: copy.weights(x, advice, least=-np.inf) for x in roles.replicate_columns}
+            weight = np.where(copy.needed, weight, 0)
+            factors = as_factors(columns, weight, copy.who.first, roles.replicates._type)
+        return cls(cluster, stratum, fpc, factors, roles)
 
     def design(self, drawn: Array, kept: Array, cohort: Array) -> Design:
         """Of the `kept` units, out of all that were `drawn`."""
-        if self.replicates and self.factors is not None:
-            return ReplicateDesign.from_factors(self.factors[kept], cohort[kept], self.replicates)
+        if (replicates := self.roles.replicates) and self.factors is not None:
+            names = self.roles.replicate_columns
+            return ReplicateDesign.from_factors(self.factors[kept], cohort[kept], replicates, names)
         given = [x.notna().to_numpy() for x in (self.cluster, self.stratum) if x is not None]
         drawn = drawn & np.all(given, axis=0)
         # A cluster counts towards the variance even if none of its units is usable.
@@ -122,26 +134,25 @@ class DesignColumns:
             fraction = _fractions(self.fpc, stratum, self.cluster, drawn)[placed[drawn]]
         cluster, stratum = (None if x is None else x[placed] for x in (self.cluster, stratum))
         design = Design.from_labels(
-            int(placed.sum()), cluster, stratum, self.lonely_stratum, fraction
+            int(placed.sum()), cluster, stratum, self.roles.lonely_stratum, fraction
         )
         return design.take(kept[placed])
 
 
-def _per_unit(matched: Matched, name: str, needed: Array, roles: Roles) -> pd.Series:
-    values = matched.values(name, matched.first_filled(name, quiet=name in roles.invariant)[0])
-    if (lacking := needed & values.isna().to_numpy()).any():
+def _per_unit(copy: OneCopy, name: str) -> pd.Series:
+    values = copy.first_values(name, quiet=name in copy.roles.invariant)
+    if (lacking := copy.needed & values.isna().to_numpy()).any():
         raise DataError(
             f"{name!r} is missing for {lacking.sum()} units, such as "
-            f"{listing(matched.ids[lacking], 3)}. Fill it in, or drop those units."
+            f"{listing(copy.matched.ids[lacking], 3)}. Fill it in, or drop those units."
         )
     return values
 
 
-def _labels(matched: Matched, name: str, needed: Array, roles: Roles) -> pd.Series:
-    labels, fresh = _per_unit(matched, name, needed, roles), matched.first > 1
+def _labels(copy: OneCopy, name: str) -> pd.Series:
+    labels, fresh = _per_unit(copy, name), copy.matched.first > 1
     in_panel, in_fresh = (as_ids(labels[rows].dropna()).unique() for rows in (~fresh, fresh))
-    if message := respelled_ids(name, in_panel, in_fresh, "the samples do not share them"):
-        warn(message)
+    warn_of_respelled_labels(name, in_panel, in_fresh)
     return labels
 
 

@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
-from pymc_raking import thresholds
 from pymc_raking.common.display import Configured
 from pymc_raking.common.types import Array
 from pymc_raking.data.design.clusters import Design
 from pymc_raking.data.reading.frames import as_names
 from pymc_raking.errors import DataError, is_real, listing, require_choice, warn
+from pymc_raking.raking.alignment import aligned
 
 _TYPES = ("BRR", "Fay", "JK1", "JK2", "JKn", "bootstrap", "successive-difference", "ACS", "other")
 #: The types that fix `scale`, and those that fix `rscales` too.
@@ -29,7 +30,7 @@ class Replicates(Configured):
     Parameters
     ----------
     columns : list of str, or str
-        The replicates of the base weight, as whole weights and not as multipliers. A single text
+        The replicates of the base weight, as whole weights or as multipliers of it. A single text
         is a regular expression, which is searched for in the names of the columns.
     type : str
         ``"BRR"``, ``"Fay"``, ``"JK1"``, ``"JK2"``, ``"JKn"``, ``"bootstrap"``,
@@ -41,8 +42,10 @@ class Replicates(Configured):
         ``"bootstrap"`` and 1 under ``"JKn"``, unless given. ``"other"`` needs it or `rscales`.
     rscales : float or array_like, optional
         A factor for each replicate. ``"JKn"`` needs it: ``(n - 1) / n`` in a stratum of n clusters.
+        A Series or a dict goes by the names of the columns.
     mse : bool
-        Whether the centre is the full sample's estimate, or the mean of the replicates'.
+        Whether the centre is the full sample's estimate, or the mean of the replicates'. For
+        ``"ACS"`` it is true unless given.
 
     Examples
     --------
@@ -80,7 +83,8 @@ class Replicates(Configured):
         ):
             warn(f"type={type!r} has its own scale, and ignores the one given. Use type='other'.")
         self._columns = columns if isinstance(columns, str) else as_names(columns)
-        self._type, self._rho, self._scale, self._mse = type, rho or 0.0, scale, bool(mse)
+        self._type, self._rho, self._scale = type, rho or 0.0, scale
+        self._mse = bool(self._call[1].get("mse", mse or type == "ACS"))
         self._rscales = 1.0 if rscales is None or type in _OWN_RSCALES else rscales
 
     def _among(self, available: Iterable[Any]) -> list[str]:
@@ -99,11 +103,15 @@ class Replicates(Configured):
                 f"Replicates needs two or more different columns, and {self._columns!r} gives "
                 f"{listing(columns) or 'none'}. List their names."
             )
-        self._coefficients(len(columns))
+        self._coefficients(columns)
         return columns
 
-    def _coefficients(self, count: int) -> Array:
+    def _coefficients(self, columns: Sequence[str]) -> Array:
         """What each replicate's squared deviation is multiplied by."""
+        count, given = (
+            len(columns),
+            aligned("rscales", self._rscales, pd.Index(columns), "the replicates"),
+        )
         usual = {
             **dict.fromkeys(("BRR", "Fay"), 1 / count / (1 - self._rho) ** 2),
             **dict.fromkeys(("successive-difference", "ACS"), 4 / count),
@@ -111,7 +119,7 @@ class Replicates(Configured):
             "bootstrap": 1 / (count - 1),
         }.get(self._type, 1.0)
         try:
-            rscales = np.broadcast_to(np.asarray(self._rscales, float), count)
+            rscales = np.broadcast_to(np.asarray(given, float), count)
         except (TypeError, ValueError):
             rscales = np.zeros(count)
         if not (np.isfinite(rscales).all() and rscales.min() >= 0 and rscales.any()):
@@ -133,7 +141,7 @@ class ReplicateDesign(Design):
 
     @classmethod
     def from_factors(
-        cls, factors: Array, cohort: Array, replicates: Replicates
+        cls, factors: Array, cohort: Array, replicates: Replicates, columns: Sequence[str]
     ) -> "ReplicateDesign":
         for members in (cohort == first for first in np.unique(cohort)):
             factors[members] /= factors[members].mean()  # each sample may have its own scale
@@ -143,7 +151,7 @@ class ReplicateDesign(Design):
             raise DataError(
                 "The replicate weights are all alike. Check the names of their columns."
             )
-        coefficients = replicates._coefficients(factors.shape[1])
+        coefficients = replicates._coefficients(columns)
         return cls(
             **vars(plain),
             factors=factors,
@@ -164,6 +172,12 @@ class ReplicateDesign(Design):
     def groups(self) -> Array:
         return np.arange(len(self.factors))
 
+    @property
+    def apparent_clusters(self) -> Array:
+        """Rows that every replicate raises or lowers together."""
+        raised = np.packbits(self.factors > self.factors.mean(axis=1, keepdims=True), axis=1)
+        return np.unique(raised, axis=0, return_inverse=True)[1].ravel()
+
     def take(self, rows: Array) -> "ReplicateDesign":
         return replace(self, stratum=self.stratum[rows], factors=self.factors[rows])
 
@@ -178,29 +192,3 @@ class ReplicateDesign(Design):
 
     def covariance(self, scores: Array, weight: Array, squared_weight: Array) -> Array:
         return self.variance(self.deviations(scores, weight))
-
-
-def _variation(values: Array) -> float:
-    return float(values.std() / (values.mean() or 1))
-
-
-def as_factors(replicates: Array, weight: Array, cohort: Array) -> Array:
-    """Whole replicate weights over the base weight; NaN for a unit without one."""
-    factors = replicates / np.where(weight > 0, weight, np.nan)[:, None]
-    for members in ((cohort == first) & (weight > 0) for first in np.unique(cohort[weight > 0])):
-        _require_in_proportion(factors[members], weight[members])
-    return factors
-
-
-def _require_in_proportion(factors: Array, weight: Array) -> None:
-    means = factors.mean(axis=1)
-    noise = np.sqrt(factors.var(axis=1).mean() / factors.shape[1])
-    like_multipliers = _variation(means) > max(0.02, 2 * _variation(means * weight))
-    if (
-        like_multipliers
-        or not means.std() < thresholds.REPLICATE_MISMATCH * means.mean() + 1.5 * noise
-    ):
-        raise DataError(
-            "On average the replicate weights are not in proportion to the weight. Pass the "
-            "weight= that they replicate; if they are multipliers, multiply them by it."
-        )
