@@ -1,8 +1,8 @@
 """The one interface through which every estimand meets a distribution."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -46,6 +46,8 @@ class BoundTarget:
 
     names: list[str]
     on: Callable[[Cells], Conditions]
+    #: Where there are several regressions, the outcome that each of their terms belongs to.
+    outcomes: Mapping[str, str] = field(default_factory=dict)
 
 
 class Stacked(Conditions):

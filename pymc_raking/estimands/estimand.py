@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from pymc_raking.common.display import Configured
 from pymc_raking.common.types import Array
 from pymc_raking.data.column import Column
-from pymc_raking.data.formulas.code import is_formula, last_wave_named
+from pymc_raking.data.formulas.code import is_formula, last_wave_named, outcome_of
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.conditions import BoundTarget, Stacked
@@ -93,6 +93,12 @@ class Estimand(Configured):
         """The latest wave that it uses, or `None` if it takes as many as there are."""
         return last_wave_named([*self._expressions, *self._by], columns)
 
+    @property
+    def _outcome(self) -> str:
+        """That of its formula, if it has just one."""
+        outcomes = list(filter(None, map(outcome_of, self._expressions)))
+        return outcomes[0] if len(outcomes) == 1 else ""
+
     def _bounded(self) -> tuple[Sequence[str], Sequence[str]] | None:
         """If it may have bounds: the expressions that it averages, and those that it groups by."""
         if self._may_have_bounds and not any(map(is_formula, self._expressions)):
@@ -129,10 +135,16 @@ def last_waves(target: Target, columns: Mapping[str, Column]) -> set[int | None]
 
 def bind(target: Target, sample: Sample) -> BoundTarget:
     """One estimand, or several in order. A name that two share gets its estimand's number."""
-    parts = [estimand._bind(sample) for estimand in as_estimands(target)]
+    estimands = as_estimands(target)
+    parts = [estimand._bind(sample) for estimand in estimands]
     uses = Counter(name for part in parts for name in part.names)
     names = [
-        x if uses[x] == 1 else f"{x} #{k}" for k, part in enumerate(parts, 1) for x in part.names
+        [x if uses[x] == 1 else f"{x} #{k}" for x in part.names] for k, part in enumerate(parts, 1)
     ]
+    regressions = [(own, x._outcome) for own, x in zip(names, estimands, strict=True) if x._outcome]
     sizes = [len(part.names) for part in parts]
-    return BoundTarget(names, lambda cells: Stacked([part.on(cells) for part in parts], sizes))
+    return BoundTarget(
+        [name for own in names for name in own],
+        lambda cells: Stacked([part.on(cells) for part in parts], sizes),
+        {name: outcome for own, outcome in regressions for name in own if len(regressions) > 1},
+    )

@@ -16,6 +16,7 @@ from pymc_raking.common.types import Array, Points
 from pymc_raking.data.cells import Cells, respondents
 from pymc_raking.data.column import Column
 from pymc_raking.data.formulas.code import Code, outside_quotes, unknown_level, unknown_name
+from pymc_raking.data.formulas.logic import in_python
 from pymc_raking.data.formulas.terms import undefined_somewhere
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError
@@ -30,7 +31,6 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.UAdd: np.positive,
     ast.And: np.multiply,
     ast.Or: lambda a, b: a + b - a * b,
-    **dict.fromkeys((ast.Not, ast.Invert), lambda a: 1 - a),
 }
 _COMPARISONS: dict[type, Callable[..., Any]] = {
     ast.Eq: operator.eq,
@@ -43,8 +43,6 @@ _COMPARISONS: dict[type, Callable[..., Any]] = {
 _FUNCTIONS = {
     name: getattr(np, name) for name in ("log", "log1p", "exp", "sqrt", "abs", "minimum", "maximum")
 }
-#: As R and Stata read them. Python would bind ``&`` more tightly than a comparison.
-_SYMBOLS = str.maketrans({"^": "**", "&": " and ", "|": " or "})
 #: Steps that differ by less than this factor count as even.
 _EVEN = 4
 
@@ -68,18 +66,20 @@ class Expression:
         self.text, self._columns = text, columns
         source = f"`{text}`" if text in columns or f"{text}_1" in columns else text
         try:
-            self._code = Code(outside_quotes(source, lambda x: x.translate(_SYMBOLS)), columns)
+            self._code = Code(
+                outside_quotes(source, lambda x: in_python(x).replace("^", "**")), columns
+            )
         except SyntaxError:
             raise DataError(
                 f"Cannot read the expression {text!r}. Put backticks around a name that has "
                 "spaces or symbols, and write == to compare."
             ) from None
-        self._tree = self._code.tree
+        self.tree = self._code.tree
         self._code.check_logic_and_order()
 
     @property
     def used(self) -> list[Column]:
-        return list(dict.fromkeys(filter(None, map(self._code.column, ast.walk(self._tree)))))
+        return list(dict.fromkeys(filter(None, map(self._code.column, ast.walk(self.tree)))))
 
     def __call__(self, cells: Cells) -> Array:
         values = self.or_undefined(cells)
@@ -88,30 +88,46 @@ class Expression:
         return values
 
     def or_undefined(self, cells: Cells) -> Array:
-        return self._on(self._tree, cells, cells.values)
+        return self._on(self.tree, cells, cells.values)
+
+    def part(self, node: ast.expr, cells: Cells) -> Array:
+        """The values of one node of `tree`."""
+        return self._on(node, cells, cells.values)
 
     @property
     def compares(self) -> bool:
-        return any(isinstance(node, ast.Compare) for node in ast.walk(self._tree))
+        return any(isinstance(node, ast.Compare) for node in ast.walk(self.tree))
 
     def on_stayers(self, sample: Sample) -> Array:
         stayers = respondents(sample)
         return flat(self(stayers), stayers.shape)
 
     @property
+    def negated(self) -> str:
+        """The text of the opposite condition."""
+        return f"not ({self.text})" if self._code.needs_brackets else f"not {self.text}"
+
+    @property
     def is_condition(self) -> bool:
-        match self._tree:
+        match self.tree:
             case ast.Compare() | ast.BoolOp() | ast.UnaryOp(op=ast.Not() | ast.Invert()):
                 return True
         return False
 
     def resolution(self, cells: Cells) -> Array:
         """How far the value moves between neighbouring cells; zero if it is not continuous."""
-        return _resolution(lambda points: self._on(self._tree, cells, points, smooth=False), cells)
+        return _resolution(lambda points: self._on(self.tree, cells, points, smooth=False), cells)
 
     def _on(self, node: ast.expr, cells: Cells, points: Points, smooth: bool = True) -> Array:
         def value(child: ast.expr) -> Array:
             return self._on(child, cells, points, smooth)
+
+        def truth(child: ast.expr) -> Array:
+            own = value(child)
+            # On a grid a comparison is smoothed, and lies between the two.
+            if cells.empirical and not np.isin(own[np.isfinite(own)], (0, 1)).all():
+                raise self._code.no_condition(child)
+            return own
 
         with np.errstate(all="ignore"):
             match node:
@@ -128,21 +144,18 @@ class Expression:
                     return column.numbers(points[column.name])
                 case ast.BinOp() if type(node.op) in _OPERATORS:
                     return _OPERATORS[type(node.op)](value(node.left), value(node.right))
+                case ast.UnaryOp(op=ast.Not() | ast.Invert()):
+                    return 1 - truth(node.operand)
                 case ast.UnaryOp():
                     return _OPERATORS[type(node.op)](value(node.operand))
                 case ast.BoolOp():
-                    return reduce(_OPERATORS[type(node.op)], map(value, node.values))
+                    return reduce(_OPERATORS[type(node.op)], map(truth, node.values))
                 case ast.Call(keywords=[]):
                     function = _FUNCTIONS.get(ast.unparse(node.func).removeprefix("np."))
                     if function is not None and len(node.args) == function.nin:
                         return function(*map(value, node.args))
-                case ast.Compare() if all(type(op) in _COMPARISONS for op in node.ops):
-                    pairs = zip(
-                        [node.left, *node.comparators], node.ops, node.comparators, strict=False
-                    )
-                    return reduce(
-                        np.multiply, (self._compare(*x, cells, points, smooth) for x in pairs)
-                    )
+                case ast.Compare(ops=[op], comparators=[right]) if type(op) in _COMPARISONS:
+                    return self._compare(node.left, op, right, cells, points, smooth)
         raise DataError(
             f"{self._code.source(node)!r} is not allowed in an expression. Use arithmetic, "
             f"comparisons and {', '.join(_FUNCTIONS)}; for more, use Moments."

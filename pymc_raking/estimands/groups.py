@@ -41,7 +41,7 @@ class Groups:
         self.labels = []
         for group in self._groups:
             parts = [
-                (key.text if code else f"not {key.text}")
+                (key.text if code else key.negated)
                 if isinstance(key, Expression)
                 else f"{key.name}={key.labels[code]}"
                 for key, code in zip(self._keys, group, strict=True)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from pymc_raking.common.types import Array, Tensor
 from pymc_raking.data.cells import Cells, respondents
 from pymc_raking.data.column import Column
+from pymc_raking.data.formulas.equality import StandIn, refuse_python_equality
 from pymc_raking.data.formulas.symbols import Symbols
 from pymc_raking.data.reading.frames import as_names
 from pymc_raking.data.sample import Sample
@@ -21,7 +22,7 @@ from pymc_raking.estimands.estimand import Estimand
 from pymc_raking.estimands.moment_graph import MomentGraph
 from pymc_raking.estimands.roots import Roots
 from pymc_raking.estimands.traced import Traced, as_parts, first_root
-from pymc_raking.raking.alignment import aligned
+from pymc_raking.raking.alignment import aligned, labels_of
 from pymc_raking.running.threads import building_graphs
 
 
@@ -67,6 +68,8 @@ class Moments(Estimand):
         )
         if not self._names or self._start.shape != (len(set(self._names)),):
             raise DataError("Give each parameter one distinct name, and one value in start=.")
+        rows = labels_of(weight_matrix, -2)
+        weight_matrix = aligned("weight_matrix", weight_matrix, rows, "its rows")
         self._weight = None if weight_matrix is None else np.array(weight_matrix, float, ndmin=2)
         #: The last data's solutions, since a family and its check each bind the same data.
         self._solved: tuple[int, list[Array]] | None = None
@@ -86,6 +89,11 @@ class Moments(Estimand):
                 f"The moment function failed: {error}. It takes (data, theta), theta has one entry "
                 "for each of names=, and both are symbolic."
             ) from error
+
+        def on_arrays(stand_in: StandIn) -> Any:
+            return self._fn(Symbols(columns, lambda _: stand_in([0.0, 1.0])), theta)
+
+        refuse_python_equality(self._fn, on_arrays, data.tensors.values(), parts)
         if not data.tensors:
             raise DataError(
                 "The moment function does not use the data. Take columns as data['y_1']."

@@ -149,6 +149,7 @@ class FixedEffects(_OverAllWaves):
     """
 
     def __init__(self, formula: str, *, time_effect: bool = True) -> None:
+        super().__init__(formula)
         self._formula, self._time_effect = formula, time_effect
 
     def _bind(self, sample: Sample) -> BoundTarget:
@@ -189,6 +190,7 @@ class RandomEffects(_OverAllWaves):
     """
 
     def __init__(self, formula: str, *, pooled: bool = False) -> None:
+        super().__init__(formula)
         self._formula, self._pooled = formula, pooled
 
     def _bind(self, sample: Sample) -> BoundTarget:

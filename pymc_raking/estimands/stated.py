@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
 from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells, respondents
 from pymc_raking.data.formulas.code import is_formula
+from pymc_raking.data.formulas.equality import refuse_python_equality
 from pymc_raking.data.reading.frames import as_names
 from pymc_raking.data.sample import Sample, each_unit
 from pymc_raking.errors import DataError, RakingError, first_line, listing
@@ -21,6 +23,7 @@ from pymc_raking.estimands.groups import Groups
 from pymc_raking.estimands.moment_graph import MomentGraph
 from pymc_raking.estimands.roots import Roots
 from pymc_raking.estimands.traced import Traced, as_parts, first_root
+from pymc_raking.raking.alignment import aligned
 from pymc_raking.running.threads import building_graphs
 
 
@@ -72,6 +75,12 @@ def bind_stated(
     inputs = [pt.tensor(dtype="float64", shape=(None,) * x.ndim) for x in observed]
     try:
         parts = as_parts(estimand.conditions(pt.specify_shape(theta, len(names)), *inputs))
+        refuse_python_equality(
+            estimand.conditions,
+            lambda stand_in: estimand.conditions(theta, *map(stand_in, observed)),
+            inputs,
+            parts,
+        )
         traced = Traced(theta, inputs, parts)
         count = traced.by_row(np.zeros(len(names)), observed).shape[1]
     except RakingError:
@@ -117,7 +126,8 @@ def _names(estimand: Stated, terms: list[str]) -> list[str]:
 
 
 def _start(estimand: Stated, values: Sequence[Array], names: Sequence[str]) -> Array:
-    start = np.asarray(estimand.start(*values) if callable(estimand.start) else [], float)
+    given = estimand.start(*values) if callable(estimand.start) else []
+    start = np.asarray(aligned("start()", given, pd.Index(names), "names()"), float)
     if start.shape not in ((), (len(names),)) or not np.isfinite(start).all():
         raise DataError(
             f"{estimand!r} needs a method start(self, *values) that returns a finite number for "

@@ -86,7 +86,7 @@ def test_the_formulas_of_densities(data, family):
         ("y_2 ~ y_1.rank()", "other rows.*scale"),
         ("y_2 ~ lag(y_1)", "other rows"),
         ("y_2 ~ I(y_1.groupby(g).transform('mean'))", "other rows"),
-        ("y_2 ~ I(g & kids > 1)", "kids is not a condition"),
+        ("y_2 ~ I((g & kids) > 0)", "kids is not a condition"),
         ("I(c_2 == 'hihg') ~ g", "no level 'hihg'"),
         ("I(c_2.isin(['low', 2])) ~ g", "no level 2"),
         ("I(g == '1') ~ y_1", "holds numbers"),

@@ -46,13 +46,7 @@ def as_meant(text: str, columns: Mapping[str, Column], data: pd.DataFrame) -> st
 def _check_levels(code: Code) -> None:
     """pandas takes a comparison with a misspelt label as false for everyone."""
     for node in ast.walk(code.tree):
-        match node:
-            case ast.Compare():
-                operands = [node.left, *node.comparators]
-            case ast.Call(func=ast.Attribute(attr="isin"), args=[ast.List() | ast.Tuple() as own]):
-                operands = [node.func.value, *own.elts]  # type: ignore[attr-defined]
-            case _:
-                continue
+        operands = [node.left, *node.comparators] if isinstance(node, ast.Compare) else []
         for column in filter(None, map(code.column, operands)):
             for value in (x.value for x in operands if isinstance(x, ast.Constant)):
                 if isinstance(value, str) if column.numeric else value not in column.labels:

@@ -3,9 +3,11 @@
 import ast
 import re
 from collections.abc import Callable, Iterable, Mapping
+from itertools import accumulate
 from typing import Any
 
 from pymc_raking.data.column import Column
+from pymc_raking.data.formulas.logic import SingleComparisons
 from pymc_raking.errors import DataError, listing
 
 #: A string, or a name in backticks with any wave's suffix after it.
@@ -58,10 +60,15 @@ def outside_quotes(text: str, change: Callable[[str], str]) -> str:
     return "".join([*pieces, change(text[end:])])
 
 
+def outcome_of(text: object) -> str:
+    """What stands before a formula's tilde. After an operator, or first, a tilde would negate."""
+    before, tilde, after = QUOTED.sub(lambda x: "x" * len(x[0]), str(text)).partition("~")
+    follows = re.search(r"[\w)\]}](?<!\band)(?<!\bor)(?<!\bnot)\s*$", before)
+    return str(text)[: len(before)].strip() if tilde and follows and after[:1] != "=" else ""
+
+
 def is_formula(text: object) -> bool:
-    """Whether a tilde follows an outcome. After an operator, or first, it would negate."""
-    before, tilde, _ = QUOTED.sub("x", str(text)).partition("~")
-    return bool(tilde and re.search(r"[\w)\]}](?<!\band)(?<!\bor)(?<!\bnot)\s*$", before))
+    return bool(outcome_of(text))
 
 
 def is_binary(column: Column | None) -> bool:
@@ -74,7 +81,10 @@ class Code:
     def __init__(self, text: str, columns: Mapping[str, Column]) -> None:
         self.columns = columns
         self.aliases: dict[str, str] = {}
-        self.tree = ast.parse(QUOTED.sub(self._alias, text).strip(), mode="eval").body
+        written = ast.parse(QUOTED.sub(self._alias, text).strip(), mode="eval").body
+        #: Whether a ``not`` before the text would negate only a part of it.
+        self.needs_brackets = isinstance(written, ast.BoolOp) and not _is_bracketed(text)
+        self.tree: ast.expr = SingleComparisons().visit(written)
 
     def _alias(self, match: re.Match[str]) -> str:
         if match[1]:
@@ -93,21 +103,29 @@ class Code:
         named = isinstance(node, ast.Name | ast.Attribute)
         return self.columns.get(self.name(node)) if named else None
 
+    def no_condition(self, node: ast.expr) -> DataError:
+        return DataError(
+            f"In {self.source(self.tree)!r}, {self.source(node)} is not a condition. Compare it "
+            "with a value, and put brackets around each comparison, as in (a > 1) & (b == 0); for "
+            "one of several values, write a in (1, 2)."
+        )
+
     def check_logic_and_order(self) -> None:
         """Refuse logic on what is not true or false, and warn of ranking what has no order."""
         for node in ast.walk(self.tree):
             for operand in _logical_operands(node):
                 column = self.column(operand)
                 if isinstance(operand, ast.Constant) or (column and not is_binary(column)):
-                    raise DataError(
-                        f"In {self.source(self.tree)!r}, {self.source(operand)} is not a "
-                        "condition. Compare it with a value, and put brackets around each "
-                        "comparison, as in (a > 1) & (b == 0)."
-                    )
+                    raise self.no_condition(operand)
             if isinstance(node, ast.Compare) and any(isinstance(x, _RANKING) for x in node.ops):
                 for column in filter(None, map(self.column, [node.left, *node.comparators])):
                     column.warn_if_unordered(repr(self.source(node)))
                     break
+
+
+def _is_bracketed(text: str) -> bool:
+    steps = [{"(": 1, ")": -1}.get(character, 0) for character in QUOTED.sub("x", text).strip()]
+    return all(accumulate(steps[:-1]))
 
 
 def _logical_operands(node: ast.AST) -> list[ast.expr]:

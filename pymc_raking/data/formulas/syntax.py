@@ -5,14 +5,16 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from pymc_raking.data.column import Column
-from pymc_raking.data.formulas.code import QUOTED, is_binary
+from pymc_raking.data.formulas.code import QUOTED, is_binary, outside_quotes
+from pymc_raking.data.formulas.logic import in_python, python_misreads
 from pymc_raking.errors import DataError, first_line, warn
 
 _FILLER = "_"
 _OPERAND = r"\((?:[^()]|\([^()]*\))*\)|[\w.]+"
 _CARET = re.compile(rf"(?:(?P<left>{_OPERAND})\s*)?(?P<caret>\^)(?=\s*(?P<right>{_OPERAND})?)")
 _POWER_OF_ONE_TERM = re.compile(r"(?<![\w.])[^\W\d][\w.]*\s*\*\*\s*-?[\d.]+")
-_ARITHMETIC = re.compile(r"[-+*/<>=]")
+_ARITHMETIC = re.compile(r"[-+*/<>=&]|\sin\s")
+_WORD = re.compile(r"[\w.]+")
 
 
 def parse(formula: str, columns: Mapping[str, Column]) -> Any:
@@ -22,7 +24,7 @@ def parse(formula: str, columns: Mapping[str, Column]) -> Any:
     try:
         if not isinstance(formula, str):
             return Formula(formula)
-        text = _with_arithmetic_in_calls(_carets_as_powers(formula, columns))
+        text = _with_logic_mended(_with_arithmetic_in_calls(_carets_as_powers(formula, columns)))
         parsed, tree = Formula(text), DefaultFormulaParser().get_ast(text)
     except Exception as error:
         raise DataError(f"Cannot read the formula {formula!r}: {first_line(error)}") from error
@@ -72,6 +74,15 @@ def _with_arithmetic_in_calls(text: str) -> str:
         spans.insert(0, (0, tilde))
     for start, end in reversed(spans):
         text = f"{text[:start]}I({text[start:end].strip()}){text[end:]}"
+    return text
+
+
+def _with_logic_mended(text: str) -> str:
+    """Only where a call needs it, since its text is a parameter's name."""
+    for match in reversed(list(_WORD.finditer(_without_calls(text)))):
+        call = text[slice(*match.span())]
+        if python_misreads(QUOTED.sub("x", call)):
+            text = text[: match.start()] + outside_quotes(call, in_python) + text[match.end() :]
     return text
 
 
