@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri, stdtrit
 
 from pymc_raking import thresholds
 from pymc_raking.common.types import Array
 from pymc_raking.common.verdicts import Check, as_table, at_least, at_most
 from pymc_raking.plumbing.compat import groups_of
 from pymc_raking.results.groups import posterior_of
+from pymc_raking.results.pooling import pooled_degrees_of_freedom
 
 
 def diagnose(idata: Any) -> pd.DataFrame:
@@ -105,11 +107,13 @@ def pooling_checks(by_copy: Sequence[Array]) -> Iterator[Check]:
     noise = np.mean([own / len(draws) for own, draws in zip(within, by_copy, strict=True)], axis=0)
     between = np.maximum(np.var([x.mean(axis=0) for x in by_copy], axis=0, ddof=1) - noise, 0)
     pooled, rubin = (within.mean(axis=0) + (1 + sign / copies) * between for sign in (-1, 1))
-    shortfall = 1 - np.sqrt((pooled + 1e-300) / (rubin + 1e-300)).min()
+    share = (1 + 1 / copies) * between / (rubin + 1e-300)
+    widening = stdtrit(pooled_degrees_of_freedom(share, copies, np.inf), 0.975) / ndtri(0.975)
+    shortfall = 1 - (np.sqrt((pooled + 1e-300) / (rubin + 1e-300)) / widening).min()
     yield at_most(
         "spread lost by pooling",
         shortfall,
         thresholds.POOLING_SHORTFALL,
-        f"With {copies} imputations, pooled draws spread {shortfall:.0%} less than Rubin's rules "
-        "ask. Make more imputations, or report model.fit.",
+        f"With {copies} imputations, intervals of pooled draws are {shortfall:.0%} shorter than "
+        "Rubin's rules ask. Make more imputations, or report model.fit.",
     )

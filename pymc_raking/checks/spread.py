@@ -32,26 +32,34 @@ def respondents_behind(sample: Sample, influence: Array) -> Array:
 def cluster_checks(sample: Sample, influence: Array, names: Iterable[str]) -> Iterator[Check]:
     """A subgroup can have many respondents and few clusters, as a region has."""
     design = sample.design
-    if design.cluster is None or design.degrees_of_freedom < thresholds.FEW_CLUSTERS:
+    if (cluster := design.apparent_clusters) is None:
         return
     # Summed within clusters after squaring, which is far less noisy than the other way round.
-    shares = design.cluster_totals(sample.squared_weight, _squares(influence))
+    squares = _squares(influence) * sample.squared_weight[:, None]
+    shares = np.column_stack([np.bincount(cluster, x) for x in squares.T])
     clusters = _effective_number(shares.sum(axis=0), (shares**2).sum(axis=0))
-    if (bunched := respondents_behind(sample, influence) > 2 * clusters).any():
+    bunched = respondents_behind(sample, influence) > 2 * clusters
+    if design.degrees_of_freedom < thresholds.FEW_CLUSTERS:  # which has a warning of its own
+        bunched &= clusters < thresholds.ONE_CLUSTER
+    if bunched.any():
         few = list(compress(names, bunched & (clusters < thresholds.FEW_CLUSTERS_BEHIND_AN_ERROR)))
+        alone = clusters[bunched].min() < thresholds.ONE_CLUSTER
         yield at_least(
             "clusters behind a standard error",
             clusters[bunched].min(),
             thresholds.FEW_CLUSTERS_BEHIND_AN_ERROR,
             f"The standard error of {listing(few)} rests on a few clusters, so its interval is too "
-            "short. Merge that group or level with another.",
+            f"short{'; one cluster alone gives no variance at all' if alone else ''}. Merge that "
+            "group or level with another.",
         )
 
 
 def standard_error_checks(sample: Sample, result: PlugIn, names: Sequence[str]) -> Iterator[Check]:
     """Standard errors that rest on nobody, or on a handful of respondents."""
     labels, floor = np.array(names, object), np.maximum(result.scale.max(), np.abs(result.theta))
-    fixed = (result.scale <= 1e-14 * floor) & ~result.forced
+    # Unlike the design's own, this is not zero for a group that lies in one cluster.
+    unclustered = np.sqrt(sample.squared_weight @ result.influence.rows**2)
+    fixed = (np.maximum(result.scale, unclustered) <= 1e-14 * floor) & ~result.forced
     if fixed.any():
         advice = (
             f"{listing(labels[fixed])} has no standard error, because an empty cell is taken as "

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_raking.checks.draws import pooling_checks
 from pymc_raking.common.types import Array
-from pymc_raking.common.verdicts import as_table, warn_of_failures
+from pymc_raking.common.verdicts import warn_of_failures
 from pymc_raking.correction.interface import Specification
 from pymc_raking.data.design.replicates import ReplicateDesign
 from pymc_raking.data.sample import Sample
@@ -53,19 +52,18 @@ def bootstrapped(
 ) -> Bootstrap:
     if check:
         warn_of_failures(evidence_of(plan).table("checks"))
-    answers, first = plan.answers, plan.answers[0]
+    answers = plan.answers
     estimates = [answer.estimate.result.theta for answer in answers]
-    attrs = plan.attrs("bootstrap") | {"forced": first.forced}
-    if isinstance(design := plan.scope.sample.design, ReplicateDesign):
+    attrs = plan.attrs("bootstrap") | {"forced": plan.forced, **imputation_attrs(estimates)}
+    designs = [copy.sample.design for copy in plan.scope.copies]
+    if supplied := [design for design in designs if isinstance(design, ReplicateDesign)]:
+        if not check:
+            answers[0].warn_of_single_clusters()
         deviations = [replicate_deviations(answer) for answer in answers]
-        theta, cov = pooled(estimates, [design.variance(x) for x in deviations])
-        replicates, cov = theta + np.mean(deviations, axis=0), cov + doubt_about_deltas(first)
-        attrs |= imputation_attrs(estimates)
-        return Bootstrap(plan.names, theta, replicates, {}, attrs, cov, design.variance)
+        theta, cov = pooled(estimates, list(map(ReplicateDesign.variance, supplied, deviations)))
+        replicates, cov = theta + np.mean(deviations, axis=0), cov + doubt_about_deltas(plan)
+        return Bootstrap(plan.names, theta, replicates, {}, attrs, cov, supplied[0].variance)
     replicates, failures = _resampled(plan, replications, n_jobs, seed, progressbar)
-    if check:
-        by_copy = [replicates[copy :: len(answers)] for copy in range(len(answers))]
-        warn_of_failures(as_table(pooling_checks(by_copy)))
     return Bootstrap(plan.names, np.mean(estimates, axis=0), replicates, failures, attrs)
 
 

@@ -19,7 +19,7 @@ from pymc_raking.data.column import INVARIANT
 from pymc_raking.data.design.multipliers import Multipliers
 from pymc_raking.data.design.replicates import ReplicateDesign
 from pymc_raking.data.sample import Sample
-from pymc_raking.errors import DataError, listing
+from pymc_raking.errors import ConvergenceError, DataError, listing
 from pymc_raking.estimands.estimand import Estimand, as_estimands, bind
 from pymc_raking.estimands.expression import Expression
 from pymc_raking.inference.couplings import Couplings, Margins
@@ -27,7 +27,7 @@ from pymc_raking.inference.plan import Plan
 from pymc_raking.refusals import refuse
 from pymc_raking.results.bounds import Bounds
 from pymc_raking.results.plug_in import standard_errors
-from pymc_raking.results.pooling import pooled
+from pymc_raking.results.pooling import missing_information, pooled, pooled_degrees_of_freedom
 from pymc_raking.running.progress import progress
 
 _PERTURBATIONS = 400
@@ -37,6 +37,8 @@ _REACH = 2
 #: Perturbations are taken at this size and scaled up, so that all weights stay positive.
 _SMALL = 0.05
 _SIGNS = (1, -1)
+#: POT's code for success, and how long it may try.
+_OPTIMAL, _MOST_PIVOTS = 1, 10**8
 #: Beyond this many problems, there is a wait.
 _QUICK = 4
 
@@ -78,7 +80,14 @@ def _cheapest(costs: Array, margins: Margins) -> _Transport:
         used = np.ix_(rows > 0, columns > 0)
         lowest, spread = cost.min(), np.ptp(cost) or 1
         shares = (x[x > 0] / x.sum() for x in (rows, columns))
-        table, log = ot.emd(*shares, (cost[used] - lowest) / spread, numItermax=10**8, log=True)
+        table, log = ot.emd(
+            *shares, (cost[used] - lowest) / spread, numItermax=_MOST_PIVOTS, log=True
+        )
+        if log["result_code"] != _OPTIMAL:
+            raise ConvergenceError(
+                f"The transport problem of a bound was not solved ({log['warning']}). Round the "
+                "variables to fewer values, or merge levels."
+            )
         found.tables[stratum][used] = total * table
         found.row_duals[stratum] = (cost[:, columns > 0] - spread * log["v"]).min(axis=1)
         found.column_duals[stratum] = (cost - found.row_duals[stratum, :, None]).min(axis=0)
@@ -186,6 +195,8 @@ def bounded(plan: Plan, progressbar: bool) -> Bounds:
         [x.centre.ravel() for x in ends], [np.diag(x.error.ravel() ** 2) for x in ends]
     )
     estimate = np.mean([x.estimate for x in ends], axis=0)
+    share = missing_information(np.array([x.centre.ravel() for x in ends]), cov)
+    freedom = pooled_degrees_of_freedom(share, len(ends), scope.degrees_of_freedom)
     of_clusters = cluster_checks(by_copy[0][0].sample, ends[0].influence, names)
     warn_of_failures(as_table([*dropout_checks(scope.sample, (2,)), *of_clusters]))
     attrs = plan.data_attrs() | {
@@ -200,9 +211,8 @@ def bounded(plan: Plan, progressbar: bool) -> Bounds:
     attrs["notes"] = " ".join(
         f"For {', '.join(own)}: {note}." for note, own in noted.items() if note
     )
-    return Bounds(
-        names, estimate, centre.reshape(2, -1), standard_errors(cov).reshape(2, -1), attrs
-    )
+    centre, errors, freedom = (x.reshape(2, -1) for x in (centre, standard_errors(cov), freedom))
+    return Bounds(names, estimate, centre, errors, attrs, freedom)
 
 
 def _note(couplings: Couplings) -> str:

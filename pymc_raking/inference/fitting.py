@@ -33,22 +33,25 @@ def fitted(
         "variance": "replicate weights" if replicated else variance,
         "grid": results[0].quality.cells,
         "grid_error": max(float(answer.estimate.error) for answer in answers),
-        "forced": first.forced,
+        "forced": plan.forced,
         "cells_are_respondents": first.correction.on_respondents,
         **imputation_attrs(estimates),
     }
     evidence = evidence_of(plan, uses_weights=method == "weights")
     if check:
         warn_of_failures(evidence.table("checks"))
+    else:
+        first.warn_of_single_clusters()
     theta, cov = pooled(estimates, covariances)
-    return Fit(plan.names, theta, cov + doubt_about_deltas(first), attrs, evidence)
+    return Fit(plan.names, theta, cov + doubt_about_deltas(plan), attrs, evidence)
 
 
-def doubt_about_deltas(answer: Answer) -> Array:
-    """The variance that priors on the deltas add, from the estimate's slope in each.
+def doubt_about_deltas(plan: Plan) -> Array:
+    """The variance that priors on the deltas add, from the estimate's slope in each."""
+    return np.mean([_doubt(answer) for answer in plan.answers], axis=0)
 
-    With imputations, the first copy's slopes stand for all.
-    """
+
+def _doubt(answer: Answer) -> Array:
     target, refined, sample = answer.target, answer.estimate, answer.correction.sample
     specification, doubt = answer.correction.specification, np.zeros(refined.result.cov.shape)
 

@@ -75,7 +75,9 @@ def test_assumption(scope: Scope, null: str) -> WaldTest:
         "wave 2" if len(sample.waves) == 2 else "the current wave"
     )
     gap, cov = pooled(gaps, covariances)
-    test = wald(hypothesis, gap, cov, sizes[0], sample.design.degrees_of_freedom, np.array(gaps))
+    test = wald(
+        hypothesis, gap, cov, np.mean(sizes, axis=0), scope.degrees_of_freedom, np.array(gaps)
+    )
     return replace(test, note=reason)
 
 

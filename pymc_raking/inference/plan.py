@@ -3,6 +3,7 @@
 Every kind of inference starts from a plan, so all give one question the same correction.
 """
 
+import json
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -12,13 +13,14 @@ from typing import Any
 
 from pymc_raking import __version__, thresholds
 from pymc_raking.checks.agreement import Agreement
+from pymc_raking.checks.spread import cluster_checks
 from pymc_raking.common.types import Array
 from pymc_raking.common.verdicts import Check, failure, note
 from pymc_raking.correction.assumptions import step_assumption
 from pymc_raking.correction.interface import Correction
 from pymc_raking.data.people.reports import data_notes
 from pymc_raking.data.sources import Stayers, all_sources
-from pymc_raking.errors import ConvergenceError, DataError, RakingError, SupportError, listing
+from pymc_raking.errors import ConvergenceError, DataError, RakingError, SupportError, listing, warn
 from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.estimands.estimand import Target, bind
 from pymc_raking.grid.refinement import Refined
@@ -56,6 +58,13 @@ class Answer:
         """Whether a family's estimates were checked against `Empirical`, and passed."""
         return self.agreement is not None and all(check.ok for check in self.checks)
 
+    def warn_of_single_clusters(self) -> None:
+        """Also without the checks, since a standard error would silently be zero."""
+        if self.influence is not None:
+            for check in cluster_checks(self.correction.sample, self.influence, self.target.names):
+                if check.value < thresholds.ONE_CLUSTER:
+                    warn(check.advice)
+
     @property
     def forced(self) -> list[str]:
         return list(compress(self.target.names, self.estimate.result.forced))
@@ -83,6 +92,10 @@ class Plan:
     def names(self) -> list[str]:
         return self.answers[0].target.names
 
+    @property
+    def forced(self) -> list[str]:
+        return [name for name in self.names if any(name in x.forced for x in self.answers)]
+
     def attrs(self, method: str) -> dict[str, Any]:
         """What a result says of how it was made."""
         scope, specification, sample = self.scope, self.scope.specification, self.scope.sample
@@ -99,6 +112,7 @@ class Plan:
             "density": families["stayers"] if len(set(families.values())) == 1 else densities,
             "densities": densities,
             "density_choice": self.reason,
+            "outcomes": json.dumps(self.answers[0].target.outcomes),
             "steps": ", ".join(steps),
             **self.data_attrs(*scope.assumption_notes()),
         }
@@ -112,7 +126,7 @@ class Plan:
             "waves": scope.horizon,
             "imputations": len(scope.copies),
             "data_notes": " ".join([*notes, *data_notes(scope.panel._units, scope.sample)]),
-            "degrees_of_freedom": scope.sample.design.degrees_of_freedom,
+            "degrees_of_freedom": scope.degrees_of_freedom,
             "pymc_raking_version": __version__,
         }
 

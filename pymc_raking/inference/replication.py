@@ -13,9 +13,12 @@ def replicate_deviations(answer: Answer) -> Array:
     correction, target, refined = answer.correction, answer.target, answer.estimate
     design = correction.sample.design
     assert isinstance(design, ReplicateDesign)
-    multipliers = np.vstack([np.ones(len(design.factors)), design.factors.T])
+    influence, weight = refined.result.influence.rows, correction.sample.weight
+    # Nothing can be raked with negative weights, so those few enter through their influence.
+    negative = np.minimum(design.factors, 0).T
+    multipliers = np.vstack([np.ones(len(design.factors)), design.factors.T - negative])
     full, *replicates = correction.reweighted_theta(target, multipliers, refined.adequate)
-    deviations = np.array(replicates) - full
+    deviations = np.array(replicates) - full + (negative * weight) @ influence
     if failed := np.isnan(deviations).any(axis=1).sum():
         warn(
             f"{failed} of {len(deviations)} replicates could not be raked or solved, and their "
@@ -25,7 +28,7 @@ def replicate_deviations(answer: Answer) -> Array:
     approximate = np.isnan(deviations) | target.on(
         correction.raker(refined.adequate).cells
     ).stepwise(len(full))
-    linear = design.deviations(refined.result.influence.rows, correction.sample.weight)
+    linear = design.deviations(influence, weight)
     return np.where(approximate, linear, deviations)
 
 

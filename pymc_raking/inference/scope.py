@@ -46,8 +46,12 @@ class Scope:
 
     @property
     def sample(self) -> Sample:
-        """The first copy's. Who is in it, and their design, are the same in all."""
+        """The first copy's. Its waves, its columns and its kind of design are those of all."""
         return self.copies[0].sample
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        return min(copy.sample.design.degrees_of_freedom for copy in self.copies)
 
     @property
     def raked_waves(self) -> tuple[int, ...]:
@@ -78,7 +82,7 @@ class Scope:
         unrefreshed = [x for x in sample.waves[1:] if x not in sample.refreshed]
         facts = {
             EMPIRICAL: not specification.has_family,
-            SURVEY_DESIGN: sample.is_complex,
+            SURVEY_DESIGN: any(copy.sample.is_complex for copy in self.copies),
             NO_REFRESHMENT: self.panel._last_refreshed == 1,
             UNREFRESHED_WAVE: unrefreshed,
             "imputation=": len(self.copies) > 1,

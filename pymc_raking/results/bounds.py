@@ -29,12 +29,15 @@ class Bounds(Displayed):
         centres: Array,
         errors: Array,
         attrs: Mapping[str, Any],
+        degrees_of_freedom: Array | None = None,
     ) -> None:
         index = pd.Index(names, name="parameter")
         self.lower, self.upper = (
             pd.Series(x, index, name=end) for x, end in zip(ends, ("lower", "upper"), strict=True)
         )
         self._centres, self._errors, self.attrs = centres, errors, dict(attrs)
+        own = degrees_of_freedom
+        self._degrees_of_freedom = attrs["degrees_of_freedom"] if own is None else own
 
     def conf_int(self, prob: float = 0.95) -> pd.DataFrame:
         """Intervals that cover the true value wherever it lies, in columns `lower` and `upper`.
@@ -45,7 +48,7 @@ class Bounds(Displayed):
             The least probability of that.
         """
         require_probability("prob", prob)
-        below, above = stdtrit(self.attrs["degrees_of_freedom"], (1 + prob) / 2) * self._errors
+        below, above = stdtrit(self._degrees_of_freedom, (1 + prob) / 2) * self._errors
         lower = np.minimum(self.lower, self._centres[0] - below)
         return pd.DataFrame(
             {"lower": lower, "upper": np.maximum(self.upper, self._centres[1] + above)}

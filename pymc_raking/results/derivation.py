@@ -1,15 +1,18 @@
 """`derive`: functions of a result's parameters, with their uncertainty."""
 
+import json
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import matrix_power
 from pymc_raking.common.types import Array
+from pymc_raking.data.reading.frames import as_mapping
 from pymc_raking.errors import DataError, listing, warn
 from pymc_raking.plumbing.compat import groups_of, inference_data
 from pymc_raking.plumbing.draws import SAMPLE_DIMS
@@ -17,6 +20,7 @@ from pymc_raking.results.estimates import Bootstrap, Estimates, Fit
 from pymc_raking.results.functions import Functions
 from pymc_raking.results.groups import posterior_of
 from pymc_raking.results.plug_in import standard_errors
+from pymc_raking.results.ratios import Scales
 
 _Z = ndtri(0.975)
 _NORMAL_DRAWS = 10_000
@@ -48,11 +52,12 @@ def derive(result: Any, expressions: Mapping[str, str]) -> Any:
     >>> print(abs(ratio.params["ratio"] - 1) < 2 * ratio.std_errors["ratio"])
     True
     """
+    expressions = as_mapping(expressions)
     if not isinstance(result, Fit | Bootstrap):
         return _of_posterior(result, expressions)
     functions = Functions(expressions, list(result.params.index))
     linear = _Linearised(functions, result)
-    attrs = _renamed(result.attrs, expressions) | {"forced": linear.forced}
+    attrs = _renamed(result.attrs, expressions) | {"forced": linear.forced, "ratios": linear.ratios}
     if by_copy := result.attrs.get("imputation_estimates"):
         attrs["imputation_estimates"] = linear.at(np.array(by_copy)).tolist()
     if isinstance(result, Bootstrap):
@@ -78,6 +83,7 @@ class _Linearised:
         self.slopes = functions.jacobian(self._theta, self._errors)
         if (undefined := np.isnan(self.value + self.slopes.sum(axis=1))).any():
             raise _undefined(self._names[undefined], "at the estimate")
+        self.ratios = functions.ratios(result.attrs.get("ratios", {}))
         self.cov = self.slopes @ self._cov @ self.slopes.T
         self._rounding = _CANCELLED * np.abs(self.slopes) @ self._errors
         varies = standard_errors(self.cov) > self._rounding
@@ -91,9 +97,11 @@ class _Linearised:
         scale = np.where(self._errors > 0, self._errors, 1)
         root = matrix_power(self._cov / np.outer(scale, scale), 0.5) * scale
         noise = np.random.default_rng(0).standard_normal((_NORMAL_DRAWS, len(root))) @ root
-        distance = np.abs(self._functions(self._theta + noise) - self.value)
+        values = self._functions(self._theta + noise)
         reach = _Z * standard_errors(self.cov) + 10 * self._rounding + 1e-12 * np.abs(self.value)
-        bent = (distance <= reach).mean(axis=0) < thresholds.LEAST_HELD
+        scales = Scales.of(pd.Series(self.value, self._names), self.ratios)
+        lower, upper = (scales.moved(sign * reach).to_numpy() for sign in (-1, 1))
+        bent = ((lower <= values) & (values <= upper)).mean(axis=0) < thresholds.LEAST_HELD
         if not (names := [x for x in self._names[bent] if x not in self.forced]):
             return ""
         return (
@@ -181,7 +189,10 @@ def _undefined(names: Array, where: str) -> DataError:
 
 
 def _renamed(attrs: Mapping[str, Any], expressions: Mapping[str, str]) -> dict[str, Any]:
-    return {**attrs, "target": f"derive({attrs.get('target', 'theta')}, {dict(expressions)!r})"}
+    outcomes = json.loads(attrs.get("outcomes", "{}"))
+    kept = {x: own for x, own in outcomes.items() if expressions.get(x) in (x, f"`{x}`")}
+    target = f"derive({attrs.get('target', 'theta')}, {dict(expressions)!r})"
+    return {**attrs, "target": target, "outcomes": json.dumps(kept)}
 
 
 def _with_doubt(attrs: dict[str, Any], doubt: str) -> dict[str, Any]:

@@ -1,22 +1,30 @@
 """What `fit` and `bootstrap` return."""
 
+import json
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtr, stdtrit
 
-from pymc_raking.common.display import Displayed, Section
+from pymc_raking.common.arrays import random_generator
+from pymc_raking.common.display import Displayed, Section, with_outcome
 from pymc_raking.common.files import FilePath
 from pymc_raking.common.types import Array, RandomSeed
 from pymc_raking.errors import DataError, listing, require_count, require_probability, warn
 from pymc_raking.estimands.regression import wave_name
 from pymc_raking.results.plug_in import standard_errors
-from pymc_raking.results.pooling import missing_information, pooled_degrees_of_freedom
+from pymc_raking.results.pooling import (
+    between_variance,
+    missing_information,
+    pooled_degrees_of_freedom,
+)
+from pymc_raking.results.ratios import Scales
+from pymc_raking.results.restrictions import restriction_matrix
 from pymc_raking.results.trimming import TrimmedWeights, trim
-from pymc_raking.results.wald import WaldTest, restriction_matrix, wald
+from pymc_raking.results.wald import WaldTest, wald
 from pymc_raking.running.progress import shows_waiting
 
 #: The row of the checks that makes reading the weights warn.
@@ -38,9 +46,11 @@ class Summary(Displayed):
     title: str
     table: pd.DataFrame
     notes: Sequence[str]
+    _outcomes: Mapping[str, str] = field(default_factory=dict)
 
     def _sections(self) -> list[Section]:
-        return [self.title, self.table, *self.notes]
+        table = self.table.rename(index=lambda name: with_outcome(name, self._outcomes))
+        return [self.title, table, *self.notes]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -118,9 +128,14 @@ class Estimates(Displayed):
             self._missing_information, len(self._by_copy), self.attrs["degrees_of_freedom"]
         )
 
+    @property
+    def _scales(self) -> Scales:
+        return Scales.of(self.params, self.attrs.get("ratios", {}))
+
     def _tests(self) -> pd.DataFrame:
-        """Of each parameter being zero. A standard error that is mere rounding tests nothing."""
-        statistic = self.params / self.std_errors.where(self.std_errors > 1e-12 * self.params.abs())
+        """Of zero, or for a ratio of one. A standard error that is mere rounding tests nothing."""
+        errors = self.std_errors.where(self.std_errors > 1e-12 * self.params.abs())
+        statistic = self._scales.distance_from_null / errors
         p_value = 2 * stdtr(self._degrees_of_freedom, -statistic.abs())
         return pd.DataFrame({"statistic": statistic, "p_value": p_value})
 
@@ -131,17 +146,18 @@ class Estimates(Displayed):
         ----------
         prob : float
             Their level. With clusters, they use Student's t on clusters minus strata, and
-            with imputations on Barnard and Rubin's degrees of freedom.
+            with imputations on Barnard and Rubin's degrees of freedom. That of a derived ratio is
+            symmetric on the log scale.
         """
         require_probability("prob", prob)
         half = self.std_errors * stdtrit(self._degrees_of_freedom, (1 + prob) / 2)
-        return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
+        return pd.DataFrame({"lower": self._scales.moved(-half), "upper": self._scales.moved(half)})
 
     def summary(self, prob: float = 0.95) -> Summary:
         """The estimates with their intervals and tests, and the diagnostics in brief.
 
         `statistic` is the estimate over its standard error. `p_value` is two-sided against zero,
-        on the degrees of freedom of `conf_int`.
+        on the degrees of freedom of `conf_int`. A derived ratio is tested against one.
 
         Parameters
         ----------
@@ -162,10 +178,11 @@ class Estimates(Displayed):
                 f"Pooled over {len(self._by_copy)} imputations by Rubin's rules. They make up to "
                 f"{self._missing_information.max():.0%} of a variance."
             )
-        notes = [*filter(None, notes), *self._notes()]
+        notes = [*filter(None, [*notes, self._scales.note]), *self._notes()]
         notes += [f"Warning: {attrs['notes']}"] if attrs.get("notes") else []
+        outcomes = json.loads(attrs.get("outcomes", "{}"))
         columns = [self.params, self.std_errors, intervals, self._tests()]
-        return Summary(title, pd.concat(columns, axis=1), notes)
+        return Summary(title, pd.concat(columns, axis=1), notes, outcomes)
 
     def _notes(self) -> list[str]:
         raise NotImplementedError
@@ -179,10 +196,10 @@ class Estimates(Displayed):
         Parameters
         ----------
         restrictions : str, dict, list of those, or array_like
-            A parameter's name; an equation such as ``"`a` - `b` = 1"``; coefficients by name; or
-            the matrix `R`.
+            A parameter's name; an equation such as ``"`a` - `b` = 1"`` or ``"`a` = `b` = `c`"``;
+            coefficients by name; or the matrix `R`.
         value : float or array_like
-            The right-hand side.
+            The right-hand side. A Series or a dict goes by the restrictions' names.
 
         Returns
         -------
@@ -304,7 +321,7 @@ class Fit(Estimates):
             One column for each invariant variable, and for each variable and wave.
         """
         require_count("n", n)
-        return self._evidence.resample(n, np.random.default_rng(random_seed))
+        return self._evidence.resample(n, random_generator(random_seed))
 
     @shows_waiting("Checking")
     def diagnostics(self) -> Diagnostics:
@@ -368,9 +385,13 @@ class Bootstrap(Estimates):
         self.failures = pd.Series(failures, dtype=object, name="reason")
         #: Supplied replicates' own formula for a variance. They are not spread as the estimate is.
         self._supplied = supplied
-        super().__init__(
-            names, theta, self.replicates.cov().to_numpy() if cov is None else cov, attrs
-        )
+        if cov is None:
+            by_copy = np.array(attrs.get("imputation_estimates") or [theta])
+            own = by_copy[np.arange(len(replicates)) % len(by_copy)]
+            #: The replicates without what sets their imputations apart.
+            self._within = self.replicates - (own - theta)
+            cov = self._within.cov().to_numpy() + between_variance(by_copy)
+        super().__init__(names, theta, cov, attrs)
 
     def conf_int(self, prob: float = 0.95) -> pd.DataFrame:
         """Percentile intervals, in columns `lower` and `upper`; Student's for `Replicates`.
@@ -383,7 +404,12 @@ class Bootstrap(Estimates):
         if self._supplied:
             return super().conf_int(prob)
         require_probability("prob", prob)
-        limits = self.replicates.quantile([(1 - prob) / 2, (1 + prob) / 2]).T
+        limits = self._within.quantile([(1 - prob) / 2, upper := (1 + prob) / 2]).T
+        # Imputations widen them as much as they widen Student's intervals.
+        pooled, complete = self._degrees_of_freedom, self.attrs["degrees_of_freedom"]
+        widening = stdtrit(pooled, upper) / stdtrit(complete, upper)
+        widening /= np.sqrt(np.maximum(1 - self._missing_information, 1e-12))
+        limits += limits.sub(self.params, axis=0).mul(widening - 1, axis=0)
         limits.loc[self.std_errors.isna()] = np.nan
         return limits.set_axis(["lower", "upper"], axis=1)
 

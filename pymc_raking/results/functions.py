@@ -1,7 +1,9 @@
 """Expressions of a result's parameters, such as the ratio of two."""
 
+import ast
 import re
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from pymc_raking.data.cells import Cells
 from pymc_raking.data.column import INVARIANT, Column
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.expression import Expression
+from pymc_raking.results.ratios import Ratios, as_ratio
 
 #: Stands for a backtick inside a name, as in mean(`net pay_2`), which would end the name early.
 _INNER_BACKTICK = "\N{MODIFIER LETTER GRAVE ACCENT}"
@@ -57,10 +60,28 @@ class Functions:
             raise DataError(f"In {text!r}, put backticks around a parameter's name: `{name}`.")
         return Expression(source, self._columns)
 
+    def _cells(self, theta: Array) -> Cells:
+        values = {key: x[:, None, None] for key, x in zip(self._columns, theta.T, strict=True)}
+        return Cells(self._columns, values, {}, (len(theta), 1, 1), empirical=True)
+
+    def ratios(self, earlier: Ratios) -> Ratios:
+        """Those of the functions that are ratios, or that keep one of the `earlier` ones."""
+
+        def value(expression: Expression, node: ast.expr, of_all: float) -> float:
+            theta = np.full((1, len(self._parameters)), of_all)
+            return expression.part(node, self._cells(theta)).item()
+
+        found = {}
+        for name, own, keeps, uses in zip(
+            self.names, self._expressions, self.keeps, self.uses, strict=True
+        ):
+            kept = earlier.get(self._parameters[uses.argmax()]) if keeps else None
+            found[name] = kept or as_ratio(own.tree, partial(value, own))
+        return {name: ratio for name, ratio in found.items() if ratio}
+
     def __call__(self, theta: Array) -> Array:
         """A row of values for each row of `theta`; NaN where one is undefined."""
-        values = {key: x[:, None, None] for key, x in zip(self._columns, theta.T, strict=True)}
-        cells = Cells(self._columns, values, {}, (len(theta), 1, 1), empirical=True)
+        cells = self._cells(theta)
         found = np.column_stack(
             [flat(x.or_undefined(cells), cells.shape) for x in self._expressions]
         )

@@ -56,7 +56,8 @@ def load(path: FilePath) -> Any:
         )
     if root.attrs.get("checksum") != checksum({"/": root, **groups}):
         raise DataError(damaged)
-    attrs = json.loads(root.attrs["settings"])
+    settings = json.loads(root.attrs["settings"])
+    attrs = {name: float("nan") if x is None else x for name, x in settings.items()}
     evidence = StoredEvidence(groups, attrs)
     names = [str(name) for name in root["parameter"].values]
     return Fit(

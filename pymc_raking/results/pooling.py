@@ -27,8 +27,20 @@ def missing_information(estimates: Array, total: Array) -> Array:
 
 def pooled_degrees_of_freedom(share: Array, copies: int, complete: float) -> Array:
     """Barnard and Rubin's, from the share of missing information and the design's own."""
-    if copies == 1:
-        return np.full(share.shape, complete)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return limited_by_design((copies - 1) / share**2, share, complete)
+
+
+def limited_by_design(of_imputing: Array, share: Array, complete: float) -> Array:
+    """What copies do not differ in was not imputed, and keeps the design's degrees of freedom."""
     observed = complete * (1 - 2 / (complete + 3)) * np.maximum(1 - share, 1e-12)
     with np.errstate(divide="ignore"):
-        return 1 / (share**2 / (copies - 1) + 1 / observed)
+        return np.where(share > 1e-14, 1 / (1 / of_imputing + 1 / observed), complete)
+
+
+def joint_degrees_of_freedom(increase: float, restrictions: int, copies: int) -> float:
+    """Li, Raghunathan and Rubin's for D1, from the average relative increase in variance."""
+    total, increase = restrictions * (copies - 1), max(increase, 1e-100)
+    if total > 4 and restrictions > 1:
+        return 4 + (total - 4) * (1 + (1 - 2 / total) / increase) ** 2
+    return total * (1 + 1 / restrictions) * (1 + 1 / increase) ** 2 / 2

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_raking.common.files import FilePath, replacing
+from pymc_raking.common.files import FilePath, replacing, to_json
 from pymc_raking.errors import DataError, RakingError
 
 FORMAT, FORMAT_VERSION = "pymc_raking fit", 1
@@ -56,7 +56,7 @@ def save_fit(fit: Any, path: FilePath, include_units: bool) -> None:
                 "cov": (("parameter", "other"), fit.cov.to_numpy()),
             },
             {"parameter": fit.params.index.to_numpy(object)},
-            {"format": FORMAT, "format_version": FORMAT_VERSION, "settings": json.dumps(fit.attrs)},
+            {"format": FORMAT, "format_version": FORMAT_VERSION, "settings": to_json(fit.attrs)},
         )
     }
     hidden = () if include_units else _by_unit(fit.attrs)

@@ -1,5 +1,7 @@
 """`table`: several results in columns, for a paper."""
 
+import json
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_raking.common.display import decimals_to_show
-from pymc_raking.data.reading.frames import as_names
+from pymc_raking.common.display import decimals_to_show, with_outcome
+from pymc_raking.data.reading.frames import as_mapping, as_names
 from pymc_raking.errors import DataError, require_among, require_count, require_probability
 from pymc_raking.results.comparison import summarise
 from pymc_raking.results.estimates import Estimates
@@ -56,6 +58,10 @@ class _Column:
             Cell(f"{centre} to {spread}" if self.kind == "bounds" else centre, True, count),
             Cell("(none)") if np.isnan(row["spread"]) else Cell(beneath, True),
         )
+
+    @property
+    def outcomes(self) -> dict[str, str]:
+        return json.loads(self.attrs.get("outcomes", "{}"))
 
     @property
     def steps(self) -> list[str]:
@@ -132,10 +138,19 @@ def table(
 
 
 def _labels(columns: Sequence[_Column], wanted: Any) -> Mapping[str, str]:
-    available = {name: name for column in columns for name in column.numbers.index}
+    shown = defaultdict(set)
+    for column in columns:
+        for name in column.numbers.index:
+            shown[name].add(with_outcome(name, column.outcomes))
+    available = {name: own.pop() if len(own) == 1 else name for name, own in shown.items()}
+    wanted = as_mapping(wanted)
     if wanted is None:
         return available
-    labels = wanted if isinstance(wanted, Mapping) else {name: name for name in as_names(wanted)}
+    labels = (
+        wanted
+        if isinstance(wanted, Mapping)
+        else {x: available.get(x, x) for x in as_names(wanted)}
+    )
     require_among("parameters", labels, available)
     return labels
 
@@ -155,6 +170,8 @@ def _notes(columns: Sequence[_Column], stars: bool, prob: float | None) -> Itera
         yield "A posterior shows its mean" + (" and sd." if prob is None else ".")
     if stars:
         yield ", ".join(f"{'*' * k} p < {level}" for k, level in enumerate(_STARS, 1)) + "."
+        if any(column.attrs.get("ratios") for column in columns):
+            yield "Ratios are tested against equality."
     used = {step for column in columns for step in column.steps}
     if spelled := [f"{x.upper()}: {meaning}." for x, meaning in _ASSUMPTIONS.items() if x in used]:
         yield " ".join(spelled)

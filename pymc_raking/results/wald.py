@@ -1,17 +1,17 @@
 """Wald tests of linear restrictions."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
 from pymc_raking.common.types import Array
-from pymc_raking.errors import DataError, first_line, listing
-from pymc_raking.raking.alignment import aligned
-from pymc_raking.results.pooling import missing_information, pooled_degrees_of_freedom
+from pymc_raking.errors import DataError
+from pymc_raking.results.pooling import (
+    between_variance,
+    joint_degrees_of_freedom,
+    limited_by_design,
+)
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,8 @@ class WaldTest:
         The number of independent restrictions.
     p_value : float
         From the chi-squared distribution or, with clusters, from the F distribution of Korn and
-        Graubard, which allows for their number. Imputations lower its degrees of freedom too.
+        Graubard, which allows for their number. With imputations it is that of Li, Raghunathan and
+        Rubin's D1, which is `statistic` over `df`.
     note : str
         Why the default density gave way to `Empirical`, if it did.
     """
@@ -50,10 +51,12 @@ def wald(
 ) -> WaldTest:
     """Test that `gap` is zero. A variance that is tiny against `size` squared counts as none.
 
-    `by_copy` has each imputation's own gap.
+    `by_copy` has each imputation's own gap. A few copies cannot estimate a covariance between
+    them, so it is taken to be in proportion to that within.
     """
     size = np.where(size > 0, size, 1)
-    values, vectors = np.linalg.eigh(cov / np.outer(size, size))
+    between = between_variance(by_copy / size)
+    values, vectors = np.linalg.eigh(cov / np.outer(size, size) - between)
     random, projected = values > 1e-10, vectors.T @ (gap / size)
     df = int(random.sum())
     if not df or (np.abs(projected[~random]) > 1e-5).any() or df > design_df:
@@ -61,54 +64,13 @@ def wald(
             f"Cannot test that {hypothesis}: some combination of the restrictions has no sampling "
             "variance, or there are more restrictions than clusters. Test fewer."
         )
-    statistic = float((projected[random] ** 2 / values[random]).sum())
-    if len(by_copy) > 1:
-        # Whitened, the imputations' share of the variance is alike in all directions.
-        whitened = by_copy / size @ vectors[:, random] / np.sqrt(values[random])
-        share = missing_information(whitened, np.eye(df)).mean(keepdims=True)
-        design_df = df - 1 + pooled_degrees_of_freedom(share, len(by_copy), design_df - df + 1)[0]
-    if np.isinf(design_df):
-        return WaldTest(hypothesis, statistic, df, float(chdtrc(df, statistic)))
+    whitening = vectors[:, random] / np.sqrt(values[random])
+    increase = float(np.trace(whitening.T @ between @ whitening)) / df
+    statistic = float((projected[random] ** 2 / values[random]).sum()) / (1 + increase)
     rest = design_df - df + 1
-    return WaldTest(
-        hypothesis, statistic, df, float(fdtrc(df, rest, statistic * rest / (design_df * df)))
-    )
-
-
-def restriction_matrix(restrictions: Any, value: Any, names: Sequence[str]) -> tuple[Array, Array]:
-    """`R` and `r` of ``R @ theta = r``."""
-    rows = [restrictions] if isinstance(restrictions, str | Mapping) else restrictions
-    try:
-        if (
-            isinstance(rows, list | tuple)
-            and rows
-            and all(isinstance(x, str | Mapping) for x in rows)
-        ):
-            parsed = [_row(row, list(names)) for row in rows]
-            matrix, own = np.vstack([x[0] for x in parsed]), np.concatenate([x[1] for x in parsed])
-        else:
-            rows = aligned("restrictions", rows, pd.Index(names), "the parameters")
-            matrix = np.array(rows, float, ndmin=2)
-            own = np.zeros(len(matrix))
-        if matrix.shape[1:] != (len(names),) or not np.isfinite(matrix).all():
-            raise ValueError(f"a matrix needs {len(names)} columns of numbers")
-        return matrix, own + np.broadcast_to(np.asarray(value, float), len(matrix))
-    except Exception as error:
-        raise DataError(
-            f"Cannot read the restrictions ({first_line(error)}). Write them like "
-            f'"`{names[0]}` = 0", with backticks around the names, which are {listing(names, 20)}.'
-        ) from error
-
-
-def _row(restriction: str | Mapping[str, float], names: list[str]) -> tuple[Array, Array]:
-    from formulaic.utils.constraints import LinearConstraints
-
-    if isinstance(restriction, str) and restriction not in names:
-        parsed = LinearConstraints.from_spec(restriction, variable_names=names)
-        return parsed.constraint_matrix, parsed.constraint_values
-    row = np.zeros((1, len(names)))
-    for name, coefficient in (
-        {restriction: 1} if isinstance(restriction, str) else restriction
-    ).items():
-        row[0, names.index(name)] = coefficient
-    return row, np.zeros(1)
+    of_imputing = np.array(joint_degrees_of_freedom(increase, df, max(len(by_copy), 2)))
+    below = limited_by_design(of_imputing, np.array(increase / (1 + increase)), rest)
+    if np.isinf(below):
+        return WaldTest(hypothesis, statistic, df, float(chdtrc(df, statistic)))
+    ratio = statistic / df * (1 - (df - 1) / design_df)
+    return WaldTest(hypothesis, statistic, df, float(fdtrc(df, below, ratio)))

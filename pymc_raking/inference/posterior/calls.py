@@ -5,9 +5,8 @@ from dataclasses import replace
 from inspect import signature
 from typing import Any
 
-import numpy as np
-
 from pymc_raking import thresholds
+from pymc_raking.common.arrays import random_generator
 from pymc_raking.common.types import RandomSeed
 from pymc_raking.correction.interface import SamplerOptions
 from pymc_raking.correction.on_respondents.posterior import holds_masses
@@ -46,7 +45,7 @@ def sampler_options(
     scope.require_compatible(*as_written(**{name: bool(x) for name, x in pointwise.items()}))
     nuts = {"progressbar": bool(progressbar), "quiet": not progressbar}
     nuts |= _known_nuts_options(nuts_options)
-    rng = np.random.default_rng(random_seed)
+    rng = random_generator(random_seed)
     return SamplerOptions(
         sampler, draws, chains, rng, nuts, adjust, log_likelihood, posterior_predictive
     )

@@ -159,6 +159,8 @@ class PosteriorRun:
         checks = list(grid_checks(refined.result.quality, refined.error, refined.tolerance))
         if self._check:
             checks += self._model_checks(theta, adjustment)
+        elif self._adjust or not self._posterior.has_prior:
+            self._answer.warn_of_single_clusters()
         if stale := [name for name in given if name not in drawn.groups]:
             advice = f"What could not follow the design adjustment is in {listing(stale)}."
             checks.append(note("unadjusted variables", advice))
