@@ -219,7 +219,8 @@ def test_a_derived_parameter_reaches_the_table(command, tmp_path, capsys):
     flags = "--wave wave --variables d --mean d_1 --mean d_2 --derive ratio `mean(d_2)`/`mean(d_1)`"
     report, found = estimates(capsys, command[1:2], f"{flags} --save-table {tmp_path}/out.tex")
     assert found[2][0] == pytest.approx(found[1][0] / found[0][0])
-    assert report["parameters"][2]["statistic"] == pytest.approx(found[2][0] / found[2][1])
+    ratio, error = found[2]
+    assert report["parameters"][2]["statistic"] == pytest.approx(np.log(ratio) * ratio / error)
     assert re.search(rf"ratio +& +{found[2][0]:.3f}", (tmp_path / "out.tex").read_text())
 
 

@@ -1,6 +1,7 @@
 """The `pymc-raking` command. Imports nothing heavy until the arguments are known to be good."""
 
 import argparse
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -41,7 +42,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--unit", required=True, metavar="COLUMN", help="respondent's id, or several as A,B")
     add("--wave", metavar="COLUMN", help="wave of the interview; several files need none")
     add("--wide", action="store_true", help="one row per unit, with the wave in the columns' names")
-    add("--variables", required=True, help="time-varying variables", **several)
+    add(
+        "--variables",
+        required=True,
+        help="time-varying variables; with --wide, also as y=A,B",
+        **several,
+    )
     add("--invariant", help="time-invariant variables", **several)
     add("--discrete", help="numeric variables to treat as levels", **several)
     add("--refreshment", metavar="COLUMN", help="marks the refreshment sample")
@@ -54,9 +60,10 @@ def _parser() -> argparse.ArgumentParser:
         default="exclude",
         help="default: exclude",
     )
+    add("--ballot", help="variables that a random part of each sample was asked", **several)
     add("--imputation", metavar="COLUMN", help="numbers the copies of multiply imputed data")
     codes: dict[str, Any] = several | {"metavar": "VALUE"}
-    add("--missing", help="values or labels of the variables that mean 'missing'", **codes)
+    add("--missing", help="values or labels that mean 'missing'; for one variable, y=8,9", **codes)
 
     add = fit.add_argument_group("survey design").add_argument
     add("--weight", metavar="COLUMN", help="base sampling weight")
@@ -74,7 +81,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--rho", type=float, help="Fay's coefficient")
     add("--scale", type=float, help="the replicates' overall factor")
     add("--rscales", type=float, nargs="+", metavar="FACTOR", help="each replicate's factor")
-    add("--mse", action="store_true", help="centre the replicates on the full sample's estimate")
+    add(
+        "--mse",
+        action=argparse.BooleanOptionalAction,
+        help="centre the replicates on the full sample's estimate",
+    )
 
     add_estimand_flags(fit)
 
@@ -130,6 +141,18 @@ def _with_file_apart(argv: list[str]) -> list[str]:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    try:
+        try:
+            return _run(argv)
+        finally:
+            sys.stdout.flush()
+    except BrokenPipeError:  # the reader has had enough, as `head` soon has
+        for stream in (sys.stdout, sys.stderr):  # or Python would try again as it exits
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        return 141
+
+
+def _run(argv: Sequence[str] | None) -> int:
     parser = _parser()
     arguments = parser.parse_args(_with_file_apart(list(sys.argv[1:] if argv is None else argv)))
     if arguments.wide and (arguments.wave or len(arguments.files) > 1):

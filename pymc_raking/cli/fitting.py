@@ -1,7 +1,8 @@
 """From the command's arguments to its results, as text."""
 
 import argparse
-import json
+import re
+import shlex
 import sys
 from collections.abc import Sequence
 from functools import partial
@@ -10,12 +11,13 @@ from typing import Any
 import pymc_raking as pr
 from pymc_raking.cli.estimands import number_or_text, target_of
 from pymc_raking.cli.saving import require_separate_files, save_fit, save_table, save_weights
-from pymc_raking.errors import DataError
+from pymc_raking.common.files import to_json
+from pymc_raking.errors import DataError, warn
 
 PANEL_OPTIONS = (
     "unit", "wave", "variables", "invariant", "discrete", "refreshment", "weight", "cluster",
     "stratum", "waves", "lonely_stratum", "cohort", "ineligible", "imputation", "item_nonresponse",
-    "fpc",
+    "fpc", "ballot",
 )  # fmt: skip
 REPLICATE_OPTIONS = ("rho", "scale", "rscales", "mse")
 FILE_OPTIONS = ("labels", "sheet", "encoding", "delimiter", "decimal")
@@ -23,7 +25,7 @@ FILE_OPTIONS = ("labels", "sheet", "encoding", "delimiter", "decimal")
 
 def _panel(arguments: argparse.Namespace, frames: list[Any]) -> Any:
     given = vars(arguments)
-    options = {name: given[name] for name in (*PANEL_OPTIONS, "missing")}
+    options = {name: given[name] for name in PANEL_OPTIONS} | {"missing": _missing(arguments)}
     for name in ("unit", "cluster", "stratum"):
         if options[name] and options[name].casefold() not in (str(x).casefold() for x in frames[0]):
             options[name] = options[name].split(",")
@@ -31,15 +33,64 @@ def _panel(arguments: argparse.Namespace, frames: list[Any]) -> Any:
         options["replicates"] = pr.Replicates(
             columns if len(columns) > 1 else columns[0],
             type=arguments.replicate_type,
-            **{name: given[name] for name in REPLICATE_OPTIONS},
+            **{name: given[name] for name in REPLICATE_OPTIONS if given[name] is not None},
         )
     wave = options.pop("wave")
     if arguments.wide:
-        return pr.Panel.from_wide(frames[0], **options)
-    # A name that no column has leaves the files in the order given.
+        variables = _wide_variables(options.pop("variables"))
+        return pr.Panel.from_wide(frames[0], variables=variables, **options)
+    wave = wave or "--wave"  # which no column is called
+    if len(frames) == 1:
+        return pr.Panel.from_long(frames[0], wave=wave, **options)
+    if any(wave.casefold() == str(name).casefold() for frame in frames for name in frame):
+        return pr.Panel.from_long(frames, wave=wave, **options)
     return pr.Panel.from_long(
-        frames if len(frames) > 1 else frames[0], wave=wave or "--wave", **options
+        _by_wave(arguments.files, frames, arguments.waves), wave=wave, **options
     )
+
+
+def _missing(arguments: argparse.Namespace) -> dict[str | None, list[str]]:
+    """``income=-9,-8`` is for one variable, and any other value for all."""
+    names = {x.partition("=")[0] for x in [*arguments.variables, *arguments.invariant]}
+    codes: dict[str | None, list[str]] = {}
+    for text in arguments.missing:
+        name, _, own = text.partition("=")
+        if own and name in names:
+            codes.setdefault(name, []).extend(own.split(","))
+        else:
+            codes.setdefault(None, []).append(text)
+    return codes
+
+
+def _wide_variables(given: list[str]) -> Any:
+    """``y=before,after`` names a variable's columns."""
+    columns = {name: own.split(",") for name, _, own in (x.partition("=") for x in given) if own}
+    if not any(len(own) > 1 for own in columns.values()):
+        return given
+    if len(columns) < len(given):
+        raise DataError("Give the columns of all variables or of none, as in y=y06,y08 x=x06,x08.")
+    return columns
+
+
+def _by_wave(files: Sequence[str], frames: list[Any], waves: Sequence[str] | None) -> Any:
+    """In the order that the files' names mean, if any: a shell lists wave10 before wave2."""
+    from pymc_raking.data.reading.times import distinctive_parts
+    from pymc_raking.data.reading.waves import Waves, names_all
+
+    names = distinctive_parts([re.sub(r"\.\w+(\.gz)?$", "", file) for file in files])
+    if len(set(names)) < len(names):
+        return frames
+    if waves is not None and len(waves) == len(files) and names_all(names, waves):
+        return dict(zip(names, frames, strict=True))
+    order = Waves.by_meaning(names, None)
+    found = [names.index(name) for name in (order.labels if order else names)]
+    alphabetical = list(files) == sorted(files, key=str.casefold)
+    if found != sorted(found) or (alphabetical and not order and not waves):
+        warn(
+            f"The files are taken in the order {', '.join(files[k] for k in found)}. To choose, "
+            f"list their names earliest first, as in --waves {shlex.join(names[k] for k in found)}."
+        )
+    return [frames[k] for k in found]
 
 
 def _with_derived(result: Any, names: Sequence[str], derived: Sequence[tuple[str, str]]) -> Any:
@@ -105,7 +156,7 @@ def _report(
             "parameters": rows.where(rows.notna(), None).to_dict("records"),
             "warnings": list(dict.fromkeys(warnings)),
         }
-        return json.dumps(report, indent=2)
+        return to_json(report, indent=2)
     from pymc_raking.common.display import number
 
     parts = [str(fit)]

@@ -58,12 +58,14 @@ def _as_in_the_file(ids: Any, frames: Sequence[Any]) -> Any:
     """Under the file's own spelling of the name, and as its codes where they have labels."""
     import pandas as pd
 
-    from pymc_raking.data.reading.frames import as_ids, columns_named
+    from pymc_raking.data.reading.frames import columns_named
+    from pymc_raking.data.reading.ids import shared_ids
     from pymc_raking.data.reading.labels import as_codes
 
     for frame in frames:
         if matches := columns_named(frame, ids.name):
             column = frame.iloc[:, matches[0]].dropna()
-            written = dict(zip(as_ids(column), as_codes(column), strict=True))
-            return pd.Series([written.get(x, x) for x in ids], name=column.name)
+            in_file, wanted = shared_ids([column, ids])
+            written = dict(zip(in_file, as_codes(column), strict=True))
+            return pd.Series([written.get(x, x) for x in wanted], name=column.name)
     return ids
