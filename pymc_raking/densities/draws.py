@@ -11,6 +11,7 @@ from pymc_raking.densities.factor import UNSCALED, Factor
 from pymc_raking.densities.observed import Observations
 from pymc_raking.errors import DataError
 from pymc_raking.plumbing.internals import suggest_starts
+from pymc_raking.plumbing.interpreted import interpret
 from pymc_raking.running.threads import building_graphs
 
 #: Draws of each factor's gamma, chain after chain.
@@ -44,7 +45,18 @@ def _starting_values(factors: Sequence[Factor], model: Any) -> dict[str, Array]:
             for name, x in factor.to_named(interior(factor)).items()
             if name in free
         }
-    return start
+    return {name: x for name, x in start.items() if _is_allowed(model[name], x, model)}
+
+
+def _is_allowed(variable: Tensor, value: Array, model: Any) -> bool:
+    """A user's prior may have bounds that leave the estimate out. Then PyMC chooses the start."""
+    import pytensor.tensor as pt
+
+    if (transform := model.rvs_to_transforms[variable]) is None:
+        return True
+    unconstrained = transform.forward(pt.as_tensor(value), *variable.owner.inputs)
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(interpret([], unconstrained)()).all())
 
 
 def interior(factor: Factor) -> Array:

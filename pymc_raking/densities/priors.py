@@ -9,6 +9,7 @@ from typing import Any
 from pymc_raking.common.types import Tensor
 from pymc_raking.errors import DataError, is_real, listing
 from pymc_raking.plumbing.internals import resized
+from pymc_raking.running.threads import building_graphs
 
 Dims = Mapping[str, list[str]]
 #: It stands for the prior that `Linear` scales to the data.
@@ -34,6 +35,12 @@ class Priors:
                 raise DataError(
                     f"The prior for {key!r} must be like pm.Normal.dist(0, 1), or a function "
                     "(name, dims) that returns a PyMC variable."
+                )
+            if hasattr(prior, "owner") and has_random_parameters(prior):
+                raise DataError(
+                    f"The prior for {key!r} has a parameter that is itself random, which .dist() "
+                    "cannot add to a model. For a hierarchical prior, give a function (name, dims) "
+                    "that declares the variables, and returns the one with that name."
                 )
 
     def key_for(self, name: str) -> str | None:
@@ -72,6 +79,26 @@ class Priors:
         shape = [len(labels) for labels in dims.values()]
         size = shape[: len(shape) - prior.owner.op.ndim_supp]
         return model.register_rv(resized(prior, size), name, dims=names)
+
+
+@building_graphs()
+def has_random_parameters(prior: Tensor) -> bool:
+    """The components of a mixture are none, since its density has no draws of them."""
+    import pymc as pm
+    from pymc.distributions import SymbolicRandomVariable
+    from pytensor.graph.traversal import ancestors
+    from pytensor.tensor.random.op import RandomVariable
+
+    def draws_in(graphs: Sequence[Tensor]) -> bool:
+        ops = (x.owner.op for x in ancestors(graphs) if x.owner)
+        return any(isinstance(op, RandomVariable | SymbolicRandomVariable) for op in ops)
+
+    if not draws_in(prior.owner.inputs):
+        return False
+    try:
+        return draws_in([pm.logp(prior, prior.type(), warn_rvs=False)])
+    except NotImplementedError:
+        return True
 
 
 def _matches(key: str, name: str) -> bool:

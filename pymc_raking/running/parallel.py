@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_raking.common.arrays import random_generator
 from pymc_raking.common.types import RandomSeed
 
 Replicate = Callable[[np.random.Generator], Any]
@@ -15,7 +16,7 @@ replicating = ContextVar("replicating", default=False)
 
 def entropy(random_seed: RandomSeed) -> int:
     """One integer from which every replication's own stream follows."""
-    return int(np.random.default_rng(random_seed).integers(2**62))
+    return int(random_generator(random_seed).integers(2**62))
 
 
 def replicate(

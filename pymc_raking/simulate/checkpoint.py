@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from pymc_raking.common.files import FilePath, replacing
+from pymc_raking.common.files import FilePath, replacing, to_json
 from pymc_raking.errors import DataError
 
 FORMAT, FORMAT_VERSION = "pymc_raking study", 1
@@ -48,7 +48,7 @@ class Checkpoint:
         if self.settings is None:
             header = {"format": FORMAT, "format_version": FORMAT_VERSION, "settings": settings}
             with replacing(self._path) as scratch:
-                scratch.write_text(json.dumps(header) + "\n")
+                scratch.write_text(to_json(header) + "\n")
             return
         changed = [key for key, value in self.settings.items() if value != settings.get(key)]
         if changed:
@@ -63,4 +63,4 @@ class Checkpoint:
         self.done[index] = results
         if self._path is not None:
             with self._path.open("a") as file:
-                file.write(json.dumps({"index": index, "results": results}) + "\n")
+                file.write(to_json({"index": index, "results": results}) + "\n")

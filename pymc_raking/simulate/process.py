@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_raking.common.arrays import random_generator
 from pymc_raking.common.types import RandomSeed
 from pymc_raking.data.panel import Panel
 from pymc_raking.data.reading.frames import as_frame, as_names
@@ -64,7 +65,9 @@ class Process:
             raise DataError("columns= needs the time-varying variables: {'variables': ['y']}.")
 
     def __repr__(self) -> str:
-        return f"Process(target={self.target!r}, truth={np.round(self.truth, 4).tolist()})"
+        return (
+            f"Process(target={self.target!r}, truth={np.round(pd.Series(self.truth), 4).tolist()})"
+        )
 
     def draw(self, n: int, *, random_seed: RandomSeed = None) -> Panel:
         """Simulate a panel and its refreshment sample.
@@ -79,7 +82,7 @@ class Process:
         -------
         Panel
         """
-        return self._panel(self._observe(n, np.random.default_rng(random_seed)))
+        return self._panel(self._observe(n, random_generator(random_seed)))
 
     def _observe(self, n: int, rng: np.random.Generator) -> pd.DataFrame:
         require_count("n", n)

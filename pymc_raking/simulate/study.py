@@ -19,6 +19,7 @@ from pymc_raking.errors import (
     require_probability,
     warn,
 )
+from pymc_raking.raking.alignment import aligned
 from pymc_raking.running.parallel import entropy, replicate
 from pymc_raking.running.progress import progress
 from pymc_raking.simulate.checkpoint import Checkpoint
@@ -56,9 +57,13 @@ class Study(Displayed):
                     )
                     failures.append((index, method, reason))
                 else:
-                    pairs = zip(result["values"].items(), truth, strict=True)
+                    pairs = zip(
+                        result["values"].items(),
+                        _in_order(truth, list(result["values"])),
+                        strict=True,
+                    )
                     rows += [
-                        (index, method, name, *x, true, result["warned"])
+                        (index, method, name, *np.array(x, float), true, result["warned"])
                         for (name, x), true in pairs
                     ]
         columns = ["estimate", "std_error", "lower", "upper", "truth", "warned"]
@@ -198,6 +203,10 @@ def run_study(
             raise ConvergenceError(message)
         warn(f"{message} See study.failures.")
     return study
+
+
+def _in_order(truth: Any, names: list[str]) -> Any:
+    return aligned("truth", truth, pd.Index(names), "the parameters")
 
 
 def _settings(task: Replication, seed: int) -> dict[str, Any]:

@@ -12,7 +12,14 @@ from pytensor.graph.traversal import ancestors
 from pymc_raking.common.arrays import slices_of
 from pymc_raking.common.types import Array, Points, Tensor
 from pymc_raking.data.column import Column
-from pymc_raking.densities.custom.building import Build, build_model, containers, row_lengths
+from pymc_raking.data.formulas.equality import StandIn, refuse_python_equality
+from pymc_raking.densities.custom.building import (
+    Build,
+    UserData,
+    build_model,
+    containers,
+    row_lengths,
+)
 from pymc_raking.densities.custom.responses import columns_in, responses_in, warn_of_positions
 from pymc_raking.errors import DataError
 from pymc_raking.plumbing.batched import OverDraws
@@ -37,6 +44,13 @@ class LikelihoodGraph:
             built = build_model(build, prefix, scope, values)
         model, data = self._model, built.data.tensors
         self._stand_ins = containers(model, built)
+
+        def on_arrays(stand_in: StandIn) -> None:
+            with pm.Model(model=None):
+                build(UserData(scope, lambda x: stand_in(values[x.name])))
+
+        outputs = [*model.named_vars.values(), *model.rvs_to_values.values()]
+        refuse_python_equality(build, on_arrays, data.values(), self._resolved(outputs))
         if not model.observed_RVs or columns_in(self._resolved(model.potentials), data):
             raise DataError(
                 "A Custom model must state its likelihood as observed=data[name]. In place of a "

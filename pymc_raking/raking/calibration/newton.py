@@ -12,6 +12,7 @@ from pymc_raking.raking.kernels import status
 
 #: Curvature below this, for standardised terms, marks a combination of them that is constant.
 _FLAT = 1e-13
+_FLOAT32_ROUNDING = 2e-7
 _HALVINGS = 60
 #: Respondents at a time, so that temporary arrays stay in cache.
 _BLOCK = 8192
@@ -80,6 +81,7 @@ def solve(
         per_unit[term] = 1 / max(scale, 1e-300) if scale > 1e-14 * abs(target[term]) else 0.0
         gaps[term] = gap * per_unit[term]
     ridge, point = penalty * per_unit**2, np.zeros(size)
+    rounding = _FLOAT32_ROUNDING * np.abs(target) * per_unit
     masses, objective = _tilt(gaps, log_weight, ridge, point)
     # At a solution the objective is minus the sum of the masses' divergence from the weights and
     # the cost of missing the penalised targets. Both are bounded, so falling lower proves failure.
@@ -89,13 +91,15 @@ def solve(
     report[status.STATUS] = status.MOMENTS_NOT_CONVERGED
     for iteration in range(max_iter + 1):
         gradient = gaps @ masses + ridge * point
-        report[status.PASSES], report[status.ERROR] = iteration, np.abs(gradient).max()
         values, vectors = _curvature(gaps, masses, ridge)
+        # A combination that is constant, as the total of shares is, may be off by rounding.
+        slopes, allowed = gradient @ vectors, rounding @ np.abs(vectors)
+        slopes *= (values > _FLAT) | (np.abs(slopes) > allowed)
+        report[status.PASSES], report[status.ERROR] = iteration, np.abs(vectors @ slopes).max()
         if report[status.ERROR] <= tol:
             report[status.STATUS] = status.OK
             root = vectors * np.sqrt((values > _FLAT) / np.maximum(values, _FLAT))
             return point * per_unit, root @ root.T * np.outer(per_unit, per_unit)
-        slopes = gradient @ vectors
         step = vectors @ (slopes * (np.abs(slopes) > 1e-3 * tol) / np.maximum(values, _FLAT))
         for _ in range(_HALVINGS):
             masses, lowered = _tilt(gaps, log_weight, ridge, point - step)
