@@ -25,7 +25,8 @@ FILE_OPTIONS = ("labels", "sheet", "encoding", "delimiter", "decimal")
 
 def _panel(arguments: argparse.Namespace, frames: list[Any]) -> Any:
     given = vars(arguments)
-    options = {name: given[name] for name in PANEL_OPTIONS} | {"missing": _missing(arguments)}
+    options = {name: given[name] for name in PANEL_OPTIONS}
+    options["missing"] = _missing(arguments)
     for name in ("unit", "cluster", "stratum"):
         if options[name] and options[name].casefold() not in (str(x).casefold() for x in frames[0]):
             options[name] = options[name].split(",")

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from pymc_raking.common.types import Array, Tensor
 from pymc_raking.data.cells import Cells, respondents
 from pymc_raking.data.column import Column
-from pymc_raking.data.formulas.equality import StandIn, refuse_python_equality
+from pymc_raking.data.formulas.equality import StandIn, refuse_lost_inputs, refuse_python_equality
 from pymc_raking.data.formulas.symbols import Symbols
 from pymc_raking.data.reading.frames import as_names
 from pymc_raking.data.sample import Sample
@@ -82,6 +82,11 @@ class Moments(Estimand):
         """The function's two arguments, and the conditions that it makes of them."""
         data = Symbols(columns, lambda column: pt.dvector(column.name))
         theta = pt.dvector("theta")
+
+        def on_arrays(stand_in: StandIn) -> Any:
+            return self._fn(Symbols(columns, lambda _: stand_in([0.0, 1.0])), theta)
+
+        refuse_python_equality(self._fn, on_arrays)
         try:
             parts = as_parts(self._fn(data, pt.specify_shape(theta, len(self._names))))
         except (IndexError, TypeError) as error:
@@ -89,11 +94,7 @@ class Moments(Estimand):
                 f"The moment function failed: {error}. It takes (data, theta), theta has one entry "
                 "for each of names=, and both are symbolic."
             ) from error
-
-        def on_arrays(stand_in: StandIn) -> Any:
-            return self._fn(Symbols(columns, lambda _: stand_in([0.0, 1.0])), theta)
-
-        refuse_python_equality(self._fn, on_arrays, data.tensors.values(), parts)
+        refuse_lost_inputs(self._fn, data.tensors.values(), parts)
         if not data.tensors:
             raise DataError(
                 "The moment function does not use the data. Take columns as data['y_1']."

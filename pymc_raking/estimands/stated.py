@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells, respondents
 from pymc_raking.data.formulas.code import is_formula
-from pymc_raking.data.formulas.equality import refuse_python_equality
+from pymc_raking.data.formulas.equality import refuse_lost_inputs, refuse_python_equality
 from pymc_raking.data.reading.frames import as_names
 from pymc_raking.data.sample import Sample, each_unit
 from pymc_raking.errors import DataError, RakingError, first_line, listing
@@ -73,14 +73,12 @@ def bind_stated(
     ]
     theta, member = pt.dvectors("theta", "member")
     inputs = [pt.tensor(dtype="float64", shape=(None,) * x.ndim) for x in observed]
+    refuse_python_equality(
+        estimand.conditions, lambda stand_in: estimand.conditions(theta, *map(stand_in, observed))
+    )
     try:
         parts = as_parts(estimand.conditions(pt.specify_shape(theta, len(names)), *inputs))
-        refuse_python_equality(
-            estimand.conditions,
-            lambda stand_in: estimand.conditions(theta, *map(stand_in, observed)),
-            inputs,
-            parts,
-        )
+        refuse_lost_inputs(estimand.conditions, inputs, parts)
         traced = Traced(theta, inputs, parts)
         count = traced.by_row(np.zeros(len(names)), observed).shape[1]
     except RakingError:

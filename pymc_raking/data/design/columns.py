@@ -36,7 +36,7 @@ class OneCopy(NamedTuple):
 
     @property
     def needed(self) -> Array:
-        return self.who.used(self.roles.weights_for_skipping).any(axis=0)
+        return np.asarray(self.who.used(self.roles.weights_for_skipping).any(axis=0))
 
     def first_values(self, name: str, quiet: bool) -> pd.Series:
         return self.matched.values(name, self.matched.first_filled(name, self.position, quiet))

@@ -16,18 +16,8 @@ _LIBRARIES = ("numpy", "scipy", "pandas", "pytensor", "pymc")
 StandIn = Callable[[Any], Any]
 
 
-def refuse_python_equality(
-    function: Any,
-    run: Callable[[StandIn], Any],
-    inputs: Iterable[Tensor],
-    outputs: Sequence[Tensor],
-) -> None:
-    """`run` calls the user's function once more, on arrays that tell when it compares them.
-
-    That misses ``pt.abs(x) == 1``, which shows by an input that the outputs have lost.
-    """
-    from pytensor.graph.traversal import ancestors
-
+def refuse_python_equality(function: Any, run: Callable[[StandIn], Any]) -> None:
+    """`run` calls the user's function on arrays that tell when it compares them."""
     compared = []
 
     class Telling(np.ndarray[Any, Any]):
@@ -45,16 +35,23 @@ def refuse_python_equality(
     # Code that is right for tensors need not run on arrays.
     with suppress(Exception), collecting_warnings(), np.errstate(all="ignore"):
         run(lambda values: np.array(values).view(Telling))
-    lost = set(inputs) - set(ancestors(outputs))
-    if any(compared) or (lost and _compares(function)):
-        raise DataError(
-            f"{getattr(function, '__name__', 'Your function')} uses ==, != or 'in' on the data. On "
-            "PyTensor's tensors those are one True or False for everyone. Write pt.eq(a, b) or "
-            "pt.neq(a, b); a label goes by its position in panel.levels."
-        )
+    if any(compared):
+        raise _refusal(function)
 
 
-def _compares(function: Any) -> bool:
-    """Whether it has a ``==`` or ``!=`` of its own."""
+def refuse_lost_inputs(function: Any, inputs: Iterable[Tensor], outputs: Sequence[Tensor]) -> None:
+    """The arrays miss ``pt.abs(x) == 1``, which shows by an input that the outputs have lost."""
+    from pytensor.graph.traversal import ancestors
+
     steps = dis.get_instructions(function) if hasattr(function, "__code__") else ()
-    return any(x.opname == "COMPARE_OP" and x.argval in ("==", "!=") for x in steps)
+    compares = any(x.opname == "COMPARE_OP" and x.argval in ("==", "!=") for x in steps)
+    if compares and set(inputs) - set(ancestors(outputs)):
+        raise _refusal(function)
+
+
+def _refusal(function: Any) -> DataError:
+    return DataError(
+        f"{getattr(function, '__name__', 'Your function')} uses ==, != or 'in' on the data. On "
+        "PyTensor's tensors those are one True or False for everyone. Write pt.eq(a, b) or "
+        "pt.neq(a, b); a label goes by its position in panel.levels."
+    )

@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_raking.common.arrays import slices_of
 from pymc_raking.common.types import Array, Points, Tensor
 from pymc_raking.data.column import Column
-from pymc_raking.data.formulas.equality import StandIn, refuse_python_equality
+from pymc_raking.data.formulas.equality import StandIn, refuse_lost_inputs, refuse_python_equality
 from pymc_raking.densities.custom.building import (
     Build,
     UserData,
@@ -40,17 +40,17 @@ class LikelihoodGraph:
     def __init__(
         self, build: Build, prefix: str, scope: Mapping[str, Column], values: Points
     ) -> None:
-        with pm.Model(model=None) as self._model:
-            built = build_model(build, prefix, scope, values)
-        model, data = self._model, built.data.tensors
-        self._stand_ins = containers(model, built)
-
         def on_arrays(stand_in: StandIn) -> None:
             with pm.Model(model=None):
                 build(UserData(scope, lambda x: stand_in(values[x.name])))
 
+        refuse_python_equality(build, on_arrays)
+        with pm.Model(model=None) as self._model:
+            built = build_model(build, prefix, scope, values)
+        model, data = self._model, built.data.tensors
+        self._stand_ins = containers(model, built)
         outputs = [*model.named_vars.values(), *model.rvs_to_values.values()]
-        refuse_python_equality(build, on_arrays, data.values(), self._resolved(outputs))
+        refuse_lost_inputs(build, data.values(), self._resolved(outputs))
         if not model.observed_RVs or columns_in(self._resolved(model.potentials), data):
             raise DataError(
                 "A Custom model must state its likelihood as observed=data[name]. In place of a "
