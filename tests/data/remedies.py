@@ -1,4 +1,4 @@
-"""Each error and warning of the data layer: a call that meets it, and calls that follow its advice."""
+"""Each error and warning of the data layer: a call that meets it, and calls that follow it."""
 
 from collections.abc import Callable
 from pathlib import Path

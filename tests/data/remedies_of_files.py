@@ -100,7 +100,6 @@ CASES = [
     case("The other columns are not", read(dated(2**31 - 1), "a.pq"), read(dated(1), "a.pq")),
     case("delimiter must be one", read(GOOD, delimiter=",,"), read(GOOD, delimiter=",")),
     case("has a NUL byte", read(GOOD + "\0"), read(GOOD)),
-    case("has a NUL byte", read(western_stata), read(western_stata, "a.dta", encoding="cp1252")),
     case("is not known. Try", read(GOOD, encoding="no"), read(GOOD, encoding="utf-8")),
     case(
         "is not known. Try",

@@ -360,8 +360,8 @@ EXPRESSIONS = [
     ),
     case(
         "Give only the right-hand side",
-        asked("y_2", "y", density=pr.Empirical("y_1 | y_2")),
-        asked("y_2", "y", density=pr.Empirical("y_1 + y_2")),
+        asked("y_2", "y", density=pr.Empirical("y | y")),
+        asked("y_2", "y", density=pr.Empirical("y")),
         command=False,
     ),
     case(
@@ -370,7 +370,9 @@ EXPRESSIONS = [
         asked("y_2 ~ scale(y_1)"),
         asked("y_2 ~ center(y_1)"),
     ),
-    case("Cannot evaluate the formula", asked("y_2 ~ np.nothing(y_1)"), asked("y_2 ~ np.exp(y_1)")),
+    case(
+        "Cannot evaluate the formula", asked("y_2 ~ poly(y_1, 'two')"), asked("y_2 ~ poly(y_1, 2)")
+    ),
     case(
         "outside those of the stayers",
         asked("n_2 ~ C(n_1)", "n", COUNTS, pr.Gaussian()),
