@@ -11,6 +11,7 @@ from tests.validation import (
     calibration,
     defaults,
     grids,
+    imputations,
     one_answer,
     point_masses,
     studies,
@@ -23,5 +24,5 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", pr.RakingWarning)  # the tables count them
     sections = [*defaults.SECTIONS, *studies.SECTIONS, calibration.calibration, grids.dimensions]
     sections += [point_masses.point_masses, subgroups.few_clusters, one_answer.one_answer]
-    sections += [*waves.SECTIONS, *assumptions.SECTIONS]
+    sections += [*waves.SECTIONS, imputations.wald_size, *assumptions.SECTIONS]
     regenerate("validation.md", sections)
