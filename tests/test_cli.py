@@ -1,4 +1,5 @@
 import json
+import os
 import re
 import subprocess
 import sys
@@ -287,3 +288,23 @@ def test_weights_of_imputed_data_merge_by_copy_too(tmp_path, capsys):
     report, _ = estimates(capsys, [tmp_path / "data.csv"], flags)
     merged = data.merge(pd.read_csv(tmp_path / "w.csv"), on=["copy", "id"], validate="m:1")
     assert len(merged) == 2 * 2 * report["counts"]["stayers"]
+
+
+def test_a_wide_files_columns_and_missing_codes_by_variable(tmp_path, capsys):
+    data = survey(600)
+    wide = data.pivot(index="id", columns="wave", values="y").set_axis(["then", "now"], axis=1)
+    wide.assign(new=wide["then"].isna()).fillna(-9).to_csv(tmp_path / "wide.csv")
+    flags = "--wide --unit id --refreshment new --variables y=then,now --missing y=-9 --mean y_2"
+    assert main(["fit", str(tmp_path / "wide.csv"), *flags.split(), "--json"]) == 0
+    (row,) = json.loads(capsys.readouterr().out)["parameters"]
+    assert row["estimate"] == pytest.approx(model(data).fit(pr.Mean("y_2")).params.iloc[0])
+
+
+@pytest.mark.slow
+def test_a_reader_that_stops_early_ends_the_command_quietly(command):
+    reader, writer = os.pipe()
+    os.close(reader)
+    arguments = [Path(sys.executable).with_name("pymc-raking"), *command, "--variables", "y"]
+    done = subprocess.run([*arguments, "--mean", "y_2"], stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (141, b"")

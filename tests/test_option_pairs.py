@@ -32,6 +32,7 @@ PANEL = {
     "item_nonresponse": "weight",
     "replicates": pr.Replicates("^rep", type="bootstrap"),
     "fpc": 0.05,
+    "ballot": "y",
 }
 MODEL = [
     *(("density", x) for x in (pr.Empirical(), pr.Gaussian(), pr.Chain())),

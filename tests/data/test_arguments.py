@@ -1,6 +1,7 @@
 """Arguments of the types that people have at hand, and data that is not what it seems."""
 
 import json
+from functools import partial
 
 import joblib
 import numpy as np
@@ -185,3 +186,19 @@ def test_joblib_multiprocessing_gives_the_same_replicates(data):
     with joblib.parallel_config(backend="multiprocessing"):
         parallel = model(data).bootstrap(target, n_jobs=2, **options)
     assert_allclose(parallel.std_errors, model(data).bootstrap(target, **options).std_errors)
+
+
+@pytest.mark.parametrize("seed", [-1, "a", 1.5])
+def test_a_bad_seed_is_an_error_of_ours(seed):
+    process, target = pr.simulate.continuous(), pr.Mean("y_2")
+    own = pr.AttritionModel(process.draw(300, random_seed=0), density=pr.Empirical())
+    for call in (
+        partial(own.sample, target),
+        partial(own.bootstrap, target),
+        partial(own.fit(target, check=False).resample, 5),
+        partial(process.draw, 10),
+        partial(pr.simulate.run_study, process, n=100, replications=2),
+        pr.datasets.simulate_cognition,
+    ):
+        with pytest.raises(pr.DataError, match="random_seed must be"):
+            call(random_seed=seed)

@@ -141,3 +141,53 @@ BRR = pr.Replicates("^brr", type="BRR")
 def test_bad_designs_name_their_cause(make, message):
     with pytest.raises(pr.DataError, match=message):
         make()
+
+
+def bootstrapped(data, count=30):
+    counts = np.random.default_rng(0).multinomial(40, np.full(40, 1 / 40), count)
+    return pd.DataFrame(counts.T[data["psu"]], data.index).add_prefix("rep")
+
+
+def replicated(data, columns, **options):
+    replicates = pr.Replicates("^rep", **{"type": "bootstrap"} | options)
+    own = model(data.join(columns), weight="w", replicates=replicates, density=pr.Empirical("y"))
+    return own.fit(TARGET, check=False)
+
+
+def test_multipliers_equal_whole_weights():
+    data = long_panel(2, 600, 400)
+    factors = bootstrapped(data)
+    assert_same_fit(replicated(data, factors), replicated(data, factors.mul(data["w"], axis=0)))
+
+
+def test_a_few_negative_replicate_weights_count():
+    data = long_panel(2, 600, 400)
+    weights = (bootstrapped(data) * 1.02 - 0.02).where(data["psu"] < 4, bootstrapped(data))
+    weights = weights.mul(data["w"], axis=0)
+    assert (weights < 0).any(axis=None)
+    first = data["wave"] == 1
+    means = data.loc[first, "y"] @ weights[first] / weights[first].sum()
+    assert replicated(data, weights).std_errors.iloc[0] == pytest.approx(means.std(), rel=2e-3)
+
+
+def test_the_acs_centres_on_the_full_sample_unless_told():
+    data = long_panel(2, 600, 400)
+    weights = (bootstrapped(data) + 1).mul(data["w"], axis=0)
+    usual, on_full, on_mean = (
+        replicated(data, weights, type="ACS", **x) for x in ({}, {"mse": True}, {"mse": False})
+    )
+    assert_same_fit(usual, on_full)
+    assert (on_mean.std_errors < usual.std_errors).all()
+
+
+@pytest.mark.filterwarnings("ignore:1 of 40 replicates")
+@pytest.mark.parametrize("method", ["fit", "sample"])
+@pytest.mark.parametrize(
+    "design", [{"cluster": "psu"}, {"replicates": pr.Replicates("^rep", type="JK1")}], ids=min
+)
+def test_a_subgroup_in_one_cluster_warns_even_without_the_checks(design, method):
+    data = jackknifed(long_panel(2)).assign(island=lambda x: x["psu"] == 0)
+    own = model(data, invariant="island", weight="w", density=pr.Empirical(), **design)
+    options = {"draws": 20, **QUIET} if method == "sample" else {}
+    with pytest.warns(pr.RakingWarning, match="one cluster alone"):
+        getattr(own, method)(pr.Mean("y_2", by="island"), check=False, **options)

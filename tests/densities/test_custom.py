@@ -270,3 +270,11 @@ def test_a_count_on_positions_warns_and_its_numbers_are_at_hand():
         own.fit(pr.Mean("y_2"))
     total = stats.binom(5, fitted(own)["p"]).sf(1)
     assert any(f"totals {total:.4g}" in str(warning.message) for warning in caught)
+
+
+def test_pythons_equality_on_the_data_is_refused():
+    def observe(y, tilt):
+        pm.Normal("seen", pm.Normal("mean") + tilt + (y == 0), 1, observed=y)
+
+    with pytest.raises(pr.DataError, match=r"pt\.eq"):
+        model(survey(300), density=everywhere(observe)).fit(COV)

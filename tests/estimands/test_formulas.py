@@ -42,6 +42,10 @@ def build(data, density=None, assumption="an"):
         ),
         ("I((kids > 1).astype(int))", lambda x: x.kids > 1),
         ("I(kids.isin([1, 5]))", lambda x: x.kids.isin([1, 5])),
+        ("I(kids not in (1, 5))", lambda x: ~x.kids.isin([1, 5])),
+        ("I(kids %in% c(1, 5))", lambda x: x.kids.isin([1, 5])),
+        ("I(0 < kids <= 2)", lambda x: x.kids.isin([1, 2])),
+        ("I(g == 1 & kids > 1)", lambda x: x.g * (x.kids > 1)),
         ("kids.clip(0, 2)", lambda x: np.minimum(x.kids, 2)),
     ],
 )
@@ -128,3 +132,44 @@ def test_expressions(data):
     assert_allclose(fit.params, [values.mean() for values in expected.values()])
     with pytest.raises(pr.DataError, match="kids is not a condition"):
         own.fit(pr.Mean("not kids"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "kids in (1, 2)",
+        "kids in [2, 1]",
+        "kids not in {0, 5}",
+        "kids %in% c(1, 2)",
+        "inlist(kids, 1, 2)",
+        "inrange(kids, 1, 2)",
+        "0 < kids < 5",
+        "kids ~= 0 && kids != 5",
+        "!(kids == 0 || kids == 5)",
+    ],
+)
+def test_membership_as_python_r_and_stata_write_it(data, text):
+    own = build(data, pr.Empirical("y"), "mcar")
+    stayers = samples(data)[2]
+    among = stayers["kids"].isin([1, 2])
+    fit = own.fit([pr.Mean(text), pr.Mean("y_2", by=text)], check=False)
+    assert fit.params.iloc[0] == pytest.approx(among.mean())
+    assert_allclose(fit.params.iloc[1:], stayers["y_2"].groupby(among).mean())
+
+
+@pytest.mark.parametrize("text", ["g == 1 or kids > 0", "(g == 1) & (kids > 0)", "kids > 0"])
+def test_the_label_of_a_complement_means_its_group(data, text):
+    own = build(data, pr.Empirical("y"), "mcar")
+    fit = own.fit(pr.Mean("y_2", by=text), check=False)
+    label = fit.params.index[0].removeprefix("mean(y_2 | ")[:-1]
+    shares = own.fit([pr.Mean(label), pr.Mean(text)], check=False).params
+    assert shares.sum() == pytest.approx(1)
+
+
+def test_several_regressions_show_each_terms_outcome(data, tmp_path):
+    target = [pr.Regression("y_2 ~ g + y_1"), pr.Regression("d_2 ~ g")]
+    fit = build(data, pr.Empirical("y")).fit(target, check=False)
+    assert list(fit.params.index) == ["Intercept #1", "g #1", "y_1", "Intercept #2", "g #2"]
+    fit.save(tmp_path / "fit.nc")
+    for shown in (fit, pr.load(tmp_path / "fit.nc"), pr.table(fit)):
+        assert all(x in str(shown) for x in ("y_2 ~ g #1", "y_2 ~ y_1", "d_2 ~ g #2"))

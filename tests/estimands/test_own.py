@@ -97,3 +97,30 @@ def test_worker_processes_get_the_class():
         own.bootstrap(Poisson("d_2 ~ d_1"), n_jobs=x, progressbar=False, **options) for x in (1, 2)
     )
     assert_same_fit(*results)
+
+
+class Share(pr.Estimand):
+    def conditions(self, theta, y):
+        return 1.0 * (y == 1) - theta[0]
+
+
+@pytest.mark.parametrize(
+    "target",
+    [
+        Share("d_2"),
+        pr.Moments(lambda z, theta: [1.0 * (z["d_2"] == 1) - theta[0]], names="share"),
+        pr.Moments(lambda z, theta: [z["d_2"] * (z["d_1"] != z["d_2"]) - theta[0]], names="share"),
+        pr.Moments(lambda z, theta: [1.0 * (pt.abs(z["d_2"]) == 1) - theta[0]], names="share"),
+    ],
+)
+def test_pythons_equality_on_tensors_is_refused(target):
+    with pytest.raises(pr.DataError, match=r"pt\.eq"):
+        model(survey(300), "d").fit(target)
+
+
+def test_equality_of_other_things_and_of_pytensor_works():
+    def share(z, theta, kind="ones"):
+        return [pt.eq(z["d_2"], 1 if kind == "ones" else 0) - theta[0]]
+
+    own = model(survey(300), "d")
+    assert_same_fit(own.fit(pr.Moments(share, names="share")), own.fit(pr.Mean("d_2")))

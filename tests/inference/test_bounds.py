@@ -136,3 +136,10 @@ def test_designs_skipped_questions_and_later_waves():
 def test_other_targets_are_refused(target, message):
     with pytest.raises(pr.DataError, match=message):
         model(survey(), ["y", "d"], invariant="age").bounds(target)
+
+
+@pytest.mark.filterwarnings("ignore:numItermax")
+def test_a_transport_problem_that_stops_short_is_an_error(monkeypatch):
+    monkeypatch.setattr("pymc_raking.inference.bounds._MOST_PIVOTS", 1)
+    with pytest.raises(pr.ConvergenceError, match="transport problem"):
+        model(NUMBERS, discrete="y").bounds(COV)

@@ -191,3 +191,10 @@ def test_nearby_problems_equal_those_solved_one_by_one():
     assert_allclose(
         masses[1:], calibrated(terms, draws[1:], targets[1:], penalty=penalty), atol=1e-6
     )
+
+
+@pytest.mark.parametrize("shares", [[0.2, 0.3, 0.5], [0.1, 0.6, 0.3], [1 / 3] * 3])
+def test_shares_that_total_one_only_in_float32(shares):
+    indicators = np.eye(3)[np.arange(200) % 7 % 3]
+    weights = pr.calibrate(indicators, np.ones(200), np.array(shares, "float32"))
+    assert_allclose(weights.eval(mode=PYTHON) @ indicators, shares, atol=1e-6)

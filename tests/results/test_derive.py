@@ -141,3 +141,47 @@ def test_names_with_quotes_and_backticks():
 def test_mistakes_name_their_cause(fit, expressions, message):
     with pytest.raises(pr.DataError, match=message):
         pr.derive(fit, expressions)
+
+
+@pytest.mark.parametrize(
+    ("text", "back"),
+    [
+        ("{a} / {b}", lambda x: x),
+        ("100 * ({a} / {b} - 1)", lambda x: x / 100 + 1),
+        ("1 / ({b} / {a})", lambda x: x),
+        ("exp(log({a}) - log({b}))", lambda x: x),
+    ],
+)
+def test_a_ratio_is_tested_and_bounded_on_the_log_scale(fit, text, back, tmp_path):
+    names = {"a": "`mean(y_2)`", "b": "`mean(y_1)`"}
+    logged = pr.derive(fit, {"x": "log({a}) - log({b})".format(**names)})
+    pr.derive(fit, {"x": text.format(**names)}).save(tmp_path / "ratio.nc")
+    ratio = pr.load(tmp_path / "ratio.nc")
+    assert_allclose(back(ratio.conf_int()), np.exp(logged.conf_int()), rtol=1e-6)
+    assert_allclose(*(x.summary().table["p_value"] for x in (ratio, logged)), rtol=1e-5)
+    assert "log scale" in str(ratio)
+    assert "against equality" in str(pr.table(ratio, stars=True))
+
+
+def test_a_share_or_a_difference_is_tested_against_zero(fit):
+    texts = {"gap": "`mean(y_2)` - `mean(y_1)`", "half": "`mean(y_2)` / 2"}
+    table = pr.derive(fit, texts).summary().table
+    assert_allclose(table["statistic"], table["estimate"] / table["std_error"])
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["{0} = {1} = {2}", "{0} == {1} == {2}", "{0} = {1}, {1} = {2}", "{0} - {2} = {1} - {2} = 0"],
+)
+def test_a_chain_of_equalities_is_several_restrictions(own, text):
+    fit = own.fit([*MEANS, pr.Covariance("y_1", "y_2")], check=False)
+    by_hand = fit.wald_test([[1, -1, 0], [0, 1, -1]])
+    for names in (fit.params.index, [f"`{name}`" for name in fit.params.index]):
+        test = fit.wald_test(text.format(*names))
+        assert (test.df, test.statistic) == (2, pytest.approx(by_hand.statistic))
+
+
+@pytest.mark.parametrize("text", ["`mean(y_1)` >= `mean(y_2)`", "`mean(y_1)` / `mean(y_2)` = 1"])
+def test_what_is_no_linear_equality_is_refused(fit, text):
+    with pytest.raises(pr.DataError, match=r"of equalities|not linear"):
+        fit.wald_test(text)

@@ -1,3 +1,4 @@
+import json
 import os
 from pathlib import Path
 
@@ -145,3 +146,19 @@ def test_a_saved_fit_of_three_imputed_waves_still_opens():
     assert_frame_equal(loaded.summary().table, fit.summary().table)
     assert_allclose(loaded.attrition, fit.attrition, atol=1e-7)
     assert "3 imputations" in str(loaded)
+
+
+def test_what_is_saved_is_strict_json(tmp_path):
+    fit = model(survey(300), density=pr.Empirical()).fit(COV, check=False)
+    fit.save(tmp_path / "fit.nc")
+    with h5py.File(tmp_path / "fit.nc") as file:
+        settings = json.loads(file.attrs["settings"], parse_constant=pytest.fail)
+    assert settings["degrees_of_freedom"] == float("inf")
+    assert_frame_equal(pr.load(tmp_path / "fit.nc").conf_int(), fit.conf_int())
+
+
+def test_a_loaded_posterior_makes_the_same_table(tmp_path):
+    own = model(survey(300), density=pr.Empirical())
+    idata = own.sample(COV, draws=20, random_seed=0, check=False, progressbar=False)
+    idata.to_netcdf(tmp_path / "posterior.nc", engine="h5netcdf")
+    assert str(pr.table(pr.load(tmp_path / "posterior.nc"))) == str(pr.table(idata))
