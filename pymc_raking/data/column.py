@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_raking.common.types import Array
-from pymc_raking.errors import warn
+from pymc_raking.errors import DataError, warn
 
 INVARIANT = 0
 
@@ -22,6 +22,8 @@ class Column:
     levels: tuple[Any, ...] | None
     #: Whether the order of the levels means something.
     ordered: bool = True
+    #: For labels that came from a file with their numeric codes.
+    codes: tuple[float, ...] | None = None
 
     @property
     def name(self) -> str:
@@ -48,6 +50,16 @@ class Column:
         if self.discrete and self.numeric:
             return np.array(self.levels, float)[values]
         return values
+
+    def file_codes(self) -> tuple[float, ...]:
+        """What ``code()`` gives for each of a text column's levels."""
+        if self.codes is None:
+            raise DataError(
+                f"The labels of {self.variable!r} have no numeric codes, or the files give two of "
+                "them one code. Read a Stata, SPSS or SAS file with read_table, or put numbers in "
+                "place of the labels."
+            )
+        return self.codes
 
     def decode(self, values: Array) -> Any:
         """A vector of stored values as the user wrote them."""

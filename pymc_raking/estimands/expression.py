@@ -139,7 +139,8 @@ class Expression:
                         raise DataError(
                             f"{column.name!r} holds labels, not numbers. Compare it with "
                             "one, as in "
-                            f"{column.name} == {column.labels[0]!r}."
+                            f"{column.name} == {column.labels[0]!r}"
+                            f"{f', or take code({column.name})' if column.codes else ''}."
                         )
                     return column.numbers(points[column.name])
                 case ast.BinOp() if type(node.op) in _OPERATORS:
@@ -150,6 +151,10 @@ class Expression:
                     return _OPERATORS[type(node.op)](value(node.operand))
                 case ast.BoolOp():
                     return reduce(_OPERATORS[type(node.op)], map(truth, node.values))
+                case ast.Call(args=[argument, *_]) if coded := self._code.coded(node):
+                    if coded.numeric:
+                        return value(argument)
+                    return np.array(coded.file_codes())[points[coded.name]]
                 case ast.Call(keywords=[]):
                     function = _FUNCTIONS.get(ast.unparse(node.func).removeprefix("np."))
                     if function is not None and len(node.args) == function.nin:
@@ -158,7 +163,7 @@ class Expression:
                     return self._compare(node.left, op, right, cells, points, smooth)
         raise DataError(
             f"{self._code.source(node)!r} is not allowed in an expression. Use arithmetic, "
-            f"comparisons and {', '.join(_FUNCTIONS)}; for more, use Moments."
+            f"comparisons, code and {', '.join(_FUNCTIONS)}; for more, use Moments."
         )
 
     def _column(self, node: ast.expr) -> Column:

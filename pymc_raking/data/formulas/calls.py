@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_raking.data.column import Column
-from pymc_raking.data.formulas.code import Code, is_binary, unknown_level
+from pymc_raking.data.formulas.code import CODE, Code, is_binary, unknown_level
 
 #: Ways of using a level's position.
 _BY_POSITION = re.compile(r"\.codes\b|\b(contr\.)?(poly|diff|helmert)\b", re.IGNORECASE)
@@ -22,7 +22,7 @@ def names_in(text: str, columns: Mapping[str, Column]) -> list[str]:
     from formulaic.transforms import TRANSFORMS
 
     code = Code(text, columns)
-    names, others = [], {*TRANSFORMS, *dir(builtins)}
+    names, others = [], {CODE, *TRANSFORMS, *dir(builtins)}
     for node in ast.walk(code.tree):
         match node:
             case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
@@ -67,6 +67,15 @@ class _Arithmetic(ast.NodeTransformer):
         if isinstance(node.op, ast.Invert | ast.Not):
             return ast.Compare(node.operand, [ast.Eq()], [ast.Constant(0)])
         return node
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        if (column := self._code.coded(node)) is None:
+            self.generic_visit(node)
+            return node
+        if column.numeric:
+            return node.args[0]
+        lookup = f"np.array({column.file_codes()})[{ast.unparse(node.args[0])}.cat.codes]"
+        return ast.parse(lookup, mode="eval").body
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
         self.generic_visit(node)

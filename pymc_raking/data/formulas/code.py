@@ -10,6 +10,7 @@ from pymc_raking.data.column import Column
 from pymc_raking.data.formulas.logic import SingleComparisons
 from pymc_raking.errors import DataError, listing
 
+CODE = "code"
 #: A string, or a name in backticks with any wave's suffix after it.
 QUOTED = re.compile(r"""('(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")|`([^`]+)`(_\d+)?""")
 _RANKING = ast.Lt | ast.LtE | ast.Gt | ast.GtE
@@ -102,6 +103,16 @@ class Code:
     def column(self, node: ast.AST) -> Column | None:
         named = isinstance(node, ast.Name | ast.Attribute)
         return self.columns.get(self.name(node)) if named else None
+
+    def coded(self, node: ast.AST) -> Column | None:
+        """The column in ``code(column)``, if the node is such a call."""
+        if not (isinstance(node, ast.Call) and ast.unparse(node.func) == CODE):
+            return None
+        if len(node.args) != 1 or not isinstance(node.args[0], ast.Name | ast.Attribute):
+            raise DataError(f"{self.source(node)} must name one variable, as in code(y_2).")
+        if (column := self.column(node.args[0])) is None:
+            raise unknown_name(self.name(node.args[0]), self.columns)
+        return column
 
     def no_condition(self, node: ast.expr) -> DataError:
         return DataError(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -29,14 +30,14 @@ def encode_answers(
     for name in roles.invariant:
         cells = used.any(axis=1, keepdims=True) & who.invariant[name]
         rows = np.array([[matched.first_filled(name, copy)] for copy in range(len(used))])
-        coded, levels, ordered = _encoded(matched, name, rows, cells, roles)
-        columns[name], values[name] = Column(name, INVARIANT, levels, ordered), coded[:, 0]
+        coded, *scale = _encoded(matched, name, rows, cells, roles)
+        columns[name], values[name] = Column(name, INVARIANT, *scale), coded[:, 0]
         _check_levels(columns[name], [coded[0][cells[0] & members] for members in cohorts])
     for name in roles.variables:
         cells = used & who.answered[name]
-        coded, levels, ordered = _encoded(matched, name, matched.rows, cells, roles)
+        coded, *scale = _encoded(matched, name, matched.rows, cells, roles)
         for wave in who.waves:
-            column = Column(name, wave, levels, ordered)
+            column = Column(name, wave, *scale)
             columns[column.name], values[column.name] = column, coded[:, wave - 1]
         by_wave = [(coded[0, k], cells[0, k]) for k in range(len(who.waves))]
         _check_levels(column, [x[own & members] for members in cohorts for x, own in by_wave])
@@ -45,13 +46,13 @@ def encode_answers(
 
 def _encoded(
     matched: Matched, name: str, rows: Array, cells: Array, roles: Roles
-) -> tuple[Array, tuple[object, ...] | None, bool]:
+) -> tuple[Any, ...]:
     """Any other cell gets the unit's first answer, so that it does not set equal units apart."""
     found = encode(name, matched.values(name, rows[cells]), name in roles.discrete)
     coded = np.full(rows.shape, found.values[0])
     coded[cells] = found.values
     first = np.take_along_axis(coded, cells.argmax(axis=1, keepdims=True), axis=1)
-    return np.where(cells, coded, first), found.levels, found.ordered
+    return found._replace(values=np.where(cells, coded, first))
 
 
 def _check_levels(column: Column, samples: Sequence[Array]) -> None:

@@ -26,6 +26,7 @@ class Encoded(NamedTuple):
     levels: tuple[Any, ...] | None = None
     #: Whether the data gave the levels' order. If not, it is alphabetical or one file's alone.
     ordered: bool = True
+    codes: tuple[float, ...] | None = None
 
 
 def as_numbers(name: str, values: pd.Series) -> pd.Series:
@@ -75,10 +76,16 @@ def encode(name: str, values: pd.Series, discrete: bool) -> Encoded:
     if text:
         _refuse_near_duplicates(name, labels)
     if is_categorical:
-        return Encoded(codes, tuple(labels), values.cat.ordered or not text)
+        return Encoded(codes, tuple(labels), values.cat.ordered or not text, _file_codes(found))
     numeric_order = all(_is_number(label) for label in labels)
     order = np.argsort([float(x) for x in labels] if numeric_order else labels, kind="stable")
     return Encoded(np.argsort(order)[codes], tuple(labels[k] for k in order), numeric_order)
+
+
+def _file_codes(levels: Any) -> tuple[float, ...] | None:
+    codes: list[Any] = [getattr(level, "code", None) for level in levels]
+    usable = all(map(is_real, codes)) and len(set(codes)) == len(codes)
+    return tuple(map(float, codes)) if usable else None
 
 
 def _label(name: str, value: Any) -> Any:
