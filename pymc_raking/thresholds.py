@@ -186,6 +186,8 @@ FEW_VALUES, HEAP_SHARE = 12, 0.1
 NEVER_TIED_VALUES = 50
 #: Text with more levels is an id or a quantity.
 MOST_LEVELS = 200
+#: An ordinal or multinomial outcome with more is a quantity, and has too few people in a level.
+MOST_OUTCOME_LEVELS = 30
 #: Text with more numbers among its levels is no scale, but a number that was misread.
 MOST_NUMBERS_AS_TEXT = 20
 #: A transition table has the square of this many parameters, and a covariance of their square.

@@ -7,12 +7,16 @@ import numpy as np
 from pymc_raking.common.arrays import dependent_columns, flat
 from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells, respondents
-from pymc_raking.data.column import INVARIANT
+from pymc_raking.data.column import INVARIANT, Column
 from pymc_raking.data.formulas.syntax import parse
 from pymc_raking.data.formulas.terms import Terms
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, listing
 from pymc_raking.estimands.closed_form import ONE
+from pymc_raking.estimands.groups import Groups
+
+#: In a regression over all waves, the name of each one's position.
+WAVE = "wave"
 
 
 class Equations:
@@ -23,14 +27,18 @@ class Equations:
     """
 
     def __init__(self, formula: str, sample: Sample, waves: Sequence[int] = ()) -> None:
+        positions = {wave: Column(f"({WAVE})", wave, None) for wave in waves}
+        self._positions = {x.name: np.full((1, 1, 1), wave) for wave, x in positions.items()}
         self._scopes = [
-            {column.variable: column for column in sample.in_waves(INVARIANT, wave)}
+            {WAVE: positions[wave]} | {x.variable: x for x in sample.in_waves(INVARIANT, wave)}
             for wave in waves
         ] or [dict(sample.columns)]
         parsed = parse(formula, self._scopes[0])
         if not hasattr(parsed, "lhs") or isinstance(parsed.rhs, tuple):
             raise DataError(f"The formula {formula!r} must have the form 'outcome ~ terms'.")
-        values = sample.stayers.values
+        rows = sample.stayers.index.shape
+        values = {name: flat(x, (*rows, 1, 1)) for name, x in self._positions.items()}
+        values |= sample.stayers.values
         reference = {
             name: np.concatenate([values[scope[name].name] for scope in self._scopes])
             for name in self._scopes[0]
@@ -44,7 +52,8 @@ class Equations:
                 f"The outcome of {formula!r} must be one number. For a labelled variable, write "
                 "I(y == 'label')."
             )
-        self.names = self._sides[1].names
+        #: The regressors, and the variables that they are made from.
+        self.names, self.variables = self._sides[1].names, self._sides[1].used
         stayers = respondents(sample)
         columns = self.columns(stayers)
         observed = [flat(x, stayers.shape) for x in columns]
@@ -74,24 +83,38 @@ class Equations:
             x
             for scope in self._scopes
             for side in self._sides
-            for x in side.evaluate(scope, cells.values)
+            for x in side.evaluate(scope, {**cells.values, **self._positions})
         ]
 
     def features(self, cells: Cells) -> list[Array]:
         return self._standardised(self.columns(cells))
 
+    def feature_matrix(self, cells: Cells) -> Array:
+        """The features along a last axis."""
+        return np.stack(np.broadcast_arrays(*self.features(cells)), axis=-1)
+
     def _standardised(self, columns: Sequence[Array]) -> list[Array]:
         return [ONE, *((columns[k] - centre) / scale for k, centre, scale in self._kept)]
 
+    def dependent(
+        self, designs: Sequence[Array], members: Array | slice = slice(None)
+    ) -> list[int]:
+        """The regressors that follow from earlier ones in the stacked equations."""
+        root = np.linalg.qr(self.observed[members], mode="r")
+        stacked = np.vstack([root @ design for design in designs])
+        # One that is zero in a group is left with rounding, once its centre is put back.
+        rounding = 1e-12 * np.max([np.abs(root) @ np.abs(design) for design in designs], (0, 1))
+        return dependent_columns(stacked * (np.abs(stacked).max(axis=0) > rounding))
+
     def require_independent(
-        self, designs: Sequence[Array], names: Sequence[str], remedy: str = ""
+        self, designs: Sequence[Array], names: Sequence[str], groups: Groups, remedy: str = ""
     ) -> None:
-        """Refuse regressors that are collinear in the stacked equations."""
-        root = np.linalg.qr(self.observed, mode="r")
-        dependent = dependent_columns(np.vstack([root @ design for design in designs]))
-        if dependent or not names:
-            raise DataError(
-                "The regressors are collinear: "
-                f"{listing(names[k] for k in dependent) or 'nothing is left and all'} "
-                f"follows from the others among the stayers. Drop it from the formula.{remedy}"
-            )
+        for label, members in zip(groups.labels, groups.among_stayers(), strict=True):
+            dependent = self.dependent(designs, members)
+            if dependent or not names:
+                raise DataError(
+                    "The regressors are collinear: "
+                    f"{listing(names[k] for k in dependent) or 'nothing is left and all'} follows "
+                    f"from the others among the stayers{label.replace(' | ', ' with ', 1)}. Drop "
+                    f"it from the formula.{remedy}"
+                )

@@ -1,6 +1,6 @@
 """The subgroups that `by=` asks for."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from pymc_raking.data.reading.frames import as_names
 from pymc_raking.data.sample import Sample, group_rows
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.closed_form import ONE
+from pymc_raking.estimands.conditions import BoundTarget, Conditions, Stacked
 from pymc_raking.estimands.expression import Expression
 
 By = str | Sequence[str] | None
@@ -62,3 +63,14 @@ class Groups:
                 own = [cells.values[key.name] == level for level in range(key.size)]
             found = [x * own[group[k]] for x, group in zip(found, self._groups, strict=True)]
         return found
+
+    def target(
+        self, names: Sequence[str], in_group: Callable[[Cells, Array, int], Conditions]
+    ) -> BoundTarget:
+        """The same parameters in each group. `in_group` gets its indicator and its position."""
+
+        def on(cells: Cells) -> Conditions:
+            parts = [in_group(cells, own, k) for k, own in enumerate(self.indicators(cells))]
+            return parts[0] if len(parts) == 1 else Stacked(parts, [len(names)] * len(parts))
+
+        return BoundTarget([name + label for label in self.labels for name in names], on)

@@ -1,6 +1,7 @@
 """Cross-sectional, fixed-effects and random-effects regressions."""
 
 import operator
+import re
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any
@@ -13,13 +14,26 @@ from pymc_raking.data.cells import Cells
 from pymc_raking.data.column import Column
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, require_choice
-from pymc_raking.estimands.closed_form import ClosedForm, Root
+from pymc_raking.estimands.closed_form import ONE, ClosedForm, Root
 from pymc_raking.estimands.conditions import BoundTarget, Conditions
-from pymc_raking.estimands.equations import Equations
+from pymc_raking.estimands.equations import WAVE, Equations
 from pymc_raking.estimands.estimand import Estimand
-from pymc_raking.estimands.logistic import logistic
+from pymc_raking.estimands.groups import By, Groups
+from pymc_raking.estimands.responses.binary import Logistic, Probit
+from pymc_raking.estimands.responses.multinomial import MultinomialLogit
+from pymc_raking.estimands.responses.ordinal import CumulativeLogit
+from pymc_raking.estimands.responses.poisson import Poisson
+from pymc_raking.estimands.responses.response import FirstOrderConditions, Response
 
 _GLS_STEPS = 500
+_FAMILIES = {
+    "linear": Response,
+    "logistic": Logistic,
+    "probit": Probit,
+    "poisson": Poisson,
+    "ordinal": CumulativeLogit,
+    "multinomial": MultinomialLogit,
+}
 
 
 def wave_name(term: str, wave: int) -> str:
@@ -60,17 +74,22 @@ def _solve(matrix: Any, vector: Any, xp: Any) -> Any:
 
 
 def _on_features(
-    equations: Equations, names: list[str], root: Root, iterative: bool = False
+    equations: Equations, names: list[str], groups: Groups, root: Root, iterative: bool = False
 ) -> BoundTarget:
-    def on(cells: Cells) -> Conditions:
+    def in_group(cells: Cells, members: Array, _: int) -> Conditions:
         features = equations.features(cells)
-        return ClosedForm(features, features, root, iterative)
+        own = features if members is ONE else [members * x for x in features]
+        return ClosedForm(own, features, root, iterative)
 
-    return BoundTarget(names, on)
+    return groups.target(names, in_group)
 
 
 def _ordinary(
-    equations: Equations, outcomes: Sequence[Array], designs: Sequence[Array], names: list[str]
+    equations: Equations,
+    outcomes: Sequence[Array],
+    designs: Sequence[Array],
+    names: list[str],
+    groups: Groups,
 ) -> BoundTarget:
     system = _LeastSquares(outcomes, designs)
 
@@ -78,7 +97,7 @@ def _ordinary(
         xx, xy, _ = _pooled(system.products(m))
         return system.coefficients(_solve(xx, xy, xp))
 
-    return _on_features(equations, names, root)
+    return _on_features(equations, names, groups, root)
 
 
 def _pooled(products: Sequence[tuple[Any, ...]]) -> list[Any]:
@@ -95,14 +114,18 @@ def _between(by_wave: Sequence[Array]) -> Array:
 
 
 class Regression(Estimand):
-    """A linear or logistic regression in the population.
+    """A regression in the population.
 
     Parameters
     ----------
     formula : str
         In names with a wave, such as ``"y_2 ~ y_1 + x_2 + age"``.
-    family : {"linear", "logistic"}
-        A logistic regression needs an outcome between 0 and 1.
+    family : {"linear", "logistic", "probit", "poisson", "ordinal", "multinomial"}
+        The logistic and the probit need an outcome between 0 and 1. ``"ordinal"`` is the
+        cumulative logit, in which a positive coefficient favours the higher levels.
+        ``"multinomial"`` is the logit of each level against the first.
+    by : str or list of str, optional
+        Subgroups, as in `Mean`. Each gets its own regression.
 
     Examples
     --------
@@ -110,17 +133,26 @@ class Regression(Estimand):
     Regression('working_2 ~ college_2 + age', family='logistic')
     """
 
-    def __init__(self, formula: str, *, family: str = "linear") -> None:
-        require_choice("family", family, ("linear", "logistic"))
-        super().__init__(formula)
+    def __init__(self, formula: str, *, family: str = "linear", by: By = None) -> None:
+        require_choice("family", family, tuple(_FAMILIES))
+        super().__init__(formula, by=by)
         self._formula, self._family = formula, family
 
+    def _response(self, sample: Sample, groups: Groups) -> Response:
+        return _FAMILIES[self._family](self._formula, sample, groups)
+
     def _bind(self, sample: Sample) -> BoundTarget:
-        equations = Equations(self._formula, sample)
-        equations.require_independent(equations.designs, equations.names)
+        groups = Groups(self._by, sample)
+        response = self._response(sample, groups)
         if self._family == "linear":
-            return _ordinary(equations, equations.outcomes, equations.designs, equations.names)
-        return logistic(equations)
+            own = response.equations
+            return _ordinary(own, own.outcomes, own.designs, own.names, groups)
+        system = FirstOrderConditions(response)
+        starts = [system.start(sample, members) for members in groups.among_stayers()]
+        return groups.target(
+            response.names,
+            lambda cells, members, k: system.on(cells, members, starts[k], system.to_theta),
+        )
 
 
 class _OverAllWaves(Estimand):
@@ -138,9 +170,12 @@ class FixedEffects(_OverAllWaves):
     Parameters
     ----------
     formula : str
-        In plain names, such as ``"y ~ x"``.
+        In plain names, such as ``"y ~ x"``. The name ``wave`` is the wave's position, so
+        ``"y ~ female * C(wave)"`` gives women their own shift in each wave.
     time_effect : bool
         Whether to include each wave's shift from the first, named ``"wave 2"`` and so on.
+    by : str or list of str, optional
+        Subgroups, as in `Mean`. Each gets its own regression.
 
     Examples
     --------
@@ -148,8 +183,8 @@ class FixedEffects(_OverAllWaves):
     FixedEffects('wordsum ~ working')
     """
 
-    def __init__(self, formula: str, *, time_effect: bool = True) -> None:
-        super().__init__(formula)
+    def __init__(self, formula: str, *, time_effect: bool = True, by: By = None) -> None:
+        super().__init__(formula, by=by)
         self._formula, self._time_effect = formula, time_effect
 
     def _bind(self, sample: Sample) -> BoundTarget:
@@ -166,8 +201,21 @@ class FixedEffects(_OverAllWaves):
             ]
         # Taking away the first wave leaves exact zeros for what never changes.
         designs = _within([design - designs[0] for design in designs])
-        equations.require_independent(designs, names, " Fixed effects absorb what never changes.")
-        return _ordinary(equations, _within(equations.outcomes), designs, names)
+        kept, groups = _not_implied(equations, designs, names), Groups(self._by, sample)
+        designs, names = [x[:, kept] for x in designs], [names[k] for k in kept]
+        remedy = f" Fixed effects absorb what never changes, unless it is interacted with {WAVE}."
+        equations.require_independent(designs, names, groups, remedy)
+        return _ordinary(equations, _within(equations.outcomes), designs, names, groups)
+
+
+def _not_implied(equations: Equations, designs: Sequence[Array], names: list[str]) -> list[int]:
+    """An interaction with the wave brings terms that the fixed effects and the shifts absorb."""
+    with_wave = [x for x in equations.names if re.search(rf"(?<![\w.]){WAVE}\b", x)]
+    factors = {factor for name in with_wave for factor in name.split(":")}
+    # The first wave is the reference, so its own terms are the ones to go.
+    order = np.argsort([f"{WAVE})[1]" in name for name in names], kind="stable")
+    implied = order[equations.dependent([x[:, order] for x in designs])]
+    return [k for k, x in enumerate(names) if k not in implied or set(x.split(":")) - factors]
 
 
 class RandomEffects(_OverAllWaves):
@@ -181,7 +229,9 @@ class RandomEffects(_OverAllWaves):
     formula : str
         In plain names, such as ``"wordsum ~ age + college"``.
     pooled : bool
-        Whether all waves share their coefficients.
+        Whether all waves share their coefficients. The name ``wave`` is the wave's position.
+    by : str or list of str, optional
+        Subgroups, as in `Mean`. Each gets its own regression.
 
     Examples
     --------
@@ -189,8 +239,8 @@ class RandomEffects(_OverAllWaves):
     RandomEffects('wordsum ~ age + white + college')
     """
 
-    def __init__(self, formula: str, *, pooled: bool = False) -> None:
-        super().__init__(formula)
+    def __init__(self, formula: str, *, pooled: bool = False, by: By = None) -> None:
+        super().__init__(formula, by=by)
         self._formula, self._pooled = formula, pooled
 
     def _bind(self, sample: Sample) -> BoundTarget:
@@ -203,11 +253,11 @@ class RandomEffects(_OverAllWaves):
         if not self._pooled:
             names = [wave_name(name, wave) for wave in sample.waves for name in names]
             designs = np.split(block_diag(*designs), len(designs))
-        equations.require_independent(designs, names)
+        equations.require_independent(designs, names, groups := Groups(self._by, sample))
         system = _LeastSquares(*([_between(x), *_within(x)] for x in (outcomes, designs)))
 
         names = [*names, "sigma2_e", "sigma2_u"]
-        return _on_features(equations, names, lambda m, _: _gls(system, m), iterative=True)
+        return _on_features(equations, names, groups, lambda m, _: _gls(system, m), iterative=True)
 
 
 def _gls(system: _LeastSquares, m: Array) -> Array:

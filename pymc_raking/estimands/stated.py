@@ -16,7 +16,7 @@ from pymc_raking.data.reading.frames import as_names
 from pymc_raking.data.sample import Sample, each_unit
 from pymc_raking.errors import DataError, RakingError, first_line, listing
 from pymc_raking.estimands.closed_form import ONE
-from pymc_raking.estimands.conditions import BoundTarget, Conditions, Stacked
+from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.estimands.equations import Equations
 from pymc_raking.estimands.expression import Expression
 from pymc_raking.estimands.groups import Groups
@@ -48,7 +48,7 @@ class _Values:
         self.terms: list[str] = []
         for source in self._sources:
             if isinstance(source, Equations):
-                source.require_independent(source.designs, source.names)
+                source.require_independent(source.designs, source.names, Groups((), sample))
                 self.terms += source.names
 
     def on(self, cells: Cells) -> list[Array]:
@@ -105,12 +105,9 @@ def bind_stated(
 
     starts = [root_among(members) for members in groups.among_stayers()]
 
-    def on(cells: Cells) -> Conditions:
-        own, pairs = values.on(cells), zip(groups.indicators(cells), starts, strict=True)
-        parts = [Roots(graph, [*own, members], start) for members, start in pairs]
-        return Stacked(parts, [len(names)] * len(parts))
-
-    return BoundTarget([name + label for label in groups.labels for name in names], on)
+    return groups.target(
+        names, lambda cells, members, k: Roots(graph, [*values.on(cells), members], starts[k])
+    )
 
 
 def _names(estimand: Stated, terms: list[str]) -> list[str]:

@@ -1,0 +1,105 @@
+"""A regression whose outcome depends on the regressors through linear indices.
+
+A family states each person's score in those indices, in NumPy, since a grid can have millions of
+cells and a posterior thousands of draws.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from pymc_raking.common.arrays import flat
+from pymc_raking.common.types import Array
+from pymc_raking.data.cells import Cells, respondents
+from pymc_raking.data.sample import Sample
+from pymc_raking.estimands.equations import Equations
+from pymc_raking.estimands.groups import Groups
+from pymc_raking.estimands.roots import Roots
+
+_STEP = 1e-5
+
+
+def slopes_in_indices(function: Callable[[Array], Array], index: Array) -> Iterator[Array]:
+    """Each person's derivative in each index. Indices lie along the last axis."""
+    for step in _STEP * np.eye(index.shape[-1]):
+        yield (function(index + step) - function(index - step)) / (2 * _STEP)
+
+
+class Response:
+    """As it stands, the linear regression. Other families replace `means` or `scores`."""
+
+    def __init__(self, formula: str, sample: Sample, groups: Groups) -> None:
+        self.equations, self._formula = Equations(formula, sample), formula
+        self.equations.require_independent(self.equations.designs, self.equations.names, groups)
+
+    @property
+    def names(self) -> list[str]:
+        return self.equations.names
+
+    @property
+    def mean_labels(self) -> list[str]:
+        """What tells the entries of `means` apart in a name."""
+        return [""]
+
+    def loadings(self) -> Array:
+        """With axes (feature, index, parameter), what takes theta to the indices."""
+        return self.equations.designs[0][:, None]
+
+    def outcome(self, cells: Cells) -> Array:
+        return self.equations.columns(cells)[0]
+
+    def first_guess(self, outcome: Array) -> Array:
+        """Indices that would suit everyone if no regressor mattered."""
+        return np.zeros(1)
+
+    def means(self, index: Array) -> Array:
+        """The outcome's expectation, or each level's probability, along the last axis."""
+        return index
+
+    def scores(self, index: Array, outcome: Array) -> Array:
+        """The log-likelihood's derivative in each index, with a row a person."""
+        return outcome[:, None] - self.means(index)
+
+
+class FirstOrderConditions:
+    """A response's likelihood equations, in parameters that are orthonormal."""
+
+    def __init__(self, response: Response) -> None:
+        self._response, loadings = response, response.loadings()
+        self.conditions = loadings.shape[2]
+        basis, triangle = np.linalg.qr(loadings.reshape(-1, self.conditions))
+        self.basis, self.to_theta = basis.reshape(loadings.shape), np.linalg.inv(triangle)
+
+    def start(self, sample: Sample, members: Array) -> Array:
+        stayers = respondents(sample)
+        outcome = flat(self._response.outcome(stayers), stayers.shape)[members]
+        return self._response.first_guess(outcome) @ self.basis[0]
+
+    def on(self, cells: Cells, members: Array, start: Array, transform: Array | None) -> Roots:
+        features = self._response.equations.feature_matrix(cells)
+        return Roots(self, [features, self._response.outcome(cells), members], start, transform)
+
+    def value(self, own: Array, mass: Array, x: Array, y: Array, member: Array) -> Array:
+        scores = self._response.scores(x @ (self.basis @ own), y)
+        return np.tensordot(x.T @ (scores * (mass * member)[:, None]), self.basis)
+
+    residuals = value
+
+    def residual_jacobian(
+        self, own: Array, mass: Array, x: Array, y: Array, member: Array
+    ) -> Array:
+        index, weighted = x @ (self.basis @ own), x.T * (mass * member)
+        slopes = slopes_in_indices(lambda at: self._response.scores(at, y), index)
+        by_index = self.basis.swapaxes(0, 1)
+        return sum(
+            left.T @ (weighted * curvature) @ x @ right
+            for right, of_scores in zip(by_index, slopes, strict=True)
+            for left, curvature in zip(by_index, of_scores.T, strict=True)
+        ) + np.zeros((self.conditions, 1))
+
+    def derivatives(
+        self, own: Array, mass: Array, x: Array, y: Array, member: Array
+    ) -> tuple[Array, Array]:
+        scores = self._response.scores(x @ (self.basis @ own), y) * member[:, None]
+        by_mass = sum(self.basis[:, k].T @ x.T * score for k, score in enumerate(scores.T))
+        return self.residual_jacobian(own, mass, x, y, member), np.asarray(by_mass)
