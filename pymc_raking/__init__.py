@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from pymc_raking.estimands.descriptive import Mean as Mean
     from pymc_raking.estimands.descriptive import Transition as Transition
     from pymc_raking.estimands.estimand import Estimand as Estimand
+    from pymc_raking.estimands.marginal_effects import MarginalEffects as MarginalEffects
     from pymc_raking.estimands.moments import Moments as Moments
     from pymc_raking.estimands.quantile import Quantile as Quantile
     from pymc_raking.estimands.regression import FixedEffects as FixedEffects
@@ -71,6 +72,7 @@ _MODULES = {
     "estimands.descriptive": ["Mean", "Covariance", "Correlation", "Transition"],
     "estimands.regression": ["Regression", "FixedEffects", "RandomEffects"],
     "estimands.estimand": ["Estimand"],
+    "estimands.marginal_effects": ["MarginalEffects"],
     "estimands.moments": ["Moments"],
     "estimands.quantile": ["Quantile"],
     "results.estimates": ["Fit", "Bootstrap"],
