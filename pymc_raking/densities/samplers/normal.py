@@ -37,11 +37,11 @@ class Normal(NamedTuple):
         return Normal(self.centre + centre @ self.root, matrix_power(cov, 0.5) @ self.root)
 
 
-def laplace(log_posterior: LogPosterior, start: Array) -> Normal | None:
+def laplace(log_posterior: LogPosterior, start: Array, steps: int = _NEWTON_STEPS) -> Normal | None:
     """At the mode that Newton's method finds, if it does."""
     centre, root = start, np.diag(1e-4 * (1 + np.abs(start)))
     lengths = 0.5 ** np.arange(12)[:, None]
-    for _ in range(_NEWTON_STEPS):
+    for _ in range(steps):
         shifts = np.vstack([0 * centre, _DIFFERENCE * root, -_DIFFERENCE * root])
         gradients = log_posterior(centre + shifts)[1]
         above, below = np.split(gradients[1:] @ root.T, 2)
