@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, NoReturn
 from pymc_raking.errors import DataError
 
 EMPIRICAL = "density=Empirical()"
+NAMED_FAMILY = "a named family or a grid"
 SURVEY_DESIGN = "a survey design"
 NO_REFRESHMENT = "no refreshment sample"
 UNREFRESHED_WAVE = "a wave without a refreshment sample"
@@ -128,6 +129,23 @@ REFUSALS = (
         ("an estimand without bounds",),
         "Bounds are for a Correlation, a Mean, a Transition or a Covariance, not {estimand}. For "
         "how that depends on the assumption, use model.sensitivity.",
+    ),
+    Refusal(
+        ("Statistic", "Likelihood", "model.weights"),
+        (NAMED_FAMILY,),
+        "{first} needs weights that are raked on the respondents, and a family's are only as good "
+        "as its tails. Leave out density= and grid=, or use density=Empirical().",
+    ),
+    Refusal(
+        ("Statistic", "Likelihood"),
+        ("to_pymc",),
+        "A {first} is your own code, which cannot go into that model's graph. Use model.sample.",
+    ),
+    Refusal(
+        ("Likelihood",),
+        ("push", "method='posterior'", "a posterior of several estimands"),
+        "A Likelihood has a posterior of its own, which does not go with {second}. Give it alone "
+        "to model.sample, or use the plug-in.",
     ),
     Refusal(
         ("gradient='implicit'",),

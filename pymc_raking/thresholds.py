@@ -121,6 +121,8 @@ FEW_BEHIND_AN_ERROR = 3
 FEW_CLUSTERS_BEHIND_AN_ERROR = 8
 #: Under this effective number, a group lies in one cluster, and raking alone reaches the others.
 ONE_CLUSTER = 1.5
+#: Behind a `Statistic`'s standard error, which then has a noise of about 3%.
+STATISTIC_REPLICATES = 500
 #: Beyond it, the finite-population correction takes over a tenth off a standard error.
 LARGE_SAMPLING_FRACTION = 0.2
 #: A level with fewer, the usual least count in a cell, is taken as beyond the stayers.

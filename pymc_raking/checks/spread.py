@@ -54,19 +54,21 @@ def cluster_checks(sample: Sample, influence: Array, names: Iterable[str]) -> It
         )
 
 
-def standard_error_checks(sample: Sample, result: PlugIn, names: Sequence[str]) -> Iterator[Check]:
+def standard_error_checks(
+    sample: Sample, result: PlugIn, names: Sequence[str], opaque: Array
+) -> Iterator[Check]:
     """Standard errors that rest on nobody, or on a handful of respondents."""
     labels, floor = np.array(names, object), np.maximum(result.scale.max(), np.abs(result.theta))
     # Unlike the design's own, this is not zero for a group that lies in one cluster.
     unclustered = np.sqrt(sample.squared_weight @ result.influence.rows**2)
-    fixed = (np.maximum(result.scale, unclustered) <= 1e-14 * floor) & ~result.forced
+    fixed = (np.maximum(result.scale, unclustered) <= 1e-14 * floor) & ~result.forced & ~opaque
     if fixed.any():
         advice = (
             f"{listing(labels[fixed])} has no standard error, because an empty cell is taken as "
             "impossible or a quantile lies deep within a heap."
         )
         yield note("estimates fixed by empty cells", advice, fixed.sum())
-    varies = ~fixed & ~result.forced
+    varies = ~fixed & ~result.forced & ~opaque
     if varies.any():
         behind = respondents_behind(sample, result.influence.rows[:, varies])
         few = labels[varies][behind < thresholds.FEW_BEHIND_AN_ERROR]

@@ -109,3 +109,13 @@ def random_generator(random_seed: RandomSeed) -> np.random.Generator:
             "random_seed must be a whole number of at least 0, or a NumPy Generator; got "
             f"{random_seed!r}."
         ) from None
+
+
+def with_covariance(values: Array, cov: Array) -> Array:
+    """The rows, moved linearly about their mean as little as gives them this covariance."""
+    centred = values - values.mean(axis=0)
+    have, want = (np.where(x > 0, x, 1) for x in (centred.std(axis=0), np.sqrt(np.diag(cov))))
+    standard = centred / have
+    whitening = matrix_power(standard.T @ standard / (len(values) - 1), -0.5)
+    colouring = matrix_power(cov / np.outer(want, want), 0.5) * want
+    return values.mean(axis=0) + standard @ whitening @ colouring

@@ -13,6 +13,10 @@ Section: TypeAlias = str | pd.DataFrame
 NO_MATHJAX = "tex2jax_ignore mathjax_ignore"
 
 
+class Lines(str):
+    """A section of code, which keeps its line breaks."""
+
+
 class Displayed:
     """Shows a title, then tables and notes. Labels always stay text."""
 
@@ -21,7 +25,7 @@ class Displayed:
 
     def __repr__(self) -> str:
         return "\n".join(
-            fill(part, 100, subsequent_indent="  ")
+            (part if isinstance(part, Lines) else fill(part, 100, subsequent_indent="  "))
             if isinstance(part, str)
             else part.to_string(float_format=number, na_rep="")
             for part in self._sections()
@@ -29,7 +33,7 @@ class Displayed:
 
     def _repr_html_(self) -> str:
         parts = [
-            f"<p>{escape(part)}</p>"
+            ("<pre>{}</pre>" if isinstance(part, Lines) else "<p>{}</p>").format(escape(part))
             if isinstance(part, str)
             else part.to_html(float_format=number, na_rep="", border=0)
             for part in self._sections()

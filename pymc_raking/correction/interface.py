@@ -25,6 +25,7 @@ from pymc_raking.errors import DataError
 from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.grid.placement import Level
 from pymc_raking.grid.refinement import Refined, Result
+from pymc_raking.refusals import as_written
 
 #: Gamma in parts that only its correction understands, and any `DELTA`; draws along the first axis.
 Draws = Mapping[Any, Array]
@@ -146,6 +147,13 @@ class SamplerOptions(NamedTuple):
     adjust: bool | None
     log_likelihood: bool
     predictive: bool
+
+    @property
+    def pointwise(self) -> list[str]:
+        """Those that ask for a value for each respondent, as the table of refusals names them."""
+        return as_written(
+            log_likelihood=bool(self.log_likelihood), posterior_predictive=bool(self.predictive)
+        )
 
     @property
     def need_gamma(self) -> bool:
@@ -294,6 +302,10 @@ class Correction(ABC):
     @abstractmethod
     def reweighted_theta(self, target: BoundTarget, multipliers: Array, level: Level) -> Array:
         """The estimate under each of a batch of multipliers on the weights; NaN without one."""
+
+    def reweighted_masses(self, multipliers: Array, deltas: Array | None = None) -> Array:
+        """Likewise the stayers' masses, if it works `on_respondents`."""
+        raise NotImplementedError
 
     def covariance(self, influence: Array) -> Array:
         """The design-based variance of the estimates on which the rows have this influence."""

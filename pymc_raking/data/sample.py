@@ -66,6 +66,8 @@ class Sample:
     wave_labels: tuple[Any, ...]
     #: Given if complete cases are weighted up to rows that skipped a question.
     items: ItemNonresponse | None = None
+    #: Given where a user's own code is to see each unit.
+    ids: pd.Index | None = None
 
     def __len__(self) -> int:
         return len(self.weight)
@@ -183,7 +185,9 @@ class Sample:
             for name in ("first", "last", "count", "weight", "squared_weight")
         }
         items = self.items and self.items.take(rows)
-        return replace(self, values=values, design=self.design.take(rows), items=items, **per_row)
+        return replace(
+            self, values=values, design=self.design.take(rows), items=items, ids=None, **per_row
+        )
 
     def resample(self, rng: np.random.Generator) -> "Sample":
         """A bootstrap replicate of a sample that is not collapsed."""

@@ -17,6 +17,8 @@ class Averaged(Conditions):
     Theta is their mean among the `members`.
     """
 
+    exact_ingredients = False
+
     def __init__(
         self, inner: Conditions, function: Callable[[Array], Array], size: int, members: Array
     ) -> None:

@@ -14,6 +14,10 @@ from pymc_raking.data.cells import Cells
 class Conditions(ABC):
     """Moment conditions ``E[phi(z, theta)] = 0`` on a fixed set of cells."""
 
+    #: Whether its `ingredients` may be balanced exactly. Those of a curved model are nearly
+    #: collinear, and what sets them apart rests on a few people.
+    exact_ingredients = True
+
     @abstractmethod
     def solve(self, joints: Array) -> Array:
         """Theta under each of a batch of distributions; NaN where there is no root."""
@@ -39,6 +43,11 @@ class Conditions(ABC):
         theta = self.solve(joint[None])[0]
         return list(self.influence(joint, theta)) if np.isfinite(theta).all() else []
 
+    @property
+    def parts(self) -> Sequence["Conditions"]:
+        """The sets of conditions that it is made of."""
+        return [self]
+
 
 @dataclass(frozen=True)
 class BoundTarget:
@@ -48,6 +57,12 @@ class BoundTarget:
     on: Callable[[Cells], Conditions]
     #: Where there are several regressions, the outcome that each of their terms belongs to.
     outcomes: Mapping[str, str] = field(default_factory=dict)
+    #: The parameters whose influence is unknown, and given as zero. Replicates measure their noise.
+    opaque: frozenset[str] = frozenset()
+
+    @property
+    def is_opaque(self) -> Array:
+        return np.array([name in self.opaque for name in self.names])
 
 
 class Stacked(Conditions):
@@ -72,8 +87,9 @@ class Stacked(Conditions):
     def stepwise(self, size: int) -> Array:
         return np.concatenate([part.stepwise(own.stop - own.start) for part, own in self._parts])
 
-    def ingredients(self, joint: Array) -> list[Array]:
-        return [function for part, _ in self._parts for function in part.ingredients(joint)]
+    @property
+    def parts(self) -> Sequence[Conditions]:
+        return [own for part, _ in self._parts for own in part.parts]
 
     def symbolic(self, joint: Tensor, reference: Array, theta: Array) -> Tensor:
         import pytensor.tensor as pt

@@ -17,7 +17,8 @@ _NEWTON_STEPS = 30
 class System(Protocol):
     """Equations in theta. Each function takes theta, the cells' masses, and the cells' data."""
 
-    conditions: int
+    @property
+    def conditions(self) -> int: ...
 
     @property
     def value(self) -> Callable[..., Array]:

@@ -1,5 +1,6 @@
 """Resample clusters within strata, and refit everything."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,7 @@ from pymc_raking.inference.evidence import evidence_of
 from pymc_raking.inference.fitting import doubt_about_deltas, imputation_attrs
 from pymc_raking.inference.plan import Plan
 from pymc_raking.inference.plugin import point_estimate
-from pymc_raking.inference.replication import replicate_deviations
+from pymc_raking.inference.replication import replicate_deviations, resampled_deviations
 from pymc_raking.results.estimates import Bootstrap
 from pymc_raking.results.pooling import pooled
 from pymc_raking.running.parallel import replicate
@@ -74,20 +75,15 @@ def _resampled(
 
     The replicates take the imputations in turn.
     """
-    refits = [
-        Refit(copy.units, plan.scope.specification, answer.target, answer.estimate.adequate)
-        for answer, copy in zip(plan.answers, plan.scope.copies, strict=True)
-    ]
     theta, failures = np.full((replications, len(plan.names)), np.nan), {}
     with progress("Bootstrap", replications, progressbar) as advance:
-        for copy, refit in enumerate(refits):
-            own = range(copy, replications, len(refits))
-            for index, outcome in replicate(refit, seed, own, n_jobs):
+        for copy in range(len(plan.answers)):
+            own = range(copy, replications, len(plan.answers))
+            for index, outcome in _outcomes(plan, copy, own, seed, n_jobs, advance):
                 if isinstance(outcome, str):
                     failures[index] = outcome
                 else:
                     theta[index] = outcome
-                advance(1)
     if failures:
         message = (
             f"{len(failures)} of {replications} replicates failed. The first: "
@@ -97,3 +93,25 @@ def _resampled(
             raise ConvergenceError(message)
         warn(f"{message} The spread of the rest understates the uncertainty.")
     return theta, dict(sorted(failures.items()))
+
+
+def _outcomes(
+    plan: Plan,
+    copy: int,
+    indices: range,
+    seed: int,
+    n_jobs: int | None,
+    advance: Callable[[float], None],
+) -> Iterator[tuple[int, Array | str]]:
+    answer, scope = plan.answers[copy], plan.scope
+    if scope.by_unit:  # a user's code sees the same rows each time, under other weights
+        moves = resampled_deviations(answer, len(indices), seed + copy, advance, n_jobs, True)
+        for index, theta in zip(indices, answer.estimate.result.theta + moves, strict=True):
+            yield index, theta if np.isfinite(theta).all() else "It has no root or maximum."
+        return
+    refit = Refit(
+        scope.copies[copy].units, scope.specification, answer.target, answer.estimate.adequate
+    )
+    for outcome in replicate(refit, seed, indices, n_jobs):
+        advance(1)
+        yield outcome

@@ -29,6 +29,7 @@ class LiveEvidence:
         # Nothing that holds the target's functions is kept, so that a fit can be pickled.
         self._respondents, self._correction = respondents, answer.correction
         self._refined, self._names = answer.estimate, answer.target.names
+        self._opaque = answer.target.is_opaque
         self._answer_checks, self._agrees = answer.checks, answer.agrees
         self._reference = answer.agreement.reference if answer.agreement else None
         self._uses_weights = uses_weights
@@ -58,7 +59,7 @@ class LiveEvidence:
         yield from self._answer_checks
         yield from correction.checks(self.density_fit, self._agrees)
         yield from sample_checks(correction)
-        yield from standard_error_checks(correction.sample, result, self._names)
+        yield from standard_error_checks(correction.sample, result, self._names, self._opaque)
         try:
             yield from self._weight_checks()
         except RakingError as error:

@@ -1,24 +1,100 @@
-"""The whole correction again under each of the replicate weights that came with the data."""
+"""Theta under replicates of the whole correction: the data's own, or those of a bootstrap."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_raking import thresholds
+from pymc_raking.common.arrays import with_covariance
 from pymc_raking.common.types import Array
 from pymc_raking.data.design.replicates import ReplicateDesign
-from pymc_raking.errors import warn
+from pymc_raking.errors import listing, warn
+from pymc_raking.estimands.conditions import Conditions
 from pymc_raking.inference.plan import Answer
+from pymc_raking.inference.reweighting import BATCH, Replicated, Reweighting
+from pymc_raking.running.parallel import replicate
+from pymc_raking.running.progress import progress, progress_is_wanted
+
+
+@dataclass(frozen=True)
+class _Deviations:
+    """How far batches of replicates move theta, where each stayer is a cell."""
+
+    reweighting: Reweighting
+    conditions: Conditions
+    theta: Array
+    draw_deltas: bool = False
+
+    @classmethod
+    def of(cls, answer: Answer, draw_deltas: bool = False) -> "_Deviations":
+        correction, refined = answer.correction, answer.estimate
+        conditions = answer.target.on(correction.raker(refined.adequate).cells)
+        return cls(Reweighting(correction), conditions, refined.result.theta, draw_deltas)
+
+    def under(self, replicated: Replicated) -> Array:
+        moved = self.conditions.solve(replicated.masses[..., None, None]) - self.theta
+        return moved / replicated.reach[:, None]
+
+    def __call__(self, rng: np.random.Generator) -> Array:
+        return self.under(self.reweighting.resampled(BATCH, rng, self.draw_deltas))
+
+
+def resampled_deviations(
+    answer: Answer,
+    count: int,
+    seed: int,
+    advance: Callable[[float], None],
+    n_jobs: int | None = None,
+    draw_deltas: bool = False,
+) -> Array:
+    """How far each of so many bootstrap replicates moves theta, with the terms held fixed."""
+    batches = {}
+    for index, found in replicate(
+        _Deviations.of(answer, draw_deltas), seed, range(-(-count // BATCH)), n_jobs
+    ):
+        batches[index] = found[: count - index * BATCH]
+        advance(len(batches[index]))
+    return _varying(answer, np.vstack([batches[index] for index in sorted(batches)]))
+
+
+def _varying(answer: Answer, values: Array) -> Array:
+    """Nothing else would tell that a user's function has no standard error."""
+    size = np.abs(answer.estimate.result.theta)
+    constant = answer.target.is_opaque & (np.ptp(values, axis=0) <= 1e-12 * size)
+    if len(values) > 1 and constant.any():
+        warn(
+            f"{listing(np.array(answer.target.names, object)[constant])} is the same under all "
+            "weights, so it has no standard error. Check that the function uses the weights; a "
+            "quantile may lie deep within a heap."
+        )
+    return values
+
+
+def _of_opaque(answer: Answer, design: ReplicateDesign) -> Array:
+    """Without an influence to fall back on, every replicate must be raked and evaluated."""
+    own, parts, count = _Deviations.of(answer), [], design.factors.shape[1]
+    with progress("Replicates", count, progress_is_wanted()) as advance:
+        for start in range(0, count, BATCH):
+            parts.append(own.under(own.reweighting.under(design.factors.T[start : start + BATCH])))
+            advance(len(parts[-1]))
+    return _varying(answer, np.vstack(parts))
 
 
 def replicate_deviations(answer: Answer) -> Array:
-    """How far each replicate moves theta."""
+    """How far each of the data's own replicates moves theta."""
     correction, target, refined = answer.correction, answer.target, answer.estimate
     design = correction.sample.design
     assert isinstance(design, ReplicateDesign)
     influence, weight = refined.result.influence.rows, correction.sample.weight
-    # Nothing can be raked with negative weights, so those few enter through their influence.
-    negative = np.minimum(design.factors, 0).T
-    multipliers = np.vstack([np.ones(len(design.factors)), design.factors.T - negative])
-    full, *replicates = correction.reweighted_theta(target, multipliers, refined.adequate)
-    deviations = np.array(replicates) - full + (negative * weight) @ influence
+    if target.opaque:
+        deviations = _of_opaque(answer, design)
+    else:
+        # Nothing can be raked with negative weights, so those few enter through their influence.
+        negative = np.minimum(design.factors, 0).T
+        multipliers = np.vstack([np.ones(len(design.factors)), design.factors.T - negative])
+        full, *replicates = correction.reweighted_theta(target, multipliers, refined.adequate)
+        deviations = np.array(replicates) - full + (negative * weight) @ influence
     if failed := np.isnan(deviations).any(axis=1).sum():
         warn(
             f"{failed} of {len(deviations)} replicates could not be raked or solved, and their "
@@ -27,7 +103,7 @@ def replicate_deviations(answer: Answer) -> Array:
     # A jackknife cannot measure the spread of a quantile, which moves in steps.
     approximate = np.isnan(deviations) | target.on(
         correction.raker(refined.adequate).cells
-    ).stepwise(len(full))
+    ).stepwise(len(target.names))
     linear = design.deviations(influence, weight)
     return np.where(approximate, linear, deviations)
 
@@ -37,4 +113,30 @@ def design_covariance(answer: Answer) -> Array:
     design = answer.correction.sample.design
     if isinstance(design, ReplicateDesign):
         return design.variance(replicate_deviations(answer))
-    return answer.estimate.result.cov
+    cov, known = answer.estimate.result.cov, ~answer.target.is_opaque
+    if known.all():
+        return cov
+    count = thresholds.STATISTIC_REPLICATES
+    with progress("Replicates", count, progress_is_wanted()) as advance:
+        deviations = resampled_deviations(answer, count, 0, advance)
+    if known.any():  # these keep the variance that they have alone
+        own = np.nan_to_num(deviations[:, known])
+        deviations[:, known] = with_covariance(own, cov[np.ix_(known, known)])
+    return np.atleast_2d(np.cov(deviations.T))
+
+
+def spread_as_the_replicates(answer: Answer, draws: Array) -> Array:
+    """Draws of the masses follow the data's own replicates only along a known influence."""
+    opaque, solved = answer.target.is_opaque, np.isfinite(draws).all(axis=1)
+    if not opaque.any() or solved.sum() < 2:
+        return draws
+    if isinstance(answer.correction.sample.design, ReplicateDesign):
+        own, cov = _Deviations.of(answer), design_covariance(answer)
+        for move in own.reweighting.doubted_deltas():
+            near = own.reweighting.full + 0.01 * move
+            slope = own.under(Replicated(near[None], np.full(1, 0.01)))
+            cov = cov + slope.T @ slope
+        cells, draws = np.ix_(solved, opaque), draws.copy()
+        draws[cells] = with_covariance(draws[cells], cov[np.ix_(opaque, opaque)])
+    _varying(answer, draws[solved])
+    return draws

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 from pymc_raking.correction.assumptions import raked_waves, step_assumption
@@ -18,10 +19,12 @@ from pymc_raking.errors import DataError, listing
 from pymc_raking.grid.settings import Grid
 from pymc_raking.refusals import (
     EMPIRICAL,
+    NAMED_FAMILY,
     NO_REFRESHMENT,
     SURVEY_DESIGN,
     UNREFRESHED_WAVE,
     as_written,
+    refuse,
     require_compatible,
 )
 
@@ -37,12 +40,15 @@ class Scope:
     specification: Specification
     #: Whether the user named no family, so that `Empirical` may answer in its place.
     default: bool
+    #: Whether each unit keeps a row of its own, even among equal ones.
+    by_unit: bool = False
     _fitted: dict[int, Correction] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def copies(self) -> list[Respondents]:
         """The data of each imputation, or the only copy."""
-        return self.panel._up_to(self.horizon)
+        copies = self.panel._up_to(self.horizon)
+        return [copy.uncollapsed() for copy in copies] if self.by_unit else copies
 
     @property
     def sample(self) -> Sample:
@@ -70,7 +76,13 @@ class Scope:
     def on_respondents(self) -> "Scope":
         """As if the user had named `Empirical`."""
         specification = RespondentSpecification.beside(self.specification)
-        return Scope(self.panel, self.horizon, specification, default=False)
+        return Scope(self.panel, self.horizon, specification, False, self.by_unit)
+
+    def on_stayers(self, needed_by: str) -> "Scope":
+        """With a weight for each stayer, that replicates can move."""
+        if self.specification.has_family and not self.default:
+            refuse(needed_by, NAMED_FAMILY)
+        return replace(self, by_unit=True).on_respondents()
 
     def under(self, **changes: Any) -> "Scope":
         """With another `assumption` or `staying`, say."""

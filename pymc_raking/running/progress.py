@@ -132,6 +132,11 @@ def shows_waiting(description: str) -> Callable[[Function], Function]:
     return decorate
 
 
+def progress_is_wanted() -> bool:
+    """Whether the public function that is running shows its waits."""
+    return not in_worker() and bool(_spinners) and _spinners[-1].description is not None
+
+
 def quietly() -> Any:
     """A context without spinners, for work that draws its own bar or is to be quiet."""
     return waiting("", show=False)

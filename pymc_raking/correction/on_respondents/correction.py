@@ -161,6 +161,9 @@ class RespondentCorrection(Correction):
         batches = np.array_split(multipliers, -(-multipliers.size // _BATCH_SIZE))
         return np.vstack([conditions.solve(raker.under(x).masses) for x in batches if len(x)])
 
+    def reweighted_masses(self, multipliers: Array, deltas: Array | None = None) -> Array:
+        return self.raker(Level()).under(multipliers, deltas).masses[..., 0, 0]
+
     def resample(self, level: Level, count: int, rng: np.random.Generator) -> pd.DataFrame:
         masses = self.steps[-1].masses
         return self.raker(level).cells.frame(rng.choice(len(masses), count, p=masses))

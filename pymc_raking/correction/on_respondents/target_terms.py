@@ -45,11 +45,15 @@ def terms_of_target(
     masses, count = np.zeros(cells.shape), sample.count[stayers.index]
     masses[: ends[0], 0, 0] = count / count.sum()
     try:
-        functions = target.on(cells).ingredients(masses)
+        functions = [
+            (function, Priority.IF_ROOM if part.exact_ingredients else Priority.NEVER)
+            for part in target.on(cells).parts
+            for function in part.ingredients(masses)
+        ]
     except DataError:  # undefined for answers that nobody gave together
         return []
     terms = []
-    for number, function in enumerate(functions, 1):
+    for number, (function, priority) in enumerate(functions, 1):
         on_stayers, *probed = np.split(np.broadcast_to(function, cells.shape).ravel(), ends[:-1])
         parts = np.zeros((len(probes), len(sample)))
         for part, probe, found in zip(parts, probes, probed, strict=True):
@@ -59,7 +63,7 @@ def terms_of_target(
                 where = f"wave {probe.wave}" if probe.wave else "the invariant variables"
                 where = f"waves 1 to {probe.wave}" if probe.across else where
                 name = f"the target's term {number} in {where}"
-                terms.append(Term(name, probe.wave, part, Priority.IF_ROOM, probe.across))
+                terms.append(Term(name, probe.wave, part, priority, probe.across))
     return terms
 
 

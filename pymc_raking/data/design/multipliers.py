@@ -47,7 +47,7 @@ class Multipliers:
         self, sample: Sample, inflation: Array | float = 1.0, influence: Array | None = None
     ) -> None:
         design, self._tilt = sample.design, None
-        if isinstance(design, ReplicateDesign) and influence is not None:
+        if isinstance(design, ReplicateDesign) and influence is not None and influence.any():
             self._tilt = _Tilt.towards_design(sample, influence)
         self._cluster = design.cluster
         if design.cluster is None:  # a collapsed row holds several units

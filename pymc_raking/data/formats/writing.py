@@ -1,4 +1,4 @@
-"""Write a frame of ids and numbers as CSV, Stata or SPSS, with the ids as they were."""
+"""Write a frame of ids and numbers as CSV, Stata, SPSS or Parquet, with the ids as they were."""
 
 import csv
 import re
@@ -13,14 +13,19 @@ from pymc_raking.errors import DataError, first_line, listing, warn
 #: What a spreadsheet would compute. A sign or an @ before a plain word or number is harmless.
 _FORMULA = re.compile(r"\s*(=|[-+@](?![\w .-]*$))")
 _LONGEST_NAME = 32
+FORMATS = (".csv", ".dta", ".sav", ".parquet")
 
 
 def write_table(frame: pd.DataFrame, path: FilePath) -> None:
-    """The extension gives the format: ``.csv``, ``.dta`` or ``.sav``."""
-    suffix, frame = Path(path).suffix.lower(), frame.apply(_number_or_text)
+    """The extension gives the format."""
+    if (suffix := Path(path).suffix.lower()) not in FORMATS:
+        raise DataError(f"Cannot tell how to write {path}. End its name in {listing(FORMATS)}.")
+    frame = frame.apply(_number_or_text)
     with replacing(path) as scratch:
         if suffix == ".csv":
             _without_formulas(frame).to_csv(scratch, index=False, quoting=csv.QUOTE_NONNUMERIC)
+        elif suffix == ".parquet":
+            frame.to_parquet(scratch, index=False)
         else:
             _write_labelled(frame, scratch, suffix)
 

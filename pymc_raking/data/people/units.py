@@ -31,6 +31,10 @@ class Respondents:
     sample: Sample
     row_of_unit: Array
 
+    def uncollapsed(self) -> "Respondents":
+        units = replace(self.units, ids=self.ids)
+        return Respondents(self.ids, units, units, np.arange(len(units)))
+
 
 class Units:
     """Units of every cohort that takes part, with answers coded alike in all waves and copies."""

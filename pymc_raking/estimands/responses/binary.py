@@ -21,6 +21,9 @@ class _Binary(Response):
 
 
 class Logistic(_Binary):
+    #: Its one index has a bounded score, so no outlier can stand out in them.
+    exact_ingredients = True
+
     def means(self, index: Array) -> Array:
         return expit(index)
 

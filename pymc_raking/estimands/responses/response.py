@@ -28,6 +28,9 @@ def slopes_in_indices(function: Callable[[Array], Array], index: Array) -> Itera
 class Response:
     """As it stands, the linear regression. Other families replace `means` or `scores`."""
 
+    #: As in `Conditions`.
+    exact_ingredients = False
+
     def __init__(self, formula: str, sample: Sample, groups: Groups) -> None:
         self.equations, self._formula = Equations(formula, sample), formula
         self.equations.require_independent(self.equations.designs, self.equations.names, groups)
@@ -77,7 +80,9 @@ class FirstOrderConditions:
 
     def on(self, cells: Cells, members: Array, start: Array, transform: Array | None) -> Roots:
         features = self._response.equations.feature_matrix(cells)
-        return Roots(self, [features, self._response.outcome(cells), members], start, transform)
+        roots = Roots(self, [features, self._response.outcome(cells), members], start, transform)
+        roots.exact_ingredients = self._response.exact_ingredients
+        return roots
 
     def value(self, own: Array, mass: Array, x: Array, y: Array, member: Array) -> Array:
         scores = self._response.scores(x @ (self.basis @ own), y)

@@ -19,6 +19,7 @@ from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.grid.placement import Level
 from pymc_raking.grid.refinement import Refined
 from pymc_raking.inference.plugin import require_fine_enough, require_root
+from pymc_raking.inference.reweighting import BATCH
 from pymc_raking.running.progress import progress
 from pymc_raking.running.threads import map_threads
 
@@ -66,7 +67,10 @@ def push_draws(raker: Raker, target: BoundTarget, draws: Draws, progressbar: boo
     """Theta for every draw; NaN where raking or the conditions have no solution."""
     conditions = target.on(raker.cells)
     theta = np.empty((count_draws(draws), len(target.names)))
-    size = int(np.clip(_CHUNK_CELLS // prod(raker.cells.shape), 1, 1000))
+    # A user's function may be slow, and its bar should move all the same.
+    size = int(
+        np.clip(_CHUNK_CELLS // prod(raker.cells.shape), 1, BATCH if target.opaque else 1000)
+    )
 
     def push(start: int) -> int:
         part = slice(start, start + size)
