@@ -1,0 +1,1 @@
+"""Estimands that are the user's own code, and take the stayers as a DataFrame."""
