@@ -1,6 +1,7 @@
 """Arrays of draws, chain after chain, as xarray datasets."""
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ import xarray as xr
 from pymc_raking.common.types import Array
 
 SAMPLE_DIMS = ("chain", "draw")
+#: In a posterior's attrs: which variables of a user's own model stand for theta.
+OWN_PARAMETERS = "model_parameters"
 
 
 class Variable(NamedTuple):
@@ -24,3 +27,15 @@ def draws_dataset(variables: Mapping[str, Variable], chains: int) -> Any:
         coords |= {dim: labels for dim, labels in dims.items() if labels is not None}
     positions = {"chain": np.arange(chains), "draw": np.arange(len(draws) // chains)}
     return xr.Dataset(shaped, positions | coords)
+
+
+def as_one_vector(posterior: Any) -> Any:
+    """All its variables along one dim, ``parameter``, with labels such as ``beta[age]``."""
+    names, parts = [], []
+    for name, variable in posterior.data_vars.items():
+        own = variable.transpose(*SAMPLE_DIMS, ...)
+        places = product(*(map(str, own[dim].values) for dim in own.dims[2:]))
+        names += [f"{name}[{', '.join(place)}]" if place else name for place in places]
+        parts.append(own.values.reshape(*own.shape[:2], -1))
+    coords = {dim: posterior[dim].values for dim in SAMPLE_DIMS} | {"parameter": names}
+    return xr.DataArray(np.concatenate(parts, axis=2, dtype=float), coords, list(coords))

@@ -1,4 +1,4 @@
-"""Every name of PyTensor, Numba or PyMC that we use although it is not their public interface.
+"""Every name of PyTensor, Numba, PyMC or bambi that we use although it is not public.
 
 `tests/test_internals.py` tries each one, and keeps them out of other modules. Imports wait until
 a function is called, so that raking arrays needs no PyTensor.
@@ -72,6 +72,11 @@ def generators_of(draws: Sequence[Tensor]) -> list[Any]:
     from pymc.pytensorf import find_rng_nodes
 
     return find_rng_nodes(draws)
+
+
+def as_bambi_reports(model: Any, idata: Any) -> Any:
+    """Draws of a bambi model's PyMC variables, with its intercept no longer centred."""
+    return model.backend._clean_results(idata, omit_offsets=True, include_response_params=False)
 
 
 class _Starts(dict[Tensor, Any]):

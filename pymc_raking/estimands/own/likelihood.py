@@ -1,0 +1,202 @@
+"""The user's own model of the stayers, and the maximum of its weighted likelihood."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_raking.common.types import Array
+from pymc_raking.data.cells import Cells
+from pymc_raking.data.sample import Sample
+from pymc_raking.densities.samplers.normal import Normal, laplace
+from pymc_raking.errors import ConvergenceError, DataError, warn
+from pymc_raking.estimands.conditions import BoundTarget
+from pymc_raking.estimands.own.stayers import OfStayers, OutsideGraphs, frame_of, stayers_frame
+from pymc_raking.estimands.roots import Roots
+from pymc_raking.plumbing.draws import as_one_vector
+
+if TYPE_CHECKING:
+    from pymc_raking.estimands.own.user_model import UserModel
+
+#: A scale that starts far too small gains half a unit of its log a step.
+_NEWTON_STEPS = 80
+_STEP = 1e-4
+
+
+class Likelihood(OfStayers):
+    """Your own PyMC or bambi model, fitted to the corrected population.
+
+    `AttritionModel.sample` gives its posterior under the model's own names and coords, with the
+    uncertainty of the design and of the correction. `AttritionModel.fit` gives the maximum of the
+    weighted likelihood, and its sandwich variance.
+
+    Parameters
+    ----------
+    build : callable
+        ``build(data)`` returns the model. `data` has a row for each stayer, by unit, with columns
+        such as ``y_1`` and ``y_2``. The model must observe one value, or one vector, for each row
+        and in their order. It is built more than once.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> def build(data):
+    ...     with pm.Model() as own:
+    ...         slope = pm.Normal("slope")
+    ...         pm.Normal("y", slope * data["y_1"].to_numpy(), observed=data["y_2"])
+    ...     return own
+    >>> model = pr.AttritionModel(pr.simulate.continuous().draw(2000, random_seed=1))
+    >>> list(model.fit(pr.Likelihood(build)).params.index)
+    ['slope']
+    """
+
+    def __init__(self, build: Callable[[pd.DataFrame], Any]) -> None:
+        if not callable(build):
+            raise DataError(
+                "Likelihood takes a function that builds the model from the stayers, such as "
+                f"lambda data: bambi.Model('y_2 ~ y_1', data), not {type(build).__name__}."
+            )
+        self._build = build
+
+    def _prepared(self, sample: Sample) -> "WeightedModel":
+        return WeightedModel(self._build, stayers_frame(sample), sample.stayers.weight)
+
+    def _bind(self, sample: Sample) -> BoundTarget:
+        return self._prepared(sample).target
+
+
+@dataclass(frozen=True)
+class _Peak:
+    """The first-order conditions, in parameters that are about standard normal at one maximum."""
+
+    model: "UserModel"
+    normal: Normal
+    with_priors: bool
+    #: What the weights total.
+    size: float
+
+    @classmethod
+    def find(cls, model: "UserModel", weights: Array) -> "_Peak | None":
+        """Priors lead the way, and stay only if the likelihood alone has no single maximum."""
+
+        def climb(start: Array, with_priors: bool) -> Normal | None:
+            objective = partial(model.objective, weights=weights, with_priors=with_priors)
+            with np.errstate(all="ignore"):
+                return laplace(objective, start, _NEWTON_STEPS)
+
+        if (mode := climb(model.space.start, True)) is None:
+            return None
+        identified = len(model.informed(*mode, weights)) == len(mode.centre)
+        alone = climb(mode.centre, False) if identified else None
+        return cls(model, alone or mode, alone is None, weights.sum())
+
+    @property
+    def conditions(self) -> int:
+        return len(self.normal.centre)
+
+    def point(self, own: Array) -> Array:
+        return self.normal.centre + own @ self.normal.root
+
+    def value(self, own: Array, mass: Array, _: Array) -> Array:
+        points, weights = self.point(own[None]), self.size * mass
+        return self.normal.root @ self.model.objective(points, weights, self.with_priors)[1][0]
+
+    residuals = value
+
+    def residual_jacobian(self, own: Array, mass: Array, _: Array) -> Array:
+        weights = self.size * mass
+        return -self.model.curvature(self.point(own), self.normal.root, weights, self.with_priors)
+
+    def derivatives(self, own: Array, mass: Array, rows: Array) -> tuple[Array, Array]:
+        scores = self.model.scores(self.point(own), self.normal.root)
+        return self.residual_jacobian(own, mass, rows), self.size * scores.T
+
+    @cached_property
+    def roots(self) -> Roots:
+        return Roots(self, [np.zeros((self.model.rows, 1, 1))], np.zeros(self.conditions))
+
+    def parameters(self, own: Array) -> Array:
+        return as_one_vector(self.model.parameters(self.point(own))).values[0]
+
+    def solve(self, joints: Array) -> Array:
+        own = self.roots.solve(joints)
+        solved = np.isfinite(own).all(axis=1, keepdims=True)
+        return np.where(solved, self.parameters(np.where(solved, own, 0)), np.nan)
+
+    def influence(self, joint: Array) -> Array:
+        own, steps = self.roots.solve(joint[None])[0], _STEP * np.eye(self.conditions)
+        above, below = np.split(self.parameters(own + np.vstack([steps, -steps])), 2)
+        return np.tensordot((above - below).T / (2 * _STEP), self.roots.influence(joint, own), 1)
+
+
+class WeightedModel:
+    """A `Likelihood` on one sample's stayers, who start with these `weights`."""
+
+    def __init__(self, build: Callable[..., Any], data: pd.DataFrame, weights: Array) -> None:
+        from pymc_raking.estimands.own.user_model import UserModel  # it imports PyMC
+
+        self._model_of, self._weights = partial(UserModel, build), weights
+        self.model = self._model_of(data)
+        self.model.require_rows_of_people()
+        self._ingredients: list[Array] | None = None
+
+    @cached_property
+    def target(self) -> BoundTarget:
+        start = as_one_vector(self.model.parameters(self.model.space.start[None]))
+        return BoundTarget(start["parameter"].values.tolist(), partial(_Maximum, self))
+
+    @cached_property
+    def _peak(self) -> _Peak | None:
+        return _Peak.find(self.model, self._weights)
+
+    @property
+    def unpenalised(self) -> _Peak | None:
+        """The likelihood's own maximum, which a hierarchical model lacks."""
+        peak = None if self.model.has_nested_priors else self._peak
+        return None if peak is None or peak.with_priors else peak
+
+    @cached_property
+    def peak(self) -> _Peak:
+        if self._peak is None:
+            raise ConvergenceError(
+                "The model has no maximum that could be found, as when the sd of some group "
+                "effects runs to zero. Use model.sample, or set initval= near the answer."
+            )
+        if self._peak.with_priors:
+            warn(
+                "The likelihood alone has no single maximum, as in any hierarchical model, so this "
+                "is the posterior's mode. That is a poor estimate of group effects and their sd, "
+                "and its standard errors leave out the priors' own doubt. Report model.sample."
+            )
+        return self._peak
+
+    def ingredients(self, cells: Cells, joint: Array) -> list[Array]:
+        """The model's influence on other people than the stayers, if it can be built for them."""
+        if self._ingredients is None:
+            self._ingredients = []
+            if self.unpenalised:
+                # They are nobody, so no id of theirs may match one in the user's other tables.
+                others = frame_of(cells).rename(index="made up {}".format)
+                peak = _Peak.find(self._model_of(others), joint.ravel() * self.model.rows)
+                if peak and not peak.with_priors and np.isfinite(peak.solve(joint[None])).all():
+                    self._ingredients = list(peak.influence(joint))
+        return self._ingredients
+
+
+@dataclass(frozen=True)
+class _Maximum(OutsideGraphs):
+    weighted: WeightedModel
+    cells: Cells
+    exact_ingredients = False
+
+    def solve(self, joints: Array) -> Array:
+        return self.weighted.peak.solve(joints)
+
+    def influence(self, joint: Array, theta: Array) -> Array:
+        return self.weighted.peak.influence(joint)
+
+    def ingredients(self, joint: Array) -> list[Array]:
+        return self.weighted.ingredients(self.cells, joint)
