@@ -11,7 +11,7 @@ from pymc_raking import thresholds
 from pymc_raking.common.types import Array
 from pymc_raking.common.verdicts import Check, as_table, at_least, at_most
 from pymc_raking.plumbing.compat import groups_of
-from pymc_raking.results.groups import posterior_of
+from pymc_raking.results.groups import posterior_of, with_theta
 from pymc_raking.results.pooling import pooled_degrees_of_freedom
 
 
@@ -41,7 +41,7 @@ def diagnose(idata: Any) -> pd.DataFrame:
 
 
 def draw_checks(groups: Mapping[str, Any], *, chains_matter: bool, link: str) -> Iterator[Check]:
-    theta = groups["posterior"]["theta"].transpose("chain", "draw", "parameter").values
+    theta = with_theta(groups["posterior"])["theta"].transpose("chain", "draw", "parameter").values
     failed = np.isnan(theta).any(axis=2)
     advice = (
         f"{failed.sum()} of {failed.size} draws could not be raked or solved, and theta is NaN "

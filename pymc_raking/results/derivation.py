@@ -15,7 +15,7 @@ from pymc_raking.common.types import Array
 from pymc_raking.data.reading.frames import as_mapping
 from pymc_raking.errors import DataError, listing, warn
 from pymc_raking.plumbing.compat import groups_of, inference_data
-from pymc_raking.plumbing.draws import SAMPLE_DIMS
+from pymc_raking.plumbing.draws import OWN_PARAMETERS, SAMPLE_DIMS
 from pymc_raking.results.estimates import Bootstrap, Estimates, Fit
 from pymc_raking.results.functions import Functions
 from pymc_raking.results.groups import posterior_of
@@ -133,7 +133,10 @@ def _of_bootstrap(
 
 def _of_posterior(idata: Any, expressions: Mapping[str, str]) -> Any:
     functions = Functions(expressions, posterior_of(idata)["parameter"].values.tolist())
-    groups, dims = groups_of(idata), (*SAMPLE_DIMS, "parameter")
+    groups, dims = (
+        groups_of(idata) | {"posterior": posterior_of(idata)},
+        (*SAMPLE_DIMS, "parameter"),
+    )
     for name, group in groups.items():
         if "theta" in group and set(group["theta"].dims) == set(dims):
             theta = group["theta"].transpose(*dims).values
@@ -153,7 +156,9 @@ def _of_posterior(idata: Any, expressions: Mapping[str, str]) -> Any:
         groups["sample_stats"] = groups["sample_stats"].assign(failed=failed)
         attrs["failed_draws"] = int(failed.sum())
     groups["posterior"].attrs = attrs
-    return inference_data(groups, {**idata.attrs, **attrs})
+    return inference_data(
+        groups, {k: x for k, x in idata.attrs.items() if k != OWN_PARAMETERS} | attrs
+    )
 
 
 def _draw_by_draw(functions: Functions, draws: Array) -> tuple[Array, Array, str]:

@@ -1,5 +1,6 @@
 """Draws of theta as ArviZ groups."""
 
+import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,13 +10,34 @@ import xarray as xr
 from pymc_raking.common.types import Array
 from pymc_raking.errors import DataError
 from pymc_raking.plumbing.compat import groups_of
-from pymc_raking.plumbing.draws import SAMPLE_DIMS, Variable, draws_dataset
+from pymc_raking.plumbing.draws import (
+    OWN_PARAMETERS,
+    SAMPLE_DIMS,
+    Variable,
+    as_one_vector,
+    draws_dataset,
+)
+
+
+def with_theta(posterior: Any) -> Any:
+    """A user's own model keeps its names, and its parameters become theta only when asked for."""
+    attrs = dict(posterior.attrs)
+    if not (own := json.loads(attrs.pop(OWN_PARAMETERS, "[]"))):
+        return posterior
+    theta = as_one_vector(posterior[[name for name in own if name in posterior]])
+    joined = posterior.drop_dims("parameter", errors="ignore").assign(theta=theta)
+    joined.attrs = attrs
+    return joined
 
 
 def posterior_of(idata: Any) -> Any:
     """The posterior group of something that has draws of theta."""
     posterior = groups_of(idata).get("posterior")
-    if posterior is None or "theta" not in posterior or "parameter" not in posterior["theta"].dims:
+    if (
+        posterior is None
+        or "theta" not in (posterior := with_theta(posterior))
+        or "parameter" not in posterior["theta"].dims
+    ):
         raise DataError(
             f"Expected a fit, a bootstrap or draws of theta, not {type(idata).__name__}. "
             "Use model.sample."

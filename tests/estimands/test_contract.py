@@ -35,6 +35,7 @@ CASES = {
     pr.FixedEffects: (["y ~ d"], {}, ["y", "d"]),
     pr.RandomEffects: (["y ~ g"], {}, "y"),
     pr.Moments: ([slope], {"names": "slope"}, "y"),
+    pr.MarginalEffects: ([pr.Regression("d_2 ~ y_1 + g", family="probit")], {}, ["y", "d"]),
     Poisson: (["d_2 ~ d_1"], {}, "d"),
     Ratio: (["y_1 * y_2", "y_1**2"], {}, "y"),
 }
@@ -53,7 +54,8 @@ def family(kind):
 
 
 def test_every_public_estimand_has_a_case():
-    assert contract.public_subclasses(pr.Estimand) <= set(CASES)
+    """Those of a user's own code work on the respondents alone, and have files of their own."""
+    assert contract.public_subclasses(pr.Estimand) <= {*CASES, pr.Statistic, pr.Likelihood}
 
 
 @each_estimand

@@ -33,7 +33,7 @@ def on_gss(gss3):
     )
     own = pr.AttritionModel(panel, density=pr.Empirical("tvhours + working + polviews + age"))
     waves = [data[data["year"] == x].set_index("id")[roles["variables"]] for x in (2006, 2008)]
-    stayers = waves[0].join(waves[1], lsuffix="_1", rsuffix="_2")
+    stayers = waves[0].add_suffix("_1").join(waves[1].add_suffix("_2"))
     stayers = stayers.join(data.groupby("id")[roles["invariant"]].first())
 
     def fitted(target):

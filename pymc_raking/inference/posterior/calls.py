@@ -17,7 +17,6 @@ from pymc_raking.inference.posterior.imputed import separated
 from pymc_raking.inference.posterior.run import PosteriorRun, packed
 from pymc_raking.inference.scope import Scope
 from pymc_raking.plumbing.compat import groups_of
-from pymc_raking.refusals import as_written
 
 _NUTS_EXTRAS = {"target_accept", "max_treedepth", "nuts"}
 _NUTS_SAMPLERS = ("pymc", "nutpie", "numpyro", "blackjax")
@@ -41,8 +40,6 @@ def sampler_options(
     require_count("draws", draws)
     require_count("chains", chains)
     require_count("With these imputations, draws", draws, len(scope.copies))
-    pointwise = {"log_likelihood": log_likelihood, "posterior_predictive": posterior_predictive}
-    scope.require_compatible(*as_written(**{name: bool(x) for name, x in pointwise.items()}))
     nuts = {"progressbar": bool(progressbar), "quiet": not progressbar}
     nuts |= _known_nuts_options(nuts_options)
     rng = random_generator(random_seed)

@@ -27,9 +27,10 @@ from pymc_raking.errors import listing, warn
 from pymc_raking.inference.plan import Answer
 from pymc_raking.inference.posterior.imputed import interleaved
 from pymc_raking.inference.posterior.pushing import choose_cells, push_draws
+from pymc_raking.inference.replication import spread_as_the_replicates
 from pymc_raking.plumbing.compat import inference_data
 from pymc_raking.plumbing.draws import SAMPLE_DIMS, Variable, draws_dataset
-from pymc_raking.results.groups import merged, posterior_groups
+from pymc_raking.results.groups import merged, posterior_groups, with_theta
 
 _ADJUSTED = "weighted pseudo-posterior, rescaled to the design-based sandwich variance"
 _BOOTSTRAPPED = "Bayesian bootstrap over the design's sampling units"
@@ -50,7 +51,8 @@ def packed(
     groups, attrs = outcomes[0].groups, {**attrs, **outcomes[0].attrs}
     if len(outcomes) > 1:
         groups = interleaved([outcome.groups for outcome in outcomes], draws)
-    by_copy = [x.groups["posterior"]["theta"].stack(all=SAMPLE_DIMS).values.T for x in outcomes]
+    posteriors = (with_theta(x.groups["posterior"]) for x in outcomes)
+    by_copy = [x["theta"].stack(all=SAMPLE_DIMS).values.T for x in posteriors]
     of_draws = [
         *draw_checks(
             groups, chains_matter=check and attrs["sampler"] != "exact", link=attrs["link"]
@@ -145,6 +147,7 @@ class PosteriorRun:
         refined = choose_cells(correction, target, pushed)
         raker = correction.raker(refined.adequate)
         theta = push_draws(raker, target, pushed, self._progressbar)
+        theta = spread_as_the_replicates(self._answer, theta)
         if not staying.has_prior and "posterior" in given:  # another model's, which did not count
             given = {**given, "posterior": given["posterior"].drop_vars(DELTA, errors="ignore")}
         groups = posterior_groups(theta, target.names, gamma, chains, given)
@@ -196,7 +199,9 @@ class PosteriorRun:
         yield from correction.prior_checks()
         names = answer.target.names
         if not self._posterior.has_prior:  # nothing but the respondents stands behind the spread
-            yield from standard_error_checks(correction.sample, answer.estimate.result, names)
+            yield from standard_error_checks(
+                correction.sample, answer.estimate.result, names, answer.target.is_opaque
+            )
             yield from concentration_checks(correction.weights(answer.estimate.adequate))
         elif self._adjust and answer.influence is not None:  # the spread is the design's
             yield from cluster_checks(correction.sample, answer.influence, names)

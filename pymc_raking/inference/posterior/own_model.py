@@ -1,0 +1,127 @@
+"""The posterior of a `Likelihood`: draw under the corrected weights, and then adjust."""
+
+import json
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_raking import thresholds
+from pymc_raking.checks import stayers
+from pymc_raking.checks.samples import sample_checks
+from pymc_raking.common.types import Array
+from pymc_raking.correction.interface import SamplerOptions
+from pymc_raking.densities.samplers.hamiltonian import sample_nearly_normal
+from pymc_raking.densities.samplers.hamiltonian_draws import sampler_statistics, wants_nuts
+from pymc_raking.densities.samplers.nuts import sample_model
+from pymc_raking.estimands.own.likelihood import Likelihood, WeightedModel
+from pymc_raking.grid.placement import Level
+from pymc_raking.inference.plan import Answer, Plan
+from pymc_raking.inference.posterior.run import Outcome, packed
+from pymc_raking.inference.posterior.sandwich import to_sandwich
+from pymc_raking.inference.reweighting import Reweighting
+from pymc_raking.inference.scope import Scope
+from pymc_raking.plumbing.compat import groups_of, inference_data
+from pymc_raking.plumbing.draws import OWN_PARAMETERS, Variable, draws_dataset
+from pymc_raking.refusals import refuse, require_compatible
+from pymc_raking.results.groups import merged
+from pymc_raking.running.progress import progress, waiting
+from pymc_raking.running.threads import building_graphs
+
+_ADJUSTED = "weighted pseudo-posterior, rescaled to the variance of the design and the raking"
+
+
+def sampled_likelihood(
+    scope: Scope, likelihood: Likelihood, options: SamplerOptions, check: bool
+) -> Any:
+    if options.sampler == "exact":
+        refuse("sampler='exact'", "a prior that is not conjugate", factor="a Likelihood")
+    specification, copies = scope.specification, len(scope.copies)
+    if copies > 1:
+        require_compatible(*options.pointwise, "imputation=", imputations=copies)
+    each = -(-options.draws // copies)
+    own = options._replace(draws=max(each, thresholds.ENOUGH_DRAWS) if copies > 1 else each)
+    answers, outcomes = [], []
+    for copy in scope.copies:
+        weighted = likelihood._prepared(specification.usable(copy.sample)[0])
+        correction = specification.correct(copy.sample, weighted.target)
+        answers.append(Answer(correction, weighted.target, None))
+        outcomes.append(_outcome(weighted, answers[-1], own, check))
+    if copies > 1:  # each imputation has its own
+        del outcomes[0].groups["observed_data"]
+    attrs = Plan(scope, likelihood, answers).attrs("posterior")
+    return packed(outcomes, attrs, check, options.draws)
+
+
+def _outcome(
+    weighted: WeightedModel, answer: Answer, options: SamplerOptions, check: bool
+) -> Outcome:
+    model, correction, show = weighted.model, answer.correction, options.nuts["progressbar"]
+    weights = model.rows * Reweighting(correction).full
+    points, sampler, given = _draws(weighted, weights, options)
+    with waiting("Adjusting the draws", show):
+        if options.adjust is not False:
+            points = to_sandwich(points, model, weights, correction)
+        parameters = model.parameters(points, options.chains)
+        own = {
+            "posterior": parameters.merge(model.by_stayer(points, options.chains)),
+            "sample_stats": draws_dataset(
+                {"failed": Variable({}, np.zeros(len(points), bool))}, options.chains
+            ),
+        }
+        groups = merged(own, given) | _of_the_data(weighted, points, options)
+    attrs = {
+        **parameters.attrs,
+        OWN_PARAMETERS: json.dumps(list(parameters.data_vars)),
+        "sampler": sampler,
+        "design_adjustment": "none" if options.adjust is False else _ADJUSTED,
+        "grid": correction.raker(Level()).description,
+        "grid_error": 0.0,
+    }
+    groups["posterior"].attrs = attrs
+    if not check:
+        return Outcome(groups, attrs, [])
+    checks = [
+        *sample_checks(correction),
+        *stayers.concentration_checks(correction.weights(Level())),
+    ]
+    return Outcome(groups, attrs, checks)
+
+
+def _draws(
+    weighted: WeightedModel, weights: Array, options: SamplerOptions
+) -> tuple[Array, str, Mapping[str, Any]]:
+    """Unconstrained points, the sampler that made them, and its statistics."""
+    model, count = weighted.model, options.chains * options.draws
+    quick = options.sampler == "auto" and not wants_nuts(options.nuts, model.rows)
+    if quick and (peak := weighted.unpenalised) and model.is_quick:
+        posterior = partial(model.objective, weights=weights, with_priors=True)
+        with progress("Drawing", 1, options.nuts["progressbar"]) as advance:
+            run = sample_nearly_normal(posterior, peak.normal.centre, count, options.rng, advance)
+        if run is not None:
+            return run.points, "hmc", {"sample_stats": sampler_statistics([run], options.chains)}
+    nuts = {**options.nuts, "var_names": [x.name for x in model.model.free_RVs]}
+    trace = sample_model(model.weighted(weights), options.chains, options.draws, options.rng, nuts)
+    groups = groups_of(trace)
+    return (
+        model.space.points_of(groups["posterior"]),
+        "nuts",
+        {"sample_stats": groups["sample_stats"]},
+    )
+
+
+@building_graphs()
+def _of_the_data(weighted: WeightedModel, points: Array, options: SamplerOptions) -> dict[str, Any]:
+    """The observed data, and the groups that were asked for. None of them is weighted."""
+    model = weighted.model
+    free = model.space.variables(model.model.free_RVs)(points)
+    idata = inference_data({"posterior": draws_dataset(free, options.chains)}, {})
+    shared = {"model": model.model, "extend_inferencedata": True, "progressbar": False}
+    if options.log_likelihood:
+        pm.compute_log_likelihood(idata, **shared)
+    if options.predictive:
+        pm.sample_posterior_predictive(idata, random_seed=options.rng, **shared)
+    groups = {"observed_data": model.observed_data(), **groups_of(idata)}
+    return {name: group for name, group in groups.items() if name != "posterior"}
