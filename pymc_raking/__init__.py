@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     from pymc_raking.estimands.estimand import Estimand as Estimand
     from pymc_raking.estimands.marginal_effects import MarginalEffects as MarginalEffects
     from pymc_raking.estimands.moments import Moments as Moments
+    from pymc_raking.estimands.own.likelihood import Likelihood as Likelihood
+    from pymc_raking.estimands.own.statistic import Statistic as Statistic
     from pymc_raking.estimands.quantile import Quantile as Quantile
     from pymc_raking.estimands.regression import FixedEffects as FixedEffects
     from pymc_raking.estimands.regression import RandomEffects as RandomEffects
@@ -74,6 +76,8 @@ _MODULES = {
     "estimands.estimand": ["Estimand"],
     "estimands.marginal_effects": ["MarginalEffects"],
     "estimands.moments": ["Moments"],
+    "estimands.own.likelihood": ["Likelihood"],
+    "estimands.own.statistic": ["Statistic"],
     "estimands.quantile": ["Quantile"],
     "results.estimates": ["Fit", "Bootstrap"],
     "results.loading": ["load"],

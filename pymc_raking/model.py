@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pymc_raking.common.arrays import random_generator
 from pymc_raking.common.display import Displayed, Section
 from pymc_raking.common.types import RandomSeed
 from pymc_raking.correction.assumptions import ASSUMPTIONS, used_sources
@@ -20,20 +21,31 @@ from pymc_raking.errors import (
     require_count,
     warn,
 )
-from pymc_raking.estimands.estimand import Target, last_waves
+from pymc_raking.estimands.estimand import Target, as_estimands, last_waves
+from pymc_raking.estimands.own.likelihood import Likelihood
+from pymc_raking.estimands.own.statistic import Statistic
 from pymc_raking.grid.settings import Grid
 from pymc_raking.inference.bootstrap import bootstrapped
+from pymc_raking.inference.exporting import exported
 from pymc_raking.inference.fitting import fitted
 from pymc_raking.inference.ignorability import test_assumption
 from pymc_raking.inference.plan import Plan, make_plan, plan_for_posterior
 from pymc_raking.inference.scope import Density, Scope, specification_of
-from pymc_raking.refusals import as_written, refuse
+from pymc_raking.refusals import as_written, refuse, require_compatible
 from pymc_raking.results.bounds import Bounds
 from pymc_raking.results.estimates import Bootstrap, Fit
 from pymc_raking.results.sensitivity import Sensitivity
 from pymc_raking.results.wald import WaldTest
+from pymc_raking.results.weights import ReplicateWeights
 from pymc_raking.running.parallel import entropy
 from pymc_raking.running.progress import shows_waiting
+
+
+def _own_code(target: Target) -> list[str]:
+    """The kinds of estimand in it that run a user's code, as the table of refusals names them."""
+    estimands = as_estimands(target)
+    kinds = (Likelihood, Statistic)
+    return [kind.__name__ for kind in kinds if any(isinstance(x, kind) for x in estimands)]
 
 
 class AttritionModel(Displayed):
@@ -118,11 +130,13 @@ class AttritionModel(Displayed):
         needs = last_waves(target, panel._units.columns)
         if None in needs and panel._horizon < len(panel._units.labels):
             warn(
-                f"Fixed and random effects use waves 1 and 2 of the data's "
+                f"Estimands of all waves, such as fixed effects, use waves 1 and 2 of the data's "
                 f"{len(panel._units.labels)}. To choose, pass waves= to Panel.from_wide."
             )
         last = max(at_least, *(panel._horizon if x is None else x for x in needs))
-        return self._up_to(min(last, len(panel._units.labels)))
+        scope = self._up_to(min(last, len(panel._units.labels)))
+        own = _own_code(target)
+        return scope.on_stayers(own[0]) if own else scope
 
     @property
     def _correction(self) -> Correction:
@@ -153,7 +167,7 @@ class AttritionModel(Displayed):
         check : bool
             Whether to run the diagnostics now and warn of what they find.
         progressbar : bool
-            Whether to show a spinner if the fit takes long.
+            Whether to show a spinner if the fit takes long, and a bar for a `Statistic`.
 
         Returns
         -------
@@ -201,7 +215,8 @@ class AttritionModel(Displayed):
         adjust : bool, optional
             Whether to rescale the draws to the sandwich variance. By default, when the panel has
             weights, clusters or strata. It also guards against a misspecified density.
-            `Empirical` follows the design by itself, and ignores this.
+            `Empirical` follows the design by itself, and ignores this. A `Likelihood` is adjusted
+            unless this is false, which treats the weights as fixed.
         log_likelihood, posterior_predictive : bool
             Add these groups, for ArviZ's LOO and predictive checks. They hold one value per
             respondent and variable, and the second adds the observed data.
@@ -217,7 +232,8 @@ class AttritionModel(Displayed):
         -------
         InferenceData or DataTree
             ``posterior["theta"]`` has dims (chain, draw, parameter), and gamma is beside it. For
-            `Empirical`, ``sample_stats`` holds a seed of each draw's masses instead.
+            `Empirical`, ``sample_stats`` holds a seed of each draw's masses instead. A
+            `Likelihood` has its model's own variables in place of both.
 
         Notes
         -----
@@ -240,6 +256,14 @@ class AttritionModel(Displayed):
             progressbar=progressbar,
             **nuts_options,
         )
+        first, *others = as_estimands(target)
+        if others:
+            require_compatible(*_own_code(target), "a posterior of several estimands")
+        if isinstance(first, Likelihood):
+            from pymc_raking.inference.posterior.own_model import sampled_likelihood
+
+            return sampled_likelihood(scope, first, options, check)
+        scope.require_compatible(*options.pointwise)
         plan = plan_for_posterior(scope, target, check)
         return sampled(plan, options, check, scope if plan.reason and options.need_gamma else None)
 
@@ -266,6 +290,7 @@ class AttritionModel(Displayed):
         from pymc_raking.inference.posterior.calls import plan_of_draws, pushed
         from pymc_raking.plumbing.compat import groups_of
 
+        require_compatible(*_own_code(target), "push")
         groups = groups_of(idata)
         if "posterior" not in groups:
             raise DataError(
@@ -316,7 +341,7 @@ class AttritionModel(Displayed):
         from pymc_raking.inference.posterior.joint_model import joint_model
 
         scope = self._scope(target)
-        scope.require_compatible("to_pymc")
+        scope.require_compatible("to_pymc", *_own_code(target))
         return joint_model(make_plan(scope.named(), target))
 
     @shows_waiting("Fitting")
@@ -353,6 +378,42 @@ class AttritionModel(Displayed):
         require_count("With these imputations, replications", replications, len(scope.copies))
         plan = make_plan(scope, target)
         return bootstrapped(plan, replications, check, n_jobs, entropy(random_seed), progressbar)
+
+    @shows_waiting("Making the weights")
+    def weights(
+        self, target: Target | None = None, *, replicates: int = 200, random_seed: RandomSeed = None
+    ) -> ReplicateWeights:
+        """The stayers' weights for other software, with replicates that carry every sample's noise.
+
+        Each replicate resamples the design's clusters in all samples, and rakes the respondents
+        again as `Empirical` does.
+
+        Parameters
+        ----------
+        target : estimand or list of estimands, optional
+            The weights then reach only its last wave, and balance its own terms too. By default
+            they are for those who stayed to the panel's last wave.
+        replicates : int
+            A panel's own `Replicates` are used in their place. Each imputation, and each delta with
+            a prior, adds one.
+        random_seed : int or Generator, optional
+
+        Returns
+        -------
+        ReplicateWeights
+
+        Examples
+        --------
+        >>> model = pr.AttritionModel(pr.simulate.continuous().draw(2000, random_seed=1))
+        >>> list(model.weights(replicates=2, random_seed=1).table)
+        ['weight', 'replicate_1', 'replicate_2']
+        """
+        rng = random_generator(random_seed)
+        scope = self._up_to(self._panel._horizon) if target is None else self._scope(target)
+        require_count("replicates", replicates, max(2, len(scope.copies)))
+        nothing = Statistic(lambda data, weights: 0, names="nothing")
+        plan = make_plan(scope.on_stayers("model.weights"), nothing if target is None else target)
+        return exported(plan, replicates, rng)
 
     @shows_waiting("Fitting")
     def sensitivity(
@@ -404,13 +465,15 @@ class AttritionModel(Displayed):
         if not isinstance(expression, str):
             raise DataError(f"expression must be text, such as 'y_2 != y_1', not {expression!r}.")
         scope = self._scope(target)
-        scope.require_compatible("sensitivity")
+        scope.require_compatible("sensitivity", *as_written(method=method), *_own_code(target))
         self._require_waves(expression)
         estimate: Estimator = plug_in_result
         if method == "posterior":
             from pymc_raking.inference.posterior.calls import redrawing, sampler_options
 
-            estimate = redrawing(sampler_options(scope, progressbar=False, **sample_options))
+            options = sampler_options(scope, progressbar=False, **sample_options)
+            scope.require_compatible(*options.pointwise)
+            estimate = redrawing(options)
         elif sample_options:
             refuse("an option of sample", "method='plug-in'", options=listing(sample_options))
         plan = make_plan(at_delta(scope, expression, 0), target)

@@ -109,14 +109,24 @@ def _parser() -> argparse.ArgumentParser:
     add("--log", help="variables to model on the log scale", **several)
     add("--posterior", action="store_true", help="also draw the posterior")
     add("--bootstrap", type=int, metavar="N", help="also bootstrap, with so many replications")
-    add("--seed", type=int, help="random seed of the posterior and the bootstrap")
+    add("--seed", type=int, help="random seed of the posterior, the bootstrap and the replicates")
     add("--json", action="store_true", help="print JSON in place of a table")
     add(
         "--save",
         metavar="FILE.nc",
         help="write the fit there, and any posterior to FILE.posterior.nc",
     )
-    add("--save-weights", metavar="FILE", help="write the stayers' weights: .csv, .dta or .sav")
+    add(
+        "--save-weights",
+        metavar="FILE",
+        help="write the stayers' weights: .csv, .dta, .sav, .parquet",
+    )
+    add(
+        "--save-replicates",
+        type=int,
+        metavar="N",
+        help="write so many replicates with them, which other software needs for standard errors",
+    )
     add("--save-table", metavar="FILE", help="write a table for a paper: .tex, .md or .html")
 
     add = fit.add_argument_group("file, where it is ambiguous").add_argument
@@ -169,6 +179,8 @@ def _run(argv: Sequence[str] | None) -> int:
     ):
         if path is not None and Path(path).suffix.lower() not in formats:
             parser.error(f"{flag} takes a file that ends in {', '.join(formats)}")
+    if arguments.save_replicates is not None and not arguments.save_weights:
+        parser.error("--save-replicates belongs to --save-weights")
     if arguments.log and arguments.density not in (None, "chain"):
         parser.error("--log belongs to --density chain")
     if arguments.seed is not None and arguments.seed < 0:

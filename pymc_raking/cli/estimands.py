@@ -16,6 +16,7 @@ class Flag(NamedTuple):
     options: tuple[str, ...] = ("by",)
 
 
+_FAMILIES = ("logistic", "probit", "poisson", "ordinal", "multinomial")
 FLAGS = {
     "mean": Flag("Mean", ("EXPR",), "mean of an expression, such as 'y_2 - y_1'"),
     "quantile": Flag("Quantile", ("EXPR", "Q"), "quantile, such as the median at 0.5"),
@@ -26,9 +27,12 @@ FLAGS = {
         "Transition", ("VAR", "FROM", "TO"), "the same for two waves' positions"
     ),
     "regression": Flag(
-        "Regression", ("FORMULA",), "linear regression, such as 'y_2 ~ x_2 + age'", ()
+        "Regression", ("FORMULA",), "linear regression, such as 'y_2 ~ x_2 + age'", ("effects",)
     ),
-    "logistic": Flag("Regression", ("FORMULA",), "logistic regression", ()),
+    **{
+        family: Flag("Regression", ("FORMULA",), f"{family} regression", ("effects",))
+        for family in _FAMILIES
+    },
     "fixed-effects": Flag(
         "FixedEffects", ("FORMULA",), "within regression, such as 'y ~ x'", ("time_effect",)
     ),
@@ -37,7 +41,12 @@ FLAGS = {
     ),
 }
 #: Each option's flag, and its value when that is not given.
-_OPTIONS = {"by": ("by", []), "pooled": ("pooled", False), "time_effect": ("no-time-effect", True)}
+_OPTIONS = {
+    "by": ("by", []),
+    "pooled": ("pooled", False),
+    "time_effect": ("no-time-effect", True),
+    "effects": ("marginal-effects", False),
+}
 
 
 class _AddEstimand(argparse.Action):
@@ -73,7 +82,13 @@ def add_estimand_flags(parser: argparse.ArgumentParser) -> None:
         action="extend",
         default=[],
         metavar="GROUP",
-        help="columns or conditions",
+        help="columns or conditions; for regressions only if there is no other estimand",
+    )
+    add(
+        "--marginal-effects",
+        dest="effects",
+        action="store_true",
+        help="each regression's average effects in place of its coefficients",
     )
     add("--pooled", action="store_true", help="the same random-effects coefficients in all waves")
     add(
@@ -93,7 +108,7 @@ def estimand_mistake(arguments: argparse.Namespace) -> str:
     """What is wrong with these flags, if anything."""
     if not arguments.targets:
         return f"say what to estimate, with one of --{', --'.join(FLAGS)}"
-    for option in _given(arguments):
+    for option in _given(arguments).keys() - {"by"}:
         takers = [name for name, flag in FLAGS.items() if option in flag.options]
         if not any(name in takers for name, _ in arguments.targets):
             return f"--{_OPTIONS[option][0]} belongs to --{', --'.join(takers)}"
@@ -107,12 +122,16 @@ def number_or_text(text: str) -> str | float:
 
 
 def target_of(arguments: argparse.Namespace) -> list[Any]:
-    return [_estimand(name, values, _given(arguments)) for name, values in arguments.targets]
+    # Beside a description of subgroups, a regression is of everyone.
+    by_all = not any("by" in FLAGS[name].options for name, _ in arguments.targets)
+    return [_estimand(name, own, _given(arguments), by_all) for name, own in arguments.targets]
 
 
-def _estimand(name: str, texts: Sequence[str], given: dict[str, Any]) -> Any:
+def _estimand(name: str, texts: Sequence[str], given: dict[str, Any], by_all: bool) -> Any:
     values: list[Any] = list(texts)
-    options = {option: x for option, x in given.items() if option in FLAGS[name].options}
+    taken = {*FLAGS[name].options, *(["by"] if by_all else [])}
+    options = {option: x for option, x in given.items() if option in taken}
+    effects = options.pop("effects", False)
     match name:
         case "quantile":
             values[1] = number_or_text(texts[1])
@@ -121,6 +140,7 @@ def _estimand(name: str, texts: Sequence[str], given: dict[str, Any]) -> Any:
                 values[:1],
                 [int(x) if x.isdecimal() else x for x in texts[1:]],
             )
-        case "logistic":
-            options["family"] = "logistic"
-    return getattr(pr, FLAGS[name].estimand)(*values, **options)
+        case _ if name in _FAMILIES:
+            options["family"] = name
+    estimand = getattr(pr, FLAGS[name].estimand)(*values, **options)
+    return pr.MarginalEffects(estimand) if effects else estimand

@@ -10,7 +10,13 @@ from typing import Any
 
 import pymc_raking as pr
 from pymc_raking.cli.estimands import number_or_text, target_of
-from pymc_raking.cli.saving import require_separate_files, save_fit, save_table, save_weights
+from pymc_raking.cli.saving import (
+    WEIGHT,
+    require_separate_files,
+    save_fit,
+    save_table,
+    save_weights,
+)
 from pymc_raking.common.files import to_json
 from pymc_raking.errors import DataError, warn
 
@@ -127,19 +133,42 @@ def run(arguments: argparse.Namespace, warnings: list[str]) -> str:
         results.append(extended(model.sample(target, **drawing)))
     if arguments.save:
         save_fit(arguments.save, fit, results[1:])
-    if arguments.save_weights:
-        save_weights(arguments.save_weights, fit, frames, arguments.imputation)
+    written = (
+        _write_weights(arguments, model, target, fit, frames) if arguments.save_weights else ""
+    )
     if arguments.bootstrap is not None:
         results.append(
             extended(model.bootstrap(target, replications=arguments.bootstrap, **drawing))
         )
     if arguments.save_table:
         save_table(arguments.save_table, results)
-    return _report(arguments, panel, results, warnings)
+    return _report(arguments, panel, results, written, warnings)
+
+
+def _write_weights(
+    arguments: argparse.Namespace, model: Any, target: Any, fit: Any, frames: Sequence[Any]
+) -> str:
+    """Returns what the user must know of them."""
+    table, count = fit.weights.to_frame(), arguments.save_replicates
+    advice = (
+        "Standard errors from them alone leave out the noise of the other samples, and can be less "
+        "than half the right size. Add --save-replicates 200."
+    )
+    if count is not None:
+        weights = model.weights(target, replicates=count, random_seed=arguments.seed)
+        table = weights.table
+        advice = f"They are Empirical()'s. Declare them so:\n{weights._declarations(WEIGHT)}"
+    save_weights(arguments.save_weights, table, frames, arguments.imputation)
+    stayers, waves = fit.attrs["stayers"], fit.attrs["waves"]
+    return f"Wrote the weights of the {stayers} who stayed to wave {waves}. {advice}"
 
 
 def _report(
-    arguments: argparse.Namespace, panel: Any, results: Sequence[Any], warnings: list[str]
+    arguments: argparse.Namespace,
+    panel: Any,
+    results: Sequence[Any],
+    written: str,
+    warnings: list[str],
 ) -> str:
     fit, table = results[0], pr.compare(*results)
     if arguments.json:
@@ -155,6 +184,7 @@ def _report(
             },
             "prob": table.attrs["prob"],
             "parameters": rows.where(rows.notna(), None).to_dict("records"),
+            **({"weights": written} if written else {}),
             "warnings": list(dict.fromkeys(warnings)),
         }
         return to_json(report, indent=2)
@@ -166,7 +196,4 @@ def _report(
             parts.append(
                 f"{kind}, with 95% intervals\n{own.to_string(float_format=number, na_rep='')}"
             )
-    if arguments.save_weights:
-        stayers, waves = fit.attrs["stayers"], fit.attrs["waves"]
-        parts.append(f"Wrote the weights of the {stayers} who stayed to wave {waves}.")
-    return "\n\n".join(parts)
+    return "\n\n".join(filter(None, [*parts, written]))

@@ -21,6 +21,10 @@ _IN_PLACE_OF_PYTHON = {
     r"\bdata\[('?[^]]*)\]": r"file \1",
     r"\bdata has\b": "the file has",
     r"\bframe\b": "file",
+    r"^model\.weights needs": "--save-replicates needs",
+    r"^replicates must": "--save-replicates must",
+    r"density= and grid=": "--density",
+    r"family='linear'": "--regression",
     r"^Replicates needs": "replicates= needs",
     r"(?<![\w'])type=": "replicate_type=",
 }

@@ -9,10 +9,10 @@ import pymc_raking as pr
 from pymc_raking.common.files import replacing
 from pymc_raking.errors import DataError
 
-WEIGHT_FORMATS = (".csv", ".dta", ".sav")
+WEIGHT_FORMATS = (".csv", ".dta", ".sav", ".parquet")
 TABLE_FORMATS = {".tex": "to_latex", ".md": "to_markdown", ".html": "to_html"}
 #: Not "weight", which a merge would confuse with the data's own.
-_WEIGHT = "raked_weight"
+WEIGHT = "raked_weight"
 
 
 def require_separate_files(arguments: argparse.Namespace) -> None:
@@ -37,20 +37,20 @@ def save_table(path: str, results: Sequence[Any]) -> None:
         scratch.write_text(text, "utf-8")
 
 
-def save_weights(path: str, fit: Any, frames: Sequence[Any], imputation: str | None) -> None:
-    """A row for each stayer, and for any imputation."""
+def save_weights(path: str, weights: Any, frames: Sequence[Any], imputation: str | None) -> None:
+    """`weights` has a row for each stayer and any imputation, and any replicates in columns."""
     import pandas as pd
 
     from pymc_raking.data.formats.writing import write_table
 
-    weights = fit.weights
+    weights = weights.rename(columns={"weight": WEIGHT})
     if imputation:
         weights.index = weights.index.set_names(imputation, level=0)
     levels = [weights.index.get_level_values(k) for k in range(weights.index.nlevels)]
     keys = [_as_in_the_file(pd.Series(level), frames) for level in levels]
-    table = pd.concat([*keys, pd.Series(weights.to_numpy(), name=_WEIGHT)], axis=1)
+    table = pd.concat([*keys, weights.reset_index(drop=True)], axis=1)
     if not table.columns.is_unique:
-        raise DataError(f"The weights are written as {_WEIGHT!r}. Give the id another name.")
+        raise DataError(f"The weights are written as {WEIGHT!r}. Give the id another name.")
     write_table(table, path)
 
 

@@ -286,7 +286,11 @@ class Fit(Estimates):
 
     @property
     def weights(self) -> pd.Series:
-        """Each stayer's design weight times ``exp(k1 + k2 + ...)``, by any imputation and unit."""
+        """Each stayer's design weight times ``exp(k1 + k2 + ...)``, by any imputation and unit.
+
+        Standard errors from these alone leave out the noise of the other samples, and can be less
+        than half the right size. `AttritionModel.weights` adds replicates that have it.
+        """
         return self.attrition["weight"]
 
     def trim_weights(self, limit: float = 5.0) -> TrimmedWeights:

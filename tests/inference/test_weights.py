@@ -1,0 +1,120 @@
+"""Exported replicates, used as other software would use them."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose
+
+import pymc_raking as pr
+from pymc_raking.cli import main
+from tests.data.test_designs import bootstrapped, jackknifed
+from tests.helpers import model, panel, samples, survey
+from tests.many_waves import impute, long_panel, skip_items
+
+TWO = long_panel(2, 800, 400)
+TERMS = pr.Empirical("y")
+
+
+def answers(data, table):
+    keys = ["copy", "id"] if "copy" in data else ["id"]
+    return data.pivot(index=keys, columns="wave", values="y").loc[table.index]
+
+
+def estimates(weights, values):
+    """Each column's mean, and its standard error by the documented formula."""
+    theta = (weights.table.T @ values).div(weights.table.sum(), axis=0).to_numpy()
+    return theta[0], np.sqrt(weights.scale * weights.rscales @ (theta[1:] - theta[0]) ** 2)
+
+
+def negative():
+    factors = bootstrapped(TWO)
+    return TWO.join(factors.where(TWO["psu"] > 3, factors * 1.02 - 0.02))
+
+
+DESIGNS = {
+    "simple": (TWO, {}),
+    "clusters in strata": (jackknifed(TWO).eval("s = psu % 4"), {"cluster": "psu", "stratum": "s"}),
+    "jackknife": (jackknifed(TWO), {"replicates": pr.Replicates("^rep", type="JK1")}),
+    "negative": (negative(), {"replicates": pr.Replicates("^rep", type="bootstrap", mse=True)}),
+    "imputed": (impute(skip_items(TWO), 3), {"imputation": "copy"}),
+    "skipped": (skip_items(TWO), {"item_nonresponse": "weight", "invariant": "x"}),
+    "three waves": (long_panel(3, 800, 400), {"cluster": "psu"}),
+    "prior on delta": (TWO, {"interaction": {"y_2 > y_1": pm.Normal.dist(0, 0.5)}}),
+}
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_the_replicates_give_our_standard_errors(design):
+    data, options = DESIGNS[design]
+    own, last = model(data, weight="w", density=TERMS, **options), data["wave"].max()
+    fit = own.fit(
+        [pr.Mean(x.format(last)) for x in ("y_{}", "y_{} - y_1", "y_{} > y_1")], check=False
+    )
+    with pr.errors.collecting_warnings():
+        weights = own.weights(replicates=600, random_seed=1)
+    y = answers(data, weights.table)
+    theta, errors = estimates(
+        weights, pd.concat([y[last], y[last] - y[1], 1 * (y[last] > y[1])], axis=1)
+    )
+    assert_allclose(weights.table["weight"], fit.weights, rtol=1e-5)
+    assert_allclose(theta, fit.params, atol=1e-6)
+    assert_allclose(errors, fit.std_errors, rtol=0.02 if design == "jackknife" else 0.1)
+    assert weights.table.min(axis=None) >= 0
+
+
+def test_a_replicate_that_loses_a_level_goes_part_of_the_way():
+    data = survey(600)
+    rare = data["id"].isin([*samples(data)[2].index[:2], 500, 501]) & (data["wave"] == 2)
+    data["y"] = np.where(rare, 2, data["d"])
+    with pr.errors.collecting_warnings():
+        own = model(data, discrete="y", density=pr.Empirical("C(y)"))
+        weights, fit = own.weights(random_seed=1), own.fit(pr.Mean("y_2"))
+    assert set(weights.rscales) > {1}
+    error = estimates(weights, answers(data, weights.table)[[2]])[1]
+    assert_allclose(error, fit.std_errors, rtol=0.15)
+
+
+def test_equal_respondents_keep_their_own_replicates():
+    data = survey(800)
+    weights = model(data, "d").weights(replicates=600, random_seed=1)
+    other = samples(data)[2].loc[weights.table.index, ["y_2"]]
+    assert estimates(weights, other)[1][0] > 0.9 * other["y_2"].sem()
+
+
+def test_a_target_sets_the_waves():
+    own = model(long_panel(3, 400, 200))
+    early, late = own.weights(pr.Mean("y_2"), replicates=2), own.weights(replicates=2)
+    assert len(early.table) > len(late.table)
+    assert "stayed to wave 2" in str(early)
+    assert "<pre>" in late._repr_html_()
+
+
+@pytest.mark.parametrize("suffix", ["csv", "dta", "sav", "parquet"])
+def test_each_format_holds_the_table(suffix, tmp_path):
+    weights = model(TWO).weights(replicates=3, random_seed=1)
+    weights.save(tmp_path / f"weights.{suffix}")
+    read = pr.read_table(tmp_path / f"weights.{suffix}")
+    assert list(read) == ["id", *weights.table]
+    assert_allclose(read, weights.table.reset_index())
+
+
+def test_mistakes_name_a_remedy(tmp_path):
+    with pytest.raises(pr.DataError, match="End its name in"):
+        model(TWO).weights(replicates=2).save(tmp_path / "weights.xlsx")
+    with pytest.raises(pr.DataError, match="replicates must be"):
+        model(TWO).weights(replicates=1)
+    with pytest.raises(pr.DataError, match=r"use density=Empirical\(\)"):
+        model(TWO, density=pr.Gaussian()).weights()
+
+
+def test_the_command_writes_them_and_says_what_plain_ones_lack(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    TWO.to_csv("data.csv", index=False)
+    command = "fit data.csv --unit id --wave wave --variables y --mean y_2 --save-weights w.csv"
+    assert main(command.split()) == 0
+    assert "leave out the noise" in capsys.readouterr().out
+    assert main([*command.split(), "--save-replicates", "5", "--seed", "1"]) == 0
+    assert "weights = ~raked_weight" in capsys.readouterr().out
+    expected = pr.AttritionModel(panel(TWO)).weights(pr.Mean("y_2"), replicates=5, random_seed=1)
+    assert_allclose(pd.read_csv("w.csv", index_col="id"), expected.table)
