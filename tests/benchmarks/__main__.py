@@ -1,6 +1,15 @@
 """`make bench` regenerates the figures of docs/performance.md."""
 
-from tests.benchmarks import calibration, compilation, posterior, scale, solvers, waiting, waves
+from tests.benchmarks import (
+    any_analysis,
+    calibration,
+    compilation,
+    posterior,
+    scale,
+    solvers,
+    waiting,
+    waves,
+)
 from tests.pages import regenerate
 
 if __name__ == "__main__":
@@ -10,6 +19,7 @@ if __name__ == "__main__":
         waiting.custom,
         waiting.cross_check,
         calibration.calibration,
+        any_analysis.any_analysis,
         solvers.raking,
         solvers.gradient,
         posterior.posterior,
