@@ -26,21 +26,24 @@ def missing_information(estimates: Array, total: Array) -> Array:
 
 
 def pooled_degrees_of_freedom(share: Array, copies: int, complete: float) -> Array:
-    """Barnard and Rubin's, from the share of missing information and the design's own."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return limited_by_design((copies - 1) / share**2, share, complete)
+    """Barnard and Rubin's, from the share of missing information and the design's own.
 
-
-def limited_by_design(of_imputing: Array, share: Array, complete: float) -> Array:
-    """What copies do not differ in was not imputed, and keeps the design's degrees of freedom."""
+    What copies do not differ in was not imputed, and keeps the design's.
+    """
     observed = complete * (1 - 2 / (complete + 3)) * np.maximum(1 - share, 1e-12)
-    with np.errstate(divide="ignore"):
-        return np.where(share > 1e-14, 1 / (1 / of_imputing + 1 / observed), complete)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(share > 1e-14, 1 / (share**2 / (copies - 1) + 1 / observed), complete)
 
 
-def joint_degrees_of_freedom(increase: float, restrictions: int, copies: int) -> float:
-    """Li, Raghunathan and Rubin's for D1, from the average relative increase in variance."""
-    total, increase = restrictions * (copies - 1), max(increase, 1e-100)
-    if total > 4 and restrictions > 1:
-        return 4 + (total - 4) * (1 + (1 - 2 / total) / increase) ** 2
-    return total * (1 + 1 / restrictions) * (1 + 1 / increase) ** 2 / 2
+def joint_degrees_of_freedom(
+    increase: float, restrictions: int, copies: int, complete: float
+) -> float:
+    """For D1, from the average relative increase in variance. One restriction is a t test."""
+    if restrictions == 1 or increase <= 1e-14:
+        return float(pooled_degrees_of_freedom(np.array(increase / (1 + increase)), copies, complete))
+    total = restrictions * (copies - 1)  # Li, Raghunathan and Rubin's
+    of_imputing = total * (1 + 1 / restrictions) * (1 + 1 / increase) ** 2 / 2
+    if total > 4:
+        of_imputing = 4 + (total - 4) * (1 + (1 - 2 / total) / increase) ** 2
+    # Satterthwaite's sum. Barnard and Rubin's caution would leave a joint test hardly any power.
+    return 1 / (1 / of_imputing + 1 / (complete * (1 + increase) ** 2))

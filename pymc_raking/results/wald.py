@@ -7,11 +7,7 @@ from scipy.special import chdtrc, fdtrc
 
 from pymc_raking.common.types import Array
 from pymc_raking.errors import DataError
-from pymc_raking.results.pooling import (
-    between_variance,
-    joint_degrees_of_freedom,
-    limited_by_design,
-)
+from pymc_raking.results.pooling import between_variance, joint_degrees_of_freedom
 
 
 @dataclass(frozen=True)
@@ -65,12 +61,11 @@ def wald(
             "variance, or there are more restrictions than clusters. Test fewer."
         )
     whitening = vectors[:, random] / np.sqrt(values[random])
-    increase = float(np.trace(whitening.T @ between @ whitening)) / df
+    # Korn and Graubard's factor: the inverse of a variance from few clusters is too large.
+    shrinkage = 1 - (df - 1) / design_df
+    increase = shrinkage * float(np.trace(whitening.T @ between @ whitening)) / df
     statistic = float((projected[random] ** 2 / values[random]).sum()) / (1 + increase)
-    rest = design_df - df + 1
-    of_imputing = np.array(joint_degrees_of_freedom(increase, df, max(len(by_copy), 2)))
-    below = limited_by_design(of_imputing, np.array(increase / (1 + increase)), rest)
+    below = joint_degrees_of_freedom(increase, df, max(len(by_copy), 2), design_df - df + 1)
     if np.isinf(below):
         return WaldTest(hypothesis, statistic, df, float(chdtrc(df, statistic)))
-    ratio = statistic / df * (1 - (df - 1) / design_df)
-    return WaldTest(hypothesis, statistic, df, float(fdtrc(df, below, ratio)))
+    return WaldTest(hypothesis, statistic, df, float(fdtrc(df, below, shrinkage * statistic / df)))
