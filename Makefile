@@ -18,7 +18,7 @@ test: $(VENV)/.with-test
 	$(PYTEST) -m "not slow and not study"
 
 # Samplers, back ends, worker processes, notebooks and packaging.
-test-slow: $(VENV)/.with-test,docs,nutpie,jax
+test-slow: $(VENV)/.with-test,docs,nutpie,jax,bambi
 	$(PYTEST) -m "($(SLOW)) and not study"
 
 # The tests that compare long runs of samplers and simulations.

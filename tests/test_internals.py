@@ -21,7 +21,7 @@ from tests.pages import ROOT
 PRIVATE = re.compile(
     r"(pytensor|numba|pymc)(\.\S+)? import (.*[ (])?_\w|numba\.core|llvmlite|link\.numba|pytensorf"
     r"|shape_utils|_nrt|no_c\w+_wrapper|get_compile_result|call_conv|\"local_\w+\"|\(pm\.Model\):"
-    r"|setprofile|rvs_to_initial_values|_dim_lengths|inline_ofg|_pytensor_function"
+    r"|setprofile|rvs_to_initial_values|_dim_lengths|inline_ofg|_pytensor_function|_clean_results"
 )
 
 
@@ -142,3 +142,8 @@ def test_pymc_keeps_its_compiled_gradient_where_other_data_can_be_swapped_in():
 
 def test_pytensor_scalar_ops_keep_their_names():
     assert [name for name in _WITH_NUMPY if not hasattr(pytensor.scalar, name)] == []
+
+
+def test_pytensor_solves_all_rows_at_once():
+    logp = pm.logp(pm.MvNormal.dist(chol=pt.tril(pt.dmatrix(shape=(2, 2)))), np.ones((5, 2)))
+    assert "b_ndim=2" in pytensor.dprint(internals.solving_all_rows([logp]), file="str")

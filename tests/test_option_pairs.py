@@ -55,6 +55,7 @@ METHODS = {
         ],
     ),
     "bootstrap": ({"target": COV, "replications": 2, "random_seed": 1}, []),
+    "weights": ({"target": COV, "replicates": 2, "random_seed": 1}, []),
     "sensitivity": (
         {"target": COV, "expression": "y_2 > y_1", "deltas": [0.1]},
         [("method", "posterior")],
@@ -118,6 +119,7 @@ def run(*options):
     return {
         "sample": draws_of,
         "sensitivity": lambda x: x.table["estimate"],
+        "weights": lambda x: x.table,
         "bounds": lambda x: x.conf_int(),
         "test_ignorability": lambda x: x.p_value,
         "to_pymc": lambda x: np.log(len(x.free_RVs)),

@@ -105,7 +105,8 @@ def _outcomes(
 ) -> Iterator[tuple[int, Array | str]]:
     answer, scope = plan.answers[copy], plan.scope
     if scope.by_unit:  # a user's code sees the same rows each time, under other weights
-        moves = resampled_deviations(answer, len(indices), seed + copy, advance, n_jobs, True)
+        workers = n_jobs if answer.target.opaque else 1  # a bambi model cannot be sent to one
+        moves = resampled_deviations(answer, len(indices), seed + copy, advance, workers, True)
         for index, theta in zip(indices, answer.estimate.result.theta + moves, strict=True):
             yield index, theta if np.isfinite(theta).all() else "It has no root or maximum."
         return

@@ -23,6 +23,11 @@ from pymc_raking.running.threads import built_once
 _CHUNK = 70_000
 
 
+def stabilised(logps: Sequence[Tensor]) -> list[Tensor]:
+    stages = (REJECT_BAD_PARAMETERS, "canonicalize", "stabilize")
+    return list(rewrite_graph(clone_replace(list(logps)), include=stages))
+
+
 class OverDraws:
     """A function of draws of the `varying` inputs, and then of the `fixed` inputs' values.
 
@@ -73,8 +78,7 @@ class _Functions:
         self._inputs, self._count, self._gradient = inputs, count, gradient
         self._outputs = list(outputs)
         if gradient:  # a sampler goes far enough for log(sigmoid(x)) to round to -inf
-            stages = (REJECT_BAD_PARAMETERS, "canonicalize", "stabilize")
-            self._outputs = rewrite_graph(clone_replace(self._outputs), include=stages)
+            self._outputs = stabilised(self._outputs)
         #: Each output has the axes of one of these, after that of the draws.
         self._like = [*outputs, *inputs[: count * gradient]]
         #: `None` until the batch has been compared with one draw.

@@ -50,6 +50,16 @@ def rejecting_bad_parameters() -> Any:
     return getattr(import_module("pymc.logprob.utils"), REJECT_BAD_PARAMETERS)
 
 
+def solving_all_rows(graphs: Sequence[Tensor]) -> list[Tensor]:
+    """Uncompiled, a multivariate normal would otherwise solve for one row at a time."""
+    from pytensor.compile.mode import optdb
+    from pytensor.graph.rewriting.basic import in2out
+    from pytensor.graph.rewriting.utils import rewrite_graph
+
+    rewrite = optdb["specialize"]["batched_vector_b_solve_to_matrix_b_solve"]
+    return list(rewrite_graph(graphs, include=(), custom_rewrite=in2out(rewrite)))
+
+
 def inner_graph(node: Any) -> list[Tensor]:
     """The outputs of an `OpFromGraph` as a plain graph of its inputs."""
     try:

@@ -40,7 +40,9 @@ def joint_degrees_of_freedom(
 ) -> float:
     """For D1, from the average relative increase in variance. One restriction is a t test."""
     if restrictions == 1 or increase <= 1e-14:
-        return float(pooled_degrees_of_freedom(np.array(increase / (1 + increase)), copies, complete))
+        return float(
+            pooled_degrees_of_freedom(np.array(increase / (1 + increase)), copies, complete)
+        )
     total = restrictions * (copies - 1)  # Li, Raghunathan and Rubin's
     of_imputing = total * (1 + 1 / restrictions) * (1 + 1 / increase) ** 2 / 2
     if total > 4:

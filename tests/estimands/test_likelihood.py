@@ -127,7 +127,7 @@ def test_effects_of_the_designs_own_clusters_keep_their_spread():
     after, before = (x.posterior["effect"].std(("chain", "draw")) for x in (adjusted, fixed))
     assert 0.95 < (after / before).min() < (after / before).max() < 1.5
     with collecting_warnings() as told:
-        assert "effect[3]" in own.fit(target, check=False).params
+        assert list(own.fit(target, check=False).params.index) == ["overall"]
     assert "posterior's mode" in told[0]
 
 

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import null_space
 
 from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells
 from pymc_raking.data.sample import Sample
 from pymc_raking.densities.samplers.normal import Normal, laplace
-from pymc_raking.errors import ConvergenceError, DataError, warn
+from pymc_raking.errors import ConvergenceError, DataError, listing, warn
 from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.estimands.own.stayers import OfStayers, OutsideGraphs, frame_of, stayers_frame
 from pymc_raking.estimands.roots import Roots
@@ -65,7 +66,7 @@ class Likelihood(OfStayers):
         return WeightedModel(self._build, stayers_frame(sample), sample.stayers.weight)
 
     def _bind(self, sample: Sample) -> BoundTarget:
-        return self._prepared(sample).target
+        return self._prepared(sample).estimable_target()
 
 
 @dataclass(frozen=True)
@@ -126,10 +127,23 @@ class _Peak:
         solved = np.isfinite(own).all(axis=1, keepdims=True)
         return np.where(solved, self.parameters(np.where(solved, own, 0)), np.nan)
 
-    def influence(self, joint: Array) -> Array:
-        own, steps = self.roots.solve(joint[None])[0], _STEP * np.eye(self.conditions)
+    def _slopes(self, own: Array) -> Array:
+        steps = _STEP * np.eye(self.conditions)
         above, below = np.split(self.parameters(own + np.vstack([steps, -steps])), 2)
-        return np.tensordot((above - below).T / (2 * _STEP), self.roots.influence(joint, own), 1)
+        return (above - below).T / (2 * _STEP)
+
+    def influence(self, joint: Array) -> Array:
+        own = self.roots.solve(joint[None])[0]
+        return np.tensordot(self._slopes(own), self.roots.influence(joint, own), 1)
+
+    def estimable(self, weights: Array) -> Array:
+        """Which parameters stay put along every direction that leaves the likelihood as it is."""
+        slopes, informed = (
+            self._slopes(np.zeros(self.conditions)),
+            self.model.informed(*self.normal, weights),
+        )
+        flat = null_space(informed @ np.linalg.inv(self.normal.root))
+        return np.linalg.norm(slopes @ flat, axis=1) <= 1e-3 * np.linalg.norm(slopes, axis=1)
 
 
 class WeightedModel:
@@ -144,9 +158,27 @@ class WeightedModel:
         self._ingredients: list[Array] | None = None
 
     @cached_property
-    def target(self) -> BoundTarget:
+    def names(self) -> Array:
         start = as_one_vector(self.model.parameters(self.model.space.start[None]))
-        return BoundTarget(start["parameter"].values.tolist(), partial(_Maximum, self))
+        return start["parameter"].values
+
+    def target(self, kept: Array | slice = slice(None)) -> BoundTarget:
+        return BoundTarget(self.names[kept].tolist(), partial(_Maximum, self, kept))
+
+    def estimable_target(self) -> BoundTarget:
+        """Without those parameters for which a maximum would mean nothing."""
+        if not self.peak.with_priors:
+            return self.target()
+        kept = self.peak.estimable(self._weights)
+        cause = (
+            "The likelihood alone has no single maximum in "
+            f"{listing(self.names[~kept]) or 'some parameter'}, as in any hierarchical model or "
+            "where an outcome is perfectly predicted."
+        )
+        if not kept.any():
+            raise ConvergenceError(f"{cause} Use model.sample.")
+        warn(f"{cause} What is shown is at the posterior's mode. Report model.sample.")
+        return self.target(kept)
 
     @cached_property
     def _peak(self) -> _Peak | None:
@@ -158,18 +190,12 @@ class WeightedModel:
         peak = None if self.model.has_nested_priors else self._peak
         return None if peak is None or peak.with_priors else peak
 
-    @cached_property
+    @property
     def peak(self) -> _Peak:
         if self._peak is None:
             raise ConvergenceError(
                 "The model has no maximum that could be found, as when the sd of some group "
                 "effects runs to zero. Use model.sample, or set initval= near the answer."
-            )
-        if self._peak.with_priors:
-            warn(
-                "The likelihood alone has no single maximum, as in any hierarchical model, so this "
-                "is the posterior's mode. That is a poor estimate of group effects and their sd, "
-                "and its standard errors leave out the priors' own doubt. Report model.sample."
             )
         return self._peak
 
@@ -189,14 +215,15 @@ class WeightedModel:
 @dataclass(frozen=True)
 class _Maximum(OutsideGraphs):
     weighted: WeightedModel
+    kept: Array | slice
     cells: Cells
     exact_ingredients = False
 
     def solve(self, joints: Array) -> Array:
-        return self.weighted.peak.solve(joints)
+        return self.weighted.peak.solve(joints)[:, self.kept]
 
     def influence(self, joint: Array, theta: Array) -> Array:
-        return self.weighted.peak.influence(joint)
+        return self.weighted.peak.influence(joint)[self.kept]
 
     def ingredients(self, joint: Array) -> list[Array]:
         return self.weighted.ingredients(self.cells, joint)

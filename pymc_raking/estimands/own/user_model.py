@@ -12,9 +12,10 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_raking.common.types import Array, Tensor
 from pymc_raking.errors import DataError, first_line, listing
+from pymc_raking.plumbing.batched import stabilised
 from pymc_raking.plumbing.compat import groups_of, inference_data
 from pymc_raking.plumbing.draws import draws_dataset
-from pymc_raking.plumbing.internals import as_bambi_reports
+from pymc_raking.plumbing.internals import as_bambi_reports, solving_all_rows
 from pymc_raking.plumbing.interpreted import interpret
 from pymc_raking.plumbing.unconstrained import Unconstrained
 from pymc_raking.running.threads import building_graphs, built_once
@@ -62,7 +63,8 @@ class UserModel:
         self.model, self._bambi = _built(build, data)
         self._require_usable_variables()
         self.space = Unconstrained(self.model, self.rows)
-        self._logps = self.model.logp(self.model.observed_RVs, sum=False)
+        logps = self.model.logp(self.model.observed_RVs, sum=False)
+        self._logps = solving_all_rows(stabilised(logps))
         self._by_variable = self.space.function(self._logps)
         at_start = self._by_variable(self.space.start[None])
         for variable, logp in zip(self.model.observed_RVs, at_start, strict=True):

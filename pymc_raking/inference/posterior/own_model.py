@@ -46,8 +46,8 @@ def sampled_likelihood(
     answers, outcomes = [], []
     for copy in scope.copies:
         weighted = likelihood._prepared(specification.usable(copy.sample)[0])
-        correction = specification.correct(copy.sample, weighted.target)
-        answers.append(Answer(correction, weighted.target, None))
+        target = weighted.target()
+        answers.append(Answer(specification.correct(copy.sample, target), target, None))
         outcomes.append(_outcome(weighted, answers[-1], own, check))
     if copies > 1:  # each imputation has its own
         del outcomes[0].groups["observed_data"]
