@@ -308,3 +308,13 @@ def test_a_reader_that_stops_early_ends_the_command_quietly(command):
     done = subprocess.run([*arguments, "--mean", "y_2"], stdout=writer, stderr=subprocess.PIPE)
     os.close(writer)
     assert (done.returncode, done.stderr) == (141, b"")
+
+
+@pytest.mark.parametrize("family", ["probit", "poisson", "ordinal", "multinomial"])
+def test_each_family_by_group_as_marginal_effects(command, family, capsys):
+    flags = f"--variables d --invariant g --{family} d_2~d_1 --by g --marginal-effects --json"
+    assert main([*command, *flags.split()]) == 0
+    target = pr.MarginalEffects(pr.Regression("d_2~d_1", family=family, by="g"))
+    rows = json.loads(capsys.readouterr().out)["parameters"]
+    expected = model(survey(), "d", invariant="g").fit(target).params
+    assert {row["parameter"]: row["estimate"] for row in rows} == pytest.approx(dict(expected))

@@ -71,7 +71,7 @@ def _of_design(
 def _of_deltas(copies: list[Reweighting]) -> Iterator[_Replicate]:
     for moves in zip(*(copy.doubted_deltas() for copy in copies), strict=True):
         pairs = list(zip(copies, moves, strict=True))
-        reach = 1 / max(1, *(2 * np.max(-move / copy.full) for copy, move in pairs))
+        reach = min(copy.moved(move).reach[0] for copy, move in pairs)
         yield _Replicate({k: x.full + reach * move for k, (x, move) in enumerate(pairs)}, reach**-2)
 
 

@@ -23,7 +23,7 @@ def fitted(
     results = [answer.estimate.result for answer in answers]
     if variance == "information" and plan.scope.specification.has_family:
         covariances = [result.influence.model_cov for result in results]
-    elif method == "weights":
+    elif method == "weights" and not first.target.opaque:
         covariances = [result.cov for result in results]
     else:
         covariances = [design_covariance(answer) for answer in answers]

@@ -49,10 +49,8 @@ def resampled_deviations(
     draw_deltas: bool = False,
 ) -> Array:
     """How far each of so many bootstrap replicates moves theta, with the terms held fixed."""
-    batches = {}
-    for index, found in replicate(
-        _Deviations.of(answer, draw_deltas), seed, range(-(-count // BATCH)), n_jobs
-    ):
+    batches, of_batch = {}, _Deviations.of(answer, draw_deltas)
+    for index, found in replicate(of_batch, seed, range(-(-count // BATCH)), n_jobs):
         batches[index] = found[: count - index * BATCH]
         advance(len(batches[index]))
     return _varying(answer, np.vstack([batches[index] for index in sorted(batches)]))
@@ -101,11 +99,9 @@ def replicate_deviations(answer: Answer) -> Array:
             "estimates are linear approximations. Some level or group is too small: merge it."
         )
     # A jackknife cannot measure the spread of a quantile, which moves in steps.
-    approximate = np.isnan(deviations) | target.on(
-        correction.raker(refined.adequate).cells
-    ).stepwise(len(target.names))
+    stepwise = target.on(correction.raker(refined.adequate).cells).stepwise(len(target.names))
     linear = design.deviations(influence, weight)
-    return np.where(approximate, linear, deviations)
+    return np.where(np.isnan(deviations) | stepwise, linear, deviations)
 
 
 def design_covariance(answer: Answer) -> Array:
@@ -133,8 +129,7 @@ def spread_as_the_replicates(answer: Answer, draws: Array) -> Array:
     if isinstance(answer.correction.sample.design, ReplicateDesign):
         own, cov = _Deviations.of(answer), design_covariance(answer)
         for move in own.reweighting.doubted_deltas():
-            near = own.reweighting.full + 0.01 * move
-            slope = own.under(Replicated(near[None], np.full(1, 0.01)))
+            slope = own.under(own.reweighting.moved(move))
             cov = cov + slope.T @ slope
         cells, draws = np.ix_(solved, opaque), draws.copy()
         draws[cells] = with_covariance(draws[cells], cov[np.ix_(opaque, opaque)])

@@ -38,18 +38,14 @@ class Reweighting:
 
         As in Fay's method, its deviation is then scaled up by as much.
         """
-        masses, reach = (
-            np.full((len(multipliers), len(self.full)), np.nan),
-            np.ones(len(multipliers)),
-        )
+        reach = np.ones(len(multipliers))
+        masses = np.full((len(reach), len(self.full)), np.nan)
         centre = self.correction.specification.staying.deltas
         for _ in range(_HALVINGS):
             own = 1 + reach[:, None] * (multipliers - 1)
             if (ready := np.isnan(masses[:, 0]) & (own >= 0).all(axis=1)).any():
-                moved = (
-                    None if deltas is None else (centre + reach[:, None] * (deltas - centre))[ready]
-                )
-                masses[ready] = self.correction.reweighted_masses(own[ready], moved)
+                near = [] if deltas is None else [centre + reach[:, None] * (deltas - centre)]
+                masses[ready] = self.correction.reweighted_masses(*(x[ready] for x in (own, *near)))
             if not (failed := np.isnan(masses[:, 0])).any():
                 return Replicated(masses, reach)
             reach[failed] /= 2
@@ -66,14 +62,15 @@ class Reweighting:
         return self.under(multipliers, drawn)
 
     def doubted_deltas(self) -> Iterator[Array]:
-        """For each delta with a prior, masses that differ by the effect of one of its sds."""
-        staying, ones = (
-            self.correction.specification.staying,
-            np.ones((2, len(self.correction.sample))),
-        )
-        for step in (
-            np.diag([x.spread for x in staying.interactions.values()]) if staying.has_prior else ()
-        ):
-            if step.any():
-                masses, reach = self.under(ones, staying.deltas + np.array([step, -step]))
-                yield (masses[0] - masses[1]) / reach.sum()
+        """For each delta with a prior, how one of its sds moves the masses."""
+        staying = self.correction.specification.staying
+        spreads = np.array([delta.spread for delta in staying.interactions.values()])
+        for step in np.diag(spreads)[spreads > 0]:
+            ones = np.ones((2, len(self.correction.sample)))
+            masses, reach = self.under(ones, staying.deltas + np.array([step, -step]))
+            yield (masses[0] - masses[1]) / reach.sum()
+
+    def moved(self, move: Array) -> Replicated:
+        """One replicate that goes as much of this way as leaves each mass its half."""
+        reach = 1 / max(1, 2 * np.max(-move / self.full))
+        return Replicated((self.full + reach * move)[None], np.array([reach]))

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import pymc_raking as pr
 from pymc_raking.errors import collecting_warnings
 from tests.contract import QUIET, assert_methods_agree
-from tests.helpers import model, samples, survey
+from tests.helpers import assert_same_fit, model, samples, survey
 from tests.inference.test_weights import DESIGNS, TERMS, TWO
 
 
@@ -61,6 +61,13 @@ def test_in_a_list_the_others_keep_their_errors_and_covary():
     fit = own.fit([pr.Statistic(rose), mean], progressbar=False)
     assert fit.std_errors.iloc[2] == pytest.approx(own.fit(mean).std_errors.iloc[0])
     assert fit.cov.iloc[0, 2] == pytest.approx(fit.std_errors.iloc[[0, 2]].prod())
+
+
+def test_the_options_of_fit_change_nothing():
+    own, target = model(TWO, density=TERMS), pr.Statistic(rose)
+    usual = own.fit(target, progressbar=False)
+    for options in ({"method": "weights"}, {"variance": "information"}):
+        assert_same_fit(own.fit(target, progressbar=False, **options), usual)
 
 
 def test_a_bar_counts_the_replicates(capsys):

@@ -1,6 +1,7 @@
 """The user's own model of the stayers, and the maximum of its weighted likelihood."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -202,14 +203,17 @@ class WeightedModel:
     def ingredients(self, cells: Cells, joint: Array) -> list[Array]:
         """The model's influence on other people than the stayers, if it can be built for them."""
         if self._ingredients is None:
-            self._ingredients = []
-            if self.unpenalised:
-                # They are nobody, so no id of theirs may match one in the user's other tables.
-                others = frame_of(cells).rename(index="made up {}".format)
-                peak = _Peak.find(self._model_of(others), joint.ravel() * self.model.rows)
-                if peak and not peak.with_priors and np.isfinite(peak.solve(joint[None])).all():
-                    self._ingredients = list(peak.influence(joint))
+            self._ingredients = self._influence_on(cells, joint) if self.unpenalised else []
         return self._ingredients
+
+    def _influence_on(self, cells: Cells, joint: Array) -> list[Array]:
+        # They are nobody, so no id of theirs may match one in the user's other tables.
+        others = frame_of(cells).rename(index="made up {}".format)
+        with suppress(DataError):
+            peak = _Peak.find(self._model_of(others), joint.ravel() * self.model.rows)
+            if peak and not peak.with_priors and np.isfinite(peak.solve(joint[None])).all():
+                return list(peak.influence(joint))
+        return []
 
 
 @dataclass(frozen=True)
