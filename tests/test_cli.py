@@ -69,7 +69,7 @@ def test_table(command, capsys):
         ("--variables y --mean y_2 --asumption an", "unrecognized"),
         ("--variables y --mean y_2 --save no/such/folder.nc", "Cannot write"),
         ("--variables y --mean y_2 --save-weights w", "ends in .csv, .dta, .sav"),
-        ("--variables y --regression y_2~y_1 --by g", "--by belongs to --mean"),
+        ("--variables y --mean y_2 --marginal-effects", "belongs to --regression"),
         ("--variables y --quantile y_2 half", "between 0 and 1"),
     ],
 )
