@@ -7,6 +7,8 @@ SLOW ?= slow
 BIN = $(VENV)/bin
 # The workers already fill the cores.
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n $(JOBS) $(TESTS)
+# Or each process that a test starts would compile all of PyMC's source again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-slow studies lint docs notebooks bench validate
 
