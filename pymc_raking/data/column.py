@@ -1,6 +1,6 @@
 """One variable in one wave, with its levels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ class Column:
     #: Whether the order of the levels means something.
     ordered: bool = True
     #: For labels that came from a file with their numeric codes.
-    codes: tuple[float, ...] | None = None
+    codes: tuple[float, ...] | None = field(default=None, compare=False)
 
     @property
     def name(self) -> str:
@@ -56,7 +56,7 @@ class Column:
         if self.codes is None:
             raise DataError(
                 f"The labels of {self.variable!r} have no numeric codes, or the files give two of "
-                "them one code. Read a Stata, SPSS or SAS file with read_table, or put numbers in "
+                "them one code. Use a Stata, SPSS or SAS file that has them, or put numbers in "
                 "place of the labels."
             )
         return self.codes

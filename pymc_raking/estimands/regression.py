@@ -257,7 +257,11 @@ class RandomEffects(_OverAllWaves):
         system = _LeastSquares(*([_between(x), *_within(x)] for x in (outcomes, designs)))
 
         names = [*names, "sigma2_e", "sigma2_u"]
-        return _on_features(equations, names, groups, lambda m, _: _gls(system, m), iterative=True)
+
+        def root(m: Array, _: Any) -> Array:
+            return _gls(system, m / m[..., :1, :1])  # a group's moments total only its share
+
+        return _on_features(equations, names, groups, root, iterative=True)
 
 
 def _gls(system: _LeastSquares, m: Array) -> Array:

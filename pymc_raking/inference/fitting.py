@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_raking import thresholds
 from pymc_raking.common.types import Array
 from pymc_raking.common.verdicts import warn_of_failures
 from pymc_raking.data.design.replicates import ReplicateDesign
@@ -29,6 +30,8 @@ def fitted(
         covariances = [design_covariance(answer) for answer in answers]
     estimates = [result.theta for result in results]
     replicated = isinstance(plan.scope.sample.design, ReplicateDesign)
+    if first.target.opaque:
+        variance = f"{thresholds.STATISTIC_REPLICATES} bootstrap replicates"
     attrs = plan.attrs("plug-in" if method == "integrate" else "weighted GMM") | {
         "variance": "replicate weights" if replicated else variance,
         "grid": results[0].quality.cells,

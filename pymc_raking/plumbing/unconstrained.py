@@ -61,7 +61,7 @@ class Unconstrained:
         """A variable's dims with their labels, under ArviZ's names where the model has none."""
         given = self.model.named_vars_to_dims.get(name) or [None] * len(shape)
         dims = [dim or f"{name}_dim_{k}" for k, dim in enumerate(given)]
-        pairs = zip(dims, shape, strict=True)
+        pairs = zip(dims, shape, strict=False)  # a vector's log density lacks its last dim
         return {dim: list(self.model.coords.get(dim) or range(size)) for dim, size in pairs}
 
     @building_graphs()

@@ -98,6 +98,11 @@ CASES = [
     case("and the header on line", read(GOOD + "Source: ours\n"), read(GOOD)),
     case("and the header on line", read(GOOD + "3,a,b\n"), read(GOOD + '3,"a,b"\n')),
     case("The other columns are not", read(dated(2**31 - 1), "a.pq"), read(dated(1), "a.pq")),
+    case(
+        "Cannot tell how to write",
+        written({"id": [1, 2]}, "a.txt"),
+        written({"id": [1, 2]}, "a.csv"),
+    ),
     case("delimiter must be one", read(GOOD, delimiter=",,"), read(GOOD, delimiter=",")),
     case("has a NUL byte", read(GOOD + "\0"), read(GOOD)),
     case("is not known. Try", read(GOOD, encoding="no"), read(GOOD, encoding="utf-8")),

@@ -351,6 +351,12 @@ EXPRESSIONS = [
         command=False,
     ),
     case("put it inside I(...)", asked("y_2 ~ y_1 * y_1"), asked("y_2 ~ I(y_1 * y_1)")),
+    case("must name one variable", asked("code(y_2 + 1)"), asked("code(y_2)")),
+    case(
+        "have no numeric codes",
+        asked("code(c_2)"),
+        asked("code(c_2)", data=DATA.assign(c=DATA["c"].map({"low": 1, "mid": 2, "high": 5}))),
+    ),
     case("Cannot read the formula", asked("y_2 ~ (y_1"), asked("y_2 ~ (y_1)")),
     case(
         "is undefined for some values",

@@ -46,7 +46,7 @@ each_estimand = pytest.mark.parametrize("kind", CASES, ids=lambda x: x.__name__)
 def case(kind, data, by=None, **options):
     arguments, keywords, variables = CASES[kind]
     target = kind(*arguments, **keywords, **({"by": by} if by else {}))
-    return model(data, variables, invariant="g", **options), target
+    return model(data, variables, **{"invariant": "g"} | options), target
 
 
 def family(kind):
@@ -102,8 +102,9 @@ def test_lists_sensitivity_and_bounds(kind):
 @pytest.mark.parametrize("kind", [x for x in CASES if "by" in inspect.signature(x).parameters])
 def test_a_subgroup_is_the_panel_of_its_members(kind):
     data, options = survey(), {"density": pr.Empirical(), "assumption": "mcar"}
-    own, target = case(kind, data, by="g", **options)
-    alone = model(data[data["g"] == 1], CASES[kind][2], **options)
-    expected = alone.fit(case(kind, data)[1], check=False)
-    found = own.fit(target, check=False).params.filter(like="g=1")
+    data["h"] = data["id"] % 2
+    own, target = case(kind, data, by="h", invariant=["g", "h"], **options)
+    alone, whole = case(kind, data[data["h"] == 1], **options)
+    expected = alone.fit(whole, check=False)
+    found = own.fit(target, check=False).params.filter(like="h=1")
     assert_allclose(found, expected.params)

@@ -180,3 +180,19 @@ def test_what_does_not_go_with_its_posterior_says_so():
     ):
         with pytest.raises(pr.DataError, match="a posterior of its own"):
             call()
+
+
+@pytest.mark.slow
+@pytest.mark.other_stack
+def test_pointwise_groups_follow_the_adjusted_draws():
+    def build(data):
+        with pm.Model() as own:
+            pm.Normal("y", pm.Normal("mean", initval=0.5), observed=data["y_2"])
+        return own
+
+    options = {"log_likelihood": True, "posterior_predictive": True, "draws": 50, **QUIET}
+    idata = model(TWO, density=TERMS).sample(pr.Likelihood(build), **options)
+    errors = idata.posterior["mean"] - idata.observed_data["y"]
+    assert_allclose(idata.log_likelihood["y"], -(errors**2 + np.log(2 * np.pi)) / 2)
+    noise = idata.posterior_predictive["y"] - idata.posterior["mean"]
+    assert noise.std() == pytest.approx(1, abs=0.02)

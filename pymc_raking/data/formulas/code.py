@@ -108,10 +108,10 @@ class Code:
         """The column in ``code(column)``, if the node is such a call."""
         if not (isinstance(node, ast.Call) and ast.unparse(node.func) == CODE):
             return None
-        if len(node.args) != 1 or not isinstance(node.args[0], ast.Name | ast.Attribute):
-            raise DataError(f"{self.source(node)} must name one variable, as in code(y_2).")
-        if (column := self.column(node.args[0])) is None:
-            raise unknown_name(self.name(node.args[0]), self.columns)
+        if len(node.args) != 1 or (column := self.column(node.args[0])) is None:
+            raise DataError(
+                f"{self.source(node)} must name one variable, such as {listing(self.columns)}."
+            )
         return column
 
     def no_condition(self, node: ast.expr) -> DataError:

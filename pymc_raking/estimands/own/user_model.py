@@ -14,7 +14,7 @@ from pymc_raking.common.types import Array, Tensor
 from pymc_raking.errors import DataError, first_line, listing
 from pymc_raking.plumbing.batched import stabilised
 from pymc_raking.plumbing.compat import groups_of, inference_data
-from pymc_raking.plumbing.draws import draws_dataset
+from pymc_raking.plumbing.draws import Variable, draws_dataset
 from pymc_raking.plumbing.internals import as_bambi_reports, solving_all_rows
 from pymc_raking.plumbing.interpreted import interpret
 from pymc_raking.plumbing.unconstrained import Unconstrained
@@ -185,6 +185,12 @@ class UserModel:
         """The other Deterministics. bambi leaves its own out."""
         wanted = [] if self._bambi else self._reported[1]
         return draws_dataset(self.space.variables(wanted)(points), chains) if wanted else {}
+
+    def log_likelihood(self, points: Array, chains: int) -> Any:
+        """PyMC's own function refuses a model that has starting values."""
+        pairs = zip(self.model.observed_RVs, self._by_variable(points), strict=True)
+        found = {rv.name: Variable(self.space.dims_of(rv.name, x.shape[1:]), x) for rv, x in pairs}
+        return draws_dataset(found, chains)
 
     @building_graphs()
     def observed_data(self) -> Any:

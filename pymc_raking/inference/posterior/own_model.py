@@ -116,12 +116,16 @@ def _draws(
 def _of_the_data(weighted: WeightedModel, points: Array, options: SamplerOptions) -> dict[str, Any]:
     """The observed data, and the groups that were asked for. None of them is weighted."""
     model = weighted.model
-    free = model.space.variables(model.model.free_RVs)(points)
-    idata = inference_data({"posterior": draws_dataset(free, options.chains)}, {})
-    shared = {"model": model.model, "extend_inferencedata": True, "progressbar": False}
+    groups = {"observed_data": model.observed_data()}
     if options.log_likelihood:
-        pm.compute_log_likelihood(idata, **shared)
+        groups["log_likelihood"] = model.log_likelihood(points, options.chains)
     if options.predictive:
-        pm.sample_posterior_predictive(idata, random_seed=options.rng, **shared)
-    groups = {"observed_data": model.observed_data(), **groups_of(idata)}
-    return {name: group for name, group in groups.items() if name != "posterior"}
+        free = draws_dataset(model.space.variables(model.model.free_RVs)(points), options.chains)
+        drawn = pm.sample_posterior_predictive(
+            inference_data({"posterior": free}, {}),
+            model.model,
+            random_seed=options.rng,
+            progressbar=False,
+        )
+        groups["posterior_predictive"] = groups_of(drawn)["posterior_predictive"]
+    return groups
