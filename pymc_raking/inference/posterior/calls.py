@@ -5,7 +5,6 @@ from dataclasses import replace
 from inspect import signature
 from typing import Any
 
-from pymc_raking import thresholds
 from pymc_raking.common.arrays import random_generator
 from pymc_raking.common.types import RandomSeed
 from pymc_raking.correction.interface import SamplerOptions
@@ -13,7 +12,7 @@ from pymc_raking.correction.on_respondents.posterior import holds_masses
 from pymc_raking.errors import DataError, listing, require_choice, require_count, warn
 from pymc_raking.estimands.estimand import Target
 from pymc_raking.inference.plan import Plan, make_plan, plan_for_posterior
-from pymc_raking.inference.posterior.imputed import separated
+from pymc_raking.inference.posterior.imputed import separated, share_of_each
 from pymc_raking.inference.posterior.run import PosteriorRun, packed
 from pymc_raking.inference.scope import Scope
 from pymc_raking.plumbing.compat import groups_of
@@ -68,11 +67,7 @@ def _known_nuts_options(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def sampled(plan: Plan, options: SamplerOptions, check: bool, beside: Scope | None = None) -> Any:
     """`beside` is a family that does not answer, and whose gamma is wanted all the same."""
-    copies = len(plan.answers)
-    each = -(-options.draws // copies)
-    if copies > 1 and (beside or plan.scope).specification.has_family:
-        each = max(each, thresholds.ENOUGH_DRAWS)
-    own = options._replace(draws=each)
+    own = share_of_each(options, len(plan.answers), (beside or plan.scope).specification.has_family)
     runs = _runs(plan, options.adjust, check, options.nuts["progressbar"])
     if beside is None:
         outcomes = [run.sample(own) for run in runs]

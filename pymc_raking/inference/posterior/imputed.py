@@ -6,11 +6,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_raking import thresholds
+from pymc_raking.correction.interface import SamplerOptions
 from pymc_raking.errors import DataError
 from pymc_raking.plumbing.draws import SAMPLE_DIMS
 
 #: In `sample_stats`: the position of each draw's imputation.
 IMPUTATION = "imputation"
+
+
+def share_of_each(options: SamplerOptions, copies: int, in_chains: bool) -> SamplerOptions:
+    """The options for one imputation. Markov chains need enough draws to be checked."""
+    least = thresholds.ENOUGH_DRAWS if copies > 1 and in_chains else 0
+    return options._replace(draws=max(-(-options.draws // copies), least))
 
 
 def interleaved(by_copy: Sequence[Mapping[str, Any]], draws: int | None) -> dict[str, Any]:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_raking import thresholds
 from pymc_raking.checks import stayers
 from pymc_raking.checks.samples import sample_checks
 from pymc_raking.common.types import Array
@@ -19,6 +18,7 @@ from pymc_raking.densities.samplers.nuts import sample_model
 from pymc_raking.estimands.own.likelihood import Likelihood, WeightedModel
 from pymc_raking.grid.placement import Level
 from pymc_raking.inference.plan import Answer, Plan
+from pymc_raking.inference.posterior.imputed import share_of_each
 from pymc_raking.inference.posterior.run import Outcome, packed
 from pymc_raking.inference.posterior.sandwich import to_sandwich
 from pymc_raking.inference.reweighting import Reweighting
@@ -41,8 +41,7 @@ def sampled_likelihood(
     specification, copies = scope.specification, len(scope.copies)
     if copies > 1:
         require_compatible(*options.pointwise, "imputation=", imputations=copies)
-    each = -(-options.draws // copies)
-    own = options._replace(draws=max(each, thresholds.ENOUGH_DRAWS) if copies > 1 else each)
+    own = share_of_each(options, copies, in_chains=True)
     answers, outcomes = [], []
     for copy in scope.copies:
         weighted = likelihood._prepared(specification.usable(copy.sample)[0])
