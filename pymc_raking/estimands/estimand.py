@@ -117,6 +117,15 @@ class Estimand(Configured):
         return bind_stated(self, self._expressions, self._by, sample)
 
 
+class OverAllWaves(Estimand):
+    """It names no wave, and takes as many as there are."""
+
+    _may_have_bounds = False
+
+    def _last_wave(self, columns: Mapping[str, Column]) -> None:
+        return None
+
+
 Target = Estimand | Sequence[Estimand]
 
 

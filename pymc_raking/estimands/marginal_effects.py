@@ -64,7 +64,7 @@ class MarginalEffects(Estimand):
     def _bind(self, sample: Sample) -> BoundTarget:
         groups = Groups(self._by, sample)
         response = self._regression._response(sample, groups)
-        equations, system = response.equations, FirstOrderConditions(response)
+        equations = response.equations
         if not equations.variables:
             raise DataError(f"{self._regression!r} has no regressor. Add one, or use Mean.")
         require_among(
@@ -76,7 +76,7 @@ class MarginalEffects(Estimand):
             for change in _changes(sample.columns[name], equations, sample)
         ]
         names = [f"effect({x.label}{level})" for x in changes for level in response.mean_labels]
-        starts = [system.start(sample, members) for members in groups.among_stayers()]
+        system = FirstOrderConditions(response, sample, groups)
 
         def in_group(cells: Cells, members: Array, position: int) -> Conditions:
             effects = [change.on(cells, response) for change in changes]
@@ -85,7 +85,7 @@ class MarginalEffects(Estimand):
                 found = np.broadcast_arrays(*(effect(system.basis @ own) for effect in effects))
                 return np.moveaxis(np.concatenate(found, axis=-1), -1, 0)
 
-            roots = system.on(cells, members, starts[position], None)
+            roots = system.on(cells, members, position, None)
             return Averaged(roots, function, len(names), members)
 
         return groups.target(names, in_group)

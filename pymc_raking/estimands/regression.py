@@ -2,7 +2,7 @@
 
 import operator
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
@@ -11,13 +11,12 @@ from scipy.linalg import block_diag, helmert
 
 from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells
-from pymc_raking.data.column import Column
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, require_choice
 from pymc_raking.estimands.closed_form import ONE, ClosedForm, Root
 from pymc_raking.estimands.conditions import BoundTarget, Conditions
 from pymc_raking.estimands.equations import WAVE, Equations
-from pymc_raking.estimands.estimand import Estimand
+from pymc_raking.estimands.estimand import Estimand, OverAllWaves
 from pymc_raking.estimands.groups import By, Groups
 from pymc_raking.estimands.responses.binary import Logistic, Probit
 from pymc_raking.estimands.responses.multinomial import MultinomialLogit
@@ -147,24 +146,14 @@ class Regression(Estimand):
         if self._family == "linear":
             own = response.equations
             return _ordinary(own, own.outcomes, own.designs, own.names, groups)
-        system = FirstOrderConditions(response)
-        starts = [system.start(sample, members) for members in groups.among_stayers()]
+        system = FirstOrderConditions(response, sample, groups)
         return groups.target(
             response.names,
-            lambda cells, members, k: system.on(cells, members, starts[k], system.to_theta),
+            lambda cells, members, k: system.on(cells, members, k, system.to_theta),
         )
 
 
-class _OverAllWaves(Estimand):
-    """A regression whose plain names mean each wave in turn."""
-
-    _may_have_bounds = False
-
-    def _last_wave(self, columns: Mapping[str, Column]) -> None:
-        return None
-
-
-class FixedEffects(_OverAllWaves):
+class FixedEffects(OverAllWaves):
     """The within regression over all waves. With two, that of one change on the others.
 
     Parameters
@@ -218,7 +207,7 @@ def _not_implied(equations: Equations, designs: Sequence[Array], names: list[str
     return [k for k, x in enumerate(names) if k not in implied or set(x.split(":")) - factors]
 
 
-class RandomEffects(_OverAllWaves):
+class RandomEffects(OverAllWaves):
     """The paper's model: a regression in each wave, with errors ``u[i] + e[i, t]``.
 
     The coefficients solve the generalised least squares conditions. They are followed by the

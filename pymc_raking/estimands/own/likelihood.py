@@ -16,7 +16,8 @@ from pymc_raking.data.sample import Sample
 from pymc_raking.densities.samplers.normal import Normal, laplace
 from pymc_raking.errors import ConvergenceError, DataError, listing, warn
 from pymc_raking.estimands.conditions import BoundTarget
-from pymc_raking.estimands.own.stayers import OfStayers, OutsideGraphs, frame_of, stayers_frame
+from pymc_raking.estimands.estimand import OverAllWaves
+from pymc_raking.estimands.own.stayers import OutsideGraphs, frame_of, stayers_frame
 from pymc_raking.estimands.roots import Roots
 from pymc_raking.plumbing.draws import as_one_vector
 
@@ -28,7 +29,7 @@ _NEWTON_STEPS = 80
 _STEP = 1e-4
 
 
-class Likelihood(OfStayers):
+class Likelihood(OverAllWaves):
     """Your own PyMC or bambi model, fitted to the corrected population.
 
     `AttritionModel.sample` gives its posterior under the model's own names and coords, with the

@@ -13,14 +13,15 @@ from pymc_raking.data.reading.frames import as_names
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, first_line, listing
 from pymc_raking.estimands.conditions import BoundTarget
-from pymc_raking.estimands.own.stayers import OfStayers, OutsideGraphs, stayers_frame
+from pymc_raking.estimands.estimand import OverAllWaves
+from pymc_raking.estimands.own.stayers import OutsideGraphs, stayers_frame
 
 Function = Callable[[pd.DataFrame, Array], Any]
 #: A user's function may keep state between calls, as a scikit-learn estimator does.
 _one_call_at_a_time = RLock()
 
 
-class Statistic(OfStayers):
+class Statistic(OverAllWaves):
     """Any function of the stayers and their corrected weights.
 
     The function is called again for each replicate or draw of the whole correction, so its

@@ -1,25 +1,12 @@
 """What `Statistic` and `Likelihood` share."""
 
-from collections.abc import Mapping
-
 import numpy as np
 import pandas as pd
 
 from pymc_raking.common.types import Array, Tensor
 from pymc_raking.data.cells import Cells, respondents
-from pymc_raking.data.column import Column
 from pymc_raking.data.sample import Sample
 from pymc_raking.estimands.conditions import Conditions
-from pymc_raking.estimands.estimand import Estimand
-
-
-class OfStayers(Estimand):
-    """Its code may use any wave, and sees each stayer as a row."""
-
-    _may_have_bounds = False
-
-    def _last_wave(self, columns: Mapping[str, Column]) -> None:
-        return None
 
 
 class OutsideGraphs(Conditions):

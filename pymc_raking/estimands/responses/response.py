@@ -67,19 +67,18 @@ class Response:
 class FirstOrderConditions:
     """A response's likelihood equations, in parameters that are orthonormal."""
 
-    def __init__(self, response: Response) -> None:
+    def __init__(self, response: Response, sample: Sample, groups: Groups) -> None:
         self._response, loadings = response, response.loadings()
         self.conditions = loadings.shape[2]
         basis, triangle = np.linalg.qr(loadings.reshape(-1, self.conditions))
         self.basis, self.to_theta = basis.reshape(loadings.shape), np.linalg.inv(triangle)
-
-    def start(self, sample: Sample, members: Array) -> Array:
         stayers = respondents(sample)
-        outcome = flat(self._response.outcome(stayers), stayers.shape)[members]
-        return self._response.first_guess(outcome) @ self.basis[0]
+        outcome = flat(response.outcome(stayers), stayers.shape)
+        guesses = (response.first_guess(outcome[members]) for members in groups.among_stayers())
+        self._starts = [guess @ self.basis[0] for guess in guesses]
 
-    def on(self, cells: Cells, members: Array, start: Array, transform: Array | None) -> Roots:
-        features = self._response.equations.feature_matrix(cells)
+    def on(self, cells: Cells, members: Array, group: int, transform: Array | None) -> Roots:
+        features, start = self._response.equations.feature_matrix(cells), self._starts[group]
         roots = Roots(self, [features, self._response.outcome(cells), members], start, transform)
         roots.exact_ingredients = self._response.exact_ingredients
         return roots
