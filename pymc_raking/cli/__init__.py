@@ -51,6 +51,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--invariant", help="time-invariant variables", **several)
     add("--discrete", help="numeric variables to treat as levels", **several)
     add("--refreshment", metavar="COLUMN", help="marks the refreshment sample")
+    add(
+        "--no-refreshment",
+        dest="refreshment",
+        action="store_const",
+        const=False,
+        help="there is no refreshment sample",
+    )
     add("--cohort", metavar="COLUMN", help="wave in which a unit's sample began")
     add("--waves", nargs="+", metavar="LABEL", help="the waves to use, earliest first")
     add("--ineligible", metavar="COLUMN", help="wave by which a unit had left the population")

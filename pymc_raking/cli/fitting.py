@@ -70,13 +70,13 @@ def _missing(arguments: argparse.Namespace) -> dict[str | None, list[str]]:
 
 
 def _wide_variables(given: list[str]) -> Any:
-    """``y=before,after`` names a variable's columns."""
+    """``y=before,after`` names a variable's columns, and ``x=before,`` one that was asked once."""
     columns = {name: own.split(",") for name, _, own in (x.partition("=") for x in given) if own}
     if not any(len(own) > 1 for own in columns.values()):
         return given
     if len(columns) < len(given):
         raise DataError("Give the columns of all variables or of none, as in y=y06,y08 x=x06,x08.")
-    return columns
+    return {name: [x or None for x in own] for name, own in columns.items()}
 
 
 def _by_wave(files: Sequence[str], frames: list[Any], waves: Sequence[str] | None) -> Any:

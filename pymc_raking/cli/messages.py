@@ -25,6 +25,8 @@ _IN_PLACE_OF_PYTHON = {
     r"^replicates must": "--save-replicates must",
     r"density= and grid=": "--density",
     r"family='linear'": "--regression",
+    r"refreshment=False": "--no-refreshment",
+    r"None where it was not asked": "nothing between the commas where it was not asked",
     r"^Replicates needs": "replicates= needs",
     r"(?<![\w'])type=": "replicate_type=",
 }
@@ -45,6 +47,6 @@ def _flag(match: re.Match[str]) -> str:
     flag, values = f"--{match[1].replace('_', '-')}", match[2] or ""
     with suppress(ValueError, SyntaxError):
         if isinstance(by_variable := ast.literal_eval(values), dict):
-            own = (f"{name}={','.join(map(str, x))}" for name, x in by_variable.items())
+            own = (f"{name}={','.join(str(y or '') for y in x)}" for name, x in by_variable.items())
             return shlex.join([flag, *own])
     return f"{flag} {re.sub(r'[][()]|,(?= )', '', values)}".strip()

@@ -24,10 +24,18 @@ class Column:
     ordered: bool = True
     #: For labels that came from a file with their numeric codes.
     codes: tuple[float, ...] | None = field(default=None, compare=False)
+    #: An invariant variable that some sample lacks, and so counts among one wave's answers.
+    trait: bool = False
+    #: The stayers have it, but not the refreshment sample of its wave.
+    carried: bool = False
+
+    @property
+    def timeless(self) -> bool:
+        return self.wave == INVARIANT or self.trait
 
     @property
     def name(self) -> str:
-        return self.variable if self.wave == INVARIANT else f"{self.variable}_{self.wave}"
+        return self.variable if self.timeless else f"{self.variable}_{self.wave}"
 
     @property
     def discrete(self) -> bool:

@@ -7,9 +7,8 @@ from typing import Any
 import pandas as pd
 
 from pymc_raking.common.display import Displayed, Section
-from pymc_raking.data.column import INVARIANT
 from pymc_raking.data.design.replicates import Replicates
-from pymc_raking.data.people.reports import data_notes, warn_of_skipping
+from pymc_raking.data.people.reports import data_notes, warn_of_skipping, who_has_what
 from pymc_raking.data.people.units import Respondents, Units
 from pymc_raking.data.reading.frames import as_column, as_frame, as_mapping
 from pymc_raking.data.reading.layouts import (
@@ -29,7 +28,7 @@ from pymc_raking.data.reading.wide_columns import (
     numbered_from_one,
     warn_of_unused_baseline,
 )
-from pymc_raking.errors import collecting_warnings, listing
+from pymc_raking.errors import collecting_warnings
 from pymc_raking.running.progress import shows_waiting
 
 Names = str | Sequence[str]
@@ -113,13 +112,15 @@ class Panel(Displayed):
             may be a list of columns that do so together.
         variables : str or list of str
             Time-varying variables. In expressions `y` is ``y_1``, ``y_2`` and so on, by position.
+            One that is empty for a whole sample was not asked there.
         invariant : str or list of str
-            Time-invariant variables. Raking is done within their values.
+            Time-invariant variables. Raking is done within the values of those that every sample
+            has.
         discrete : str or list of str
             Numeric variables to treat as levels. Text, categorical and 0/1 columns always are.
-        refreshment : str, optional
-            Column that is true for the refreshment samples. By default a unit belongs to the
-            sample of the wave in which it has its first row.
+        refreshment : str or False, optional
+            Column that is true for the refreshment samples, or `False` if there are none. By
+            default a unit belongs to the sample of the wave in which it has its first row.
         weight, cluster, stratum : str, optional
             Columns of the sampling design. Give base weights, not ones adjusted for attrition.
             A Series or an array may stand in for any column's name but a variable's.
@@ -164,7 +165,7 @@ class Panel(Displayed):
         cls,
         data: Any,
         *,
-        variables: Names | Mapping[str, Sequence[str]],
+        variables: Names | Mapping[str, Sequence[str | None]],
         unit: Names | None = None,
         invariant: Names = (),
         discrete: Names = (),
@@ -191,12 +192,14 @@ class Panel(Displayed):
             A pandas, Polars or Arrow frame.
         variables : list of str or dict
             Names `y` whose columns have the wave as a suffix or a prefix, such as ``y_1``,
-            ``y2006``, ``w1_y`` or ``a_y``; or each name with its columns in order.
+            ``y2006``, ``w1_y`` or ``a_y``; or each name with its columns in order, and `None`
+            for a wave in which it was not asked.
         unit : str, optional
             Column that identifies the respondent. By default, the row's position.
-        refreshment : str, optional
-            Column that is true for the refreshment sample. Without it, units with no wave-1
-            values are taken, with a warning: they could be panel members who skipped a question.
+        refreshment : str or False, optional
+            Column that is true for the refreshment sample, or `False` if there is none. Without
+            it, units with no wave-1 values are taken, with a warning: they could be panel members
+            who skipped a question.
         waves : list, optional
             The suffixes or prefixes to use. For columns that are listed, a label for each.
         cohort : str, optional
@@ -265,11 +268,11 @@ class Panel(Displayed):
         wave1 : DataFrame
             Everyone interviewed in wave 1.
         wave2 : DataFrame or list of them
-            The second interviews, or those of each later wave. Only `unit` and `variables` are
-            needed.
+            The second interviews, or those of each later wave. Only `unit` and those `variables`
+            that were asked are needed.
         refreshment : DataFrame or list of them, optional
             The fresh sample, or one or `None` for each later wave. Its ids may repeat the
-            panel's, or be absent.
+            panel's, or be absent. `False` also says that there is none.
         waves : list, optional
             A label for each wave. By default they are numbered from one.
         unit, variables, invariant, discrete, weight, cluster, stratum, missing, lonely_stratum
@@ -283,7 +286,8 @@ class Panel(Displayed):
         """
         arguments = locals() | {"refreshment": None}  # here that is a frame, and no column
         roles = Roles.from_arguments(arguments, as_frame(wave1, "wave1").columns)
-        return cls(select_samples(wave1, wave2, refreshment, roles, waves), roles)
+        fresh = None if refreshment is False else refreshment
+        return cls(select_samples(wave1, wave2, fresh, roles, waves), roles)
 
     @property
     def counts(self) -> pd.Series:
@@ -321,14 +325,8 @@ class Panel(Displayed):
         design = "".join(f", {role} {name!r}" for role, name in named.items() if name is not None)
         design += f", {len(roles.replicate_columns)} replicate weights" * bool(roles.replicates)
         design += f", {copies} imputations" * (copies > 1)
-        rows = {
-            column.variable: {
-                "role": "invariant" if column.wave == INVARIANT else "time-varying",
-                "values": listing(column.labels) if column.discrete else "continuous",
-            }
-            for column in self._sample.in_waves(1, INVARIANT)
-        }
+        variables = who_has_what(self._units, self._sample)
         counts = ", ".join(f"{count} {group}" for group, count in self.counts.items())
         flow = [self.flow] if len(self._units.labels) > 2 else []
         notes = data_notes(self._units, self._sample)
-        return [f"Panel: {counts}{design}", pd.DataFrame(rows).T, *flow, *notes]
+        return [f"Panel: {counts}{design}", variables, *flow, *notes]

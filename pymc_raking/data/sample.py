@@ -80,6 +80,26 @@ class Sample:
     def in_waves(self, *waves: int) -> list[Column]:
         return [column for wave in waves for column in self.columns.values() if column.wave == wave]
 
+    def named_in(self, wave: int) -> dict[str, Column]:
+        """The columns that plain names mean in a wave."""
+        return {x.variable: x for x in self.columns.values() if x.timeless or x.wave == wave}
+
+    def asked_again(self, wave: int) -> list[tuple[Column, Column]]:
+        """Each variable's columns in the wave before and in this, if all samples have them."""
+        before = {x.variable: x for x in self.in_waves(wave - 1)}
+        own = (x for x in self.in_waves(wave) if x.variable in before and not x.carried)
+        return [(before[x.variable], x) for x in own]
+
+    @cached_property
+    def groups(self) -> list[list[Column]]:
+        """The invariant columns and then each wave's, with any carried ones apart and after."""
+        later = (
+            [x for x in self.in_waves(wave) if x.carried == carried]
+            for wave in self.waves
+            for carried in (False, True)
+        )
+        return [self.in_waves(INVARIANT), *filter(None, later)]
+
     def columns_of(self, source: Source) -> list[Column]:
         """Those that it has: the invariant ones, and then wave by wave."""
         return [column for column in self.in_waves(INVARIANT, *self.waves) if source.has(column)]

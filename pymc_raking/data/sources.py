@@ -70,6 +70,9 @@ class Newcomers(Source):
     def waves(self) -> tuple[int, ...]:
         return (self.wave,)
 
+    def has(self, column: Column) -> bool:
+        return super().has(column) and not column.carried
+
 
 class Stayers(Source):
     """The panel's members who answered in every wave up to one after the first."""

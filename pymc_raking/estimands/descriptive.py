@@ -197,10 +197,12 @@ class Transition(Estimand):
         return max(*self._waves, last_wave_named(self._by, columns))
 
     def _bind(self, sample: Sample) -> BoundTarget:
-        known = [column.variable for column in sample.in_waves(1) if column.discrete]
-        if self._var not in known:
+        earlier, later = (
+            [x.variable for x in sample.in_waves(wave) if x.discrete] for wave in self._waves
+        )
+        if self._var not in (known := [name for name in earlier if name in later]):
             raise DataError(
-                "Transition needs a discrete time-varying variable "
+                "Transition needs a discrete time-varying variable that both waves have "
                 f"({listing(known) or 'there is none'}), "
                 f"not {self._var!r}. List a numeric one in discrete=."
             )

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_raking.common.arrays import dependent_columns, flat
 from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells, respondents
-from pymc_raking.data.column import INVARIANT, Column
+from pymc_raking.data.column import Column
 from pymc_raking.data.formulas.syntax import parse
 from pymc_raking.data.formulas.terms import Terms
 from pymc_raking.data.sample import Sample
@@ -29,9 +29,10 @@ class Equations:
     def __init__(self, formula: str, sample: Sample, waves: Sequence[int] = ()) -> None:
         positions = {wave: Column(f"({WAVE})", wave, None) for wave in waves}
         self._positions = {x.name: np.full((1, 1, 1), wave) for wave, x in positions.items()}
+        scopes = [{WAVE: positions[wave]} | sample.named_in(wave) for wave in waves]
         self._scopes = [
-            {WAVE: positions[wave]} | {x.variable: x for x in sample.in_waves(INVARIANT, wave)}
-            for wave in waves
+            {name: x for name, x in own.items() if all(name in other for other in scopes)}
+            for own in scopes
         ] or [dict(sample.columns)]
         parsed = parse(formula, self._scopes[0])
         if not hasattr(parsed, "lhs") or isinstance(parsed.rhs, tuple):

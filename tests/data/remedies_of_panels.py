@@ -177,9 +177,10 @@ WAVES = [
         wide(NAMED, variables={"y": ("before", "after")}),
     ),
     case(
-        "Select the waves that have",
-        wide(YEARS, variables=["y", "z"]),
-        wide(YEARS, variables=["y", "z"], waves=[2006, 2008]),
+        "is taken as not asked in",
+        samples(new=NEW.rename(columns={"age": "ages"}), invariant="age"),
+        samples(invariant="age"),
+        samples(new=NEW.drop(columns="age"), invariant="age"),
     ),
     case(
         "so the first wave is",
@@ -244,8 +245,7 @@ UNITS = [
     ),
     case(
         "are excluded. ",
-        built(change={"age": DATA["age"].mask(FRESH)}, invariant="age"),
-        built(invariant="age"),
+        built(change={"y": DATA["y"].mask(FRESH)}),
         built(),
     ),
     case(
@@ -336,7 +336,7 @@ EXPRESSIONS = [
     ),
     case("has no level", asked("c_2 == 'hihg'"), asked("c_2 == 'high'")),
     case("varies over time", asked("y"), asked("y_1"), asked("y_2")),
-    case("is a wave's position", asked("y_2008"), asked("y_2")),
+    case("is the position of a wave", asked("y_2008"), asked("y_2")),
     case("Drop the quotes", asked("I(d_2 == '1') ~ d_1", "d"), asked("I(d_2 == 1) ~ d_1", "d")),
     case(
         "is not a condition",

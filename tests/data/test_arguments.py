@@ -157,9 +157,11 @@ def test_ordinary_skew_heaps_and_zeros_are_no_codes(data):
 @pytest.mark.parametrize(("wave", "where"), [(1, "wave 1"), (2, "the panel's wave 2")])
 def test_a_variable_without_values_is_named(data, wave, where):
     with pytest.raises(pr.DataError, match=f"'c' has no values in {where}"):
-        panel(data.assign(c=data["c"].mask(data["wave"] == wave)), ["y", "c"])
+        panel(data.assign(c=data["c"].mask(data["wave"] == wave)), "c")
+    with pytest.raises(pr.DataError, match="'c' has no values in wave 1"):
+        panel(data.assign(c=data["c"].mask(data["id"] < 360)), ["y", "c"])
     with pytest.warns(pr.RakingWarning, match="refreshment sample are excluded. 'c' has no"):
-        panel(data.assign(c=data["c"].mask(data["id"] >= 360)), ["y", "c"])
+        panel(data.assign(c=data["c"].mask(data["id"] >= 360)), "c")
 
 
 @pytest.mark.slow

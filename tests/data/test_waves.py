@@ -200,10 +200,6 @@ WIDE = widened(["y2006", "y2008", "y2010"])
         (lambda: panel([x for _, x in DATA.groupby("wave")], weight="ww"), "Did you mean 'w'"),
         (lambda: pr.Panel.from_wide(WIDE, variables="z"), "no column 'z_1'"),
         (lambda: pr.Panel.from_wide(WIDE.assign(y1=1, y_a=1, y_b=2), variables="y"), "Map each"),
-        (
-            lambda: pr.Panel.from_wide(WIDE.assign(z2006=1, z2008=2), variables=["y", "z"]),
-            "wave 2010",
-        ),
         (lambda: model(DATA).fit(pr.Mean("y_4")), "position"),
         (lambda: model(DATA).fit(pr.Transition("y", waves=(2006, 2010))), "not labels"),
         (lambda: pr.Transition("y", waves=(1, 1)), "two positions"),

@@ -18,13 +18,17 @@ _RANKING = ast.Lt | ast.LtE | ast.Gt | ast.GtE
 
 def unknown_name(name: str, columns: Mapping[str, Column]) -> DataError:
     """The error for a name that an expression or formula cannot use."""
-    if f"{name}_1" in columns and f"{name}_2" in columns:
-        return DataError(f"{name!r} varies over time. Write {name}_1 or {name}_2.")
+
+    def in_waves(variable: str) -> list[str]:
+        return [key for key, x in columns.items() if x.variable == variable != key]
+
+    if own := in_waves(name):
+        return DataError(f"{name!r} varies over time. Write {' or '.join(own[:2])}.")
     variable, _, wave = name.rpartition("_")
-    if wave.isdigit() and f"{variable}_1" in columns and f"{variable}_2" in columns:
+    if wave.isdigit() and (own := in_waves(variable)):
         return DataError(
-            f"{name!r} is not available here. The number is a wave's position among the panel's, "
-            f"as in {variable}_1 and {variable}_2; print the panel to see its waves."
+            f"{name!r} is not available here. The number is the position of a wave in which the "
+            f"panel was asked it, as in {' and '.join(own[:2])}; print the panel to see its waves."
         )
     return DataError(
         f"{name!r} is not available here. Use {listing(columns, 20) or 'a constant'}, with "
@@ -35,13 +39,16 @@ def unknown_name(name: str, columns: Mapping[str, Column]) -> DataError:
 def last_wave_named(texts: Iterable[object], columns: Mapping[str, Column]) -> int:
     """The latest wave that some expressions or formulas name, even if `columns` lack it."""
     text = " ".join(map(str, texts))
+    timeless = {name: x.wave for name, x in columns.items() if x.timeless}
     named = [
         int(wave)
-        for x in columns.values()
-        if x.wave == 1
-        for wave in re.findall(rf"(?<![\w.]){re.escape(x.variable)}`?_(\d+)(?!\w)", text)
-        if f"{x.variable}_{wave}" not in columns or columns[f"{x.variable}_{wave}"].wave
+        for variable in {x.variable for x in columns.values() if not x.timeless}
+        for wave in re.findall(rf"(?<![\w.]){re.escape(variable)}`?_(\d+)(?!\w)", text)
+        if f"{variable}_{wave}" not in timeless
     ]
+    for name, wave in timeless.items():
+        if wave and re.search(rf"(?<![\w.]){re.escape(name)}(?!\w)", text):
+            named.append(wave)
     return max(named, default=0)
 
 

@@ -52,13 +52,13 @@ class Terms:
         by_waves = defaultdict(list)
         #: Columns that are products of plain numbers. Each call of formulaic takes milliseconds.
         self._products: dict[str, list[str]] = {}
-        #: For each column of the model matrix, the waves of the variables that it is made from.
-        self.waves = [set[int]()] * len(self._keys)
+        #: For each column of the model matrix, the variables that it is made from.
+        self.made_from = [set[str]()] * len(self._keys)
         for term in spec.terms:
             variables = _variables(term, columns)
             waves = {columns[name].wave for name in variables}
             for position in spec.term_indices[term]:
-                self.waves[position] = waves
+                self.made_from[position] = set(variables)
             factors = [
                 x.expr for x in term.factors if x.eval_method.name != "LITERAL" or x.expr != "1"
             ]

@@ -1,6 +1,7 @@
 """The units' answers as numbers or level codes, and whether they are what they were declared."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -14,7 +15,7 @@ from pymc_raking.data.reading.roles import Roles
 from pymc_raking.data.reading.spellings import warn_of_respelled_levels
 from pymc_raking.data.reading.variables import encode
 from pymc_raking.data.sample import Sample
-from pymc_raking.data.sources import Stayers
+from pymc_raking.data.sources import Newcomers, Stayers
 from pymc_raking.errors import DataError, listing, warn
 
 _STAYS_PUT = "List it in invariant= in place of variables=."
@@ -25,19 +26,22 @@ def encode_answers(
 ) -> tuple[dict[str, Column], dict[str, Array]]:
     """The columns, and their values by imputation and unit. Only answers that are used count."""
     who, used = by_copy[0], np.array([x.used(roles.weights_for_skipping) for x in by_copy])
-    cohorts = [who.first == wave for wave in who.waves]
+    cohorts, asked = [who.first == wave for wave in who.waves], who.questionnaire
     columns, values = {}, {}
     for name in roles.invariant:
-        cells = used.any(axis=1, keepdims=True) & who.invariant[name]
+        cells = (used & who.needed(name)).any(axis=1, keepdims=True) & who.invariant[name]
         rows = np.array([[matched.first_filled(name, copy)] for copy in range(len(used))])
         coded, *scale = _encoded(matched, name, rows, cells, roles)
-        columns[name], values[name] = Column(name, INVARIANT, *scale), coded[:, 0]
+        column, wave = Column(name, INVARIANT, *scale), asked.waves_of(name)[0]
+        if wave > 1:
+            column = replace(column, wave=wave, trait=True, carried=asked.lacks(name, wave))
+        columns[name], values[name] = column, coded[:, 0]
         _check_levels(columns[name], [coded[0][cells[0] & members] for members in cohorts])
     for name in roles.variables:
-        cells = used & who.answered[name]
+        cells = used & who.needed(name) & who.answered[name]
         coded, *scale = _encoded(matched, name, matched.rows, cells, roles)
-        for wave in who.waves:
-            column = Column(name, wave, *scale)
+        for wave in asked.waves_of(name):
+            column = replace(Column(name, wave, *scale), carried=asked.lacks(name, wave))
             columns[column.name], values[column.name] = column, coded[:, wave - 1]
         by_wave = [(coded[0, k], cells[0, k]) for k in range(len(who.waves))]
         _check_levels(column, [x[own & members] for members in cohorts for x, own in by_wave])
@@ -63,15 +67,15 @@ def _check_levels(column: Column, samples: Sequence[Array]) -> None:
 def check_variables(sample: Sample) -> None:
     """Refuse constant and deterministic variables, and warn about levels of one respondent."""
     complete = sample.last >= sample.first
-    for column in sample.in_waves(INVARIANT):
-        values = sample.values[column.name]
-        if np.ptp(values) == 0:
-            raise DataError(
-                f"{column.name!r} is the same for everyone. Leave it out of invariant=."
-            )
-        _warn_of_lone_levels(column, values[complete])
-    for columns in zip(*map(sample.in_waves, sample.waves), strict=True):
-        answers = [sample.values[x.name][complete & (sample.first == x.wave)] for x in columns]
+    for variable in dict.fromkeys(x.variable for x in sample.columns.values()):
+        columns = [x for x in sample.columns.values() if x.variable == variable]
+        answers = [sample.values[x.name][complete & _first_to_answer(sample, x)] for x in columns]
+        if columns[0].wave > 1:
+            answers.append(sample.sources[Stayers(columns[0].wave)].values[columns[0].name])
+        everyone = [sample.values[variable]] if columns[0].wave == INVARIANT else answers
+        if len(columns) == 1 and np.ptp(np.concatenate(everyone)) == 0:
+            option = "invariant=" if columns[0].timeless else "variables="
+            raise DataError(f"{variable!r} is the same for everyone. Leave it out of {option}.")
         for earlier, later in pairwise(columns):
             stayers = sample.sources[Stayers(later.wave)].values
             before, after = stayers[earlier.name], stayers[later.name]
@@ -84,6 +88,11 @@ def check_variables(sample: Sample) -> None:
                 )
             answers.append(after[before != after])
         _warn_of_lone_levels(columns[0], np.concatenate(answers))
+
+
+def _first_to_answer(sample: Sample, column: Column) -> Array:
+    """The rows that have it from their first interview."""
+    return np.isin(sample.first, [x for x in sample.waves if Newcomers(x).has(column)])
 
 
 def _is_determined(column: Column, before: Array, after: Array) -> bool:

@@ -33,12 +33,14 @@ class Cohorts:
         self.wave = np.repeat(np.arange(len(frames)), [len(frame) for frame in frames])
         self._ids = shared_ids([frame[roles.unit] for frame in frames])
         self.unit = pd.factorize(np.concatenate(self._ids), use_na_sentinel=False)[0]
-        answered = [frame[roles.variables].notna().any(axis=1) for frame in frames]
+        answered = [frame.filter(roles.variables).notna().any(axis=1) for frame in frames]
         self._answered = np.concatenate(answered)
 
     def first_waves(self) -> Array:
         if self._roles.cohort is not None:
             return self._by_cohort(self._roles.cohort)
+        if self._roles.all_in_panel:
+            return np.zeros(len(self.wave), int)
         if self._roles.refreshment is not None:
             return self._by_flag(self._roles.refreshment)
         return self._by_answers() if self._wide else self._by_rows()
@@ -64,7 +66,8 @@ class Cohorts:
             warn(
                 f"{late} units without wave-1 values are taken as the refreshment sample. "
                 f"Panel members who skipped those questions would be among them: pass {option} "
-                "with a column that tells them apart."
+                "with a column that tells them apart, or refreshment=False if there is no such "
+                "sample."
             )
         return first
 
@@ -138,7 +141,7 @@ class Cohorts:
         if early.any():
             wave = int(self.wave[early].min())
             rows = self._frames[wave][early[self.wave == wave]]
-            answers = pd.unique(rows[self._roles.variables].to_numpy(object).ravel())
+            answers = pd.unique(rows.filter(self._roles.variables).to_numpy(object).ravel())
             raise DataError(
                 f"Units {listing(rows[self._roles.unit])} are {kind} but have wave-{wave + 1} "
                 f"answers, such as {listing(answers[pd.notna(answers)], 3)}. Check the {column} "

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pymc_raking.common.types import Array
 from pymc_raking.data.people.matching import NO_ROW, Matched
+from pymc_raking.data.people.questionnaire import Questionnaire
 from pymc_raking.data.reading.roles import Roles
 from pymc_raking.data.sources import Newcomers, Source, panel_in
 from pymc_raking.errors import DataError, listing
@@ -27,6 +28,7 @@ class Participation:
     invariant: Mapping[str, Array]
     #: Whether it had an interview in its first wave, and a weight above zero.
     sampled: Array
+    questionnaire: Questionnaire
 
     @classmethod
     def of(cls, matched: Matched, roles: Roles, copy: int) -> "Participation":
@@ -51,16 +53,26 @@ class Participation:
             )
         invariant = {name: matched.known(name) for name in roles.invariant}
         sampled = matched.entry_rows(copy) != NO_ROW
-        return cls(matched.first, left, interviewed, answered, invariant, sampled)
+        questionnaire = Questionnaire.of(matched.first, interviewed, answered, invariant)
+        return cls(matched.first, left, interviewed, answered, invariant, sampled, questionnaire)
 
     @property
     def waves(self) -> range:
         return range(1, len(self.interviewed) + 1)
 
+    def needed(self, name: str) -> Array:
+        """The interviews that are incomplete without a variable."""
+        return self.questionnaire.needed[name][:, self.first - 1]
+
+    @cached_property
+    def gaps(self) -> dict[str, Array]:
+        """For each variable, the interviews that should have it and do not."""
+        known = {**self.answered, **self.invariant}
+        return {name: self.needed(name) & ~own for name, own in known.items()}
+
     @cached_property
     def complete(self) -> Array:
-        complete = np.all(list(self.answered.values()), axis=0)
-        return complete & np.all(list(self.invariant.values()), axis=0) & self.sampled
+        return ~np.any(list(self.gaps.values()), axis=0) & self.sampled
 
     @cached_property
     def last(self) -> Array:
@@ -126,17 +138,21 @@ class Participation:
             records[wave] = {group: members.sum() for group, members in groups.items()}
         return pd.DataFrame(records).T.rename_axis("wave")
 
-    def known_in(self, wave: int) -> dict[str, Array]:
-        """Who has a value of each variable."""
-        known = {name: by_wave[wave - 1] for name, by_wave in self.answered.items()}
-        return known | {name: own[0] for name, own in self.invariant.items()}
+    def gaps_of(self, source: Source) -> dict[str, Array]:
+        """For each variable that a sample was asked in its last wave, who has no value."""
+        asked = self.questionnaire.needed
+        return {
+            name: own[source.wave - 1]
+            for name, own in self.gaps.items()
+            if asked[name][source.wave - 1, source.waves[0] - 1]
+        }
 
     def skipped(self, horizon: int) -> pd.DataFrame:
         """By sample and variable, how many of those who were asked gave no answer."""
         records = {}
         for source, members in self.asked(horizon):
-            for name, own in self.known_in(source.wave).items():
-                records[source.label, name] = (members & ~own).sum(), members.sum()
+            for name, own in self.gaps_of(source).items():
+                records[source.label, name] = (members & own).sum(), members.sum()
         index = pd.MultiIndex.from_tuples(records, names=["sample", "variable"])
         table = pd.DataFrame(list(records.values()), index, ["missing", "interviewed"])
         return table.assign(share=table["missing"] / table["interviewed"])

@@ -75,6 +75,11 @@ class Units:
         if weighted:
             kept = who.in_scope(horizon) & who.sampled & np.isin(who.first, (1, *refreshed))
         columns = {name: x for name, x in self.columns.items() if x.wave <= horizon}
+        for name, column in columns.items():
+            if column.wave == INVARIANT and any(
+                who.questionnaire.lacks(name, x) for x in refreshed
+            ):
+                columns[name] = replace(column, wave=1, trait=True)
         weight, rows = copy.weight[kept] / copy.weight[kept].max(), as_view(np.flatnonzero(kept))
         units = Sample(
             columns=columns,
@@ -95,10 +100,10 @@ class Units:
     def _items(self, who: Participation, horizon: int, kept: Array) -> ItemNonresponse | None:
         known, predictors = {}, {}
         for name, column in self.columns.items():
-            if column.wave == INVARIANT:
-                known[name] = who.invariant[name][0]
-            elif column.wave <= horizon:
-                known[name] = who.answered[column.variable][column.wave - 1]
+            if column.wave <= horizon:
+                by_wave = who.invariant if column.timeless else who.answered
+                own = by_wave[column.variable][0 if column.timeless else column.wave - 1]
+                known[name] = own & who.needed(column.variable)[column.wave - 1]
         for source, members in who.asked(horizon):
             if (who.last[members & kept] < source.wave).any():
                 nearly_all = 1 - thresholds.NEARLY_COMPLETE
@@ -136,6 +141,8 @@ class _Copy:
             )
         in_wave = panel & self._has_row[wave - 1]
         causes += self._empty_variables(wave, in_wave, f"the panel's wave {wave}")
+        if causes and len(self._labels) > 2:
+            causes.append("To leave out a wave, select the others with waves=.")
         if (self._unweighted_last[panel] >= wave).any():
             causes.append(f"{roles.weight!r} is zero for all who answered each time.")
         hint = f"Check that {roles.unit!r} is written the same way in each."
@@ -158,8 +165,9 @@ class _Copy:
                 warn(f"All {fresh.sum()} units of {label} are excluded. {hint}")
 
     def _empty_variables(self, wave: int, units: Array, where: str) -> list[str]:
-        known = {name: by_wave[wave - 1] for name, by_wave in self.who.answered.items()}
-        if (self.who.first[units] == wave).all():
-            known |= {name: own[0] for name, own in self.who.invariant.items()}
-        empty = [name for name, own in known.items() if units.any() and not own[units].any()]
+        entering = (self.who.first[units] == wave).all()
+        names = self._roles.measured if entering else self._roles.variables
+        empty = [
+            name for name in names if units.any() and self.who.gaps[name][wave - 1, units].all()
+        ]
         return [f"{name!r} has no values in {where}: fill it in or leave it out." for name in empty]

@@ -2,21 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_raking import thresholds
 from pymc_raking.common.types import Array
 from pymc_raking.data.people.cohorts import Cohorts
-from pymc_raking.data.reading.frames import GivenValues, as_frame, select
+from pymc_raking.data.reading.frames import GivenValues, as_frame, fold, select
 from pymc_raking.data.reading.ids import shared_ids
 from pymc_raking.data.reading.labels import as_codes
 from pymc_raking.data.reading.mi_wide import with_copies_stacked
 from pymc_raking.data.reading.roles import Roles
 from pymc_raking.data.reading.waves import Waves
 from pymc_raking.data.reading.wide_columns import WideColumns
-from pymc_raking.errors import DataError, listing
+from pymc_raking.errors import DataError, listing, warn
 
 
 @dataclass(frozen=True)
@@ -76,9 +78,7 @@ def _split_files(
     _refuse_given_values([*roles.columns, wave])
     by_label = {}
     for key, frame in frames.items():
-        own = select(
-            frame, [roles.unit, *roles.variables], [*roles.columns, wave], f"data[{key!r}]"
-        )
+        own = _answers(frame, roles, [roles.unit], [*roles.columns, wave], f"data[{key!r}]")
         own = own.dropna(how="all")
         labels = list(own[wave].dropna().unique()) if wave in own else [key]
         if len(labels) != 1 or labels[0] in by_label:
@@ -121,12 +121,13 @@ def select_samples(
 ) -> Interviews:
     _refuse_given_values(roles.columns)
     optional = [name for name in (roles.ineligible, roles.imputation) if name is not None]
-    at_entry = [name for name in roles.columns if name not in optional]
-    panel = [select(one_frame(wave1, roles.imputation, "wave1"), at_entry, optional, what="wave1")]
+    at_entry = [name for name in roles.columns if name not in (*optional, *roles.measured)]
+    at_entry = list(dict.fromkeys([*at_entry, *roles.design]))
+    panel = [
+        _answers(one_frame(wave1, roles.imputation, "wave1"), roles, at_entry, optional, "wave1")
+    ]
     for position, frame in enumerate(as_frames(later, roles.imputation, "wave2").values(), 2):
-        panel.append(
-            select(frame, [roles.unit, *roles.variables], roles.columns, f"wave{position}")
-        )
+        panel.append(_answers(frame, roles, [roles.unit], roles.columns, f"wave{position}"))
     labels = list(range(1, len(panel) + 1)) if waves is None else list(waves)
     samples = refreshment if isinstance(refreshment, list | tuple) else [refreshment]
     if len(labels) != len(panel) or (refreshment is not None and len(samples) != len(panel) - 1):
@@ -138,7 +139,7 @@ def select_samples(
     for position, given in enumerate(samples, 2):
         if given is not None:
             frame = one_frame(given, roles.imputation, "refreshment")
-            own = select(frame, at_entry[1:], [roles.unit, *optional], what="refreshment")
+            own = _answers(frame, roles, at_entry[1:], [roles.unit, *optional], "refreshment")
             fresh[position] = own.dropna(how="all")
             if roles.unit not in own:
                 fresh[position] = with_row_numbers(own, roles.unit, roles.imputation)
@@ -151,6 +152,23 @@ def select_samples(
     return Interviews(
         labels, frames[: len(panel)], dict(zip(fresh, frames[len(panel) :], strict=True))
     )
+
+
+def _answers(
+    frame: pd.DataFrame, roles: Roles, required: Sequence[str], optional: Sequence[str], what: str
+) -> pd.DataFrame:
+    """One sample's columns. It need not have been asked every variable, but it must have one."""
+    own = select(frame, required, [*roles.measured, *optional], what)
+    if not any(name in own for name in roles.variables):
+        select(frame, roles.variables, what=what)
+    unused = {fold(x): x for x in frame.columns if fold(x) not in map(fold, own.columns)}
+    for name in (name for name in roles.measured if name not in own):
+        for alike in get_close_matches(fold(name), unused, 1, thresholds.SIMILAR_SPELLING):
+            warn(
+                f"{name!r} is taken as not asked in {what}, which has {unused[alike]!r}. If that "
+                "is the same variable, rename it; if not, drop it."
+            )
+    return own
 
 
 def with_row_numbers(frame: pd.DataFrame, name: str, imputation: str | None) -> pd.DataFrame:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pymc_raking.data.design.replicates import Replicates
@@ -29,6 +30,8 @@ class Roles:
     ballot: list[str]
     unit: str
     refreshment: str | None
+    #: Whether the user said that there is no refreshment sample.
+    all_in_panel: bool
     cohort: str | None
     ineligible: str | None
     imputation: str | None
@@ -54,8 +57,11 @@ class Roles:
             )
         fields: dict[str, Any] = {name: as_names(arguments[name]) for name in _NAMES}
         fields |= {name: as_column(name, arguments.get(name)) for name in _COLUMNS}
+        if all_in_panel := fields["refreshment"] is False or fields["refreshment"] is np.False_:
+            fields["refreshment"] = None
         return cls(
             **fields,
+            all_in_panel=all_in_panel,
             replicates=replicates,
             replicate_columns=replicates._among(available) if replicates else [],
             missing=MissingCodes(arguments["missing"]),
@@ -72,7 +78,8 @@ class Roles:
             raise DataError(f"{listing(unknown)} must also be in variables= or invariant=.")
         require_choice("item_nonresponse", self.item_nonresponse, ("exclude", "weight"))
         names = "cohort", "refreshment", "replicates", "cluster", "stratum", "fpc"
-        require_compatible(*as_written(**{name: getattr(self, name) for name in names}))
+        given = as_written(**{name: getattr(self, name) for name in names})
+        require_compatible(*given, *as_written(refreshment=self.all_in_panel))
         if self.weight in self.replicate_columns:
             raise DataError(f"The replicates include the weight {self.weight!r}. Leave it out.")
 

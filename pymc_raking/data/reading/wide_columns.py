@@ -10,7 +10,7 @@ import pandas as pd
 from pymc_raking.data.reading.frames import as_names, fold
 from pymc_raking.data.reading.times import readings
 from pymc_raking.data.reading.waves import Waves, names_all
-from pymc_raking.errors import DataError, listing, warn
+from pymc_raking.errors import DataError, warn
 
 _MAP_THEM = "Map each variable to its columns, as in variables={'y': ('y06', 'y08', 'y10')}."
 #: As in ``y_2006``, ``y.w1`` and ``r1y``; a letter alone, as in ``a_y``, needs its separator.
@@ -21,15 +21,15 @@ _BASELINE = r"(?:[tw]?0+|bl|base|baseline|pre)"
 
 class WideColumns(NamedTuple):
     waves: Waves
-    #: For each variable, its column in each of the waves; `None` in an unselected one without it.
+    #: For each variable, its column in each of the waves; `None` where it was not asked.
     by_variable: Mapping[str, Sequence[str | None]]
 
 
-def numbered_from_one(frame: pd.DataFrame, variables: Sequence[str]) -> dict[str, list[str]]:
+def numbered_from_one(frame: pd.DataFrame, variables: Sequence[str]) -> dict[str, list[str | None]]:
     """Each variable's ``y_1``, ``y_2`` and later columns, if every variable has those two."""
     tagged = [_affixed(frame, name, [])[_PLAIN] for name in variables]
     found = [{int(tag): column for tag, column in own.items()} for own in tagged]
-    shared = [x for x in sorted(found[0]) if x > 0 and all(x in own for own in found)]
+    waves = sorted({x for own in found for x in own if x > 0})
     named = (
         fold(own.get(x)) == fold(f"{name}_{x}")
         for x in (1, 2)
@@ -37,7 +37,7 @@ def numbered_from_one(frame: pd.DataFrame, variables: Sequence[str]) -> dict[str
     )
     if not all(named):
         return {}
-    return {name: [own[x] for x in shared] for name, own in zip(variables, found, strict=True)}
+    return {name: [own.get(x) for x in waves] for name, own in zip(variables, found, strict=True)}
 
 
 def warn_of_unused_baseline(
@@ -49,20 +49,25 @@ def warn_of_unused_baseline(
         used = set(map(fold, [*own, *taken])) - {fold(name)}
         for column in frame.columns:
             if re.fullmatch(pattern, fold(column)) and fold(column) not in used:
-                later = tuple(filter(None, own))
+                later, first = tuple(own), next(filter(None, own))
                 warn(
-                    f"{column!r} is left out, so the first wave is {later[0]!r}. If it is the "
+                    f"{column!r} is left out, so the first wave is {first!r}. If it is the "
                     f"baseline, pass variables={ {name: (column, *later)} }, and likewise for "
                     f"other variables; if not, pass variables={ {name: later} }."
                 )
                 return
 
 
-def as_given(columns: Mapping[str, Sequence[str]], waves: Sequence[Any] | None) -> WideColumns:
+def as_given(
+    columns: Mapping[str, Sequence[str | None]], waves: Sequence[Any] | None
+) -> WideColumns:
     """`waves` labels the columns if it has a label for each, and otherwise selects by position."""
     lengths = {len(as_names(names)) for names in columns.values()}
     if len(lengths) != 1 or min(lengths) < 2:
-        raise DataError(f"Every variable needs a column in each of two or more waves. {_MAP_THEM}")
+        raise DataError(
+            "Every variable needs a column in each of two or more waves, or None where it was not "
+            f"asked. {_MAP_THEM}"
+        )
     order = Waves.by_position(min(lengths), waves)
     return WideColumns(order, {name: as_names(names) for name, names in columns.items()})
 
@@ -72,14 +77,15 @@ def by_affix(
 ) -> WideColumns:
     """The columns whose names are a variable's with the wave before or after it."""
     by_form = [_affixed(frame, name, as_names(waves)) for name in variables]
-    forms = [form for form in by_form[0] if all(len(own[form]) > 1 for own in by_form)]
+    forms = _shared_forms(by_form)
     if waves is not None and len(forms) > 1:
-        forms = [form for form in forms if names_all(list(by_form[0][form]), waves)][:1]
+        tagged = {form: {tag: None for own in by_form for tag in own[form]} for form in forms}
+        forms = [form for form in forms if names_all(list(tagged[form]), waves)][:1]
     if _PLAIN in forms:
         forms = [_PLAIN]
     if not forms:
         by_form = [_with_any_tag(frame, name) for name in variables]
-        forms = [form for form in by_form[0] if all(form in own for own in by_form)]
+        forms = _shared_forms(by_form)
     if len(forms) != 1:
         lacking = [name for name, own in zip(variables, by_form, strict=True) if not own]
         cause = f"data has no column {f'{(lacking or variables)[0]}_1'!r}, nor one set of columns"
@@ -89,12 +95,6 @@ def by_affix(
     found = [{label(tag): x for tag, x in own[forms[0]].items()} for own in by_form]
     order = _in_order(list(tags.values()), forms[0], waves)
     order = Waves([*map(label, order.labels)], order.selected)
-    for name, own in zip(variables, found, strict=True):
-        if absent := [order.labels[k] for k in order.selected if order.labels[k] not in own]:
-            raise DataError(
-                f"{name!r} has no column for wave {listing(absent)}. Select the waves that have "
-                "every variable with waves=."
-            )
     columns = ([own.get(label) for label in order.labels] for own in found)
     return WideColumns(order, dict(zip(variables, columns, strict=True)))
 
@@ -109,6 +109,13 @@ class _Form(NamedTuple):
 
 
 _PLAIN = _Form(True, "_", "", "number")
+
+
+def _shared_forms(by_form: Sequence[Mapping[_Form, Mapping[Any, str]]]) -> list[_Form]:
+    """Those in which every variable has several waves or, failing that, at least one has."""
+    counts = {form: [len(own.get(form, ())) for own in by_form] for form in list(by_form[0])}
+    possible = [form for form, own in counts.items() if min(own) > 0 and max(own) > 1]
+    return [form for form in possible if min(counts[form]) > 1] or possible
 
 
 def _affixed(frame: pd.DataFrame, name: str, given: list[Any]) -> dict[_Form, dict[Any, str]]:
@@ -134,7 +141,7 @@ def _with_any_tag(frame: pd.DataFrame, name: str) -> dict[_Form, dict[Any, str]]
         parts = [re.escape(fold(name)), "[_. -]", "(.+)"]
         pattern = re.compile("".join(parts if suffix else parts[::-1]))
         tagged = {own[1]: x for x in frame.columns if (own := pattern.fullmatch(fold(x)))}
-        if len(tagged) > 1 and any(len(set(x)) == len(x) for x in readings(list(tagged))):
+        if tagged and any(len(set(x)) == len(x) for x in readings(list(tagged))):
             found[_Form(suffix, "", "", "any")] = tagged
     return found
 
