@@ -31,7 +31,7 @@ def dropout_checks(sample: Sample, waves: tuple[int, ...]) -> Iterator[Check]:
     """Take the stayers' part from a refreshment sample's margin, and the dropouts' is left."""
     excesses, sets = list[_Excess](), 0
     for wave in (wave for wave in waves if wave > 1):
-        for column in sample.in_waves(wave, INVARIANT):
+        for column in filter(Newcomers(wave).has, sample.in_waves(wave, INVARIANT)):
             own = _sets(column, sample.sources[panel_in(wave)])
             sets += len(own)
             excesses += _excesses(sample, wave, column, own)

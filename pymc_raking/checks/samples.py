@@ -48,7 +48,7 @@ def sample_checks(correction: Correction) -> Iterator[Check]:
     for wave in balanced_waves(correction.waves, sample):
         source = Newcomers(wave) if wave in correction.waves else panel_in(wave)
         rows, shares = sample.sources[source], {}
-        for column in sample.in_waves(INVARIANT, wave):
+        for column in filter(source.has, sample.in_waves(INVARIANT, wave)):
             in_margin, in_stayers = rows.values[column.name], stayers.values[column.name]
             if column.discrete:
                 counts = np.bincount(in_stayers, sample.count[stayers.index], column.size)

@@ -36,7 +36,7 @@ def _target(weights: StayerWeights, column: Column) -> Rows | None:
     correction = weights.correction
     anchor = correction.anchor if correction.waves else Newcomers(1)
     source = anchor if column.wave == INVARIANT else Newcomers(column.wave)
-    return correction.sample.sources.get(source)
+    return correction.sample.sources.get(source) if source.has(column) else None
 
 
 def balance(weights: StayerWeights) -> pd.DataFrame:

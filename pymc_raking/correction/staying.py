@@ -10,7 +10,6 @@ import numpy as np
 
 from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells
-from pymc_raking.data.column import INVARIANT
 from pymc_raking.data.formulas.code import last_wave_named
 from pymc_raking.data.reading.frames import as_mapping
 from pymc_raking.errors import DataError, is_real, require_choice
@@ -144,14 +143,20 @@ class Staying:
 
 
 def step_values(text: str, cells: Cells, wave: int) -> Array | float:
-    """An expression holds for the step to the last wave that it names, and moves on with each."""
+    """An expression holds for the step to the last wave that it names, and moves on with each.
+
+    A step whose waves were not asked its variables goes without it.
+    """
     columns = cells.columns
     last = max(last_wave_named([text], columns), 2)
     if wave < last:
         return 0.0
-    scope = {
-        name: x if x.wave == INVARIANT else columns[f"{x.variable}_{x.wave + wave - last}"]
-        for name, x in columns.items()
-        if x.wave <= last
+    own = {name: x for name, x in columns.items() if x.wave <= last}
+    moved = {
+        name: x if x.timeless else columns.get(f"{x.variable}_{x.wave + wave - last}")
+        for name, x in own.items()
     }
+    scope = {name: x for name, x in moved.items() if x}
+    if len(scope) < len(own) and any(x.name not in scope for x in Expression(text, own).used):
+        return 0.0
     return Expression(text, scope)(cells)

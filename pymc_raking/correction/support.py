@@ -47,7 +47,7 @@ def unseen_levels(sample: Sample, waves: tuple[int, ...]) -> Iterator[UnseenLeve
         else:
             steps = (column.wave, column.wave + 1)
             having = [guides(waves, x).get(column.wave) for x in steps if x in sample.waves[1:]]
-            pairs = [(source, stayers) for source in having if source]
+            pairs = [(source, stayers) for source in having if source and source.has(column)]
         for source, lacking in pairs:
             present, kept = (sample.sources[x].values[column.name] for x in (source, lacking))
             if len(codes := np.setdiff1d(present, kept)):

@@ -49,7 +49,7 @@ def differences(panel: Panel, *, adjust: str | None = None) -> pd.DataFrame:
     ['stayers', 'difference', 'std_error']
     """
     if adjust is not None:
-        require_choice("adjust", adjust, [x.variable for x in panel._sample.in_waves(INVARIANT, 1)])
+        require_choice("adjust", adjust, panel._units.roles.measured)
     by_copy = [_table(copy.sample, adjust) for copy in panel._up_to(panel._horizon)]
     table = sum(by_copy[1:], by_copy[0]) / len(by_copy)
     for group in table.columns.unique(0) if len(by_copy) > 1 else ():
@@ -87,6 +87,7 @@ def _block(sample: Sample, groups: Sequence[_Group], wave: int, adjust: str | No
     measured = {
         x.variable: features(x, sample.values[x.name][rows])
         for x in sample.in_waves(wave, INVARIANT)
+        if all(group.source.has(x) for group in groups)
     }
     design = {
         "constant": np.ones(len(rows)),

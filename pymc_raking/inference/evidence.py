@@ -117,8 +117,8 @@ class LiveEvidence:
         stayer = units.stayers.index
         own = np.searchsorted(self.weights.stayers.index, respondents.row_of_unit[stayer])
         design, ratio = units.stayers.weight, self.weights.ratio[own]
-        plain = self._correction.specification.staying.is_plain
-        potentials = zip(units.waves, self.weights.potentials[:, own], strict=True) if plain else ()
+        by_wave = self.weights.potentials[:, own]
+        potentials = zip(units.waves, by_wave, strict=True) if len(by_wave) > 1 else ()
         with np.errstate(divide="ignore"):
             probability = stayers.stay_rate(units) / ratio
         columns = {

@@ -33,7 +33,8 @@ class _Margins(Estimand):
         self._waves = waves
 
     def _bind(self, sample: Sample) -> BoundTarget:
-        columns, stayers = sample.in_waves(*self._waves), sample.stayers.values
+        columns = [x for x in sample.in_waves(*self._waves) if not x.carried]
+        stayers = sample.stayers.values
 
         def features(cells: Cells) -> list[Array]:
             found = []

@@ -1,7 +1,7 @@
 """Plots of who stayed, and of what the correction did."""
 
+import re
 from collections.abc import Collection, Sequence
-from itertools import count, takewhile
 from typing import Any
 
 import numpy as np
@@ -23,8 +23,8 @@ Columns = str | Sequence[str] | None
 
 def _in_each_wave(name: str, columns: Collection[str]) -> list[str]:
     """A time-varying variable's columns, wave by wave; any other name as it is."""
-    by_wave = takewhile(columns.__contains__, (f"{name}_{wave}" for wave in count(1)))
-    return [name] if name in columns else list(by_wave) or [name]
+    by_wave = [x for x in columns if re.fullmatch(rf"{re.escape(str(name))}_\d+", x)]
+    return [name] if name in columns else by_wave or [name]
 
 
 def _column_panels(

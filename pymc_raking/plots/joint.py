@@ -29,14 +29,18 @@ class _Pair:
 
     def __init__(self, fit: Fit, variable: str, waves: Sequence[int] | None) -> None:
         answers = fit_table(fit, "answers")
-        varying = [x[:-2] for x in answers if x.endswith("_1") and f"{x[:-2]}_2" in answers]
-        (self.variable,), last = choose(varying, [variable], "variable"), fit.attrs.get("waves", 2)
+        last = fit.attrs.get("waves", 2)
         self.waves = (1, last) if waves is None else tuple(as_names(waves))
         if len(self.waves) != 2 or not set(self.waves) <= set(range(1, last + 1)):
             raise DataError(
                 f"waves= takes two positions from 1 to {last}, the last that this fit's target "
                 f"uses; got {waves!r}."
             )
+        earlier, later = (
+            [x.removesuffix(f"_{wave}") for x in answers if x.endswith(f"_{wave}")]
+            for wave in self.waves
+        )
+        (self.variable,) = choose([x for x in earlier if x in later], [variable], "variable")
         sides = [answers[f"{variable}_{wave}"] for wave in self.waves]
         #: Empty for a continuous variable.
         self.labels: list[object] = []

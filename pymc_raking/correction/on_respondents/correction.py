@@ -116,7 +116,10 @@ class RespondentCorrection(Correction):
         if formula is not None:
             terms = terms_of_formula(sample, waves, self.sources, formula)
             effects = {(x.name.rpartition(" in wave")[0], x.wave): [x] for x in terms}
-            return lambda wave: [*terms, *products_across(sample, wave, effects, all_exact=True)]
+            return lambda wave: [
+                *(x for x in terms if x.serves(wave)),
+                *products_across(sample, wave, effects, all_exact=True),
+            ]
         if not waves:
             return lambda wave: []
         by_type = terms_by_type(sample, waves, self.smallest_source[1])

@@ -21,16 +21,22 @@ _SHUFFLES = 3
 def terms_of_formula(
     sample: Sample, waves: Sequence[int], sources: Sequence[Source], formula: str
 ) -> list[Term]:
-    """The formula's columns in each wave, and once each those of the invariants alone."""
+    """The formula's columns in each wave that has their variables; the invariants' only once."""
     waves = waves or sample.waves[:1]  # without terms to balance, it is still checked
     rows = {wave: observed_rows(sample, sources, wave) for wave in waves}
     scopes = {wave: {x.variable: x for x in sample.in_waves(INVARIANT, wave)} for wave in waves}
-    scope, everyone = scopes[waves[0]], np.concatenate(list(rows.values()))
+    scope = {x.variable: x for x in sample.in_waves(*sample.waves[::-1], INVARIANT)}
+    everyone = np.concatenate(list(rows.values()))
+
+    def answers(name: str, wave: int) -> Array:
+        """Where it was not asked, the stayers' stand in. No term is made of those."""
+        column, own = scopes[wave].get(name, scope[name]), rows[wave]
+        asked = (name in scopes[wave]) & ((sample.first[own] == 1) | (not column.carried))
+        stand_ins = np.resize(sample.stayers.values[column.name], len(own))
+        return np.where(asked, sample.values[column.name][own], stand_ins)
+
     # Every interview as a row, so that levels and transforms are the same in each wave.
-    interviews = {
-        name: np.concatenate([sample.values[scopes[x][name].name][rows[x]] for x in waves])
-        for name in scope
-    }
+    interviews = {name: np.concatenate([answers(name, x) for x in waves]) for name in scope}
     parsed = Terms(parse(formula, scope), scope, interviews, sample.count[everyone])
 
     def evaluate(answers_from: Array | slice) -> list[Array]:
@@ -43,17 +49,19 @@ def terms_of_formula(
         }
         return [flat(x, everyone.shape) for x in parsed.evaluate(scope, points)]
 
-    def term(name: str, wave: int, index: Array, values: Array) -> Term:
+    def term(name: str, wave: int, index: Array, values: Array, across: bool = False) -> Term:
         on_sample = np.zeros(len(sample))
         on_sample[index] = values
-        return Term(name, wave, on_sample, Priority.ALWAYS)
+        return Term(name, wave, on_sample, Priority.ALWAYS, across)
 
     columns = dict(zip(parsed.names, evaluate(slice(None)), strict=True))
-    varies = [bool(own - {INVARIANT}) for own in parsed.waves]
+    made_from = dict(zip(parsed.names, parsed.made_from, strict=True))
+    controls = {x.variable for x in sample.in_waves(INVARIANT)}
+    varies = [bool(own - controls) for own in parsed.made_from]
     varying = dict(compress(columns.items(), varies))
     invariant = {name: values for name, values in columns.items() if name not in varying}
     # A product with every level of an answer, such as female:happy, implies its other factor.
-    if any(INVARIANT in own for own in compress(parsed.waves, varies)):
+    if any(own & controls for own in compress(parsed.made_from, varies)):
         rng = np.random.default_rng(0)
         shuffled = (
             list(compress(evaluate(rng.permutation(len(everyone))), varies))
@@ -62,10 +70,10 @@ def terms_of_formula(
         invariant |= _implied(np.array(list(varying.values())).T, shuffled)
     terms = [term(name, INVARIANT, everyone, values) for name, values in invariant.items()]
     for wave, own in zip(waves, slices_of(map(len, rows.values())), strict=True):
-        terms += [
-            term(f"{name} in wave {wave}", wave, rows[wave], values[own])
-            for name, values in varying.items()
-        ]
+        for name, values in varying.items():
+            if made_from[name] <= scopes[wave].keys():
+                carried = any(scopes[wave][x].carried for x in made_from[name])
+                terms.append(term(f"{name} in wave {wave}", wave, rows[wave], values[own], carried))
     return terms
 
 

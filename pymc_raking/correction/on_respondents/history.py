@@ -24,8 +24,8 @@ def default_step_terms(
     sample: Sample, wave: int, of_target: Sequence[Term], by_type: Sequence[Term], main: Effects
 ) -> list[Term]:
     """In order of importance."""
-    of_target = [x for x in of_target if x.wave + x.across <= wave]
-    recent = [x for x in by_type if x.wave in (INVARIANT, wave - 1, wave)]
+    of_target = [x for x in of_target if x.serves(wave)]
+    recent = [x for x in by_type if x.wave in (INVARIANT, wave - 1, wave) and x.serves(wave)]
     if wave <= 2:
         return [*of_target, *recent]
     older = [

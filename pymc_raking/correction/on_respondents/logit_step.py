@@ -43,7 +43,7 @@ class LogitStep(Step):
         wave = self.source.wave
         if (guide := self.guides.get(wave)) is None:
             return
-        for column in sample.in_waves(wave):
+        for column in filter(guide.source.has, sample.in_waves(wave)):
             own, fresh = (sample.values[column.name][step.rows] for step in (self, guide))
             if column.discrete:
                 stay = np.bincount(own, self.start, column.size)

@@ -54,7 +54,8 @@ def require_cells(sample: Sample, source: Source, guide: Source, waves: Sequence
     having, lacking = sample.sources[guide], sample.sources[source]
     least = max(thresholds.POOLED_SHARE, thresholds.EXPECTED_IN_A_CELL / lacking.effective_size)
     least = max(least, thresholds.EXPECTED_IN_A_CELL / having.effective_size)
-    for first, second in combinations([x for x in sample.in_waves(*waves) if x.discrete], 2):
+    columns = [x for x in sample.in_waves(*waves) if x.discrete and guide.has(x)]
+    for first, second in combinations(columns, 2):
         cells = [
             x.values[first.name] * second.size + x.values[second.name] for x in (having, lacking)
         ]
@@ -99,7 +100,7 @@ def explain_failure(sample: Sample, step: Step) -> SupportError:
         )
     waves, guides = step.source.waves[-2:], step.guides
     if len(waves) == 2 and all(wave in guides for wave in waves):
-        for columns in zip(*map(sample.in_waves, waves), strict=True):
+        for columns in sample.asked_again(waves[1]):
             if not columns[0].discrete:
                 continue
             size, shares = columns[0].size, {}

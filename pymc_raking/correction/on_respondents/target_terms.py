@@ -71,14 +71,14 @@ def _probes(sample: Sample, waves: Sequence[int], sources: Sequence[Source]) -> 
     typical = _typical_stayer(sample)
     for wave in (INVARIANT, *waves):
         rows = observed_rows(sample, sources, wave)
-        known = {x.variable: sample.values[x.name][rows] for x in sample.in_waves(INVARIANT, wave)}
+        own = [x for x in sample.in_waves(INVARIANT, wave) if not x.carried]
+        known = {x.variable: sample.values[x.name][rows] for x in own}
         held = {name: np.full(len(rows), sample.values[name][typical]) for name in sample.columns}
-        held |= {x.name: known[x.variable] for x in sample.in_waves(INVARIANT, wave)}
+        held |= {x.name: known[x.variable] for x in own}
         yield _Probe(wave, rows, held)
         if wave != INVARIANT:
-            yield _Probe(
-                wave, rows, {name: known[x.variable] for name, x in sample.columns.items()}
-            )
+            same = {name: known.get(x.variable, held[name]) for name, x in sample.columns.items()}
+            yield _Probe(wave, rows, same)
 
         if 1 in waves and 1 < wave < sample.waves[-1]:
             rows = sample.sources[panel_in(wave)].index
@@ -87,7 +87,7 @@ def _probes(sample: Sample, waves: Sequence[int], sources: Sequence[Source]) -> 
             }
             later = sample.in_waves(*sample.waves[wave:])
             held = {x.name: np.full(len(rows), sample.values[x.name][typical]) for x in later}
-            unchanged = {x.name: history[f"{x.variable}_{wave}"] for x in later}
+            unchanged = {x.name: history.get(f"{x.variable}_{wave}", held[x.name]) for x in later}
             yield from (_Probe(wave, rows, history | x, across=True) for x in (held, unchanged))
 
 

@@ -29,8 +29,12 @@ class Term(NamedTuple):
     #: On every row of the sample; meaningless where that wave was not observed.
     values: Array
     priority: Priority
-    #: Whether it uses earlier waves too, so that it can be balanced only as history.
+    #: Whether only the panel has all that it uses, so that it can be balanced only as history.
     across: bool = False
+
+    def serves(self, wave: int) -> bool:
+        """Whether the step to a wave can balance it."""
+        return self.wave + self.across <= wave
 
 
 def observed_rows(sample: Sample, sources: Sequence[Source], wave: int) -> Array:
@@ -64,19 +68,19 @@ def _stayers(sample: Sample, column: Column) -> tuple[Array, Array]:
 def main_effect(sample: Sample, column: Column) -> list[Term]:
     values = sample.values[column.name]
     if not column.discrete:
-        return [Term(column.name, column.wave, values, Priority.ALWAYS)]
+        return [Term(column.name, column.wave, values, Priority.ALWAYS, column.carried)]
     # Against the commonest level, so that nothing depends on how the levels are labelled.
     counts = np.bincount(*_stayers(sample, column), minlength=column.size)
     names = [f"{column.name}={label}" for label in column.labels]
     return [
-        Term(names[level], column.wave, values == level, Priority.UNLESS_RARE)
+        Term(names[level], column.wave, values == level, Priority.UNLESS_RARE, column.carried)
         for level in np.argsort(-counts, kind="stable")[1:]
     ]
 
 
 def _shape(sample: Sample, column: Column, knots: int) -> Iterator[Term]:
     def term(name: str, values: Array) -> Term:
-        return Term(name, column.wave, values, Priority.IF_ROOM)
+        return Term(name, column.wave, values, Priority.IF_ROOM, column.carried)
 
     name, values = column.name, sample.values[column.name]
     if column.discrete:
@@ -121,5 +125,5 @@ def crossed(
         return term.values - mean_and_sd(term.values[stayers.index], stayers.count)[0]
 
     for a, b in product(first, second):
-        across = b.wave not in (INVARIANT, a.wave)
+        across = a.across or b.across or b.wave not in (INVARIANT, a.wave)
         yield Term(f"{a.name}:{b.name}", a.wave, centred(a) * centred(b), priority, across)
