@@ -137,6 +137,12 @@ REFUSALS = (
         "as its tails. Leave out density= and grid=, or use density=Empirical().",
     ),
     Refusal(
+        (NAMED_FAMILY,),
+        ("an interaction in a carried variable",),
+        "The interaction {expression!r} uses a variable that a refreshment sample lacks, and a "
+        "family models that after the raking. Use density=Empirical().",
+    ),
+    Refusal(
         ("Statistic", "Likelihood"),
         ("to_pymc",),
         "A {first} is your own code, which cannot go into that model's graph. Use model.sample.",

@@ -26,7 +26,7 @@ class Recipe:
 
     def check(self, sample: Sample, source: Source) -> None:
         columns = sample.columns.values()
-        varying = [x.variable for x in sample.in_waves(1)]
+        varying = list(dict.fromkeys(x.variable for x in sample.in_waves(*sample.waves)))
         continuous = list(dict.fromkeys(x.variable for x in columns if not x.discrete))
         regressed = [
             *varying,
@@ -53,10 +53,10 @@ class Recipe:
                     "constant to it, or take it out of log=."
                 )
 
-    def ordered(self, sample: Sample, waves: Sequence[int]) -> list[Column]:
+    def ordered(self, columns: Sequence[Column]) -> list[Column]:
         first = {name: k for k, name in enumerate(self.order)}
         return sorted(
-            sample.in_waves(*waves),
+            columns,
             key=lambda x: (x.wave, first.get(x.variable, len(first)), not x.discrete),
         )
 
@@ -76,7 +76,7 @@ class Recipe:
         if saturated:
             return Table(source, [column], history, rows, self.priors)
         # Averaged over this wave's answer, a logit in both waves is no longer linear in the first.
-        curved = {x.name: x for x in history if x.wave and not x.discrete}
+        curved = {x.name: x for x in history if not (x.timeless or x.discrete)}
         scales = [
             f"np.log(`{name}`)" if x.variable in self.log else f"`{name}`"
             for name, x in curved.items()
@@ -99,7 +99,7 @@ class Recipe:
         self, sample: Sample, source: Source, column: Column, before: Sequence[Column]
     ) -> Factor:
         rows = sample.sources[source]
-        same_wave = [x for x in before if x.wave in (INVARIANT, column.wave)]
+        same_wave = [x for x in before if x.timeless or x.wave == column.wave]
         formula, scope, main_effects = None, {}, list(before)
         if len(source.waves) > 1 and column.name in self.formulas:
             formula, scope, main_effects = (

@@ -18,8 +18,19 @@ from pymc_raking.errors import DataError, listing, require_count
 from pymc_raking.refusals import refuse
 
 
+def controls(sample: Sample, source: Source) -> list[Column]:
+    """The invariant variables that a source has from its first wave."""
+    return [x for x in sample.in_waves(INVARIANT, 1) if x.timeless and source.has(x)]
+
+
+def answers(sample: Sample, waves: Sequence[int]) -> list[Column]:
+    """What a family models of some waves: all but the controls and the last wave's carried ones."""
+    own = (x for x in sample.in_waves(*waves) if not (x.trait and x.wave == 1))
+    return [x for x in own if not (x.carried and x.wave == waves[-1])]
+
+
 class Family(Configured, ABC):
-    """A kind of density. Invariant variables are always modelled first, as a chain."""
+    """A kind of density. Invariant variables are modelled first and carried ones last."""
 
     _recipe = Recipe()
 
@@ -35,13 +46,22 @@ class Family(Configured, ABC):
         waves = source.waves[:last]
         factors = self._waves(sample, source, waves)
         if all(column.wave != waves[0] for factor in factors for column in factor.responses):
-            history = families[panel_in(waves[-2])]
-            factors = history._factors(sample, source, families, waves[-2]) + factors
-        return factors
+            before = families[panel_in(waves[-2])]._factors(sample, source, families, waves[-2])
+        else:
+            traits = [x for x in controls(sample, source) if x.trait]
+            before = self._chain(sample, source, traits, sample.in_waves(INVARIANT))
+        carried = [x for x in sample.in_waves(waves[-1]) if x.carried and source.has(x)]
+        given = [x for x in sample.in_waves(INVARIANT, *waves) if x not in carried]
+        return before + factors + self._chain(sample, source, carried, given)
+
+    def _chain(
+        self, sample: Sample, source: Source, columns: list[Column], given: list[Column]
+    ) -> list[Factor]:
+        return self._recipe.regressions(sample, source, columns, given)
 
     @abstractmethod
     def _waves(self, sample: Sample, source: Source, waves: Sequence[int]) -> list[Factor]:
-        """Factors for the time-varying columns, given the invariant ones."""
+        """Factors for the waves' `answers`, given the `controls`."""
 
     def _refuse(self, columns: Sequence[Column], kind: str) -> None:
         if columns:
@@ -80,12 +100,18 @@ class Categorical(Family):
     def _waves(self, sample: Sample, source: Source, waves: Sequence[int]) -> list[Factor]:
         self._refuse([x for x in sample.columns.values() if not x.discrete], "continuous")
         factors: list[Factor] = []
-        given = sample.in_waves(INVARIANT)
+        given = controls(sample, source)
         for wave in waves:
-            own = sample.in_waves(wave)
-            factors.append(Table(source, own, given, sample.sources[source], self._recipe.priors))
+            own = [x for x in answers(sample, waves) if x.wave == wave]
+            factors += self._chain(sample, source, own, given)
             given = given + own
         return factors
+
+    def _chain(
+        self, sample: Sample, source: Source, columns: list[Column], given: list[Column]
+    ) -> list[Factor]:
+        rows = sample.sources[source]
+        return [Table(source, columns, given, rows, self._recipe.priors)] if columns else []
 
 
 class Chain(Family):
@@ -130,8 +156,8 @@ class Chain(Family):
         self._recipe = Recipe(settings, formulas or {}, as_names(log), as_names(order))
 
     def _waves(self, sample: Sample, source: Source, waves: Sequence[int]) -> list[Factor]:
-        columns = self._recipe.ordered(sample, waves)
-        return self._recipe.regressions(sample, source, columns, sample.in_waves(INVARIANT))
+        columns = self._recipe.ordered(answers(sample, waves))
+        return self._chain(sample, source, columns, controls(sample, source))
 
 
 class Gaussian(Chain):
@@ -161,7 +187,7 @@ class Gaussian(Chain):
         self._recipe = Recipe(Priors(priors or {}, standardize, linear_weight=prior_weight))
 
     def _waves(self, sample: Sample, source: Source, waves: Sequence[int]) -> list[Factor]:
-        self._refuse([x for x in sample.in_waves(1) if x.discrete], "discrete")
+        self._refuse([x for x in answers(sample, waves) if x.discrete], "discrete")
         return super()._waves(sample, source, waves)
 
 
@@ -188,13 +214,16 @@ class GaussianMixture(Family):
         self._k, self._recipe = k, Recipe(Priors(priors or {}), log=as_names(log))
 
     def _waves(self, sample: Sample, source: Source, waves: Sequence[int]) -> list[Factor]:
-        columns, given = sample.in_waves(*waves), sample.in_waves(INVARIANT)
+        columns, given = answers(sample, waves), controls(sample, source)
         discrete = [column for column in columns if column.discrete]
         continuous = [column for column in columns if not column.discrete]
-        self._refuse([] if continuous else discrete, "discrete")
+        every = answers(sample, sample.waves)
+        self._refuse(every if all(x.discrete for x in every) else [], "discrete")
         factors = self._recipe.regressions(sample, source, discrete, given)
         links: list[Any] = self._recipe.regressions(sample, source, continuous, given + discrete)
-        return factors + (links if self._k == 1 else [Mixture(links, self._k, self._recipe.priors)])
+        return factors + (
+            [Mixture(links, self._k, self._recipe.priors)] if links and self._k > 1 else links
+        )
 
 
 class Custom(Family):
@@ -231,19 +260,21 @@ class Custom(Family):
     def _waves(self, sample: Sample, source: Source, waves: Sequence[int]) -> list[Factor]:
         from pymc_raking.densities.custom.factor import UserFactor
 
-        scope = {column.name: column for column in sample.in_waves(INVARIANT, *waves)}
+        columns = answers(sample, waves)
+        scope = {column.name: column for column in [*controls(sample, source), *columns]}
         if len(waves) == 1:
             scope = {column.variable: column for column in scope.values()} | scope
         prefix = source.label if waves == source.waves else f"{source}_wave{waves[-1]}"
         factor = UserFactor(source, prefix, self._build, scope, sample.sources[source])
         observed = sorted(column.name for column in factor.responses)
         if any(
-            observed == sorted(x.name for x in sample.in_waves(*own)) for own in (waves, waves[-1:])
+            observed == sorted(x.name for x in columns if x.wave in own)
+            for own in (waves, waves[-1:])
         ):
             return [factor]
         raise DataError(
             f"The Custom model for {source.label!r} observes {listing(observed)}. It must observe "
-            f"each of {listing(column.name for column in sample.in_waves(*waves))} once, and "
+            f"each of {listing(column.name for column in columns)} once, and "
             "nothing else."
         )
 
@@ -252,4 +283,5 @@ def default_family(sample: Sample) -> Family:
     """The family that follows the column types."""
     if all(column.discrete for column in sample.columns.values()):
         return Categorical()
-    return Chain() if any(column.discrete for column in sample.in_waves(1)) else Gaussian()
+    varying = (x for x in sample.columns.values() if x.wave > 1 or not x.timeless)
+    return Chain() if any(column.discrete for column in varying) else Gaussian()

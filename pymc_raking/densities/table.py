@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_raking.common.arrays import sum_to
 from pymc_raking.common.types import Array, Points, Tensor
-from pymc_raking.data.column import INVARIANT, Column
+from pymc_raking.data.column import Column
 from pymc_raking.data.sample import Rows
 from pymc_raking.data.sources import Source
 from pymc_raking.densities.factor import Factor
@@ -37,7 +37,7 @@ class Table(Factor):
         self._priors, self._variable = priors, f"{self.name}_p"
         self._shape = self._cells()
         # Split over older waves' histories, the prior is as weak with more waves as with two.
-        older = [x.size for x in parents if INVARIANT < x.wave < responses[0].wave - 1]
+        older = [x.size for x in parents if not x.timeless and x.wave < responses[0].wave - 1]
         self._row_prior = priors.table_weight / prod(older)
         counts = np.bincount(self.at_rows, rows.weight, prod(self._shape))
         self._counts = counts.reshape(self._shape)

@@ -23,7 +23,9 @@ class GridMass:
         points = {**nodes.points, **{name: level * ones for name, level in (fixed or {}).items()}}
         self._prepared = {factor: factor.prepare(points) for factor in factors}
         responses = [column for factor in factors for column in factor.responses]
-        self.groups = {column.wave for column in responses if column.name in nodes.points}
+        self.groups = {
+            nodes.group_of[column.name] for column in responses if column.name in nodes.points
+        }
         self._log_weights = [nodes.log_weights[group][None] for group in sorted(self.groups)]
         self._unit = np.zeros((1,) * (1 + sum(map(len, nodes.axes))))
 

@@ -24,10 +24,12 @@ class Nodes:
     """Each variable has its own axis, so that a factor is evaluated only on those it uses."""
 
     columns: Mapping[str, Column]
+    #: Each column's position among those groups.
+    group_of: Mapping[str, int]
     points: Points
     shifted: Points
     atoms: Points
-    #: For the invariants and then each wave: the lengths of its axes, and its log weights.
+    #: For each of `Sample.groups`: the lengths of its axes, and its log weights.
     axes: tuple[tuple[int, ...], ...]
     log_weights: tuple[Array, ...]
     description: str
@@ -64,9 +66,11 @@ class Nodes:
         fine = [size if merged > 1 else 1 for lengths, merged in groups for size in lengths]
         return batch.reshape(len(batch), *fine)
 
-    def without_last_wave(self) -> "Nodes":
+    def without_last_group(self) -> "Nodes":
         """The grid of the step before, whose cells in order are this one's histories."""
-        columns = {name: x for name, x in self.columns.items() if x.wave < len(self.axes) - 1}
+        columns = {
+            name: x for name, x in self.columns.items() if self.group_of[name] < len(self.axes) - 1
+        }
         ndim = sum(map(len, self.axes[:-1]))
 
         def shortened(array: Array) -> Array:

@@ -23,8 +23,6 @@ _QUADRATURE = (
 _INVARIANT_QUADRATURE = (2, 3, *_QUADRATURE)
 _SCATTERED = tuple(2**k for k in range(6, 16))
 _INVARIANT_SCATTERED = (16, 32, *_SCATTERED)
-#: Every wave has the same variables, and so the same kind of nodes.
-_ANY_WAVE = 1
 
 
 class Ladders(NamedTuple):
@@ -47,6 +45,7 @@ class Level(NamedTuple):
 class Placement:
     """Centres each group's continuous nodes on their regression on the columns before them.
 
+    `rows` has a sample for each of `Sample.groups`, that shows where its values lie.
     `invariant_nodes` are vectors to take in place of a product grid of the invariant variables.
     """
 
@@ -60,10 +59,11 @@ class Placement:
     ) -> None:
         self._invariant_nodes = invariant_nodes or {}
         self.settings, self._sample, self._rows = grid, sample, rows
-        self.columns, self._groups = sample.columns, (INVARIANT, *sample.waves)
+        self.columns, self._groups = sample.columns, range(len(sample.groups))
+        self.group_of = {x.name: k for k, group in enumerate(sample.groups) for x in group}
         self._supports = joint_supports(factors)
         self._discrete, self._counts, self._with_atoms, self._smooth = (
-            [[x for x in sample.in_waves(group) if self._kind(x) == kind] for group in self._groups]
+            [[x for x in group if self._kind(x) == kind] for group in sample.groups]
             for kind in ("discrete", "count", "with atoms", "smooth")
         )
         self._methods = [self._method(group) for group in self._groups]
@@ -75,7 +75,8 @@ class Placement:
             for x in self._smooth[INVARIANT]
         }
         self._regressions = [self._regress(group) for group in self._groups]
-        self.ladders = Ladders(self._ladder(INVARIANT), self._ladder(_ANY_WAVE))
+        of_waves = [x for x in map(self._ladder, self._groups[1:]) if len(x) > 1]
+        self.ladders = Ladders(self._ladder(INVARIANT), min(of_waves, key=len, default=(0,)))
 
     def _kind(self, column: Column) -> str:
         if column.discrete:
@@ -130,7 +131,7 @@ class Placement:
         return coef, np.linalg.cholesky(covariance + 1e-12 * np.diag(line.var(axis=0)))
 
     def _count_range(self, column: Column, step: int) -> range:
-        values = self._rows[column.wave].values[column.name]
+        values = self._rows[self.group_of[column.name]].values[column.name]
         margin = int(np.ceil(np.ptp(values) * (1.5**step - 1) / 2)) + step
         lowest = int(values.min()) - margin
         return range(
@@ -139,9 +140,10 @@ class Placement:
 
     def _axis_with_atoms(self, column: Column, step: int) -> AxisWithAtoms:
         """An axis of its own, also where the group's other nodes are scattered."""
-        quadrature = self._methods[column.wave] == "quadrature"
-        size = self._ladder(column.wave)[step] if quadrature else _QUADRATURE[step + 4]
-        rows = self._rows[column.wave]
+        group = self.group_of[column.name]
+        quadrature = self._methods[group] == "quadrature"
+        size = self._ladder(group)[step] if quadrature else _QUADRATURE[step + 4]
+        rows = self._rows[group]
         return AxisWithAtoms(
             self._supports[column.name], rows.values[column.name], rows.weight, size
         )
@@ -150,7 +152,8 @@ class Placement:
         if group == INVARIANT and self._invariant_nodes:
             return [max(map(len, self._invariant_nodes.values()))]
         step = level.of(group)
-        size, smooth = self._ladder(group)[step], len(self._smooth[group])
+        smooth = len(self._smooth[group])
+        size = self._ladder(group)[step] if smooth else 0
         lengths = [column.size for column in self._discrete[group]]
         lengths += [len(self._count_range(column, step)) for column in self._counts[group]]
         lengths += [len(self._axis_with_atoms(column, step)) for column in self._with_atoms[group]]
@@ -159,7 +162,7 @@ class Placement:
         )
 
     def lengths(self, level: Level) -> list[int]:
-        """The number of nodes of the invariants, and of each wave."""
+        """The number of nodes of each group."""
         return [prod(self._axes(group, level)) for group in self._groups]
 
     def shape(self, level: Level) -> tuple[int, ...]:
@@ -179,14 +182,14 @@ class Placement:
         offsets: Mapping[str, float] | None = None,
         last: int | None = None,
     ) -> Nodes:
-        """The grid at a level, for all waves or for those up to `last`.
+        """The grid at a level, for all groups or for those up to `last`.
 
         Vectors in `pinned` replace the nodes of whole groups, and share the first axis. `offsets`
         moves a column's nodes by that share of their spacing.
         """
         pinned = pinned or self._invariant_nodes
         groups = self._groups if last is None else self._groups[: last + 1]
-        fixed = {self._sample.columns[name].wave for name in pinned}
+        fixed = {self.group_of[name] for name in pinned}
         axes = [[] if group in fixed else self._axes(group, level) for group in groups]
         axes[INVARIANT] = axes[INVARIANT] or [max(map(len, pinned.values()), default=1)]
         ndim = sum(map(len, axes))
@@ -217,12 +220,15 @@ class Placement:
                 )
                 points, shifted = points | own_points, shifted | own_shifted
                 log_weights[group] = log_weights[group] + log_weight
-        continuous = self._smooth[_ANY_WAVE] or self._with_atoms[_ANY_WAVE]
-        method = self._methods[_ANY_WAVE] if continuous else "enumerated"
+        methods = [
+            self._methods[x] for x in self._groups[1:] if self._smooth[x] or self._with_atoms[x]
+        ]
+        method = min(methods, key="quadrature".__eq__, default="enumerated")
         shape = " x ".join(str(prod(lengths)) for lengths in axes if prod(lengths) > 1)
         description = f"{shape} cells, {method}"
         return Nodes(
-            {name: column for name, column in self.columns.items() if column.wave in groups},
+            {name: x for name, x in self.columns.items() if self.group_of[name] in groups},
+            self.group_of,
             points,
             shifted,
             atoms,

@@ -36,7 +36,7 @@ def usual_cells(sample: Sample) -> tuple[int, int]:
     each = (
         thresholds.USUAL_NODES if len(sample.waves) == 2 else thresholds.USUAL_NODES_WITH_MORE_WAVES
     )
-    by_wave = (_usual_nodes(sample.in_waves(wave), each, 256) for wave in sample.waves)
+    by_wave = (_usual_nodes(group, each, 256) for group in sample.groups[1:])
     return _usual_nodes(sample.in_waves(INVARIANT), 3, 32), prod(by_wave)
 
 

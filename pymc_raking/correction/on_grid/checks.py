@@ -24,7 +24,7 @@ def total_checks(densities: Densities, place: Callable[[Grid], Placement]) -> It
         return
     placement = place(Grid())
     for factor in unproven:
-        gap, limit = _gap(factor, placement)
+        gap, limit = _gap(factor, densities, placement)
         advice = (
             f"The density of {factor} totals {1 + gap:.4g} instead of one, and was rescaled, which "
             "can bias the estimates. Observe the data untransformed, keep bounds and point masses "
@@ -34,23 +34,30 @@ def total_checks(densities: Densities, place: Callable[[Grid], Placement]) -> It
         yield Check(f"total of {factor.name}", abs(gap), limit, ok, "" if ok else advice)
 
 
-def _gap(factor: Factor, placement: Placement) -> tuple[float, float]:
+def _gap(factor: Factor, densities: Densities, placement: Placement) -> tuple[float, float]:
     """The worst total among a few respondents less one, and how much of that a grid explains."""
-    waves, rows = {column.wave for column in factor.responses}, factor.rows
-    given = [name for name in rows.values if placement.columns[name].wave not in waves]
+    group_of, rows = placement.group_of, factor.rows
+    groups = {group_of[column.name] for column in factor.responses}
+    # A group has nodes for all of its columns or for none, so any traits in it are summed over.
+    factors = [
+        x for x in densities.by_source[factor.source] if group_of[x.responses[0].name] in groups
+    ]
+    given = [name for name in rows.values if group_of[name] not in groups]
     order = np.lexsort([rows.weight, *(rows.values[name] for name in given)])
     picks = order[np.linspace(0, len(order) - 1, _RESPONDENTS).astype(int)]
     pinned = {name: rows.values[name][picks] for name in given}
 
     def cells(step: int) -> int:
         shape = placement.lengths(Level(0, step))
-        return int(np.prod([float(shape[wave]) for wave in waves])) * (len(picks) if given else 1)
+        return int(np.prod([float(shape[group]) for group in groups])) * (
+            len(picks) if given else 1
+        )
 
     steps = [x for x in range(len(placement.ladders.waves)) if cells(x) <= _MOST_CELLS or x == 0]
     gaps = []
     for step in steps[-2:]:
-        nodes = placement.nodes(Level(0, step), pinned, last=max(*waves, 2))
-        log_mass = GridMass([factor], nodes)({factor: factor.estimate[None]})
+        nodes = placement.nodes(Level(0, step), pinned, last=max(*groups, 2))
+        log_mass = GridMass(factors, nodes)(densities.estimates)
         with np.errstate(over="ignore"):
             gaps.append(np.exp(log_mass[0]).sum(axis=(1, 2)) - 1)
     noise = 4 * np.abs(gaps[-1] - gaps[0])

@@ -28,6 +28,7 @@ from pymc_raking.correction.on_respondents.correction import RespondentSpecifica
 from pymc_raking.correction.staying import Staying
 from pymc_raking.correction.support import require_levels, unseen_levels
 from pymc_raking.data.column import INVARIANT
+from pymc_raking.data.formulas.code import last_wave_named
 from pymc_raking.data.sample import Rows, Sample
 from pymc_raking.data.sources import Newcomers, Source, panel_in
 from pymc_raking.densities.empirical import Empirical
@@ -35,10 +36,12 @@ from pymc_raking.densities.families import Categorical, Family
 from pymc_raking.densities.table import Table
 from pymc_raking.errors import RakingError
 from pymc_raking.estimands.conditions import BoundTarget
+from pymc_raking.estimands.expression import Expression
 from pymc_raking.grid import size
 from pymc_raking.grid.placement import Level, Placement
 from pymc_raking.grid.refinement import Refined, Result, refine
 from pymc_raking.grid.settings import Grid
+from pymc_raking.refusals import NAMED_FAMILY, refuse
 
 
 def _anchor(sample: Sample, assumption: str) -> Rows:
@@ -98,6 +101,12 @@ class GridCorrection(Correction):
     def __init__(self, sample: Sample, specification: GridSpecification) -> None:
         super().__init__(sample, specification)
         specification.require_room(sample)
+        carried = {x.variable for x in sample.columns.values() if x.carried}
+        for text in specification.staying.interactions if carried else ():
+            held = last_wave_named([text], sample.columns) <= sample.waves[-1]
+            used = Expression(text, sample.columns).used if held else ()
+            if any(x.wave > 1 and x.variable in carried for x in used):
+                refuse(NAMED_FAMILY, "an interaction in a carried variable", expression=text)
         families, self.on_respondents = specification.families, specification.on_rows
         self.densities = Densities.fit(
             sample, self.waves, self.sources, families, specification.on_rows, specification.staying
@@ -108,8 +117,10 @@ class GridCorrection(Correction):
         sample, patterns = self.sample, self.densities.patterns
         steps = step_waves(self.waves, sample)
         nearest = [
-            Newcomers(wave) if wave in self.waves else panel_in(max(wave, steps[0]))
-            for wave in sample.waves
+            Newcomers(x.wave)
+            if x.wave in self.waves and not x.carried
+            else panel_in(max(x.wave, steps[0]))
+            for x, *_ in sample.groups[1:]
         ]
         guides = [sample.sources[source] for source in (self.anchor, *nearest)]
         nodes = patterns.values if patterns else None
@@ -167,9 +178,9 @@ class GridCorrection(Correction):
         return raker_of(self.densities, self.placement.nodes(level))
 
     def weights(self, level: Level) -> StayerWeights:
-        """Another link or an interaction gives a family's factor no closed form at a stayer."""
-        specification = self.specification
-        if specification.staying.is_plain:
+        """Only plain steps from wave to wave give a family's factor a closed form at a stayer."""
+        specification, columns = self.specification, self.sample.columns.values()
+        if specification.staying.is_plain and not any(x.carried for x in columns):
             return GridWeights(self, self.densities, self.placement, level)
         if self.shapeless and not self.on_respondents:
             return CellWeights(self, self.raker(level))

@@ -21,9 +21,14 @@ from pymc_raking.grid.nodes import EARLIER, LATER
 
 
 class Stage(NamedTuple):
-    """One wave's step: `seed` is raked to the margins. All are products of factors."""
+    """One step: `seed` is raked to the margins. All are products of factors.
+
+    A wave's carried variables get a step of their own, which only keeps the history.
+    """
 
     wave: int
+    #: The position of its columns among `Sample.groups`.
+    group: int
     #: By side, the margins that come straight from a sample.
     margins: Mapping[int, list[Factor]]
     #: The density of this step's stayers, and as much of it as raking does not undo.
@@ -105,21 +110,26 @@ class Densities:
 
     @cached_property
     def stages(self) -> list[Stage]:
-        return [self._stage(wave) for wave in step_waves(self.waves, self.sample)]
+        waves, groups = step_waves(self.waves, self.sample), self.sample.groups
+        return [self._stage(k) for k, group in enumerate(groups) if k and group[0].wave in waves]
 
-    def _stage(self, wave: int) -> Stage:
+    def _stage(self, group: int) -> Stage:
+        columns = self.sample.groups[group]
+        wave, so_far = columns[0].wave, [x for own in self.sample.groups[: group + 1] for x in own]
+        joint = [x for x in self.varying(panel_in(wave)) if x.responses[0] in so_far]
+        latest = [x for x in joint if any(column in columns for column in x.responses)]
+        given_history = all(column in columns for x in latest for column in x.responses)
+        seed = latest if 1 in self.waves and given_history else joint
+        if columns[0].carried:
+            return Stage(wave, group, {}, joint, seed, True, [])
         own = {LATER: wave} if wave > 2 else {EARLIER: 1, LATER: 2}
         margins = {side: self.varying(Newcomers(x)) for side, x in own.items() if x in self.waves}
-        joint, to_history = self.varying(panel_in(wave)), 1 in self.waves
-        latest = [x for x in joint if any(column.wave == wave for column in x.responses)]
-        given_history = all(column.wave == wave for x in latest for column in x.responses)
-        seed = latest if to_history and given_history else joint
         retention = [self.retention[wave]] if self.retention else []
-        return Stage(wave, margins, joint, seed, to_history, retention)
+        return Stage(wave, group, margins, joint, seed, 1 in self.waves, retention)
 
     @property
     def seed(self) -> list[Factor]:
-        return [factor for stage in self.stages for factor in stage.seed]
+        return list(dict.fromkeys(factor for stage in self.stages for factor in stage.seed))
 
     @property
     def factors(self) -> list[Factor]:

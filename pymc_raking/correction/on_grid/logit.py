@@ -13,7 +13,7 @@ import numpy as np
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import normalised
 from pymc_raking.common.types import Array, Tensor
-from pymc_raking.correction.on_grid.densities import Densities, summed
+from pymc_raking.correction.on_grid.densities import Densities, Stage, summed
 from pymc_raking.correction.on_grid.solver import solved
 from pymc_raking.correction.on_grid.support import describe
 from pymc_raking.correction.on_grid.tables import GridRaker, Tables
@@ -28,8 +28,15 @@ _ALONG_ROWS, _ALONG_COLUMNS = SIDE_AXES[LATER], SIDE_AXES[EARLIER]
 
 
 class LogitRaker(GridRaker):
-    def __init__(self, densities: Densities, nodes: Nodes, *, weights: bool = False) -> None:
-        super().__init__(densities, nodes, weights=weights)
+    def __init__(
+        self,
+        densities: Densities,
+        nodes: Nodes,
+        stage: Stage,
+        earlier: GridRaker | None,
+        weights: bool,
+    ) -> None:
+        super().__init__(densities, nodes, stage, earlier, weights)
         name = self.stage.retention[0].responses[0].name
         self.dropping, self.staying = (
             GridMass(self.stage.retention, nodes, {name: outcome}) for outcome in (0, 1)
@@ -97,9 +104,11 @@ class LogitRaker(GridRaker):
         return pt.switch(feasible, stayers + totals[EARLIER] * dropouts, np.nan)
 
 
-def raker_of(densities: Densities, nodes: Nodes) -> GridRaker:
-    """For the densities' link."""
-    return (LogitRaker if densities.retention else GridRaker)(densities, nodes)
+def raker_of(densities: Densities, nodes: Nodes, *, weights: bool = False) -> GridRaker:
+    """The chain of steps up to the nodes' last group, each under its own link."""
+    *before, stage = (x for x in densities.stages if x.group < len(nodes.axes))
+    earlier = raker_of(densities, nodes.without_last_group(), weights=weights) if before else None
+    return (LogitRaker if stage.retention else GridRaker)(densities, nodes, stage, earlier, weights)
 
 
 def _shares(masses: Array) -> Array:

@@ -62,6 +62,8 @@ def _absorbing_in_group(
 ) -> SupportError | None:
     label = describe(cells, (np.arange(cells.shape[0]) == group)[:, None, None], INVARIANT)
     for column in (x for x in cells.columns.values() if x.wave == last and x.discrete):
+        if column.carried or f"{column.variable}_{last - 1}" not in cells.values:
+            continue
         members, shares = {}, {}
         for wave, margin in ((last - 1, margins[EARLIER]), (last, margins[LATER])):
             codes = cells.values[f"{column.variable}_{wave}"].ravel()

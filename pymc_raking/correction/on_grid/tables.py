@@ -10,7 +10,7 @@ from pymc_raking import thresholds
 from pymc_raking.common.arrays import log_sum_exp, normalised
 from pymc_raking.common.types import Array, Tensor
 from pymc_raking.correction.interface import Draws, Influence, Quality, Raked, Raker
-from pymc_raking.correction.on_grid.densities import Densities, summed
+from pymc_raking.correction.on_grid.densities import Densities, Stage, summed
 from pymc_raking.correction.on_grid.solver import (
     EMPTY,
     SolverOutput,
@@ -31,23 +31,28 @@ _CELLS_PER_PULL = 4_000_000
 
 
 class GridRaker(Raker):
-    """The step to the nodes' last wave, after those before it.
+    """The step to the nodes' last group, after those before it.
 
     Under fewer than two margins raking is a single rescaling, along the axes left free. For
     `weights`, it rakes the stayers' whole density within values of the invariants of equal mass.
     """
 
-    def __init__(self, densities: Densities, nodes: Nodes, *, weights: bool = False) -> None:
-        self.densities, self.nodes = densities, nodes
+    def __init__(
+        self,
+        densities: Densities,
+        nodes: Nodes,
+        stage: Stage,
+        earlier: "GridRaker | None",
+        weights: bool,
+    ) -> None:
+        self.densities, self.nodes, self.stage, self.earlier = densities, nodes, stage, earlier
         self.cells, self.description = nodes.cells, nodes.description
-        *before, self.stage = (x for x in densities.stages if x.wave < len(nodes.axes))
-        self.earlier = None
-        if before:
-            self.earlier = type(self)(densities, nodes.without_last_wave(), weights=weights)
         self.population = GridMass([] if weights else densities.population, nodes)
         self.margins = {side: GridMass(x, nodes) for side, x in self.stage.margins.items()}
         self.seed = GridMass(self.stage.joint if weights else self.stage.seed, nodes)
-        self._interactions = densities.staying.terms(self.cells, self.stage.wave)
+        self._interactions = np.empty((0, *nodes.shape))
+        if not densities.sample.groups[stage.group][0].carried:
+            self._interactions = densities.staying.terms(self.cells, stage.wave)
         raked = {*self.margins, *[EARLIER] * self.stage.to_history}
         self.free_axes = tuple(axis for side, axis in SIDE_AXES.items() if side not in raked)
 
@@ -199,7 +204,7 @@ class Tables(Raked):
     def _mass_error(self) -> float:
         """How far the densities are from integrating to one on this grid."""
         densities = [(self.population, x, BOTH_SIDES) for x in self.log_margins.values()]
-        if self.raker.seed.groups == {self.raker.stage.wave}:
+        if self.raker.seed.groups == {self.raker.stage.group}:
             given = self.population * self.margins[EARLIER]
             densities.append((given, self.log_density, (SIDE_AXES[LATER],)))
         else:

@@ -16,8 +16,9 @@ from pymc_raking.common.arrays import log_sum_exp
 from pymc_raking.common.types import Array
 from pymc_raking.correction.interface import Correction, StayerWeights
 from pymc_raking.correction.on_grid.densities import Densities, Stage, require_estimates, summed
+from pymc_raking.correction.on_grid.logit import raker_of
 from pymc_raking.correction.on_grid.solver import SETTINGS, as_vectors, on_axes
-from pymc_raking.correction.on_grid.tables import GridRaker, Tables
+from pymc_raking.correction.on_grid.tables import Tables
 from pymc_raking.correction.on_respondents.raking import CalibratedWeights
 from pymc_raking.correction.on_respondents.steps import Step
 from pymc_raking.correction.on_respondents.support import explain_failure
@@ -140,7 +141,7 @@ class GridWeights(StayerWeights):
                 examples = self._examples[start : start + size]
                 pinned = {name: self.stayers.values[name][examples] for name in self._invariants}
                 nodes = self._placement.nodes(self._level, pinned, last=stage.wave)
-                tables = GridRaker(self._densities, nodes, weights=True).rake()
+                tables = raker_of(self._densities, nodes, weights=True).rake()
                 tables.require_solution()
                 stayers = np.flatnonzero((self._group >= start) & (self._group < start + size))
                 yield _Block(stage, stayers, self._group[stayers] - start, tables)
