@@ -10,8 +10,8 @@ from pymc_raking.errors import DataError
 EMPIRICAL = "density=Empirical()"
 NAMED_FAMILY = "a named family or a grid"
 SURVEY_DESIGN = "a survey design"
-NO_REFRESHMENT = "no refreshment sample"
-UNREFRESHED_WAVE = "a wave without a refreshment sample"
+NO_REFRESHMENT = "no refreshment sample or margins"
+UNREFRESHED_WAVE = "a wave without either"
 _POINTWISE = ("log_likelihood=", "posterior_predictive=")
 
 
@@ -38,14 +38,15 @@ REFUSALS = (
     Refusal(
         ("assumption='an'", "assumption='hw'", "test_ignorability"),
         (NO_REFRESHMENT,),
-        "There is no refreshment sample, which {first} needs. If its units have empty wave-1 rows, "
-        "mark them with refreshment=. Otherwise use assumption='mar' or 'mcar'.",
+        "There is no refreshment sample, and {first} needs one or else a later wave's published "
+        "figures, in margins=. If the sample's units have empty wave-1 rows, mark them with "
+        "refreshment=. Otherwise use assumption='mar' or 'mcar'.",
     ),
     Refusal(
         ("assumption='hw'", "null='hw'", "a test of these waves"),
         (UNREFRESHED_WAVE,),
         "There is no refreshment sample in wave {unrefreshed}, which {first} needs in every wave. "
-        "Select waves that have one with waves=, or use 'an' or 'mar'.",
+        "Give its margins=, select waves that have one with waves=, or use 'an' or 'mar'.",
     ),
     Refusal(
         ("link='logit'",),
@@ -115,11 +116,6 @@ REFUSALS = (
     ),
     Refusal(
         ("bounds",),
-        (NO_REFRESHMENT, UNREFRESHED_WAVE),
-        "Bounds need a refreshment sample in wave 2. Use model.sensitivity.",
-    ),
-    Refusal(
-        ("bounds",),
         ("a target beyond wave 2",),
         "Bounds are for two waves, and the target names a later one. Build a Panel of just two "
         "with waves=, or use model.sensitivity.",
@@ -135,6 +131,21 @@ REFUSALS = (
         (NAMED_FAMILY,),
         "{first} needs weights that are raked on the respondents, and a family's are only as good "
         "as its tails. Leave out density= and grid=, or use density=Empirical().",
+    ),
+    Refusal(
+        ("size=",),
+        ("std_errors=",),
+        "size= and std_errors= both give the sampling error. Keep one, or give each figure in a "
+        "Margins of its own.",
+    ),
+    Refusal(
+        (NAMED_FAMILY,),
+        (
+            "margins under assumption='hw'",
+            "margins of what the refreshment sample lacks",
+            "margins in to_pymc",
+        ),
+        "A family cannot be raked to {second}. Use density=Empirical().",
     ),
     Refusal(
         (NAMED_FAMILY,),

@@ -25,6 +25,8 @@ UNEARNED_PRECISION = 0.85
 NOISE_THAT_HIDES_BIAS = 0.8
 #: A parameter that a family fixes has under this share of the error from observing everyone.
 FORCED_ERROR = 1e-3
+#: One that exact margins fix has under this share of it, which is the solver's rounding.
+FIXED_BY_MARGINS = 1e-6
 #: A posterior this much too narrow makes a 95% interval cover 91%, and 93%.
 NARROW_POSTERIOR, NARROW_POSTERIOR_IF_REJECTED = 1.15, 1.08
 #: One this much too wide covers 98.6%.
@@ -221,6 +223,8 @@ UNMATCHED_SHARE = 0.01
 SPLINE_OF_SKIPPING_FROM = 200
 #: A weight looks longitudinal if there are this many dropouts, and over this share lack it.
 FEW_DROPOUTS, UNWEIGHTED_DROPOUTS = 5, 0.5
+#: Printed shares are rounded to a percentage point at most, and a mean to two or three digits.
+ROUGHEST_SHARE, ROUGHEST_MEAN = 0.005, 0.02
 #: How far a unit's mean replicate weight may typically be from its weight, beyond noise.
 REPLICATE_MISMATCH = 0.15
 #: A number that rises in this share of its changes grows with time; the rest are slips of typing.
