@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from pymc_raking.data.design.replicates import Replicates as Replicates
     from pymc_raking.data.formats.files import read_table as read_table
     from pymc_raking.data.panel import Panel as Panel
+    from pymc_raking.data.published.margins import Margins as Margins
     from pymc_raking.densities.empirical import Empirical as Empirical
     from pymc_raking.densities.families import Categorical as Categorical
     from pymc_raking.densities.families import Chain as Chain
@@ -64,6 +65,7 @@ _MODULES = {
     "errors": ["RakingError", "DataError", "SupportError", "ConvergenceError", "RakingWarning"],
     "data.panel": ["Panel"],
     "data.design.replicates": ["Replicates"],
+    "data.published.margins": ["Margins"],
     "data.formats.files": ["read_table"],
     "densities.families": ["Categorical", "Gaussian", "Chain", "GaussianMixture", "Custom"],
     "densities.empirical": ["Empirical"],

@@ -69,10 +69,10 @@ class Panel(Displayed):
         return self._by_horizon[horizon]
 
     @property
-    def _last_refreshed(self) -> int:
-        """The last wave with a refreshment sample; 1 if there is none."""
+    def _refreshed(self) -> list[int]:
+        """The waves with a refreshment sample."""
         who = self._units.who
-        return int(who.first[who.last >= who.first].max())
+        return [x for x in who.waves[1:] if (who.last[who.first == x] >= x).any()]
 
     @classmethod
     @shows_waiting("Building the panel")

@@ -11,9 +11,24 @@ import pandas as pd
 from pymc_raking.common.arrays import as_view
 from pymc_raking.common.types import Array, Tensor
 from pymc_raking.data.column import INVARIANT, Column
-from pymc_raking.data.design.clusters import Design
-from pymc_raking.data.design.item_weights import ItemNonresponse, ItemWeights, main_effects
-from pymc_raking.data.sources import Due, Source, Stayers, all_sources, panel_in
+from pymc_raking.data.design.clusters import NOISE_SD, Design
+from pymc_raking.data.design.item_weights import (
+    Adjusted,
+    ItemNonresponse,
+    ItemWeights,
+    main_effects,
+)
+from pymc_raking.data.published.figures import Figures, Published
+from pymc_raking.data.published.weights import CalibratedSample, normals_of
+from pymc_raking.data.sources import (
+    PUBLISHED,
+    Due,
+    Newcomers,
+    Source,
+    Stayers,
+    all_sources,
+    panel_in,
+)
 
 
 @dataclass(frozen=True)
@@ -68,6 +83,8 @@ class Sample:
     items: ItemNonresponse | None = None
     #: Given where a user's own code is to see each unit.
     ids: pd.Index | None = None
+    #: Given with published margins. The last rows then stand for their noise, and are in no source.
+    published: Published | None = None
 
     def __len__(self) -> int:
         return len(self.weight)
@@ -107,26 +124,68 @@ class Sample:
     @cached_property
     def is_complex(self) -> bool:
         """Whether weights, clusters or strata make the likelihood's own variance wrong."""
-        weighted = self.items is not None or np.ptp(self.weight / self.count) > 1e-12
+        weighted = (
+            self.is_adjusted or np.ptp((self.weight / self.count)[self.design.people]) > 1e-12
+        )
         return not self.design.is_simple or bool(weighted)
 
+    def figures_for(self, source: Source) -> Figures | None:
+        return self.published.figures.get(source) if self.published else None
+
+    @property
+    def calibrated(self) -> list[Source]:
+        """The fresh samples that are calibrated to published margins."""
+        return [x for x in map(Newcomers, self.waves) if self.figures_for(x)]
+
+    @property
+    def published_waves(self) -> tuple[int, ...]:
+        """Those in which the stayers are raked straight to published margins."""
+        return tuple(wave for wave in self.waves[1:] if self.figures_for(Stayers(wave)))
+
+    @property
+    def is_adjusted(self) -> bool:
+        """Whether a source's weights are more than the design's."""
+        return self.items is not None or bool(self.calibrated)
+
+    def with_published(self, published: Published) -> "Sample":
+        count, size = published.noise.size, len(self)
+        longer = self.take(np.r_[np.arange(size), np.zeros(count, int)])
+        filling = {"first": 0, "last": self.waves[-1], "count": NOISE_SD**-2, "weight": 1.0}
+        per_row = {
+            name: np.r_[getattr(self, name), np.full(count, value)]
+            for name, value in (filling | {"squared_weight": NOISE_SD**2}).items()
+        }
+        design = self.design.with_noise_rows(count)
+        return replace(longer, design=design, ids=self.ids, published=published, **per_row)
+
+    @property
+    def normals(self) -> Array:
+        """The noise in the published margins: zero, but in a bootstrap replicate."""
+        return normals_of(self.weight, self.design.noise_rows)
+
     @cached_property
-    def _item_weights(self) -> dict[Source, ItemWeights]:
-        found: dict[Source, ItemWeights] = {}
-        for source in all_sources(self.waves[-1]) if self.items else ():
-            assert self.items is not None
+    def _adjusted(self) -> dict[Source, Adjusted]:
+        found: dict[Source, Adjusted] = {}
+        items = self.items or ItemNonresponse(self.last, {}, {})
+        for source in all_sources(self.waves[-1]) if self.is_adjusted else ():
             asked, complete = (
                 np.flatnonzero(source.members(self.first, x)) for x in (self.last_asked, self.last)
             )
             if len(complete):
                 terms: dict[str, Array] = {}
-                for name in self.items.predictors.get(source, ()):
-                    values, known = self.values[name][asked], self.items.known[name][asked]
+                for name in items.predictors.get(source, ()):
+                    values, known = self.values[name][asked], items.known[name][asked]
                     terms |= main_effects(name, values, known, self.columns[name].labels)
                 earlier = found.get(source.drawn_from) if source.drawn_from else None
-                found[source] = ItemWeights(
-                    source.description, asked, complete, terms, self.weight, earlier
+                label, figures = source.description, self.figures_for(source)
+                found[source] = own = ItemWeights(
+                    label, asked, complete, terms, self.weight, earlier
                 )
+                if figures and source in self.calibrated:
+                    answers = {name: x[complete] for name, x in self.values.items()}
+                    found[source] = CalibratedSample(
+                        label, complete, answers, figures, self.weight, own
+                    )
         return found
 
     @cached_property
@@ -139,7 +198,7 @@ class Sample:
                 names = [column.name for column in self.columns_of(source)]
                 values = {name: self.values[name][as_view(index)] for name in names}
                 count = self.count[index]
-                weight = (self._item_weights[source].weight if self.items else self.weight)[index]
+                weight = (self._adjusted[source] if self.is_adjusted else self).weight[index]
                 scale = count.sum() / weight.sum()
                 squared = self.squared_weight[index] * (scale * weight / self.weight[index]) ** 2
                 found[source] = Rows(index, values, weight * scale, squared, count, scale)
@@ -172,23 +231,31 @@ class Sample:
     def redrawn(self, multipliers: Tensor) -> dict[Source, Tensor]:
         """Each source's weights under multipliers on the rows: a batch of them, or a graph."""
         sources = {name: rows for name, rows in self.sources.items() if name.weighted_as == name}
-        if not self.items:
-            return {name: multipliers[..., x.index] * x.weight for name, x in sources.items()}
+        noise = {}
+        if self.published:
+            noise[PUBLISHED] = normals_of(multipliers * self.weight, self.design.noise_rows)
+        if not self.is_adjusted:
+            return {
+                name: multipliers[..., x.index] * x.weight for name, x in sources.items()
+            } | noise
         weights: dict[Source | None, Tensor] = {None: multipliers * self.weight}
-        for source, own in self._item_weights.items():
+        for source, own in self._adjusted.items():
             redraw = own.redraw if isinstance(multipliers, np.ndarray) else own.symbolic
             weights[source] = redraw(weights[source.drawn_from])
-        return {name: weights[name][..., x.index] * x.scale for name, x in sources.items()}
+        return {name: weights[name][..., x.index] * x.scale for name, x in sources.items()} | noise
 
     def add_influence(self, influence: Array, source: Source, of_weights: Array) -> None:
         """Add to each row's influence, given that of a unit of `Rows.weight` in one source."""
+        if source == PUBLISHED:
+            influence[self.design.people.stop :] += of_weights / NOISE_SD
+            return
         rows = self.sources[source]
-        if not self.items:
+        if not self.is_adjusted:
             influence[rows.index] += rows.scale * of_weights
             return
         of_logs = np.zeros(influence.shape)
         of_logs[rows.index] = of_weights * rows.weight[:, None]
-        influence += self._item_weights[source.weighted_as].pull(of_logs) / self.weight[:, None]
+        influence += self._adjusted[source.weighted_as].pull(of_logs) / self.weight[:, None]
 
     def covariance(self, scores: Array) -> Array:
         """Design-based variance of the weighted total of per-row scores."""
@@ -196,7 +263,8 @@ class Sample:
 
     def unclustered(self) -> "Sample":
         """With its weights, but as if it had no clusters, strata or replicates."""
-        return replace(self, design=Design.from_labels(len(self), None, None, "error"))
+        simple = Design.from_labels(len(self), None, None, "error")
+        return replace(self, design=replace(simple, noise_rows=self.design.noise_rows))
 
     def take(self, rows: Array) -> "Sample":
         values = {name: column[rows] for name, column in self.values.items()}
@@ -219,7 +287,11 @@ class Sample:
 
     def collapse(self) -> tuple["Sample", Array]:
         """Discrete data as counts; also returns the new row of each old one."""
-        if self.items or not all(column.discrete for column in self.columns.values()):
+        if (
+            self.items
+            or self.published
+            or not all(column.discrete for column in self.columns.values())
+        ):
             return self, np.arange(len(self))
         group, example = group_rows(
             [self.first, -self.last, self.design.groups, *self.values.values()]

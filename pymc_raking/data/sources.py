@@ -114,6 +114,16 @@ class Due(Source):
         return panel_in(self.wave - 1)
 
 
+class _Noise(Source):
+    """The sampling error of published margins. Its "weights" are standard normals."""
+
+    label = description = "margin_noise"
+    waves = ()
+
+
+PUBLISHED = _Noise(0)
+
+
 def panel_in(wave: int) -> Source:
     """Those who are still in the panel in a wave: all of it in the first, and then stayers."""
     return Newcomers(1) if wave == 1 else Stayers(wave)

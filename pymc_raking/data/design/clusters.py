@@ -1,6 +1,6 @@
 """Clusters and strata: the variance of a weighted total, and resampling that respects them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,10 @@ from scipy import sparse
 
 from pymc_raking.common.types import Array
 from pymc_raking.errors import DataError, listing, require_choice
+
+#: Each independent part of the noise in published margins is a row, whose weight is one. Every
+#: kind of resampling multiplies that by something of this sd, which is then close to normal.
+NOISE_SD = 0.05
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,8 @@ class Design:
     lonely_stratum: str
     #: The share of each stratum's sampling units that were drawn; zero without a correction.
     fraction: Array
+    #: How many of the last rows stand for that noise, outside all clusters and strata.
+    noise_rows: int = field(default=0, kw_only=True)
 
     @classmethod
     def from_labels(
@@ -83,8 +89,24 @@ class Design:
         cluster = None if self.cluster is None else self.cluster[rows]
         return replace(self, stratum=self.stratum[rows], cluster=cluster)
 
+    @property
+    def people(self) -> slice:
+        """The rows of the respondents."""
+        return slice(len(self.stratum) - self.noise_rows)
+
+    def with_noise_rows(self, count: int) -> "Design":
+        rows = np.r_[np.arange(len(self.stratum)), np.zeros(count, int)]
+        return replace(self.take(rows), noise_rows=count)
+
+    def without_noise_rows(self) -> "Design":
+        return replace(self.take(np.arange(self.people.stop)), noise_rows=0)
+
     def covariance(self, scores: Array, weight: Array, squared_weight: Array) -> Array:
         """Variance of ``weight @ scores``, a total that is zero at the estimate."""
+        if self.noise_rows:
+            own, rest = self.people, scores[-self.noise_rows :] * NOISE_SD
+            people = self.without_noise_rows()
+            return people.covariance(scores[own], weight[own], squared_weight[own]) + rest.T @ rest
         if self.is_simple:
             return (scores.T * squared_weight) @ scores
         factor = self.sizes / np.maximum(self.sizes - 1, 1)
@@ -104,6 +126,9 @@ class Design:
 
         In a simple design each `sample` is its own stratum, so that both keep their size.
         """
+        if self.noise_rows:
+            of_people = self.without_noise_rows().resample(sample[self.people], rng)
+            return np.r_[of_people, rng.normal(1, NOISE_SD, self.noise_rows)]
         group = sample if self.is_simple else self.stratum
         if self.cluster is not None:
             group = self.cluster_stratum

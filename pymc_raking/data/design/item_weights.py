@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -44,6 +44,18 @@ def main_effects(name: str, values: Array, known: Array, labels: Sequence[Any]) 
     return {key: np.where(known, x, x[known].mean()) for key, x in terms.items()}
 
 
+class Adjusted(Protocol):
+    """One sample's weights after an adjustment of the design's."""
+
+    weight: Array
+
+    def pull(self, of_logs: Array, /) -> Array: ...
+
+    def redraw(self, before: Array, /) -> Array: ...
+
+    def symbolic(self, before: Tensor, /) -> Tensor: ...
+
+
 class ItemWeights:
     """One sample's complete cases, weighted up to all who were `asked`, whose total they keep.
 
@@ -58,7 +70,7 @@ class ItemWeights:
         complete: Array,
         terms: Mapping[str, Array],
         design_weight: Array,
-        earlier: "ItemWeights | None",
+        earlier: "Adjusted | None",
     ) -> None:
         self._asked, self._complete, self._earlier = asked, complete, earlier
         self._inner = np.searchsorted(asked, complete)

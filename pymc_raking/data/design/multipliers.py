@@ -8,6 +8,7 @@ from scipy.linalg import orth
 
 from pymc_raking.common.arrays import matrix_power
 from pymc_raking.common.types import Array, Tensor
+from pymc_raking.data.design.clusters import NOISE_SD
 from pymc_raking.data.design.replicates import ReplicateDesign
 from pymc_raking.data.sample import Sample
 
@@ -23,10 +24,11 @@ class _Tilt(NamedTuple):
 
     @classmethod
     def towards_design(cls, sample: Sample, influence: Array) -> "_Tilt":
-        weighted = influence * sample.weight[:, None]
+        weighted = (influence * sample.weight[:, None])[sample.design.people]
         weighted /= np.maximum(np.linalg.norm(weighted, axis=0), 1e-300)
         basis = orth(weighted, 1e-8)
-        root = matrix_power(sample.covariance(basis / sample.weight[:, None]), 0.5)
+        scores = np.pad(basis, [(0, sample.design.noise_rows), (0, 0)]) / sample.weight[:, None]
+        root = matrix_power(sample.covariance(scores), 0.5)
         return cls(basis, root - np.eye(len(root)))
 
     def logs(self, masses: Tensor) -> Tensor:
@@ -46,22 +48,28 @@ class Multipliers:
     def __init__(
         self, sample: Sample, inflation: Array | float = 1.0, influence: Array | None = None
     ) -> None:
-        design, self._tilt = sample.design, None
-        if isinstance(design, ReplicateDesign) and influence is not None and influence.any():
+        design, self._tilt, people = sample.design, None, sample.design.people
+        if (
+            isinstance(design, ReplicateDesign)
+            and influence is not None
+            and influence[people].any()
+        ):
             self._tilt = _Tilt.towards_design(sample, influence)
+        noise_rows, design = design.noise_rows, design.without_noise_rows()
         self._cluster = design.cluster
         if design.cluster is None:  # a collapsed row holds several units
-            self._stratum, self._count = design.stratum, sample.count
-            units = sample.weight**2 / sample.squared_weight
+            self._stratum, self._count = design.stratum, sample.count[people]
+            units = (sample.weight**2 / sample.squared_weight)[people]
         else:
             self._stratum = design.cluster_stratum
             self._count = units = np.ones(len(self._stratum))
-        self.size, sizes = len(units), design.sizes
+        self.size, sizes = len(units) + noise_rows, design.sizes
         unsampled = np.maximum(1 - design.fraction, 1e-6)
         exact = ((sizes - 1) / unsampled - 1) / sizes
         by_stratum = np.where(sizes > 1, np.maximum(exact, _LEAST_CONCENTRATION), 1 / unsampled)
         # Without strata or clusters only ratios of masses matter, and Rubin's bootstrap serves.
         self.concentration = units * (1 if design.is_simple else by_stratum[self._stratum])
+        self.concentration = np.r_[self.concentration, np.full(noise_rows, NOISE_SD**-2)]
         self.concentration = np.maximum(self.concentration / inflation, _LEAST_CONCENTRATION)
         self._unusual = np.flatnonzero(np.abs(self.concentration - 1) > 1e-12)
         #: A stratum of one unit is measured against the grand mean if its mass is left free.
@@ -77,18 +85,24 @@ class Multipliers:
 
     def on_rows(self, masses: Array) -> Array:
         """A batch of masses as multipliers of the rows' weights."""
+        units = len(self._stratum)
+        masses, noise = masses[:, :units], masses[:, units:]
         if not self._free.all():
-            entries = self._count, (np.arange(self.size), self._stratum)
-            means = masses @ sparse.csr_array(entries, (self.size, len(self._sizes))) / self._sizes
+            entries = self._count, (np.arange(units), self._stratum)
+            means = masses @ sparse.csr_array(entries, (units, len(self._sizes))) / self._sizes
             masses = masses / np.where(self._free, 1, means)[:, self._stratum]
         if self._tilt:
             masses = masses * np.exp(self._tilt.logs(masses))
-        return masses if self._cluster is None else masses[:, self._cluster]
+        masses = masses if self._cluster is None else masses[:, self._cluster]
+        return np.hstack([masses, noise]) if noise.size else masses
 
     def symbolic(self, masses: Tensor) -> Tensor:
         """`on_rows` as a graph of one draw."""
         import pytensor.tensor as pt
 
+        units, noise = len(self._stratum), None
+        if units < self.size:
+            masses, noise = masses[:units], masses[units:]
         if not self._free.all():
             means = (
                 pt.zeros(len(self._sizes))[self._stratum].inc(masses * self._count) / self._sizes
@@ -96,4 +110,5 @@ class Multipliers:
             masses = masses / pt.where(self._free, 1, means)[self._stratum]
         if self._tilt:
             masses = masses * pt.exp(self._tilt.logs(masses))
-        return masses if self._cluster is None else masses[self._cluster]
+        masses = masses if self._cluster is None else masses[self._cluster]
+        return masses if noise is None else pt.concatenate([masses, noise])

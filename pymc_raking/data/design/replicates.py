@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from pymc_raking.common.display import Configured
 from pymc_raking.common.types import Array
-from pymc_raking.data.design.clusters import Design
+from pymc_raking.data.design.clusters import NOISE_SD, Design
 from pymc_raking.data.reading.frames import as_names
 from pymc_raking.errors import DataError, is_real, listing, require_choice, warn
 from pymc_raking.raking.alignment import aligned
@@ -175,11 +175,26 @@ class ReplicateDesign(Design):
     @property
     def apparent_clusters(self) -> Array:
         """Rows that every replicate raises or lowers together."""
-        raised = np.packbits(self.factors > self.factors.mean(axis=1, keepdims=True), axis=1)
+        factors = self.factors[:, : len(self.coefficients) - 2 * self.noise_rows]
+        raised = np.packbits(factors > factors.mean(axis=1, keepdims=True), axis=1)
         return np.unique(raised, axis=0, return_inverse=True)[1].ravel()
 
     def take(self, rows: Array) -> "ReplicateDesign":
         return replace(self, stratum=self.stratum[rows], factors=self.factors[rows])
+
+    def with_noise_rows(self, count: int) -> "ReplicateDesign":
+        """Each gets two replicates of its own, which move it either way."""
+        factors = np.pad(self.factors, [(0, count), (0, 2 * count)], constant_values=1)
+        factors[len(self.factors) :, len(self.coefficients) :] += np.kron(
+            np.eye(count), [NOISE_SD, -NOISE_SD]
+        )
+        return replace(
+            self,
+            stratum=np.zeros(len(factors), int),
+            factors=factors,
+            coefficients=np.r_[self.coefficients, np.full(2 * count, 0.5)],
+            noise_rows=count,
+        )
 
     def deviations(self, scores: Array, weight: Array) -> Array:
         """To first order, how far each replicate moves the estimates that have these scores."""

@@ -1,0 +1,79 @@
+"""Calibrate a fresh sample to the published figures of its wave."""
+
+import numpy as np
+
+from pymc_raking.common.types import Array, Points, Tensor
+from pymc_raking.data.design.clusters import NOISE_SD
+from pymc_raking.data.design.item_weights import ItemWeights
+from pymc_raking.data.published.figures import Figures
+from pymc_raking.errors import SupportError, listing
+from pymc_raking.raking.calibration.arrays import Stopping, solve_calibration
+from pymc_raking.raking.calibration.nearby import calibrate_nearby
+from pymc_raking.raking.kernels import status
+
+
+def normals_of(weights: Tensor, count: int) -> Tensor:
+    """The figures' noise, from the weights of all rows. The last `count` stand for it."""
+    return (weights[..., -count:] - 1) / NOISE_SD if count else np.zeros(0)
+
+
+class CalibratedSample:
+    """Comes after the weighting for skipped questions, and has the same methods."""
+
+    def __init__(
+        self,
+        label: str,
+        rows: Array,
+        values: Points,
+        figures: Figures,
+        design_weight: Array,
+        earlier: ItemWeights,
+    ) -> None:
+        self._rows, self._figures, self._earlier = rows, figures, earlier
+        terms = np.column_stack(figures.terms(values))
+        self._scale = np.maximum(np.sqrt((terms**2).mean(axis=0)), 1e-300)
+        self._terms, self._exact = terms / self._scale, np.zeros(len(figures))
+        before = earlier.weight[rows]
+        problem = self._terms, before, self._targets(design_weight), self._exact
+        self._solution = solve_calibration(problem, Stopping(tol=1e-12), strict=False)
+        if self._solution.report[status.STATUS] != status.OK:
+            raise SupportError(
+                f"No weights on {label} match the published {listing(figures.names, 8)} at once. "
+                "Check that both measure them alike, merge levels, or give fewer margins."
+            )
+        logs = self._terms @ self._solution.coefficients
+        masses = before * np.exp(logs - logs.max())
+        self._shares, self._masses = before / before.sum(), masses / masses.sum()
+        self.weight = np.zeros(len(design_weight))
+        self.weight[rows] = before.sum() * self._masses
+
+    def _targets(self, weights: Tensor) -> Tensor:
+        return self._figures.targets(normals_of(weights, self._figures.noise.size)) / self._scale
+
+    def pull(self, of_logs: Array) -> Array:
+        total = of_logs[self._rows].sum(axis=0)
+        own = of_logs[self._rows] - np.outer(self._masses, total)
+        of_targets = self._solution.inverse_hessian @ (self._terms.T @ own)
+        fitted = self._terms @ of_targets
+        own -= self._masses[:, None] * (fitted - self._masses @ fitted)
+        of_before = np.zeros(of_logs.shape)
+        of_before[self._rows] = own + np.outer(self._shares, total)
+        of_design, slopes = self._earlier.pull(of_before), self._figures.slopes / self._scale
+        of_design[len(of_design) - len(slopes) :] += slopes @ of_targets / NOISE_SD
+        return of_design
+
+    def redraw(self, design_weights: Array) -> Array:
+        weights = self._earlier.redraw(design_weights)
+        before = weights[:, self._rows]
+        targets = np.broadcast_to(self._targets(design_weights), (len(before), len(self._exact)))
+        masses = calibrate_nearby(self._terms, before, targets, self._exact, self._solution)
+        weights[:, self._rows] = before.sum(axis=1, keepdims=True) * masses
+        return weights
+
+    def symbolic(self, design_weights: Tensor) -> Tensor:
+        from pymc_raking.raking.calibration.op import calibrate
+
+        weights = self._earlier.symbolic(design_weights)
+        before = weights[self._rows]
+        masses = calibrate(self._terms, before, self._targets(design_weights))
+        return weights[self._rows].set(before.sum() * masses)
