@@ -34,9 +34,19 @@ def raked_waves(assumption: str, sample: Sample) -> tuple[int, ...]:
     return (1,) * margins.history + sample.refreshed * margins.refreshment
 
 
+def uses_margins(assumption: str) -> tuple[bool, bool]:
+    """Whether it rakes to wave 1, and whether to the later waves."""
+    return _RAKED[assumption]
+
+
+def informed_waves(raked: Sequence[int], sample: Sample) -> tuple[int, ...]:
+    """The `raked` waves, and those whose margins are published."""
+    return tuple(sorted({*raked, *sample.published_waves}))
+
+
 def step_waves(raked: Sequence[int], sample: Sample) -> tuple[int, ...]:
     """The waves that get a step. With nothing to rake to, the last stayers are the answer."""
-    return sample.waves[1:] if raked else sample.waves[-1:]
+    return sample.waves[1:] if informed_waves(raked, sample) else sample.waves[-1:]
 
 
 def balanced_waves(raked: Sequence[int], sample: Sample) -> tuple[int, ...]:
@@ -56,5 +66,5 @@ def guides(raked: Sequence[int], wave: int) -> dict[int, Source]:
 
 
 def step_assumption(raked: Sequence[int], wave: int) -> str:
-    """Without a refreshment sample, a step of AN is one of MAR."""
+    """Without a refreshment sample or margins, a step of AN is one of MAR."""
     return next(name for name, margins in _RAKED.items() if margins == (1 in raked, wave in raked))

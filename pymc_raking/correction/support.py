@@ -8,6 +8,7 @@ import numpy as np
 from pymc_raking.common.types import Array
 from pymc_raking.correction.assumptions import guides
 from pymc_raking.data.column import INVARIANT, Column
+from pymc_raking.data.published.figures import Figures
 from pymc_raking.data.sample import Sample
 from pymc_raking.data.sources import Newcomers, Source, Stayers
 from pymc_raking.errors import SupportError, listing
@@ -69,6 +70,14 @@ def logit_ruled_out(where: str, wave: int, stayers: float, population: float) ->
     )
 
 
+def unreachable(figures: Figures, source: Source) -> SupportError:
+    return SupportError(
+        f"No weights on {source.description} match both the earlier waves and the published "
+        f"{listing(figures.names, 8)}. Check that both measure them alike and are of one "
+        "population, merge levels, or give fewer margins."
+    )
+
+
 def margin_label(wave: int, step: int) -> str:
     """What a step rakes a wave's answers to, as a message names it."""
     if wave < step > 2:
@@ -89,7 +98,11 @@ class _Bottleneck(NamedTuple):
 
 
 def absorbing_state(
-    column: Column, moves: Array, shares: Mapping[int, Array], group: str = ""
+    column: Column,
+    moves: Array,
+    shares: Mapping[int, Array],
+    group: str = "",
+    published: bool = False,
 ) -> SupportError | None:
     """`moves` marks the pairs of levels that stayers have, and `shares` is each wave's margin."""
     earlier, later = shares
@@ -105,11 +118,13 @@ def absorbing_state(
         return None
     cause, labels = min(found), np.array(column.labels, object)
     where = {earlier: margin_label(earlier, later), later: margin_label(later, later)}
+    where[later] = "the published margin" if published else where[later]
+    remedy = "." if published else f"; or {PRIOR_REMEDY}"
     return SupportError(
         f"Every stayer{f' with {group}' if group else ''} whose {column.variable!r} is "
         f"{listing(labels[cause.levels])} in wave {cause.wave} has {listing(labels[cause.linked])} "
         f"in wave {cause.other_wave}. Yet that is {cause.share:.1%} of "
         f"{where[cause.wave]} and only {cause.linked_share:.1%} of "
         f"{where[cause.other_wave]}, so no table has both margins. If the state "
-        f"is absorbing, list it in invariant= or use assumption='mar'; or {PRIOR_REMEDY}"
+        f"is absorbing, list it in invariant= or use assumption='mar'{remedy}"
     )

@@ -17,6 +17,7 @@ from scipy.linalg import block_diag
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import matrix_power, slices_of
 from pymc_raking.common.types import Array
+from pymc_raking.data.design.clusters import NOISE_SD
 from pymc_raking.data.design.multipliers import Multipliers
 from pymc_raking.data.sample import Sample
 from pymc_raking.densities.charts import chart_of
@@ -27,9 +28,12 @@ from pymc_raking.errors import DataError
 
 
 def adjust_to_design(
-    gammas: Gammas, sample: Sample, influence: Array | None = None
+    gammas: Gammas, sample: Sample, influence: Array | None = None, normals: Array | None = None
 ) -> dict[Factor, Array]:
-    """`influence` is each row's on the target, for the Bayesian bootstrap of replicate weights."""
+    """`influence` is each row's on the target, for the Bayesian bootstrap of replicate weights.
+
+    A sample that is calibrated to published margins follows the draws of their noise, `normals`.
+    """
     patterns = next((factor for factor in gammas if isinstance(factor, Patterns)), None)
     gammas = {factor: draws for factor, draws in gammas.items() if factor is not patterns}
     total = sum(len(factor.informed()) for factor in gammas)
@@ -58,6 +62,9 @@ def adjust_to_design(
         noise.append(centred * scale @ matrix_power(correlation, 0.5))
 
     adjusted: dict[Factor, Array] = {}
+    moves = NOISE_SD * (np.empty((len(noise[0]), 0)) if normals is None else normals)
+    published = slice(len(sample) - moves.shape[1], None)
+    of_margins, scores[published] = moves @ scores[published], 0
     if patterns is None:
         effect = matrix_power(sample.covariance(scores) + block_diag(*priors), 0.5)
         standard = np.hstack(noise) @ effect
@@ -69,11 +76,12 @@ def adjust_to_design(
         multipliers = Multipliers(sample, influence=scores if influence is None else influence)
         for draw in range(len(standard)):
             by_row = multipliers.on_rows(multipliers.draw(rng)[None])
+            by_row[0, published] = 1 + moves[draw]
             adjusted[patterns][draw] = patterns.reweighted(sample.redrawn(by_row)[patterns.source])[
                 0
             ]
             standard[draw] += (by_row[0] * sample.weight) @ scores
-    moved = standard @ block_diag(*roots)
+    moved = (standard + of_margins) @ block_diag(*roots)
     for factor, chart in charts.items():
         adjusted[factor] = chart.moved_to(chart.points.mean(axis=0) + moved[:, parts[factor]])
     return adjusted

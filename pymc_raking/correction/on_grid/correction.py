@@ -72,6 +72,8 @@ class GridSpecification(Specification):
         return cls(families, assumption, grid, on_rows)
 
     def why_unwieldy(self, sample: Sample) -> str:
+        if sample.calibrated:
+            return "It would not keep the published margins exactly."
         many_controls = size.prefers_rows(sample, _anchor(sample, self.assumption), self.grid)
         if many_controls or prod(size.usual_cells(sample)) > thresholds.UNWIELDY_CELLS:
             return "Its grid would be too large."
@@ -101,6 +103,10 @@ class GridCorrection(Correction):
     def __init__(self, sample: Sample, specification: GridSpecification) -> None:
         super().__init__(sample, specification)
         specification.require_room(sample)
+        if sample.published_waves and 1 not in self.waves:
+            refuse(NAMED_FAMILY, "margins under assumption='hw'")
+        if set(sample.published_waves) & set(sample.refreshed):
+            refuse(NAMED_FAMILY, "margins of what the refreshment sample lacks")
         carried = {x.variable for x in sample.columns.values() if x.carried}
         for text in specification.staying.interactions if carried else ():
             held = last_wave_named([text], sample.columns) <= sample.waves[-1]
@@ -180,7 +186,8 @@ class GridCorrection(Correction):
     def weights(self, level: Level) -> StayerWeights:
         """Only plain steps from wave to wave give a family's factor a closed form at a stayer."""
         specification, columns = self.specification, self.sample.columns.values()
-        if specification.staying.is_plain and not any(x.carried for x in columns):
+        between_samples = not (self.sample.published_waves or any(x.carried for x in columns))
+        if specification.staying.is_plain and between_samples:
             return GridWeights(self, self.densities, self.placement, level)
         if self.shapeless and not self.on_respondents:
             return CellWeights(self, self.raker(level))

@@ -11,6 +11,7 @@ from pymc_raking.common.types import Array
 from pymc_raking.correction.assumptions import step_waves
 from pymc_raking.correction.staying import Staying
 from pymc_raking.data.column import INVARIANT
+from pymc_raking.data.published.figures import Figures
 from pymc_raking.data.sample import Sample
 from pymc_raking.data.sources import Newcomers, Source, panel_in
 from pymc_raking.densities.factor import Factor
@@ -38,6 +39,8 @@ class Stage(NamedTuple):
     to_history: bool
     #: Under the logit link, the probability of staying given the history.
     retention: list[Factor]
+    #: Published ones, in place of the later margin.
+    figures: Figures | None = None
 
 
 @dataclass(frozen=True)
@@ -124,8 +127,9 @@ class Densities:
             return Stage(wave, group, {}, joint, seed, True, [])
         own = {LATER: wave} if wave > 2 else {EARLIER: 1, LATER: 2}
         margins = {side: self.varying(Newcomers(x)) for side, x in own.items() if x in self.waves}
+        figures = self.sample.figures_for(panel_in(wave))
         retention = [self.retention[wave]] if self.retention else []
-        return Stage(wave, group, margins, joint, seed, 1 in self.waves, retention)
+        return Stage(wave, group, margins, joint, seed, 1 in self.waves, retention, figures)
 
     @property
     def seed(self) -> list[Factor]:

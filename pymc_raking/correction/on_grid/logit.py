@@ -128,6 +128,10 @@ class LogitTables(Tables):
     #: The population's mass by which the stayers exceed the refreshment sample's margin.
     negative: Array
 
+    @property
+    def movable(self) -> Array:
+        return self.masses - self.population * self.stayers
+
     def require_solution(self) -> None:
         if self.earlier:
             self.earlier.require_solution()

@@ -13,9 +13,11 @@ from pymc_raking.correction.interface import (
     Draws,
     GammaPosterior,
     SamplerOptions,
+    count_draws,
 )
 from pymc_raking.correction.on_grid.densities import Densities, require_estimates
 from pymc_raking.data.sample import Sample
+from pymc_raking.data.sources import PUBLISHED
 from pymc_raking.densities.draws import (
     declare_all,
     has_draws,
@@ -26,6 +28,10 @@ from pymc_raking.densities.draws import (
 from pymc_raking.densities.factor import UNSCALED, Factor
 from pymc_raking.errors import listing, require_choice
 from pymc_raking.refusals import as_written, refuse, require_compatible
+
+
+def _gammas(draws: Draws) -> dict[Factor, Array]:
+    return {factor: own for factor, own in draws.items() if isinstance(factor, Factor)}
 
 
 class FactorPosterior(GammaPosterior):
@@ -59,7 +65,13 @@ class FactorPosterior(GammaPosterior):
                 )
                 gammas |= drawn
                 samplers += [name] * bool(drawn)
-        return Drawn({x: gammas[x] for x in factors}, " and ".join(samplers), groups)
+        draws = {x: gammas[x] for x in factors} | self._noise(total, options.rng)
+        return Drawn(draws, " and ".join(samplers), groups)
+
+    def _noise(self, count: int, rng: np.random.Generator) -> dict[Any, Array]:
+        """That of published margins, which the respondents say nothing about."""
+        size = self.correction.sample.design.noise_rows
+        return {PUBLISHED: rng.standard_normal((count, size))} if size else {}
 
     def _to_draw(self, options: SamplerOptions) -> list[Factor]:
         """Also what theta does not need: PyMC's predictive would take that from the prior."""
@@ -80,30 +92,42 @@ class FactorPosterior(GammaPosterior):
     def read(self, groups: Mapping[str, Any]) -> Draws:
         posterior = groups["posterior"]
         others = [x for x in self._densities.other_factors if has_draws(x, posterior)]
-        return read_draws(self._densities.factors + others, posterior)
+        draws = dict(read_draws(self._densities.factors + others, posterior))
+        noise = self._noise(count_draws(draws), np.random.default_rng(0))
+        if noise and PUBLISHED.label in posterior:
+            own = posterior[PUBLISHED.label].transpose("chain", "draw", ...).values
+            if own.size == noise[PUBLISHED].size:
+                noise[PUBLISHED] = own.reshape(noise[PUBLISHED].shape)
+        return draws | noise
 
     def adjusted(self, draws: Draws) -> Draws:
         """Theta's factors together, and each other one alone, so that those cannot move theta."""
         from pymc_raking.densities.adjustment import adjust_to_design
 
         needed, adjusted = self._densities.factors, dict[Factor, Any]()
-        for factors in (needed, *([factor] for factor in draws if factor not in needed)):
+        sample, normals = self.correction.sample, draws.get(PUBLISHED)
+        for factors in (needed, *([x] for x in _gammas(draws) if x not in needed)):
             own = {factor: draws[factor] for factor in factors}
-            adjusted |= adjust_to_design(own, self.correction.sample, self._influence)
-        return adjusted
+            adjusted |= adjust_to_design(own, sample, self._influence, normals)
+        return adjusted | {x: own for x, own in draws.items() if x not in adjusted}
 
     def brought_along(
         self, draws: Draws, groups: Mapping[str, Any], units: Sample
     ) -> dict[str, Any]:
         from pymc_raking.correction.on_grid.derived import brought_along
 
-        return brought_along(self._densities, draws, groups, units)
+        posterior = groups["posterior"].drop_vars(PUBLISHED.label, errors="ignore")
+        groups = {**groups, "posterior": posterior}
+        return brought_along(self._densities, _gammas(draws), groups, units)
 
     def variables(self, draws: Draws, given: Mapping[str, Any]) -> dict[str, Any]:
         from pymc_raking.plumbing.draws import SAMPLE_DIMS, Variable
 
         variables = {}
-        for factor, gammas in draws.items():
+        dims: Mapping[str, Any] | None
+        if PUBLISHED in draws:
+            variables[PUBLISHED.label] = Variable({"margin_normal": None}, draws[PUBLISHED])
+        for factor, gammas in _gammas(draws).items():
             for name, values in named_draws({factor: gammas}).items():
                 dims = factor.dims.get(name.removesuffix(UNSCALED))
                 if dims is None:  # a user's variable keeps its own dimensions

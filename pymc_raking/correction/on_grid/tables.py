@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,10 @@ from pymc_raking.correction.on_grid.solver import (
     solver_targets,
 )
 from pymc_raking.correction.on_grid.support import explain_failure
+from pymc_raking.correction.on_grid.tilt import Tilt
 from pymc_raking.correction.staying import DELTA
+from pymc_raking.correction.support import unreachable
+from pymc_raking.data.sources import PUBLISHED, panel_in
 from pymc_raking.densities.factor import Factor
 from pymc_raking.errors import ConvergenceError
 from pymc_raking.grid.masses import GridMass
@@ -53,6 +57,8 @@ class GridRaker(Raker):
         self._interactions = np.empty((0, *nodes.shape))
         if not densities.sample.groups[stage.group][0].carried:
             self._interactions = densities.staying.terms(self.cells, stage.wave)
+        stayers = densities.sample.sources[panel_in(stage.wave)]
+        self.tilt = Tilt(stage.figures, self.cells, stayers) if stage.figures else None
         raked = {*self.margins, *[EARLIER] * self.stage.to_history}
         self.free_axes = tuple(axis for side, axis in SIDE_AXES.items() if side not in raked)
 
@@ -77,7 +83,13 @@ class GridRaker(Raker):
             log_margins = {side: np.where(empty, 0.0, x) for side, x in log_margins.items()}
         margins = {side: normalised(x, SIDE_AXES[side]) for side, x in log_margins.items()}
         inputs = earlier, log_density, log_seed, log_margins, population, margins
-        return self._finished(Tables(self, *inputs, np.empty(0), None), gammas)
+        tables = Tables(self, *inputs, np.empty(0), None)
+        if self.tilt is None:
+            return self._finished(tables, gammas)
+        return self.tilt.solved(
+            lambda logs: self._finished(replace(tables, log_seed=log_seed + logs), gammas),
+            gammas.get(PUBLISHED, self.densities.sample.normals),
+        )
 
     def _finished(self, tables: "Tables", gammas: Mapping[Factor, Array]) -> "Tables":
         """The tables with their masses."""
@@ -171,6 +183,10 @@ class Tables(Raked):
     #: `None` unless there are two margins.
     solver: SolverOutput | None
 
+    @property
+    def movable(self) -> Array:
+        return self.masses
+
     @cached_property
     def log_conditional(self) -> Array:
         """The log masses given the invariants."""
@@ -221,6 +237,8 @@ class Tables(Raked):
             return
         if self.earlier:
             self.earlier.require_solution()
+        if self.raker.tilt:
+            raise unreachable(self.raker.tilt.figures, panel_in(self.raker.stage.wave))
         unfinished = (status.OK, status.NOT_CONVERGED)
         if self.solver and np.isin(self.solver.report[0, :, status.STATUS], unfinished).all():
             raise ConvergenceError(
@@ -235,15 +253,23 @@ class Tables(Raked):
         size = max(1, _CELLS_PER_PULL // self.raker.nodes.size)
         parts = [self._pull(cotangents[k : k + size]) for k in range(0, len(cotangents), size)]
         gradients = {factor: np.vstack([part[factor] for part in parts]) for factor in parts[0]}
+        densities, of_noise = self.raker.densities, gradients.pop(PUBLISHED, None)
         by_factor = [factor.solve_information(x) @ x.T for factor, x in gradients.items()]
-        return Influence(self.raker.densities.row_influence(gradients), np.sum(by_factor, axis=0))
+        rows = densities.row_influence(gradients)
+        if of_noise is not None:
+            densities.sample.add_influence(rows, PUBLISHED, of_noise.T)
+            by_factor.append(of_noise @ of_noise.T)
+        return Influence(rows, np.sum(by_factor, axis=0))
 
-    def _pull(self, cotangents: Array) -> dict[Factor, Array]:
-        """Gradients in gamma of ``(cotangent * masses).sum()``, at the estimates."""
+    def _pull(self, cotangents: Array) -> dict[Any, Array]:
+        """Gradients of ``(cotangent * masses).sum()`` in gamma, and in any published figures."""
+        of_noise: dict[Any, Array] = {}
+        if self.raker.tilt:
+            cotangents, of_noise[PUBLISHED] = self.raker.tilt.pull(self, cotangents)
         raker, weighted = self.raker, cotangents * self.masses
         by_slice = weighted.sum(axis=BOTH_SIDES, keepdims=True)
         of_population = by_slice - self.population * by_slice.sum(axis=1, keepdims=True)
-        return summed(raker.population.pull(of_population), self._pull_within(cotangents))
+        return summed(raker.population.pull(of_population), self._pull_within(cotangents), of_noise)
 
     def _pull_within(self, cotangents: Array) -> dict[Factor, Array]:
         """The part of `_pull` that goes through the masses given the invariants."""

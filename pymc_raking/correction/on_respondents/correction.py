@@ -23,7 +23,12 @@ from pymc_raking.correction.on_respondents.support import (
     require_cells,
 )
 from pymc_raking.correction.on_respondents.target_terms import terms_of_target
-from pymc_raking.correction.on_respondents.terms import Term, main_effect, terms_by_type
+from pymc_raking.correction.on_respondents.terms import (
+    Term,
+    main_effect,
+    published_terms,
+    terms_by_type,
+)
 from pymc_raking.correction.staying import Staying
 from pymc_raking.data.cells import exact_respondents
 from pymc_raking.data.column import INVARIANT
@@ -77,7 +82,12 @@ class RespondentCorrection(Correction):
     ) -> None:
         super().__init__(sample, specification)
         self.sample, self.pooling = specification.usable(sample)
-        terms_at, steps = self._terms(target), dict[Source, Step]()
+        own_terms, steps = self._terms(target), dict[Source, Step]()
+        published = published_terms(self.sample)
+
+        def terms_at(wave: int) -> list[Term]:
+            return [*(x for x in published if x.serves(wave)), *own_terms(wave)]
+
         for source in self.sources:
             wave, raked_to = source.wave, {INVARIANT: self.anchor} if steps else {}
             of_stayers = source != Newcomers(wave)

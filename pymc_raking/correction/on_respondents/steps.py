@@ -1,6 +1,6 @@
 """One sample's weights, raked to the means of samples that were raked before it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +11,14 @@ from pymc_raking.common.types import Array, Tensor
 from pymc_raking.correction.on_respondents.screening import screen
 from pymc_raking.correction.on_respondents.terms import Priority, Term
 from pymc_raking.data.sample import Sample
-from pymc_raking.data.sources import Source
+from pymc_raking.data.sources import PUBLISHED, Newcomers, Source
 from pymc_raking.raking.calibration.arrays import Solution, Stopping, calibrated, solve_calibration
 from pymc_raking.raking.calibration.nearby import calibrate_nearby
 from pymc_raking.raking.kernels import status
 
 _STOPPING = Stopping(tol=1e-11)
+#: In place of a wave, for the terms whose means are published.
+_PUBLISHED = -1
 
 
 class Margin(NamedTuple):
@@ -52,7 +54,8 @@ class Step:
     """`guides` has, for each wave whose terms count, the step that stands for the population.
 
     Without guides the sample is taken as it is. It starts from the raking factors of the `carried`
-    step, whose rows include its own.
+    step, whose rows include its own. It also meets the sample's published figures: a fresh sample
+    met them before, but raking it to the invariant variables would undo that.
     """
 
     #: The terms in use, standardised on this sample, and which are balanced exactly.
@@ -84,7 +87,18 @@ class Step:
             self.start = self._starting_weights(by_source, {carried: carried.masses})
         self.shares = self.start / self.start.sum()
         self._units = self.weight**2 / own.squared_weight
-        kept, centre, scale = self._select(terms, guides)
+        self.figures, self._normals = sample.figures_for(source), sample.normals
+        if self.figures and source == Newcomers(source.wave):
+            self.figures = self.figures.take(
+                [bool(guides and x.wave) for x in self.figures.members]
+            )
+        published = [
+            Term(f"the published {x.name}", _PUBLISHED, x.term(sample.values), Priority.ALWAYS)
+            for x in (self.figures.members if self.figures else ())
+        ]
+        kept, centre, scale = self._select(published, terms, guides)
+        self._published = np.arange(len(published))
+        self._standardising = centre[self._published], scale[self._published]
         self.names = np.array([term.name for term in kept], object)
         self.waves = np.array([term.wave for term in kept], int)
 
@@ -96,6 +110,7 @@ class Step:
             on_guide /= scale[columns]
             extreme[columns] = np.maximum(extreme[columns], _extremes(on_guide))
             self.margins.append(Margin(guide, columns, on_guide))
+        self.waves[self._published] = source.wave
         precision = np.maximum(
             thresholds.SHRINKING_SD**-2, (extreme / thresholds.SHRINKING_SD_AT_EXTREME) ** 2
         )
@@ -111,10 +126,10 @@ class Step:
             self._solve(self._relaxed)
 
     def _select(
-        self, terms: Sequence[Term], guides: Mapping[int, "Step"]
+        self, published: list[Term], terms: Sequence[Term], guides: Mapping[int, "Step"]
     ) -> tuple[list[Term], Array, Array]:
         """Set `terms` and `exact`. Returns those kept, with their means and sds."""
-        usable = [
+        usable = published + [
             self._unless_rare(term, guides[term.wave])
             for term in terms
             if term.wave in guides and _varies(term, self.rows, guides[term.wave].rows)
@@ -145,7 +160,8 @@ class Step:
         seed = self._seed(self.shares, None, np)
         self.raked = self.masses = seed / seed.sum()
         if len(self.names):
-            target = self.target({margin.step: margin.step.masses for margin in self.margins})
+            masses = {margin.step: margin.step.masses for margin in self.margins}
+            target = self._target(masses, self._normals, ())
             self.goal = self._goal(target, self.start)
             problem = self.terms, seed, self.goal, self.penalty
             self.solution = solve_calibration(problem, _STOPPING, strict=False)
@@ -182,13 +198,23 @@ class Step:
     def solved(self) -> bool:
         return bool(self.solution.report[status.STATUS] == status.OK)
 
-    def target(self, masses: Mapping["Step", Array]) -> Array:
-        """The terms' means under the earlier steps' masses, which may be batches."""
-        batch = masses[self.margins[0].step].shape[:-1]
+    def _target(
+        self, masses: Mapping["Step", Array], normals: Any, batch: tuple[int, ...]
+    ) -> Array:
+        """The terms' means under the earlier steps' masses, and the noise in published figures."""
         means = np.empty((*batch, len(self.names)))
-        for step, columns, terms in self.margins:
-            means[..., columns] = masses[step] @ terms
+        for columns, own in self._means(masses, normals):
+            means[..., columns] = own
         return means
+
+    def _means(self, masses: Mapping["Step", Any], normals: Any) -> Iterator[tuple[Array, Any]]:
+        """The same in parts, each with its terms' positions."""
+        if self.figures:
+            centre, scale = self._standardising
+            yield self._published, (self.figures.targets(normals) - centre) / scale
+        for step, columns, terms in self.margins:
+            if len(columns):
+                yield columns, masses[step] @ terms
 
     def _starting_weights(
         self, by_source: Mapping[Source, Any], earlier: Mapping["Step", Any]
@@ -210,7 +236,7 @@ class Step:
         seed = self._seed(start, deltas, np)
         if not len(self.names):
             return self._mixed(seed / seed.sum(axis=1, keepdims=True), start)
-        goal = self._goal(self.target(earlier), start)
+        goal = self._goal(self._target(earlier, by_source.get(PUBLISHED), (len(start),)), start)
         raked = calibrate_nearby(self.terms, seed, goal, self.penalty, self.solution)
         if (self._relaxed != self.penalty).any():
             for draw in np.flatnonzero(np.isnan(raked[:, 0])):
@@ -229,10 +255,8 @@ class Step:
         seed = self._seed(start, deltas, np if deltas is None else pt)
         if not len(self.names):
             return self._mixed(seed / seed.sum(), start)
-        margins = [margin for margin in self.margins if len(margin.columns)]
-        means = pt.concatenate([earlier[margin.step] @ margin.terms for margin in margins])
-        order = np.argsort(np.concatenate([margin.columns for margin in margins]))
-        goal = self._goal(means[order], start)
+        columns, means = zip(*self._means(earlier, by_source.get(PUBLISHED)), strict=True)
+        goal = self._goal(pt.concatenate(means)[np.argsort(np.concatenate(columns))], start)
         return self._mixed(calibrate(self.terms, seed, goal, penalty=self.penalty), start)
 
     def _pull_raking(self, of_logs: Array) -> tuple[Array, Array]:
@@ -251,6 +275,9 @@ class Step:
             for step, columns, terms in self.margins
         ]
         by_source = {self.source: of_start / self.weight}
+        if self.figures:
+            of_figures = of_target[:, self._published] / self._standardising[1]
+            by_source[PUBLISHED] = of_figures @ self.figures.slopes.T
         if self.carried:
             of_factors = np.zeros((len(of_start), len(self.carried.rows)))
             of_factors[:, self._positions] = of_start

@@ -1,6 +1,6 @@
 """Levels and cells that a sample lacks: pool the very rare, and name the others."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
 
@@ -10,7 +10,8 @@ from pymc_raking import thresholds
 from pymc_raking.common.types import Array
 from pymc_raking.correction.on_respondents.logit_step import LogitStep
 from pymc_raking.correction.on_respondents.steps import Step
-from pymc_raking.correction.support import UnseenLevels, absorbing_state, unseen_levels
+from pymc_raking.correction.support import UnseenLevels, absorbing_state, unreachable, unseen_levels
+from pymc_raking.data.column import Column
 from pymc_raking.data.sample import Sample
 from pymc_raking.data.sources import Source, Stayers
 from pymc_raking.errors import SupportError, listing
@@ -72,6 +73,13 @@ def require_cells(sample: Sample, source: Source, guide: Source, waves: Sequence
             )
 
 
+def _shares(sample: Sample, column: Column, guides: Mapping[int, Step]) -> Array | None:
+    """What a step is to reach in a discrete column."""
+    if column.discrete and (guide := guides.get(column.wave)):
+        return np.bincount(sample.values[column.name][guide.rows], guide.masses, column.size)
+    return sample.published.shares(column.wave, [column.name]) if sample.published else None
+
+
 def explain_failure(sample: Sample, step: Step) -> SupportError:
     """The error for a step whose exact terms cannot all be balanced."""
     source, target = step.source.description, step.goal
@@ -99,20 +107,17 @@ def explain_failure(sample: Sample, step: Step) -> SupportError:
             "leave it out of the formula or the Panel."
         )
     waves, guides = step.source.waves[-2:], step.guides
-    if len(waves) == 2 and all(wave in guides for wave in waves):
-        for columns in sample.asked_again(waves[1]):
-            if not columns[0].discrete:
-                continue
-            size, shares = columns[0].size, {}
-            for column in columns:
-                guide = guides[column.wave]
-                shares[column.wave] = np.bincount(
-                    sample.values[column.name][guide.rows], guide.masses, size
-                )
-            moves = np.zeros((size, size), bool)
+    for columns in sample.asked_again(waves[1]) if len(waves) == 2 else ():
+        shares = {x.wave: own for x in columns if (own := _shares(sample, x, guides)) is not None}
+        if len(shares) == 2:
+            moves = np.zeros((columns[0].size,) * 2, bool)
             moves[tuple(sample.values[column.name][step.rows] for column in columns)] = True
-            if error := absorbing_state(columns[0], moves, shares):
+            if error := absorbing_state(
+                columns[0], moves, shares, published=waves[1] not in guides
+            ):
                 return error
+    if step.figures:
+        return unreachable(step.figures, step.source)
     return SupportError(
         f"No weights on {source} match all {step.exact.sum()} means at once: "
         f"{listing(step.names[step.exact], 8)}. Balance fewer with Empirical(formula), use fewer "

@@ -12,8 +12,9 @@ from pymc_raking.common.arrays import mean_and_sd, reached_at
 from pymc_raking.common.types import Array
 from pymc_raking.data.column import INVARIANT, Column
 from pymc_raking.data.heaps import Frequencies
+from pymc_raking.data.published.tables import describe
 from pymc_raking.data.sample import Sample
-from pymc_raking.data.sources import Source
+from pymc_raking.data.sources import Newcomers, Source
 
 
 class Priority(IntEnum):
@@ -44,6 +45,22 @@ def observed_rows(sample: Sample, sources: Sequence[Source], wave: int) -> Array
     for source in having:
         needed[sample.sources[source].index] = True
     return np.flatnonzero(needed)
+
+
+def published_terms(sample: Sample) -> list[Term]:
+    """Once a sample has met a published figure, those that are raked to it must keep it."""
+    terms = {}
+    for source, figures in sample.published.figures.items() if sample.published else ():
+        for figure in figures.members:
+            wave, across = figure.wave, source != Newcomers(source.wave) and figure.wave > 1
+            terms[figure.name] = Term(
+                figure.name, wave, figure.term(sample.values), Priority.ALWAYS, across
+            )
+            if figure.group:
+                wave = max(column.wave for column in figure.group)
+                key = describe(list(figure.group), list(figure.group.values()))
+                terms[key] = Term(key, wave, figure.in_group(sample.values), Priority.ALWAYS)
+    return list(terms.values())
 
 
 def terms_by_type(sample: Sample, waves: Sequence[int], size: float) -> list[Term]:
