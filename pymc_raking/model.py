@@ -1,6 +1,6 @@
 """The front door: a panel, its densities and an assumption about attrition."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -14,6 +14,8 @@ from pymc_raking.correction.interface import Correction
 from pymc_raking.correction.staying import Staying
 from pymc_raking.data.formulas.code import last_wave_named
 from pymc_raking.data.panel import Panel
+from pymc_raking.data.published.margins import Margins
+from pymc_raking.data.published.tables import tables_of
 from pymc_raking.errors import (
     DataError,
     listing,
@@ -73,6 +75,8 @@ class AttritionModel(Displayed):
         ``{expression: delta}`` adds ``delta * expression`` to that index, as in
         ``{"y_2 != y_1": -0.2}``. The data cannot estimate `delta`: give a number, or a prior such
         as ``pm.Normal.dist(0, 0.1)``, whose doubt every interval then carries.
+    margins : Margins or list of them, optional
+        Published figures. They stand for a refreshment sample, or calibrate their wave's own.
 
     Examples
     --------
@@ -91,6 +95,7 @@ class AttritionModel(Displayed):
         grid: Grid | None = None,
         link: str = "exp",
         interaction: Mapping[str, Any] | None = None,
+        margins: Margins | Sequence[Margins] | None = None,
     ) -> None:
         if not isinstance(panel, Panel):
             raise DataError(f"Expected a Panel, not {type(panel).__name__}. Use Panel.from_long.")
@@ -100,6 +105,7 @@ class AttritionModel(Displayed):
         self._panel, self._scopes = panel, dict[int, Scope]()
         self._density, self._assumption, self._grid = density, assumption, grid
         self._staying = Staying.from_arguments(link, interaction, assumption)
+        self._margins = tables_of(margins, panel._units.columns, len(panel._units.labels))
         for text in self._staying.interactions:
             self._require_waves(text)
         first = self._up_to(2)
@@ -119,7 +125,8 @@ class AttritionModel(Displayed):
             sample = self._panel._up_to(horizon)[0].sample
             plain = specification_of(sample, self._density, self._assumption, self._grid)
             default = not self._density and self._grid is None
-            scope = Scope(self._panel, horizon, plain.under(staying=self._staying), default)
+            specification = plain.under(staying=self._staying)
+            scope = Scope(self._panel, horizon, specification, default, margins=self._margins)
             scope.require_compatible()
             self._scopes[horizon] = scope
         return self._scopes[horizon]
@@ -484,6 +491,7 @@ class AttritionModel(Displayed):
         """The sharp range of a target of waves 1 and 2, whatever the reasons for dropping out.
 
         It uses the respondents themselves, and neither the model's density nor its assumption.
+        Where nothing is known of wave 2, dropouts may have any of the answers that were seen.
 
         Parameters
         ----------
@@ -505,9 +513,7 @@ class AttritionModel(Displayed):
 
         if any(x and x > 2 for x in last_waves(target, self._panel._units.columns)):
             refuse("bounds", "a target beyond wave 2")
-        scope = self._up_to(2)
-        scope.require_compatible("bounds")
-        return bounded(Plan(scope, target), progressbar)
+        return bounded(Plan(self._up_to(2).under(assumption="an"), target), progressbar)
 
     @shows_waiting("Testing")
     def test_ignorability(self, null: str = "mar") -> WaldTest:
@@ -515,7 +521,7 @@ class AttritionModel(Displayed):
 
         The test compares the margins that `null` implies with those observed: the share of each
         level, and the first two moments of each continuous variable, in every wave that has a
-        refreshment sample.
+        refreshment sample; and any published figures that stand for one.
 
         Parameters
         ----------
@@ -527,9 +533,9 @@ class AttritionModel(Displayed):
         WaldTest
         """
         require_choice("null", null, ("mar", "mcar", "hw"))
-        panel = self._panel
-        scope = self._up_to(max(2, min(panel._last_refreshed, panel._horizon)))
-        untestable = [] if scope.sample.refreshed else ["a test of these waves"]
+        informed = self._up_to(2).later_information
+        scope = self._up_to(min(max(informed, default=2), self._panel._horizon))
+        untestable = [] if informed & set(scope.sample.waves) else ["a test of these waves"]
         scope.require_compatible("test_ignorability", *as_written(null=null), *untestable)
         return test_assumption(scope, null)
 

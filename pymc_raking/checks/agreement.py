@@ -107,7 +107,8 @@ class Agreement:
 
     @property
     def _rounding(self) -> Array:
-        return 1e-12 * np.abs(self.empirical.theta)
+        fixed_by_margins = bool(self.sample.published) & (self.empirical.scale == 0)
+        return np.where(fixed_by_margins, 1e-8, 1e-12) * np.abs(self.empirical.theta)
 
     @property
     def _influences(self) -> tuple[Array, Array, Array]:

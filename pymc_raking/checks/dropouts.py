@@ -13,7 +13,7 @@ from pymc_raking.common.verdicts import Check, at_least
 from pymc_raking.data.column import INVARIANT, Column
 from pymc_raking.data.heaps import Frequencies
 from pymc_raking.data.sample import Rows, Sample
-from pymc_raking.data.sources import Newcomers, panel_in
+from pymc_raking.data.sources import PUBLISHED, Newcomers, panel_in
 from pymc_raking.results.plug_in import standard_errors
 
 _TAILS = np.array([0.03, 0.1, 0.25, 0.5])
@@ -22,7 +22,7 @@ _TAILS = np.array([0.03, 0.1, 0.25, 0.5])
 class _Excess(NamedTuple):
     p_value: float
     where: str
-    wave: int
+    margin: str
     stayers: float
     population: float
 
@@ -35,14 +35,17 @@ def dropout_checks(sample: Sample, waves: tuple[int, ...]) -> Iterator[Check]:
             own = _sets(column, sample.sources[panel_in(wave)])
             sets += len(own)
             excesses += _excesses(sample, wave, column, own)
+    for column in (x for x in sample.in_waves(*sample.published_waves) if x.discrete):
+        published = list(_over_published(sample, column))
+        sets, excesses = sets + len(published), excesses + published
     if sets:
-        worst = min(excesses, default=_Excess(1.0, "", 2, 0.0, 0.0))
+        worst = min(excesses, default=_Excess(1.0, "", "", 0.0, 0.0))
         yield at_least(
             "room for the dropouts, p",
             min(worst.p_value * sets, 1),
             thresholds.DROPOUT_TEST_LEVEL,
             f"Stayers with {worst.where} are {worst.stayers:.1%} of wave 1, but only "
-            f"{worst.population:.1%} of {Newcomers(worst.wave).description} has that. "
+            f"{worst.population:.1%} of {worst.margin} has that. "
             "No attrition can explain it. Suspect that being in the panel changes answers, that "
             "the mode or wording changed, or that the samples are of different populations.",
         )
@@ -88,7 +91,32 @@ def _excesses(
             # A small share that comes out low has too small an error, so take it at the boundary.
             extra = max(part * (1 - part) - share * (1 - share), 0) / fresh.effective_size
             error = np.sqrt(standard_errors(sample.covariance(influence))[0] ** 2 + extra)
-            df = sample.design.degrees_of_freedom
             yield _Excess(
-                float(stdtr(df, (share - part) / (error or 1e-300))), where, wave, part, share
+                _p_value(sample, part - share, error), where, names[1].description, part, share
             )
+
+
+def _p_value(sample: Sample, excess: float, error: float) -> float:
+    return float(stdtr(sample.design.degrees_of_freedom, -excess / (error or 1e-300)))
+
+
+def _over_published(sample: Sample, column: Column) -> Iterator[_Excess]:
+    """The same for each level of a published margin."""
+    published, names = sample.published, (panel_in(column.wave), Newcomers(1))
+    assert published is not None
+    if (shares := published.shares(column.wave, [column.name])) is None:
+        return
+    stayers, panel = (sample.sources[name] for name in names)
+    members = (stayers.values[column.name][:, None] == np.arange(column.size)) / (
+        panel.total * stayers.scale
+    )
+    parts, influence = stayers.weight @ members, np.zeros((len(sample), column.size))
+    of_panel = np.tile(-parts / panel.weight.sum(), (len(panel.index), 1))
+    moved = [published.shares(column.wave, [column.name], x) for x in np.eye(published.noise.size)]
+    of_noise = shares - np.reshape(np.array(moved), (-1, column.size))
+    for name, own in zip((*names, PUBLISHED), (members, of_panel, of_noise), strict=True):
+        sample.add_influence(influence, name, own)
+    errors = standard_errors(sample.covariance(influence))
+    for label, part, share, error in zip(column.labels, parts, shares, errors, strict=True):
+        p_value = _p_value(sample, part - share, error)
+        yield _Excess(p_value, f"{column.name}={label!r}", "the published margin", part, share)

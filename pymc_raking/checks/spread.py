@@ -36,8 +36,9 @@ def cluster_checks(sample: Sample, influence: Array, names: Iterable[str]) -> It
         return
     # Summed within clusters after squaring, which is far less noisy than the other way round.
     squares = _squares(influence) * sample.squared_weight[:, None]
-    shares = np.column_stack([np.bincount(cluster, x) for x in squares.T])
-    clusters = _effective_number(shares.sum(axis=0), (shares**2).sum(axis=0))
+    people = design.people
+    shares = np.column_stack([np.bincount(cluster[people], x) for x in squares[people].T])
+    clusters = _effective_number(squares.sum(axis=0), (shares**2).sum(axis=0))
     bunched = respondents_behind(sample, influence) > 2 * clusters
     if design.degrees_of_freedom < thresholds.FEW_CLUSTERS:  # which has a warning of its own
         bunched &= clusters < thresholds.ONE_CLUSTER
@@ -65,7 +66,8 @@ def standard_error_checks(
     if fixed.any():
         advice = (
             f"{listing(labels[fixed])} has no standard error, because an empty cell is taken as "
-            "impossible or a quantile lies deep within a heap."
+            f"impossible{', exact margins fix it,' if sample.published else ''} or a quantile lies "
+            "deep within a heap."
         )
         yield note("estimates fixed by empty cells", advice, fixed.sum())
     varies = ~fixed & ~result.forced & ~opaque

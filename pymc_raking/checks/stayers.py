@@ -11,7 +11,7 @@ from pymc_raking.common.types import Array
 from pymc_raking.common.verdicts import Check, at_least, at_most, note
 from pymc_raking.correction.interface import StayerWeights
 from pymc_raking.data.column import INVARIANT, Column
-from pymc_raking.data.sample import Rows, Sample
+from pymc_raking.data.sample import Sample
 from pymc_raking.data.sources import Newcomers, Stayers
 from pymc_raking.results.plug_in import standard_errors
 
@@ -31,12 +31,15 @@ def features(column: Column, values: Array) -> dict[str, Array]:
     return {"": column.numbers(values)}
 
 
-def _target(weights: StayerWeights, column: Column) -> Rows | None:
-    """The sample that stands for the population in a column."""
-    correction = weights.correction
+def _distribution(weights: StayerWeights, column: Column) -> tuple[Array, Array] | None:
+    """The population's in a column, as values with weights: a sample's, or a published one."""
+    correction, sample = weights.correction, weights.correction.sample
     anchor = correction.anchor if correction.waves else Newcomers(1)
     source = anchor if column.wave == INVARIANT else Newcomers(column.wave)
-    return correction.sample.sources.get(source) if source.has(column) else None
+    if source in sample.sources and source.has(column):
+        return sample.sources[source].values[column.name], sample.sources[source].weight
+    shares = sample.published.shares(column.wave, [column.name]) if sample.published else None
+    return None if shares is None else (np.arange(column.size), shares)
 
 
 def balance(weights: StayerWeights) -> pd.DataFrame:
@@ -44,10 +47,12 @@ def balance(weights: StayerWeights) -> pd.DataFrame:
     sample, records = weights.correction.sample, {}
     design = weights.stayers.weight
     for column in sample.columns.values():
-        rows = _target(weights, column)
-        in_target = features(column, rows.values[column.name]) if rows else {}
+        known = _distribution(weights, column)
+        in_target = features(column, known[0]) if known else {}
         for suffix, values in features(column, weights.stayers.values[column.name]).items():
-            target, sd = mean_and_sd(in_target[suffix] * 1.0, rows.weight) if rows else _NO_TARGET
+            target, sd = mean_and_sd(in_target[suffix] * 1.0, known[1]) if known else _NO_TARGET
+            if not (known or suffix) and sample.published:
+                target, sd = np.array(sample.published.mean(column)), mean_and_sd(values, design)[1]
             means = [np.average(values, weights=x) for x in (design, design * weights.ratio)]
             distances = [(mean - target) / (sd or 1) for mean in means]
             records[column.name + suffix] = target, *means, *distances
@@ -83,10 +88,10 @@ def margins(weights: StayerWeights) -> pd.DataFrame:
     design = weights.stayers.weight
     for column in sample.columns.values():
         edges, labels, positions = _bins(weights, column)
-        rows, values = _target(weights, column), weights.stayers.values[column.name]
+        known, values = _distribution(weights, column), weights.stayers.values[column.name]
         sources = {"stayers": (values, design), "corrected": (values, design * weights.ratio)}
-        if rows is not None:
-            sources["target"] = rows.values[column.name], rows.weight
+        if known is not None:
+            sources["target"] = known
         shares = {
             name: np.bincount(np.searchsorted(edges, x), w, len(labels)) / w.sum()
             for name, (x, w) in sources.items()

@@ -98,6 +98,11 @@ def _parser() -> argparse.ArgumentParser:
 
     add = fit.add_argument_group("model and output").add_argument
     add("--assumption", choices=["an", "mar", "hw", "mcar"], default="an", help="default: an")
+    add(
+        "--margins",
+        metavar="FILE",
+        help="published figures, in columns wave, variable, level, value and any size or std_error",
+    )
     add("--link", choices=["exp", "logit"], default="exp", help="default: exp")
     add(
         "--interaction",

@@ -117,12 +117,18 @@ def run(arguments: argparse.Namespace, warnings: list[str]) -> str:
     if arguments.log:
         density = pr.Chain(log=arguments.log)
     interaction = {text: number_or_text(delta) for text, delta in arguments.interaction}
+    margins = None
+    if arguments.margins:
+        from pymc_raking.cli.margins import read_margins
+
+        margins = read_margins(arguments.margins)
     model = pr.AttritionModel(
         panel,
         density=density,
         assumption=arguments.assumption,
         link=arguments.link,
         interaction=interaction,
+        margins=margins,
     )
     target = target_of(arguments)
     fit = model.fit(target)

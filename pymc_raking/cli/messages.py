@@ -27,10 +27,12 @@ _IN_PLACE_OF_PYTHON = {
     r"family='linear'": "--regression",
     r"refreshment=False": "--no-refreshment",
     r"None where it was not asked": "nothing between the commas where it was not asked",
+    r"size= and std_errors=": "size and std_error",
+    r"a Margins of its own": "rows of its own",
     r"^Replicates needs": "replicates= needs",
     r"(?<![\w'])type=": "replicate_type=",
 }
-_OTHERS = "missing", "assumption", "link", "log", "replicates", "replicate_type", "by"
+_OTHERS = "missing", "assumption", "link", "log", "replicates", "replicate_type", "by", "margins"
 _NAMES = "|".join([*PANEL_OPTIONS, *FILE_OPTIONS, *REPLICATE_OPTIONS, *_OTHERS])
 _OPTION = re.compile(rf"(?<![\w'])({_NAMES})=(\{{.*?[])]\}}|\[.*?\]|\(.*?\)|'.*?')?")
 

@@ -16,7 +16,11 @@ WEIGHT = "raked_weight"
 
 
 def require_separate_files(arguments: argparse.Namespace) -> None:
-    taken = {Path(x).expanduser().resolve(): "the data" for x in arguments.files}
+    taken = {
+        Path(x).expanduser().resolve(): "the data"
+        for x in (*arguments.files, arguments.margins)
+        if x
+    }
     for flag in ("--save", "--save-weights", "--save-table"):
         if path := vars(arguments)[flag[2:].replace("-", "_")]:
             if (own := Path(path).expanduser().resolve()) in taken:

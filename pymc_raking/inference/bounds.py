@@ -73,7 +73,8 @@ def _cheapest(costs: Array, margins: Margins) -> _Transport:
     found = _Transport(
         np.zeros(costs.shape), np.empty(margins.rows.shape), np.empty(margins.columns.shape)
     )
-    for stratum, (cost, rows, columns) in enumerate(zip(costs, *margins[1:], strict=True)):
+    least, choice = costs.min(axis=-1), costs.argmin(axis=-1)  # in what no margin constrains
+    for stratum, (cost, rows, columns) in enumerate(zip(least, *margins[1:], strict=True)):
         total = rows.sum() * columns.any()
         if not total:
             rows, columns = np.ones(len(rows)), np.ones(len(columns))
@@ -88,7 +89,7 @@ def _cheapest(costs: Array, margins: Margins) -> _Transport:
                 f"The transport problem of a bound was not solved ({log['warning']}). Round the "
                 "variables to fewer values, or merge levels."
             )
-        found.tables[stratum][used] = total * table
+        found.tables[stratum][*used, choice[stratum][used]] = total * table
         found.row_duals[stratum] = (cost[:, columns > 0] - spread * log["v"]).min(axis=1)
         found.column_duals[stratum] = (cost - found.row_duals[stratum, :, None]).min(axis=0)
     return found
@@ -96,9 +97,9 @@ def _cheapest(costs: Array, margins: Margins) -> _Transport:
 
 def _is_additive(costs: Array, scale: float) -> bool:
     """Whether a function is one of the row plus one of the column, in each stratum."""
-    return bool(
-        np.abs(costs - costs[:, :1] - costs[:, :, :1] + costs[:, :1, :1]).max() <= 1e-9 * scale
-    )
+    first = costs[..., :1]
+    rest = costs - first[:, :1] - first[:, :, :1] + first[:, :1, :1]
+    return bool(np.abs(rest).max() <= 1e-9 * scale)
 
 
 def _perturbations(couplings: Couplings, margins: Margins) -> Iterator[Margins]:
@@ -134,7 +135,8 @@ def _ends(estimand: Estimand, couplings: Couplings, advance: Callable[[int], Non
         theta = conditions.solve(masses[None])[0]
         return theta, conditions.influence(masses, theta)
 
-    slopes = linearised(margins.rows[..., None] * shares[:, None])[1]
+    independent = (margins.rows[..., None] * shares[:, None])[..., None]
+    slopes = linearised(np.broadcast_to(independent / couplings.shape[-1], couplings.shape))[1]
     estimate, centre = np.empty((2, 2, len(target.names)))
     problems = {}
     for end, k in np.ndindex(estimate.shape):
@@ -142,11 +144,17 @@ def _ends(estimand: Estimand, couplings: Couplings, advance: Callable[[int], Non
         scale, basis = np.abs(slopes[k]).max(), margins
         tables = _cheapest(sign * costs, margins).tables
         if _is_additive(costs, scale):  # the margins decide it, so they need not be possible
-            tables[:, 0] += raw.columns - margins.columns
+            tables[:, 0, :, 0] += raw.columns - margins.columns
             basis = raw
         theta, at_end = linearised(tables)
         on_stayers, own_costs = couplings.split(sign * at_end[k])
         if not _is_additive(own_costs - sign * costs, scale):
+            if couplings.free:
+                raise DataError(
+                    f"{listing([target.names[k]])} has no bounds without the margin of "
+                    f"{listing(x.name for x in couplings.free)}. Take a mean, a transition or a "
+                    "covariance with wave 1, and group by wave 1; or use model.sensitivity."
+                )
             raise DataError(
                 f"{listing([target.names[k]])} has a group or a mean that depends on both waves at "
                 "once, or an empty group, so its bounds are no transport problem. Group by one "
@@ -157,7 +165,7 @@ def _ends(estimand: Estimand, couplings: Couplings, advance: Callable[[int], Non
         centre[end, k] = theta[k] + sign * (
             best.value(on_stayers, raw) - best.value(on_stayers, basis)
         )
-        problems[end, k] = on_stayers, own_costs, best
+        problems[end, k] = on_stayers, own_costs.min(axis=-1, keepdims=True), best
     errors, optimism = np.empty((_PERTURBATIONS, *estimate.shape)), np.zeros(estimate.shape)
     for error, change in zip(errors, _perturbations(couplings, raw), strict=True):
         further = couplings.possible(
@@ -198,8 +206,10 @@ def bounded(plan: Plan, progressbar: bool) -> Bounds:
     share = missing_information(np.array([x.centre.ravel() for x in ends]), cov)
     freedom = pooled_degrees_of_freedom(share, len(ends), scope.degrees_of_freedom)
     of_clusters = cluster_checks(by_copy[0][0].sample, ends[0].influence, names)
-    warn_of_failures(as_table([*dropout_checks(scope.sample, (2,)), *of_clusters]))
-    attrs = plan.data_attrs() | {
+    warn_of_failures(
+        as_table([*dropout_checks(scope.sample, scope.sample.refreshed), *of_clusters])
+    )
+    attrs = plan.data_attrs(*scope.margin_notes()) | {
         "method": "bounds",
         "assumption": "none",
         "density": "Empirical()",
@@ -219,7 +229,13 @@ def _note(couplings: Couplings) -> str:
     parts, strata = [], couplings.strata_of
     if strata:
         parts.append(f"they hold within groups of {listing(strata, 12)}")
-    if unused := [x.name for x in couplings.sample.in_waves(INVARIANT) if x.name not in strata]:
+    if couplings.free:
+        parts.append(
+            f"no whole margin of {listing(x.name for x in couplings.free)} is used, so dropouts "
+            "may have any answer to it that was seen"
+        )
+    unused = [x.name for x in couplings.sample.in_waves(INVARIANT) if x.name not in strata]
+    if unused and couplings.sample.refreshed:
         parts.append(
             f"{listing(unused, 12)} might narrow them, but makes groups that are too small"
         )

@@ -1,10 +1,13 @@
 """Every population that the samples allow: the stayers, plus any table with the dropouts' margins.
 
 Within strata of the invariant variables, the dropouts' wave 1 is observed. Their wave 2 is the
-refreshment sample's margin less the stayers' part, which noise can make negative.
+refreshment sample's margin less the stayers' part, which noise can make negative. A published
+table can stand for that sample. In a variable that neither has, dropouts are free to have any
+answer that was seen.
 """
 
 from collections.abc import Mapping, Sequence
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +18,7 @@ from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells
 from pymc_raking.data.column import INVARIANT, Column
 from pymc_raking.data.sample import Sample, group_rows
-from pymc_raking.data.sources import Newcomers, Stayers
+from pymc_raking.data.sources import PUBLISHED, Newcomers, Stayers
 from pymc_raking.errors import DataError, SupportError, listing
 from pymc_raking.estimands.expression import Expression
 
@@ -33,18 +36,26 @@ class Margins(NamedTuple):
 
 
 class Couplings:
-    """Its cells are the stayers, and then each stratum's table of the dropouts, row by row."""
+    """Its cells are the stayers, and then each stratum's table of the dropouts.
+
+    A table has an axis for wave 1, one for what is known of wave 2, and one for what is free.
+    """
 
     def __init__(
         self, sample: Sample, used: Sequence[Column], groups: Sequence[Expression]
     ) -> None:
         self.sample = sample
-        self._panel, self._stayers, self._fresh = (
-            sample.sources[x].index for x in (Newcomers(1), Stayers(2), Newcomers(2))
-        )
+        self._panel, self._stayers = (sample.sources[x].index for x in (Newcomers(1), Stayers(2)))
+        self._fresh = sample.sources[Newcomers(2)].index if sample.refreshed else self._panel[:0]
         self._drops = sample.last_asked[self._panel] == 1
         self._stratum, examples, self.strata_of = self._strata(used, groups)
-        by_wave = [[x for x in used if x.wave == wave] for wave in (1, 2)]
+        later, self._examples = [x for x in used if x.wave == 2], examples
+        self._known = (
+            [x for x in later if not x.carried] if sample.refreshed else self._listed(later)
+        )
+        #: The variables of wave 2 whose margin is not known.
+        self.free = [x for x in later if x not in self._known]
+        by_wave = [[x for x in used if x.wave == 1], self._known]
         if len(by_wave[1]) > 1 and not all(self._has_few_values(x) for x in by_wave[1]):
             raise DataError(
                 f"Bounds take one continuous variable of wave 2, or several discrete ones, and not "
@@ -56,7 +67,9 @@ class Couplings:
         (self._row, rows), (self._column, columns) = (
             self._side(own, index, members) for own, index in zip(by_wave, members, strict=True)
         )
-        self.shape = len(examples), int(self._row.max()) + 1, int(self._column.max()) + 1
+        self._known_values, seen = columns, [self._seen(x) for x in self.free]
+        sides = int(self._row.max()) + 1, int(self._column.max()) + 1, prod(map(len, seen))
+        self.shape = len(examples), *sides
         if np.prod(self.shape, dtype=float) > _MOST_CELLS:
             raise DataError(
                 f"The dropouts' tables would have {' x '.join(map(str, self.shape))} cells, and "
@@ -66,10 +79,14 @@ class Couplings:
             _line(own, values) for own, values in zip(by_wave, (rows, columns), strict=True)
         ]
         on_tables = {
-            x.name: sample.values[x.name][examples][:, None, None]
+            x.name: sample.values[x.name][examples][:, None, None, None]
             for x in sample.in_waves(INVARIANT)
         }
-        on_tables |= {name: x[:, None] for name, x in rows.items()} | columns
+        on_tables |= {name: x[:, None, None] for name, x in rows.items()}
+        on_tables |= {name: x[:, None] for name, x in columns.items()}
+        on_tables |= {
+            x.name: own.ravel() for x, own in zip(self.free, np.meshgrid(*seen), strict=True)
+        }
         values = {
             name: np.r_[own, np.broadcast_to(on_tables.get(name, own[0]), self.shape).ravel()][
                 :, None, None
@@ -78,6 +95,26 @@ class Couplings:
         }
         size = len(self._stayers) + int(np.prod(self.shape))
         self.cells = Cells(sample.columns, values, {}, (size, 1, 1), empirical=True)
+
+    def _listed(self, columns: Sequence[Column]) -> list[Column]:
+        """As many of these as one published table has, within the strata."""
+        tables = self.sample.published.tables if self.sample.published else ()
+        usable = (x for x in tables if set(self.strata_of) <= set(x.names) and not x.is_mean)
+        return max(
+            ([x for x in columns if x in own.columns] for own in usable), key=len, default=[]
+        )
+
+    def _both_waves(self, column: Column, members: Sequence[Array]) -> Array:
+        """A variable's answers among some members of each wave."""
+        sample, answers = self.sample, []
+        for own in (x for x in sample.in_waves(1, 2) if x.variable == column.variable):
+            index = members[own.wave - 1]
+            answers.append(sample.values[own.name][self._stayers if own.carried else index])
+        return np.concatenate(answers)
+
+    def _seen(self, column: Column) -> Array:
+        answers = self._both_waves(column, [self._panel, np.r_[self._stayers, self._fresh]])
+        return np.unique(_rounded(answers, answers))
 
     def _has_few_values(self, column: Column) -> bool:
         return (
@@ -108,7 +145,8 @@ class Couplings:
                 np.isin(stratum, in_panel), np.searchsorted(in_panel, stratum), -1
             ), examples[in_panel]
 
-        for column in filter(self._has_few_values, sample.in_waves(INVARIANT)):
+        narrowing = sample.in_waves(INVARIANT) if sample.refreshed else []
+        for column in filter(self._has_few_values, narrowing):
             finer = keys | {column.name: sample.values[column.name]}
             stratum, examples = numbered(finer)
             dropouts = np.bincount(stratum[self._panel], self._drops * sample.count[self._panel])
@@ -118,7 +156,7 @@ class Couplings:
             ):
                 keys = finer
         stratum, examples = numbered(keys)
-        if not np.isin(range(len(examples)), stratum[self._fresh]).all():
+        if sample.refreshed and not np.isin(range(len(examples)), stratum[self._fresh]).all():
             raise SupportError(
                 f"Some group of {listing(keys)} is in wave 1 but not in the refreshment sample. "
                 "Merge it with another, or drop those units."
@@ -129,15 +167,10 @@ class Couplings:
         self, columns: Sequence[Column], index: Array, members: Sequence[Array]
     ) -> tuple[Array, dict[str, Array]]:
         """For one wave: the position of each of the sample's rows, and the values at each."""
-        values = {}
-        for column in columns:
-            both = [
-                self.sample.values[f"{column.variable}_{wave}"][x]
-                for wave, x in enumerate(members, 1)
-            ]
-            values[column.name] = _rounded(
-                self.sample.values[column.name][index], np.concatenate(both)
-            )
+        values = {
+            x.name: _rounded(self.sample.values[x.name][index], self._both_waves(x, members))
+            for x in columns
+        }
         position, examples = group_rows([np.zeros(len(index)), *values.values()])
         on_sample = np.zeros(len(self.sample), int)
         on_sample[index] = position
@@ -145,11 +178,10 @@ class Couplings:
 
     def margins(self, multipliers: Array) -> Margins:
         """Under multipliers on the weights."""
-        sample, (strata, rows, columns) = self.sample, self.shape
-        weights = {
-            name: x[0] / sample.sources[name].scale
-            for name, x in sample.redrawn(multipliers[None]).items()
-        }
+        sample, (strata, rows, columns, _) = self.sample, self.shape
+        redrawn = dict(sample.redrawn(multipliers[None]))
+        normals = redrawn.pop(PUBLISHED, np.zeros(0)).ravel()
+        weights = {name: x[0] / sample.sources[name].scale for name, x in redrawn.items()}
         total = weights[Newcomers(1)].sum()
 
         def table(index: Array, weight: Array, position: Array, size: int) -> Array:
@@ -160,9 +192,21 @@ class Couplings:
         stayers = weights[Stayers(2)] / total
         first = table(self._panel, weights[Newcomers(1)] * self._drops / total, self._row, rows)
         staying = table(self._stayers, stayers, self._column, columns)
-        fresh = table(self._fresh, weights[Newcomers(2)], self._column, columns)
+        if sample.refreshed:
+            fresh = table(self._fresh, weights[Newcomers(2)], self._column, columns)
+        else:
+            fresh = self._published(normals)
         shares = first.sum(axis=1) + staying.sum(axis=1)
         return Margins(stayers, first, fresh * (shares / fresh.sum(axis=1))[:, None] - staying)
+
+    def _published(self, normals: Array) -> Array:
+        """By stratum, the shares of the values that are known of wave 2."""
+        if not (self._known and (published := self.sample.published)):
+            return np.ones((self.shape[0], 1))
+        shares = published.shares(2, [*self.strata_of, *self._known_values], normals)
+        assert shares is not None
+        strata = [self.sample.values[name][self._examples, None] for name in self.strata_of]
+        return np.atleast_2d(shares[*strata, *self._known_values.values()])
 
     def possible(self, margins: Margins) -> Margins:
         """The nearest margins without negative masses."""

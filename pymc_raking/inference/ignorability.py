@@ -9,7 +9,9 @@ from pymc_raking.common.verdicts import as_table, warn_of_failures
 from pymc_raking.correction.assumptions import raked_waves
 from pymc_raking.correction.staying import Staying
 from pymc_raking.data.cells import Cells
+from pymc_raking.data.published.figures import Figure
 from pymc_raking.data.sample import Sample
+from pymc_raking.data.sources import Stayers
 from pymc_raking.densities.empirical import Empirical
 from pymc_raking.estimands.closed_form import ONE, ClosedForm
 from pymc_raking.estimands.conditions import BoundTarget, Conditions
@@ -27,10 +29,13 @@ _HYPOTHESES = {
 
 
 class _Margins(Estimand):
-    """Shares of each level, and the first two moments of each continuous variable."""
+    """Shares of each level, and the first two moments of each continuous variable.
 
-    def __init__(self, waves: list[int]) -> None:
-        self._waves = waves
+    Where margins stand for a sample, their own figures.
+    """
+
+    def __init__(self, waves: list[int], published: list[Figure]) -> None:
+        self._waves, self._published = waves, published
 
     def _bind(self, sample: Sample) -> BoundTarget:
         columns = [x for x in sample.in_waves(*self._waves) if not x.carried]
@@ -46,7 +51,7 @@ class _Margins(Estimand):
                     if column.discrete
                     else [standard, standard**2]
                 )
-            return found
+            return found + [figure.term(cells.values) for figure in self._published]
 
         def on(cells: Cells) -> Conditions:
             return ClosedForm([ONE], features(cells), lambda m, _: m[..., 0, :])
@@ -56,15 +61,20 @@ class _Margins(Estimand):
             levels = [f"share of {column.name}={label}" for label in column.labels[1:]]
             moments = [f"{x} of {column.name}, standardised" for x in ("mean", "mean square")]
             names += levels if column.discrete else moments
-        return BoundTarget(names, on)
+        return BoundTarget(names + [f"published {x.name}" for x in self._published], on)
 
 
 def test_assumption(scope: Scope, null: str) -> WaldTest:
     """Under `null`, raking to the other margins too changes nothing but noise."""
     sample = scope.sample
     raked = raked_waves(null, sample)
-    target = _Margins([wave for wave in raked_waves("an", sample) if wave not in raked])
     general, simple = (scope.under(assumption=x, staying=Staying()) for x in ("an", null))
+    ignored = [x for x in general.sample.published_waves if x not in simple.informed_waves]
+    figures = filter(None, (general.sample.figures_for(Stayers(wave)) for wave in ignored))
+    target = _Margins(
+        [wave for wave in raked_waves("an", sample) if wave not in raked],
+        [figure for own in figures for figure in own.members],
+    )
     if not scope.specification.has_family:  # a formula need not move every margin that is compared
         general = general.under(family=Empirical())
     plans = [make_plan(x, target) for x in (general, simple)]

@@ -102,7 +102,7 @@ class Plan:
         shown = [x for x in all_sources(scope.horizon) if x in sample.sources or scope.horizon == 2]
         families = {source.label: specification.describe(source) for source in shown}
         densities = ", ".join(f"{label}: {family}" for label, family in families.items())
-        steps = [step_assumption(scope.raked_waves, wave) for wave in sample.waves[1:]]
+        steps = [step_assumption(scope.informed_waves, wave) for wave in sample.waves[1:]]
         return {
             "method": method,
             "assumption": specification.assumption,

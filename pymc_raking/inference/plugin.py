@@ -50,7 +50,14 @@ def plug_in_at(correction: Correction, target: BoundTarget, level: Level, insist
     theta = require_root(conditions.solve(raked.masses)[0], target)
     by_cell = conditions.influence(raked.masses[0], theta)
     influence = raked.influence(by_cell)
-    forced = _forced(correction, raked.masses[0], by_cell, influence.rows)
+    left = _variance_left(correction, raked.masses[0], by_cell, influence.rows)
+    forced = (left < thresholds.FORCED_ERROR**2) & (not correction.shapeless)
+    if correction.sample.published:  # exact margins leave nothing but the solver's rounding
+        varies = ~(left < thresholds.FIXED_BY_MARGINS**2)
+        influence = Influence(
+            influence.rows * varies, influence.model_cov * np.outer(varies, varies)
+        )
+        forced &= varies
     influence = _rescaled(influence, conditions, raked.masses[0], theta, correction.sample)
     cov = correction.covariance(influence.rows)
     if not np.isfinite(cov).all():
@@ -61,15 +68,13 @@ def plug_in_at(correction: Correction, target: BoundTarget, level: Level, insist
     return PlugIn(theta, cov, influence, raked.quality, forced)
 
 
-def _forced(correction: Correction, masses: Array, by_cell: Array, by_row: Array) -> Array:
-    """Parameters that vary with the cells' masses, but not with the data."""
-    if correction.shapeless:
-        return np.zeros(len(by_cell), bool)
+def _variance_left(correction: Correction, masses: Array, by_cell: Array, by_row: Array) -> Array:
+    """Each parameter's over that from observing everyone; NaN where no masses could move it."""
     sample = correction.sample
+    if correction.shapeless and not sample.published:
+        return np.ones(len(by_cell))
     free = np.array([np.sum(masses * (x - np.sum(masses * x)) ** 2) for x in by_cell])
-    return (
-        sample.squared_weight @ by_row**2 < thresholds.FORCED_ERROR**2 * free / sample.count.sum()
-    )
+    return sample.squared_weight @ by_row**2 * sample.count.sum() / np.where(free > 0, free, np.nan)
 
 
 def weighted_gmm(weights: StayerWeights, target: BoundTarget, integrated: PlugIn) -> PlugIn:

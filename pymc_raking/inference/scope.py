@@ -1,21 +1,28 @@
 """A model's data and densities for the waves that a question needs."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from pymc_raking.correction.assumptions import raked_waves, step_assumption
+from pymc_raking.correction.assumptions import (
+    informed_waves,
+    raked_waves,
+    step_assumption,
+    uses_margins,
+)
 from pymc_raking.correction.interface import Correction, Specification
 from pymc_raking.correction.on_grid.correction import GridSpecification
 from pymc_raking.correction.on_respondents.correction import RespondentSpecification
 from pymc_raking.data.panel import Panel
 from pymc_raking.data.people.units import Respondents
+from pymc_raking.data.published.placing import margin_notes, with_margins
+from pymc_raking.data.published.tables import Table
 from pymc_raking.data.sample import Sample
 from pymc_raking.data.sources import Source, Stayers, all_sources
 from pymc_raking.densities.empirical import Empirical
 from pymc_raking.densities.families import Family, default_family
-from pymc_raking.errors import DataError, listing
+from pymc_raking.errors import DataError, listing, warning_once
 from pymc_raking.grid.settings import Grid
 from pymc_raking.refusals import (
     EMPIRICAL,
@@ -42,13 +49,17 @@ class Scope:
     default: bool
     #: Whether each unit keeps a row of its own, even among equal ones.
     by_unit: bool = False
+    margins: Sequence[Table] = ()
     _fitted: dict[int, Correction] = field(default_factory=dict)
 
     @cached_property
     def copies(self) -> list[Respondents]:
         """The data of each imputation, or the only copy."""
         copies = self.panel._up_to(self.horizon)
-        return [copy.uncollapsed() for copy in copies] if self.by_unit else copies
+        copies = [copy.uncollapsed() for copy in copies] if self.by_unit else copies
+        uses = uses_margins(self.specification.assumption)
+        with warning_once():
+            return [with_margins(copy, self.margins, *uses) for copy in copies]
 
     @property
     def sample(self) -> Sample:
@@ -63,6 +74,16 @@ class Scope:
     def raked_waves(self) -> tuple[int, ...]:
         return raked_waves(self.specification.assumption, self.sample)
 
+    @property
+    def informed_waves(self) -> tuple[int, ...]:
+        return informed_waves(self.raked_waves, self.sample)
+
+    @property
+    def later_information(self) -> set[int]:
+        """The panel's later waves that have a refreshment sample or margins of their answers."""
+        published = (x.wave for table in self.margins for x in table.columns)
+        return {wave for wave in (*self.panel._refreshed, *published) if wave > 1}
+
     def correction(self, copy: int = 0) -> Correction:
         """The model's own, for no target in particular. It is fitted once."""
         if copy not in self._fitted:
@@ -76,7 +97,7 @@ class Scope:
     def on_respondents(self) -> "Scope":
         """As if the user had named `Empirical`."""
         specification = RespondentSpecification.beside(self.specification)
-        return Scope(self.panel, self.horizon, specification, False, self.by_unit)
+        return Scope(self.panel, self.horizon, specification, False, self.by_unit, self.margins)
 
     def on_stayers(self, needed_by: str) -> "Scope":
         """With a weight for each stayer, that replicates can move."""
@@ -91,11 +112,12 @@ class Scope:
     def require_compatible(self, *options: str) -> None:
         """Refuse a method or its options, if they do not go with these data and this model."""
         sample, specification = self.sample, self.specification
-        unrefreshed = [x for x in sample.waves[1:] if x not in sample.refreshed]
+        informed = {*sample.refreshed, *(x.wave for table in self.margins for x in table.columns)}
+        unrefreshed = [x for x in sample.waves[1:] if x not in informed]
         facts = {
             EMPIRICAL: not specification.has_family,
             SURVEY_DESIGN: any(copy.sample.is_complex for copy in self.copies),
-            NO_REFRESHMENT: self.panel._last_refreshed == 1,
+            NO_REFRESHMENT: not self.later_information,
             UNREFRESHED_WAVE: unrefreshed,
             "imputation=": len(self.copies) > 1,
         }
@@ -107,16 +129,20 @@ class Scope:
             imputations=len(self.copies),
         )
 
+    def margin_notes(self) -> Iterator[str]:
+        return margin_notes(self.sample, self.panel._units.roles.ineligible is not None)
+
     def assumption_notes(self) -> Iterator[str]:
         labels, steps, staying = self.sample.wave_labels, [], self.specification.staying
         if staying.link != "exp":
             yield f"Link: {staying.link}."
         if staying.interactions:
             yield f"Interaction, with its delta: {staying.describe()}."
+        yield from self.margin_notes()
         if len(labels) == 2:
             return
         for wave in self.sample.waves[1:]:
-            own = step_assumption(self.raked_waves, wave)
+            own = step_assumption(self.informed_waves, wave)
             step = f"{own.upper()} to wave {wave}"
             if labels[wave - 1] != wave:
                 step += f" ({labels[wave - 1]})"

@@ -15,6 +15,7 @@ from pymc_raking.inference.plan import Plan
 from pymc_raking.inference.plugin import require_root
 from pymc_raking.inference.posterior.pushing import PILOT_DRAWS, choose_cells
 from pymc_raking.plumbing.internals import resized
+from pymc_raking.refusals import NAMED_FAMILY, refuse
 from pymc_raking.running.threads import building_graphs
 
 
@@ -22,6 +23,8 @@ def joint_model(plan: Plan) -> Any:
     (answer,), units = plan.answers, plan.scope.copies[0].units
     correction, target = answer.correction, answer.target
     posterior = correction.posterior(answer.influence)
+    if posterior.has_prior and correction.sample.published_waves:
+        refuse(NAMED_FAMILY, "margins in to_pymc")
     checks = [*answer.checks, *correction.total_checks()]
     if answer.agreement and not correction.sample.is_complex:
         checks.append(answer.agreement.spread_check())
