@@ -39,6 +39,7 @@ MODEL = [
     *(("assumption", x) for x in ("mar", "hw", "mcar")),
     ("grid", pr.Grid(nodes=12)),
     ("link", "logit"),
+    ("margins", pr.Margins(2, {"y": 4.9}, size=2000)),
     ("interaction", {"abs(y_2 - y_1)": -0.1}),
     ("interaction", {"abs(y_2 - y_1)": pm.Normal.dist(0, 0.05)}),
 ]

@@ -9,10 +9,16 @@ import pymc_raking as pr
 from pymc_raking.cli import _parser
 from pymc_raking.cli.messages import one_line
 from pymc_raking.errors import collecting_warnings
-from tests.data import remedies_of_designs, remedies_of_files, remedies_of_panels
+from tests.data import (
+    remedies_of_designs,
+    remedies_of_files,
+    remedies_of_margins,
+    remedies_of_panels,
+)
 from tests.pages import ROOT
 
-CASES = [*remedies_of_files.CASES, *remedies_of_panels.CASES, *remedies_of_designs.CASES]
+KINDS = remedies_of_files, remedies_of_panels, remedies_of_designs, remedies_of_margins
+CASES = [case for kind in KINDS for case in kind.CASES]
 FLAGS = _parser()._subparsers._group_actions[0].choices["fit"]._option_string_actions
 PYTHON = re.compile(
     r"\b(pd|np|pr|pt|panel)\.\w|read_table|Moments|\{'|[a-z]=([ .,;'\[]|$)|\bdata\["

@@ -8,6 +8,7 @@ import pymc_raking as pr
 from tests.pages import regenerate
 from tests.validation import (
     any_analysis,
+    as_they_come,
     assumptions,
     calibration,
     defaults,
@@ -26,5 +27,5 @@ if __name__ == "__main__":
     sections = [*defaults.SECTIONS, *studies.SECTIONS, calibration.calibration, grids.dimensions]
     sections += [point_masses.point_masses, subgroups.few_clusters, one_answer.one_answer]
     sections += [*waves.SECTIONS, imputations.wald_size, *assumptions.SECTIONS]
-    sections += [any_analysis.routes, any_analysis.in_r_survey]
+    sections += [any_analysis.routes, any_analysis.in_r_survey, as_they_come.as_they_come]
     regenerate("validation.md", sections)
