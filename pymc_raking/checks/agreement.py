@@ -107,8 +107,9 @@ class Agreement:
 
     @property
     def _rounding(self) -> Array:
-        fixed_by_margins = bool(self.sample.published) & (self.empirical.scale == 0)
-        return np.where(fixed_by_margins, 1e-8, 1e-12) * np.abs(self.empirical.theta)
+        """What exact margins fix in both answers can differ by nothing else."""
+        fixed = bool(self.sample.published) & (self.empirical.scale + self.family.scale == 0)
+        return np.where(fixed, np.inf, 1e-12 * np.abs(self.empirical.theta))
 
     @property
     def _influences(self) -> tuple[Array, Array, Array]:

@@ -150,7 +150,7 @@ def compare(*results: Any, prob: float = 0.95, **named: Any) -> pd.DataFrame:
         )
         for kind, name in _RATIOS.items():
             if kind in by_kind and "fit" in by_kind:
-                block[name] = by_kind[kind]["spread"] / by_kind["fit"]["spread"]
+                block[name] = by_kind[kind]["spread"] / by_kind["fit"]["spread"].replace(0, np.nan)
         blocks[label] = block
     table = pd.concat(blocks, axis=1) if len(blocks) > 1 else block
     table.attrs["prob"] = prob
