@@ -167,10 +167,11 @@ class AttritionModel(Displayed):
         method : {"integrate", "weights"}
             Solve the moment conditions under the raked density, or on the stayers with their
             raking weights (the paper's weighted GMM). With `Empirical` the two are the same.
-        variance : {"sandwich", "information"}
-            The variance of gamma: the design-based sandwich, or the inverse information, which
-            assumes correct densities and a simple random sample. With `Replicates`, the first is
-            the variance of the estimates under those.
+        variance : {"sandwich", "linearized", "information"}
+            The first is design-based. For `Empirical` it allows for each unit's leverage, as HC3
+            does, and with `Replicates` it is the variance of the estimates under those. The second
+            is the plain linearisation. The inverse information assumes correct densities and a
+            simple random sample.
         check : bool
             Whether to run the diagnostics now and warn of what they find.
         progressbar : bool
@@ -181,7 +182,7 @@ class AttritionModel(Displayed):
         Fit
         """
         require_choice("method", method, ("integrate", "weights"))
-        require_choice("variance", variance, ("sandwich", "information"))
+        require_choice("variance", variance, ("sandwich", "linearized", "information"))
         scope = self._scope(target)
         scope.require_compatible(*as_written(method=method, variance=variance))
         plan = make_plan(scope, target, method)

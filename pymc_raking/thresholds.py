@@ -107,11 +107,14 @@ EXPECTED_IN_A_CELL = 15
 STRONG_INTERACTION = 20
 #: Beyond this many products, as in a long regression, theta's own few derivatives stand for them.
 FEW_PRODUCTS = 45
-#: How much an outlier's part of a variance is inflated. It was chosen for coverage on the real
-#: panels of docs/validation.md, which therefore do not test it.
-OUTLIER_STRENGTH = 6
-#: A respondent is no outlier up to this share of the variance, and this many times the mean share.
-ORDINARY_SHARE, ORDINARY_MULTIPLE = 0.02, 8
+#: The Bayesian bootstrap begins to follow the delete-one variance at the first of these ratios to
+#: its own, and follows it in full at the second. Below, it keeps the same masses for every target.
+SHORT_POSTERIOR = 1.1, 1.2
+#: A mass whose variance is inflated by more is near zero in most draws.
+LARGEST_INFLATION = 9
+#: A variance that rests on this share of the clusters keeps the design's degrees of freedom, as in
+#: other survey software. Noise and unequal sizes alone bring the effective number that far down.
+MOST_OF_THE_CLUSTERS = 0.5
 
 # Warnings about the samples and the weights
 

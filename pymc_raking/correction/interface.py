@@ -18,6 +18,7 @@ from pymc_raking.common.verdicts import Check
 from pymc_raking.correction.assumptions import raked_waves, used_sources
 from pymc_raking.correction.staying import Staying
 from pymc_raking.data.cells import Cells
+from pymc_raking.data.design.deletion import EstimandDeletion
 from pymc_raking.data.sample import Rows, Sample
 from pymc_raking.data.sources import Source, Stayers
 from pymc_raking.densities.empirical import Empirical
@@ -58,6 +59,24 @@ class Influence(NamedTuple):
     rows: Array
     #: Their covariance if the densities are right and the sample is simple.
     model_cov: Array
+    #: As `rows`, but with each sampling unit's leverage, where the variance allows for that.
+    deleted: Array | None = None
+    #: What pooling adds to any design-based covariance, since it leans on a prior.
+    prior_cov: Array | float = 0.0
+
+    def covariance(self, sample: Sample, *, linearized: bool = False) -> Array:
+        rows = self.rows if linearized or self.deleted is None else self.deleted
+        return sample.covariance(rows) + self.prior_cov
+
+    def times(self, factors: Array) -> "Influence":
+        """With a factor on each quantity."""
+        deleted = None if self.deleted is None else self.deleted * factors
+        both = np.outer(factors, factors)
+        return Influence(self.rows * factors, self.model_cov * both, deleted, self.prior_cov * both)
+
+
+#: Takes each row's moves in a calibration to those in the estimand.
+InEstimand = Callable[[Array, EstimandDeletion], Array]
 
 
 class Raked(ABC):
@@ -75,8 +94,11 @@ class Raked(ABC):
         """Raise an error that names the cause, if the first draw could not be raked."""
 
     @abstractmethod
-    def influence(self, cotangents: Array) -> Influence:
-        """That of each ``(cotangent * masses).sum()``, where gamma is the estimate."""
+    def influence(self, cotangents: Array, in_estimand: InEstimand | None = None) -> Influence:
+        """That of each ``(cotangent * masses).sum()``, where gamma is the estimate.
+
+        `in_estimand` asks for `Influence.deleted` too. The families keep the paper's variance.
+        """
 
 
 class Raker(ABC):
@@ -252,6 +274,11 @@ class Correction(ABC):
         return True
 
     @property
+    def pools(self) -> bool:
+        """Whether its estimate leans on a prior, so that resampling shows too little."""
+        return False
+
+    @property
     def rejected(self) -> bool:
         """Whether the data plainly reject its densities of the answers, even if harmlessly."""
         return False
@@ -296,8 +323,8 @@ class Correction(ABC):
     def weights(self, level: Level) -> StayerWeights: ...
 
     @abstractmethod
-    def posterior(self, influence: Array | None = None) -> GammaPosterior:
-        """`influence` is each row's on the plug-in estimate of the target, if there is one."""
+    def posterior(self, influence: Influence | None = None) -> GammaPosterior:
+        """`influence` is that on the plug-in estimate of the target, if there is one."""
 
     @abstractmethod
     def reweighted_theta(self, target: BoundTarget, multipliers: Array, level: Level) -> Array:
@@ -306,10 +333,6 @@ class Correction(ABC):
     def reweighted_masses(self, multipliers: Array, deltas: Array | None = None) -> Array:
         """Likewise the stayers' masses, if it works `on_respondents`."""
         raise NotImplementedError
-
-    def covariance(self, influence: Array) -> Array:
-        """The design-based variance of the estimates on which the rows have this influence."""
-        return self.sample.covariance(influence)
 
     @abstractmethod
     def resample(self, level: Level, count: int, rng: np.random.Generator) -> pd.DataFrame:

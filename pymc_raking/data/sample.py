@@ -12,6 +12,7 @@ from pymc_raking.common.arrays import as_view
 from pymc_raking.common.types import Array, Tensor
 from pymc_raking.data.column import INVARIANT, Column
 from pymc_raking.data.design.clusters import NOISE_SD, Design
+from pymc_raking.data.design.deletion import Deletion
 from pymc_raking.data.design.item_weights import (
     Adjusted,
     ItemNonresponse,
@@ -129,6 +130,13 @@ class Sample:
         )
         return not self.design.is_simple or bool(weighted)
 
+    @property
+    def is_ordinal(self) -> bool:
+        """Whether its variables are discrete, and its later answers are ordered scales."""
+        scales = [x for x in self.in_waves(*self.waves[1:]) if x.size > 2]
+        in_order = bool(scales) and all(x.ordered or x.codes for x in scales)
+        return in_order and all(x.discrete for x in self.columns.values())
+
     def figures_for(self, source: Source) -> Figures | None:
         return self.published.figures.get(source) if self.published else None
 
@@ -244,7 +252,9 @@ class Sample:
             weights[source] = redraw(weights[source.drawn_from])
         return {name: weights[name][..., x.index] * x.scale for name, x in sources.items()} | noise
 
-    def add_influence(self, influence: Array, source: Source, of_weights: Array) -> None:
+    def add_influence(
+        self, influence: Array, source: Source, of_weights: Array, deletion: Deletion | None = None
+    ) -> None:
         """Add to each row's influence, given that of a unit of `Rows.weight` in one source."""
         if source == PUBLISHED:
             influence[self.design.people.stop :] += of_weights / NOISE_SD
@@ -255,7 +265,9 @@ class Sample:
             return
         of_logs = np.zeros(influence.shape)
         of_logs[rows.index] = of_weights * rows.weight[:, None]
-        influence += self._adjusted[source.weighted_as].pull(of_logs) / self.weight[:, None]
+        influence += (
+            self._adjusted[source.weighted_as].pull(of_logs, deletion) / self.weight[:, None]
+        )
 
     def covariance(self, scores: Array) -> Array:
         """Design-based variance of the weighted total of per-row scores."""

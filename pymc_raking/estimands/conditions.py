@@ -9,6 +9,7 @@ import numpy as np
 from pymc_raking.common.arrays import slices_of
 from pymc_raking.common.types import Array, Tensor
 from pymc_raking.data.cells import Cells
+from pymc_raking.data.design.deletion import EstimandDeletion
 
 
 class Conditions(ABC):
@@ -33,6 +34,16 @@ class Conditions(ABC):
     def rescaling(self, joint: Array, theta: Array, errors: Array) -> Array:
         """What to multiply each parameter's `influence` by, given the standard errors from it."""
         return np.ones(len(theta))
+
+    def deleted(
+        self, joint: Array, theta: Array, influence: Array, moves: Array, units: EstimandDeletion
+    ) -> Array:
+        """Each row's `moves` of theta, allowing for its unit's leverage. The cells are the stayers.
+
+        Unless more is known, a parameter is like a mean over those who have any `influence` on it.
+        """
+        members = np.broadcast_to(influence != 0, (len(theta), *joint.shape))
+        return units.of_means(moves, members.reshape(len(theta), -1))
 
     def stepwise(self, size: int) -> Array:
         """Which of the `size` parameters jump as the masses change."""
@@ -59,6 +70,8 @@ class BoundTarget:
     outcomes: Mapping[str, str] = field(default_factory=dict)
     #: The parameters whose influence is unknown, and given as zero. Replicates measure their noise.
     opaque: frozenset[str] = frozenset()
+    #: The parameters that are shares, each with the effective number of stayers that it is among.
+    shares: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def is_opaque(self) -> Array:
@@ -82,6 +95,13 @@ class Stacked(Conditions):
     def rescaling(self, joint: Array, theta: Array, errors: Array) -> Array:
         return np.concatenate(
             [x.rescaling(joint, theta[own], errors[own]) for x, own in self._parts]
+        )
+
+    def deleted(
+        self, joint: Array, theta: Array, influence: Array, moves: Array, units: EstimandDeletion
+    ) -> Array:
+        return np.hstack(
+            [x.deleted(joint, theta[k], influence[k], moves[:, k], units) for x, k in self._parts]
         )
 
     def stepwise(self, size: int) -> Array:

@@ -50,7 +50,9 @@ class Mean(Estimand):
                 groups.indicators(cells), [ONE, value(cells)], lambda m, _: m[..., 1] / m[..., 0]
             )
 
-        return BoundTarget([f"mean({value.text}{label})" for label in groups.labels], on)
+        names = [f"mean({value.text}{label})" for label in groups.labels]
+        shares = dict(zip(names, groups.sizes(sample), strict=True)) if value.is_zero_or_one else {}
+        return BoundTarget(names, on, shares=shares)
 
 
 class _Association(Estimand, ABC):
@@ -228,12 +230,12 @@ class Transition(Estimand):
             after = [cells.values[second.name] == level for level in range(second.size)]
             return ClosedForm(before, after, root)
 
-        return BoundTarget(
-            [
-                transition_name(self._var, first.labels[origin], to, self._waves)
-                + groups.labels[group]
-                for group, origin in rows
-                for to in second.labels
-            ],
-            on,
-        )
+        stayers = sample.stayers.values[first.name]
+        sizes = [groups.sizes(sample, stayers == level) for level in range(first.size)]
+        shares = {
+            transition_name(self._var, first.labels[origin], to, self._waves)
+            + groups.labels[group]: sizes[origin][group]
+            for group, origin in rows
+            for to in second.labels
+        }
+        return BoundTarget(list(shares), on, shares=shares)

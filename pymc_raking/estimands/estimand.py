@@ -157,4 +157,10 @@ def bind(target: Target, sample: Sample) -> BoundTarget:
         lambda cells: Stacked([part.on(cells) for part in parts], sizes),
         {name: outcome for own, outcome in regressions for name in own if len(regressions) > 1},
         frozenset(x for own, part in zip(names, parts, strict=True) if part.opaque for x in own),
+        {
+            new: part.shares[old]
+            for own, part in zip(names, parts, strict=True)
+            for old, new in zip(part.names, own, strict=True)
+            if old in part.shares
+        },
     )

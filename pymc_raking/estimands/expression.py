@@ -5,6 +5,7 @@ import operator
 from collections import ChainMap
 from collections.abc import Callable, Mapping
 from functools import reduce
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,9 @@ def smooth_step(
     Quadrature converges slowly across a jump. The bias falls as the bandwidth to the sixth.
     """
     return cdf(u) + exp(-u * u / 2) / np.sqrt(2 * np.pi) * u * (7 - u * u) / 8
+
+
+_MOST_COMBINATIONS = 100_000
 
 
 class Expression:
@@ -113,6 +117,21 @@ class Expression:
             case ast.Compare() | ast.BoolOp() | ast.UnaryOp(op=ast.Not() | ast.Invert()):
                 return True
         return False
+
+    @property
+    def is_zero_or_one(self) -> bool:
+        """Whatever anyone answers. That the stayers have no other value would not be enough."""
+        columns = list(dict.fromkeys(self.used))
+        sizes = [column.size for column in columns]
+        if self.is_condition or not 1 < prod(sizes) <= _MOST_COMBINATIONS:
+            return self.is_condition
+        levels = np.indices(sizes).reshape(len(sizes), -1, 1, 1)
+        points = {column.name: own for column, own in zip(columns, levels, strict=True)}
+        cells = Cells({x.name: x for x in columns}, points, {}, levels.shape[1:], empirical=True)
+        try:
+            return bool(np.isin(self(cells), (0, 1)).all())
+        except DataError:  # undefined for answers that nobody gave together
+            return False
 
     def resolution(self, cells: Cells) -> Array:
         """How far the value moves between neighbouring cells; zero if it is not continuous."""

@@ -53,6 +53,15 @@ class Groups:
         """For each group, which stayers are in it."""
         return [self._member_of == k for k in range(len(self._groups))]
 
+    def sizes(self, sample: Sample, among: Array | bool = True) -> list[float]:
+        """Kish's effective number of the stayers in each group, or of some of them."""
+        rows = sample.stayers
+        totals, squares = (
+            np.bincount(self._member_of, x * among, len(self._groups))
+            for x in (rows.weight, rows.squared_weight)
+        )
+        return (totals**2 / np.maximum(squares, 1e-300)).tolist()
+
     def indicators(self, cells: Cells) -> list[Array]:
         found = [ONE] * len(self._groups)
         for k, key in enumerate(self._keys):

@@ -2,18 +2,20 @@
 
 import operator
 import re
-from collections.abc import Sequence
-from functools import reduce
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag, helmert
 
+from pymc_raking.common.arrays import flat
 from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells
+from pymc_raking.data.design.deletion import EstimandDeletion
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, require_choice
-from pymc_raking.estimands.closed_form import ONE, ClosedForm, Root
+from pymc_raking.estimands.closed_form import ONE, ClosedForm
 from pymc_raking.estimands.conditions import BoundTarget, Conditions
 from pymc_raking.estimands.equations import WAVE, Equations
 from pymc_raking.estimands.estimand import Estimand, OverAllWaves
@@ -46,7 +48,7 @@ class _LeastSquares:
     def __init__(self, outcomes: Sequence[Array], designs: Sequence[Array]) -> None:
         basis, triangle = np.linalg.qr(np.vstack(designs))
         self._offset = basis.T @ np.concatenate(outcomes)
-        self._back = np.linalg.inv(triangle).T
+        self._triangle, self._back = triangle, np.linalg.inv(triangle).T
         self._designs = np.split(basis, len(designs))
         self._outcomes = [
             y - x @ self._offset for y, x in zip(outcomes, self._designs, strict=True)
@@ -59,6 +61,44 @@ class _LeastSquares:
 
     def coefficients(self, own: Any) -> Any:
         return (own[..., 0] + self._offset) @ self._back
+
+    def deleted(
+        self, features: Array, masses: Array, moves: Array, units: EstimandDeletion
+    ) -> Array:
+        """`features` has a row for each stayer, which is zero outside the group."""
+        regressors = [features @ design for design in self._designs]
+        inverse = np.linalg.inv(sum(x.T * masses @ x for x in regressors))
+        whitened = [inverse @ x.T for x in regressors]
+
+        def columns() -> Iterator[tuple[Array, Array]]:
+            for k, direction in enumerate(np.eye(len(inverse))):
+                yield (
+                    direction,
+                    reduce(
+                        operator.add,
+                        (z * x[:, k] for z, x in zip(whitened, regressors, strict=True)),
+                    ),
+                )
+
+        return units.of_roots(moves @ self._triangle.T, columns) @ self._back
+
+
+class _Ordinary(ClosedForm):
+    """Least squares, whose leverages are known."""
+
+    def __init__(self, own: list[Array], features: list[Array], system: _LeastSquares) -> None:
+        def root(m: Any, xp: Any) -> Any:
+            xx, xy, _ = _pooled(system.products(m))
+            return system.coefficients(_solve(xx, xy, xp))
+
+        super().__init__(own, features, root)
+        self._own, self._system = own, system
+
+    def deleted(
+        self, joint: Array, theta: Array, influence: Array, moves: Array, units: EstimandDeletion
+    ) -> Array:
+        features = np.column_stack([flat(x, joint.shape) for x in self._own])
+        return self._system.deleted(features, joint.ravel(), moves, units)
 
 
 def _solve(matrix: Any, vector: Any, xp: Any) -> Any:
@@ -73,12 +113,15 @@ def _solve(matrix: Any, vector: Any, xp: Any) -> Any:
 
 
 def _on_features(
-    equations: Equations, names: list[str], groups: Groups, root: Root, iterative: bool = False
+    equations: Equations,
+    names: list[str],
+    groups: Groups,
+    conditions: Callable[[list[Array], list[Array]], Conditions],
 ) -> BoundTarget:
     def in_group(cells: Cells, members: Array, _: int) -> Conditions:
         features = equations.features(cells)
         own = features if members is ONE else [members * x for x in features]
-        return ClosedForm(own, features, root, iterative)
+        return conditions(own, features)
 
     return groups.target(names, in_group)
 
@@ -91,12 +134,7 @@ def _ordinary(
     groups: Groups,
 ) -> BoundTarget:
     system = _LeastSquares(outcomes, designs)
-
-    def root(m: Any, xp: Any) -> Any:
-        xx, xy, _ = _pooled(system.products(m))
-        return system.coefficients(_solve(xx, xy, xp))
-
-    return _on_features(equations, names, groups, root)
+    return _on_features(equations, names, groups, partial(_Ordinary, system=system))
 
 
 def _pooled(products: Sequence[tuple[Any, ...]]) -> list[Any]:
@@ -250,7 +288,9 @@ class RandomEffects(OverAllWaves):
         def root(m: Array, _: Any) -> Array:
             return _gls(system, m / m[..., :1, :1])  # a group's moments total only its share
 
-        return _on_features(equations, names, groups, root, iterative=True)
+        return _on_features(
+            equations, names, groups, partial(ClosedForm, root=root, iterative=True)
+        )
 
 
 def _gls(system: _LeastSquares, m: Array) -> Array:

@@ -1,6 +1,6 @@
 """Conditions that are solved numerically."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Protocol
 
@@ -8,10 +8,13 @@ import numpy as np
 
 from pymc_raking.common.arrays import common_shape, flat, sum_to
 from pymc_raking.common.types import Array, Tensor
+from pymc_raking.data.design.deletion import EstimandDeletion
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.conditions import Conditions
 
 _NEWTON_STEPS = 30
+#: The step of a numerical derivative, in sds of one person's influence.
+_NUDGE = 1e-7
 
 
 class System(Protocol):
@@ -167,6 +170,22 @@ class Roots(Conditions):
     def influence(self, joint: Array, theta: Array) -> Array:
         own = self._linearise(self._untransform @ theta, self._masses(joint[None])[0])[1]
         return (self._transform @ own).reshape(-1, *self._shape)
+
+    def deleted(
+        self, joint: Array, theta: Array, influence: Array, moves: Array, units: EstimandDeletion
+    ) -> Array:
+        own, mass = self._untransform @ theta, self._masses(joint[None])[0]
+        inverse, at_root = self._linearise(own, mass)
+        steps = _NUDGE * (np.sqrt(at_root**2 @ mass) + 0.01 * np.abs(own)) + 1e-100
+
+        def columns() -> Iterator[tuple[Array, Array]]:
+            """A stayer's leverage is how fast its influence falls as the root moves."""
+            for direction, step in zip(np.eye(len(own)), steps, strict=True):
+                by_mass = self._system.derivatives(own + step * direction, mass, *self._data)[1]
+                column = (at_root + inverse @ by_mass) / step
+                yield direction, np.broadcast_to(column, (len(own), joint.size))
+
+        return units.of_roots(moves @ self._untransform.T, columns) @ self._transform.T
 
     def symbolic(self, joint: Tensor, reference: Array, theta: Array) -> Tensor:
         from pymc_raking.plumbing.callbacks import implicit_root  # it imports PyTensor

@@ -18,6 +18,7 @@ from pymc_raking.inference.fitting import doubt_about_deltas, imputation_attrs
 from pymc_raking.inference.plan import Plan
 from pymc_raking.inference.plugin import point_estimate
 from pymc_raking.inference.replication import replicate_deviations, resampled_deviations
+from pymc_raking.refusals import refuse
 from pymc_raking.results.estimates import Bootstrap
 from pymc_raking.results.pooling import pooled
 from pymc_raking.running.parallel import replicate
@@ -51,11 +52,14 @@ class Refit:
 def bootstrapped(
     plan: Plan, replications: int, check: bool, n_jobs: int | None, seed: int, progressbar: bool
 ) -> Bootstrap:
+    if plan.answers[0].correction.pools:
+        refuse("density=Ordinal()", "bootstrap")
     if check:
         warn_of_failures(evidence_of(plan).table("checks"))
     answers = plan.answers
     estimates = [answer.estimate.result.theta for answer in answers]
     attrs = plan.attrs("bootstrap") | {"forced": plan.forced, **imputation_attrs(estimates)}
+    attrs |= plan.interval_attrs()
     designs = [copy.sample.design for copy in plan.scope.copies]
     if supplied := [design for design in designs if isinstance(design, ReplicateDesign)]:
         if not check:

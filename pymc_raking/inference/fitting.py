@@ -12,7 +12,8 @@ from pymc_raking.data.design.replicates import ReplicateDesign
 from pymc_raking.inference.evidence import evidence_of
 from pymc_raking.inference.plan import Answer, Plan
 from pymc_raking.inference.plugin import point_estimate
-from pymc_raking.inference.replication import design_covariance
+from pymc_raking.inference.replication import design_covariance, with_opaque
+from pymc_raking.refusals import refuse
 from pymc_raking.results.estimates import Fit
 from pymc_raking.results.pooling import pooled
 
@@ -21,24 +22,35 @@ def fitted(
     plan: Plan, *, method: str = "integrate", variance: str = "sandwich", check: bool
 ) -> Fit:
     answers, first = plan.answers, plan.answers[0]
+    if first.correction.pools and method == "weights":
+        refuse("density=Ordinal()", "method='weights'")
     results = [answer.estimate.result for answer in answers]
-    if variance == "information" and plan.scope.specification.has_family:
-        covariances = [result.influence.model_cov for result in results]
+    influences = list(zip(answers, (result.influence for result in results), strict=True))
+    if variance == "information":
+        covariances = [with_opaque(answer, x.model_cov) for answer, x in influences]
+    elif variance == "linearized":
+        covariances = [
+            with_opaque(answer, x.covariance(answer.correction.sample, linearized=True))
+            for answer, x in influences
+        ]
     elif method == "weights" and not first.target.opaque:
         covariances = [result.cov for result in results]
     else:
         covariances = [design_covariance(answer) for answer in answers]
     estimates = [result.theta for result in results]
-    replicated = isinstance(plan.scope.sample.design, ReplicateDesign)
+    replicated = isinstance(plan.scope.sample.design, ReplicateDesign) and variance != "linearized"
+    deleted = variance == "sandwich" and results[0].influence.deleted is not None
     if first.target.opaque:
         variance = f"{thresholds.STATISTIC_REPLICATES} bootstrap replicates"
     attrs = plan.attrs("plug-in" if method == "integrate" else "weighted GMM") | {
         "variance": "replicate weights" if replicated else variance,
+        "delete_one": deleted and not first.target.is_opaque.all(),
         "grid": results[0].quality.cells,
         "grid_error": max(float(answer.estimate.error) for answer in answers),
         "forced": plan.forced,
         "cells_are_respondents": first.correction.on_respondents,
         **imputation_attrs(estimates),
+        **plan.interval_attrs(),
     }
     evidence = evidence_of(plan, uses_weights=method == "weights")
     if check:

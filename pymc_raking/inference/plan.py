@@ -11,13 +11,16 @@ from functools import cache, partial
 from itertools import compress
 from typing import Any
 
+import numpy as np
+
 from pymc_raking import __version__, thresholds
 from pymc_raking.checks.agreement import Agreement
 from pymc_raking.checks.spread import cluster_checks
 from pymc_raking.common.types import Array
 from pymc_raking.common.verdicts import Check, failure, note
 from pymc_raking.correction.assumptions import step_assumption
-from pymc_raking.correction.interface import Correction
+from pymc_raking.correction.interface import Correction, GammaPosterior
+from pymc_raking.data.design.freedom import degrees_of_freedom
 from pymc_raking.data.people.reports import data_notes
 from pymc_raking.data.sources import Stayers, all_sources
 from pymc_raking.errors import ConvergenceError, DataError, RakingError, SupportError, listing, warn
@@ -52,6 +55,9 @@ class Answer:
     @property
     def influence(self) -> Array | None:
         return None if self.refined is None else self.refined.result.influence.rows
+
+    def posterior(self) -> GammaPosterior:
+        return self.correction.posterior(self.refined.result.influence if self.refined else None)
 
     @property
     def agrees(self) -> bool:
@@ -95,6 +101,17 @@ class Plan:
     @property
     def forced(self) -> list[str]:
         return [name for name in self.names if any(name in x.forced for x in self.answers)]
+
+    def interval_attrs(self) -> dict[str, Any]:
+        """What intervals need beside standard errors: degrees of freedom, and which are shares."""
+        freedom = [
+            degrees_of_freedom(x.correction.sample, x.estimate.result.influence.rows)
+            for x in self.answers
+        ]
+        attrs: dict[str, Any] = {"shares": dict(self.answers[0].target.shares)}
+        if np.isfinite(self.scope.degrees_of_freedom):
+            attrs["parameter_degrees_of_freedom"] = np.mean(freedom, axis=0).tolist()
+        return attrs
 
     def attrs(self, method: str) -> dict[str, Any]:
         """What a result says of how it was made."""

@@ -1,5 +1,7 @@
 """The plug-in estimate and its delta-method variance."""
 
+from functools import partial
+
 import numpy as np
 
 from pymc_raking import thresholds
@@ -49,17 +51,17 @@ def plug_in_at(correction: Correction, target: BoundTarget, level: Level, insist
     conditions = target.on(raker.cells)
     theta = require_root(conditions.solve(raked.masses)[0], target)
     by_cell = conditions.influence(raked.masses[0], theta)
-    influence = raked.influence(by_cell)
+    influence = raked.influence(
+        by_cell, partial(conditions.deleted, raked.masses[0], theta, by_cell)
+    )
     left = _variance_left(correction, raked.masses[0], by_cell, influence.rows)
     forced = (left < thresholds.FORCED_ERROR**2) & (not correction.shapeless)
     if correction.sample.published:  # exact margins leave nothing but the solver's rounding
         varies = ~(left < thresholds.FIXED_BY_MARGINS**2)
-        influence = Influence(
-            influence.rows * varies, influence.model_cov * np.outer(varies, varies)
-        )
+        influence = influence.times(varies)
         forced &= varies
     influence = _rescaled(influence, conditions, raked.masses[0], theta, correction.sample)
-    cov = correction.covariance(influence.rows)
+    cov = influence.covariance(correction.sample)
     if not np.isfinite(cov).all():
         raise ConvergenceError(
             "A density's gradient is not finite on the grid, so there is no standard error. "
@@ -102,6 +104,10 @@ def weighted_gmm(weights: StayerWeights, target: BoundTarget, integrated: PlugIn
 def _rescaled(
     influence: Influence, conditions: Conditions, masses: Array, theta: Array, sample: Sample
 ) -> Influence:
-    errors = standard_errors(sample.covariance(influence.rows))
-    factors = conditions.rescaling(masses, theta, errors)
-    return Influence(influence.rows * factors, influence.model_cov * np.outer(factors, factors))
+    def factors(rows: Array) -> Array:
+        return conditions.rescaling(masses, theta, standard_errors(sample.covariance(rows)))
+
+    rescaled = influence._replace(deleted=None).times(factors(influence.rows))
+    if influence.deleted is None:
+        return rescaled
+    return rescaled._replace(deleted=influence.deleted * factors(influence.deleted))

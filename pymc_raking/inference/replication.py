@@ -108,10 +108,18 @@ def design_covariance(answer: Answer) -> Array:
     """The plug-in's variance: by refitting if there are replicates, and else the sandwich."""
     design = answer.correction.sample.design
     if isinstance(design, ReplicateDesign):
-        return design.variance(replicate_deviations(answer))
-    cov, known = answer.estimate.result.cov, ~answer.target.is_opaque
+        pooling = answer.estimate.result.influence.prior_cov
+        return design.variance(replicate_deviations(answer)) + pooling
+    return with_opaque(answer, answer.estimate.result.cov)
+
+
+def with_opaque(answer: Answer, cov: Array) -> Array:
+    """A variance from the influence, completed by replicates for parameters that have none."""
+    design, known = answer.correction.sample.design, ~answer.target.is_opaque
     if known.all():
         return cov
+    if isinstance(design, ReplicateDesign):
+        return design.variance(replicate_deviations(answer))
     count = thresholds.STATISTIC_REPLICATES
     with progress("Replicates", count, progress_is_wanted()) as advance:
         deviations = resampled_deviations(answer, count, 0, advance)

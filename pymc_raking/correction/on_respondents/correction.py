@@ -9,11 +9,10 @@ import pandas as pd
 
 from pymc_raking.common.types import Array
 from pymc_raking.correction.assumptions import balanced_waves, guides, raked_waves
-from pymc_raking.correction.interface import Correction, Specification
+from pymc_raking.correction.interface import Correction, Influence, Specification
 from pymc_raking.correction.on_respondents.formula_terms import terms_of_formula
 from pymc_raking.correction.on_respondents.history import default_step_terms, products_across
 from pymc_raking.correction.on_respondents.logit_step import LogitStep
-from pymc_raking.correction.on_respondents.outliers import variance_inflation
 from pymc_raking.correction.on_respondents.posterior import MassPosterior
 from pymc_raking.correction.on_respondents.raking import CalibratedWeights, RespondentRaker
 from pymc_raking.correction.on_respondents.steps import Interactions, Step
@@ -137,17 +136,6 @@ class RespondentCorrection(Correction):
         main = {(x.variable, x.wave): main_effect(sample, x) for x in sample.in_waves(*waves)}
         return lambda wave: default_step_terms(sample, wave, of_target, by_type, main)
 
-    @property
-    def _guards_against_outliers(self) -> bool:
-        """A formula, clusters and the stayers as they are keep the textbook's variance."""
-        default_terms = self.specification.family._formula is None and bool(self.waves)
-        return default_terms and bool(np.isinf(self.sample.design.degrees_of_freedom))
-
-    def covariance(self, influence: Array) -> Array:
-        if self._guards_against_outliers:
-            influence = influence * np.sqrt(variance_inflation(self.sample, influence))
-        return self.sample.covariance(influence)
-
     def require_estimate(self) -> None:
         """A correction that could be built has one."""
 
@@ -160,12 +148,11 @@ class RespondentCorrection(Correction):
     def weights(self, level: Level) -> CalibratedWeights:
         return CalibratedWeights(self, self.steps)
 
-    def posterior(self, influence: Array | None = None) -> MassPosterior:
-        guarded, inflation = copy(self), np.ones(1)
-        if influence is not None and self._guards_against_outliers:
-            inflation = variance_inflation(self.sample, influence).max(axis=1)
-        guarded._multipliers = Multipliers(self.sample, inflation, influence)
-        return MassPosterior(guarded, guarded._multipliers)
+    def posterior(self, influence: Influence | None = None) -> MassPosterior:
+        own = copy(self)
+        if influence:
+            own._multipliers = Multipliers(self.sample, influence.rows, influence.deleted)
+        return MassPosterior(own, own._multipliers)
 
     def reweighted_theta(self, target: BoundTarget, multipliers: Array, level: Level) -> Array:
         """The terms stay as they are: a jackknife would magnify any change of them."""

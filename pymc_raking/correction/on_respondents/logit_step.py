@@ -8,6 +8,7 @@ import numpy as np
 from pymc_raking.common.types import Array
 from pymc_raking.correction.on_respondents.steps import Step
 from pymc_raking.correction.support import logit_ruled_out
+from pymc_raking.data.design.deletion import Deletion, Weighted
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import SupportError
 
@@ -30,9 +31,13 @@ class LogitStep(Step):
         # A coefficient moves only the dropouts' part of a weight, so it may be that much larger.
         return float(self._dropping(self.start)[0])
 
-    def _pull_raking(self, of_logs: Array) -> tuple[Array, Array]:
+    def _in_goal(self) -> list[Weighted]:
+        parts = [*super()._in_goal(), Weighted(self.rows, -self.start, self.terms)]
+        return [x._replace(masses=x.masses / self._dropping(self.start)) for x in parts]
+
+    def _pull_raking(self, of_logs: Array, deletion: Deletion | None) -> tuple[Array, Array]:
         of_masses, dropping = of_logs / self.masses, self._dropping(self.start)
-        of_seed, of_goal = super()._pull_raking(of_masses * dropping * self.raked)
+        of_seed, of_goal = super()._pull_raking(of_masses * dropping * self.raked, deletion)
         of_target = of_goal / dropping
         of_share = of_target @ self.goal - of_masses @ self.raked
         of_start = of_masses - of_target @ self.terms.T + of_share[:, None]

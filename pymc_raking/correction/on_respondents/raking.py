@@ -10,6 +10,7 @@ from pymc_raking.common.types import Array, Tensor
 from pymc_raking.correction.interface import (
     Correction,
     Draws,
+    InEstimand,
     Influence,
     Quality,
     Raked,
@@ -20,22 +21,26 @@ from pymc_raking.correction.on_respondents.posterior import row_multipliers
 from pymc_raking.correction.on_respondents.steps import Step
 from pymc_raking.correction.staying import DELTA
 from pymc_raking.data.cells import exact_respondents
+from pymc_raking.data.design.deletion import Deletion, EstimandDeletion
 from pymc_raking.data.design.multipliers import Multipliers
+from pymc_raking.data.design.replicates import ReplicateDesign
 from pymc_raking.data.sample import Sample
 from pymc_raking.data.sources import panel_in
 from pymc_raking.errors import SupportError
 from pymc_raking.raking.kernels import status
 
 
-def row_influence(sample: Sample, steps: Sequence[Step], cotangents: Array) -> Array:
+def row_influence(
+    sample: Sample, steps: Sequence[Step], cotangents: Array, deletion: Deletion | None = None
+) -> Array:
     """What a unit of weight on each row adds to `cotangents` times the last step's log masses."""
     pending = {steps[-1]: cotangents}
     influence = np.zeros((len(sample), len(cotangents)))
     for step in reversed(steps):
         if step in pending:
-            pulled = step.pull(pending.pop(step))
+            pulled = step.pull(pending.pop(step), deletion)
             for source, of_weights in pulled.of_weights.items():
-                sample.add_influence(influence, source, of_weights.T)
+                sample.add_influence(influence, source, of_weights.T, deletion)
             for guide, of_logs in pulled.of_log_masses:
                 pending[guide] = pending.get(guide, 0) + of_logs
     return influence
@@ -90,12 +95,21 @@ class RakedStayers(Raked):
                 "samples. Balance fewer terms with Empirical(formula), or use model.fit."
             )
 
-    def influence(self, cotangents: Array) -> Influence:
-        sample, masses = self.raker.sample, self.masses[0]
+    def influence(self, cotangents: Array, in_estimand: InEstimand | None = None) -> Influence:
+        sample, masses, steps = self.raker.sample, self.masses[0], self.raker.steps
+        design, deletion, deleted = sample.design, None, None
+        if in_estimand and not isinstance(design, ReplicateDesign):  # those are refitted instead
+            deletion = Deletion(design, sample.weight, sample.squared_weight, len(cotangents))
         of_logs = (cotangents * masses).reshape(len(cotangents), -1)
-        rows = row_influence(sample, self.raker.steps, of_logs)
+        rows = row_influence(sample, steps, of_logs, deletion)
+        if in_estimand and deletion:
+            units = EstimandDeletion(deletion, steps[-1].rows, masses.ravel())
+            deleted = in_estimand(rows + deletion.added, units)
+            if not design.is_simple:  # its variance has a factor of its own for a mean's leverage
+                deleted *= 1 - 1 / design.sizes.sum()
+            deleted[design.people.stop :] = rows[design.people.stop :]
         # Free masses cannot be misspecified, so their information gives the sandwich.
-        return Influence(rows, (rows.T * sample.squared_weight) @ rows)
+        return Influence(rows, (rows.T * sample.squared_weight) @ rows, deleted)
 
 
 class CalibratedWeights(StayerWeights):

@@ -10,6 +10,7 @@ from pymc_raking.common.arrays import as_view, mean_and_sd
 from pymc_raking.common.types import Array, Tensor
 from pymc_raking.correction.on_respondents.screening import screen
 from pymc_raking.correction.on_respondents.terms import Priority, Term
+from pymc_raking.data.design.deletion import Deletion, Weighted
 from pymc_raking.data.sample import Sample
 from pymc_raking.data.sources import PUBLISHED, Newcomers, Source
 from pymc_raking.raking.calibration.arrays import Solution, Stopping, calibrated, solve_calibration
@@ -259,17 +260,27 @@ class Step:
         goal = self._goal(pt.concatenate(means)[np.argsort(np.concatenate(columns))], start)
         return self._mixed(calibrate(self.terms, seed, goal, penalty=self.penalty), start)
 
-    def _pull_raking(self, of_logs: Array) -> tuple[Array, Array]:
+    def _pull_raking(self, of_logs: Array, deletion: Deletion | None) -> tuple[Array, Array]:
         """Cotangents of the log starting weights, and of the target."""
         of_logs = of_logs - of_logs.sum(axis=1, keepdims=True) * self.raked
         of_target = of_logs @ self.terms @ self.solution.inverse_hessian
         fitted = of_target @ self.terms.T
         fitted -= (fitted @ self.raked)[:, None]
-        return of_logs - fitted * self.raked, of_target
+        residuals = of_logs - fitted * self.raked
+        if deletion:
+            own = Weighted(self.rows, self.raked, self.terms)
+            deletion.add_calibration(
+                residuals.T, own, self.solution.inverse_hessian, self._in_goal()
+            )
+        return residuals, of_target
 
-    def pull(self, of_logs: Array) -> "Pulled":
+    def _in_goal(self) -> list[Weighted]:
+        """The rows whose masses make the goal."""
+        return [Weighted(x.step.rows, x.step.masses, x.terms, x.columns) for x in self.margins]
+
+    def pull(self, of_logs: Array, deletion: Deletion | None) -> "Pulled":
         """From cotangents of the log masses to those of all that they were made from."""
-        of_start, of_target = self._pull_raking(of_logs)
+        of_start, of_target = self._pull_raking(of_logs, deletion)
         earlier = [
             (step, of_target[:, columns] @ terms.T * step.masses)
             for step, columns, terms in self.margins

@@ -77,6 +77,11 @@ class Design:
         return np.inf if self.cluster is None else float((self.sizes - 1).sum())
 
     @property
+    def freedom_of_a_cluster(self) -> float:
+        """Less than one where strata take some."""
+        return 1.0 if self.cluster is None else self.degrees_of_freedom / (self.sizes.sum() - 1)
+
+    @property
     def apparent_clusters(self) -> Array | None:
         return self.cluster
 
@@ -120,6 +125,13 @@ class Design:
             clusters = _totals(self.cluster, len(self.cluster_stratum), weight, scores)
             squares = (clusters.T * factor[self.cluster_stratum]) @ clusters
         return squares - (strata.T * centring) @ strata
+
+    def squared_totals(self, scores: Array, weight: Array, squared_weight: Array) -> Array:
+        """Of the weighted scores, for each cluster or else each row of respondents."""
+        own = self.people
+        if self.cluster is None:
+            return scores[own] ** 2 * squared_weight[own, None]
+        return _totals(self.cluster[own], len(self.cluster_stratum), weight[own], scores[own]) ** 2
 
     def resample(self, sample: Array, rng: np.random.Generator) -> Array:
         """Rao and Wu's bootstrap multiplier for each row, which must be one unit.

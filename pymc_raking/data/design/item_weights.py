@@ -9,6 +9,7 @@ import numpy as np
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import mean_and_sd
 from pymc_raking.common.types import Array, Tensor
+from pymc_raking.data.design.deletion import Deletion, Weighted
 from pymc_raking.data.sources import Source
 from pymc_raking.errors import SupportError, listing
 from pymc_raking.raking.calibration.arrays import Stopping, solve_calibration
@@ -49,7 +50,7 @@ class Adjusted(Protocol):
 
     weight: Array
 
-    def pull(self, of_logs: Array, /) -> Array: ...
+    def pull(self, of_logs: Array, deletion: Deletion | None, /) -> Array: ...
 
     def redraw(self, before: Array, /) -> Array: ...
 
@@ -105,7 +106,7 @@ class ItemWeights:
                 raise _unmatched(label, f"They do not vary in {listing([name])}, as the others do")
         return np.reshape(columns, (-1, len(self._asked))).T, np.array(penalty)
 
-    def pull(self, of_logs: Array) -> Array:
+    def pull(self, of_logs: Array, deletion: Deletion | None) -> Array:
         """From cotangents of these log weights to those of the design's; a column for each."""
         own = of_logs[self._complete]
         total = own.sum(axis=0)
@@ -118,10 +119,14 @@ class ItemWeights:
             own -= self._masses[:, None] * (
                 fitted[self._inner] - self._masses @ fitted[self._inner]
             )
+            if deletion:
+                cases = Weighted(self._complete, self._masses, terms)
+                asked = Weighted(self._asked, self._shares, self._terms)
+                deletion.add_calibration(own, cases, self._solution.inverse_hessian, [asked])
         of_asked[self._inner] += own
         of_before = np.zeros(of_logs.shape)
         of_before[self._asked] = of_asked
-        return self._earlier.pull(of_before) if self._earlier else of_before
+        return self._earlier.pull(of_before, deletion) if self._earlier else of_before
 
     def redraw(self, before: Array) -> Array:
         """The weights for each of a batch of those that it starts from."""

@@ -4,6 +4,7 @@ import numpy as np
 
 from pymc_raking.common.types import Array, Points, Tensor
 from pymc_raking.data.design.clusters import NOISE_SD
+from pymc_raking.data.design.deletion import Deletion, Weighted
 from pymc_raking.data.design.item_weights import ItemWeights
 from pymc_raking.data.published.figures import Figures
 from pymc_raking.errors import SupportError, listing
@@ -50,15 +51,21 @@ class CalibratedSample:
     def _targets(self, weights: Tensor) -> Tensor:
         return self._figures.targets(normals_of(weights, self._figures.noise.size)) / self._scale
 
-    def pull(self, of_logs: Array) -> Array:
+    def pull(self, of_logs: Array, deletion: Deletion | None) -> Array:
         total = of_logs[self._rows].sum(axis=0)
         own = of_logs[self._rows] - np.outer(self._masses, total)
         of_targets = self._solution.inverse_hessian @ (self._terms.T @ own)
         fitted = self._terms @ of_targets
         own -= self._masses[:, None] * (fitted - self._masses @ fitted)
+        if deletion:
+            people = Weighted(self._rows, self._masses, self._terms)
+            deletion.add_calibration(own, people, self._solution.inverse_hessian)
         of_before = np.zeros(of_logs.shape)
         of_before[self._rows] = own + np.outer(self._shares, total)
-        of_design, slopes = self._earlier.pull(of_before), self._figures.slopes / self._scale
+        of_design, slopes = (
+            self._earlier.pull(of_before, deletion),
+            self._figures.slopes / self._scale,
+        )
         of_design[len(of_design) - len(slopes) :] += slopes @ of_targets / NOISE_SD
         return of_design
 

@@ -12,6 +12,7 @@ from scipy.linalg import null_space
 
 from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells
+from pymc_raking.data.design.deletion import EstimandDeletion
 from pymc_raking.data.sample import Sample
 from pymc_raking.densities.samplers.normal import Normal, laplace
 from pymc_raking.errors import ConvergenceError, DataError, listing, warn
@@ -138,6 +139,13 @@ class _Peak:
         own = self.roots.solve(joint[None])[0]
         return np.tensordot(self._slopes(own), self.roots.influence(joint, own), 1)
 
+    def deleted(self, joint: Array, moves: Array, units: EstimandDeletion) -> Array:
+        own = self.roots.solve(joint[None])[0]
+        slopes = self._slopes(own)
+        scale = np.maximum(np.linalg.norm(slopes, axis=1), 1e-300)
+        in_own = (moves / scale) @ np.linalg.pinv(slopes / scale[:, None]).T
+        return self.roots.deleted(joint, own, np.empty(0), in_own, units) @ slopes.T
+
     def estimable(self, weights: Array) -> Array:
         """Which parameters stay put along every direction that leaves the likelihood as it is."""
         slopes, informed = (
@@ -229,6 +237,13 @@ class _Maximum(OutsideGraphs):
 
     def influence(self, joint: Array, theta: Array) -> Array:
         return self.weighted.peak.influence(joint)[self.kept]
+
+    def deleted(
+        self, joint: Array, theta: Array, influence: Array, moves: Array, units: EstimandDeletion
+    ) -> Array:
+        if self.weighted.peak.with_priors:
+            return super().deleted(joint, theta, influence, moves, units)
+        return self.weighted.peak.deleted(joint, moves, units)
 
     def ingredients(self, joint: Array) -> list[Array]:
         return self.weighted.ingredients(self.cells, joint)

@@ -22,7 +22,7 @@ from pymc_raking.running.threads import building_graphs
 def joint_model(plan: Plan) -> Any:
     (answer,), units = plan.answers, plan.scope.copies[0].units
     correction, target = answer.correction, answer.target
-    posterior = correction.posterior(answer.influence)
+    posterior = answer.posterior()
     if posterior.has_prior and correction.sample.published_waves:
         refuse(NAMED_FAMILY, "margins in to_pymc")
     checks = [*answer.checks, *correction.total_checks()]

@@ -62,7 +62,7 @@ def _outcome(
     points, sampler, given = _draws(weighted, weights, options)
     with waiting("Adjusting the draws", show):
         if options.adjust is not False:
-            points = to_sandwich(points, model, weights, correction)
+            points = to_sandwich(points, model, weights, correction, bool(weighted.unpenalised))
         parameters = model.parameters(points, options.chains)
         own = {
             "posterior": parameters.merge(model.by_stayer(points, options.chains)),

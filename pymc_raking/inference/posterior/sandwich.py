@@ -8,21 +8,31 @@ The map acts on coordinates in which the likelihood is nearly normal, and the pa
 A map of the parameters themselves would bend the ridges of a non-centred hierarchy.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from pymc_raking.common.arrays import matrix_power
 from pymc_raking.common.types import Array
-from pymc_raking.correction.interface import Correction
+from pymc_raking.correction.interface import Correction, InEstimand
+from pymc_raking.data.design.deletion import EstimandDeletion
 from pymc_raking.estimands.own.user_model import UserModel
 from pymc_raking.grid.placement import Level
 from pymc_raking.inference.reweighting import Reweighting
 
 #: Draws times stayers in one array.
 _CHUNK = 2_000_000
+#: Along a direction, which is about a posterior sd long.
+_STEP = 1e-3
 
 
-def to_sandwich(points: Array, model: UserModel, weights: Array, correction: Correction) -> Array:
-    """`points` are unconstrained draws under these `weights`, which are the correction's."""
+def to_sandwich(
+    points: Array, model: UserModel, weights: Array, correction: Correction, has_maximum: bool
+) -> Array:
+    """`points` are unconstrained draws under these `weights`, which are the correction's.
+
+    A person's leverage in the model counts only if its likelihood alone `has_maximum`.
+    """
     centre = points.mean(axis=0)
     directions = model.informed(centre, np.diag(points.std(axis=0)), weights)
     scores = model.scores(centre, directions)
@@ -30,7 +40,20 @@ def to_sandwich(points: Array, model: UserModel, weights: Array, correction: Cor
     balanced = weights * (1 - scores @ (weights @ scores))
     information = model.curvature(centre, directions, balanced, with_priors=False)
     unseen = _within_one_cluster(scores, weights, correction)
-    variance = _score_variance(scores, correction) + unseen @ information @ unseen
+
+    def columns() -> Iterator[tuple[Array, Array]]:
+        for part, direction in zip(np.linalg.pinv(information), directions, strict=True):
+            moved = model.scores(centre + _STEP * direction, directions)
+            yield part, len(scores) * (scores - moved).T / _STEP
+
+    def in_estimand(moves: Array, units: EstimandDeletion) -> Array:
+        return (
+            units.of_roots(moves, columns)
+            if has_maximum
+            else units.of_means(moves, np.ones(scores.T.shape))
+        )
+
+    variance = _score_variance(scores, correction, in_estimand) + unseen @ information @ unseen
 
     parts = np.array_split(points, 1 + points.shape[0] * model.rows // _CHUNK)
     coordinates = np.vstack([model.pointwise(x) @ (scores * weights[:, None]) for x in parts])
@@ -46,10 +69,11 @@ def to_sandwich(points: Array, model: UserModel, weights: Array, correction: Cor
     return points + moves @ (standard.T @ (points - centre) / len(points))
 
 
-def _score_variance(scores: Array, correction: Correction) -> Array:
+def _score_variance(scores: Array, correction: Correction, in_estimand: InEstimand) -> Array:
     totals = len(scores) * scores.T
-    influence = correction.raker(Level()).rake().influence(totals[..., None, None])
-    variance = correction.covariance(influence.rows)
+    raked, cotangents = correction.raker(Level()).rake(), totals[..., None, None]
+    influence = raked.influence(cotangents, in_estimand)
+    variance = influence.covariance(correction.sample)
     for move in Reweighting(correction).doubted_deltas():
         variance = variance + np.outer(totals @ move, totals @ move)
     return variance
