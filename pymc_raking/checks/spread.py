@@ -8,37 +8,16 @@ import numpy as np
 from pymc_raking import thresholds
 from pymc_raking.common.types import Array
 from pymc_raking.common.verdicts import Check, at_least, note
+from pymc_raking.data.design.freedom import clusters_behind, respondents_behind
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import listing
 from pymc_raking.results.plug_in import PlugIn
 
 
-def _squares(influence: Array) -> Array:
-    """Scaled by column, so that their own squares cannot overflow."""
-    return (influence / np.maximum(np.abs(influence).max(axis=0), 1e-300)) ** 2
-
-
-def _effective_number(total: Array, total_of_squares: Array) -> Array:
-    return np.maximum(total**2 / np.maximum(total_of_squares, 1e-300), 1)
-
-
-def respondents_behind(sample: Sample, influence: Array) -> Array:
-    """Kish's effective number, with each respondent's share of a variance as the weight."""
-    squares = _squares(influence)
-    fourth_powers = sample.squared_weight**2 / sample.count @ squares**2
-    return _effective_number(sample.squared_weight @ squares, fourth_powers)
-
-
 def cluster_checks(sample: Sample, influence: Array, names: Iterable[str]) -> Iterator[Check]:
     """A subgroup can have many respondents and few clusters, as a region has."""
     design = sample.design
-    if (cluster := design.apparent_clusters) is None:
-        return
-    # Summed within clusters after squaring, which is far less noisy than the other way round.
-    squares = _squares(influence) * sample.squared_weight[:, None]
-    people = design.people
-    shares = np.column_stack([np.bincount(cluster[people], x) for x in squares[people].T])
-    clusters = _effective_number(squares.sum(axis=0), (shares**2).sum(axis=0))
+    clusters = clusters_behind(sample, influence)
     bunched = respondents_behind(sample, influence) > 2 * clusters
     if design.degrees_of_freedom < thresholds.FEW_CLUSTERS:  # which has a warning of its own
         bunched &= clusters < thresholds.ONE_CLUSTER
@@ -70,16 +49,18 @@ def standard_error_checks(
             "deep within a heap."
         )
         yield note("estimates fixed by empty cells", advice, fixed.sum())
-    varies = ~fixed & ~result.forced & ~opaque
+    pooled = np.diag(np.broadcast_to(result.influence.prior_cov, result.cov.shape)) > 0
+    varies = ~fixed & ~result.forced & ~opaque & ~pooled
     if varies.any():
         behind = respondents_behind(sample, result.influence.rows[:, varies])
+        remedy = "use density=Ordinal()" if sample.is_ordinal else "take the posterior of a family"
         few = labels[varies][behind < thresholds.FEW_BEHIND_AN_ERROR]
         yield at_least(
             "respondents behind a standard error",
             behind.min(),
             thresholds.FEW_BEHIND_AN_ERROR,
             f"The standard error of {listing(few)} rests on one or two respondents, so its "
-            "interval is unreliable. For a rare level, merge levels or take the posterior of a "
-            "family; otherwise look for outliers.",
+            f"interval is unreliable. For a rare level, merge levels or {remedy}; otherwise look "
+            "for outliers.",
         )
         yield from cluster_checks(sample, result.influence.rows[:, varies], labels[varies])

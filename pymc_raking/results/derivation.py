@@ -58,6 +58,14 @@ def derive(result: Any, expressions: Mapping[str, str]) -> Any:
     functions = Functions(expressions, list(result.params.index))
     linear = _Linearised(functions, result)
     attrs = _renamed(result.attrs, expressions) | {"forced": linear.forced, "ratios": linear.ratios}
+    if "parameter_degrees_of_freedom" in attrs:
+        attrs["parameter_degrees_of_freedom"] = result._freedom_of(linear.slopes).tolist()
+    attrs["shares"] = {
+        new: size
+        for old, size in result.attrs.get("shares", {}).items()
+        for new, text in expressions.items()
+        if text in (old, f"`{old}`")
+    }
     if by_copy := result.attrs.get("imputation_estimates"):
         attrs["imputation_estimates"] = linear.at(np.array(by_copy)).tolist()
     if isinstance(result, Bootstrap):

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr, stdtrit
 
+from pymc_raking import thresholds
 from pymc_raking.common.arrays import random_generator
 from pymc_raking.common.display import Displayed, Section, with_outcome
 from pymc_raking.common.files import FilePath
@@ -23,6 +24,7 @@ from pymc_raking.results.pooling import (
 )
 from pymc_raking.results.ratios import Scales
 from pymc_raking.results.restrictions import restriction_matrix
+from pymc_raking.results.shares import share_limits
 from pymc_raking.results.trimming import TrimmedWeights, trim
 from pymc_raking.results.wald import WaldTest, wald
 from pymc_raking.running.progress import shows_waiting
@@ -123,10 +125,24 @@ class Estimates(Displayed):
         return missing_information(self._by_copy, self.cov.to_numpy())
 
     @property
-    def _degrees_of_freedom(self) -> Array:
-        return pooled_degrees_of_freedom(
-            self._missing_information, len(self._by_copy), self.attrs["degrees_of_freedom"]
+    def _complete_freedom(self) -> Array:
+        """Each parameter's if nothing were imputed. Older files have only the design's."""
+        own = self.attrs.get("parameter_degrees_of_freedom", self.attrs["degrees_of_freedom"])
+        return np.broadcast_to(np.array(own, float), len(self.params))
+
+    def _freedom_of(self, combinations: Array) -> Array:
+        """For linear combinations: their parts', by how much each adds to the variance."""
+        shares = (combinations * self.std_errors.fillna(0).to_numpy()) ** 2 + 1e-300
+        with np.errstate(divide="ignore"):
+            return shares.sum(axis=1) / (shares @ (1 / self._complete_freedom))
+
+    @property
+    def degrees_of_freedom(self) -> pd.Series:
+        """Of each interval and test: infinite without clusters, replicates or imputations."""
+        own = pooled_degrees_of_freedom(
+            self._missing_information, len(self._by_copy), self._complete_freedom
         )
+        return pd.Series(own, self.params.index, name="degrees_of_freedom")
 
     @property
     def _scales(self) -> Scales:
@@ -136,7 +152,7 @@ class Estimates(Displayed):
         """Of zero, or for a ratio of one. A standard error that is mere rounding tests nothing."""
         errors = self.std_errors.where(self.std_errors > 1e-12 * self.params.abs())
         statistic = self._scales.distance_from_null / errors
-        p_value = 2 * stdtr(self._degrees_of_freedom, -statistic.abs())
+        p_value = 2 * stdtr(self.degrees_of_freedom, -statistic.abs())
         return pd.DataFrame({"statistic": statistic, "p_value": p_value})
 
     def conf_int(self, prob: float = 0.95) -> pd.DataFrame:
@@ -145,13 +161,18 @@ class Estimates(Displayed):
         Parameters
         ----------
         prob : float
-            Their level. With clusters, they use Student's t on clusters minus strata, and
-            with imputations on Barnard and Rubin's degrees of freedom. That of a derived ratio is
-            symmetric on the log scale.
+            Their level. They use Student's t on `degrees_of_freedom`. That of a share is Korn and
+            Graubard's, and that of a derived ratio is symmetric on the log scale.
         """
         require_probability("prob", prob)
-        half = self.std_errors * stdtrit(self._degrees_of_freedom, (1 + prob) / 2)
-        return pd.DataFrame({"lower": self._scales.moved(-half), "upper": self._scales.moved(half)})
+        freedom, scales = self.degrees_of_freedom, self._scales
+        half = self.std_errors * stdtrit(freedom, (1 + prob) / 2)
+        limits = pd.DataFrame({"lower": scales.moved(-half), "upper": scales.moved(half)})
+        if sizes := self.attrs.get("shares"):
+            columns = (self.params, self.std_errors, pd.Series(sizes), freedom)
+            share, error, size, df = (x[list(sizes)].to_numpy() for x in columns)
+            limits.loc[list(sizes)] = share_limits(share, error, size, df, prob)
+        return limits
 
     def summary(self, prob: float = 0.95) -> Summary:
         """The estimates with their intervals and tests, and the diagnostics in brief.
@@ -178,6 +199,12 @@ class Estimates(Displayed):
                 f"Pooled over {len(self._by_copy)} imputations by Rubin's rules. They make up to "
                 f"{self._missing_information.max():.0%} of a variance."
             )
+        freedom = self.degrees_of_freedom
+        if len(
+            few := freedom[freedom < min(thresholds.FEW_CLUSTERS, attrs["degrees_of_freedom"] / 2)]
+        ):
+            shown = ", ".join(f"{name!r} {x:.1f}" for name, x in few.sort_values().head(5).items())
+            notes.append(f"Few degrees of freedom widen {len(few)} of the intervals: {shown}.")
         notes = [*filter(None, [*notes, self._scales.note]), *self._notes()]
         notes += [f"Warning: {attrs['notes']}"] if attrs.get("notes") else []
         outcomes = json.loads(attrs.get("outcomes", "{}"))
@@ -243,12 +270,17 @@ class Estimates(Displayed):
                 "there is nothing to test. Use density=Empirical()."
             )
         gap, cov = matrix @ self.params.to_numpy() - values, matrix @ self.cov.to_numpy() @ matrix.T
+        freedom = (
+            1 / np.mean(1 / self._freedom_of(matrix))
+            if np.isfinite(self.attrs["degrees_of_freedom"])
+            else np.inf
+        )
         return wald(
             hypothesis,
             gap,
             cov,
             np.abs(matrix) @ self.std_errors.fillna(0).to_numpy(),
-            self.attrs["degrees_of_freedom"],
+            min(max(freedom, 2 * (len(matrix) - 1)), self.attrs["degrees_of_freedom"]),
             self._by_copy @ matrix.T - values,
         )
 
@@ -352,10 +384,11 @@ class Fit(Estimates):
     def _notes(self) -> list[str]:
         checks = self._evidence.table("checks")
         verdict = f"Diagnostics: {checks['ok'].sum()} of {len(checks)} checks pass."
+        kind = "delete-one " if self.attrs.get("delete_one") else ""
         size = checks["value"].get("effective stayers")
         effective = "" if size is None else f" Effective number of stayers: {size:.0f}."
         return [
-            f"Standard errors: {self.attrs['variance']}. Cells: {self.attrs['grid']}.",
+            f"Standard errors: {kind}{self.attrs['variance']}. Cells: {self.attrs['grid']}.",
             verdict + effective,
             *_findings(checks),
         ]
@@ -409,13 +442,18 @@ class Bootstrap(Estimates):
             return super().conf_int(prob)
         require_probability("prob", prob)
         limits = self._within.quantile([(1 - prob) / 2, upper := (1 + prob) / 2]).T
-        # Imputations widen them as much as they widen Student's intervals.
-        pooled, complete = self._degrees_of_freedom, self.attrs["degrees_of_freedom"]
+        # Imputations and a subgroup's few clusters widen them as they widen Student's intervals.
+        pooled, complete = self.degrees_of_freedom, self.attrs["degrees_of_freedom"]
         widening = stdtrit(pooled, upper) / stdtrit(complete, upper)
         widening /= np.sqrt(np.maximum(1 - self._missing_information, 1e-12))
         limits += limits.sub(self.params, axis=0).mul(widening - 1, axis=0)
         limits.loc[self.std_errors.isna()] = np.nan
-        return limits.set_axis(["lower", "upper"], axis=1)
+        limits = limits.set_axis(["lower", "upper"], axis=1)
+        shares = list(self.attrs.get("shares", ()))
+        limits.loc[shares] = limits.loc[shares].clip(0, 1)
+        unseen = [name for name in shares if not self.std_errors[name] > 1e-12]
+        limits.loc[unseen] = super().conf_int(prob).loc[unseen]
+        return limits
 
     def _notes(self) -> list[str]:
         if self._supplied:

@@ -25,7 +25,7 @@ def missing_information(estimates: Array, total: Array) -> Array:
     return np.diag(between_variance(estimates)) / np.maximum(np.diag(total), 1e-300)
 
 
-def pooled_degrees_of_freedom(share: Array, copies: int, complete: float) -> Array:
+def pooled_degrees_of_freedom(share: Array, copies: int, complete: float | Array) -> Array:
     """Barnard and Rubin's, from the share of missing information and the design's own.
 
     What copies do not differ in was not imputed, and keeps the design's.
