@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from pymc_raking.densities.families import Custom as Custom
     from pymc_raking.densities.families import Gaussian as Gaussian
     from pymc_raking.densities.families import GaussianMixture as GaussianMixture
+    from pymc_raking.densities.families import Ordinal as Ordinal
     from pymc_raking.errors import ConvergenceError as ConvergenceError
     from pymc_raking.errors import DataError as DataError
     from pymc_raking.errors import RakingError as RakingError
@@ -67,7 +68,14 @@ _MODULES = {
     "data.design.replicates": ["Replicates"],
     "data.published.margins": ["Margins"],
     "data.formats.files": ["read_table"],
-    "densities.families": ["Categorical", "Gaussian", "Chain", "GaussianMixture", "Custom"],
+    "densities.families": [
+        "Categorical",
+        "Gaussian",
+        "Chain",
+        "GaussianMixture",
+        "Ordinal",
+        "Custom",
+    ],
     "densities.empirical": ["Empirical"],
     "grid.settings": ["Grid"],
     "raking.arrays": ["solve_raking"],

@@ -133,6 +133,12 @@ REFUSALS = (
         "as its tails. Leave out density= and grid=, or use density=Empirical().",
     ),
     Refusal(
+        ("density=Ordinal()",),
+        ("bootstrap", "method='weights'"),
+        "Ordinal pools its table, and {second} would miss the doubt that this adds. Use "
+        "model.sample, or the plain model.fit.",
+    ),
+    Refusal(
         ("size=",),
         ("std_errors=",),
         "size= and std_errors= both give the sampling error. Keep one, or give each figure in a "

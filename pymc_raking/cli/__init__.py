@@ -14,7 +14,7 @@ from pymc_raking.cli.messages import one_line
 from pymc_raking.cli.saving import TABLE_FORMATS, WEIGHT_FORMATS
 from pymc_raking.errors import RakingError, collecting_warnings
 
-_DENSITIES = ("empirical", "categorical", "gaussian", "chain")
+_DENSITIES = ("empirical", "categorical", "ordinal", "gaussian", "chain")
 
 
 class _Parser(argparse.ArgumentParser):

@@ -130,6 +130,19 @@ class Factor(ABC):
         """A shortcut to that of the PyMC model, up to a constant, if there is one."""
         return None
 
+    @property
+    def sampled_estimate(self) -> Array:
+        """The part of gamma that `log_posterior` takes, at the estimate."""
+        return self.estimate
+
+    def completed(self, points: Array, rng: np.random.Generator) -> Array:
+        """Draws of that part, as draws of gamma."""
+        return points
+
+    def prior_variance(self, gradients: Array) -> Array:
+        """What no sandwich shows of an estimate that its prior has moved; for these gradients."""
+        return np.zeros((len(gradients),) * 2)
+
     def informed(self) -> Array:
         """The parameters that the data bear on."""
         return np.arange(len(self.estimate))

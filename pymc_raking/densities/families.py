@@ -12,6 +12,7 @@ from pymc_raking.data.sources import Source, panel_in
 from pymc_raking.densities.chain import Recipe
 from pymc_raking.densities.factor import Factor
 from pymc_raking.densities.mixture import Mixture
+from pymc_raking.densities.pooled import PooledTable
 from pymc_raking.densities.priors import Priors
 from pymc_raking.densities.table import Table
 from pymc_raking.errors import DataError, listing, require_count
@@ -112,6 +113,40 @@ class Categorical(Family):
     ) -> list[Factor]:
         rows = sample.sources[source]
         return [Table(source, columns, given, rows, self._recipe.priors)] if columns else []
+
+
+class Ordinal(Categorical):
+    """For ordered levels: `Categorical`, with the stayers' table pooled towards a smooth one.
+
+    Each row is Dirichlet about a log-linear table, with terms for the column, the diagonal, the
+    distance from it and its square. The data decide the concentration, so a large sample gets the
+    free table. The order is that of the numbers, of the labels' codes, or of an ordered category.
+
+    Parameters
+    ----------
+    priors : dict, optional
+        Replacement priors for the posterior; see `Chain`. The smooth table has ``..._coef``, which
+        are normal with an sd of 3, and ``..._concentration``, which is lognormal about 40.
+
+    Examples
+    --------
+    >>> pr.Ordinal()
+    Ordinal()
+    """
+
+    def __init__(self, *, priors: Mapping[str, Any] | None = None) -> None:
+        super().__init__(priors=priors)
+
+    def _chain(
+        self, sample: Sample, source: Source, columns: list[Column], given: list[Column]
+    ) -> list[Factor]:
+        if not columns or columns[0].wave == source.waves[0]:
+            return super()._chain(sample, source, columns, given)
+        rows, priors = sample.sources[source], self._recipe.priors
+        return [
+            PooledTable(source, column, given + columns[:k], rows, priors)
+            for k, column in enumerate(columns)
+        ]
 
 
 class Chain(Family):

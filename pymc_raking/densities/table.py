@@ -93,13 +93,8 @@ class Table(Factor):
         return information, np.linalg.inv(np.cov(draws.T) + length / np.diag(information))
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
-        shape = self._counts.ravel() + self._row_prior / self._shape[1]
-        # Gamma(a) is Gamma(a + 1) * U ** (1 / a), whose logarithm survives a tiny `a`.
-        logs = np.log(rng.standard_gamma(shape + 1, (size, len(shape))))
-        logs -= rng.standard_exponential(logs.shape) / shape
-        logs = logs.reshape(size, *self._shape)
-        roots = np.exp(np.maximum(logs - logs.max(axis=2, keepdims=True), -100) / 2)
-        return np.sqrt(self._probabilities(roots)).reshape(size, -1)
+        shape = self._counts + self._row_prior / self._shape[1]
+        return dirichlet_roots(np.broadcast_to(shape, (size, *self._shape)), rng)
 
     def simulate(self, gamma: Array, points: Points, rng: np.random.Generator) -> Points:
         row = self.prepare(points) // self._shape[1]
@@ -162,8 +157,19 @@ class Table(Factor):
 
     @cached_property
     def dims(self) -> dict[str, dict[str, list[str]]]:  # type: ignore[override]
+        return self._table_dims()
+
+    def _table_dims(self) -> dict[str, dict[str, list[str]]]:
         given, outcome = _cell_labels(self.parents), _cell_labels(self.responses)
         return {self._variable: {f"{self.name}_given": given, f"{self.name}_outcome": outcome}}
+
+
+def dirichlet_roots(shape: Array, rng: np.random.Generator) -> Array:
+    """For a batch of tables, the square roots of a draw of each row."""
+    # Gamma(a) is Gamma(a + 1) * U ** (1 / a), whose logarithm survives a tiny `a`.
+    logs = np.log(rng.standard_gamma(shape + 1)) - rng.standard_exponential(shape.shape) / shape
+    masses = np.exp(np.maximum(logs - logs.max(axis=2, keepdims=True), -100))
+    return np.sqrt(masses / masses.sum(axis=2, keepdims=True)).reshape(len(shape), -1)
 
 
 def _cell_labels(columns: Sequence[Column]) -> list[str]:

@@ -36,7 +36,8 @@ each_family = pytest.mark.parametrize(
 
 
 def test_every_public_family_has_a_case():
-    assert {x.__name__ for x in contract.public_subclasses(Family)} <= set(CASES)
+    """`Ordinal` has no bootstrap, and its variance includes the prior's: see test_ordinal.py."""
+    assert {x.__name__ for x in contract.public_subclasses(Family)} <= {*CASES, "Ordinal"}
 
 
 @each_family

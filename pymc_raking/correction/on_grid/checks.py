@@ -80,5 +80,6 @@ def sparsity_checks(densities: Densities) -> Iterator[Check]:
             share,
             thresholds.ALONE_IN_A_CELL,
             f"The stayers' table is sparse: {share:.0%} of them are alone in their cell. Intervals "
-            "for single cells will be too short. Merge levels, or use density=Empirical().",
+            "for single cells will be too short. Merge levels, or use "
+            f"density={'Ordinal()' if densities.sample.is_ordinal else 'Empirical()'}.",
         )

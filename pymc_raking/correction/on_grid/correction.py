@@ -14,7 +14,7 @@ from pymc_raking import thresholds
 from pymc_raking.common.types import Array
 from pymc_raking.common.verdicts import Check, failure
 from pymc_raking.correction.assumptions import raked_waves, step_waves, used_sources
-from pymc_raking.correction.interface import Correction, Specification, StayerWeights
+from pymc_raking.correction.interface import Correction, Influence, Specification, StayerWeights
 from pymc_raking.correction.on_grid.cell_weights import CellWeights
 from pymc_raking.correction.on_grid.checks import sparsity_checks, total_checks
 from pymc_raking.correction.on_grid.densities import Densities, require_estimates
@@ -33,6 +33,7 @@ from pymc_raking.data.sample import Rows, Sample
 from pymc_raking.data.sources import Newcomers, Source, panel_in
 from pymc_raking.densities.empirical import Empirical
 from pymc_raking.densities.families import Categorical, Family
+from pymc_raking.densities.pooled import PooledTable
 from pymc_raking.densities.table import Table
 from pymc_raking.errors import RakingError
 from pymc_raking.estimands.conditions import BoundTarget
@@ -136,6 +137,10 @@ class GridCorrection(Correction):
     def shapeless(self) -> bool:
         return all(isinstance(factor, Table) for factor in self.densities.factors)
 
+    @property
+    def pools(self) -> bool:
+        return any(isinstance(factor, PooledTable) for factor in self.densities.factors)
+
     @cached_property
     def rejected(self) -> bool:
         return is_rejected(self.densities, of_controls=False)
@@ -150,7 +155,7 @@ class GridCorrection(Correction):
     def checks(self, fit: pd.DataFrame, agrees: bool) -> Iterator[Check]:
         yield from misfit_checks(self.sample, fit, agrees)
         yield from self.total_checks()
-        yield from sparsity_checks(self.densities)
+        yield from () if self.pools else sparsity_checks(self.densities)
 
     def total_checks(self) -> Iterator[Check]:
         return total_checks(self.densities, self.placement_of)
@@ -193,10 +198,10 @@ class GridCorrection(Correction):
             return CellWeights(self, self.raker(level))
         return RespondentSpecification.beside(specification).correct(self.sample).weights(level)
 
-    def posterior(self, influence: Array | None = None) -> FactorPosterior:
+    def posterior(self, influence: Influence | None = None) -> FactorPosterior:
         relaxed = copy(self)
         relaxed.densities = self.densities.for_posterior()
-        return FactorPosterior(relaxed, relaxed.densities, influence)
+        return FactorPosterior(relaxed, relaxed.densities, influence and influence.rows)
 
     def reweighted_theta(self, target: BoundTarget, multipliers: Array, level: Level) -> Array:
         theta = np.full((len(multipliers), len(target.names)), np.nan)

@@ -10,7 +10,7 @@ import numpy as np
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import log_sum_exp, normalised
 from pymc_raking.common.types import Array, Tensor
-from pymc_raking.correction.interface import Draws, Influence, Quality, Raked, Raker
+from pymc_raking.correction.interface import Draws, InEstimand, Influence, Quality, Raked, Raker
 from pymc_raking.correction.on_grid.densities import Densities, Stage, summed
 from pymc_raking.correction.on_grid.solver import (
     EMPTY,
@@ -249,7 +249,7 @@ class Tables(Raked):
         margins = {side: (self.population * x)[0] for side, x in self.margins.items()}
         raise explain_failure(self.raker.cells, self.population[0], self.log_seed[0], margins)
 
-    def influence(self, cotangents: Array) -> Influence:
+    def influence(self, cotangents: Array, in_estimand: InEstimand | None = None) -> Influence:
         size = max(1, _CELLS_PER_PULL // self.raker.nodes.size)
         parts = [self._pull(cotangents[k : k + size]) for k in range(0, len(cotangents), size)]
         gradients = {factor: np.vstack([part[factor] for part in parts]) for factor in parts[0]}
@@ -259,7 +259,8 @@ class Tables(Raked):
         if of_noise is not None:
             densities.sample.add_influence(rows, PUBLISHED, of_noise.T)
             by_factor.append(of_noise @ of_noise.T)
-        return Influence(rows, np.sum(by_factor, axis=0))
+        of_priors = sum(factor.prior_variance(x) for factor, x in gradients.items())
+        return Influence(rows, np.sum(by_factor, axis=0), prior_cov=of_priors)
 
     def _pull(self, cotangents: Array) -> dict[Any, Array]:
         """Gradients of ``(cotangent * masses).sum()`` in gamma, and in any published figures."""

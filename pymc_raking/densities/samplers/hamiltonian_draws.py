@@ -54,12 +54,14 @@ def draw_by_hmc(
             return _on_the_model(factors, sample, rows, run, chains)
 
         def run_one(x: Factor) -> Run | None:
-            return sample_nearly_normal(shortcuts[x], x.estimate, count, streams[x], advance)
+            return sample_nearly_normal(
+                shortcuts[x], x.sampled_estimate, count, streams[x], advance
+            )
 
         found = zip(factors, map_threads(run_one, factors), strict=True)
         runs = {factor: run for factor, run in found if run is not None}
     groups = {"sample_stats": sampler_statistics(list(runs.values()), chains)} if runs else {}
-    return {factor: run.points for factor, run in runs.items()}, groups
+    return {x: x.completed(run.points, streams[x]) for x, run in runs.items()}, groups
 
 
 def sampler_statistics(runs: Sequence[Run], chains: int) -> Any:
