@@ -16,6 +16,8 @@ from tests.validation import (
     imputations,
     one_answer,
     point_masses,
+    pooling,
+    small_samples,
     studies,
     subgroups,
     waves,
@@ -28,4 +30,5 @@ if __name__ == "__main__":
     sections += [point_masses.point_masses, subgroups.few_clusters, one_answer.one_answer]
     sections += [*waves.SECTIONS, imputations.wald_size, *assumptions.SECTIONS]
     sections += [any_analysis.routes, any_analysis.in_r_survey, as_they_come.as_they_come]
+    sections += [small_samples.small_samples, pooling.pooling]
     regenerate("validation.md", sections)

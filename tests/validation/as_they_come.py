@@ -10,7 +10,7 @@ import pymc_raking as pr
 from tests.pages import gss_folder
 from tests.validation.defaults import POSTERIOR, covered, in_parallel
 
-SIZE = 2000
+SIZE, WITH_POSTERIOR = 2000, 300
 
 
 @cache
@@ -145,8 +145,9 @@ def replication(name, exact, seed):
     truth = np.array([true_value(population(*case.variables), x) for x in case.questions])
     model = drawn_model(case, exact, rng)
     fit = model.fit(targets, check=False)
-    table = pr.compare(fit, model.sample(targets, random_seed=rng, **POSTERIOR)).iloc[last]
-    return np.column_stack([fit.params.iloc[last] - truth, covered(table, truth)])
+    drawn = [model.sample(targets, random_seed=rng, **POSTERIOR)] if seed < WITH_POSTERIOR else []
+    covers = covered(pr.compare(fit, *drawn).iloc[last], truth)
+    return np.column_stack([fit.params.iloc[last] - truth, covers[:, 0], covers[:, -1]])
 
 
 def as_they_come(replications=1000):
@@ -166,7 +167,7 @@ def as_they_come(replications=1000):
                     "question": f"`{question}`",
                     "bias, sds": f"{errors[k].mean() / errors[k].std():.2f}",
                     "plug-in": f"{100 * plug_in[k].mean():.1f}",
-                    "posterior": f"{100 * posterior[k].mean():.1f}",
+                    "posterior": f"{100 * posterior[k, :WITH_POSTERIOR].mean():.1f}",
                 }
             )
     return rows

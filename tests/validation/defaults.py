@@ -92,34 +92,6 @@ def real_panels():
     return study(2000, 2000, 500)
 
 
-def small_real_panels():
-    return study(600, 400, 100)
-
-
-def complete_data():
-    """What the usual robust interval achieves where nobody drops out."""
-    rng, rows = np.random.default_rng(2026), []
-    for name in ("wage", "tvhours"):
-        age, first, second = populations.populations()[name][0].to_numpy().T
-        row = {"data": name}
-        designs = {
-            "slope": [first],
-            "squared term": [first, first**2],
-            "interaction": [first, age, first * age],
-        }
-        for question, columns in designs.items():
-            design = np.column_stack([np.ones(len(first)), *columns])
-            truth, hits = np.linalg.lstsq(design, second)[0][-1], []
-            for picks in rng.integers(len(first), size=(2000, 2000)):
-                projection = np.linalg.pinv(design[picks])
-                coefficients = projection @ second[picks]
-                parts = projection[-1] * (second[picks] - design[picks] @ coefficients)
-                hits.append(abs(coefficients[-1] - truth) < 1.96 * np.linalg.norm(parts))
-            row[question] = f"{100 * np.mean(hits):.1f}"
-        rows.append(row)
-    return rows
-
-
 def keeps_family(process, size, family, seed):
     panel = process.draw(size, random_seed=[2026, size, seed])
     fit = pr.AttritionModel(panel).fit(process.target, check=False)
@@ -152,4 +124,4 @@ def kept():
     return rows
 
 
-SECTIONS = [real_panels, small_real_panels, complete_data, kept]
+SECTIONS = [real_panels, kept]

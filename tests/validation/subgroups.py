@@ -1,41 +1,39 @@
 """Coverage for a subgroup that lies in a few of the design's clusters, as a region does."""
 
 import numpy as np
-from joblib import Parallel, delayed
 
 import pymc_raking as pr
-from pymc_raking.errors import collecting_warnings
-from tests.helpers import lose, model
+from tests.validation.defaults import POSTERIOR, covered, in_parallel
+from tests.validation.small_samples import drawn, held_out, population
 
-N, CLUSTERS, REPLICATIONS, CHANGE = 5000, 80, 1000, 0.2
+REPLICATIONS, WITH_POSTERIOR = 1000, 200
 CHECK = "clusters behind a standard error"
 
 
 def replication(in_region, seed):
-    """Whether the interval covers the region's change, and whether the check warns."""
-    rng = np.random.default_rng(seed)
-    psu = rng.integers(CLUSTERS, size=N)
-    first = rng.normal(size=N) + 0.3 * rng.normal(size=CLUSTERS)[psu]
-    second = CHANGE + 0.6 * first + 0.8 * rng.normal(size=N) + 0.3 * rng.normal(size=CLUSTERS)[psu]
-    people = {"psu": psu, "region": 1 * (psu < in_region), "y_1": first, "y_2": second}
-    data = lose(people, np.exp(0.1 * np.minimum(second, 3) - 0.3), ["y"], seed)
-    with collecting_warnings():
-        own = model(data, invariant="region", cluster="psu", density=pr.Empirical())
-        fit = own.fit(pr.Mean("y_2 - y_1", by="region"))
-    lower, upper = fit.conf_int().iloc[-1]
-    return lower <= CHANGE <= upper, not fit.diagnostics().checks["ok"].get(CHECK, True)
+    """The variables take turns. Whether each interval covers the region's mean; and any warning."""
+    people, rng = population(list(held_out())[seed % 4]), np.random.default_rng([in_region, seed])
+    panel, target = drawn(people, (600, 400), True, rng, in_region)[1], pr.Mean("y_2", by="region")
+    model = pr.AttritionModel(panel, density=pr.Empirical())
+    try:
+        fit = model.fit(target)
+    except pr.SupportError:
+        return [np.nan] * 4
+    draws = [model.sample(target, random_seed=rng, **POSTERIOR)] if seed < WITH_POSTERIOR else []
+    covers = [*covered(pr.compare(fit, *draws), people["y_2"].mean())[-1], np.nan][:2]
+    return (
+        *covers,
+        not fit.diagnostics().checks["ok"].get(CHECK, True),
+        fit.degrees_of_freedom.iloc[-1] / 100,
+    )
 
 
 def few_clusters():
-    rows = []
-    for in_region in (3, 5, 7, 8, 9, 10, 20):
-        found = Parallel(-1)(delayed(replication)(in_region, seed) for seed in range(REPLICATIONS))
-        covers, warns = 100 * np.mean(found, axis=0)
+    rows, columns = [], ("plug-in, %", "posterior, %", "warned, %", "degrees of freedom")
+    for in_region in (3, 5, 9, 14, 20):
+        found = in_parallel(replication, [(in_region, seed) for seed in range(REPLICATIONS)])
+        means = (f"{x:.1f}" for x in 100 * np.nanmean(found, axis=0))
         rows.append(
-            {
-                "clusters in the subgroup": in_region,
-                "coverage, %": f"{covers:.1f}",
-                "warned, %": f"{warns:.1f}",
-            }
+            {"clusters in the subgroup": in_region, **dict(zip(columns, means, strict=True))}
         )
     return rows
