@@ -19,7 +19,7 @@ def assert_variance_is_that_of_refitting(data, build, target, rtol=5e-3):
     """`build(data)` makes a model with `w` as the weight and `psu` as the cluster."""
 
     def fit(own):
-        return build(own).fit(target, check=False)
+        return build(own).fit(target, variance="linearized", check=False)
 
     assert_allclose(fit(data).std_errors, errors_by_refitting(data, fit, 1e-3), rtol=rtol)
 

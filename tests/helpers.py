@@ -145,3 +145,14 @@ def errors_by_refitting(data, fit, step=1e-4):
 
     slopes = np.array([(moved(x, step) - moved(x, -step)) / 2 / step for x in data["psu"].unique()])
     return np.sqrt((slopes**2).sum(axis=0) * len(slopes) / (len(slopes) - 1))
+
+
+def assert_as_saved(loaded, fit, rtol=1e-5):
+    """An older file has today's plain variance, and keeps its intervals on the design's t."""
+    from scipy.stats import t
+
+    columns = ["estimate", "std_error", "statistic"]
+    pd.testing.assert_frame_equal(*(x.summary().table[columns] for x in (loaded, fit)), rtol=rtol)
+    assert (loaded.degrees_of_freedom >= fit.degrees_of_freedom * (1 - rtol)).all()
+    half = t.ppf(0.975, loaded.degrees_of_freedom) * loaded.std_errors
+    np.testing.assert_allclose(loaded.conf_int().T, [loaded.params - half, loaded.params + half])

@@ -199,7 +199,7 @@ def test_expected_figures_of_three_cohorts(gss3, expected3, case, options, targe
     expected, design = expected3[case], DESIGNS["weight_and_psu"]
     panel = gss_panel(gss3, variables="happy", waves=expected["waves"], **design, **options)
     model = pr.AttritionModel(panel, density=density, **STAYING.get(case, {}))
-    fit = model.fit(target)
+    fit = model.fit(target, variance="linearized")
     for group in {"stayers", "ineligible"} & set(expected):
         assert panel.counts[group] == expected[group]
     assert_allclose(fit.params, expected["estimate"], atol=1e-6, rtol=0)

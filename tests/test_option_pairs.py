@@ -45,7 +45,10 @@ MODEL = [
 ]
 #: What each method is always given, and its options.
 METHODS = {
-    "fit": ({"target": COV}, [("method", "weights"), ("variance", "information")]),
+    "fit": (
+        {"target": COV},
+        [("method", "weights"), *(("variance", x) for x in ("information", "linearized"))],
+    ),
     "sample": (
         {"target": COV, "draws": 4, "chains": 1, "random_seed": 1},
         [

@@ -17,7 +17,7 @@ import pymc_raking as pr
 from pymc_raking.cli import _parser
 from pymc_raking.errors import collecting_warnings
 from tests import saved
-from tests.helpers import draws_of
+from tests.helpers import assert_as_saved, draws_of
 from tests.pages import ROOT, blocks
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -118,8 +118,10 @@ def test_saved_results_are_whole(name):
     loaded, posterior = (pr.load(SECOND / f"{x}_{name}.nc") for x in ("fit", "posterior"))
     with collecting_warnings():
         own = build()
-        fit, pushed = own.fit(target), own.push(posterior, target, progressbar=False)
-        assert_frame_equal(loaded.summary().table, fit.summary().table, rtol=1e-5)
+        by_replicates = loaded.attrs["variance"] == "replicate weights"
+        fit = own.fit(target, variance="sandwich" if by_replicates else "linearized")
+        pushed = own.push(posterior, target, progressbar=False)
+        assert_as_saved(loaded, fit)
         assert_frame_equal(loaded.attrition, fit.attrition, atol=1e-5)
     assert_frame_equal(loaded.diagnostics().balance, fit.diagnostics().balance, atol=1e-5)
     assert len(loaded.resample(3, random_seed=0)) == 3

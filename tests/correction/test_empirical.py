@@ -36,7 +36,7 @@ def likert(n=3000):
 def test_saturated_terms_equal_categorical(assumption, formula):
     options = {"invariant": "g", "assumption": assumption, **DESIGN}
     target = [pr.Transition("c"), pr.Mean("c_1 == c_2", by="g")]
-    ours = empirical(survey(), "c", formula, **options).fit(target)
+    ours = empirical(survey(), "c", formula, **options).fit(target, variance="linearized")
     table = model(survey(), "c", density=pr.Categorical(), **options).fit(target)
     assert_same_fit(ours, table, 1e-8)
     assert_allclose(ours.weights, table.weights, rtol=1e-8)
@@ -172,19 +172,6 @@ def test_bootstrap_is_near_the_plug_in():
     own, target = empirical(likert(1500), invariant="g", weight="w"), pr.Mean("y_2 > y_1")
     table = pr.compare(own.fit(target), own.bootstrap(target, replications=150, **QUIET))
     assert_allclose(table["bootstrap_ratio"], 1, atol=0.15)
-
-
-def test_one_outlier_widens_both_intervals_unless_a_formula_is_given():
-    data, target = survey(), pr.Mean("y_2")
-    data.loc[data["id"] == 1499, "y"] = 40
-    fresh = samples(data)[1]["y"]
-    squares = (fresh - fresh.mean()) ** 2
-    inflation = 1 + 6 * np.maximum(squares / squares.sum() - 0.02, 0)
-    plain, guarded = (empirical(data, formula=x).fit(target, check=False) for x in ("y", None))
-    assert plain.std_errors.iloc[0] == pytest.approx(np.sqrt(squares.sum()) / len(fresh))
-    assert guarded.std_errors.iloc[0] == pytest.approx(np.sqrt(inflation @ squares) / len(fresh))
-    draws = draws_of(empirical(data).sample(target, draws=300, check=False, **QUIET))
-    assert draws.std() == pytest.approx(guarded.std_errors.iloc[0], rel=0.2)
 
 
 def test_push_reuses_the_masses_of_saved_or_thinned_draws(tmp_path):

@@ -30,7 +30,9 @@ def model(margins, variables="c", data=PANEL, invariant=(), design=DESIGN, **opt
 
 
 def fitted(*arguments, target=TARGET, **options):
-    return model(*arguments, **options).fit([pr.Mean(x) for x in target], check=False)
+    return model(*arguments, **options).fit(
+        [pr.Mean(x) for x in target], variance="linearized", check=False
+    )
 
 
 def to_figures(frame, guide, history, terms, figures):
@@ -171,7 +173,9 @@ def test_a_samples_counts_give_what_its_records_give(names, options):
     by_records = model(None, variables, DATA, **options)
     by_counts = model(counts, variables, **options)
     target = pr.Transition("c", by=options["invariant"])
-    assert_same_fit(*(x.fit(target, check=False) for x in (by_counts, by_records)), rtol=1e-6)
+    for variance, rtol in (("linearized", 1e-6), ("sandwich", 1e-3)):
+        fits = (x.fit(target, variance=variance, check=False) for x in (by_counts, by_records))
+        assert_same_fit(*fits, rtol=rtol)
     if len(names) == 1:
         tests = [x.test_ignorability().statistic for x in (by_counts, by_records)]
         assert tests[0] == pytest.approx(tests[1], rel=1e-3)

@@ -39,7 +39,9 @@ def test_replicate_variances_equal_r_surveys(case):
 def test_the_finite_population_correction_equals_r_surveys():
     design = {"cluster": "psu", "stratum": "stratum"}
     for fpc in ("areas", 2 / UNITS["areas"]):
-        fit = shipped(pr.Empirical("y"), fpc=fpc, **design).fit(TARGET[0], check=False)
+        fit = shipped(pr.Empirical("y"), fpc=fpc, **design).fit(
+            TARGET[0], variance="linearized", check=False
+        )
         assert fit.cov.iloc[0, 0] == pytest.approx(R["fpc"], rel=1e-8)
     assert "a census would have too" in fit.diagnostics().checks.loc["sampling fraction", "advice"]
 

@@ -35,7 +35,9 @@ def test_skipped_questions_are_reported_by_sample_and_variable():
 @pytest.mark.parametrize("density", [pr.Gaussian(), pr.Empirical()], ids=repr)
 def test_weighting_on_one_factor_is_poststratification(density):
     data = DATA[DATA["wave"] < 3].assign(x=lambda own: own["x"] > 0)
-    fit = model(data, density=density, **WEIGHTED).fit(pr.Mean("y_1"), check=False)
+    fit = model(data, density=density, **WEIGHTED).fit(
+        pr.Mean("y_1"), variance="linearized", check=False
+    )
     first = data[data["wave"] == 1]
     means = first.groupby("x")["y"].transform("mean")
     seen = first["y"].notna().groupby(first["x"]).transform("mean")

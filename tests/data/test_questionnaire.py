@@ -44,7 +44,7 @@ def products(shape, other):
 
 def fitted(data, variables, expressions, **options):
     own = model(data, variables, **DESIGN, **options)
-    return own.fit([pr.Mean(x) for x in expressions], check=False)
+    return own.fit([pr.Mean(x) for x in expressions], variance="linearized", check=False)
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -25,7 +25,7 @@ def stayers(data):
 
 def on_stayers(data, target, **options):
     return model(data, assumption="mcar", **(options or ALL)).fit(
-        target, method="weights", check=False
+        target, method="weights", variance="linearized", check=False
     )
 
 

@@ -68,8 +68,8 @@ def test_fit_and_posterior_have_the_spread_of_our_own_estimands(design):
     data, options = DESIGNS[design]
     own, y = model(data, weight="w", density=TERMS, **options), f"y_{data['wave'].max()}"
     with collecting_warnings():
-        expected = own.fit([pr.Mean(y), pr.Covariance(y, y)])
-        fit = own.fit(pr.Likelihood(normal))
+        expected = own.fit([pr.Mean(y), pr.Covariance(y, y)], variance="linearized")
+        fit = own.fit(pr.Likelihood(normal), variance="linearized")
         idata = own.sample(pr.Likelihood(normal), draws=600, chains=2, **QUIET)
     table = pr.compare(fit, idata).loc[["mean", "variance"]]
     assert_allclose(table["estimate"], expected.params, rtol=1e-5)

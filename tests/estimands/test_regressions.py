@@ -121,10 +121,11 @@ def test_with_two_levels_all_logits_agree():
 def test_an_interaction_with_the_wave_is_a_difference_in_differences(formula):
     data = long_panel(n=500, fresh=300).assign(g=lambda x: 1 * (x["x"] > 0))
     own = model(data, invariant="g", density=pr.Empirical("y + g"))
-    means = own.fit([pr.Mean(f"y_{wave} - y_1", by="g") for wave in (2, 3)], check=False)
+    plain = {"variance": "linearized", "check": False}
+    means = own.fit([pr.Mean(f"y_{wave} - y_1", by="g") for wave in (2, 3)], **plain)
     a, b, c, d = (f"`{name}`" for name in means.params.index)
     expected = pr.derive(means, {"2": a, "3": c, "g2": f"{b} - {a}", "g3": f"{d} - {c}"})
-    assert_same_fit(own.fit(pr.FixedEffects(formula), check=False), expected)
+    assert_same_fit(own.fit(pr.FixedEffects(formula), **plain), expected)
 
 
 @SKIPPING

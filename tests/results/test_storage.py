@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import pymc_raking as pr
-from tests.helpers import COV, draws_of, model, survey
+from tests.helpers import COV, assert_as_saved, draws_of, model, survey
 from tests.many_waves import impute, long_panel, skip_items
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -34,7 +34,6 @@ def fit():
 
 
 def assert_whole(loaded, fit, rtol):
-    assert_frame_equal(loaded.summary().table, fit.summary().table, rtol=rtol, atol=0)
     assert_frame_equal(loaded.cov, fit.cov, rtol=rtol, atol=rtol / 1000)
     for name in ("balance", "margins", "staying", "attrition", "answers"):
         assert_frame_equal(
@@ -54,13 +53,16 @@ def test_round_trip(fit, tmp_path):
     pr.load(tmp_path / "fit.nc").save(tmp_path / "fit.nc", include_units=True)
     loaded = pr.load(tmp_path / "fit.nc")
     assert_whole(loaded, fit, 1e-15)
+    assert_frame_equal(loaded.summary().table, fit.summary().table, rtol=1e-15, atol=0)
     assert loaded.attrs == fit.attrs
     assert repr(loaded.diagnostics()) == repr(fit.diagnostics())
 
 
 @pytest.mark.parametrize("stack", [5, 6])
 def test_version_1_files_from_both_stacks_open(fit, stack):
-    assert_whole(pr.load(FIXTURES / f"fit_v1_pymc{stack}.nc"), fit, 1e-4)
+    loaded = pr.load(FIXTURES / f"fit_v1_pymc{stack}.nc")
+    assert_whole(loaded, fit, 1e-4)
+    assert_as_saved(loaded, fit, 1e-4)
     posterior = pr.load(FIXTURES / f"posterior_pymc{stack}.nc")
     assert posterior.posterior["theta"].shape == (2, 50, 1)
     assert_allclose(
@@ -126,8 +128,8 @@ def test_bad_files(fit, tmp_path):
 
 def test_files_of_empirical_open():
     own = model(survey(600), invariant="g", weight="w", density=pr.Empirical("y * g"))
-    loaded, fit = pr.load(FIXTURES / "fit_v1_empirical.nc"), own.fit(COV)
-    assert_frame_equal(loaded.summary().table, fit.summary().table)
+    loaded, fit = pr.load(FIXTURES / "fit_v1_empirical.nc"), own.fit(COV, variance="linearized")
+    assert_as_saved(loaded, fit)
     assert_frame_equal(loaded.diagnostics().balance, fit.diagnostics().balance, atol=1e-8)
     posterior = pr.load(FIXTURES / "posterior_empirical.nc")
     pushed = own.push(posterior, COV, progressbar=False)
@@ -142,8 +144,8 @@ def imputed_three_waves():
 
 def test_a_saved_fit_of_three_imputed_waves_still_opens():
     loaded = pr.load(FIXTURES / "fit_v1_three_waves.nc")
-    fit = imputed_three_waves().fit(pr.Covariance("y_1", "y_3"))
-    assert_frame_equal(loaded.summary().table, fit.summary().table)
+    fit = imputed_three_waves().fit(pr.Covariance("y_1", "y_3"), variance="linearized")
+    assert_as_saved(loaded, fit)
     assert_allclose(loaded.attrition, fit.attrition, atol=1e-7)
     assert "3 imputations" in str(loaded)
 
