@@ -16,6 +16,7 @@ from pymc_raking.checks.spread import cluster_checks
 from pymc_raking.common.types import Array
 from pymc_raking.common.verdicts import as_table, warn_of_failures
 from pymc_raking.data.column import INVARIANT
+from pymc_raking.data.design.freedom import degrees_of_freedom
 from pymc_raking.data.design.multipliers import Multipliers
 from pymc_raking.data.design.replicates import ReplicateDesign
 from pymc_raking.data.sample import Sample
@@ -204,7 +205,8 @@ def bounded(plan: Plan, progressbar: bool) -> Bounds:
     )
     estimate = np.mean([x.estimate for x in ends], axis=0)
     share = missing_information(np.array([x.centre.ravel() for x in ends]), cov)
-    freedom = pooled_degrees_of_freedom(share, len(ends), scope.degrees_of_freedom)
+    complete = np.tile(degrees_of_freedom(scope.sample, ends[0].influence), 2)
+    freedom = pooled_degrees_of_freedom(share, len(ends), complete)
     of_clusters = cluster_checks(by_copy[0][0].sample, ends[0].influence, names)
     warn_of_failures(
         as_table([*dropout_checks(scope.sample, scope.sample.refreshed), *of_clusters])

@@ -268,6 +268,7 @@ def test_every_spelling_of_a_table_is_the_same():
     spellings = [
         {("c", "d"): table.T.iloc[::-1]},
         {("c", "d"): table},
+        {("c", "d"): table.rename_axis(index="D", columns=None)},
         {("c", "d"): table.to_dict()},
         {("d", "c"): (table / table.to_numpy().sum()).stack().to_dict()},
         {("d", "c"): {(str(bool(d)), f" {c.upper()}"): x for (d, c), x in table.stack().items()}},

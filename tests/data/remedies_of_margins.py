@@ -39,6 +39,11 @@ CASES = [
         fitted({("g", "c"): WITHIN.mul([0.48, 0.52], axis=0)}),
     ),
     case(
+        "percentages within groups",
+        fitted({("g", "c"): 100 * WITHIN}),
+        fitted({("g", "c"): WITHIN.mul([48, 52], axis=0)}),
+    ),
+    case(
         "needs a standard error",
         fitted({"c": SHARES, "y": 1}, std_errors={"y": 0.1}),
         fitted({"c": SHARES, "y": 1}, std_errors={"y": 0.1, "c": 0}),

@@ -9,12 +9,13 @@ import pandas as pd
 from pymc_raking import thresholds
 from pymc_raking.common.display import Configured
 from pymc_raking.common.types import Array
-from pymc_raking.data.reading.frames import as_mapping
-from pymc_raking.errors import DataError, is_real, listing, require_count
+from pymc_raking.data.reading.frames import as_mapping, fold
+from pymc_raking.errors import DataError, is_real, listing, require_count, warn
 from pymc_raking.refusals import as_written, require_compatible
 
 #: From counts in thousands to where figures differ only by floating point, which may be float32.
 _DECIMALS = range(-3, 6)
+_WEIGH_GROUPS = "Multiply each by its group's share of the population."
 
 
 class Given(NamedTuple):
@@ -94,10 +95,7 @@ def _given(key: Any, figures: Any, errors: Any) -> Given:
 def _by_cell(variables: tuple[str, ...], figures: Any) -> dict[tuple[Any, ...], float]:
     if isinstance(figures, pd.DataFrame):
         figures = figures.iloc[:, 0] if figures.shape[1] == 1 else _stacked(figures)
-    named = isinstance(figures, pd.Series) and set(figures.index.names) == set(variables)
-    entries = list(
-        _entries(figures.reorder_levels(variables) if named and variables[1:] else figures)
-    )
+    entries = list(_entries(_in_order(figures, variables)))
     lengths = {len(cell) for cell, _ in entries}
     shapes = [{0}, {1}] if len(variables) == 1 else [{len(variables)}]
     numbers = all(is_real(x) and np.isfinite(x) for _, x in entries)
@@ -107,6 +105,16 @@ def _by_cell(variables: tuple[str, ...], figures: Any) -> dict[tuple[Any, ...], 
             "else one for each level or combination of levels, by its label."
         )
     return {cell: float(value) for cell, value in entries}
+
+
+def _in_order(figures: Any, variables: tuple[str, ...]) -> Any:
+    """A table's axes go by any names that they have, and the others by position."""
+    if not (isinstance(figures, pd.Series) and figures.index.nlevels == len(variables) > 1):
+        return figures
+    names = [fold(name) for name in figures.index.names]
+    unnamed = (k for k, name in enumerate(names) if name not in map(fold, variables))
+    order = [names.index(fold(x)) if fold(x) in names else next(unnamed, 0) for x in variables]
+    return figures.reorder_levels(order) if len(set(order)) == len(order) else figures
 
 
 def _entries(figures: Any, cell: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ...], Any]]:
@@ -148,12 +156,10 @@ def _total(name: str, cells: list[tuple[Any, ...]], values: Array, rounding: flo
     for axis in range(len(cells[0])) if len(cells[0]) > 1 else ():
         sums = np.bincount(pd.factorize(pd.Series([x[axis] for x in cells]))[0], values)
         within = len(values) / len(sums) * rounding
-        if len(sums) > 1 and any(np.allclose(sums, whole, 0, within) for whole in (1, 100)):
-            raise DataError(
-                f"Each row or column of the table of {name} totals {sums[0]:.0f}, so it holds "
-                "shares within groups. Multiply each by its group's share of the population, also "
-                "if the groups are equal."
-            )
+        if len(sums) > 1 and np.allclose(sums, 1, 0, within):
+            raise DataError(f"The table of {name} holds shares within groups. {_WEIGH_GROUPS}")
+        if len(sums) > 1 and np.allclose(sums, 100, 0, within):
+            warn(f"The table of {name} may hold percentages within groups. {_WEIGH_GROUPS}")
     return float(total)
 
 

@@ -84,7 +84,7 @@ def margin_notes(sample: Sample, of_survivors: bool) -> Iterator[str]:
         use = f"They weight {' and '.join(meeting)}" if meeting else "They are not raked to"
         yield f"Published for wave {margins._wave}, {kind}: {', '.join(map(str, own))}. {use}."
     if of_survivors:
-        yield f"The margins must be of those still in the population in wave {sample.waves[-1]}."
+        yield "The margins must leave out those who left the population."
 
 
 def _is_control(column: Column) -> bool:
