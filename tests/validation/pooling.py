@@ -54,6 +54,8 @@ def replication(people, seed):
             fit = model.fit(target, check=False)
         except pr.SupportError:
             return None
+        if len(fit.params) < len(truth):  # nobody drew some level
+            return None
         table = pr.compare(fit, model.sample(target, random_seed=rng, **POSTERIOR))
         errors = table[["estimate", "posterior_mean"]].sub(truth, axis=0)
         rows.append([*(errors**2).mean(), *covered(table, truth).mean(axis=0)])
@@ -81,7 +83,7 @@ def pooling(replications=200, names=ITEMS):
                     "`Ordinal`'s over that": "{:.2f}, {:.2f}".format(*ratios),
                     "free covers": "{:.1f}, {:.1f}".format(*100 * free[2:]),
                     "`Ordinal` covers": "{:.1f}, {:.1f}".format(*100 * pooled[2:]),
-                    "unraked": sum(x is None for x in found),
+                    "left out": sum(x is None for x in found),
                 }
             )
     return rows
