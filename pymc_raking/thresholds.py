@@ -108,8 +108,10 @@ STRONG_INTERACTION = 20
 #: Beyond this many products, as in a long regression, theta's own few derivatives stand for them.
 FEW_PRODUCTS = 45
 #: The Bayesian bootstrap begins to follow the delete-one variance at the first of these ratios to
-#: its own, and follows it in full at the second. Below, it keeps the same masses for every target.
+#: its own, and in full at the second. Below, a seed gives the same masses for any target.
 SHORT_POSTERIOR = 1.1, 1.2
+#: Draws that are pushed to a new target warn if its variance should be this many times theirs.
+SHORT_PUSH = 1.5
 #: A mass whose variance is inflated by more is near zero in most draws.
 LARGEST_INFLATION = 9
 #: A variance that rests on this share of the clusters keeps the design's degrees of freedom, as in

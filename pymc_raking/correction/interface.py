@@ -210,6 +210,10 @@ class GammaPosterior(ABC):
     def read(self, groups: Mapping[str, Any]) -> Draws:
         """Gamma from the ArviZ groups of `draw`, or of the user's own sampler."""
 
+    def as_drawn(self, groups: Mapping[str, Any]) -> "GammaPosterior":
+        """The posterior that these groups are of, which may have been drawn for another target."""
+        return self
+
     def adjusted(self, draws: Draws) -> Draws:
         """The draws with the design-based variance."""
         return draws

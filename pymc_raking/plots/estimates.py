@@ -18,6 +18,8 @@ from pymc_raking.plots.panels import (
 from pymc_raking.results.comparison import entries
 
 _FEW_VALUES = 12
+#: With more degrees of freedom, no eye could tell the two curves apart.
+_LIKE_NORMAL = 50
 
 
 def _draw_posterior(ax: Any, draws: Array) -> None:
@@ -35,7 +37,7 @@ def _draw_posterior(ax: Any, draws: Array) -> None:
 
 
 def plot_compare(*results: Any, parameters: Parameters = None) -> Any:
-    """Each parameter's posterior, with the asymptotic normal laid over it.
+    """Each parameter's posterior, with the asymptotic normal or Student's t laid over it.
 
     Parameters
     ----------
@@ -54,6 +56,8 @@ def plot_compare(*results: Any, parameters: Parameters = None) -> Any:
     >>> target = pr.Covariance("y_1", "y_2")
     >>> figure = pr.plot_compare(model.fit(target), model.sample(target, progressbar=False))
     """
+    from scipy.stats import t
+
     found = entries(results, {}, 0.95)
     posteriors = [entry for entry in found if entry.draws is not None]
     if len(posteriors) != 1 or any(entry.kind == "bounds" for entry in found):
@@ -72,18 +76,16 @@ def plot_compare(*results: Any, parameters: Parameters = None) -> Any:
         ax.lines[0].set(label=legend_name(posterior, found), linewidth=2)
         for k, entry in enumerate(others):
             centre, spread = entry.table.loc[name, ["centre", "spread"]]
+            assert entry.freedom is not None
+            curve = "normal" if entry.freedom[names].min() > _LIKE_NORMAL else "Student's t"
             style = {
                 "color": COLOURS[(k + 1) % 7],
                 "linestyle": ("--", ":", "-.")[k % 3],
-                "label": f"{legend_name(entry, found)} (normal)",
+                "label": f"{legend_name(entry, found)} ({curve})",
             }
             if spread > 1e-3 * (np.ptp(values) or np.inf):
                 z = np.linspace(-3.8, 3.8, 200)
-                ax.plot(
-                    centre + spread * z,
-                    np.exp(-(z**2) / 2) / (spread * np.sqrt(2 * np.pi)),
-                    **style,
-                )
+                ax.plot(centre + spread * z, t.pdf(z, entry.freedom[name]) / spread, **style)
             else:
                 ax.axvline(centre, **style)
         ax.autoscale()

@@ -40,6 +40,8 @@ class Entry:
     table: pd.DataFrame
     #: Shape (chain, draw, parameter), for a posterior.
     draws: Array | None = None
+    #: By parameter, for a fit or a bootstrap.
+    freedom: pd.Series | None = None
 
 
 def entries(results: Sequence[Any], named: Mapping[str, Any], prob: float) -> list[Entry]:
@@ -55,7 +57,8 @@ def entries(results: Sequence[Any], named: Mapping[str, Any], prob: float) -> li
         label += " weighted" if method == "weighted GMM" and label not in named else ""
         uses[kind, label] += 1
         label += f" {uses[kind, label]}" if uses[kind, label] > 1 else ""
-        found.append(Entry(kind, method, label, label in named, table, draws))
+        freedom = result.degrees_of_freedom if isinstance(result, Estimates) else None
+        found.append(Entry(kind, method, label, label in named, table, draws, freedom))
     shared = set.intersection(*(set(entry.table.index) for entry in found))
     if not shared:
         raise DataError(

@@ -39,8 +39,8 @@ def assert_whole(loaded, fit, rtol):
         assert_frame_equal(
             loaded._evidence.table(name), fit._evidence.table(name), rtol=rtol, atol=rtol
         )
-    assert loaded.test_equal_waves().p_value == pytest.approx(
-        fit.test_equal_waves().p_value, rel=1e-4
+    assert loaded.test_equal_waves().statistic == pytest.approx(
+        fit.test_equal_waves().statistic, rel=1e-4
     )
     people = loaded.resample(50_000, random_seed=1)
     assert (people["c_2"][people["c_1"] == "low"] == "low").mean() == pytest.approx(

@@ -12,6 +12,7 @@ from pymc_raking.correction.assumptions import balanced_waves, guides, raked_wav
 from pymc_raking.correction.interface import Correction, Influence, Specification
 from pymc_raking.correction.on_respondents.formula_terms import terms_of_formula
 from pymc_raking.correction.on_respondents.history import default_step_terms, products_across
+from pymc_raking.correction.on_respondents.inflation import Shortfall
 from pymc_raking.correction.on_respondents.logit_step import LogitStep
 from pymc_raking.correction.on_respondents.posterior import MassPosterior
 from pymc_raking.correction.on_respondents.raking import CalibratedWeights, RespondentRaker
@@ -149,10 +150,16 @@ class RespondentCorrection(Correction):
         return CalibratedWeights(self, self.steps)
 
     def posterior(self, influence: Influence | None = None) -> MassPosterior:
-        own = copy(self)
-        if influence:
-            own._multipliers = Multipliers(self.sample, influence.rows, influence.deleted)
-        return MassPosterior(own, own._multipliers)
+        def with_masses(inflation: Array | float) -> tuple[Correction, Multipliers]:
+            own = copy(self)
+            own._multipliers = Multipliers(self.sample, influence and influence.rows, inflation)
+            return own, own._multipliers
+
+        if influence is None or influence.deleted is None:
+            return MassPosterior(with_masses, None)
+        return MassPosterior(
+            with_masses, Shortfall.of(self.sample, influence.rows, influence.deleted)
+        )
 
     def reweighted_theta(self, target: BoundTarget, multipliers: Array, level: Level) -> Array:
         """The terms stay as they are: a jackknife would magnify any change of them."""

@@ -1,10 +1,11 @@
 """The Bayesian bootstrap: Dirichlet masses on the sampling units, within their strata."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from pymc_raking import thresholds
 from pymc_raking.common.types import Array, Tensor
 from pymc_raking.correction.interface import (
     Correction,
@@ -13,14 +14,17 @@ from pymc_raking.correction.interface import (
     GammaPosterior,
     SamplerOptions,
 )
+from pymc_raking.correction.on_respondents.inflation import Shortfall
 from pymc_raking.data.design.multipliers import Multipliers
 from pymc_raking.data.sample import Sample
-from pymc_raking.errors import DataError
+from pymc_raking.errors import DataError, warn
 from pymc_raking.running.threads import building_graphs
 
 #: The model's variable, and what stands for it in `sample_stats`: each draw would otherwise hold
 #: a number for every respondent.
 MASS, SEED = "mass", "mass_seed"
+#: A seed stands for other masses if these are inflated, so the draws keep that beside them.
+CONSTANTS, INFLATION = "constant_data", "mass_inflation"
 
 
 def holds_masses(groups: Mapping[str, Any]) -> bool:
@@ -39,10 +43,36 @@ def row_multipliers(multipliers: Multipliers, draws: Draws) -> Array:
 class MassPosterior(GammaPosterior):
     has_prior = False
 
-    def __init__(self, correction: Correction, multipliers: Multipliers) -> None:
-        self.correction, self._multipliers = correction, multipliers
+    def __init__(
+        self,
+        with_masses: Callable[[Array | float], tuple[Correction, Multipliers]],
+        shortfall: Shortfall | None,
+        inflation: Array | None = None,
+    ) -> None:
+        """`with_masses` gives the correction whose masses have some inflation."""
+        self._with_masses, self._shortfall = with_masses, shortfall
+        if inflation is None:
+            inflation = shortfall.inflation if shortfall else np.ones(1)
+        self._inflation = inflation
+        self.correction, self._multipliers = with_masses(inflation)
+
+    def as_drawn(self, groups: Mapping[str, Any]) -> "MassPosterior":
+        if self._shortfall is None or MASS in groups["posterior"]:
+            return self
+        inflation, kept = np.ones(len(self._inflation)), groups.get(CONSTANTS, {})
+        if INFLATION in kept and kept[INFLATION].shape == inflation.shape:
+            inflation = kept[INFLATION].values
+        if (short := self._shortfall.left_by(inflation)) > thresholds.SHORT_PUSH:
+            warn(
+                "These draws were made for another target. This one rests on fewer people or "
+                f"clusters, so an interval may be {1 - short**-0.5:.0%} too short. Give it to "
+                "model.sample."
+            )
+        return MassPosterior(self._with_masses, self._shortfall, inflation)
 
     def draw(self, options: SamplerOptions, units: Sample) -> Drawn:
+        import xarray as xr
+
         from pymc_raking.plumbing.draws import Variable, draws_dataset
 
         if options.sampler == "nuts":
@@ -55,7 +85,10 @@ class MassPosterior(GammaPosterior):
         # Small enough to survive a trip through floating point.
         seeds = options.rng.integers(2**52, size=options.chains * options.draws)
         stats = draws_dataset({SEED: Variable({}, seeds)}, options.chains)
-        return Drawn({SEED: seeds}, "exact", {"sample_stats": stats})
+        groups = {"sample_stats": stats}
+        if (self._inflation != 1).any():
+            groups[CONSTANTS] = xr.Dataset({INFLATION: ("sampling_unit", self._inflation)})
+        return Drawn({SEED: seeds}, "exact", groups)
 
     def read(self, groups: Mapping[str, Any]) -> Draws:
         if not holds_masses(groups):

@@ -5,13 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.linalg import orth
-from scipy.special import stdtrit
 
-from pymc_raking import thresholds
 from pymc_raking.common.arrays import matrix_power
 from pymc_raking.common.types import Array, Tensor
 from pymc_raking.data.design.clusters import NOISE_SD
-from pymc_raking.data.design.freedom import degrees_of_freedom
 from pymc_raking.data.design.replicates import ReplicateDesign
 from pymc_raking.data.sample import Sample
 
@@ -38,34 +35,18 @@ class _Tilt(NamedTuple):
         return (masses - 1) @ self.basis @ self.stretch @ self.basis.T
 
 
-def _inflation(sample: Sample, influence: Array, deleted: Array) -> Array:
-    """For each unit, over the parameters whose variance it is a part of."""
-    design, scale = sample.design, np.maximum(np.abs(influence).max(axis=0), 1e-300)
-    # A parameter that rests on few clusters also needs Student's longer tails.
-    tails = stdtrit(degrees_of_freedom(sample, influence), 0.975)
-    plain, wanted = (
-        design.squared_totals(x / scale, sample.weight, sample.squared_weight)
-        for x in (influence, deleted * tails / stdtrit(design.degrees_of_freedom, 0.975))
-    )
-    variance = np.maximum(plain.sum(axis=0), 1e-300)
-    matters = np.interp(wanted.sum(axis=0) / variance, thresholds.SHORT_POSTERIOR, (0, 1))
-    added = (wanted - plain) @ (matters / variance) / np.maximum(plain @ (1 / variance), 1e-300)
-    return np.clip(1 + added, 1, thresholds.LARGEST_INFLATION)
-
-
 class Multipliers:
     """Each sampling unit (a cluster, or else a row) has a mass of mean one within its stratum.
 
     Among n units, a Dirichlet concentration of (n - 2) / n gives a total the design's variance,
-    with its factor n / (n - 1). Given the rows' `influence` on some estimates, and how far those
-    would move if each unit were `deleted`, a unit's mass varies more by as much.
+    with its factor n / (n - 1). `inflation` multiplies each unit's part in that variance.
 
     Replicate weights give no units to draw. So each row is one, and the draws are tilted until the
     estimates on which the rows have this `influence` vary as the replicates say.
     """
 
     def __init__(
-        self, sample: Sample, influence: Array | None = None, deleted: Array | None = None
+        self, sample: Sample, influence: Array | None = None, inflation: Array | float = 1.0
     ) -> None:
         design, self._tilt, people = sample.design, None, sample.design.people
         if (
@@ -88,8 +69,7 @@ class Multipliers:
         by_stratum = np.where(sizes > 1, np.maximum(exact, _LEAST_CONCENTRATION), 1 / unsampled)
         # Without strata or clusters only ratios of masses matter, and Rubin's bootstrap serves.
         self.concentration = units * (1 if design.is_simple else by_stratum[self._stratum])
-        if influence is not None and deleted is not None:
-            self.concentration = self.concentration / _inflation(sample, influence, deleted)
+        self.concentration = self.concentration / inflation
         of_noise = np.full(noise_rows, NOISE_SD**-2)
         self.concentration = np.r_[np.maximum(self.concentration, _LEAST_CONCENTRATION), of_noise]
         self._unusual = np.flatnonzero(np.abs(self.concentration - 1) > 1e-12)

@@ -8,6 +8,7 @@ import xarray as xr
 
 from pymc_raking import thresholds
 from pymc_raking.correction.interface import SamplerOptions
+from pymc_raking.correction.on_respondents.posterior import CONSTANTS, INFLATION
 from pymc_raking.errors import DataError
 from pymc_raking.plumbing.draws import SAMPLE_DIMS
 
@@ -39,6 +40,15 @@ def interleaved(by_copy: Sequence[Mapping[str, Any]], draws: int | None) -> dict
                 join="outer",
             )
             pooled[name] = joined.isel(draw=order).assign_coords(draw=np.arange(len(order)))
+    own = {
+        k: x[CONSTANTS][INFLATION]
+        for k, x in enumerate(by_copy)
+        if INFLATION in x.get(CONSTANTS, ())
+    }
+    if own:
+        pooled[CONSTANTS] = xr.Dataset(
+            {f"{INFLATION}_{k}": (f"sampling_unit_{k}", x.values) for k, x in own.items()}
+        )
     copies = np.repeat(np.arange(len(by_copy)), lengths)[order]
     by_draw = np.tile(copies, (pooled["posterior"].sizes["chain"], 1))
     pooled["sample_stats"] = pooled["sample_stats"].assign({IMPUTATION: (SAMPLE_DIMS, by_draw)})
@@ -61,13 +71,15 @@ def separated(groups: Mapping[str, Any], copies: int) -> list[dict[str, Any]]:
             f"The draws are from {len(set(which))} of the {copies} imputations. Do not thin them."
         )
     return [
-        {name: _own(group, draws.values[which == copy]) for name, group in groups.items()}
+        {name: _own(group, draws.values[which == copy], copy) for name, group in groups.items()}
         for copy in range(copies)
     ]
 
 
-def _own(group: Any, draws: Any) -> Any:
+def _own(group: Any, draws: Any, copy: int) -> Any:
     """Without the labels that only other imputations have."""
+    if (inflation := f"{INFLATION}_{copy}") in group:
+        return group.rename({inflation: INFLATION})
     if "draw" not in group.dims:
         return group
     group = group.sel(draw=draws)

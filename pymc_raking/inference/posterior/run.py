@@ -34,8 +34,6 @@ from pymc_raking.results.groups import merged, posterior_groups, with_theta
 
 _ADJUSTED = "weighted pseudo-posterior, rescaled to the design-based sandwich variance"
 _BOOTSTRAPPED = "Bayesian bootstrap over the design's sampling units"
-#: Marks draws whose masses allow for leverage. Without it, a seed stands for plain masses.
-_INFLATED = "delete_one"
 
 
 class Outcome(NamedTuple):
@@ -92,7 +90,7 @@ class PosteriorRun:
     ) -> None:
         correction, self._answer = answer.correction, answer
         self._posterior, self._units = answer.posterior(), units
-        self._asked_to_adjust, self._inflated = adjust, not self._posterior.has_prior
+        self._asked_to_adjust = adjust
         self._adjust = correction.sample.is_complex if adjust is None else adjust
         self._check, self._progressbar = check, bool(progressbar)
         left_to_prior = correction.waves if self._posterior.has_prior else ()
@@ -121,10 +119,7 @@ class PosteriorRun:
         return self._finish(Drawn(masses.draws, sampler, groups), options.chains, "none", options)
 
     def push(self, groups: dict[str, Any]) -> Outcome:
-        posterior = groups["posterior"]
-        if not posterior.attrs.get(_INFLATED) and self._inflated:
-            plain = self._answer.estimate.result.influence._replace(deleted=None)
-            self._posterior, self._inflated = self._answer.correction.posterior(plain), False
+        posterior, self._posterior = groups["posterior"], self._posterior.as_drawn(groups)
         from_joint_model = "theta" in posterior and "design_adjustment" not in posterior.attrs
         if from_joint_model and self._adjust and self._posterior.has_prior:
             warn("The design adjustment ignores any prior on theta. Pass adjust=False to keep it.")
@@ -161,7 +156,6 @@ class PosteriorRun:
         attrs = {
             "sampler": drawn.sampler,
             "design_adjustment": adjustment,
-            **({_INFLATED: 1} if self._inflated else {}),
             "grid": raker.description,
             "grid_error": refined.adequate_error,
         }
