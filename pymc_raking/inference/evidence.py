@@ -119,7 +119,7 @@ class LiveEvidence:
         design, ratio = units.stayers.weight, self.weights.ratio[own]
         by_wave = self.weights.potentials[:, own]
         potentials = zip(units.waves, by_wave, strict=True) if len(by_wave) > 1 else ()
-        with np.errstate(divide="ignore"):
+        with np.errstate(divide="ignore", over="ignore"):
             probability = stayers.stay_rate(units) / ratio
         columns = {
             "design_weight": design,

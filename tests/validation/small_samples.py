@@ -24,8 +24,11 @@ def held_out():
         (nls, "idcode", "year", (85, 87)),
         (pd.read_csv(gss), "id", "year", (2008, 2010)),
     )
-    sources = {"tenure": of_nls, "wks_work": of_nls, "ttl_exp": of_nls, "income": of_gss}
-    return {name: populations.both_waves(*own, name) for name, own in sources.items()}
+    sources = {"tenure": of_nls, "wks_work": of_nls, "income": of_gss, "hours": of_gss}
+    return {
+        name.replace("hours", "GSS hours"): populations.both_waves(*own, name)
+        for name, own in sources.items()
+    }
 
 
 @cache
@@ -115,10 +118,16 @@ def replication(name, sizes, clustered, seed, thorough):
     whole, panel = drawn(people, sizes, clustered, rng)
     targets, last = [x[0] for x in asked], np.cumsum([1 + len(x[2]) for x in asked]) - 1
     model = pr.AttritionModel(panel, density=pr.Empirical())
-    fit, plain = (model.fit(targets, variance=x, check=False) for x in ("sandwich", "linearized"))
+    try:
+        fit, plain = (
+            model.fit(targets, variance=x, check=False) for x in ("sandwich", "linearized")
+        )
+    except pr.SupportError:
+        return pd.DataFrame({"refused": 1.0}, list(questions(people)))
     psu = whole["psu"].to_numpy() if clustered else None
     estimate, half = np.transpose([without_attrition(*arrays(whole, *x[1:]), psu) for x in asked])
     found = {
+        "refused": 0.0,
         "no attrition": abs(estimate - truth) <= half,
         "linearized": covered(pr.compare(plain).iloc[last], truth)[:, 0],
         "plug-in": covered(pr.compare(fit).iloc[last], truth)[:, 0],
