@@ -124,7 +124,7 @@ MOST_OF_THE_CLUSTERS = 0.5
 FEW_RESPONDENTS, FEW_CLUSTERS = 50, 20
 #: With fewer effective respondents, a variance is one or two squares.
 FEW_BEHIND_AN_ERROR = 3
-#: With fewer, a 95% interval on the whole design's degrees of freedom covers about 90% or less.
+#: With fewer, a 95% interval without its own degrees of freedom covers about 90% or less.
 FEW_CLUSTERS_BEHIND_AN_ERROR = 8
 #: Under this effective number, a group lies in one cluster, and raking alone reaches the others.
 ONE_CLUSTER = 1.5

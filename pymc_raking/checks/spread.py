@@ -23,13 +23,14 @@ def cluster_checks(sample: Sample, influence: Array, names: Iterable[str]) -> It
         bunched &= clusters < thresholds.ONE_CLUSTER
     if bunched.any():
         few = list(compress(names, bunched & (clusters < thresholds.FEW_CLUSTERS_BEHIND_AN_ERROR)))
-        alone = clusters[bunched].min() < thresholds.ONE_CLUSTER
+        effect = "it is rough, and any interval but that of model.fit may be too short"
+        if clusters[bunched].min() < thresholds.ONE_CLUSTER:
+            effect = "its interval is too short; one cluster alone gives no variance at all"
         yield at_least(
             "clusters behind a standard error",
             clusters[bunched].min(),
             thresholds.FEW_CLUSTERS_BEHIND_AN_ERROR,
-            f"The standard error of {listing(few)} rests on a few clusters, so its interval is too "
-            f"short{'; one cluster alone gives no variance at all' if alone else ''}. Merge that "
+            f"The standard error of {listing(few)} rests on a few clusters, so {effect}. Merge that "
             "group or level with another.",
         )
 

@@ -12,27 +12,28 @@ def _squares(influence: Array) -> Array:
     return (influence / np.maximum(np.abs(influence).max(axis=0), 1e-300)) ** 2
 
 
-def _effective_number(total: Array, total_of_squares: Array) -> Array:
-    return np.maximum(total**2 / np.maximum(total_of_squares, 1e-300), 1)
-
-
 def respondents_behind(sample: Sample, influence: Array) -> Array:
     """Kish's effective number, with each respondent's share of a variance as the weight."""
     squares = _squares(influence)
     fourth_powers = sample.squared_weight**2 / sample.count @ squares**2
-    return _effective_number(sample.squared_weight @ squares, fourth_powers)
+    return np.maximum((sample.squared_weight @ squares) ** 2 / np.maximum(fourth_powers, 1e-300), 1)
 
 
 def clusters_behind(sample: Sample, influence: Array) -> Array:
-    """The same for clusters; infinite without any, or for what no respondent moves."""
+    """One over the chance that two respondents share a cluster, if each is picked by that share.
+
+    They are two different ones, so that an outlier alone is not taken for a small subgroup.
+    """
     cluster, people = sample.design.apparent_clusters, sample.design.people
     if cluster is None:
         return np.full(influence.shape[1], np.inf)
-    # Summed within clusters after squaring, which is far less noisy than the other way round.
     squares = _squares(influence) * sample.squared_weight[:, None]
-    shares = np.column_stack([np.bincount(cluster[people], x) for x in squares[people].T])
-    number = _effective_number(squares.sum(axis=0), (shares**2).sum(axis=0))
-    return np.where(shares.any(axis=0), number, np.inf)
+    alone = squares**2 / sample.count[:, None]
+    by_cluster = np.column_stack([np.bincount(cluster[people], x) for x in squares[people].T])
+    together = (by_cluster**2).sum(axis=0) - alone[people].sum(axis=0)
+    pairs = squares.sum(axis=0) ** 2 - alone.sum(axis=0)
+    paired = together > 1e-12 * squares.sum(axis=0) ** 2
+    return np.divide(pairs, together, out=np.full(len(pairs), np.inf), where=paired)
 
 
 def degrees_of_freedom(sample: Sample, influence: Array) -> Array:
