@@ -30,8 +30,8 @@ def cluster_checks(sample: Sample, influence: Array, names: Iterable[str]) -> It
             "clusters behind a standard error",
             clusters[bunched].min(),
             thresholds.FEW_CLUSTERS_BEHIND_AN_ERROR,
-            f"The standard error of {listing(few)} rests on a few clusters, so {effect}. Merge that "
-            "group or level with another.",
+            f"The standard error of {listing(few)} rests on a few clusters, so {effect}. Merge "
+            "that group or level with another.",
         )
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -56,6 +56,44 @@ def _terms(column: Column, parents: Sequence[Column]) -> dict[str, Array]:
     return terms
 
 
+class _Unfunnelled(NamedTuple):
+    """The coefficients over their sds given the concentration, which a sampler finds far easier.
+
+    A row of n people counts for ``n (1 + concentration) / (n + concentration)`` of them.
+    """
+
+    centre: Array
+    #: The eigenvectors and eigenvalues of the coefficients' information, if all counted in full.
+    axes: Array
+    information: Array
+    row_size: float
+
+    def _sds(self, points: Array) -> tuple[Array, Array]:
+        """With the slopes of their logs in the log concentration."""
+        concentration = np.exp(points[:, -1:])
+        of_data = self.information * (1 + concentration) / (self.row_size + concentration)
+        growth = 1 / (1 + 1 / concentration) - 1 / (1 + self.row_size / concentration)
+        precision = of_data + _COEF_SD**-2
+        return precision**-0.5, -of_data * growth / precision / 2
+
+    def natural(self, points: Array) -> Array:
+        return np.c_[
+            self.centre + points[:, :-1] * self._sds(points)[0] @ self.axes.T, points[:, -1]
+        ]
+
+    def of(self, log_posterior: LogPosterior) -> LogPosterior:
+        def transformed(points: Array) -> tuple[Array, Array]:
+            (sds, slopes), (value, gradient) = (
+                self._sds(points),
+                log_posterior(self.natural(points)),
+            )
+            of_own = gradient[:, :-1] @ self.axes * sds
+            of_log = gradient[:, -1] + ((of_own * points[:, :-1] + 1) * slopes).sum(axis=1)
+            return value + np.log(sds).sum(axis=1), np.c_[of_own, of_log]
+
+        return transformed
+
+
 class PooledTable(Table):
     """Gamma is a `Table`'s, and then the smooth table's coefficients and the log concentration.
 
@@ -106,13 +144,27 @@ class PooledTable(Table):
 
     def log_posterior(self) -> LogPosterior | None:
         replaced = any(map(self._priors.key_for, self.dims))
-        return None if replaced else self._marginal_posterior
+        return None if replaced else self._unfunnelled.of(self._marginal_posterior)
+
+    @cached_property
+    def _smooth_slopes(self) -> Array:
+        """Of the roots of the smooth table in its coefficients, at the mode."""
+        smooth = self._smooth(self._mode[None])[0]
+        centred = self._terms - (self._terms * smooth).sum(axis=2, keepdims=True)
+        return (centred * np.sqrt(smooth) / 2).reshape(len(centred), -1)
+
+    @cached_property
+    def _unfunnelled(self) -> "_Unfunnelled":
+        information = (4 * self._totals * self._smooth_slopes) @ self._smooth_slopes.T
+        values, axes = np.linalg.eigh(information)
+        return _Unfunnelled(self._mode[:-1], axes, np.maximum(values, 0), self._totals.mean())
 
     @property
     def sampled_estimate(self) -> Array:
-        return self._mode
+        return np.r_[0 * self._mode[:-1], self._mode[-1]]
 
     def completed(self, points: Array, rng: np.random.Generator) -> Array:
+        points = self._unfunnelled.natural(points)
         return np.c_[dirichlet_roots(self._counts + self._prior_counts(points), rng), points]
 
     def _probabilities(self, gammas: Array) -> Array:
@@ -129,10 +181,7 @@ class PooledTable(Table):
 
     def solve_information(self, gradients: Array) -> Array:
         """With the pooling's own, as if the cells' roots were normal about the smooth table's."""
-        smooth, prior = self._smooth(self._mode[None])[0], 4 * np.exp(self._mode[-1])
-        centred = self._terms - (self._terms * smooth).sum(axis=2, keepdims=True)
-        slopes = (centred * np.sqrt(smooth) / 2).reshape(len(centred), -1)
-        data = 4 * self._totals
+        slopes, prior, data = self._smooth_slopes, 4 * np.exp(self._mode[-1]), 4 * self._totals
         pooled = slopes * prior / (prior + data)
         of_coefficients = (pooled * data) @ slopes.T + np.eye(len(slopes)) / _COEF_SD**2
         own = gradients[:, : self._size]

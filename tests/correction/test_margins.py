@@ -324,6 +324,16 @@ def test_a_margin_that_leaves_no_room_for_the_stayers_warns():
     assert fit.diagnostics().balance.loc["c_2=high", "target"] == pytest.approx(0.1)
 
 
+@pytest.mark.parametrize("density", [pr.Categorical(), pr.Empirical()])
+def test_a_count_of_zero_stays_zero_in_every_draw(density):
+    table = pd.crosstab(FRESH["d"], FRESH["c"])
+    table.iloc[0, 0] = 0
+    with pytest.warns(pr.RakingWarning, match="count for nothing"):
+        own = model(pr.Margins(2, {("d", "c"): table}, size=500), "cd", density=density)
+    target = pr.Mean("(d_2 == 0) & (c_2 == 'high')")
+    assert draws_of(own.sample(target, draws=20, check=False, **QUIET)).max() < 1e-6
+
+
 def test_results_say_what_was_published_and_are_saved(tmp_path):
     margins = pr.Margins(2, {"c": SHARES}, size=300)
     model(margins).fit(pr.Transition("c")).save(tmp_path / "fit.nc")

@@ -63,12 +63,17 @@ def test_the_sampled_density_is_the_dirichlet_multinomial():
     factor = ordinal(scale(600))._correction.densities.seed[0]
     counts = factor._counts.round().astype(int)
 
-    def expected(point):
+    def expected(sampled):
+        def natural(x):
+            return factor._unfunnelled.natural(np.atleast_2d(x))
+
+        point = natural(sampled)[0]
+        stretch = np.linalg.slogdet((natural(sampled + np.eye(11)) - point)[:10, :10])[1]
         column, (same, linear, square) = point[:7], point[7:10]
         logs = column + same * (DISTANCE == 0) + linear * DISTANCE / 3 + square * DISTANCE**2 / 9
         rows = stats.dirichlet_multinomial(np.exp(point[-1]) * softmax(logs, 1), counts.sum(axis=1))
         prior = stats.norm.logpdf(point, [0] * 10 + [np.log(40)], [3] * 10 + [1.5])
-        return rows.logpmf(counts).sum() + prior.sum()
+        return rows.logpmf(counts).sum() + prior.sum() + stretch
 
     points = np.random.default_rng(0).normal(size=(3, 11))
     values, gradients = factor.log_posterior()(points)

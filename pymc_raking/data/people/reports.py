@@ -80,12 +80,13 @@ def _questionnaire_notes(units: Units, sample: Sample) -> Iterator[str]:
                 "and raking is not done within its values."
             )
         elif columns and not columns[0].timeless and len(waves) < len(sample.waves):
-            yield f"The panel was asked {name!r} in wave {listing(waves, 12)} only."
+            when = " and ".join(f"wave {wave}" for wave in waves)
+            yield f"The panel was asked {name!r} in {when} only."
         for column in (x for x in columns if x.carried):
             yield (
                 f"{column.name!r} is carried along, since {Newcomers(column.wave).description} "
-                f"lacks it: staying for wave {column.wave} is taken not to depend on it, given "
-                "the other variables."
+                f"lacks it: raking takes staying for wave {column.wave} not to depend on it, "
+                "given the other variables."
             )
         for wave in sample.refreshed if name in units.roles.variables else ():
             if asked.found[name][wave - 1, wave - 1] and wave not in waves:

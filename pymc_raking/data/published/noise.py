@@ -36,6 +36,7 @@ class Noise:
             placed[:, np.r_[tuple(parts[table] for table in together)]] = own
             root = np.vstack([root, placed])
         for part in (part for table, part in parts.items() if not table.is_mean):
+            root[:, part] *= figures[part] > 0
             curvature[part] = 0.25 / np.where(figures[part] > 0, figures[part], np.inf)
         return cls(figures, parts, root, curvature)
 

@@ -70,7 +70,9 @@ def sample_nearly_normal(
                 if efficiency >= thresholds.HMC_EFFICIENCY:
                     return Run(*(x.reshape(-1, *x.shape[2:])[:count] for x in run))
                 if len(runs) == _MOST_THINNING or not efficiency >= _HOPELESS:
-                    return None
+                    if run.n_steps.max() > 1:
+                        return None
+                    break  # single steps can leave one chain stuck in a tail
                 runs.append(chains.run(length))
             chains.refine()
     return None
