@@ -52,7 +52,9 @@ def test_variance_equals_that_from_refitting_with_each_cluster_nudged(assumption
 
     def fit(weight):
         options = {"weight": "w", "cluster": "psu", "assumption": assumption, **MIXED}
-        return empirical(data.assign(w=weight), formula=formula, **options).fit(target, check=False)
+        return empirical(data.assign(w=weight), formula=formula, **options).fit(
+            target, variance="linearized", check=False
+        )
 
     nudges = [data["w"] * 1e-3 * (data["psu"] == k) for k in range(4)]
     totals = np.array(

@@ -135,7 +135,7 @@ def test_standard_errors_equal_refitting(options, refreshed, method):
 
     def fit(own):
         return model(own, weight="w", cluster="psu", **options).fit(
-            SMOOTH, method=method, check=False
+            SMOOTH, method=method, variance="linearized", check=False
         )
 
     # The default terms' shrinkage follows the effective size, which the derivative holds fixed.

@@ -127,7 +127,7 @@ def test_standard_errors_equal_refitting(options, refreshed, method):
 
     def fit(own):
         return model(own, weight="w", cluster="psu", **options).fit(
-            SMOOTH, method=method, check=False
+            SMOOTH, method=method, variance="linearized", check=False
         )
 
     assert_allclose(fit(data).std_errors, errors_by_refitting(data, fit), rtol=5e-3)
