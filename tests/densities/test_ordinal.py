@@ -101,15 +101,21 @@ def test_the_posterior_and_the_plug_in_agree(options, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_pymc_model_has_the_same_posterior_and_takes_priors():
-    own = ordinal(scale(900))
+@pytest.mark.study
+def test_nuts_on_the_pymc_model_finds_the_same_posterior():
+    own = ordinal(scale(2000))
     quick, nuts = (
-        own.sample(TARGET, draws=400, chains=2, sampler=x, check=False, **QUIET)
-        for x in ("auto", "nuts")
+        own.sample(TARGET, draws=400, chains=2, check=False, **x, **QUIET)
+        for x in ({}, {"sampler": "nuts", "target_accept": 0.99})
     )
     sd = draws_of(quick).std(axis=0)
     assert (abs(draws_of(quick).mean(axis=0) - draws_of(nuts).mean(axis=0)) < 0.4 * sd).all()
     assert np.median(draws_of(nuts).std(axis=0) / sd) == pytest.approx(1, abs=0.07)
+
+
+@pytest.mark.slow
+def test_the_pymc_model_gives_the_estimate_and_takes_priors():
+    own = ordinal(scale(900))
     contract.assert_graph_gives_the_estimate(own, TARGET, own.fit(TARGET))
     loose = ordinal(scale(900), pr.Ordinal(priors={"concentration": pm.Gamma.dist(300, 100)}))
     prior = pm.draw(loose.density_model("stayers")["stayers_y_2_concentration"], 200, random_seed=1)
