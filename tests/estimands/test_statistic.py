@@ -88,7 +88,7 @@ def first_stayer(data, weights):
         (lambda data, weights: None, "no finite number"),
         (first_stayer, "'first_stayer' failed on a replicate that gives .* a weight of zero"),
         (lambda data, weights: np.nan if weights[0] == 0 else 1, "no finite number .* a replicate"),
-        (lambda data, weights: data["y_1"][:3][weights[:3] > 0], "gains or loses"),
+        (lambda data, weights: data["y_1"][:50][weights[:50] > 0], "gains or loses"),
     ],
 )
 @pytest.mark.parametrize("method", ["fit", "bootstrap"])
