@@ -83,11 +83,6 @@ def solve(
     ridge, point = penalty * per_unit**2, np.zeros(size)
     rounding = _FLOAT32_ROUNDING * np.abs(target) * per_unit
     masses, objective = _tilt(gaps, log_weight, ridge, point)
-    # At a solution the objective is minus the sum of the masses' divergence from the weights and
-    # the cost of missing the penalised targets. Both are bounded, so falling lower proves failure.
-    lowest = log_weight.min() - 1
-    for shrunk in np.flatnonzero(ridge):
-        lowest -= np.abs(gaps[shrunk]).max() ** 2 / ridge[shrunk] / 2
     report[status.STATUS] = status.MOMENTS_NOT_CONVERGED
     for iteration in range(max_iter + 1):
         gradient = gaps @ masses + ridge * point
@@ -107,7 +102,9 @@ def solve(
                 break
             step /= 2
         point, objective = point - step, lowered
-        if objective < lowest:
+        # If a combination of the exact terms is below its target in every row, so is any mean.
+        exact = point * (ridge == 0)
+        if (exact @ gaps).max() < -np.abs(exact) @ (rounding + tol):
             report[status.STATUS] = status.OUT_OF_REACH
             break
     return failed
