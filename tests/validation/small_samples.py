@@ -25,6 +25,7 @@ def held_out():
         (pd.read_csv(gss), "id", "year", (2008, 2010)),
     )
     sources = {"tenure": of_nls, "wks_work": of_nls, "income": of_gss, "hours": of_gss}
+    sources["ttl_exp"] = of_nls
     return {
         name.replace("hours", "GSS hours"): populations.both_waves(*own, name)
         for name, own in sources.items()
@@ -42,14 +43,21 @@ def population(name):
     return people.assign(stay=stay, rank=ranks["rank_2"]).iloc[np.argsort(noisy)]
 
 
+def tail(values, share):
+    """The upper one nearest to that share; under a top code, the lower one."""
+    high, low = values.quantile([1 - share, share], interpolation="lower")
+    return f"y_2 > {high}" if high < values.max() else f"y_2 <= {low}"
+
+
 def questions(people):
     """By name: the estimand, and the outcome and regressors whose last coefficient it is."""
-    high, rare = people["y_2"].quantile([0.75, 0.99], interpolation="lower")
-    rare = min(rare, people["y_2"][people["y_2"] < people["y_2"].max()].max())
     cases = {
         "mean change": ("y_2 - y_1", []),
-        "share": (f"y_2 > {high}", []),
-        "rare share": (f"(y_2 > {rare}) & (age > {people['age'].quantile(0.1)})", []),
+        "share": (tail(people["y_2"], 0.25), []),
+        "rare share": (
+            f"({tail(people['y_2'], 0.01)}) & (age > {people['age'].quantile(0.1)})",
+            [],
+        ),
         "slope": ("y_2", ["y_1"]),
         "interaction": ("y_2", ["y_1", "age", "y_1 * age"]),
         "squared term": ("y_2", ["y_1", "y_1 ** 2"]),
