@@ -149,6 +149,8 @@ IMBALANCE = 0.1
 BEYOND_NOISE = 3
 #: A fitted probability of staying passes one by noise, but seldom this far for this many stayers.
 WELL_ABOVE_ONE, SHARE_ABOVE_ONE = 1.2, 0.05
+#: A standard error is also found with no probability above this. From 1 to 2, it hardly matters.
+IMPOSSIBLE_STAYING = 2
 
 # Draws
 

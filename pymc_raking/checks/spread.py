@@ -1,6 +1,6 @@
 """Whether a result's standard errors can be believed."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import compress
 
 import numpy as np
@@ -35,6 +35,20 @@ def cluster_checks(sample: Sample, influence: Array, names: Iterable[str]) -> It
         )
 
 
+def pooled_row_checks(shares: Mapping[str, float]) -> Iterator[Check]:
+    """`shares` has the effective number of stayers that each is among."""
+    if shares:
+        few = [name for name, size in shares.items() if size < thresholds.FEW_STAYERS_IN_A_LEVEL]
+        yield at_least(
+            "stayers behind a pooled share",
+            min(shares.values()),
+            thresholds.FEW_STAYERS_IN_A_LEVEL,
+            f"So few stayers are behind {listing(few)} that Ordinal takes the estimate from the "
+            "neighbouring levels, and its interval is too short if this one is unlike them. Merge "
+            "that level with the next.",
+        )
+
+
 def standard_error_checks(
     sample: Sample, result: PlugIn, names: Sequence[str], opaque: Array
 ) -> Iterator[Check]:
@@ -50,6 +64,12 @@ def standard_error_checks(
             "deep within a heap."
         )
         yield note("estimates fixed by empty cells", advice, fixed.sum())
+    if (widened := np.broadcast_to(result.influence.widening, labels.shape).round(1) > 1).any():
+        advice = (
+            f"Raking takes most of the weight off some stayers on whom {listing(labels[widened])} "
+            "rests. model.fit restores it to find the standard error, which is larger for that."
+        )
+        yield note("standard errors near a ceiling", advice, widened.sum())
     pooled = np.diag(np.broadcast_to(result.influence.prior_cov, result.cov.shape)) > 0
     varies = ~fixed & ~result.forced & ~opaque & ~pooled
     if varies.any():

@@ -11,17 +11,11 @@ from pymc_raking.common.types import Array
 from pymc_raking.common.verdicts import Check, at_least, at_most, note
 from pymc_raking.correction.interface import StayerWeights
 from pymc_raking.data.column import INVARIANT, Column
-from pymc_raking.data.sample import Sample
 from pymc_raking.data.sources import Newcomers, Stayers
 from pymc_raking.results.plug_in import standard_errors
 
 _BINS = 8
 _NO_TARGET = np.array(np.nan), np.array(np.nan)
-
-
-def stay_rate(sample: Sample) -> float:
-    """The weighted share of wave 1 that stays."""
-    return sample.stayers.total / sample.sources[Newcomers(1)].total
 
 
 def features(column: Column, values: Array) -> dict[str, Array]:
@@ -105,7 +99,7 @@ def margins(weights: StayerWeights) -> pd.DataFrame:
 def _log_staying(weights: StayerWeights, members: Array) -> tuple[Array, Array]:
     """The log probability of staying in each of some groups of stayers, and its standard error."""
     sample = weights.correction.sample
-    design, rate = weights.stayers.weight, stay_rate(sample)
+    design, rate = weights.stayers.weight, sample.stay_rate
     before = members / (members @ design)[:, None]
     after = members * weights.ratio / (members @ (design * weights.ratio))[:, None]
     influence = weights.row_influence(-after * design)
@@ -184,7 +178,7 @@ def weight_checks(weights: StayerWeights, balance_table: pd.DataFrame) -> Iterat
             f"The weighted stayers still miss {after.idxmax()!r} by {after.max():.2f} sd, so the "
             "model fits poorly there. Use density=Empirical() with that variable in its formula.",
         )
-    above = stay_rate(sample) > thresholds.WELL_ABOVE_ONE * ratio
+    above = sample.stay_rate > thresholds.WELL_ABOVE_ONE * ratio
     share = float(np.average(above, weights=design))
     if share > thresholds.SHARE_ABOVE_ONE and (ratio[above] > 0).any():
         (log,), (error,) = _log_staying(weights, above[None])

@@ -63,16 +63,19 @@ class Influence(NamedTuple):
     deleted: Array | None = None
     #: What pooling adds to any design-based covariance, since it leans on a prior.
     prior_cov: Array | float = 0.0
+    #: A factor on `deleted`, for a quantity near the end of what any weights could give.
+    widening: Array | float = 1.0
 
     def covariance(self, sample: Sample, *, linearized: bool = False) -> Array:
-        rows = self.rows if linearized or self.deleted is None else self.deleted
+        rows = self.rows if linearized or self.deleted is None else self.deleted * self.widening
         return sample.covariance(rows) + self.prior_cov
 
     def times(self, factors: Array) -> "Influence":
         """With a factor on each quantity."""
         deleted = None if self.deleted is None else self.deleted * factors
         both = np.outer(factors, factors)
-        return Influence(self.rows * factors, self.model_cov * both, deleted, self.prior_cov * both)
+        covs = {"model_cov": self.model_cov * both, "prior_cov": self.prior_cov * both}
+        return self._replace(rows=self.rows * factors, deleted=deleted, **covs)
 
 
 #: Takes each row's moves in a calibration to those in the estimand.

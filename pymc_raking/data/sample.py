@@ -131,6 +131,11 @@ class Sample:
         return not self.design.is_simple or bool(weighted)
 
     @property
+    def stay_rate(self) -> float:
+        """The weighted share of wave 1 that stays."""
+        return self.stayers.total / self.sources[Newcomers(1)].total
+
+    @property
     def is_ordinal(self) -> bool:
         """Whether its variables are discrete, and its later answers are ordered scales."""
         scales = [x for x in self.in_waves(*self.waves[1:]) if x.size > 2]

@@ -10,7 +10,7 @@ import pandas as pd
 from pymc_raking.checks import stayers
 from pymc_raking.checks.cells import grid_checks, raking_checks
 from pymc_raking.checks.samples import sample_checks
-from pymc_raking.checks.spread import standard_error_checks
+from pymc_raking.checks.spread import pooled_row_checks, standard_error_checks
 from pymc_raking.common.verdicts import Check, as_table, note, worst_of
 from pymc_raking.correction.interface import StayerWeights
 from pymc_raking.data.people.units import Respondents
@@ -29,7 +29,7 @@ class LiveEvidence:
         # Nothing that holds the target's functions is kept, so that a fit can be pickled.
         self._respondents, self._correction = respondents, answer.correction
         self._refined, self._names = answer.estimate, answer.target.names
-        self._opaque = answer.target.is_opaque
+        self._opaque, self._shares = answer.target.is_opaque, answer.target.shares
         self._answer_checks, self._agrees = answer.checks, answer.agrees
         self._reference = answer.agreement.reference if answer.agreement else None
         self._uses_weights = uses_weights
@@ -60,6 +60,7 @@ class LiveEvidence:
         yield from correction.checks(self.density_fit, self._agrees)
         yield from sample_checks(correction)
         yield from standard_error_checks(correction.sample, result, self._names, self._opaque)
+        yield from pooled_row_checks(self._shares) if correction.pools else ()
         try:
             yield from self._weight_checks()
         except RakingError as error:
@@ -120,7 +121,7 @@ class LiveEvidence:
         by_wave = self.weights.potentials[:, own]
         potentials = zip(units.waves, by_wave, strict=True) if len(by_wave) > 1 else ()
         with np.errstate(divide="ignore", over="ignore"):
-            probability = stayers.stay_rate(units) / ratio
+            probability = units.stay_rate / ratio
         columns = {
             "design_weight": design,
             **{f"k{wave}": potential for wave, potential in potentials},

@@ -20,6 +20,7 @@ from pymc_raking.common.types import Array
 from pymc_raking.common.verdicts import Check, failure, note
 from pymc_raking.correction.assumptions import step_assumption
 from pymc_raking.correction.interface import Correction, GammaPosterior
+from pymc_raking.data.cells import respondents
 from pymc_raking.data.design.freedom import degrees_of_freedom
 from pymc_raking.data.people.reports import data_notes
 from pymc_raking.data.sources import Stayers, all_sources
@@ -72,6 +73,15 @@ class Answer:
                     warn(check.advice)
 
     @property
+    def shares_at_an_end(self) -> dict[str, int]:
+        """Those that are zero or one among the stayers, which only a prior could rule out."""
+        sample, target = self.correction.sample, self.target
+        masses = sample.stayers.weight / sample.stayers.weight.sum()
+        seen = target.on(respondents(sample)).solve(masses[None, :, None, None])[0].round(9)
+        pairs = zip(target.names, seen, strict=True)
+        return {name: int(x) for name, x in pairs if name in target.shares and x in (0, 1)}
+
+    @property
     def forced(self) -> list[str]:
         return list(compress(self.target.names, self.estimate.result.forced))
 
@@ -109,6 +119,8 @@ class Plan:
             for x in self.answers
         ]
         attrs: dict[str, Any] = {"shares": dict(self.answers[0].target.shares)}
+        if attrs["shares"] and self.answers[0].correction.pools:
+            attrs["shares_at_an_end"] = self.answers[0].shares_at_an_end
         if np.isfinite(self.scope.degrees_of_freedom):
             attrs["parameter_degrees_of_freedom"] = np.mean(freedom, axis=0).tolist()
         return attrs

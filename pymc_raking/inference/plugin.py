@@ -54,6 +54,9 @@ def plug_in_at(correction: Correction, target: BoundTarget, level: Level, insist
     influence = raked.influence(
         by_cell, partial(conditions.deleted, raked.masses[0], theta, by_cell)
     )
+    # The interval of a share allows for the ends of its range already.
+    is_share = [name in target.shares for name in target.names]
+    influence = influence._replace(widening=np.where(is_share, 1, influence.widening))
     left = _variance_left(correction, raked.masses[0], by_cell, influence.rows)
     forced = (left < thresholds.FORCED_ERROR**2) & (not correction.shapeless)
     if correction.sample.published:  # exact margins leave nothing but the solver's rounding

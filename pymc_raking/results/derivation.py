@@ -60,12 +60,13 @@ def derive(result: Any, expressions: Mapping[str, str]) -> Any:
     attrs = _renamed(result.attrs, expressions) | {"forced": linear.forced, "ratios": linear.ratios}
     if "parameter_degrees_of_freedom" in attrs:
         attrs["parameter_degrees_of_freedom"] = result._freedom_of(linear.slopes).tolist()
-    attrs["shares"] = {
-        new: size
-        for old, size in result.attrs.get("shares", {}).items()
-        for new, text in expressions.items()
-        if text in (old, f"`{old}`")
-    }
+    for key in ("shares", "shares_at_an_end"):
+        attrs[key] = {
+            new: value
+            for old, value in result.attrs.get(key, {}).items()
+            for new, text in expressions.items()
+            if text in (old, f"`{old}`")
+        }
     if by_copy := result.attrs.get("imputation_estimates"):
         attrs["imputation_estimates"] = linear.at(np.array(by_copy)).tolist()
     if isinstance(result, Bootstrap):

@@ -172,6 +172,8 @@ class Estimates(Displayed):
             columns = (self.params, self.std_errors, pd.Series(sizes), freedom)
             share, error, size, df = (x[list(sizes)].to_numpy() for x in columns)
             limits.loc[list(sizes)] = share_limits(share, error, size, df, prob)
+        for name, end in self.attrs.get("shares_at_an_end", {}).items():
+            limits.loc[name, "upper" if end else "lower"] = end
         return limits
 
     def summary(self, prob: float = 0.95) -> Summary:

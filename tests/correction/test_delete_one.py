@@ -188,3 +188,26 @@ def test_only_what_must_lie_between_zero_and_one_is_a_share():
         assert_allclose(fit.conf_int().iloc[1], [0, 1 - 0.025 ** (1 / 94)])
     kept = pr.derive(own.fit(pr.Mean("y_2 > y_1")), {"rose": "`mean(y_2 > y_1)`"})
     assert_allclose(kept.conf_int().iloc[0], proportion_confint(4, 94, method="beta"))
+
+
+def tenure(seed, n=1000):
+    """Most keep their job for two more years, and a fifth start anew."""
+    rng = np.random.default_rng(seed)
+    first = rng.exponential(4, n)
+    second = np.where(rng.random(n) < 0.8, first + 2 + rng.normal(0, 0.2, n), rng.uniform(0, 2, n))
+    return lose({"y_1": first, "y_2": second}, np.full(n, 0.7), ["y"], seed)
+
+
+def test_a_slope_that_noise_rakes_to_its_ceiling_keeps_its_standard_error():
+    covered, noted = [], 0
+    for seed in range(60):
+        fit = model(tenure(seed), density=pr.Empirical()).fit(
+            [pr.Regression("y_2 ~ y_1"), pr.Mean("y_2")], check=False
+        )
+        lower, upper = fit.conf_int().iloc[1]
+        covered.append(lower < 0.8 < upper)
+        advice = fit.diagnostics().checks["advice"].get("standard errors near a ceiling", "")
+        noted += "y_1" in advice
+        assert "mean(y_2)" not in advice
+    assert np.mean(covered) > 0.9
+    assert 0 < noted < 40

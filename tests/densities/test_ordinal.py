@@ -166,3 +166,25 @@ def test_resampling_is_refused():
     for call in (lambda: own.bootstrap(TARGET), lambda: own.fit(TARGET, method="weights")):
         with pytest.raises(pr.DataError, match="would miss the doubt"):
             call()
+
+
+def test_a_transition_that_no_stayer_made_may_be_impossible(tmp_path):
+    data = scale(600)
+    fit, free = (ordinal(data, x).fit(TARGET, check=False) for x in (None, pr.Categorical()))
+    unseen = free.params < 1e-9
+    assert unseen.any()
+    assert (fit.params > 0).all()
+    fit.save(tmp_path / "fit.nc")
+    for result in (fit, pr.load(tmp_path / "fit.nc")):
+        assert list(result.conf_int()["lower"] == 0) == list(unseen)
+    assert pr.derive(fit, {"same": f"`{unseen.idxmax()}`"}).conf_int().loc["same", "lower"] == 0
+
+
+def test_a_row_with_a_handful_of_stayers_warns():
+    data = scale(600)
+    lowest = data["id"][(data["wave"] == 1) & (data["y"] == 0)]
+    own = ordinal(data[~data["id"].isin(lowest[5:])])
+    for call in (own.fit, lambda x: own.sample(x, draws=100, chains=1, **QUIET)):
+        with collecting_warnings() as found:
+            call(TARGET)
+        assert any("from the neighbouring levels" in str(x) for x in found)

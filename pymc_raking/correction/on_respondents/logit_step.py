@@ -31,6 +31,9 @@ class LogitStep(Step):
         # A coefficient moves only the dropouts' part of a weight, so it may be that much larger.
         return float(self._dropping(self.start)[0])
 
+    def with_least_ratio(self, ratio: float) -> None:
+        """This link keeps every probability of staying below one."""
+
     def _in_goal(self) -> list[Weighted]:
         parts = [*super()._in_goal(), Weighted(self.rows, -self.start, self.terms)]
         return [x._replace(masses=x.masses / self._dropping(self.start)) for x in parts]

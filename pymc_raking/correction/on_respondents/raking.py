@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pymc_raking import thresholds
 from pymc_raking.common.types import Array, Tensor
 from pymc_raking.correction.interface import (
     Correction,
@@ -109,7 +110,24 @@ class RakedStayers(Raked):
                 deleted *= 1 - 1 / design.sizes.sum()
             deleted[design.people.stop :] = rows[design.people.stop :]
         # Free masses cannot be misspecified, so their information gives the sandwich.
-        return Influence(rows, (rows.T * sample.squared_weight) @ rows, deleted)
+        found = Influence(rows, (rows.T * sample.squared_weight) @ rows, deleted)
+        if deleted is None:
+            return found
+        return found._replace(widening=self._widening(cotangents, deleted))
+
+    def _widening(self, cotangents: Array, deleted: Array) -> Array | float:
+        """Noise can rake away the very stayers who make a quantity vary, and its error with them.
+
+        So that error is at least what it would be if they kept a weight that is possible.
+        """
+        sample, (*earlier, last) = self.raker.sample, self.raker.steps
+        raised = last.with_least_ratio(sample.stay_rate / thresholds.IMPOSSIBLE_STAYING)
+        if raised is None:
+            return 1.0
+        of_logs = (cotangents * raised.masses[:, None, None]).reshape(len(cotangents), -1)
+        rows = row_influence(sample, [*earlier, raised], of_logs)
+        least, own = (np.diag(sample.covariance(x)) for x in (rows, deleted))
+        return np.sqrt(np.maximum(np.divide(least, own, out=np.ones(len(own)), where=own > 0), 1))
 
 
 class CalibratedWeights(StayerWeights):

@@ -1,6 +1,7 @@
 """One sample's weights, raked to the means of samples that were raked before it."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -188,6 +189,18 @@ class Step:
 
     def _ridge_scale(self) -> float:
         return 1.0
+
+    def with_least_ratio(self, ratio: float) -> "Step | None":
+        """A copy to linearise at, if any mass is below that multiple of its design share."""
+        least = ratio * self.design_shares
+        if not len(self.names) or (self.masses >= least).all():
+            return None
+        raised, masses = copy(self), np.maximum(self.masses, least)
+        raised.raked = raised.masses = masses = masses / masses.sum()
+        centred = (self.terms - masses @ self.terms) * np.sqrt(masses)[:, None]
+        inverse = np.linalg.pinv(centred.T @ centred + np.diag(self.penalty), hermitian=True)
+        raised.solution = self.solution._replace(inverse_hessian=inverse)
+        return raised
 
     @property
     def log_ratio(self) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_raking.checks.cells import grid_checks
 from pymc_raking.checks.draws import draw_checks, pooling_checks
 from pymc_raking.checks.samples import sample_checks
-from pymc_raking.checks.spread import cluster_checks, standard_error_checks
+from pymc_raking.checks.spread import cluster_checks, pooled_row_checks, standard_error_checks
 from pymc_raking.checks.stayers import concentration_checks
 from pymc_raking.common.types import Array
 from pymc_raking.common.verdicts import Check, as_table, failure, note, warn_of_failures, worst_of
@@ -197,6 +197,7 @@ class PosteriorRun:
         yield from correction.checks(correction.density_fit(), answer.agrees)
         yield from sample_checks(correction)
         yield from correction.prior_checks()
+        yield from pooled_row_checks(answer.target.shares) if correction.pools else ()
         names = answer.target.names
         if not self._posterior.has_prior:  # nothing but the respondents stands behind the spread
             yield from standard_error_checks(
