@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 
+from pymc_raking.raking import batches, uncompiled
 from tests import pages
 
 matplotlib.use("Agg")
@@ -20,6 +21,17 @@ def pytest_runtest_setup(item):
     """Generators without a seed take one from the test's name, so that no test fails by chance."""
     assert hasattr(np.random.bit_generator, "randbits"), "NumPy gets its entropy elsewhere now"
     np.random.bit_generator.randbits = random.Random(item.nodeid).getrandbits
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compiled_kernels():
+    """Or the last digits would depend on whether an earlier test had compiled them."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(uncompiled, "PATIENCE", 0)
+        table, margin = np.ones((1, 1)), np.ones(1)
+        batches.run("value", batches.Settings(), (table, margin, margin), strict=True)
+        inputs = table, *[margin] * 4, table, margin, margin
+        batches.run("reverse", batches.Settings(), inputs, strict=True)
 
 
 @pytest.fixture(scope="session")

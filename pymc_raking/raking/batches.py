@@ -9,9 +9,10 @@ import numpy as np
 
 from pymc_raking.common.types import Array
 from pymc_raking.errors import DataError, is_real, require_choice, require_count
+from pymc_raking.raking import uncompiled
 from pymc_raking.raking.kernels import derivative, iterates, solver, status
 from pymc_raking.raking.kernels.head_start import LARGE, head_start
-from pymc_raking.raking.kernels.jit import COMPILING
+from pymc_raking.raking.kernels.jit import COMPILING, is_compiled
 from pymc_raking.refusals import as_written, require_compatible
 from pymc_raking.running.progress import waiting
 from pymc_raking.running.threads import map_threads, thread_count
@@ -121,9 +122,31 @@ def run(
     count, n, m = flat[0].shape
     outputs = [np.empty((count, n, m)), np.empty((count, n)), np.empty((count, m))]
     report = np.zeros((count, status.REPORT_SIZE))
+    if not _finished_uncompiled(task, settings, flat, [*outputs, report]):
+        _run_kernel(task, settings, flat, [*outputs, report])
+    if strict and report[:, status.STATUS].any():
+        status.raise_member(
+            report, int(np.flatnonzero(report[:, status.STATUS])[0]), (*batch, n, m)
+        )
+    table, first, second, report = (x.reshape(batch + x.shape[1:]) for x in (*outputs, report))
+    return table, first, second, report
+
+
+def _finished_uncompiled(
+    task: Task, settings: Settings, inputs: Sequence[Array], outputs: Sequence[Array]
+) -> bool:
+    if task == "forward" or settings.iterations or is_compiled(settings.kernel(task)[0]):
+        return False
+    return uncompiled.finished(inputs, outputs, settings.log, settings.tol, settings.max_iter)
+
+
+def _run_kernel(
+    task: Task, settings: Settings, inputs: Sequence[Array], outputs: Sequence[Array]
+) -> None:
+    count, n, m = inputs[0].shape
     start, passes = np.ones(m), 0
     if task == "value" and count == 1 and n * m >= LARGE and settings.can_start_ahead:
-        seed, first, second = (x[0] for x in flat)
+        seed, first, second = (x[0] for x in inputs)
         with waiting("Raking"):
             start, passes = head_start(seed, first, second, settings.tol, settings.max_iter - 1)
     kernel, options = replace(settings, max_iter=settings.max_iter - passes).kernel(task)
@@ -133,8 +156,7 @@ def run(
         if settings.needs_scratch(task):
             work = [np.empty((solver.WORK_ROWS, max(n, m)))]
             work[0][-1, :m] = start
-        results = (x[part] for x in (*outputs, report))
-        kernel(*(x[part] for x in flat), *options, *results, *work)
+        kernel(*(x[part] for x in inputs), *options, *(x[part] for x in outputs), *work)
 
     if not kernel.signatures:
         with waiting(COMPILING):
@@ -142,13 +164,7 @@ def run(
 
     parts = max(1, min(thread_count(), count, count * n * m // _CELLS_PER_THREAD))
     list(map_threads(run_part, list(pairwise(count * k // parts for k in range(parts + 1)))))
-    report[:, status.PASSES] += passes
-    if strict and report[:, status.STATUS].any():
-        status.raise_member(
-            report, int(np.flatnonzero(report[:, status.STATUS])[0]), (*batch, n, m)
-        )
-    table, first, second, report = (x.reshape(batch + x.shape[1:]) for x in (*outputs, report))
-    return table, first, second, report
+    outputs[-1][:, status.PASSES] += passes
 
 
 def _flatten(value: Array, batch: tuple[int, ...], ndim: int) -> Array:

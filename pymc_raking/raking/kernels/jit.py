@@ -3,6 +3,7 @@
 Over half of a cold compile is Numba's own Python code, which no compiler setting shortens.
 """
 
+import sys
 from collections.abc import Callable
 from hashlib import sha256
 from pathlib import Path
@@ -24,6 +25,15 @@ def cached_njit(function: Any, **options: Any) -> Any:
         return njit(cache=True, **options)(function)
     except RuntimeError:  # no folder can be written to, so every process compiles for itself
         return njit(**options)(function)
+
+
+def is_compiled(function: Any) -> bool:
+    """Whether this process has it, or can load it from Numba's cache."""
+    if function.signatures:
+        return True
+    index = f"*.{function.py_func.__qualname__}-*.py{sys.version_info[0]}{sys.version_info[1]}*.nbi"
+    folder = function.stats.cache_path
+    return folder is not None and any(Path(folder).glob(index))
 
 
 def _decorator(**options: Any) -> Callable[[Any], Any]:
