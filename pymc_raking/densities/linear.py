@@ -164,7 +164,7 @@ class Linear(Factor):
         prior, dims = self._prior, self.dims
         default = partial(pm.InverseGamma, alpha=prior.degrees / 2, beta=prior.squares / 2)
         variance = self._priors.declare(self._variance, dims[self._variance], default)
-        default = partial(pm.Normal, sigma=(variance / prior.precision) ** 0.5)
+        default = partial(pm.Normal, sigma=pm.math.sqrt(variance) * prior.precision**-0.5)
         coef = self._priors.declare(self._coef, dims[self._coef], default)
         self._declare_unscaled({self._coef: coef, self._variance: variance})
         distribution, parameters = self.distribution(coef, variance, observations)
@@ -179,7 +179,8 @@ class Linear(Factor):
 
         earlier = observations.drawn_before(self.responses)
         design = self.regressors.symbolic(observations.rows.values, earlier)
-        mean, sd = self._centre + self._scale * (design @ coef.T), self._scale * variance**0.5
+        mean = self._centre + (self._scale * design) @ coef.T
+        sd = self._scale * pm.math.sqrt(variance)
         return pm.LogNormal if self._log else pm.Normal, {"mu": mean, "sigma": sd}
 
     def unscaled(self, named: Mapping[str, Any]) -> dict[str, Any]:
@@ -191,12 +192,9 @@ class Linear(Factor):
         }
 
     def symbolic_log_density(self, parameters: Tensor, at: Prepared) -> Tensor:
-        import pymc as pm
-
         coef, variance = parameters
         mean = (at.design.reshape(-1, at.design.shape[-1]) @ coef).reshape(at.design.shape[:-1])
-        logp = pm.logp(pm.Normal.dist(mean, variance**0.5), at.outcome)
-        return logp + at.constant + np.log(2 * np.pi) / 2
+        return at.constant - ((at.outcome - mean) ** 2 / variance + variance.log()) / 2
 
     def to_named(self, gammas: Array) -> dict[str, Array]:
         return {self._coef: gammas[:, :-1], self._variance: np.exp(2 * gammas[:, -1])}

@@ -59,7 +59,7 @@ class Observations:
         name = observed_name(self.source, label)
         while name in model.coords or name in model.named_vars or name.endswith(":"):
             name += "_"
-        variable = distribution(name, **parameters, observed=values, dims=dim)
+        variable = distribution(name, **parameters, observed=values, dims=dim, shape=len(values))
         if self.weighted:
             self.weigh(name, pm.logp(variable, variable))
         return variable

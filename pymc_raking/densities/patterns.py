@@ -49,10 +49,8 @@ class Patterns(Table):
         return {name: values[picks] for name, values in self.values.items()}
 
     def _observe(self, p: Tensor, observations: Observations) -> None:
-        import pymc as pm
-
         patterns = self.prepare(observations.rows.values)
-        observations.observe_values(_OBSERVED, patterns, pm.Categorical, p=p[0])
+        observations.observe_values(_OBSERVED, patterns, self._answers, table=p, row=0)
 
     def log_densities(self, gammas: Array, points: Points) -> dict[str, Array]:
         return {_OBSERVED: self.log_density(gammas, self.prepare(points))}

@@ -203,6 +203,8 @@ class PooledTable(Table):
     def declare(self, observations: Observations) -> Tensor:
         import pymc as pm
 
+        from pymc_raking.densities.table_variables import dirichlet_rows
+
         def declared(name: str, distribution: Any, **parameters: Any) -> Tensor:
             return self._priors.declare(name, self.dims[name], partial(distribution, **parameters))
 
@@ -211,7 +213,9 @@ class PooledTable(Table):
             self._concentration, pm.LogNormal, mu=_LOG_CONCENTRATION, sigma=_CONCENTRATION_SD
         )
         logs = (coef @ self._terms.reshape(len(self._terms), -1)).reshape(self._shape)
-        p = declared(self._variable, pm.Dirichlet, a=concentration * pm.math.softmax(logs, axis=1))
+        p = declared(
+            self._variable, dirichlet_rows, a=concentration * pm.math.softmax(logs, axis=1)
+        )
         self._observe(p, observations)
         return p
 

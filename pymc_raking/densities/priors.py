@@ -60,14 +60,15 @@ class Priors:
                 )
 
     def declare(self, name: str, dims: Dims, default: Callable[..., Tensor]) -> Tensor:
-        """Add a variable to the current model: ``default(name, dims=dims)`` unless replaced."""
+        """Add a variable to the current model: ``default(name, dims, shape)`` unless replaced."""
         import pymc as pm
 
         model = pm.modelcontext(None)
         model.add_coords(dims)
         key, names = self.key_for(name), tuple(dims)
-        if key is None:
-            return default(name, dims=names)
+        shape = tuple(len(labels) for labels in dims.values())
+        if key is None:  # the lengths of dims are variables, which would have to be compiled
+            return default(name, dims=names, shape=shape)
         prior = self.replacements[key]
         if not hasattr(prior, "owner"):
             variable = prior(name, names)
@@ -76,7 +77,6 @@ class Priors:
                 if name in model.named_vars
                 else pm.Deterministic(name, variable, dims=names)
             )
-        shape = [len(labels) for labels in dims.values()]
         size = shape[: len(shape) - prior.owner.op.ndim_supp]
         return model.register_rv(resized(prior, size), name, dims=names)
 

@@ -106,19 +106,17 @@ class Table(Factor):
         return {column.name: code for column, code in zip(self.responses, codes, strict=True)}
 
     def declare(self, observations: Observations) -> Tensor:
-        import pymc as pm
+        from pymc_raking.densities.table_variables import dirichlet_rows
 
         mass = np.full(self._shape, self._row_prior / self._shape[1])
         p = self._priors.declare(
-            self._variable, self.dims[self._variable], partial(pm.Dirichlet, a=mass)
+            self._variable, self.dims[self._variable], partial(dirichlet_rows, a=mass)
         )
         self._observe(p, observations)
         return p
 
     def _observe(self, p: Tensor, observations: Observations) -> None:
         """Each response given the parents and the responses before it."""
-        import pymc as pm
-
         row: Any = 0
         for column in self.parents:
             row = row * column.size + observations.answer(column, self.responses)
@@ -129,11 +127,19 @@ class Table(Factor):
             shares = (
                 p.reshape((-1, column.size, later)).sum(axis=2) if len(self.responses) > 1 else p
             )
-            shares = shares[row]
             if position:
                 shares = shares / shares.sum(axis=-1, keepdims=True)
-            observations.observe(column, pm.Categorical, p=shares)
+            observations.observe(column, self._answers, table=shares, row=row)
             row = row * column.size + observations.answer(column, self.responses)
+
+    def _answers(self, name: str, *, table: Tensor, row: Any, **options: Any) -> Tensor:
+        import pymc as pm
+
+        from pymc_raking.densities.table_variables import categorical_by_row
+
+        if self._priors.key_for(self._variable):  # PyMC checks that a user's rows total one
+            return pm.Categorical(name, p=table[row], **options)
+        return categorical_by_row(name, table=table, row=row, **options)
 
     def log_densities(self, gammas: Array, points: Points) -> dict[str, Array]:
         probabilities, cell = self._probabilities(gammas), self.prepare(points)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -100,10 +101,8 @@ class GridRaker(Raker):
         return self._symbolic_population(parameters) * self._conditional(parameters, deltas)
 
     def _symbolic_population(self, parameters: Mapping[Factor, Tensor]) -> Tensor:
-        import pytensor.tensor as pt
-
         logs = self.population.symbolic(parameters) + np.zeros((self.nodes.shape[0], 1, 1))
-        return pt.special.softmax(logs, axis=0)
+        return _symbolic_shares(logs, self.nodes.shape[0])
 
     def _conditional(self, parameters: Mapping[Factor, Tensor], deltas: Tensor) -> Tensor:
         """The masses given the invariants, as a graph. It has no axis of draws."""
@@ -115,7 +114,7 @@ class GridRaker(Raker):
                 log_seed - (self.densities.staying.deltas if deltas is None else deltas)[k] * term
             )
         margins = {
-            side: pt.special.softmax(mass.symbolic(parameters), axis=SIDE_AXES[side] - 1)
+            side: _symbolic_shares(mass.symbolic(parameters), self.nodes.shape[SIDE_AXES[side] - 1])
             for side, mass in self.margins.items()
         }
         if self.earlier:
@@ -325,6 +324,14 @@ class Tables(Raked):
         """From cotangents of `log_factors`."""
         of_density = -of_rows.reshape(-1, *self.masses.shape[1:])
         return summed(self._pull_conditional(of_rows), self.raker.seed.pull(of_density))
+
+
+def _symbolic_shares(logs: Tensor, length: int) -> Tensor:
+    """Normalised in runs of that length. Always as a matrix, so that the code compiles once."""
+    import pytensor.tensor as pt
+
+    shape = logs.type.shape
+    return pt.special.softmax(logs.reshape((prod(shape) // length, length)), axis=1).reshape(shape)
 
 
 def _as_rows(tables: Array) -> Array:
