@@ -144,11 +144,15 @@ def _run_kernel(
     task: Task, settings: Settings, inputs: Sequence[Array], outputs: Sequence[Array]
 ) -> None:
     count, n, m = inputs[0].shape
-    start, passes = np.ones(m), 0
+    start: Array | None = np.ones(m)
+    passes = 0
     if task == "value" and count == 1 and n * m >= LARGE and settings.can_start_ahead:
-        seed, first, second = (x[0] for x in inputs)
+        problem, results = [x[0] for x in inputs], [x[0] for x in outputs]
         with waiting("Raking"):
-            start, passes = head_start(seed, first, second, settings.tol, settings.max_iter - 1)
+            start, passes = head_start(problem, settings.tol, settings.max_iter - 1, results)
+        if start is None:
+            results[-1][status.PASSES] = passes
+            return
     kernel, options = replace(settings, max_iter=settings.max_iter - passes).kernel(task)
 
     def run_part(bounds: tuple[int, int]) -> None:

@@ -183,6 +183,12 @@ def test_a_large_table_fails_as_a_small_one_does():
     seed, a, b = problem(1000, 1000)
     with pytest.raises(pr.ConvergenceError, match="after 2 iterations"):
         pr.solve_raking(seed, a, b, max_iter=2)
+    with pytest.raises(pr.DataError, match="totals"):
+        pr.solve_raking(seed, a, 2 * b)
+    with pytest.raises(pr.DataError, match="margin1 must be"):
+        pr.solve_raking(seed, -a, -b)
+    with pytest.raises(pr.DataError, match="negative entries"):
+        pr.solve_raking(np.where(seed == seed[7, 7], -1e-9, seed), a, b)
     seed[:900, 100:] = 0
     with pytest.raises(pr.SupportError):
         pr.solve_raking(seed, a, b)
