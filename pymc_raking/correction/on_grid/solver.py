@@ -1,8 +1,7 @@
 """The raking Op and its gradient, on tables with axes (draw, invariant, earlier, last wave)."""
 
-from collections.abc import Callable, Mapping
-from functools import cache
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +9,6 @@ from pymc_raking.common.arrays import normalised
 from pymc_raking.common.types import Array
 from pymc_raking.grid.nodes import EARLIER, LATER
 from pymc_raking.raking.batches import Settings, run
-from pymc_raking.running.threads import building_graphs
 
 SETTINGS = Settings(log=True)
 EMPTY = 1e-200
@@ -51,18 +49,12 @@ def solver_targets(population: Array, margins: Mapping[int, Array]) -> tuple[Arr
     return as_vectors({side: total * margin for side, margin in margins.items()})
 
 
-@cache
-@building_graphs()
-def op_gradient() -> Callable[..., Any]:
-    """The Op's gradient in its three inputs, for a batch of cotangents."""
-    import pytensor.tensor as pt
-    from pytensor.graph.replace import vectorize_graph
+def pulled(
+    log_seed: Array, targets: tuple[Array, Array], solver: SolverOutput, cotangents: Sequence[Array]
+) -> tuple[Array, Array, Array]:
+    """The Op's gradient in its three inputs.
 
-    from pymc_raking.plumbing.interpreted import interpret
-    from pymc_raking.raking.op import RakingOp
-
-    inputs = [pt.dtensor3("log_seed"), pt.dmatrix("margin1"), pt.dmatrix("margin2")]
-    cotangent, cotangents = pt.dtensor3("cotangent"), pt.dtensor4("cotangents")
-    joint = RakingOp("value", SETTINGS)(*inputs)[0]
-    gradients = pt.grad(None, inputs, known_grads={joint: cotangent})
-    return interpret([*inputs, cotangents], vectorize_graph(gradients, {cotangent: cotangents}))
+    The cotangents are those of the table, and of the log scalings of its rows and its columns.
+    """
+    inputs = log_seed, *targets, solver.row_potentials, solver.column_potentials, *cotangents
+    return run("reverse", SETTINGS, inputs, strict=True)[:3]

@@ -17,7 +17,7 @@ from pymc_raking.correction.on_grid.solver import (
     EMPTY,
     SolverOutput,
     on_axes,
-    op_gradient,
+    pulled,
     solved,
     solver_targets,
 )
@@ -288,11 +288,11 @@ class Tables(Raked):
         self, margins: Mapping[int, Array], cotangents: Array
     ) -> tuple[Array, dict[int, Array]]:
         """Cotangents of the log seed, and of the population's masses on these margins."""
-        rows, columns = solver_targets(self.population, margins)
+        assert self.solver is not None
+        targets = solver_targets(self.population, margins)
+        given = [cotangents, *map(np.zeros_like, targets)]
         try:
-            of_seed, of_rows, of_columns = op_gradient()(
-                self.log_seed[0], rows[0], columns[0], cotangents
-            )
+            of_seed, of_rows, of_columns = pulled(self.log_seed, targets, self.solver, given)
         except ConvergenceError:
             raise ConvergenceError(
                 "Raking has no derivative here, so there is no standard error. Either the margins "

@@ -17,7 +17,7 @@ from pymc_raking.common.types import Array
 from pymc_raking.correction.interface import Correction, StayerWeights
 from pymc_raking.correction.on_grid.densities import Densities, Stage, require_estimates, summed
 from pymc_raking.correction.on_grid.logit import raker_of
-from pymc_raking.correction.on_grid.solver import SETTINGS, as_vectors, on_axes
+from pymc_raking.correction.on_grid.solver import as_vectors, on_axes, pulled
 from pymc_raking.correction.on_grid.tables import Tables
 from pymc_raking.correction.on_respondents.raking import CalibratedWeights
 from pymc_raking.correction.on_respondents.steps import Step
@@ -30,7 +30,6 @@ from pymc_raking.densities.factor import Factor
 from pymc_raking.grid.masses import GridMass
 from pymc_raking.grid.nodes import BOTH_SIDES, EARLIER, LATER, OTHER_SIDE, SIDE_AXES, SIDES
 from pymc_raking.grid.placement import Level, Placement
-from pymc_raking.raking.batches import run
 
 _CHUNK_CELLS = 300_000
 _AFFORDABLE_CELLS = 3_000_000
@@ -234,8 +233,8 @@ def _pull_scalings(tables: Tables, of_rows: Array, of_columns: Array) -> dict[Fa
         assert tables.earlier is not None
         return tables.earlier.pull_factors(of_rows)
     rows, columns = as_vectors(tables.margins)
-    potentials = tables.solver.row_potentials, tables.solver.column_potentials
     cotangents = np.zeros(tables.masses.shape), of_rows, of_columns
-    inputs = (tables.log_seed, rows, columns, *potentials, *cotangents)
-    of_seed, of_rows, of_columns, _ = run("reverse", SETTINGS, inputs, strict=True)
+    of_seed, of_rows, of_columns = pulled(
+        tables.log_seed, (rows, columns), tables.solver, cotangents
+    )
     return tables.pull_logs(of_seed, on_axes(of_rows * rows, of_columns * columns))
