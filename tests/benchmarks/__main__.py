@@ -1,9 +1,11 @@
 """`make bench` regenerates the figures of docs/performance.md."""
 
+from pymc_raking.raking import uncompiled
 from tests.benchmarks import (
     any_analysis,
     calibration,
     compilation,
+    first_answers,
     posterior,
     scale,
     solvers,
@@ -18,16 +20,20 @@ if __name__ == "__main__":
         waiting.gss_study,
         waiting.custom,
         waiting.cross_check,
+        waiting.default_fit,
         calibration.calibration,
         any_analysis.any_analysis,
         solvers.raking,
         solvers.gradient,
         posterior.posterior,
         scale.startup,
+        first_answers.first_answers,
+        first_answers.first_gradients,
         compilation.compilation,
         scale.memory,
         scale.respondents,
         scale.controls,
         waves.ten_waves,
     ]
+    uncompiled.PATIENCE = 0  # so that "warm" means compiled kernels, here and in later processes
     regenerate("performance.md", [*sections, solvers.bandwidth])

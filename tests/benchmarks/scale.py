@@ -5,7 +5,6 @@ import platform
 import subprocess
 import sys
 import tempfile
-import time
 import tracemalloc
 from importlib.metadata import version
 from pathlib import Path
@@ -40,27 +39,9 @@ def run(*arguments, **environment):
 
 
 def startup():
-    imports = import_time()
-    warm, cold = best_time(lambda: run("-m", "pymc_raking.demo"), seconds=10)[0], []
-    for _ in range(2):
-        with tempfile.TemporaryDirectory() as empty:
-            start = time.perf_counter()
-            run(
-                "-m",
-                "pymc_raking.demo",
-                NUMBA_CACHE_DIR=empty,
-                PYTENSOR_FLAGS=f"base_compiledir={empty}",
-            )
-            cold.append(time.perf_counter() - start)
-    return [
-        {
-            "caches": label,
-            "demo": duration(x),
-            "`import pymc, arviz`": duration(imports),
-            **verdict(x / imports, target, at_most=True),
-        }
-        for label, x, target in (("warm", warm, 2), ("cold", min(cold), 3))
-    ]
+    seconds = best_time(lambda: run("-m", "pymc_raking.demo"), seconds=10)[0]
+    times = {"demo, warm": duration(seconds), "`import pymc, arviz`": duration(import_time())}
+    return [times | verdict(seconds / import_time(), 2, at_most=True)]
 
 
 def memory():

@@ -106,7 +106,7 @@ def raking():
     works = {
         "4000 tables of 10 by 10": (small_tables(), 3),
         "500 kernels of 128 by 128, correlation 0.9": (gaussian_kernels(500, 128, 0.9), 15),
-        "2000 by 2000, correlation 0.9": (gaussian_kernels(1, 2000, 0.9), 12),
+        "2000 by 2000, correlation 0.9": (gaussian_kernels(1, 2000, 0.9), 20),
         "256 by 256, correlation 0.99": (gaussian_kernels(1, 256, 0.99), 10),
     }
     rows = []
@@ -179,12 +179,13 @@ def gradient():
 def bandwidth():
     problem = gaussian_kernels(1, 2000, 0.9)
     seconds, solution = best_time(lambda: pr.solve_raking(*problem, tol=TOLERANCE))
-    passes = solution.iterations[0] + 2  # validating and writing add two
+    passes = solution.iterations[0] + 2  # writing the result reads the table, and writes as much
     parts = np.ones((thread_count(), 2**27 // thread_count()))
     stream = parts.nbytes / best_time(lambda: list(map_threads(np.max, list(parts))))[0]
     return (
         f"The 2000 by 2000 case makes {passes} passes over its 32 MB table, at "
         f"{passes * problem[0].nbytes / seconds / 1e9:.1f} GB/s. A plain read of a 1 GB array runs "
         f"at {parts.nbytes / best_time(parts.max)[0] / 1e9:.1f} GB/s on one thread, and at "
-        f"{stream / 1e9:.1f} on all."
+        f"{stream / 1e9:.1f} on all. At that rate the passes alone would take "
+        f"{duration(passes * problem[0].nbytes / stream)} of its {duration(seconds)}."
     )

@@ -16,6 +16,7 @@ from pymc_raking.plumbing import reuse
 from tests.benchmarks.memory import TARGET, study_model
 from tests.benchmarks.timing import best_time, duration, import_time, verdict
 from tests.densities.test_densities import normal, normal_given_wave_1
+from tests.pages import gss_folder
 
 QUIET = {"random_seed": 1, "progressbar": False}
 
@@ -85,6 +86,28 @@ def cross_check():
             unchecked = best_time(work, seconds=5)[0]
         times = {"with the check": duration(checked), "without": duration(unchecked)}
         rows.append({"calls": label, **times, **verdict(checked / unchecked, 1.5, at_most=True)})
+    return rows
+
+
+def default_fit():
+    data, rows = pr.read_table(gss_folder() / "gss_2006_2008.csv"), []
+    design = {"unit": "id", "wave": "year", "weight": "weight", "cluster": "psu"}
+    for columns, target in [
+        ({"variables": "happy"}, pr.Transition("happy")),
+        ({"variables": "wordsum"}, pr.Mean("wordsum_2 - wordsum_1")),
+        ({"variables": "wordsum"}, pr.Mean("wordsum_2 > wordsum_1")),
+        ({"variables": "income", "invariant": "age"}, pr.Regression("income_2 ~ income_1 + age")),
+    ]:
+        panel = pr.Panel.from_long(data, **design, **columns)
+        (default, fit), (named, _) = (
+            best_time(lambda x=x, p=panel, t=target: pr.AttritionModel(p, **x).fit(t))
+            for x in ({}, {"density": pr.Empirical()})
+        )
+        times = {"default": duration(default), "`Empirical()`": duration(named)}
+        rows.append(
+            {"estimand": f"`{target!r}`", "answered by": f"`{fit.attrs['density']}`", **times}
+            | verdict(default / named, 1.5, at_most=True)
+        )
     return rows
 
 
