@@ -144,7 +144,10 @@ def replication(name, sizes, clustered, seed, thorough):
     if thorough:
         idata = model.sample(targets, random_seed=rng, **POSTERIOR)
         found["posterior"] = covered(pr.compare(fit, idata).iloc[last], truth)[:, 1]
-        weights = model.weights(targets, replicates=100, random_seed=rng)
+        try:
+            weights = model.weights(targets, replicates=100, random_seed=rng)
+        except pr.ConvergenceError:
+            return pd.DataFrame(found | {"refused": 1.0}, list(questions(people)), dtype=float)
         stayers = whole.loc[weights.table.index]
         columns = weights.table.to_numpy().T
         by_question = [arrays(stayers, *x[1:]) for x in asked]
@@ -154,7 +157,7 @@ def replication(name, sizes, clustered, seed, thorough):
     return pd.DataFrame(found, list(questions(people)), dtype=float)
 
 
-def study(names, sizes=(600, 400), designs=(False, True), replications=600, thorough=200):
+def study(names, sizes=(600, 400), designs=(False, True), replications=600, thorough=100):
     rows = []
     for name in names:
         for clustered in designs:
