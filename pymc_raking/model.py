@@ -78,6 +78,25 @@ class AttritionModel(Displayed):
     margins : Margins or list of them, optional
         Published figures. They stand for a refreshment sample, or calibrate their wave's own.
 
+    Notes
+    -----
+    Let :math:`f^w` be the stayers' density of both waves' answers, and :math:`f` the population's.
+    Additive nonignorability says that
+
+    .. math::
+
+        f(z_1, z_2) = e^{k_1(z_1) + k_2(z_2)} f^w(z_1, z_2).
+
+    Raking finds the :math:`k_1` and :math:`k_2` that give :math:`f` the margins of wave 1 and of
+    the refreshment sample. See :doc:`method`.
+
+    References
+    ----------
+    Franguridi, Hahn, Hoonhout, Kapteyn and Ridder. Raking for estimation and inference in panel
+    models with nonignorable attrition and refreshment.
+
+    Hirano, Imbens, Ridder and Rubin (2001). Econometrica 69, 1645-1659.
+
     Examples
     --------
     >>> panel = pr.simulate.continuous().draw(5000, random_seed=1)
@@ -159,7 +178,7 @@ class AttritionModel(Displayed):
         check: bool = True,
         progressbar: bool = True,
     ) -> Fit:
-        """The plug-in estimate, with delta-method standard errors.
+        r"""The plug-in estimate, with delta-method standard errors.
 
         Parameters
         ----------
@@ -180,6 +199,31 @@ class AttritionModel(Displayed):
         Returns
         -------
         Fit
+
+        Notes
+        -----
+        The estimate solves :math:`E_{\hat f}[\varphi(Z_1, Z_2, \theta)] = 0` under the raked
+        density :math:`\hat f`. With a family, its variance is
+
+        .. math::
+
+            V(\hat\theta) = A V(\hat\gamma) A',
+
+        where :math:`A` is the derivative of :math:`\theta` in the densities' parameters
+        :math:`\gamma`, taken through the raking (the paper's Theorem 3). :math:`V(\hat\gamma)` is a
+        design-based sandwich. `Empirical` has the delete-one variance instead.
+
+        References
+        ----------
+        Franguridi, Hahn, Hoonhout, Kapteyn and Ridder. Raking for estimation and inference in panel
+        models with nonignorable attrition and refreshment.
+
+        Examples
+        --------
+        >>> model = pr.AttritionModel(pr.simulate.continuous().draw(1000, random_seed=1))
+        >>> fit = model.fit(pr.Covariance("y_1", "y_2"))
+        >>> fit.params.round(2).tolist(), fit.std_errors.round(2).tolist()
+        ([0.45], [0.05])
         """
         require_choice("method", method, ("integrate", "weights"))
         require_choice("variance", variance, ("sandwich", "linearized", "information"))
@@ -248,6 +292,24 @@ class AttritionModel(Displayed):
         No option changes which correction answers. Where the default's family has given way to
         `Empirical`, `sampler`, `log_likelihood` and `posterior_predictive` still draw the family's
         gamma and add it beside theta, with a warning.
+
+        With a survey design, a family's draws come from the weighted pseudo-posterior, whose
+        variance is :math:`S`. They are moved to have the variance :math:`S + S (J - H) S`, where
+        :math:`H` is the information and :math:`J` the design-based variance of the score.
+        `Empirical` uses the Bayesian bootstrap.
+
+        References
+        ----------
+        Williams and Savitsky (2021). International Statistical Review 89, 72-107.
+
+        Rubin (1981). Annals of Statistics 9, 130-134.
+
+        Examples
+        --------
+        >>> model = pr.AttritionModel(pr.simulate.continuous().draw(1000, random_seed=1))
+        >>> idata = model.sample(pr.Mean("y_2"), draws=200, random_seed=1, progressbar=False)
+        >>> idata.posterior["theta"].shape
+        (4, 200, 1)
         """
         from pymc_raking.inference.posterior.calls import sampled, sampler_options
 
@@ -294,6 +356,14 @@ class AttritionModel(Displayed):
         -------
         InferenceData or DataTree
             A new object, as from `sample`, with the groups that `idata` had.
+
+        Examples
+        --------
+        >>> model = pr.AttritionModel(pr.simulate.continuous().draw(1000, random_seed=1))
+        >>> quiet = {"progressbar": False}
+        >>> trace = model.sample(pr.Mean("y_2"), draws=200, random_seed=1, **quiet)
+        >>> model.push(trace, pr.Covariance("y_1", "y_2"), **quiet).posterior["theta"].shape
+        (4, 200, 1)
         """
         from pymc_raking.inference.posterior.calls import plan_of_draws, pushed
         from pymc_raking.plumbing.compat import groups_of
@@ -325,6 +395,12 @@ class AttritionModel(Displayed):
         Returns
         -------
         pymc.Model
+
+        Examples
+        --------
+        >>> model = pr.AttritionModel(pr.simulate.continuous().draw(1000, random_seed=1))
+        >>> [x.name for x in model.density_model().observed_RVs]
+        ['wave1_y_1', 'wave2_y_2', 'stayers_y_1', 'stayers_y_2']
         """
         scope = self._up_to(self._panel._horizon)
         named = [] if density is None else ["density_model(name)"]
@@ -345,6 +421,15 @@ class AttritionModel(Displayed):
         Returns
         -------
         pymc.Model
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> model = pr.AttritionModel(pr.simulate.continuous().draw(1000, random_seed=1))
+        >>> with model.to_pymc(pr.Covariance("y_1", "y_2")) as joint:
+        ...     prior = pm.Potential("prior", pm.logp(pm.Normal.dist(0.3, 0.1), joint["theta"]))
+        >>> joint.coords["parameter"]
+        ('cov(y_1, y_2)',)
         """
         from pymc_raking.inference.posterior.joint_model import joint_model
 
@@ -380,6 +465,23 @@ class AttritionModel(Displayed):
         Returns
         -------
         Bootstrap
+
+        Notes
+        -----
+        Each replicate draws :math:`n_h - 1` of a stratum's :math:`n_h` clusters with replacement. A
+        cluster that is drawn :math:`m` times has its weights multiplied by
+        :math:`m n_h / (n_h - 1)`.
+
+        References
+        ----------
+        Rao and Wu (1988). Journal of the American Statistical Association 83, 231-241.
+
+        Examples
+        --------
+        >>> model = pr.AttritionModel(pr.simulate.continuous().draw(1000, random_seed=1))
+        >>> options = {"replications": 20, "random_seed": 1, "progressbar": False}
+        >>> list(model.bootstrap(pr.Mean("y_2"), **options).conf_int())
+        ['lower', 'upper']
         """
         require_count("replications", replications, 2)
         scope = self._scope(target)
@@ -391,7 +493,7 @@ class AttritionModel(Displayed):
     def weights(
         self, target: Target | None = None, *, replicates: int = 200, random_seed: RandomSeed = None
     ) -> ReplicateWeights:
-        """The stayers' weights for other software, with replicates that carry every sample's noise.
+        r"""The stayers' weights for other software, with replicates for their sampling error.
 
         Each replicate resamples the design's clusters in all samples, and rakes the respondents
         again as `Empirical` does.
@@ -409,6 +511,15 @@ class AttritionModel(Displayed):
         Returns
         -------
         ReplicateWeights
+
+        Notes
+        -----
+        The variance of an estimate is :math:`c \sum_r c_r (\hat\theta_r - \hat\theta)^2`, where
+        :math:`c` is the result's `scale`, and :math:`c_r` its `rscales`.
+
+        References
+        ----------
+        Rao and Wu (1988). Journal of the American Statistical Association 83, 231-241.
 
         Examples
         --------
@@ -434,7 +545,7 @@ class AttritionModel(Displayed):
         progressbar: bool = True,
         **sample_options: Any,
     ) -> Sensitivity:
-        """The estimates if staying also depended on an expression, for a range of strengths.
+        r"""The estimates if staying also depended on an expression, for a range of strengths.
 
         Parameters
         ----------
@@ -453,6 +564,12 @@ class AttritionModel(Displayed):
         Returns
         -------
         Sensitivity
+
+        Notes
+        -----
+        For the expression :math:`h`, the log probability of staying is taken to be a function of
+        each wave plus :math:`\delta h(z_1, z_2)`. The estimate is found again for each
+        :math:`\delta`.
 
         Examples
         --------
@@ -503,6 +620,12 @@ class AttritionModel(Displayed):
         -------
         Bounds
 
+        Notes
+        -----
+        With a share :math:`p` of stayers, the population is :math:`p f^w + (1 - p) g`. Only the
+        margins of the dropouts' distribution :math:`g` are known. Each bound is an extreme of the
+        estimand over all :math:`g` with those margins, which is an optimal transport problem.
+
         Examples
         --------
         >>> model = pr.AttritionModel(pr.simulate.continuous().draw(600, random_seed=1))
@@ -532,6 +655,17 @@ class AttritionModel(Displayed):
         Returns
         -------
         WaldTest
+
+        Notes
+        -----
+        With :math:`d` the gaps between those margins, the statistic is Wald's,
+        :math:`d' V(d)^{-1} d`.
+
+        Examples
+        --------
+        >>> model = pr.AttritionModel(pr.simulate.continuous().draw(1000, random_seed=1))
+        >>> print(model.test_ignorability("mcar").p_value < 0.05)
+        True
         """
         require_choice("null", null, ("mar", "mcar", "hw"))
         informed = self._up_to(2).later_information

@@ -154,6 +154,13 @@ class Panel(Displayed):
         Returns
         -------
         Panel
+
+        Examples
+        --------
+        >>> data = pr.datasets.simulate_cognition()
+        >>> columns = {"variables": ["numeracy", "depressed"], "invariant": "age"}
+        >>> pr.Panel.from_long(data, unit="id", wave="wave", **columns).counts.to_dict()
+        {'stayers': 3303, 'dropouts': 904, 'refreshment': 3180, 'excluded': 0}
         """
         frames = as_frames(data, imputation)
         roles = Roles.from_arguments(locals(), next(iter(frames.values())).columns)
@@ -213,6 +220,14 @@ class Panel(Displayed):
         Returns
         -------
         Panel
+
+        Examples
+        --------
+        >>> data = pr.datasets.simulate_cognition()
+        >>> wide = data.pivot(index="id", columns="wave", values="numeracy").add_prefix("score_")
+        >>> wide["fresh"] = wide["score_1"].isna()
+        >>> pr.Panel.from_wide(wide, variables="score", refreshment="fresh").counts.to_dict()
+        {'stayers': 3303, 'dropouts': 904, 'refreshment': 3180, 'excluded': 0}
         """
         frame, variables = one_frame(data, imputation), as_mapping(variables)
         if unit is None:
@@ -283,6 +298,15 @@ class Panel(Displayed):
         Returns
         -------
         Panel
+
+        Examples
+        --------
+        >>> data = pr.datasets.simulate_cognition()
+        >>> first, later = data.query("wave == 1"), data.query("wave == 2")
+        >>> stayed = later["id"].isin(first["id"])
+        >>> samples = first, later[stayed], later[~stayed]
+        >>> pr.Panel.from_samples(*samples, unit="id", variables="numeracy").counts.to_dict()
+        {'stayers': 3303, 'dropouts': 904, 'refreshment': 3180, 'excluded': 0}
         """
         arguments = locals() | {"refreshment": None}  # here that is a frame, and no column
         roles = Roles.from_arguments(arguments, as_frame(wave1, "wave1").columns)

@@ -77,7 +77,7 @@ class Family(Configured, ABC):
 
 
 class Categorical(Family):
-    """A free probability for every combination of levels, with Dirichlet priors.
+    r"""A free probability for every combination of levels, with Dirichlet priors.
 
     Parameters
     ----------
@@ -87,10 +87,18 @@ class Categorical(Family):
     priors : dict, optional
         Replacement priors; see `Chain`. Tables are named ``..._p``.
 
+    Notes
+    -----
+    A row of a table with :math:`K` columns has the prior
+    :math:`\mathrm{Dirichlet}(a / K, \dots, a / K)`, where :math:`a` is `prior_weight`.
+
     Examples
     --------
-    >>> pr.Categorical(prior_weight=0.5)
-    Categorical(prior_weight=0.5)
+    >>> data = pr.datasets.simulate_cognition()
+    >>> panel = pr.Panel.from_long(data, unit="id", wave="wave", variables="depressed")
+    >>> model = pr.AttritionModel(panel, density=pr.Categorical(prior_weight=0.5))
+    >>> model.fit(pr.Mean("depressed_2 - depressed_1")).params.round(2).to_dict()
+    {'mean(depressed_2 - depressed_1)': 0.05}
     """
 
     def __init__(
@@ -116,7 +124,7 @@ class Categorical(Family):
 
 
 class Ordinal(Categorical):
-    """For ordered levels: `Categorical`, with the stayers' table pooled towards a smooth one.
+    r"""For ordered levels: `Categorical`, with the stayers' table pooled towards a smooth one.
 
     Each row is Dirichlet about a log-linear table, with terms for the column, the diagonal, the
     distance from it and its square. The data decide the concentration, so a large sample gets the
@@ -128,10 +136,24 @@ class Ordinal(Categorical):
         Replacement priors for the posterior; see `Chain`. The smooth table has ``..._coef``, which
         are normal with an sd of 3, and ``..._concentration``, which is lognormal about 40.
 
+    Notes
+    -----
+    Among the stayers who gave level :math:`i`, the later answer's probabilities have the prior
+    :math:`\mathrm{Dirichlet}(c\, m_{i1}, \dots, c\, m_{iK})`. The concentration :math:`c` has a
+    prior of its own, and
+
+    .. math::
+
+        m_{ij} \propto \exp(\alpha_j + \beta_0 1[i = j] + \beta_1 |i - j| + \beta_2 (i - j)^2).
+
     Examples
     --------
-    >>> pr.Ordinal()
-    Ordinal()
+    >>> data = pr.datasets.simulate_cognition()
+    >>> data["band"] = (data["numeracy"] // 10).clip(3, 6)
+    >>> columns = {"variables": "band", "discrete": "band"}
+    >>> panel = pr.Panel.from_long(data, unit="id", wave="wave", **columns)
+    >>> len(pr.AttritionModel(panel, density=pr.Ordinal()).fit(pr.Transition("band")).params)
+    16
     """
 
     def __init__(self, *, priors: Mapping[str, Any] | None = None) -> None:
@@ -150,7 +172,7 @@ class Ordinal(Categorical):
 
 
 class Chain(Family):
-    """Continuous, binary and multi-level variables, each a regression on those before it.
+    r"""Continuous, binary and multi-level variables, each a regression on those before it.
 
     Continuous variables get a normal regression and discrete ones a logit, which is a free table
     where it is saturated.
@@ -171,6 +193,11 @@ class Chain(Family):
         ``pm.Normal.dist(0, 1)``, or a function ``(name, dims)`` that returns a variable.
     standardize : bool
         Whether priors apply to standardised variables, so that units do not matter.
+
+    Notes
+    -----
+    Given the invariant variables :math:`x`, the density is the product
+    :math:`\prod_j f(z_j \mid z_1, \dots, z_{j-1}, x)`.
 
     Examples
     --------
@@ -208,8 +235,10 @@ class Gaussian(Chain):
 
     Examples
     --------
-    >>> pr.Gaussian()
-    Gaussian()
+    >>> panel = pr.simulate.continuous().draw(2000, random_seed=1)
+    >>> model = pr.AttritionModel(panel, density=pr.Gaussian())
+    >>> model.fit(pr.Mean("y_2 - y_1")).params.round(2).to_dict()
+    {'mean(y_2 - y_1)': 0.01}
     """
 
     def __init__(
@@ -227,7 +256,7 @@ class Gaussian(Chain):
 
 
 class GaussianMixture(Family):
-    """A mixture of multivariate normals for the continuous variables, given any others.
+    r"""A mixture of multivariate normals for the continuous variables, given any others.
 
     Parameters
     ----------
@@ -235,6 +264,11 @@ class GaussianMixture(Family):
         Number of components.
     log, priors
         As in `Chain`. The components' shares are named ``..._share``.
+
+    Notes
+    -----
+    The density is :math:`\sum_k \pi_k N(z; \mu_k, \Sigma_k)`, with means that are linear in the
+    other variables.
 
     Examples
     --------

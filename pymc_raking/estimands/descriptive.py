@@ -23,7 +23,7 @@ from pymc_raking.estimands.groups import By, Groups
 
 
 class Mean(Estimand):
-    """The mean of an expression, overall or in subgroups.
+    r"""The mean of an expression, overall or in subgroups.
 
     Parameters
     ----------
@@ -32,10 +32,16 @@ class Mean(Estimand):
     by : str or list of str, optional
         Discrete columns, or conditions such as ``"age >= 65"``.
 
+    Notes
+    -----
+    For the expression :math:`g`, it solves :math:`E[g(Z) - \theta] = 0` in each group. The mean of
+    a condition is a share.
+
     Examples
     --------
-    >>> pr.Mean("y_2 - y_1", by="female")
-    Mean('y_2 - y_1', by='female')
+    >>> panel = pr.simulate.continuous().draw(2000, random_seed=1)
+    >>> pr.AttritionModel(panel).fit(pr.Mean("y_2 > y_1")).params.round(2).to_dict()
+    {'mean(y_2 > y_1)': 0.5}
     """
 
     def __init__(self, expr: str, *, by: By = ()) -> None:
@@ -113,10 +119,15 @@ class Covariance(_Association):
     by : str or list of str, optional
         Subgroups, as in `Mean`.
 
+    Notes
+    -----
+    It is :math:`E[ab] - E[a] E[b]` in the corrected population.
+
     Examples
     --------
-    >>> pr.Covariance("y_1", "y_2")
-    Covariance('y_1', 'y_2')
+    >>> panel = pr.simulate.continuous().draw(2000, random_seed=1)
+    >>> pr.AttritionModel(panel).fit(pr.Covariance("y_1", "y_2")).params.round(2).to_dict()
+    {'cov(y_1, y_2)': 0.38}
     """
 
     _symbol, _products = "cov", ((0, 1),)
@@ -126,7 +137,7 @@ class Covariance(_Association):
 
 
 class Correlation(_Association):
-    """Pearson's correlation of two expressions.
+    r"""Pearson's correlation of two expressions.
 
     Parameters
     ----------
@@ -135,10 +146,16 @@ class Correlation(_Association):
     by : str or list of str, optional
         Subgroups, as in `Mean`.
 
+    Notes
+    -----
+    It is :math:`\mathrm{cov}(a, b) / \sqrt{\mathrm{var}(a)\, \mathrm{var}(b)}` in the corrected
+    population.
+
     Examples
     --------
-    >>> pr.Correlation("y_1", "y_2", by="female")
-    Correlation('y_1', 'y_2', by='female')
+    >>> panel = pr.simulate.continuous().draw(2000, random_seed=1)
+    >>> pr.AttritionModel(panel).fit(pr.Correlation("y_1", "y_2")).params.round(2).to_dict()
+    {'corr(y_1, y_2)': 0.38}
     """
 
     _symbol, _products = "corr", ((0, 1), (0, 0), (1, 1))
@@ -164,7 +181,7 @@ def transition_name(variable: str, origin: object, to: object, waves: Sequence[i
 
 
 class Transition(Estimand):
-    """The probability of each level in one wave given each level in another, row by row.
+    r"""The probability of each level in one wave given each level in another, row by row.
 
     Parameters
     ----------
@@ -175,10 +192,20 @@ class Transition(Estimand):
     by : str or list of str, optional
         Subgroups, as in `Mean`.
 
+    Notes
+    -----
+    The parameters are :math:`\Pr(Y_2 = j \mid Y_1 = i)`. Their intervals are Korn and Graubard's.
+
+    References
+    ----------
+    Korn and Graubard (1998). Survey Methodology 24, 193-201.
+
     Examples
     --------
-    >>> pr.Transition("happy")
-    Transition('happy')
+    >>> data = pr.datasets.simulate_cognition()
+    >>> panel = pr.Panel.from_long(data, unit="id", wave="wave", variables="depressed")
+    >>> pr.AttritionModel(panel).fit(pr.Transition("depressed")).params.round(2).tolist()
+    [0.8, 0.2, 0.35, 0.65]
     """
 
     def __init__(self, var: str, *, waves: Sequence[int] = (1, 2), by: By = None) -> None:

@@ -29,7 +29,7 @@ _STEP = 1e-6
 
 
 class MarginalEffects(Estimand):
-    """How much a regression's prediction moves with each variable, on average in the population.
+    r"""How much a regression's prediction moves with each variable, on average in the population.
 
     A continuous variable gets its average slope, through every term that it is in. A discrete one
     gets each level's contrast with the first. An ordinal or multinomial regression has these for
@@ -41,6 +41,11 @@ class MarginalEffects(Estimand):
         With ``by=``, each group has its own regression and its own average.
     variables : str or list of str, optional
         By default all that the regressors are made from.
+
+    Notes
+    -----
+    For the prediction :math:`\mu(x)`, these are :math:`E[\partial \mu(x) / \partial x_j]` and
+    :math:`E[\mu(x_j = l) - \mu(x_j = l_1)]`.
 
     Examples
     --------

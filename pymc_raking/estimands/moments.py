@@ -27,7 +27,7 @@ from pymc_raking.running.threads import building_graphs
 
 
 class Moments(Estimand):
-    """Your own moment conditions, ``E[fn(data, theta)] = 0``.
+    r"""Your own moment conditions, ``E[fn(data, theta)] = 0``.
 
     Parameters
     ----------
@@ -43,12 +43,18 @@ class Moments(Estimand):
     weight_matrix : array_like, optional
         The GMM weight matrix, required with more conditions than parameters.
 
+    Notes
+    -----
+    With more conditions than parameters, theta minimises :math:`m(\theta)' W m(\theta)`. Here
+    :math:`m` holds the conditions' means, and :math:`W` is `weight_matrix`.
+
     Examples
     --------
-    >>> def growth(data, theta):
-    ...     return [data["y_2"] - theta[0] * data["y_1"]]
-    >>> pr.Moments(growth, names=["ratio"])
-    Moments(growth, names=['ratio'])
+    >>> def slope(data, theta):
+    ...     return [data["y_1"] * (data["y_2"] - theta[0] * data["y_1"])]
+    >>> panel = pr.simulate.continuous().draw(2000, random_seed=1)
+    >>> pr.AttritionModel(panel).fit(pr.Moments(slope, names=["slope"])).params.round(2).to_dict()
+    {'slope': 0.36}
     """
 
     _may_have_bounds = False

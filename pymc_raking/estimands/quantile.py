@@ -21,7 +21,7 @@ from pymc_raking.estimands.steps import StepQuantile
 
 
 class Quantile(Estimand):
-    """A quantile of an expression.
+    r"""A quantile of an expression.
 
     Parameters
     ----------
@@ -32,10 +32,20 @@ class Quantile(Estimand):
     by : str or list of str, optional
         Subgroups, as in `Mean`.
 
+    Notes
+    -----
+    It is the smallest :math:`\theta` with :math:`\Pr(g(Z) \le \theta) \ge q`. Under `Empirical`,
+    its standard error comes from that of the share, as in Woodruff's interval.
+
+    References
+    ----------
+    Woodruff (1952). Journal of the American Statistical Association 47, 635-646.
+
     Examples
     --------
-    >>> pr.Quantile("y_2 - y_1", 0.5)
-    Quantile('y_2 - y_1', 0.5)
+    >>> panel = pr.simulate.continuous().draw(2000, random_seed=1)
+    >>> pr.AttritionModel(panel).fit(pr.Quantile("y_2", 0.9)).params.round(2).to_dict()
+    {'quantile(y_2, 0.9)': 1.22}
     """
 
     _may_have_bounds = False

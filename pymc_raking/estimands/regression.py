@@ -151,7 +151,7 @@ def _between(by_wave: Sequence[Array]) -> Array:
 
 
 class Regression(Estimand):
-    """A regression in the population.
+    r"""A regression in the population.
 
     Parameters
     ----------
@@ -164,10 +164,22 @@ class Regression(Estimand):
     by : str or list of str, optional
         Subgroups, as in `Mean`. Each gets its own regression.
 
+    Notes
+    -----
+    The coefficients set the mean score to zero in the corrected population. For the linear,
+    logistic and Poisson families, with the mean function :math:`\mu`, that is
+
+    .. math::
+
+        E[x (y - \mu(x' \theta))] = 0.
+
+    The standard errors do not assume that the regression is correctly specified.
+
     Examples
     --------
-    >>> pr.Regression("working_2 ~ college_2 + age", family="logistic")
-    Regression('working_2 ~ college_2 + age', family='logistic')
+    >>> panel = pr.simulate.continuous().draw(2000, random_seed=1)
+    >>> pr.AttritionModel(panel).fit(pr.Regression("y_2 ~ y_1")).params.round(2).to_dict()
+    {'Intercept': -0.01, 'y_1': 0.36}
     """
 
     def __init__(self, formula: str, *, family: str = "linear", by: By = None) -> None:
@@ -192,7 +204,7 @@ class Regression(Estimand):
 
 
 class FixedEffects(OverAllWaves):
-    """The within regression over all waves. With two, that of one change on the others.
+    r"""The within regression over all waves. With two, that of one change on the others.
 
     Parameters
     ----------
@@ -204,10 +216,22 @@ class FixedEffects(OverAllWaves):
     by : str or list of str, optional
         Subgroups, as in `Mean`. Each gets its own regression.
 
+    Notes
+    -----
+    With bars for a person's means over the waves, it solves
+
+    .. math::
+
+        E\Big[\sum_t (x_t - \bar x) (y_t - \bar y - (x_t - \bar x)' \theta)\Big] = 0.
+
     Examples
     --------
-    >>> pr.FixedEffects("wordsum ~ working")
-    FixedEffects('wordsum ~ working')
+    >>> data = pr.datasets.simulate_cognition()
+    >>> variables = ["numeracy", "depressed"]
+    >>> panel = pr.Panel.from_long(data, unit="id", wave="wave", variables=variables)
+    >>> fit = pr.AttritionModel(panel).fit(pr.FixedEffects("numeracy ~ depressed"))
+    >>> fit.params.round(1).to_dict()
+    {'wave 2': -1.2, 'depressed': -1.9}
     """
 
     def __init__(self, formula: str, *, time_effect: bool = True, by: By = None) -> None:
@@ -246,7 +270,7 @@ def _not_implied(equations: Equations, designs: Sequence[Array], names: list[str
 
 
 class RandomEffects(OverAllWaves):
-    """The paper's model: a regression in each wave, with errors ``u[i] + e[i, t]``.
+    r"""The paper's model: a regression in each wave, with errors ``u[i] + e[i, t]``.
 
     The coefficients solve the generalised least squares conditions. They are followed by the
     variances ``sigma2_e`` and ``sigma2_u``, which is the covariance of any two waves' errors.
@@ -260,10 +284,25 @@ class RandomEffects(OverAllWaves):
     by : str or list of str, optional
         Subgroups, as in `Mean`. Each gets its own regression.
 
+    Notes
+    -----
+    Stack a person's waves in :math:`y` and :math:`X`. The coefficients solve
+    :math:`E[X' \Omega^{-1} (y - X \beta)] = 0`, where
+    :math:`\Omega = \sigma_e^2 I + \sigma_u^2 1 1'`.
+
+    References
+    ----------
+    Franguridi, Hahn, Hoonhout, Kapteyn and Ridder. Raking for estimation and inference in panel
+    models with nonignorable attrition and refreshment.
+
     Examples
     --------
-    >>> pr.RandomEffects("wordsum ~ age + white + college")
-    RandomEffects('wordsum ~ age + white + college')
+    >>> data = pr.datasets.simulate_cognition()
+    >>> variables = ["numeracy", "depressed"]
+    >>> panel = pr.Panel.from_long(data, unit="id", wave="wave", variables=variables)
+    >>> fit = pr.AttritionModel(panel).fit(pr.RandomEffects("numeracy ~ depressed", pooled=True))
+    >>> list(fit.params.index)
+    ['Intercept', 'depressed', 'sigma2_e', 'sigma2_u']
     """
 
     def __init__(self, formula: str, *, pooled: bool = False, by: By = None) -> None:

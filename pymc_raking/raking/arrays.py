@@ -59,7 +59,7 @@ def solve_raking(
     max_iter: int = 10_000,
     iterations: int | None = None,
 ) -> RakingSolution:
-    """Rake a table, or a batch of tables, to two margins.
+    r"""Rake a table, or a batch of tables, to two margins.
 
     Parameters
     ----------
@@ -85,6 +85,21 @@ def solve_raking(
     ------
     DataError, SupportError, ConvergenceError
         With the index of the first batch member that failed.
+
+    Notes
+    -----
+    A plain step scales the rows of the seed :math:`K` to the margin :math:`a`, and then its columns
+    to :math:`b`:
+
+    .. math::
+
+        u_i = a_i / \sum_j K_{ij} v_j, \qquad v_j = b_j / \sum_i u_i K_{ij}.
+
+    The result is their limit, :math:`u_i K_{ij} v_j`. Newton's method speeds it up.
+
+    References
+    ----------
+    Deming and Stephan (1940). Annals of Mathematical Statistics 11, 427-444.
 
     Examples
     --------

@@ -145,6 +145,19 @@ def rake(
     TensorVariable
         The raked masses, in float64.
 
+    Notes
+    -----
+    The result is the table with those margins that is nearest to the seed :math:`K` in
+    Kullback-Leibler divergence. It has the form :math:`u_i K_{ij} v_j`. Its derivative is the limit
+    of the recursion in the paper's Theorem 3.
+
+    References
+    ----------
+    Deming and Stephan (1940). Annals of Mathematical Statistics 11, 427-444.
+
+    Franguridi, Hahn, Hoonhout, Kapteyn and Ridder. Raking for estimation and inference in panel
+    models with nonignorable attrition and refreshment.
+
     Examples
     --------
     >>> import pytensor.tensor as pt

@@ -20,6 +20,14 @@ class Bounds(Displayed):
     lower, upper : Series
         The estimated ends. Each can be reached, though not by all parameters at once.
     attrs : dict
+
+    Examples
+    --------
+    >>> data = pr.datasets.simulate_cognition()
+    >>> panel = pr.Panel.from_long(data, unit="id", wave="wave", variables="depressed")
+    >>> bounds = pr.AttritionModel(panel).bounds(pr.Mean("depressed_2 > depressed_1"))
+    >>> bounds.lower.round(2).tolist(), bounds.upper.round(2).tolist()
+    ([0.13], [0.21])
     """
 
     def __init__(

@@ -44,6 +44,12 @@ def derive(result: Any, expressions: Mapping[str, str]) -> Any:
     Fit, Bootstrap or posterior
         Of the same kind, with the new parameters in place of the old.
 
+    Notes
+    -----
+    For a fit, the function :math:`g` has the delta method's variance, :math:`G V G'`, where
+    :math:`G` is its derivative at the estimates. For a posterior or a bootstrap, it is applied to
+    each draw.
+
     Examples
     --------
     >>> model = pr.AttritionModel(pr.simulate.continuous().draw(5000, random_seed=1))

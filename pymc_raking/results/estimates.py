@@ -156,13 +156,33 @@ class Estimates(Displayed):
         return pd.DataFrame({"statistic": statistic, "p_value": p_value})
 
     def conf_int(self, prob: float = 0.95) -> pd.DataFrame:
-        """Confidence intervals, in columns `lower` and `upper`.
+        r"""Confidence intervals, in columns `lower` and `upper`.
 
         Parameters
         ----------
         prob : float
             Their level. They use Student's t on `degrees_of_freedom`. That of a share is Korn and
             Graubard's, and that of a derived ratio is symmetric on the log scale.
+
+        Notes
+        -----
+        An interval is :math:`\hat\theta \pm t\, \mathrm{se}`. The quantile :math:`t` is the
+        normal's, or Student's on the parameter's own `degrees_of_freedom`. A share :math:`p`
+        instead has the exact binomial interval at the effective sample size
+        :math:`p (1 - p) / \mathrm{se}^2`.
+
+        References
+        ----------
+        Korn and Graubard (1998). Survey Methodology 24, 193-201.
+
+        Satterthwaite (1946). Biometrics Bulletin 2, 110-114.
+
+        Examples
+        --------
+        >>> model = pr.AttritionModel(pr.simulate.continuous().draw(1000, random_seed=1))
+        >>> fit = model.fit([pr.Mean("y_1"), pr.Mean("y_2")])
+        >>> fit.conf_int(0.9).round(2).loc["mean(y_2)"].to_dict()
+        {'lower': -0.05, 'upper': 0.12}
         """
         require_probability("prob", prob)
         freedom, scales = self.degrees_of_freedom, self._scales
@@ -186,6 +206,13 @@ class Estimates(Displayed):
         ----------
         prob : float
             The level of the intervals.
+
+        Examples
+        --------
+        >>> model = pr.AttritionModel(pr.simulate.continuous().draw(1000, random_seed=1))
+        >>> fit = model.fit([pr.Mean("y_1"), pr.Mean("y_2")])
+        >>> list(fit.summary().table)
+        ['estimate', 'std_error', 'lower 95%', 'upper 95%', 'statistic', 'p_value']
         """
         attrs = self.attrs
         intervals = self.conf_int(prob).add_suffix(f" {100 * prob:g}%")
@@ -220,7 +247,7 @@ class Estimates(Displayed):
         return self.summary()._sections()
 
     def wald_test(self, restrictions: Any, value: Any = 0.0) -> WaldTest:
-        """Test linear restrictions ``R @ params = value``.
+        r"""Test linear restrictions ``R @ params = value``.
 
         Parameters
         ----------
@@ -233,6 +260,32 @@ class Estimates(Displayed):
         Returns
         -------
         WaldTest
+
+        Notes
+        -----
+        For the restrictions :math:`R \theta = r` and the estimates' variance :math:`V`, the
+        statistic is
+
+        .. math::
+
+            (R \hat\theta - r)' (R V R')^{-1} (R \hat\theta - r).
+
+        With clusters it is turned into Korn and Graubard's F. With imputations it is the statistic
+        D1 of Li, Raghunathan and Rubin.
+
+        References
+        ----------
+        Korn and Graubard (1990). The American Statistician 44, 270-276.
+
+        Li, Raghunathan and Rubin (1991). Journal of the American Statistical Association 86,
+        1065-1073.
+
+        Examples
+        --------
+        >>> model = pr.AttritionModel(pr.simulate.continuous().draw(1000, random_seed=1))
+        >>> fit = model.fit([pr.Mean("y_1"), pr.Mean("y_2")])
+        >>> print(fit.wald_test("`mean(y_1)` = `mean(y_2)`").p_value > 0.05)
+        True
         """
         matrix, values = restriction_matrix(restrictions, value, list(self.params.index))
         return self._test("the restrictions hold", matrix, values)
@@ -248,6 +301,15 @@ class Estimates(Displayed):
         Returns
         -------
         WaldTest
+
+        Examples
+        --------
+        >>> data = pr.datasets.simulate_cognition()
+        >>> variables = ["numeracy", "depressed"]
+        >>> panel = pr.Panel.from_long(data, unit="id", wave="wave", variables=variables)
+        >>> fit = pr.AttritionModel(panel).fit(pr.RandomEffects("numeracy ~ depressed"))
+        >>> print(fit.test_equal_waves().p_value < 0.05)
+        True
         """
         names, first = list(self.params.index), wave_name("", 1)
         rows = [
@@ -296,6 +358,13 @@ class Fit(Estimates):
     cov : DataFrame
     attrs : dict
         How the result was computed.
+
+    Examples
+    --------
+    >>> model = pr.AttritionModel(pr.simulate.continuous().draw(1000, random_seed=1))
+    >>> fit = model.fit([pr.Mean("y_1"), pr.Mean("y_2")])
+    >>> fit.params.round(2).to_dict()
+    {'mean(y_1)': -0.07, 'mean(y_2)': 0.04}
     """
 
     def __init__(
@@ -338,6 +407,13 @@ class Fit(Estimates):
         Returns
         -------
         TrimmedWeights
+
+        Examples
+        --------
+        >>> model = pr.AttritionModel(pr.simulate.continuous().draw(1000, random_seed=1))
+        >>> fit = model.fit([pr.Mean("y_1"), pr.Mean("y_2")])
+        >>> print(fit.trim_weights(2).weights.max() < fit.weights.max())
+        True
         """
         return trim(self.weights, self._evidence.table("answers"), limit)
 
@@ -357,13 +433,28 @@ class Fit(Estimates):
         -------
         DataFrame
             One column for each invariant variable, and for each variable and wave.
+
+        Examples
+        --------
+        >>> model = pr.AttritionModel(pr.simulate.continuous().draw(1000, random_seed=1))
+        >>> fit = model.fit([pr.Mean("y_1"), pr.Mean("y_2")])
+        >>> fit.resample(500, random_seed=1).shape
+        (500, 2)
         """
         require_count("n", n)
         return self._evidence.resample(n, random_generator(random_seed))
 
     @shows_waiting("Checking")
     def diagnostics(self) -> Diagnostics:
-        """Convergence, balance, weights, overlap and the fit of the densities."""
+        """Convergence, balance, weights, overlap and the fit of the densities.
+
+        Examples
+        --------
+        >>> model = pr.AttritionModel(pr.simulate.continuous().draw(1000, random_seed=1))
+        >>> fit = model.fit([pr.Mean("y_1"), pr.Mean("y_2")])
+        >>> print(fit.diagnostics().checks["ok"].all())
+        True
+        """
         return Diagnostics(
             *(self._evidence.table(x).copy() for x in ("checks", "balance", "density_fit"))
         )
@@ -378,6 +469,14 @@ class Fit(Estimates):
         include_units : bool
             Whether to include the stayers' ids, answers and weights. A fit by `Empirical` needs
             them to `resample`.
+
+        Examples
+        --------
+        >>> model = pr.AttritionModel(pr.simulate.continuous().draw(1000, random_seed=1))
+        >>> fit = model.fit([pr.Mean("y_1"), pr.Mean("y_2")])
+        >>> fit.save("fit.nc")
+        >>> list(pr.load("fit.nc").params.index)
+        ['mean(y_1)', 'mean(y_2)']
         """
         from pymc_raking.results.storage import save_fit
 
@@ -408,6 +507,13 @@ class Bootstrap(Estimates):
     failures : Series
         The reason for each failed replicate.
     attrs : dict
+
+    Examples
+    --------
+    >>> model = pr.AttritionModel(pr.simulate.continuous().draw(1000, random_seed=1))
+    >>> options = {"replications": 20, "random_seed": 1, "progressbar": False}
+    >>> list(model.bootstrap(pr.Mean("y_2"), **options).params.index)
+    ['mean(y_2)']
     """
 
     def __init__(

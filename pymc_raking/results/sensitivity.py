@@ -31,6 +31,15 @@ class Sensitivity(Displayed):
     attrs : dict
         Among others, the `contrast` that the ratio is for, and the `strongest` ratio that the
         fitted attrition shows, with the variable that it is `strongest_for`.
+
+    Examples
+    --------
+    >>> data = pr.datasets.simulate_cognition()
+    >>> panel = pr.Panel.from_long(data, unit="id", wave="wave", variables="depressed")
+    >>> changed, model = "depressed_2 != depressed_1", pr.AttritionModel(panel)
+    >>> result = model.sensitivity(pr.Mean(changed), changed, deltas=[-0.2, 0.2], progressbar=False)
+    >>> result.table["estimate"].round(2).tolist()
+    [0.27, 0.24, 0.21]
     """
 
     table: pd.DataFrame

@@ -32,6 +32,14 @@ class ReplicateWeights(Displayed):
         Those of the design, or of the replicates if they are fewer.
     attrs : dict
         How the weights were made.
+
+    Examples
+    --------
+    >>> model = pr.AttritionModel(pr.simulate.continuous().draw(1000, random_seed=1))
+    >>> weights = model.weights(replicates=20, random_seed=1)
+    >>> weights.save("weights.csv")
+    >>> weights.table.shape
+    (431, 21)
     """
 
     table: pd.DataFrame

@@ -40,6 +40,13 @@ class Study(Displayed):
     n, replications : int
     prob : float
         The intervals' nominal coverage.
+
+    Examples
+    --------
+    >>> options = {"methods": ["plug-in"], "random_seed": 1, "progressbar": False}
+    >>> study = pr.simulate.run_study(pr.simulate.discrete(), 2000, replications=3, **options)
+    >>> len(study.failures)
+    0
     """
 
     def __init__(

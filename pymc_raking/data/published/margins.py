@@ -30,7 +30,7 @@ class Given(NamedTuple):
 
 
 class Margins(Configured):
-    """Published figures for one wave, in place of a refreshment sample or beside one.
+    r"""Published figures for one wave, in place of a refreshment sample or beside one.
 
     Parameters
     ----------
@@ -45,6 +45,19 @@ class Margins(Configured):
     std_errors : dict, optional
         In place of `size`, their standard errors, in the form and the units of `targets`. With
         neither, the figures are exact.
+
+    Notes
+    -----
+    The stayers' weights :math:`w_i` are calibrated so that :math:`\sum_i w_i b(z_{i2}) = m`, where
+    :math:`m` holds the published figures and :math:`b` the matching indicators and variables.
+    Staying may then depend on the later wave only through :math:`b`. With `size` or `std_errors`,
+    the variance of :math:`m` enters every standard error.
+
+    References
+    ----------
+    Deville and Särndal (1992). Journal of the American Statistical Association 87, 376-382.
+
+    Frazis, Robison, Evans and Duff (2005). Monthly Labor Review 128(9), 3-9.
 
     Examples
     --------

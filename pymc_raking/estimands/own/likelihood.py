@@ -31,7 +31,7 @@ _STEP = 1e-4
 
 
 class Likelihood(OverAllWaves):
-    """Your own PyMC or bambi model, fitted to the corrected population.
+    r"""Your own PyMC or bambi model, fitted to the corrected population.
 
     `AttritionModel.sample` gives its posterior under the model's own names and coords, with the
     uncertainty of the design and of the correction. `AttritionModel.fit` gives the maximum of the
@@ -43,6 +43,22 @@ class Likelihood(OverAllWaves):
         ``build(data)`` returns the model. `data` has a row for each stayer, by unit, with columns
         such as ``y_1`` and ``y_2``. The model must observe one value, or one vector, for each row
         and in their order. It is built more than once.
+
+    Notes
+    -----
+    With the corrected weights :math:`w_i`, the pseudo-posterior is
+
+    .. math::
+
+        p(\theta) \prod_i p(z_i \mid \theta)^{w_i}.
+
+    Its draws have some variance :math:`S`, and are moved to have :math:`S + S (J - H) S`. :math:`H`
+    is the weighted information. :math:`J` is the design-based variance of the weighted score, which
+    includes the sampling error of the weights.
+
+    References
+    ----------
+    Williams and Savitsky (2021). International Statistical Review 89, 72-107.
 
     Examples
     --------

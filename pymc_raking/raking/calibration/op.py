@@ -98,7 +98,7 @@ def calibrate(
     tol: float = 1e-10,
     max_iter: int = 100,
 ) -> Tensor:
-    """Rake weights until some terms have given means, as a differentiable PyTensor operation.
+    r"""Rake weights until some terms have given means, as a differentiable PyTensor operation.
 
     Each weight is multiplied by ``exp(terms @ coefficients)``, and the results total one.
     A problem without a solution raises a `RakingError` when the graph is evaluated. In a function
@@ -125,6 +125,22 @@ def calibrate(
     -------
     TensorVariable
         The calibrated weights, of shape (..., n), in float64.
+
+    Notes
+    -----
+    For the terms :math:`x_i`, the starting weights :math:`d_i` and the target :math:`m`, the result
+    is proportional to :math:`d_i \exp(x_i' \lambda)`. With the penalties :math:`p_k`, the
+    coefficients minimise
+
+    .. math::
+
+        \log \sum_i d_i \exp((x_i - m)' \lambda) + \tfrac{1}{2} \sum_k p_k \lambda_k^2.
+
+    References
+    ----------
+    Deville and Särndal (1992). Journal of the American Statistical Association 87, 376-382.
+
+    Hainmueller (2012). Political Analysis 20, 25-46.
 
     Examples
     --------
