@@ -4,14 +4,18 @@ import doctest
 import inspect
 import os
 import re
+import shlex
+import shutil
 import subprocess
 import sys
+from pkgutil import resolve_name
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
 import pymc_raking as pr
+from pymc_raking.cli import main
 from tests import notebooks
 from tests.pages import ROOT, blocks
 
@@ -21,6 +25,9 @@ PUBLIC = {
     for name in module.__all__
     if not inspect.ismodule(getattr(module, name))
 }
+API = (ROOT / "docs" / "api.md").read_text()
+#: With the classes that methods return.
+DOCUMENTED = {x.rpartition(".")[2]: resolve_name(x) for x in re.findall(r":: (\S[\w.]+)", API)}
 PAGES = [path for path in sorted((ROOT / "docs").glob("*.md")) if "```python" in path.read_text()]
 
 
@@ -43,16 +50,19 @@ def scratch_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.parametrize("name", PUBLIC | DOCUMENTED)
 def test_public_names_are_documented_and_their_examples_run(name, request, monkeypatch):
     if name == "load_gss":
         monkeypatch.setenv("PYMC_RAKING_DATA", str(request.getfixturevalue("gss_folder")))
-    own, runner = PUBLIC[name], doctest.DocTestRunner()
+    own, runner = DOCUMENTED[name], doctest.DocTestRunner()
     members = [getattr(own, x) for x in vars(own) if inspect.isclass(own) and x[0] != "_"]
     assert all(x.__doc__ for x in [own, *filter(inspect.isroutine, members)])
-    assert re.search(rf"\b{name}\b", (ROOT / "docs" / "api.md").read_text())
-    for example in doctest.DocTestFinder().find(own, name, globs={"pr": pr, "np": np}):
-        assert not runner.run(example).failed
+    is_error = inspect.isclass(own) and issubclass(own, Exception)
+    assert ">>>" in own.__doc__ or is_error or name not in PUBLIC
+    inherited = own.__bases__ if name == "Fit" else ()
+    for part in (own, *inherited):
+        for example in doctest.DocTestFinder().find(part, name, globs={"pr": pr, "np": np}):
+            assert not runner.run(example).failed
 
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
@@ -66,7 +76,25 @@ def test_pages_run(path, request, monkeypatch):
     assert namespace["pr"] is pr
 
 
-@pytest.mark.parametrize("example", [0, 1])
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R, with the package survey")
+def test_r_gives_the_same_estimate_and_no_standard_error(tmp_path):
+    page, found = ROOT / "docs" / "from_r_and_stata.md", {}
+    exec(blocks(page)[0], found)
+    (tmp_path / "example.R").write_text(blocks(page, "r")[0])
+    estimate, error = map(float, subprocess.check_output(["Rscript", "example.R"]).split())
+    assert estimate == pytest.approx(found["fit"].params.iloc[0], abs=1e-4)
+    assert error < 1e-4 * found["fit"].std_errors.iloc[0]
+
+
+def test_the_command_that_its_page_shows(gss_folder, monkeypatch, capsys):
+    (command,) = blocks(ROOT / "docs" / "command.md", "sh")
+    monkeypatch.chdir(gss_folder)
+    assert main(shlex.split(command.replace("\\\n", ""))[1:]) == 0
+    assert "Very Happy" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("example", [0, 1, pytest.param(2, marks=pytest.mark.slow)])
 def test_readme_prints_what_it_shows(example, tmp_path, request):
     run_readme_example(example, tmp_path, request)
 
@@ -81,7 +109,7 @@ def test_readme_runs_when_installed_outside_the_checkout(tmp_path, request):
     site = tmp_path / "site"
     subprocess.run([*pip, "install", "--no-deps", "--target", site, source], check=True)
     prelude = f"import pymc_raking; assert pymc_raking.__file__.startswith({str(site)!r})\n"
-    for example in (1, 0):  # the first needs the GSS, and may skip
+    for example in (2, 1, 0):  # the first needs the GSS, and may skip
         run_readme_example(example, tmp_path, request, prelude, PYTHONPATH=str(site))
 
 
