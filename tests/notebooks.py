@@ -9,7 +9,7 @@ import sys
 from tests.pages import ROOT
 
 PATHS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-REDUCED = {"DRAWS": 200, "REPLICATIONS": 20}
+REDUCED = {"DRAWS": 200, "DENSITY_DRAWS": 200, "REPLICATIONS": 20}
 
 
 def execute(path, sizes=None):
@@ -36,7 +36,7 @@ def save(path):
 
 def save_readme_pictures():
     sources = re.findall(r"(?s)```python\n(.*?)```", (ROOT / "README.md").read_text())
-    figures = [_figure_of(source) for source in sources]
+    figures = [_figure_of(source) for source in sources if "figure = " in source]
     figures[0].axes[0].set_title("Change in the share who were very happy, 2006 to 2010", size=10)
     figures[0].axes[0].axvline(0, color="grey", linewidth=1)
     for figure, name in zip(figures, ("happiness", "compare"), strict=True):

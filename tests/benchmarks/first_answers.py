@@ -102,10 +102,11 @@ def first_gradients():
 
 
 def first_answers():
-    (example,) = (x for x in blocks(ROOT / "README.md") if "pr.compare(" in x)
+    _, example, own_model = blocks(ROOT / "README.md")
     cases = [
         ("`make demo`", ["-m", "pymc_raking.demo"], 2),
         ("the README's PyMC example", ["-c", example], 2),
+        ("the README's model of your own", ["-c", own_model], 2),
         ("a `GaussianMixture` fit on the GSS", ["-m", __name__, "mixture"], 3),
     ]
     rows = []
