@@ -33,7 +33,7 @@ lint: $(VENV)/.with-lint
 	$(BIN)/mypy
 
 docs: $(VENV)/.with-docs
-	$(BIN)/sphinx-build -q -W --keep-going docs build/docs
+	$(BIN)/sphinx-build -q -W --keep-going -c docs . build/docs
 
 # These three rewrite committed outputs.
 notebooks: $(VENV)/.with-docs
