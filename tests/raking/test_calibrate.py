@@ -198,3 +198,12 @@ def test_shares_that_total_one_only_in_float32(shares):
     indicators = np.eye(3)[np.arange(200) % 7 % 3]
     weights = pr.calibrate(indicators, np.ones(200), np.array(shares, "float32"))
     assert_allclose(weights.eval(mode=PYTHON) @ indicators, shares, atol=1e-6)
+
+
+def test_a_far_respondent_whom_a_replicate_leaves_out_keeps_a_weight_of_zero():
+    terms, weights = np.array([[0.0], [1e-3], [5.0]]), np.array([1.0, 1, 0])
+    target, penalty = np.array([0.9e-3]), np.zeros(1)
+    known = solve_calibration((terms, weights, target, penalty), Stopping(), strict=True)
+    with np.errstate(over="raise", invalid="raise"):
+        (masses,) = calibrate_nearby(terms, weights[None], target[None], penalty, known)
+    assert_allclose(masses, [0.1, 0.9, 0], atol=1e-8)

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from pymc_raking.common.types import Array
 from pymc_raking.errors import DataError
 from pymc_raking.raking.batches import require_broadcast, require_stopping_rule
-from pymc_raking.raking.calibration import derivative, newton
+from pymc_raking.raking.calibration import newton
 from pymc_raking.raking.kernels import status
 
 #: Axes of each argument after its batch axes: terms, weights, target and penalty.
@@ -82,4 +83,5 @@ def solve_calibration(inputs: Sequence[Array], stopping: Stopping, *, strict: bo
 def calibrated(terms: Array, weights: Array, target: Array, penalty: Array) -> Array:
     """The masses, or NaN where there are none."""
     solution = solve_calibration((terms, weights, target, penalty), Stopping(), strict=False)
-    return weights * derivative.factors(np, terms, weights, target, solution.coefficients)
+    with np.errstate(divide="ignore", invalid="ignore"):  # in logs, a weight of zero stays zero
+        return softmax(np.log(weights) + (terms - target) @ solution.coefficients)

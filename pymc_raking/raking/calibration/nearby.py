@@ -27,7 +27,8 @@ def calibrate_nearby(
     results, unsettled = np.full(weights.shape, np.nan), np.isfinite(targets.sum(axis=1))
     active = np.flatnonzero(unsettled)
     coefficients = np.tile(known.coefficients, (len(active), 1))
-    masses = weights[active] * np.exp(terms @ known.coefficients)
+    logs = terms @ known.coefficients
+    masses = weights[active] * np.exp(logs - logs.max())
     rough = terms.astype(np.float32)  # a step need not be exact, and this halves its cost
     with np.errstate(all="ignore"):
         for _ in range(_NEWTON_STEPS):
