@@ -3,6 +3,7 @@
 The tests run them at reduced size.
 """
 
+import os
 import re
 import sys
 
@@ -20,7 +21,10 @@ def execute(path, sizes=None):
     for cell in notebook.cells:
         for name, size in (sizes or {}).items():
             cell.source = re.sub(rf"(?m)^{name} = \d+", f"{name} = {size}", cell.source)
-    return nbclient.NotebookClient(notebook, timeout=900, record_timing=False).execute()
+    # With another back end, the cells would have no pictures.
+    environment = {name: x for name, x in os.environ.items() if name != "MPLBACKEND"}
+    client = nbclient.NotebookClient(notebook, timeout=900, record_timing=False)
+    return client.execute(env=environment)
 
 
 def save(path):
