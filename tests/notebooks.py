@@ -35,6 +35,8 @@ def save(path):
         if cell.cell_type == "code":  # a warning's file name belongs to one machine
             for output in (x for x in cell.outputs if x.get("name") == "stderr"):
                 output.text = re.sub(r"(?m)^/\S+:\d+: ", "", output.text)
+            # A finished spinner leaves an empty line.
+            cell.outputs = [x for x in cell.outputs if x.get("data") != {"text/plain": ""}]
     nbformat.write(notebook, path)
 
 

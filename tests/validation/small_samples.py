@@ -157,6 +157,12 @@ def replication(name, sizes, clustered, seed, thorough):
     return pd.DataFrame(found, list(questions(people)), dtype=float)
 
 
+def shown(column, value):
+    if column != "width":
+        return f"{value:.1f}"
+    return f"{value:.2f}" if value < 10 else "over 10"
+
+
 def study(names, sizes=(600, 400), designs=(False, True), replications=600, thorough=100):
     rows = []
     for name in names:
@@ -168,7 +174,7 @@ def study(names, sizes=(600, 400), designs=(False, True), replications=600, thor
             for question, own in means.iterrows():
                 rows.append(
                     {"data": name, "clusters": CLUSTERS * clustered or "none", "question": question}
-                    | {key: f"{x:.{2 if key == 'width' else 1}f}" for key, x in own.items()}
+                    | {key: shown(key, x) for key, x in own.items()}
                 )
     return rows
 
