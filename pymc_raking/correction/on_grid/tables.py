@@ -102,7 +102,7 @@ class GridRaker(Raker):
 
     def _symbolic_population(self, parameters: Mapping[Factor, Tensor]) -> Tensor:
         logs = self.population.symbolic(parameters) + np.zeros((self.nodes.shape[0], 1, 1))
-        return _symbolic_shares(logs, self.nodes.shape[0])
+        return _symbolic_shares(logs, 0)
 
     def _conditional(self, parameters: Mapping[Factor, Tensor], deltas: Tensor) -> Tensor:
         """The masses given the invariants, as a graph. It has no axis of draws."""
@@ -114,7 +114,7 @@ class GridRaker(Raker):
                 log_seed - (self.densities.staying.deltas if deltas is None else deltas)[k] * term
             )
         margins = {
-            side: _symbolic_shares(mass.symbolic(parameters), self.nodes.shape[SIDE_AXES[side] - 1])
+            side: _symbolic_shares(mass.symbolic(parameters), SIDE_AXES[side] - 1)
             for side, mass in self.margins.items()
         }
         if self.earlier:
@@ -326,12 +326,14 @@ class Tables(Raked):
         return summed(self._pull_conditional(of_rows), self.raker.seed.pull(of_density))
 
 
-def _symbolic_shares(logs: Tensor, length: int) -> Tensor:
-    """Normalised in runs of that length. Always as a matrix, so that the code compiles once."""
+def _symbolic_shares(logs: Tensor, axis: int) -> Tensor:
+    """Along the last axis that is not of length one. As a matrix, so that the code compiles once."""
     import pytensor.tensor as pt
 
     shape = logs.type.shape
-    return pt.special.softmax(logs.reshape((prod(shape) // length, length)), axis=1).reshape(shape)
+    return pt.special.softmax(logs.reshape((prod(shape[:axis]), shape[axis])), axis=1).reshape(
+        shape
+    )
 
 
 def _as_rows(tables: Array) -> Array:
