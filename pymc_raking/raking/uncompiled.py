@@ -86,13 +86,18 @@ def _value(
     f[:] = -logs.max(axis=2)
     g[:] = -np.add(logs, f[:, :, None], out=table).max(axis=1)
     np.exp(np.add(table, g[:, None], out=table), out=table)
-    v, taken, error = np.ones(b.shape), 0, np.full(len(b), np.inf)
-    while error.max() > tol:
-        if not steps.allow(taken):
-            return False
+    v, taken = np.ones(b.shape), np.ones(len(b), int)
+    while True:
         u = 1 / _times(table, b * v)
-        sums, taken = _transposed_times(table, a * u), taken + 1
-        error, v = np.abs(b * (v * sums - 1)).sum(axis=1), 1 / sums
+        sums = _transposed_times(table, a * u)
+        error = np.abs(b * (v * sums - 1)).sum(axis=1)
+        if not (unsettled := error > tol).any():
+            break
+        if not steps.allow(taken.max()):
+            return False
+        # Each member stops by itself, so that it does not depend on the others.
+        v, taken = np.where(unsettled[:, None], 1 / sums, v), taken + unsettled
+    v = 1 / sums
     f += np.log(u)
     g += np.log(v)
     table *= (a * u)[:, :, None]

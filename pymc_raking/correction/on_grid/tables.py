@@ -327,7 +327,7 @@ class Tables(Raked):
 
 
 def _symbolic_shares(logs: Tensor, axis: int) -> Tensor:
-    """Along the last axis that is not of length one. As a matrix, so that the code compiles once."""
+    """The axes after `axis` have length one. It works on a matrix, so that it compiles once."""
     import pytensor.tensor as pt
 
     shape = logs.type.shape
