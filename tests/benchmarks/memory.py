@@ -17,9 +17,8 @@ def study_model():
         "weight": "weight",
         "cluster": "psu",
     }
-    return pr.AttritionModel(
-        pr.Panel.from_long(pr.datasets.load_gss(), unit="id", wave="year", **options)
-    )
+    panel = pr.Panel.from_long(pr.datasets.load_gss(), unit="id", wave="year", **options)
+    return pr.AttritionModel(panel, density=pr.Chain())
 
 
 def push(path, copies):
