@@ -8,6 +8,9 @@ import numpy as np
 from pymc_raking.common.types import Array, RandomSeed
 from pymc_raking.errors import DataError
 
+#: The most multiplications for which OpenBLAS starts no threads of its own.
+_UNTHREADED_PRODUCT = 2**18
+
 
 def common_shape(arrays: Iterable[Array]) -> tuple[int, ...]:
     return np.broadcast_shapes(*(array.shape for array in arrays))
@@ -16,6 +19,16 @@ def common_shape(arrays: Iterable[Array]) -> tuple[int, ...]:
 def flat(array: Array, shape: tuple[int, ...]) -> Array:
     """The array broadcast to `shape`, as a vector."""
     return np.broadcast_to(array, shape).ravel()
+
+
+def by_few_rows(left: Array, right: Array) -> Array:
+    """``left @ right``, in pieces that BLAS keeps on one thread. Ours already fill the cores."""
+    if (rows := _UNTHREADED_PRODUCT // max(right.size, 1)) < 2:  # it would be read again and again
+        return left @ right
+    product = np.empty((len(left), right.shape[1]), np.result_type(left, right))
+    for start in range(0, len(left), rows):
+        np.matmul(left[start : start + rows], right, out=product[start : start + rows])
+    return product
 
 
 def as_view(index: Array) -> Array | slice:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_raking.common.arrays import mean_and_sd, sum_to
+from pymc_raking.common.arrays import by_few_rows, mean_and_sd, sum_to
 from pymc_raking.common.types import Array, Points, Tensor
 from pymc_raking.data.column import Column
 from pymc_raking.data.sample import Rows
@@ -101,7 +101,7 @@ class Linear(Factor):
         return Prepared(design, outcome, constant - values if self._log else constant)
 
     def _residual(self, gammas: Array, at: Prepared) -> tuple[Array, Array]:
-        mean = gammas[:, :-1] @ at.design.reshape(-1, at.design.shape[-1]).T
+        mean = by_few_rows(gammas[:, :-1], at.design.reshape(-1, at.design.shape[-1]).T)
         log_sd = gammas[:, -1].reshape(-1, *[1] * at.outcome.ndim)
         return at.outcome - mean.reshape(-1, *at.design.shape[:-1]), log_sd
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_raking.common.arrays import normalised
+from pymc_raking.common.arrays import by_few_rows, normalised
 from pymc_raking.common.types import Array, Points, Tensor
 from pymc_raking.data.column import Column
 from pymc_raking.data.sample import Rows, group_rows
@@ -110,7 +110,8 @@ class Logit(Factor):
     def _logits(self, gammas: Array, at: Prepared) -> Array:
         """Shape (draws, levels, *points)."""
         logits = np.zeros((len(gammas), self._shape[0] + 1, *at.design.shape[:-1]))
-        free = gammas.reshape(-1, self._shape[1]) @ at.design.reshape(-1, self._shape[1]).T
+        terms = self._shape[1]
+        free = by_few_rows(gammas.reshape(-1, terms), at.design.reshape(-1, terms).T)
         logits[:, 1:] = free.reshape(logits[:, 1:].shape)
         return logits + at.offset if self._seen else logits
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import common_shape, sum_to
+from pymc_raking.common.arrays import by_few_rows, common_shape, sum_to
 from pymc_raking.common.types import Array, Tensor
 from pymc_raking.estimands.conditions import Conditions
 
@@ -143,4 +143,4 @@ def _cross_moments(joints: Array, a: Array, b: Array) -> Array:
         joints = np.ones((1, n)) @ joints
     weighted = (sum_to(joints, shape)[:, None] * a).reshape(draws * len(a), -1)
     columns = np.broadcast_to(b, (len(b), *shape)).reshape(len(b), -1)
-    return (weighted @ columns.T).reshape(draws, len(a), len(b))
+    return by_few_rows(weighted, columns.T).reshape(draws, len(a), len(b))
