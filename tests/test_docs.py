@@ -77,8 +77,10 @@ def test_pages_run(path, request, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R, with the package survey")
 def test_r_gives_the_same_estimate_and_no_standard_error(tmp_path):
+    loading = ["Rscript", "-e", "library(survey); library(MASS)"]
+    if not shutil.which("Rscript") or subprocess.run(loading, capture_output=True).returncode:
+        pytest.skip("needs R, with the packages survey and MASS")
     page, found = ROOT / "docs" / "from_r_and_stata.md", {}
     exec(blocks(page)[0], found)
     (tmp_path / "example.R").write_text(blocks(page, "r")[0])

@@ -74,4 +74,5 @@ def _draw(table: Tensor, row: Tensor, size: Any) -> Tensor:
 def _logp(value: Tensor, table: Tensor, row: Tensor) -> Tensor:
     levels = table.shape[1]
     cell = row * levels + pt.clip(value, 0, levels - 1).astype("int64")
-    return pt.log(table).ravel()[cell] + pt.switch((value >= 0) & (value < levels), 0, -np.inf)
+    logs = pt.log(pt.switch(table > 0, table, 0))  # or an empty cell would make the gradient NaN
+    return logs.ravel()[cell] + pt.switch((value >= 0) & (value < levels), 0, -np.inf)
