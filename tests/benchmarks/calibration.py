@@ -12,6 +12,8 @@ import pandas as pd
 
 import pymc_raking as pr
 from pymc_raking.correction.on_respondents.posterior import SEED, row_multipliers
+from pymc_raking.data.design.multipliers import Multipliers
+from pymc_raking.plumbing.compat import groups_of
 from tests.benchmarks.timing import best_time, duration, peak_memory, verdict
 from tests.helpers import draws_of
 
@@ -51,13 +53,13 @@ def model_of(panel_size, fresh_size, terms):
     return lambda: pr.AttritionModel(panel, density=pr.Empirical(" + ".join(names)))
 
 
-def calibrations(model, seeds=None):
+def calibrations(model, seeds=None, inflation=1.0):
     """What a peer is handed: the stayers' terms and answers, then weights and targets by draw."""
     correction = model._correction
     step, sample = correction.steps[-1], correction.sample
     multipliers = np.ones((1, len(sample)))
     if seeds is not None:
-        multipliers = row_multipliers(correction._multipliers, {SEED: seeds})
+        multipliers = row_multipliers(Multipliers(sample, inflation=inflation), {SEED: seeds})
     weights = sample.redrawn(multipliers)
     shares = {x: weights[x.source] / weights[x.source].sum(1)[:, None] for x in correction.steps}
     answers = np.array([sample.stayers.values[x] for x in ("y0_1", "y0_2")])
@@ -108,7 +110,9 @@ def calibration():
     own, idata = best_time(
         lambda: new_model().sample(TARGET, random_seed=1, progressbar=False), seconds=10
     )
-    problems = calibrations(new_model(), idata.sample_stats[SEED].values.ravel()[:LOOPED])
+    inflation = np.asarray(groups_of(idata).get("constant_data", {}).get("mass_inflation", 1.0))
+    seeds = idata.sample_stats[SEED].values.ravel()[:LOOPED]
+    problems = calibrations(new_model(), seeds, inflation)
     comparisons = []
     for label, peer, target in (("R survey", in_r, 30), ("NumPy loop", in_numpy, 10)):
         seconds, theta = peer(*problems)
