@@ -11,7 +11,12 @@ import numpy as np
 import pandas as pd
 
 import pymc_raking as pr
-from pymc_raking.correction.on_respondents.posterior import SEED, row_multipliers
+from pymc_raking.correction.on_respondents.posterior import (
+    CONSTANTS,
+    INFLATION,
+    SEED,
+    row_multipliers,
+)
 from pymc_raking.data.design.multipliers import Multipliers
 from pymc_raking.plumbing.compat import groups_of
 from tests.benchmarks.timing import best_time, duration, peak_memory, verdict
@@ -110,7 +115,7 @@ def calibration():
     own, idata = best_time(
         lambda: new_model().sample(TARGET, random_seed=1, progressbar=False), seconds=10
     )
-    inflation = np.asarray(groups_of(idata).get("constant_data", {}).get("mass_inflation", 1.0))
+    inflation = np.asarray(groups_of(idata).get(CONSTANTS, {}).get(INFLATION, 1.0))
     seeds = idata.sample_stats[SEED].values.ravel()[:LOOPED]
     problems = calibrations(new_model(), seeds, inflation)
     comparisons = []
