@@ -5,7 +5,7 @@ divided by one less the unit's leverage, in each calibration and then in the est
 regression alone, the variance of these moves is HC3, or for clusters the jackknife.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,8 @@ from pymc_raking.data.design.clusters import Design
 _ALONE = 1e-6
 #: A person with more, summed over the parameters, gets an exact solution.
 _HIGH = 0.2
+#: People at a time, so that temporary arrays stay in cache.
+_BLOCK = 2048
 #: For each direction in theta: what gives a move's part along it, and each stayer's leverage times
 #: that direction, with shape (parameters, stayers).
 Columns = Callable[[], Iterator[tuple[Array, Array]]]
@@ -79,22 +81,40 @@ class Deletion:
             return
         scale = np.sqrt(np.maximum(np.diag(inverse_hessian), 1e-300))
         root = matrix_power(inverse_hessian / np.outer(scale, scale), 0.5) * scale
-        centre, units = own.masses @ own.terms, self.unit[own.rows]
-        basis, present = (own.terms - centre) @ root.T, np.unique(units)
-        imbalance = np.zeros((len(present), len(centre)))
-        for sign, part in ((1, own), *((-1, guide) for guide in guides)):
-            by_unit = sign * self.masses_by_unit(part.rows, part.masses)[present]
+        parts = [own, *(guide._replace(masses=-guide.masses) for guide in guides)]
+        without = self._without_cluster if self.clustered else self._without_person
+        residuals, reach = without(residuals, root, parts)
+        self.added[own.rows] += residuals * (reach / self._weight[own.rows])[:, None]
+
+    def _without_person(
+        self, residuals: Array, root: Array, parts: Sequence[Weighted]
+    ) -> tuple[Array, Array]:
+        """Each row's residuals in the fit without its unit, and how far that imbalance reaches it.
+
+        The first of `parts` is the calibrated sample. A person has the same terms in all of them.
+        """
+        own = parts[0]
+        centre, has_term = own.masses @ own.terms, np.zeros((len(root), len(parts)))
+        masses = np.zeros((len(self.unit), len(parts)))
+        for k, part in enumerate(parts):
+            masses[part.rows, k], has_term[part.columns, k] = part.masses, 1
+        leverages, inverse = masses[own.rows] * self._one_unit[own.rows, None], root.T @ root
+        for block in (slice(k, k + _BLOCK) for k in range(0, len(own.rows), _BLOCK)):
+            centred = own.terms[block] - centre
+            leverages[block] *= ((inverse @ centred.T).T * centred) @ has_term
+        return residuals * _inflation(leverages[:, :1]), leverages.sum(axis=1)
+
+    def _without_cluster(
+        self, residuals: Array, root: Array, parts: Sequence[Weighted]
+    ) -> tuple[Array, Array]:
+        own, residuals = parts[0], residuals.copy()
+        centre, cluster = own.masses @ own.terms, self.unit[own.rows]
+        basis = (own.terms - centre) @ root.T
+        imbalance = np.zeros((self.unit.max() + 1, len(centre)))
+        for part in parts:
+            by_unit = self.masses_by_unit(part.rows, part.masses)
             means = np.outer(by_unit.sum(axis=1), centre[part.columns])
             imbalance[:, part.columns] += by_unit @ part.terms - means
-        reach = np.einsum("ik,ik->i", (imbalance @ root.T)[np.searchsorted(present, units)], basis)
-        without = self._without_own_unit(residuals, own, basis)
-        self.added[own.rows] += without * (reach / self._weight[own.rows])[:, None]
-
-    def _without_own_unit(self, residuals: Array, own: Weighted, basis: Array) -> Array:
-        if not self.clustered:
-            leverage = own.masses * self._one_unit[own.rows] * np.einsum("ik,ik->i", basis, basis)
-            return residuals * _inflation(leverage)[:, None]
-        cluster, residuals = self.unit[own.rows], residuals.copy()
         order, sizes = np.argsort(cluster, kind="stable"), np.bincount(cluster)
         roots = np.sqrt(np.maximum(own.masses, 1e-300))[:, None]
         for size in np.unique(sizes[sizes > 0]):  # clusters of one size are solved together
@@ -103,7 +123,7 @@ class Deletion:
             along = vectors.mT @ (residuals[members] / roots[members])
             along *= _inflation(values**2)[..., None] - 1
             residuals[members] += roots[members] * (vectors @ along)
-        return residuals
+        return residuals, np.einsum("ik,ik->i", (imbalance @ root.T)[cluster], basis)
 
 
 class EstimandDeletion:
