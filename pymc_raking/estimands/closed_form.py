@@ -60,8 +60,12 @@ class ClosedForm(Conditions):
 
     def _slopes(self, joint: Array) -> Array:
         """Derivatives of theta in the moments."""
-        steps = np.eye(self._shape[0] * self._shape[1]).reshape(-1, *self._shape)
-        return self._along(self._moments(joint[None]), steps).reshape(-1, *self._shape)
+        position = np.arange(np.prod(self._shape)).reshape(self._shape)
+        if self._symmetric:  # a moment and its mirror image move together, which halves the steps
+            position = np.minimum(position, position.T)
+        distinct, index, count = np.unique(position, return_inverse=True, return_counts=True)
+        steps = (position == distinct[:, None, None]) / count[:, None, None]
+        return self._along(self._moments(joint[None]), steps)[:, index.reshape(self._shape)]
 
     def influence(self, joint: Array, theta: Array) -> Array:
         slopes = self._slopes(joint)
@@ -124,7 +128,7 @@ def _groups(columns: Sequence[Array]) -> list[tuple[Array, Array]]:
     for k, column in enumerate(columns):
         members[column.shape[2] > 1, column.shape[2] > 1 and column.shape[1] > 1].append(k)
     return [
-        (np.array(own), np.stack(np.broadcast_arrays(*(columns[k] for k in own))).astype(float))
+        (np.array(own), np.stack(np.broadcast_arrays(*(columns[k] for k in own)), dtype=float))
         for _, own in sorted(members.items())
     ]
 

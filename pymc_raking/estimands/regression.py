@@ -103,7 +103,9 @@ class _Ordinary(ClosedForm):
 
 def _solve(matrix: Any, vector: Any, xp: Any) -> Any:
     if xp is np:  # a singular member must not stop its batch
-        regular = (np.linalg.cond(np.nan_to_num(matrix.real)) < 1e13)[..., None, None]
+        # Complex steps all start from one real matrix.
+        real = matrix[:1].real if np.iscomplexobj(matrix) else matrix
+        regular = (np.linalg.cond(np.nan_to_num(real)) < 1e13)[..., None, None]
         return np.where(
             regular,
             np.linalg.solve(np.where(regular, matrix, np.eye(matrix.shape[-1])), vector),
