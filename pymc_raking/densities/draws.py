@@ -50,13 +50,12 @@ def _starting_values(factors: Sequence[Factor], model: Any) -> dict[str, Array]:
 
 def _is_allowed(variable: Tensor, value: Array, model: Any) -> bool:
     """A user's prior may have bounds that leave the estimate out. Then PyMC chooses the start."""
-    import pytensor.tensor as pt
-
     if (transform := model.rvs_to_transforms[variable]) is None:
         return True
-    unconstrained = transform.forward(pt.as_tensor(value), *variable.owner.inputs)
+    given = variable.type()
+    unconstrained = transform.forward(given, *variable.owner.inputs)
     with np.errstate(all="ignore"):
-        return bool(np.isfinite(interpret([], unconstrained)()).all())
+        return bool(np.isfinite(interpret([given], unconstrained)(value)).all())
 
 
 def interior(factor: Factor) -> Array:

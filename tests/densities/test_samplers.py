@@ -13,9 +13,10 @@ import pymc_raking as pr
 from pymc_raking.data.sources import Newcomers
 from pymc_raking.densities.draws import declare_all
 from pymc_raking.densities.samplers.hamiltonian import sample_nearly_normal
+from pymc_raking.plumbing import reuse
 from pymc_raking.plumbing.batched import OverDraws
 from pymc_raking.plumbing.reuse import reused
-from tests.densities.test_densities import hierarchical
+from tests.densities.test_densities import hierarchical, normal
 from tests.helpers import COV, draws_of, gaussian_data, model, samples, survey
 
 QUIET = {"random_seed": 1, "progressbar": False, "check": False}
@@ -153,6 +154,15 @@ def test_a_custom_model_has_its_closed_form_in_each_sample():
         idata = own.sample(COV, adjust=False, **QUIET)
         assert idata.attrs["sampler"] == "exact and hmc"
         assert_has_its_closed_form(idata, data)
+
+
+def test_the_next_sample_builds_no_function_again():
+    def sample(seed):
+        own = model(gaussian_data(0.5, 400, seed=seed), density={"wave2": pr.Custom(normal)})
+        own.sample(COV, draws=100, chains=1, **QUIET)
+        return set(reuse._kept)
+
+    assert sample(1) == sample(2)
 
 
 def test_a_constant_from_the_data_is_not_carried_to_the_next_sample():
