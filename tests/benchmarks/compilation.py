@@ -1,15 +1,13 @@
 """How long `to_pymc` takes to compile for each kind of root, and then to give a gradient."""
 
 import json
-import os
-import subprocess
 import sys
-import tempfile
 import time
 
 import pymc as pm
 
 import pymc_raking as pr
+from tests.benchmarks.timing import cold
 from tests.helpers import model, survey
 
 
@@ -44,10 +42,7 @@ def compilation():
     """Each in a new process with an empty PyTensor cache. The raking kernels are cached."""
     timings = {}
     for name in ["Mean", *TARGETS]:
-        with tempfile.TemporaryDirectory() as cache:
-            environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={cache}"}
-            command = [sys.executable, "-m", __name__, name]
-            timings[name] = json.loads(subprocess.check_output(command, env=environment))
+        timings[name] = json.loads(cold("-m", __name__, name, kernels_cached=True)[1])
     return [
         {
             "target": name,

@@ -1,13 +1,10 @@
 """The wait for a first answer or a first gradient, each in a new process with empty caches."""
 
 import json
-import os
-import subprocess
 import sys
-import tempfile
 import time
 
-from tests.benchmarks.timing import duration, import_time, verdict
+from tests.benchmarks.timing import cold, duration, import_time, verdict
 from tests.pages import ROOT, blocks, gss_folder
 
 
@@ -75,17 +72,6 @@ def mixture_fit():
     panel = pr.Panel.from_long(data, unit="id", wave="year", variables="wordsum", weight="weight")
     target = pr.Covariance("wordsum_1", "wordsum_2")
     pr.AttritionModel(panel, density=pr.GaussianMixture(2)).fit(target)
-
-
-def cold(*arguments):
-    """The seconds that a process takes, and what it prints."""
-    with tempfile.TemporaryDirectory() as cache:
-        empty = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
-        environment, start = os.environ | empty | {"MPLBACKEND": "Agg"}, time.perf_counter()
-        printed = subprocess.check_output(
-            [sys.executable, "-W", "ignore", *arguments], env=environment
-        )
-        return time.perf_counter() - start, printed
 
 
 def first_gradients():

@@ -1,6 +1,8 @@
+import os
 import re
 import subprocess
 import sys
+import tempfile
 import time
 from functools import cache
 from pathlib import Path
@@ -21,6 +23,16 @@ def import_time():
     """The yardstick for whole calls, since it grows with a machine's slowness as they do."""
     command = [sys.executable, "-c", "import pymc, arviz"]
     return best_time(lambda: subprocess.run(command, check=True), seconds=15)[0]
+
+
+def cold(*arguments, kernels_cached=False):
+    """The seconds that a new process with empty caches takes, and what it prints."""
+    with tempfile.TemporaryDirectory() as cache:
+        empty = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "MPLBACKEND": "Agg"}
+        empty |= {} if kernels_cached else {"NUMBA_CACHE_DIR": cache}
+        command, start = [sys.executable, "-W", "ignore", *arguments], time.perf_counter()
+        printed = subprocess.check_output(command, env=os.environ | empty)
+        return time.perf_counter() - start, printed
 
 
 def peak_memory():

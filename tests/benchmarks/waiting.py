@@ -1,10 +1,7 @@
 """Whole calls, as a user makes them."""
 
 import json
-import os
-import subprocess
 import sys
-import tempfile
 import time
 from unittest.mock import patch
 
@@ -14,7 +11,7 @@ import pymc_raking as pr
 from pymc_raking.inference import plan
 from pymc_raking.plumbing import reuse
 from tests.benchmarks.memory import TARGET, study_model
-from tests.benchmarks.timing import best_time, duration, import_time, verdict
+from tests.benchmarks.timing import best_time, cold, duration, import_time, verdict
 from tests.densities.test_densities import normal, normal_given_wave_1
 from tests.pages import gss_folder
 
@@ -55,11 +52,7 @@ def time_custom(sampler):
 def custom():
     rows = []
     for sampler in ("auto", "nuts"):
-        with tempfile.TemporaryDirectory() as cache:
-            environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={cache}"}
-            printed = subprocess.check_output(
-                [sys.executable, "-m", __name__, sampler], env=environment
-            )
+        printed = cold("-m", __name__, sampler, kernels_cached=True)[1]
         calls = "first `sample`", "second", "next replication"
         rows.append(
             {"`sampler`": f'`"{sampler}"`', **dict(zip(calls, json.loads(printed), strict=True))}
