@@ -65,6 +65,8 @@ class Influence(NamedTuple):
     prior_cov: Array | float = 0.0
     #: A factor on `deleted`, for a quantity near the end of what any weights could give.
     widening: Array | float = 1.0
+    #: What puts `deleted` on the scale of `rows`. A quantile's error is rescaled for each apart.
+    to_scale_of_rows: Array | float = 1.0
 
     def covariance(self, sample: Sample, *, linearized: bool = False) -> Array:
         rows = self.rows if linearized or self.deleted is None else self.deleted * self.widening

@@ -110,7 +110,12 @@ def _rescaled(
     def factors(rows: Array) -> Array:
         return conditions.rescaling(masses, theta, standard_errors(sample.covariance(rows)))
 
-    rescaled = influence._replace(deleted=None).times(factors(influence.rows))
+    of_rows = factors(influence.rows)
+    rescaled = influence._replace(deleted=None).times(of_rows)
     if influence.deleted is None:
         return rescaled
-    return rescaled._replace(deleted=influence.deleted * factors(influence.deleted))
+    of_deleted = factors(influence.deleted)
+    return rescaled._replace(
+        deleted=influence.deleted * of_deleted,
+        to_scale_of_rows=of_rows / np.where(of_deleted > 0, of_deleted, np.inf),
+    )

@@ -120,6 +120,18 @@ def test_the_posterior_follows_where_leverage_matters():
     assert draws_of(idata).std(axis=0)[-1] > 1.05 * plain.std(axis=0)[-1]
 
 
+@pytest.mark.filterwarnings("error:These draws were made")
+def test_a_median_in_a_heap_leaves_the_other_posteriors_alone():
+    data = survey(1500).assign(y=lambda x: x["y"].mask(abs(x["y"] - 1.1) < 1.5, 1.1))
+    own, mean = model(data, density=pr.Empirical("y")), pr.Mean("y_2")
+    alone, beside = (
+        own.sample(x, draws=100, chains=1, random_seed=1, progressbar=False)
+        for x in (mean, [mean, pr.Quantile("y_2", 0.5)])
+    )
+    assert_allclose(draws_of(beside)[:, 0], draws_of(alone)[:, 0], atol=1e-5)
+    own.push(alone, pr.Quantile("y_2", 0.5), progressbar=False)
+
+
 def test_inflated_masses_are_saved_and_pushed_for_each_imputation(tmp_path):
     copies = pd.concat(DATA.assign(copy=k, y=DATA["y"] ** (1 + k / 10)) for k in (1, 2))
     own = model(copies, imputation="copy", density=pr.Empirical("y"))

@@ -157,9 +157,8 @@ class RespondentCorrection(Correction):
 
         if influence is None or influence.deleted is None:
             return MassPosterior(with_masses, None)
-        return MassPosterior(
-            with_masses, Shortfall.of(self.sample, influence.rows, influence.deleted)
-        )
+        deleted = influence.deleted * influence.to_scale_of_rows
+        return MassPosterior(with_masses, Shortfall.of(self.sample, influence.rows, deleted))
 
     def reweighted_theta(self, target: BoundTarget, multipliers: Array, level: Level) -> Array:
         """The terms stay as they are: a jackknife would magnify any change of them."""
