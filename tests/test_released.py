@@ -21,15 +21,21 @@ from tests.helpers import assert_as_saved, draws_of
 from tests.pages import ROOT, blocks
 
 FIXTURES = ROOT / "tests" / "fixtures"
-SECOND = FIXTURES / "56b5d0f"
+SECOND, THIRD = FIXTURES / "56b5d0f", FIXTURES / "44fd90a"
 RELEASES = {
     "ecdb873": json.loads((FIXTURES / "released_api_0.1.json").read_text()),
-    "56b5d0f": json.loads((SECOND / "api.json").read_text()),
+    **{x.name: json.loads((x / "api.json").read_text()) for x in (SECOND, THIRD)},
 }
+
+
+def recorded(name):
+    """What the later releases recorded in a file of this name, by release and key."""
+    by_release = {x.name: json.loads((x / f"{name}.json").read_text()) for x in (SECOND, THIRD)}
+    return {(release, key): x for release, own in by_release.items() for key, x in own.items()}
+
+
 #: The blocks of each page, the docstrings' examples and the figures in the saved files.
-PAGES, DOCSTRINGS, FIGURES = (
-    json.loads((SECOND / f"{name}.json").read_text()) for name in ("pages", "docstrings", "figures")
-)
+PAGES, DOCSTRINGS, FIGURES = map(recorded, ("pages", "docstrings", "figures"))
 
 
 @pytest.fixture(autouse=True)
@@ -84,10 +90,10 @@ def with_gss(request, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", PAGES)
-def test_released_pages_run(page, with_gss):
+@pytest.mark.parametrize(("release", "page"), PAGES)
+def test_released_pages_run(release, page, with_gss):
     """Today's pages run in `test_docs`, so only one that has lost a block need run here."""
-    path, released, namespace = ROOT / page, PAGES[page], {}
+    path, released, namespace = ROOT / page, PAGES[release, page], {}
     if not path.exists() or blocks(path)[: len(released)] != released:
         with_gss("".join(released))
         for block in released:
@@ -95,20 +101,20 @@ def test_released_pages_run(page, with_gss):
         assert namespace["pr"] is pr
 
 
-@pytest.mark.parametrize("path", DOCSTRINGS)
-def test_released_docstrings_print_what_they_showed(path, with_gss):
+@pytest.mark.parametrize(("release", "path"), DOCSTRINGS)
+def test_released_docstrings_print_what_they_showed(release, path, with_gss):
     """Likewise."""
-    parser, released = doctest.DocTestParser(), DOCSTRINGS[path]
+    parser, released = doctest.DocTestParser(), DOCSTRINGS[release, path]
     if released not in inspect.getdoc(pkgutil.resolve_name(path)):
         with_gss(released)
         example = parser.get_doctest(released, {"pr": pr, "np": np}, path, None, 0)
         assert not doctest.DocTestRunner().run(example).failed
 
 
-@pytest.mark.parametrize("name", FIGURES)
-def test_saved_results_open_with_their_figures(name):
-    loaded = pr.load(SECOND / f"{name}.nc")
-    assert_allclose(pr.compare(loaded).iloc[:, :4], FIGURES[name], rtol=1e-9)
+@pytest.mark.parametrize(("release", "name"), FIGURES)
+def test_saved_results_open_with_their_figures(release, name):
+    loaded = pr.load(FIXTURES / release / f"{name}.nc")
+    assert_allclose(pr.compare(loaded).iloc[:, :4], FIGURES[release, name], rtol=1e-9)
     assert "Density" in str(pr.table(loaded))
 
 
@@ -128,9 +134,23 @@ def test_saved_results_are_whole(name):
     assert_allclose(draws_of(pushed), draws_of(posterior), atol=1e-4)
 
 
-def test_a_saved_checkpoint_is_resumed(tmp_path):
-    path, process = shutil.copy(SECOND / "study.jsonl", tmp_path), pr.simulate.continuous()
+@pytest.mark.parametrize("name", saved.LATER_CASES)
+def test_saved_results_keep_their_intervals_and_leverages(name):
+    build, target = saved.LATER_CASES[name]
+    loaded, posterior = (pr.load(THIRD / f"{x}_{name}.nc") for x in ("fit", "posterior"))
+    with collecting_warnings():
+        own = build()
+        fit, pushed = own.fit(target), own.push(posterior, target, progressbar=False)
+        assert_frame_equal(loaded.summary().table, fit.summary().table, rtol=1e-4)
+        assert_frame_equal(loaded.attrition, fit.attrition, atol=1e-5)
+    assert len(loaded.resample(3, random_seed=0)) == 3
+    assert_allclose(draws_of(pushed), draws_of(posterior), atol=1e-4)
+
+
+@pytest.mark.parametrize("folder", [SECOND, THIRD], ids=lambda folder: folder.name)
+def test_a_saved_checkpoint_is_resumed(folder, tmp_path):
+    path, process = shutil.copy(folder / "study.jsonl", tmp_path), pr.simulate.continuous()
     longer = saved.STUDY | {"replications": 4}
     resumed = pr.simulate.run_study(process, 500, checkpoint=path, **longer)
-    assert Path(path).read_text().startswith((SECOND / "study.jsonl").read_text())
+    assert Path(path).read_text().startswith((folder / "study.jsonl").read_text())
     assert_frame_equal(resumed.results, pr.simulate.run_study(process, 500, **longer).results)
