@@ -14,12 +14,12 @@ FALSE_ALARMS = 0.003
 FALSE_ALARMS_IF_REJECTED = 0.05
 #: A shift of this many standard errors leaves a 95% interval covering 92%.
 SHIFT_THAT_MATTERS = 0.5
-#: The default keeps a rejected family only this near to Empirical, in standard errors, so that it
-#: hardly matters which of the two answers.
-SHIFT_IF_REJECTED = 0.25
+#: The default keeps its family only this near to Empirical in every contrast, in standard errors.
+#: Noise alone seldom parts a true family by more.
+FAR_FROM_EMPIRICAL = 0.75
 #: Under this share of Empirical's standard error, the family and not the data has decided.
 DECIDED_BY_FAMILY = 0.1
-#: Under this share of it, a rejected family claims a precision that only its shape gives.
+#: Under this share of it, a family claims a precision that only its shape gives.
 UNEARNED_PRECISION = 0.85
 #: Where two answers' difference is this noisy, in standard errors, a bias could hide in it.
 NOISE_THAT_HIDES_BIAS = 0.8
@@ -34,10 +34,10 @@ WIDE_POSTERIOR = 1.25
 #: The ratio of two errors is itself noisy. It may pass the limit by the first of these, or one by
 #: the second, over the root of the smallest sample's size.
 SPREAD_NOISE, SPREAD_NOISE_IF_SMALL = 2, 6
-#: Grid errors, in standard errors: enough to see that a family fails, and too much to keep it.
-ROUGH_GRID_ERROR, GROSS_GRID_ERROR = 0.15, 0.25
-#: If even the first useful grid has more cells, a family takes seconds where Empirical does not.
-UNWIELDY_CELLS = 1_000_000
+#: A grid error, in standard errors, that is small enough to see that a family fails.
+ROUGH_GRID_ERROR = 0.15
+#: With more cells times parameters, a family takes seconds where Empirical does not.
+DEFAULT_WORK = 400_000
 #: With fewer for each history of the discrete variables, too many histories are empty.
 STAYERS_A_HISTORY = 20
 
@@ -47,7 +47,8 @@ STAYERS_A_HISTORY = 20
 PLUG_IN_AIM = 1e-5
 #: The same for a posterior, whose every draw pays for the cells.
 POSTERIOR_AIM = 1e-3
-#: Grids this small cost milliseconds, so they are refined past the tolerance, to the aim.
+#: Grids this small cost milliseconds, so they are refined past the tolerance, to the aim. The
+#: default takes no larger.
 CHEAP_CELLS = 150_000
 #: A sampler rakes at every step, so `to_pymc` takes spare nodes only up to this many cells.
 CHEAP_CELLS_IN_A_GRAPH = 2_000

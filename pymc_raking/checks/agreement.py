@@ -1,20 +1,24 @@
 """Check a family's answer against that of `Empirical`, which assumes no shape."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from pymc_raking import thresholds
 from pymc_raking.common.types import Array
-from pymc_raking.common.verdicts import Check, failure
+from pymc_raking.common.verdicts import Check, failure, note
 from pymc_raking.correction.interface import Correction
 from pymc_raking.data.design.freedom import respondents_behind
 from pymc_raking.data.sample import Sample
+from pymc_raking.results.contrasts import as_text, error_ratios, simplest, standard_contrasts
 from pymc_raking.results.plug_in import PlugIn, standard_errors
 
 _MOST_LISTED = 8
+#: The check of a family's answer, on which the verdicts on its misfit depend.
+ANSWER = "agreement with Empirical"
 
 
 @dataclass(frozen=True)
@@ -34,9 +38,11 @@ class Agreement:
         """If the data reject the family, it gets no benefit of the doubt."""
         return self.correction.rejected
 
-    @property
-    def any_part_rejected(self) -> bool:
-        return self.rejected or self.correction.controls_rejected
+    def checks(self) -> Iterator[Check]:
+        """What a family's user is told of its answer."""
+        yield failure(ANSWER, fault := self.estimates(), "Use density=Empirical().")
+        if not fault and (precision := self._precision_from_shape()):
+            yield note("precision from the family's shape", f"{precision} It assumes that shape.")
 
     def estimates(self) -> str:
         """What is wrong with the family's estimates, if anything."""
@@ -51,20 +57,83 @@ class Agreement:
         }
         zero = forced & (np.abs(family.theta) < 1e-3 * self.empirical.scale)
         shown = _with_errors(np.where(zero, 0, family.theta), np.where(forced, 0, family.scale))
-        return self._report(causes, shown)
+        sentences = [self._report(causes, shown)]
+        if len(self.fixed_contrasts):
+            fixed = ", ".join(map(self._describe, self.fixed_contrasts))
+            sentences.append(f"The family fixes these contrasts whatever the data: {fixed}.")
+        elif self.rejected and not sentences[0] and (precision := self._precision_from_shape()):
+            sentences.append(f"The family does not fit. {precision}")
+        return " ".join(filter(None, sentences))
 
-    def shift(self) -> str:
-        """Where a rejected family is so far from `Empirical` that it matters which one answers."""
-        of_empirical = self.empirical.influence.rows
-        by_design = standard_errors(self.correction.sample.covariance(of_empirical))
-        allowed = thresholds.SHIFT_IF_REJECTED * np.minimum(by_design, self._errors(of_empirical))
-        far = np.abs(self.family.theta - self.empirical.theta) > np.maximum(allowed, self._rounding)
-        cause = (
-            "The family does not fit, and differs from Empirical() by over "
-            f"{thresholds.SHIFT_IF_REJECTED} standard errors"
+    def shape_matters(self) -> str:
+        """Why the family cannot stand in for `Empirical`, if in any contrast it cannot.
+
+        An efficient family with a ratio r of standard errors differs from `Empirical` by noise of
+        sqrt(1 - r**2) of them. The limit on that is the same rule, and holds for a quantile too,
+        whose standard error is itself noisy.
+        """
+        if precision := self._precision_from_shape():
+            return precision
+        of_family, of_empirical, of_difference = self._covariances
+        noise, contrasts = error_ratios(of_difference, of_empirical)
+        unseen = (np.diag(of_empirical) == 0) & (standard_errors(of_family) > self._rounding)
+        far = np.eye(len(unseen))[unseen][:1]
+        basis = standard_contrasts(of_empirical)
+        gaps = basis @ (self.family.theta - self.empirical.theta)
+        if np.linalg.norm(gaps) > thresholds.FAR_FROM_EMPIRICAL:
+            far = (gaps @ basis)[None]
+        elif noise.max(initial=0) ** 2 > 1 - thresholds.UNEARNED_PRECISION**2:
+            far = contrasts[-1:]
+        if len(far):
+            (contrast,) = simplest(far, standard_errors(of_family + of_empirical))
+            return f"The family's shape has a say in {self._describe(contrast)}."
+        return ""
+
+    @cached_property
+    def _covariances(self) -> list[Array]:
+        """Of the two answers and their difference; without clusters, which would only add noise."""
+        of_family, of_empirical, of_difference = map(
+            self.sample.unclustered().covariance, self._influences
         )
-        shown = _with_errors(self.family.theta, self.family.scale)
-        return self._report({cause: far & (far.any() and self.any_part_rejected)}, shown)
+        of_family = of_family + self.family.influence.prior_cov
+        # Where no respondent has had a rare event, Empirical has nothing but rounding.
+        varies = standard_errors(of_empirical) > np.maximum(
+            1e-6 * standard_errors(of_family), self._rounding
+        )
+        return [of_family, of_empirical * np.outer(varies, varies), of_difference]
+
+    @cached_property
+    def _ratios(self) -> tuple[Array, Array]:
+        """Of the family's standard errors to `Empirical`'s, among parameters that it leaves free."""
+        of_family, of_empirical, _ = self._covariances
+        free = ~self.family.forced
+        return error_ratios(of_family, of_empirical * np.outer(free, free))
+
+    @cached_property
+    def fixed_contrasts(self) -> Array:
+        """Rows of coefficients, such as the gap between two slopes that the family makes equal."""
+        ratios, contrasts = self._ratios
+        fixed = contrasts[ratios < thresholds.DECIDED_BY_FAMILY]
+        return simplest(fixed, standard_errors(self._covariances[1])) if len(fixed) else fixed
+
+    def _precision_from_shape(self) -> str:
+        ratios, contrasts = self._ratios
+        if not (ratios < thresholds.UNEARNED_PRECISION).any():
+            return ""
+        (contrast,) = simplest(contrasts[:1], standard_errors(self._covariances[1]))
+        return (
+            f"The family's shape leaves {ratios[0]:.0%} of the standard error of "
+            f"{self._describe(contrast)}."
+        )
+
+    def _describe(self, contrast: Array) -> str:
+        """A contrast with both of its estimates."""
+        answers = self.family, self.empirical
+        theta = np.array([contrast @ x.theta for x in answers])
+        errors = np.sqrt(np.maximum([contrast @ x.cov @ contrast for x in answers], 0))
+        theta, errors = (x * (np.abs(x) > 1e-3 * errors[1]) for x in (theta, errors))
+        family, empirical = _with_errors(theta, errors)
+        return f"{as_text(contrast, self.names)} ({family}; Empirical: {empirical})"
 
     def spread_check(self) -> Check:
         remedy = "Pass adjust=True, or use density=Empirical()."

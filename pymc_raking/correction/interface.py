@@ -318,8 +318,10 @@ class Correction(ABC):
         """Raise if gamma has no point estimate. Its posterior may exist all the same."""
 
     @abstractmethod
-    def refine(self, evaluate: Callable[[Level, bool], Result], aim: float) -> Refined[Result]:
-        """Evaluate an answer on ever finer cells, until it settles."""
+    def refine(
+        self, evaluate: Callable[[Level, bool], Result], aim: float, most_cells: float = np.inf
+    ) -> Refined[Result]:
+        """Evaluate an answer on ever finer cells, until it settles or they would be too many."""
 
     def roomier(self, level: Level) -> Level:
         """Cells that serve further from the estimate, if those are cheap."""

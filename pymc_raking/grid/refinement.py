@@ -46,19 +46,23 @@ class Refined(Generic[Result]):
 
 
 def refine(
-    placement: Placement, evaluate: Callable[[Level, bool], Result], *, aim: float
+    placement: Placement,
+    evaluate: Callable[[Level, bool], Result],
+    *,
+    aim: float,
+    most_cells: float = np.inf,
 ) -> Refined[Result]:
     """Climb whichever ladder last moved the answer most.
 
     ``evaluate(level, insist)`` raises `TooCoarseError` for a hopeless grid unless `insist`.
     """
     settings, ladders = placement.settings, placement.ladders
-    tolerance = max(settings.tolerance, aim)
+    tolerance, most_cells = max(settings.tolerance, aim), min(settings.max_cells, most_cells)
     errors = [0.0 if len(ladder) == 1 else np.inf for ladder in ladders]
 
     def step(level: Level, axis: int) -> Level | None:
         higher = Level(level.invariant + (axis == _INVARIANT), level.waves + (axis == _WAVES))
-        fits = higher[axis] < len(ladders[axis]) and placement.size(higher) <= settings.max_cells
+        fits = higher[axis] < len(ladders[axis]) and placement.size(higher) <= most_cells
         return higher if fits else None
 
     placement.require_room(Level(0, 1 if settings.nodes and len(ladders.waves) > 1 else 0))

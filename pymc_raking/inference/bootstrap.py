@@ -58,7 +58,7 @@ def bootstrapped(
         warn_of_failures(evidence_of(plan).table("checks"))
     answers = plan.answers
     estimates = [answer.estimate.result.theta for answer in answers]
-    attrs = plan.attrs("bootstrap") | {"forced": plan.forced, **imputation_attrs(estimates)}
+    attrs = plan.attrs("bootstrap") | plan.forced_attrs() | imputation_attrs(estimates)
     attrs |= plan.interval_attrs()
     designs = [copy.sample.design for copy in plan.scope.copies]
     if supplied := [design for design in designs if isinstance(design, ReplicateDesign)]:

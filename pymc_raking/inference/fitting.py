@@ -47,7 +47,7 @@ def fitted(
         "delete_one": deleted and not first.target.is_opaque.all(),
         "grid": results[0].quality.cells,
         "grid_error": max(float(answer.estimate.error) for answer in answers),
-        "forced": plan.forced,
+        **plan.forced_attrs(),
         "cells_are_respondents": first.correction.on_respondents,
         **imputation_attrs(estimates),
         **plan.interval_attrs(),

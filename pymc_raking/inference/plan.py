@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from pymc_raking import __version__, thresholds
-from pymc_raking.checks.agreement import Agreement
+from pymc_raking.checks.agreement import ANSWER, Agreement
 from pymc_raking.checks.spread import cluster_checks
 from pymc_raking.common.types import Array
 from pymc_raking.common.verdicts import Check, failure, note
@@ -31,9 +31,6 @@ from pymc_raking.grid.refinement import Refined
 from pymc_raking.inference.plugin import plug_in_at, weighted_gmm
 from pymc_raking.inference.scope import Scope
 from pymc_raking.results.plug_in import PlugIn
-
-#: The check of a family's answer, on which the verdicts on its misfit depend.
-_ANSWER = "agreement with Empirical"
 
 
 @dataclass(frozen=True)
@@ -108,9 +105,15 @@ class Plan:
     def names(self) -> list[str]:
         return self.answers[0].target.names
 
-    @property
-    def forced(self) -> list[str]:
-        return [name for name in self.names if any(name in x.forced for x in self.answers)]
+    def forced_attrs(self) -> dict[str, Any]:
+        """The parameters that a family fixes; and what tells which contrasts it fixes, if any."""
+        forced = [name for name in self.names if any(name in x.forced for x in self.answers)]
+        attrs: dict[str, Any] = {"forced": forced}
+        for found in (answer.agreement for answer in self.answers):
+            if found and len(found.fixed_contrasts):
+                covariances = found.family.cov, found.empirical.cov
+                attrs["family_and_empirical_cov"] = [x.tolist() for x in covariances]
+        return attrs
 
     def interval_attrs(self) -> dict[str, Any]:
         """What intervals need beside standard errors: degrees of freedom, and which are shares."""
@@ -177,8 +180,9 @@ def make_plan(scope: Scope, target: Target, method: str = "integrate") -> Plan:
     fault = scope.specification.why_unwieldy(scope.sample)
     while not fault and len(answers) < len(copies):
         try:
-            answer, fault = _by_default_family(scope, target, method, len(answers), reference)
-            answers.append(answer)
+            answers.append(_by_default_family(scope, target, method, len(answers), reference))
+        except _GivesWay as reason:
+            fault = str(reason)
         except RakingError as error:
             fault = f"It fails here: {_first_sentence(error)}"
     if not fault:
@@ -200,10 +204,22 @@ def plan_for_posterior(scope: Scope, target: Target, check: bool) -> Plan:
             unwieldy = scope.default and specification.why_unwieldy(scope.sample)
             if unwieldy or not specification.has_family:
                 raise
-    checks = [note(_ANSWER, "Without a plug-in, the answer is not checked against Empirical().")]
+            if scope.default and _is_rejected(scope.correction()):
+                raise
+    checks = [_unchecked(scope, scope.correction(), "There is no plug-in estimate.")]
     bound = [bind(target, copy.sample) for copy in scope.copies]
     answers = [Answer(scope.correction(k), own, None, checks) for k, own in enumerate(bound)]
     return Plan(scope, target, answers)
+
+
+def _unchecked(scope: Scope, correction: Correction, cause: str) -> Check:
+    """A note for a family that the user named, and a warning for one that nobody chose."""
+    advice = f"The answer is not checked against Empirical(). {cause}"
+    if correction.shapeless or not scope.default:
+        return note(ANSWER, advice)
+    family = scope.specification.describe(Stayers(2))
+    remedy = f"It rests on the shape of {family}: pass that as density= if you mean to assume it."
+    return failure(ANSWER, advice, remedy)
 
 
 def _by_empirical(scope: Scope, target: Target, copy: int) -> Answer:
@@ -230,84 +246,97 @@ def _solved(reference: Answer | RakingError) -> Answer:
     return reference
 
 
+def _estimate(
+    correction: Correction, bound: BoundTarget, refined: Refined[PlugIn], method: str
+) -> Refined[PlugIn]:
+    if method == "integrate":
+        return refined
+    weights = correction.weights(refined.adequate)
+    return replace(refined, result=weighted_gmm(weights, bound, refined.result))
+
+
+def _checked(
+    scope: Scope,
+    correction: Correction,
+    bound: BoundTarget,
+    refined: Refined[PlugIn],
+    other: Answer | RakingError,
+) -> Answer:
+    """A family's answer beside `Empirical`'s."""
+    if isinstance(other, RakingError):
+        unchecked = _unchecked(scope, correction, f"That has none. {other}")
+        return Answer(correction, bound, refined, [unchecked])
+    # Clusters and strata are about standard errors, and must not choose the default's estimate.
+    sample = correction.sample.unclustered() if scope.default else correction.sample
+    agreement = Agreement(
+        correction, other.correction, bound.names, refined.result, other.estimate.result, sample
+    )
+    return Answer(correction, bound, refined, list(agreement.checks()), agreement)
+
+
 def _by_named_family(
     scope: Scope, target: Target, method: str, copy: int, reference: _Reference
 ) -> Answer:
-    scope.correction(copy)  # a family that cannot even be built names the option at fault
+    correction = scope.correction(copy)  # a family that cannot be built names the option at fault
     try:
-        return _by_family(scope, target, method, copy, reference)
+        bound = bind(target, scope.copies[copy].sample)
+        correction.require_estimate()
+        refined = correction.refine(partial(plug_in_at, correction, bound), thresholds.PLUG_IN_AIM)
+        refined = _estimate(correction, bound, refined, method)
     except RakingError as error:
         if isinstance(reference(copy), RakingError):
             raise
         raise type(error)(f"{error} Or use density=Empirical(), which has an answer.") from None
-
-
-def _by_family(
-    scope: Scope, target: Target, method: str, copy: int, reference: _Reference
-) -> Answer:
-    """The family's answer, compared with `Empirical`'s unless every cell's mass is free."""
-    bound, correction = bind(target, scope.copies[copy].sample), scope.correction(copy)
-    correction.require_estimate()
-    evaluate = cache(partial(plug_in_at, correction, bound))
-
-    def estimate(aim: float) -> Refined[PlugIn]:
-        refined = correction.refine(evaluate, aim)
-        if method == "integrate":
-            return refined
-        weights = correction.weights(refined.adequate)
-        return replace(refined, result=weighted_gmm(weights, bound, refined.result))
-
     if correction.shapeless:
-        return Answer(correction, bound, estimate(thresholds.PLUG_IN_AIM))
-    other = reference(copy)
-    if scope.default and isinstance(other, DataError):
-        raise other  # the target is undefined for some respondents
-    if isinstance(other, RakingError):
-        advice = f"The answer is not checked against Empirical(), which has none. {other}"
-        return Answer(correction, bound, estimate(thresholds.PLUG_IN_AIM), [note(_ANSWER, advice)])
-    # Clusters and strata are about standard errors, and must not choose the default's estimate.
-    sample = correction.sample.unclustered() if scope.default else correction.sample
-    # Fine grids can take seconds, and are wasted on a family that fails on a rough one.
-    for aim in (
-        (thresholds.ROUGH_GRID_ERROR, thresholds.PLUG_IN_AIM)
-        if scope.default and correction.rejected
-        else (thresholds.PLUG_IN_AIM,)
-    ):
-        refined = estimate(aim)
-        agreement = Agreement(
-            correction, other.correction, bound.names, refined.result, other.estimate.result, sample
-        )
-        if fault := agreement.estimates():
-            break
-    checks = [failure(_ANSWER, fault, "Use density=Empirical().")]
-    return Answer(correction, bound, refined, checks, agreement)
+        return Answer(correction, bound, refined)
+    return _checked(scope, correction, bound, refined, reference(copy))
+
+
+class _GivesWay(Exception):
+    """Why the default's family does not answer."""
+
+
+def _is_rejected(correction: Correction) -> bool:
+    return not correction.shapeless and (correction.rejected or correction.controls_rejected)
 
 
 def _by_default_family(
     scope: Scope, target: Target, method: str, copy: int, reference: _Reference
-) -> tuple[Answer, str]:
-    """With why it should not answer, if it should not. Another method only adds to the reasons."""
-    answer = _by_family(scope, target, "integrate", copy, reference)
-    if (fault := _fault_of_default(answer)) or method == "integrate":
-        return answer, fault
-    if answer.agreement and answer.agreement.any_part_rejected:
-        return answer, "The family does not fit, so its weights are not used."
-    answer = _by_family(scope, target, method, copy, reference)
-    return answer, answer.agreement.estimates() if answer.agreement else ""
+) -> Answer:
+    """The family's answer, if it fits the data, is cheap, and its shape decides no contrast."""
+    correction = scope.correction(copy)
+    correction.require_estimate()
+    if _is_rejected(correction):
+        raise _GivesWay("The data reject that family.")
+    bound = bind(target, scope.copies[copy].sample)
+    evaluate = cache(partial(plug_in_at, correction, bound))
+    most_cells = min(thresholds.CHEAP_CELLS, thresholds.DEFAULT_WORK // len(bound.names))
+    if correction.shapeless:
+        refined = correction.refine(evaluate, thresholds.PLUG_IN_AIM, most_cells)
+        return Answer(correction, bound, _estimate(correction, bound, refined, method))
+    if isinstance(other := reference(copy), DataError | ConvergenceError):
+        raise other  # the respondents leave the target undefined, and only a shape would not
 
+    def agreeing(refined: Refined[PlugIn]) -> Answer:
+        answer = _checked(scope, correction, bound, refined, other)
+        if (found := answer.agreement) and (fault := found.estimates() or found.shape_matters()):
+            raise _GivesWay(fault)
+        return answer
 
-def _fault_of_default(answer: Answer) -> str:
-    if (agreement := answer.agreement) is None:
-        return ""
-    if fault := agreement.estimates() or agreement.shift():
-        return fault
+    # Fine grids take time, and are wasted on a family that fails on a rough one.
+    for aim in (thresholds.ROUGH_GRID_ERROR, thresholds.PLUG_IN_AIM):
+        refined = correction.refine(evaluate, aim, most_cells)
+        quality = refined.result.quality
+        if refined.error > refined.tolerance or quality.mass_error > quality.mass_tolerance:
+            raise _GivesWay("A grid that is fine enough would be too large.")
+        answer = agreeing(refined)
     # With weights no posterior goes unadjusted.
-    if not agreement.sample.is_complex and (fault := agreement.posterior_spread()):
-        return fault
-    refined, quality = answer.estimate, answer.estimate.result.quality
-    if refined.error > thresholds.GROSS_GRID_ERROR or quality.mass_error > quality.mass_tolerance:
-        return "A grid that is fine enough would be too large."
-    return ""
+    found = answer.agreement
+    if found and not found.sample.is_complex and (fault := found.posterior_spread()):
+        raise _GivesWay(fault)
+    if method == "integrate":
+        return answer
+    return agreeing(_estimate(correction, bound, refined, method))
 
 
 def _first_sentence(error: RakingError) -> str:

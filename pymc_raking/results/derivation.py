@@ -66,6 +66,8 @@ def derive(result: Any, expressions: Mapping[str, str]) -> Any:
     attrs = _renamed(result.attrs, expressions) | {"forced": linear.forced, "ratios": linear.ratios}
     if "parameter_degrees_of_freedom" in attrs:
         attrs["parameter_degrees_of_freedom"] = result._freedom_of(linear.slopes).tolist()
+    if both := result._covariances_of(linear.slopes):
+        attrs["family_and_empirical_cov"] = [cov.tolist() for cov in both]
     for key in ("shares", "shares_at_an_end"):
         attrs[key] = {
             new: value
@@ -103,7 +105,9 @@ class _Linearised:
         self._rounding = _CANCELLED * np.abs(self.slopes) @ self._errors
         varies = standard_errors(self.cov) > self._rounding
         self.cov *= np.outer(varies, varies)
-        self.forced = self._names[functions.uses @ result.std_errors.isna().to_numpy()].tolist()
+        forced = functions.uses @ result.std_errors.isna().to_numpy()
+        forced |= [result._fixes_a_contrast_in(slopes[None]) for slopes in self.slopes]
+        self.forced = self._names[forced].tolist()
 
     def at(self, theta: Array) -> Array:
         return self.value + (theta - self._theta) @ self.slopes.T

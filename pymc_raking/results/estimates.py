@@ -16,6 +16,7 @@ from pymc_raking.common.files import FilePath
 from pymc_raking.common.types import Array, RandomSeed
 from pymc_raking.errors import DataError, listing, require_count, require_probability, warn
 from pymc_raking.estimands.regression import wave_name
+from pymc_raking.results.contrasts import error_ratios
 from pymc_raking.results.plug_in import standard_errors
 from pymc_raking.results.pooling import (
     between_variance,
@@ -326,12 +327,27 @@ class Estimates(Displayed):
             "the coefficients are equal across waves", *restriction_matrix(rows, 0, names)
         )
 
+    def _covariances_of(self, contrasts: Array) -> list[Array]:
+        """Under the family and under `Empirical`, if the family fixes any contrast."""
+        both = self.attrs.get("family_and_empirical_cov", ())
+        return [contrasts @ np.array(cov) @ contrasts.T for cov in both]
+
+    def _fixes_a_contrast_in(self, contrasts: Array) -> bool:
+        """Whether the family fixes some combination of these rows of coefficients."""
+        both = self._covariances_of(contrasts)
+        return bool(both and (error_ratios(*both)[0] < thresholds.DECIDED_BY_FAMILY).any())
+
     def _test(self, hypothesis: str, matrix: Array, values: Array) -> WaldTest:
         forced = self.std_errors.isna().to_numpy() & matrix.any(axis=0)
         if forced.any():
             raise DataError(
                 f"The family fixes {listing(self.params.index[forced])} whatever the data, so "
                 "there is nothing to test. Use density=Empirical()."
+            )
+        if self._fixes_a_contrast_in(matrix):
+            raise DataError(
+                f"Cannot test that {hypothesis}: the family fixes that, or a part of it, whatever "
+                "the data. Use density=Empirical()."
             )
         gap, cov = matrix @ self.params.to_numpy() - values, matrix @ self.cov.to_numpy() @ matrix.T
         freedom = (

@@ -76,7 +76,7 @@ class GridSpecification(Specification):
         if sample.calibrated:
             return "It would not keep the published margins exactly."
         many_controls = size.prefers_rows(sample, _anchor(sample, self.assumption), self.grid)
-        if many_controls or prod(size.usual_cells(sample)) > thresholds.UNWIELDY_CELLS:
+        if many_controls or prod(size.usual_cells(sample)) > thresholds.CHEAP_CELLS:
             return "Its grid would be too large."
         needed = thresholds.STAYERS_A_HISTORY * size.levels(sample.in_waves(*sample.waves[:-1]))
         if len(sample.waves) > 2 and needed > sample.stayers.count.sum():
@@ -174,8 +174,10 @@ class GridCorrection(Correction):
         require_levels(self.sample, self.waves)
         require_estimates(self.densities.factors)
 
-    def refine(self, evaluate: Callable[[Level, bool], Result], aim: float) -> Refined[Result]:
-        return refine(self.placement, evaluate, aim=aim)
+    def refine(
+        self, evaluate: Callable[[Level, bool], Result], aim: float, most_cells: float = np.inf
+    ) -> Refined[Result]:
+        return refine(self.placement, evaluate, aim=aim, most_cells=most_cells)
 
     def roomier(self, level: Level) -> Level:
         steps = range(level.waves, len(self.placement.ladders.waves))

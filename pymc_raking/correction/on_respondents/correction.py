@@ -140,7 +140,9 @@ class RespondentCorrection(Correction):
     def require_estimate(self) -> None:
         """A correction that could be built has one."""
 
-    def refine(self, evaluate: Callable[[Level, bool], Result], aim: float) -> Refined[Result]:
+    def refine(
+        self, evaluate: Callable[[Level, bool], Result], aim: float, most_cells: float = np.inf
+    ) -> Refined[Result]:
         return Refined(evaluate(Level(), True), Level(), 0.0, Level(), 0.0, 0.0)
 
     def raker(self, level: Level) -> RespondentRaker:
