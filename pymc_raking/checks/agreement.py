@@ -104,7 +104,7 @@ class Agreement:
 
     @cached_property
     def _ratios(self) -> tuple[Array, Array]:
-        """Of the family's standard errors to `Empirical`'s, among parameters that it leaves free."""
+        """Of the family's standard errors to `Empirical`'s, among its free parameters."""
         of_family, of_empirical, _ = self._covariances
         free = ~self.family.forced
         return error_ratios(of_family, of_empirical * np.outer(free, free))

@@ -24,6 +24,8 @@ class Column:
     ordered: bool = True
     #: For labels that came from a file with their numeric codes.
     codes: tuple[float, ...] | None = field(default=None, compare=False)
+    #: Numbers that the user made a `pd.Categorical`. As a term of a formula they are a factor.
+    categorical: bool = field(default=False, compare=False)
     #: An invariant variable that some sample lacks, and so counts among one wave's answers.
     trait: bool = False
     #: The stayers have it, but not the refreshment sample of its wave.

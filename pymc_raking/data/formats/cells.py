@@ -1,5 +1,6 @@
 """Rows of cells as a typed frame."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,8 +12,10 @@ from pymc_raking.data.formats.header import header_position
 from pymc_raking.data.formats.numbers import Cell, DecimalMarks
 from pymc_raking.data.reading.foreign import LARGEST_EXACT
 from pymc_raking.data.reading.missing import ALWAYS_MISSING, MissingCodes
-from pymc_raking.errors import DataError
+from pymc_raking.errors import DataError, warn
 
+_DOTTED = re.compile(r"\d+\.[1-9]\d*")
+_NAME_OF_ID = re.compile(r"(?i:(^|[\W_]|^p|hh|case|person|resp|unit)id($|[\W_]))|[a-z]I[dD]$")
 _BOOLEANS = {"true": True, "false": False}
 
 
@@ -37,7 +40,8 @@ def frame_from_rows(
             distinct[name] = _without_missing(name, cells, missing)
     marks, typed = DecimalMarks(distinct, decimal, usual_decimal), {}
     for name, own in distinct.items():
-        values = pd.Series(_typed(own, marks.numbers(name)))
+        numbers = None if _are_dotted_ids(name, own) else marks.numbers(name)
+        values = pd.Series(_typed(own, numbers))
         values = missing.mask(name, values, maybe_id=True)
         typed[name] = values.take(positions[name]).reset_index(drop=True)
     return pd.DataFrame(typed)
@@ -61,6 +65,23 @@ def _without_missing(name: str, cells: Sequence[Any], missing: MissingCodes) -> 
     """Before the column is typed, since one word would make it text."""
     kept = missing.mask(name, pd.Series(cells, dtype=object), maybe_id=True)
     return [None if pd.isna(x) or ALWAYS_MISSING.fullmatch(str(x)) else x for x in kept]
+
+
+def _are_dotted_ids(name: str, cells: Sequence[Cell]) -> bool:
+    """Whether they read household.person, so that as a number person 10 would be person 1."""
+    texts = [cell for cell in cells if cell is not None]
+    if not all(isinstance(x, str) and _DOTTED.fullmatch(x) for x in texts):
+        return False
+    written = set(map(str, texts))
+    tens = sorted(x for x in written if x.endswith("0"))
+    if _NAME_OF_ID.search(name):
+        return bool(tens) and len({len(x.partition(".")[2]) for x in written}) > 1
+    if clashing := [x for x in tens if x.rstrip("0") in written]:
+        warn(
+            f"{name!r} has both {clashing[0].rstrip('0')} and {clashing[0]}, so it was read as "
+            "text, as an id would be. If it is a quantity, convert it with pd.to_numeric."
+        )
+    return bool(clashing)
 
 
 def _typed(cells: Sequence[Cell], numbers: list[Any] | None) -> Any:

@@ -52,7 +52,8 @@ def _encoded(
     matched: Matched, name: str, rows: Array, cells: Array, roles: Roles
 ) -> tuple[Any, ...]:
     """Any other cell gets the unit's first answer, so that it does not set equal units apart."""
-    found = encode(name, matched.values(name, rows[cells]), name in roles.discrete)
+    answers, waves = matched.values(name, rows[cells]), np.nonzero(cells)[1]
+    found = encode(name, answers, name in roles.discrete, waves)
     coded = np.full(rows.shape, found.values[0])
     coded[cells] = found.values
     first = np.take_along_axis(coded, cells.argmax(axis=1, keepdims=True), axis=1)

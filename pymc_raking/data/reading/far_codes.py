@@ -19,14 +19,21 @@ _NONRESPONSE = re.compile(
 )
 
 
-def warn_of_far_numbers(name: str, numbers: Array) -> None:
-    distinct, counts = np.unique(numbers, return_counts=True)
-    far = _far_usual_codes(distinct, counts) | _far_from_all(distinct, counts)
+def warn_of_far_numbers(name: str, numbers: Array, waves: Array) -> None:
+    """Each wave is judged alone too, since one's codes would hide another's."""
+    distinct, places = np.unique(numbers, return_inverse=True)
+    samples = [places, *(places[waves == wave] for wave in range(waves.max() + 1) if waves.any())]
+    far = np.zeros(len(distinct), bool)
+    for counts in (np.bincount(own, minlength=len(distinct)) for own in samples):
+        seen = np.flatnonzero(counts)
+        own = distinct[seen], counts[seen]
+        if len(seen) and not (found := _far_usual_codes(*own) | _far_from_all(*own)).all():
+            far[seen] |= found
     if far.any() and not far.all():
         suspects = [int(x) if x % 1 == 0 and abs(x) < 1e16 else float(x) for x in distinct[far]]
         rest = distinct[~far]
         warn(
-            f"{name!r} has the values {listing(suspects)}, far from the rest ({rest[0]:g} to "
+            f"{name!r} has the values {listing(suspects, 12)}, far from the rest ({rest[0]:g} to "
             f"{rest[-1]:g}). If they mean 'missing', pass missing={{{name!r}: {suspects}}}."
         )
 
@@ -75,9 +82,10 @@ def _far_from_all(distinct: Array, counts: Array) -> Array:
             rest = distinct[below : len(distinct) - above]
             outside = np.r_[:below, len(distinct) - above : len(distinct)]
             gaps = np.maximum(rest[0] - distinct[outside], distinct[outside] - rest[-1])
-            needed = np.where(
-                counts[outside] > 1, thresholds.REPEATED_CODE_GAP, thresholds.SINGLE_CODE_GAP
-            )
+            # Codes come in runs, such as 887, 888 and 889.
+            in_a_run = np.isin(distinct[outside], distinct[outside] + np.c_[[-1, 1]])
+            recurs = (counts[outside] > 1) | in_a_run
+            needed = np.where(recurs, thresholds.REPEATED_CODE_GAP, thresholds.SINGLE_CODE_GAP)
             width = (rest[-1] - rest[0]) * (2 if len(rest) == 2 else 1)
             apart = (gaps > needed * width).all() and distinct[outside].all()
             if apart and len(outside) > best.sum() and 2 * counts[outside].sum() < counts.sum():

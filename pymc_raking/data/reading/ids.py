@@ -47,6 +47,8 @@ def _in_one_spelling(ids: Array) -> Array:
         if any(isinstance(x, int) for x in table) and not any(map(PADDED.match, texts.values())):
             for k in (k for k, text in texts.items() if _WHOLE_NUMBER.fullmatch(text)):
                 table[k] = int(table[k])
+        for k in (k for k, x in enumerate(table[:-1]) if texts and isinstance(x, float)):
+            table[k] = str(table[k])  # 7.1 is "7.1", which "7.10" is not
         by_part = [np.fromiter(x, object) for x in zip(*table[keys], strict=True)]
         table[keys] = np.fromiter(zip(*map(_in_one_spelling, by_part), strict=True), object)
         ids = table[places]

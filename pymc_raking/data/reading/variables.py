@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from datetime import date, timedelta
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import pandas as pd
 from pandas.api import types
 
 from pymc_raking import thresholds
+from pymc_raking.common.rounding import merging_decimals, rounded, without_float32_noise
 from pymc_raking.common.types import Array
 from pymc_raking.data.formats.numbers import could_be_lists, readings
 from pymc_raking.data.reading.far_codes import warn_of_far_numbers, warn_of_nonresponse_labels
@@ -27,6 +29,8 @@ class Encoded(NamedTuple):
     #: Whether the data gave the levels' order. If not, it is alphabetical or one file's alone.
     ordered: bool = True
     codes: tuple[float, ...] | None = None
+    #: Whether they are numbers, other than 0 and 1, that were declared to be categories.
+    categorical: bool = False
 
 
 def as_numbers(name: str, values: pd.Series) -> pd.Series:
@@ -46,13 +50,14 @@ def as_numbers(name: str, values: pd.Series) -> pd.Series:
         return values
 
 
-def encode(name: str, values: pd.Series, discrete: bool) -> Encoded:
-    """`values` has nothing missing."""
+def encode(name: str, values: pd.Series, discrete: bool, waves: Array) -> Encoded:
+    """`values` has nothing missing, and `waves` says in which wave each was given."""
+    values = _with_spans_as_labels(values)
     is_categorical = isinstance(values.dtype, pd.CategoricalDtype)
     if types.is_numeric_dtype(values.dtype) and not types.is_complex_dtype(values.dtype):
-        numbers = _finite(name, values.to_numpy(float))
+        numbers = without_float32_noise(_finite(name, values.to_numpy(float)))
         if not discrete and ((numbers != 0) & (numbers != 1)).any():
-            warn_of_far_numbers(name, numbers)
+            warn_of_far_numbers(name, numbers, waves)
             return Encoded(numbers)
     codes, found = pd.factorize(values, sort=is_categorical)
     labels = [_label(name, label) for label in found]
@@ -63,10 +68,13 @@ def encode(name: str, values: pd.Series, discrete: bool) -> Encoded:
             warn_of_nonresponse_labels(name, list(found))
         labels = [str(label) for label in labels]
     else:
-        numbers = _finite(name, np.array(labels, float))
-        warn_of_far_numbers(name, numbers[codes])
+        numbers = without_float32_noise(_finite(name, np.array(labels, float)))
+        warn_of_far_numbers(name, numbers[codes], waves)
         if not (discrete or is_categorical or set(labels) <= {0, 1}):
             return Encoded(numbers[codes])
+        if any(isinstance(label, float) for label in labels):
+            merged, found = pd.factorize(rounded(numbers, merging_decimals(numbers)))
+            codes, labels = merged[codes], [_label(name, label) for label in found]
     if len(labels) > thresholds.MOST_LEVELS:
         raise DataError(
             f"{name!r} has {len(labels):,} levels, and the limit is {thresholds.MOST_LEVELS}. "
@@ -76,10 +84,26 @@ def encode(name: str, values: pd.Series, discrete: bool) -> Encoded:
     if text:
         _refuse_near_duplicates(name, labels)
     if is_categorical:
-        return Encoded(codes, tuple(labels), values.cat.ordered or not text, _file_codes(found))
+        ordered, of_numbers = values.cat.ordered or not text, not (text or set(labels) <= {0, 1})
+        return Encoded(codes, tuple(labels), ordered, _file_codes(found), of_numbers)
     numeric_order = all(_is_number(label) for label in labels)
     order = np.argsort([float(x) for x in labels] if numeric_order else labels, kind="stable")
     return Encoded(np.argsort(order)[codes], tuple(labels[k] for k in order), numeric_order)
+
+
+def _with_spans_as_labels(values: pd.Series) -> pd.Series:
+    """The intervals of ``pd.cut``, and dates that are categories, as text in their own order."""
+    if isinstance(values.iloc[0], pd.Interval):
+        values = values.astype("category")
+    if not isinstance(values.dtype, pd.CategoricalDtype):
+        return values
+    levels = list(values.cat.categories)
+    spans = pd.Interval | pd.Period | date | timedelta
+    if not any(isinstance(level, spans) for level in levels):
+        return values
+    if not values.cat.ordered and len(set(map(type, levels))) == 1:
+        values = values.cat.reorder_categories(sorted(levels), ordered=True)
+    return values.cat.rename_categories(lambda x: str(x).removesuffix(" 00:00:00"))
 
 
 def _file_codes(levels: Any) -> tuple[float, ...] | None:

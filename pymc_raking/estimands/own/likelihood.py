@@ -18,7 +18,7 @@ from pymc_raking.densities.samplers.normal import Normal, laplace
 from pymc_raking.errors import ConvergenceError, DataError, listing, warn
 from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.estimands.estimand import OverAllWaves
-from pymc_raking.estimands.own.stayers import OutsideGraphs, frame_of, stayers_frame
+from pymc_raking.estimands.own.stayers import OutsideGraphs, frame_of, on_stayers
 from pymc_raking.estimands.roots import Roots
 from pymc_raking.plumbing.draws import as_one_vector
 
@@ -82,7 +82,9 @@ class Likelihood(OverAllWaves):
         self._build = build
 
     def _prepared(self, sample: Sample) -> "WeightedModel":
-        return WeightedModel(self._build, stayers_frame(sample), sample.stayers.weight)
+        return on_stayers(
+            sample, partial(WeightedModel, self._build, weights=sample.stayers.weight)
+        )
 
     def _bind(self, sample: Sample) -> BoundTarget:
         return self._prepared(sample).estimable_target()
@@ -179,7 +181,7 @@ class WeightedModel:
         from pymc_raking.estimands.own.user_model import UserModel  # it imports PyMC
 
         self._model_of, self._weights = partial(UserModel, build), weights
-        self.model = self._model_of(data)
+        self.model, self._dtypes = self._model_of(data), data.dtypes
         self.model.require_rows_of_people()
         self._ingredients: list[Array] | None = None
 
@@ -233,7 +235,7 @@ class WeightedModel:
 
     def _influence_on(self, cells: Cells, joint: Array) -> list[Array]:
         # They are nobody, so no id of theirs may match one in the user's other tables.
-        others = frame_of(cells).rename(index="made up {}".format)
+        others = frame_of(cells).astype(self._dtypes).rename(index="made up {}".format)
         with suppress(DataError):
             peak = _Peak.find(self._model_of(others), joint.ravel() * self.model.rows)
             if peak and not peak.with_priors and np.isfinite(peak.solve(joint[None])).all():

@@ -14,7 +14,7 @@ from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, first_line, listing
 from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.estimands.estimand import OverAllWaves
-from pymc_raking.estimands.own.stayers import OutsideGraphs, stayers_frame
+from pymc_raking.estimands.own.stayers import OutsideGraphs, on_stayers
 
 Function = Callable[[pd.DataFrame, Array], Any]
 #: A user's function may keep state between calls, as a scikit-learn estimator does.
@@ -51,10 +51,13 @@ class Statistic(OverAllWaves):
         self._func, self._names = func, as_names(names)
 
     def _bind(self, sample: Sample) -> BoundTarget:
-        data, title = stayers_frame(sample), getattr(self._func, "__name__", "<lambda>")
+        return on_stayers(sample, lambda data: self._on(data, sample.stayers.weight))
+
+    def _on(self, data: pd.DataFrame, weights: Array) -> BoundTarget:
+        title = getattr(self._func, "__name__", "<lambda>")
         title = "statistic" if title == "<lambda>" else title
         advice = "It takes the stayers as a DataFrame, and an array of weights."
-        first = _values(self._func, title, data, sample.stayers.weight, "the stayers", advice)
+        first = _values(self._func, title, data, weights, "the stayers", advice)
         names = self._names or [
             ", ".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in first.index
         ]

@@ -1,12 +1,18 @@
 """What `Statistic` and `Likelihood` share."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import numpy as np
 import pandas as pd
 
 from pymc_raking.common.types import Array, Tensor
 from pymc_raking.data.cells import Cells, respondents
 from pymc_raking.data.sample import Sample
+from pymc_raking.errors import DataError, listing, warn
 from pymc_raking.estimands.conditions import Conditions
+
+Result = TypeVar("Result")
 
 
 class OutsideGraphs(Conditions):
@@ -14,9 +20,27 @@ class OutsideGraphs(Conditions):
         raise NotImplementedError("to_pymc refuses these before it asks")
 
 
-def stayers_frame(sample: Sample) -> pd.DataFrame:
+def on_stayers(sample: Sample, use: Callable[[pd.DataFrame], Result]) -> Result:
+    """Run a user's code on the stayers, whose columns have the types that were declared."""
     assert sample.ids is not None
-    return frame_of(respondents(sample)).set_axis(sample.ids[sample.stayers.index])
+    plain = frame_of(respondents(sample)).set_axis(sample.ids[sample.stayers.index])
+    declared = {
+        name: pd.CategoricalDtype(list(column.labels), ordered=True)
+        for name, column in sample.columns.items()
+        if column.categorical
+    }
+    try:
+        return use(plain.astype(declared))
+    except DataError as error:
+        if not declared:
+            raise
+        found = use(plain)
+        warn(
+            f"Your function failed with {listing(declared)} as categoricals "
+            f"({error.__cause__ or error}), so it got numbers, which a formula takes as slopes. "
+            "Where you mean numbers, write .astype(float) in the function."
+        )
+        return found
 
 
 def frame_of(cells: Cells) -> pd.DataFrame:
