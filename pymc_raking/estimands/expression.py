@@ -13,10 +13,18 @@ from scipy.special import ndtr
 
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import flat
+from pymc_raking.common.rounding import difference_as_written
 from pymc_raking.common.types import Array, Points
 from pymc_raking.data.cells import Cells, respondents
 from pymc_raking.data.column import Column
-from pymc_raking.data.formulas.code import Code, outside_quotes, unknown_level, unknown_name
+from pymc_raking.data.formulas.code import (
+    Code,
+    outside_quotes,
+    summands,
+    unknown_level,
+    unknown_name,
+)
+from pymc_raking.data.formulas.functions import FUNCTIONS, ifelse
 from pymc_raking.data.formulas.logic import in_python
 from pymc_raking.data.formulas.terms import undefined_somewhere
 from pymc_raking.data.sample import Sample
@@ -40,9 +48,6 @@ _COMPARISONS: dict[type, Callable[..., Any]] = {
     ast.LtE: operator.le,
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
-}
-_FUNCTIONS = {
-    name: getattr(np, name) for name in ("log", "log1p", "exp", "sqrt", "abs", "minimum", "maximum")
 }
 #: Steps that differ by less than this factor count as even.
 _EVEN = 4
@@ -174,15 +179,17 @@ class Expression:
                     if coded.numeric:
                         return value(argument)
                     return np.array(coded.file_codes())[points[coded.name]]
+                case ast.Call(func=ast.Name(id="ifelse"), args=[condition, if_true, if_false]):
+                    return ifelse(truth(condition), value(if_true), value(if_false))
                 case ast.Call(keywords=[]):
-                    function = _FUNCTIONS.get(ast.unparse(node.func).removeprefix("np."))
-                    if function is not None and len(node.args) == function.nin:
-                        return function(*map(value, node.args))
+                    name = ast.unparse(node.func).removeprefix("np.")
+                    if name in FUNCTIONS and len(node.args) == FUNCTIONS[name][1]:
+                        return FUNCTIONS[name][0](*map(value, node.args))
                 case ast.Compare(ops=[op], comparators=[right]) if type(op) in _COMPARISONS:
                     return self._compare(node.left, op, right, cells, points, smooth)
         raise DataError(
             f"{self._code.source(node)!r} is not allowed in an expression. Use arithmetic, "
-            f"comparisons, code and {', '.join(_FUNCTIONS)}; for more, use Moments."
+            f"comparisons, code and {', '.join(FUNCTIONS)}; for more, use Moments."
         )
 
     def _column(self, node: ast.expr) -> Column:
@@ -207,7 +214,9 @@ class Expression:
             return compare(*(self._position(x, labelled[0], points) for x in (left, right))) * 1.0
 
         def gap(where: Points) -> Array:
-            return self._on(left, cells, where, False) - self._on(right, cells, where, False)
+            parts = [x for side in (left, right) for x in summands(side) if x is not side]
+            sides = (self._on(x, cells, where, False) for x in (left, right, *parts))
+            return difference_as_written(*sides)
 
         difference = gap(points)
         steps = _resolution(gap, cells) if smooth and not cells.empirical else np.zeros(1)

@@ -7,12 +7,14 @@ from itertools import accumulate
 from typing import Any
 
 from pymc_raking.data.column import Column
+from pymc_raking.data.formulas.functions import FUNCTIONS, SYNONYMS
 from pymc_raking.data.formulas.logic import SingleComparisons
 from pymc_raking.errors import DataError, listing
 
 CODE = "code"
 #: A string, or a name in backticks with any wave's suffix after it.
 QUOTED = re.compile(r"""('(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")|`([^`]+)`(_\d+)?""")
+_TRUTHS = {"TRUE": True, "T": True, "FALSE": False, "F": False}
 _RANKING = ast.Lt | ast.LtE | ast.Gt | ast.GtE
 
 
@@ -92,13 +94,16 @@ class Code:
         written = ast.parse(QUOTED.sub(self._alias, text).strip(), mode="eval").body
         #: Whether a ``not`` before the text would negate only a part of it.
         self.needs_brackets = isinstance(written, ast.BoolOp) and not _is_bracketed(text)
-        self.tree: ast.expr = SingleComparisons().visit(written)
+        self.tree: ast.expr = _Synonyms(self).visit(SingleComparisons().visit(written))
 
     def _alias(self, match: re.Match[str]) -> str:
         if match[1]:
             return match[1]
+        return self.alias_of(match[2] + (match[3] or ""))
+
+    def alias_of(self, name: str) -> str:
         alias = f"__quoted{len(self.aliases)}__"
-        self.aliases[alias] = match[2] + (match[3] or "")
+        self.aliases[alias] = name
         return alias
 
     def source(self, node: ast.AST) -> str:
@@ -139,6 +144,39 @@ class Code:
                 for column in filter(None, map(self.column, [node.left, *node.comparators])):
                     column.warn_if_unordered(repr(self.source(node)))
                     break
+
+
+class _Synonyms(ast.NodeTransformer):
+    """Our spelling for R's ``TRUE``, ``c(1, 2)`` and ``pmax``, patsy's ``Q("a b")`` and so on."""
+
+    def __init__(self, code: Code) -> None:
+        self._code = code
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        is_truth = node.id in _TRUTHS and node.id not in self._code.columns
+        return ast.Constant(_TRUTHS[node.id]) if is_truth else node
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        self.generic_visit(node)
+        match node:
+            case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
+                return ast.Name(self._code.alias_of(name))
+            case ast.Call(func=ast.Name(id="c"), args=members):
+                return ast.List(members)
+            case ast.Call(func=ast.Name(id=name), args=arguments) if name in SYNONYMS:
+                if len(arguments) == FUNCTIONS[SYNONYMS[name]][1]:
+                    node.func = ast.Name(SYNONYMS[name])
+        return node
+
+
+def summands(node: ast.expr) -> list[ast.expr]:
+    """What a sum or a difference is made of, whose sizes set that of its rounding error."""
+    match node:
+        case ast.BinOp(op=ast.Add() | ast.Sub()):
+            return [*summands(node.left), *summands(node.right)]
+        case ast.UnaryOp(op=ast.USub(), operand=own) | ast.Call(ast.Name(id="abs"), [own]):
+            return summands(own)
+    return [node]
 
 
 def _is_bracketed(text: str) -> bool:

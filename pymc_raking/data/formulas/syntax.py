@@ -5,7 +5,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from pymc_raking.data.column import Column
-from pymc_raking.data.formulas.code import QUOTED, is_binary, outside_quotes
+from pymc_raking.data.formulas.code import QUOTED, is_binary, outcome_of, outside_quotes
+from pymc_raking.data.formulas.dialects import from_r, from_stata
 from pymc_raking.data.formulas.logic import in_python, python_misreads
 from pymc_raking.errors import DataError, first_line, warn
 
@@ -14,6 +15,7 @@ _OPERAND = r"\((?:[^()]|\([^()]*\))*\)|[\w.]+"
 _CARET = re.compile(rf"(?:(?P<left>{_OPERAND})\s*)?(?P<caret>\^)(?=\s*(?P<right>{_OPERAND})?)")
 _POWER_OF_ONE_TERM = re.compile(r"(?<![\w.])[^\W\d][\w.]*\s*\*\*\s*-?[\d.]+")
 _ARITHMETIC = re.compile(r"[-+*/<>=&]|\sin\s")
+_DOT = re.compile(r"(?<![\w.])\.(?![\w.])")
 _WORD = re.compile(r"[\w.]+")
 
 
@@ -24,7 +26,9 @@ def parse(formula: str, columns: Mapping[str, Column]) -> Any:
     try:
         if not isinstance(formula, str):
             return Formula(formula)
-        text = _with_logic_mended(_with_arithmetic_in_calls(_carets_as_powers(formula, columns)))
+        text = from_r(formula, columns)
+        text = _with_dot_spelled_out(from_stata(text, _without_calls(text), columns), columns)
+        text = _with_logic_mended(_with_arithmetic_in_calls(_carets_as_powers(text, columns)))
         parsed, tree = Formula(text), DefaultFormulaParser().get_ast(text)
     except Exception as error:
         raise DataError(f"Cannot read the formula {formula!r}: {first_line(error)}") from error
@@ -36,6 +40,17 @@ def parse(formula: str, columns: Mapping[str, Column]) -> Any:
 def _unquoted(text: str) -> str:
     """The text with filler over whatever is quoted, so that positions stay."""
     return QUOTED.sub(lambda match: _FILLER * len(match[0]), text)
+
+
+def _with_dot_spelled_out(text: str, columns: Mapping[str, Column]) -> str:
+    """A dot stands for every variable that the outcome is not made from."""
+    if not (dot := _DOT.search(_without_calls(text))):
+        return text
+    outcome = outcome_of(text)
+    others = (x for x in columns if not re.search(rf"(?<![\w.]){re.escape(x)}(?![\w.])", outcome))
+    # A name in brackets is no variable of the panel, but the wave's position.
+    terms = " + ".join(f"`{name}`" for name in others if columns[name].variable != f"({name})")
+    return f"{text[: dot.start()]}({terms}){text[dot.end() :]}"
 
 
 def _carets_as_powers(text: str, columns: Mapping[str, Column]) -> str:
