@@ -1,11 +1,13 @@
 """A formula's outcome and regressors on cells, in a well-conditioned basis."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from pymc_raking.common.arrays import dependent_columns, flat
-from pymc_raking.common.types import Array
+from pymc_raking.common.types import Array, Points
 from pymc_raking.data.cells import Cells, respondents
 from pymc_raking.data.column import Column
 from pymc_raking.data.formulas.syntax import parse
@@ -23,7 +25,8 @@ class Equations:
     """One regression, or the same one in each of `waves`, where plain names mean that wave.
 
     Every outcome and regressor is a combination of `features`: a constant and the distinct
-    columns, standardised on the stayers. `outcomes` and `designs` hold those combinations.
+    columns, standardised on the stayers. `outcomes`, `designs` and `offsets` hold those
+    combinations. An offset is a regressor whose coefficient is one.
     """
 
     def __init__(self, formula: str, sample: Sample, waves: Sequence[int] = ()) -> None:
@@ -45,9 +48,15 @@ class Equations:
             for name in self._scopes[0]
         }
         count = np.tile(sample.stayers.count, len(self._scopes))
+        as_numbers = {name: replace(x, categorical=False) for name, x in self._scopes[0].items()}
+        regressors, offsets = _split_off_offsets(parsed.rhs)
         self._sides = [
-            Terms(side, self._scopes[0], reference, count) for side in (parsed.lhs, parsed.rhs)
+            Terms(parsed.lhs, as_numbers, reference, count),
+            Terms(regressors, self._scopes[0], reference, count),
+            *(Terms(offset, as_numbers, reference, count) for offset in offsets),
         ]
+        if any(len(side.names) != 1 for side in self._sides[2:]):
+            raise DataError(f"An offset in {formula!r} must be one number, as log(years) is.")
         if len(self._sides[0].names) != 1:
             raise DataError(
                 f"The outcome of {formula!r} must be one number. For a labelled variable, write "
@@ -55,6 +64,8 @@ class Equations:
             )
         #: The regressors, and the variables that they are made from.
         self.names, self.variables = self._sides[1].names, self._sides[1].used
+        self.steps, self.factored = self._sides[1].steps, self._sides[1].factored
+        self.has_offset = bool(offsets)
         stayers = respondents(sample)
         columns = self.columns(stayers)
         observed = [flat(x, stayers.shape) for x in columns]
@@ -72,14 +83,18 @@ class Equations:
                     self._kept.append((k, column.mean(), column.std()))
                 combinations[1 + position, k] = column.std()
         parts = np.split(combinations[: 1 + len(self._kept)], len(self._scopes), axis=1)
-        self.outcomes, self.designs = [x[:, 0] for x in parts], [x[:, 1:] for x in parts]
+        end = 1 + len(self.names)
+        self.designs = [x[:, 1:end] for x in parts]
+        self.offsets = [x[:, end:].sum(axis=1) for x in parts]
+        #: Those of a linear regression, which are net of any offset.
+        self.outcomes = [x[:, 0] - offset for x, offset in zip(parts, self.offsets, strict=True)]
         #: The features of the stayers, one row each.
         self.observed = np.column_stack(
             [flat(x, stayers.shape) for x in self._standardised(columns)]
         )
 
     def columns(self, cells: Cells) -> list[Array]:
-        """For each equation the outcome and then the regressors, in their own units."""
+        """For each equation the outcome, the regressors and any offsets, in their own units."""
         return [
             x
             for scope in self._scopes
@@ -93,6 +108,17 @@ class Equations:
     def feature_matrix(self, cells: Cells) -> Array:
         """The features along a last axis."""
         return np.stack(np.broadcast_arrays(*self.features(cells)), axis=-1)
+
+    def counterfactual(self, cells: Cells, values: Points, steps: Mapping[int, Any]) -> Array:
+        """One equation's `feature_matrix` with some variables or steps set, NaN where undefined."""
+        (scope,), points = self._scopes, {**cells.values, **values}
+        outcome, regressors, *offsets = self._sides
+        columns = [
+            *outcome.counterfactual(scope, points, {}),
+            *regressors.counterfactual(scope, points, steps),
+            *(x for side in offsets for x in side.counterfactual(scope, points, {})),
+        ]
+        return np.stack(np.broadcast_arrays(*self._standardised(columns)), axis=-1)
 
     def _standardised(self, columns: Sequence[Array]) -> list[Array]:
         return [ONE, *((columns[k] - centre) / scale for k, centre, scale in self._kept)]
@@ -119,3 +145,19 @@ class Equations:
                     f"from the others among the stayers{label.replace(' | ', ' with ', 1)}. Drop "
                     f"it from the formula.{remedy}"
                 )
+
+
+def _split_off_offsets(side: Any) -> tuple[Any, list[Any]]:
+    """The right-hand side without its terms ``offset(...)``, and a formula for each of those."""
+    from formulaic import SimpleFormula
+    from formulaic.parser.types import Factor, Term
+
+    regressors, offsets = [], []
+    for term in side:
+        text = term.factors[0].expr
+        if len(term.factors) == 1 and text.startswith("offset("):
+            number = Factor(f"I{text.removeprefix('offset')}", eval_method="python")
+            offsets.append(SimpleFormula([Term([number])]))
+        else:
+            regressors.append(term)
+    return SimpleFormula(regressors), offsets

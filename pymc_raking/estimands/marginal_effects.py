@@ -1,17 +1,17 @@
 """Average slopes and contrasts of a regression, on its outcome's scale."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.types import Array, Points
 from pymc_raking.data.cells import Cells, respondents
 from pymc_raking.data.column import Column
+from pymc_raking.data.formulas.terms import Step, undefined_somewhere
 from pymc_raking.data.reading.frames import as_names
 from pymc_raking.data.sample import Sample
-from pymc_raking.errors import DataError, require_among
+from pymc_raking.errors import DataError, require_among, warn
 from pymc_raking.estimands.averaged import Averaged
 from pymc_raking.estimands.conditions import BoundTarget, Conditions
 from pymc_raking.estimands.equations import Equations
@@ -24,16 +24,19 @@ from pymc_raking.estimands.responses.response import (
     slopes_in_indices,
 )
 
-#: In sds of the variable.
-_STEP = 1e-6
+#: The steps of a numerical derivative, in sds of the variable. Each cell takes the first that
+#: agrees with the one before it, since log(x + 1) bends sharply at zero if x is in small units.
+_STEPS = 10.0 ** -np.arange(3, 17)
+_AGREEMENT = 1e-5
 
 
 class MarginalEffects(Estimand):
     r"""How much a regression's prediction moves with each variable, on average in the population.
 
     A continuous variable gets its average slope, through every term that it is in. A discrete one
-    gets each level's contrast with the first. An ordinal or multinomial regression has these for
-    the probability of each level of its outcome.
+    gets each level's contrast with the first, and so do ``C(kids)`` and a step such as
+    ``I(age >= 65)``. An ordinal or multinomial regression has these for the probability of each
+    level of its outcome.
 
     Parameters
     ----------
@@ -80,6 +83,9 @@ class MarginalEffects(Estimand):
             for name in dict.fromkeys(variables)
             for change in _changes(sample.columns[name], equations, sample)
         ]
+        for step in equations.steps:
+            if any(x in variables and not sample.columns[x].discrete for x in step.variables):
+                changes += _contrasts_of_step(step)
         names = [f"effect({x.label}{level})" for x in changes for level in response.mean_labels]
         system = FirstOrderConditions(response, sample, groups)
 
@@ -87,7 +93,8 @@ class MarginalEffects(Estimand):
             effects = [change.on(cells, response) for change in changes]
 
             def function(own: Array) -> Array:
-                found = np.broadcast_arrays(*(effect(system.basis @ own) for effect in effects))
+                coefficients = system.coefficients(own)
+                found = np.broadcast_arrays(*(effect(coefficients) for effect in effects))
                 return np.moveaxis(np.concatenate(found, axis=-1), -1, 0)
 
             roots = system.on(cells, members, position, None)
@@ -100,42 +107,71 @@ class MarginalEffects(Estimand):
 _Effect = Callable[[Array], Array]
 
 
-def _features_at(equations: Equations, cells: Cells, column: Column, values: Array) -> Array:
-    return equations.feature_matrix(replace(cells, values={**cells.values, column.name: values}))
+class _Setting(NamedTuple):
+    """What is set for everyone: some variables' stored values, or some steps' levels."""
+
+    values: Points
+    steps: Mapping[int, Any]
 
 
 class _Contrast(NamedTuple):
-    column: Column
-    level: int
-
-    @property
-    def label(self) -> str:
-        return f"{self.column.name}={self.column.labels[self.level]}"
+    label: str
+    before: _Setting
+    after: _Setting
 
     def on(self, cells: Cells, response: Response) -> _Effect:
         before, after = (
-            _features_at(response.equations, cells, self.column, np.full((1, 1, 1), level))
-            for level in (0, self.level)
+            response.equations.counterfactual(cells, *x) for x in (self.before, self.after)
         )
+        if not (np.isfinite(before).all() and np.isfinite(after).all()):
+            raise undefined_somewhere(f"effect({self.label})")
         return lambda own: response.means(after @ own) - response.means(before @ own)
 
 
 class _Slope(NamedTuple):
     column: Column
-    step: float
+    spread: float
 
     @property
     def label(self) -> str:
         return self.column.name
 
-    def of_features(self, cells: Cells, equations: Equations) -> Array:
-        below, above = (cells.values[self.column.name] + x for x in (-self.step, self.step))
-        lower, upper = (_features_at(equations, cells, self.column, x) for x in (below, above))
-        return (upper - lower) / (above - below)[..., None]
+    def of_features(self, cells: Cells, equations: Equations) -> tuple[Array, Array]:
+        """Their derivatives, NaN where there is none; and where they jump.
+
+        At a jump, and at the edge of a term's domain, the derivative is that on one side.
+        """
+        values, features = cells.values[self.column.name], equations.feature_matrix(cells)
+        # Each has the central difference, the one above and the one below, along its first axis.
+        found = previous = np.full((3, *features.shape), np.nan)
+        for step in _STEPS * self.spread:
+            sides = values + step, values - step
+            upper, lower = (equations.counterfactual(cells, {self.label: x}, {}) for x in sides)
+            with np.errstate(all="ignore"):
+                above, below = (
+                    (moved - features) / (side - values)[..., None]
+                    for moved, side in zip((upper, lower), sides, strict=True)
+                )
+                current = np.stack([(above + below) / 2, above, below])
+                agrees = abs(current - previous) <= _AGREEMENT * (abs(current) + 1 / self.spread)
+            agrees &= np.isfinite(current)
+            found, previous = np.where(np.isnan(found) & agrees, current, found), current
+            if not np.isnan(found[0]).any():
+                break
+        central, above, below = found
+        one_sided = np.where(np.isnan(above), below, above)
+        jumps = np.isnan(central) & np.isfinite(upper) & np.isfinite(lower)
+        return np.where(np.isnan(central), one_sided, central), jumps
 
     def on(self, cells: Cells, response: Response) -> _Effect:
         features = response.equations.feature_matrix(cells)
-        moves = self.of_features(cells, response.equations)
+        moves = self.of_features(cells, response.equations)[0]
+        if np.isnan(moves).any():
+            raise DataError(
+                f"The regression's slope in {self.label!r} is infinite for some people, as that of "
+                "sqrt(x) is at zero, so it has no average. Shift the term, as in sqrt(x + 1), or "
+                "leave the variable out of variables=."
+            )
 
         def effect(own: Array) -> Array:
             slopes = slopes_in_indices(response.means, features @ own)
@@ -145,20 +181,52 @@ class _Slope(NamedTuple):
 
 
 def _changes(column: Column, equations: Equations, sample: Sample) -> list[_Contrast | _Slope]:
-    if column.discrete:
-        return [_Contrast(column, level) for level in range(1, column.size)]
-    stayers, spread = respondents(sample), sample.stayers.values[column.name].std()
-    fine, coarse = (
-        _Slope(column, x * spread).of_features(stayers, equations) for x in (_STEP, 2 * _STEP)
+    if column.discrete or column in equations.factored:
+        return [*_contrasts_of_levels(column, equations, sample)]
+    stayers = respondents(sample)
+    values = stayers.values[column.name]
+    slope = _Slope(column, float(values.std()))
+    of_features, jumps = slope.of_features(stayers, equations)
+    # Steps have contrasts of their own, so they are held still to see what else the variable moves.
+    held = {step.number: step.levels[-1] for step in equations.steps}
+    own, shuffled = (
+        equations.counterfactual(stayers, {column.name: x}, held) for x in (values, values[::-1])
     )
-    shuffled = _features_at(equations, stayers, column, stayers.values[column.name][::-1])
-    moves, has_slope = (
-        x.any(axis=(0, 1, 2)) for x in (shuffled != equations.feature_matrix(stayers), fine)
+    regressors = equations.designs[0].any(axis=1)
+    moves, has_slope, jumps = (
+        x.any(axis=(0, 1, 2)) & regressors for x in (shuffled != own, of_features != 0, jumps)
     )
-    jumps = ~np.isclose(fine, coarse, rtol=0.1, atol=1e-3 / spread).all(axis=(0, 1, 2))
-    if np.any((jumps | (moves & ~has_slope)) & equations.designs[0].any(axis=1)):
+    if (moves & ~has_slope).any():
         raise DataError(
-            f"{column.name!r} enters the regression by a step, so it has no slope. Make that "
-            "step a column of the data, or leave the variable out of variables=."
+            f"{column.name!r} enters the regression by steps, so it has no slope. Put that term "
+            "inside C(...) to get the contrast of each step, or leave the variable out of "
+            "variables=."
         )
-    return [_Slope(column, _STEP * spread)]
+    if (moves & jumps).any():
+        warn(
+            f"A term jumps as {column.name!r} moves, and effect({column.name}) is the slope "
+            "between its jumps. To get their contrasts too, write each as a factor of its own, as "
+            f"in {column.name}:I({column.name} > 0)."
+        )
+    in_steps = any(column.name in step.variables for step in equations.steps)
+    return [slope] if has_slope.any() or not in_steps else []
+
+
+def _contrasts_of_levels(column: Column, equations: Equations, sample: Sample) -> list[_Contrast]:
+    """Of each level with the first, among those for which the regression predicts anything."""
+    stayers, settings = respondents(sample), {}
+    seen = np.unique(stayers.values[column.name])
+    levels = enumerate(column.labels) if column.discrete else ((x, f"{x:.10g}") for x in seen)
+    for stored, label in levels:
+        setting = _Setting({column.name: np.full((1, 1, 1), stored)}, {})
+        if stored in seen or np.isfinite(equations.counterfactual(stayers, *setting)).all():
+            settings[f"{column.name}={label}"] = setting
+    (_, first), *others = settings.items()
+    return [_Contrast(label, first, setting) for label, setting in others]
+
+
+def _contrasts_of_step(step: Step) -> list[_Contrast]:
+    first, *others = (_Setting({}, {step.number: level}) for level in step.levels)
+    is_condition = step.levels == [False, True]
+    labels = [step.text if is_condition else f"{step.text}={x}" for x in step.levels[1:]]
+    return [_Contrast(label, first, own) for label, own in zip(labels, others, strict=True)]

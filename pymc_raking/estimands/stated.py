@@ -48,6 +48,11 @@ class _Values:
         self.terms: list[str] = []
         for source in self._sources:
             if isinstance(source, Equations):
+                if source.has_offset:
+                    raise DataError(
+                        "An Estimand of your own cannot take offset() in its formula. Give the "
+                        "offset as an expression of its own, and add it in conditions()."
+                    )
                 source.require_independent(source.designs, source.names, Groups((), sample))
                 self.terms += source.names
 

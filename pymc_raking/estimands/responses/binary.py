@@ -1,15 +1,31 @@
 """Logistic and probit regressions."""
 
+import re
+from typing import Any
+
 import numpy as np
 from scipy.special import expit, log_ndtr, ndtr
 
 from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells
-from pymc_raking.errors import DataError
-from pymc_raking.estimands.responses.response import Response
+from pymc_raking.data.column import Column
+from pymc_raking.data.formulas.code import outcome_of
+from pymc_raking.data.sample import Sample
+from pymc_raking.errors import DataError, warn
+from pymc_raking.estimands.groups import Groups
+from pymc_raking.estimands.responses.response import Response, outcome_column
+
+_NO = re.compile(r"(no|not|non|none|never|false|nein)\b", re.IGNORECASE)
 
 
 class _Binary(Response):
+    def __init__(self, formula: str, sample: Sample, groups: Groups) -> None:
+        column = outcome_column(formula, sample)
+        if column and column.size == 2 and (column.categorical or not column.numeric):
+            event = f"I(`{column.name}` == {_event(column)!r})"
+            formula = formula.replace(outcome_of(formula), event, 1)
+        super().__init__(formula, sample, groups)
+
     def outcome(self, cells: Cells) -> Array:
         outcome = super().outcome(cells)
         if outcome.min() < -1e-9 or outcome.max() > 1 + 1e-9:
@@ -36,3 +52,16 @@ class Probit(_Binary):
         log_density, y = -(index**2 + np.log(2 * np.pi)) / 2, outcome[:, None]
         if_one, if_zero = (np.exp(log_density - log_ndtr(x)) for x in (index, -index))
         return y * if_one - (1 - y) * if_zero
+
+
+def _event(column: Column) -> Any:
+    """The second of two levels, as in R's glm; with a warning where that may surprise."""
+    other, event = column.labels
+    negative = [bool(_NO.match(str(level))) for level in column.labels]
+    if negative[1] or not (column.ordered or negative[0]):
+        warn(
+            f"The regression models the chance that {column.name} is {event!r}, its second level, "
+            f"and not {other!r}. Write the outcome as {column.name} == {other!r} or "
+            f"{column.name} == {event!r} to say which you mean."
+        )
+    return event

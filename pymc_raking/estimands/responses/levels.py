@@ -1,33 +1,34 @@
 """An outcome that is one of a few levels."""
 
-import re
-
 import numpy as np
 
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import flat
+from pymc_raking.common.rounding import merging_decimals, rounded
 from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells, respondents
 from pymc_raking.data.formulas.code import outcome_of
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, listing
 from pymc_raking.estimands.groups import Groups
-from pymc_raking.estimands.responses.response import Response
+from pymc_raking.estimands.responses.response import Response, outcome_column
 
 
 class OfLevels(Response):
     """Its `outcome` is a position among the `levels` that stayers have."""
 
     def __init__(self, formula: str, sample: Sample, groups: Groups) -> None:
-        written = outcome_of(formula)
-        column = sample.columns.get(re.sub(r"^C\((.*)\)$", r"\1", written).strip("`"))
         #: A formula's own outcome must be a number, so a discrete column is read beside it.
-        self._column = column if column and column.discrete else None
+        self._column = outcome_column(formula, sample)
         super().__init__(
-            formula.replace(written, "1", 1) if self._column else formula, sample, groups
+            formula.replace(outcome_of(formula), "1", 1) if self._column else formula,
+            sample,
+            groups,
         )
         self._formula, stayers = formula, respondents(sample)
-        observed = flat(self._stored(stayers), stayers.shape)
+        stored = flat(self._stored(stayers), stayers.shape)
+        self._decimals = merging_decimals(stored)
+        observed = rounded(stored, self._decimals)
         self._seen = np.unique(observed)
         if not 1 < len(self._seen) <= thresholds.MOST_OUTCOME_LEVELS:
             raise DataError(
@@ -53,7 +54,7 @@ class OfLevels(Response):
         return cells.values[self._column.name] if self._column else super().outcome(cells)
 
     def outcome(self, cells: Cells) -> Array:
-        stored = self._stored(cells)
+        stored = rounded(self._stored(cells), self._decimals)
         if not np.isin(stored, self._seen).all():
             raise DataError(
                 f"The densities give the outcome of {self._formula!r} values that no stayer has. "

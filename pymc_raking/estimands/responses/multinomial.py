@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import softmax
 
 from pymc_raking.common.types import Array
+from pymc_raking.errors import DataError
 from pymc_raking.estimands.responses.levels import OfLevels
 
 
@@ -15,6 +16,14 @@ class MultinomialLogit(OfLevels):
     def loadings(self) -> Array:
         design = self.equations.designs[0]
         return np.stack([np.kron(own, design) for own in np.eye(len(self.levels) - 1)], axis=1)
+
+    def offsets(self) -> Array:
+        if self.equations.has_offset:
+            raise DataError(
+                f"The offset in {self._formula!r} has no meaning in a multinomial regression, "
+                "which has an equation for each level. Make it a regressor."
+            )
+        return super().offsets()
 
     def first_guess(self, outcome: Array) -> Array:
         counts = np.bincount(outcome)

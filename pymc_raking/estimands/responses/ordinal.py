@@ -35,6 +35,9 @@ class CumulativeLogit(OfLevels):
         cuts = np.eye(len(self.levels) - 1)
         return np.stack([np.hstack([-self._design, self._constant * own]) for own in cuts], axis=1)
 
+    def offsets(self) -> Array:
+        return -super().offsets()
+
     def first_guess(self, outcome: Array) -> Array:
         return logit(np.bincount(outcome).cumsum()[:-1] / len(outcome))
 

@@ -4,6 +4,7 @@ A family states each person's score in those indices, in NumPy, since a grid can
 cells and a posterior thousands of draws.
 """
 
+import re
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -11,6 +12,8 @@ import numpy as np
 from pymc_raking.common.arrays import flat
 from pymc_raking.common.types import Array
 from pymc_raking.data.cells import Cells, respondents
+from pymc_raking.data.column import Column
+from pymc_raking.data.formulas.code import outcome_of
 from pymc_raking.data.sample import Sample
 from pymc_raking.estimands.equations import Equations
 from pymc_raking.estimands.groups import Groups
@@ -23,6 +26,13 @@ def slopes_in_indices(function: Callable[[Array], Array], index: Array) -> Itera
     """Each person's derivative in each index. Indices lie along the last axis."""
     for step in _STEP * np.eye(index.shape[-1]):
         yield (function(index + step) - function(index - step)) / (2 * _STEP)
+
+
+def outcome_column(formula: str, sample: Sample) -> Column | None:
+    """The discrete column that is the outcome, bare or as a factor."""
+    name = re.sub(r"^(?:C|(?:as\.)?factor|ordered)\((.*)\)$", r"\1", outcome_of(formula))
+    column = sample.columns.get(name.strip("`"))
+    return column if column and column.discrete else None
 
 
 class Response:
@@ -47,6 +57,10 @@ class Response:
     def loadings(self) -> Array:
         """With axes (feature, index, parameter), what takes theta to the indices."""
         return self.equations.designs[0][:, None]
+
+    def offsets(self) -> Array:
+        """With axes (feature, index), what the indices hold beside theta."""
+        return self.equations.offsets[0][:, None]
 
     def outcome(self, cells: Cells) -> Array:
         return self.equations.columns(cells)[0]
@@ -75,7 +89,12 @@ class FirstOrderConditions:
         stayers = respondents(sample)
         outcome = flat(response.outcome(stayers), stayers.shape)
         guesses = (response.first_guess(outcome[members]) for members in groups.among_stayers())
-        self._starts = [guess @ self.basis[0] for guess in guesses]
+        self._offsets = response.offsets()
+        self._starts = [(guess - self._offsets[0]) @ self.basis[0] for guess in guesses]
+
+    def coefficients(self, own: Array) -> Array:
+        """Of the features, in each index."""
+        return self.basis @ own + self._offsets
 
     def on(self, cells: Cells, members: Array, group: int, transform: Array | None) -> Roots:
         features, start = self._response.equations.feature_matrix(cells), self._starts[group]
@@ -84,7 +103,7 @@ class FirstOrderConditions:
         return roots
 
     def value(self, own: Array, mass: Array, x: Array, y: Array, member: Array) -> Array:
-        scores = self._response.scores(x @ (self.basis @ own), y)
+        scores = self._response.scores(x @ self.coefficients(own), y)
         return np.tensordot(x.T @ (scores * (mass * member)[:, None]), self.basis)
 
     residuals = value
@@ -92,7 +111,7 @@ class FirstOrderConditions:
     def residual_jacobian(
         self, own: Array, mass: Array, x: Array, y: Array, member: Array
     ) -> Array:
-        index, weighted = x @ (self.basis @ own), x.T * (mass * member)
+        index, weighted = x @ self.coefficients(own), x.T * (mass * member)
         slopes = slopes_in_indices(lambda at: self._response.scores(at, y), index)
         by_index = self.basis.swapaxes(0, 1)
         return sum(
@@ -104,6 +123,6 @@ class FirstOrderConditions:
     def derivatives(
         self, own: Array, mass: Array, x: Array, y: Array, member: Array
     ) -> tuple[Array, Array]:
-        scores = self._response.scores(x @ (self.basis @ own), y) * member[:, None]
+        scores = self._response.scores(x @ self.coefficients(own), y) * member[:, None]
         by_mass = sum(self.basis[:, k].T @ x.T * score for k, score in enumerate(scores.T))
         return self.residual_jacobian(own, mass, x, y, member), np.asarray(by_mass)
