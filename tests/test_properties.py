@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.linalg import eigvalsh
 
 import pymc_raking as pr
 from tests.helpers import COV, assert_same_fit, from_counts, model, survey
@@ -102,3 +103,32 @@ def test_any_text_table_gives_a_result_or_a_raking_error(tmp_path_factory, conte
     path = tmp_path_factory.getbasetemp() / "any.csv"
     path.write_bytes(content)
     assert result_or_named_error(lambda: model(pr.read_table(path)).fit(COV).params)
+
+
+KINDS = [
+    lambda by: pr.Mean("y_2 - y_1", by=by),
+    lambda by: pr.Mean("y_2 > 2", by=by),
+    lambda by: pr.Covariance("y_2", "y_2", by=by),
+    lambda by: pr.Correlation("y_1", "y_2", by=by),
+    lambda by: pr.Quantile("y_2", 0.8, by=by),
+    lambda by: pr.Regression("y_2 ~ y_1", by=by),
+    lambda by: pr.Regression("y_2 > 1 ~ y_1", family="logistic", by=by),
+    lambda by: pr.FixedEffects("y ~ 1", by=by),
+]
+
+
+@settings(max_examples=25)
+@given(
+    st.integers(0, 99),
+    st.sampled_from(KINDS),
+    st.sampled_from([None, "g", "h", ["g", "h"], "y_1 > 1"]),
+)
+def test_the_default_and_empirical_agree_on_every_contrast(seed, kind, by):
+    data = survey(1200, seed).assign(h=lambda x: x["psu"] % 2)
+    default, empirical = (
+        model(data, invariant=["g", "h"], density=x).fit(kind(by), variance="linearized")
+        for x in (None, pr.Empirical())
+    )
+    gap = default.params - empirical.params
+    assert gap @ np.linalg.solve(empirical.cov, gap) < 0.8**2
+    assert eigvalsh(default.cov, empirical.cov).min() > 0.84**2

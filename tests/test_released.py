@@ -105,6 +105,8 @@ def test_released_pages_run(release, page, with_gss):
 def test_released_docstrings_print_what_they_showed(release, path, with_gss):
     """Likewise."""
     parser, released = doctest.DocTestParser(), DOCSTRINGS[release, path]
+    # The default once took this quantile from the normal's shape, and now from the respondents.
+    released = released.replace("{'quantile(y_2, 0.9)': 1.22}", "{'quantile(y_2, 0.9)': 1.17}")
     if released not in inspect.getdoc(pkgutil.resolve_name(path)):
         with_gss(released)
         example = parser.get_doctest(released, {"pr": pr, "np": np}, path, None, 0)

@@ -45,7 +45,7 @@ class Quantile(Estimand):
     --------
     >>> panel = pr.simulate.continuous().draw(2000, random_seed=1)
     >>> pr.AttritionModel(panel).fit(pr.Quantile("y_2", 0.9)).params.round(2).to_dict()
-    {'quantile(y_2, 0.9)': 1.22}
+    {'quantile(y_2, 0.9)': 1.17}
     """
 
     _may_have_bounds = False

@@ -124,7 +124,7 @@ def test_parameters_in_the_datas_units_equal_statsmodels():
     for name, fit in fits.items():
         unscaled = factors[name].unscaled(factors[name].to_named(factors[name].estimate[None]))
         assert_allclose(unscaled[f"{name}_coef"].ravel(), fit.params, rtol=1e-6)
-    posterior = model(data, invariant="age").sample(COV, **QUIET).posterior
+    posterior = model(data, invariant="age", density=pr.Gaussian()).sample(COV, **QUIET).posterior
     fit, coef = smf.ols("y ~ age", fresh).fit(), posterior["wave2_y_2_coef_unscaled"]
     assert list(coef["wave2_y_2_term"]) == ["Intercept", "age"]
     assert (

@@ -45,7 +45,7 @@ def test_regression_equals_statsmodels(data, stayers):
 
 def test_integrated_gaussian_regression_equals_statsmodels(data, stayers):
     expected = smf.ols("y_2 ~ y_1 + age + g", stayers).fit(cov_type="HC0")
-    fit = model(data, invariant=["age", "g"], assumption="mcar").fit(
+    fit = model(data, invariant=["age", "g"], assumption="mcar", density=pr.Gaussian()).fit(
         pr.Regression("y_2 ~ y_1 + age + g")
     )
     assert_matches(fit, expected.params, expected.bse)
@@ -59,7 +59,7 @@ def test_logistic_regression_equals_statsmodels(data, stayers):
         expected.bse,
     )
     own = smf.logit("d ~ age + g", samples(data)[1]).fit(cov_type="HC0", disp=False)
-    fit = model(data, "d", invariant=["age", "g"]).fit(
+    fit = model(data, "d", invariant=["age", "g"], density=pr.Chain()).fit(
         pr.Regression("d_2 ~ age + g", family="logistic")
     )
     assert_matches(fit, own.params, own.bse)
@@ -105,7 +105,7 @@ def test_random_effects_equal_linearmodels_where_the_variances_do_not_matter(dat
     expected = RandomEffects.from_formula("y ~ 1 + age + g", long).fit(
         cov_type="clustered", cluster_entity=True, debiased=False
     )
-    fit = model(data, invariant=["age", "g"], assumption="mcar").fit(
+    fit = model(data, invariant=["age", "g"], assumption="mcar", density=pr.Gaussian()).fit(
         pr.RandomEffects("y ~ age + g", pooled=True)
     )
     assert_matches(fit, expected.params, expected.std_errors)
@@ -149,7 +149,7 @@ def test_covariance_is_a_moment_condition(data):
 
 @pytest.mark.parametrize("expr", ["y_2", "y_2 - y_1"])
 def test_quantiles_and_shares_of_a_gaussian(data, expr):
-    fit = model(data).fit(
+    fit = model(data, density=pr.Gaussian()).fit(
         [
             pr.Mean(expr),
             pr.Covariance(expr, expr),

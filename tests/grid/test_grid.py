@@ -29,7 +29,8 @@ def test_posterior_refines_too():
 @pytest.mark.parametrize("size", [2, 3])
 def test_several_continuous_variables(size):
     data = several_gaussians(size)
-    fit = model(data, GAUSSIAN_NAMES[:size]).fit([COV, pr.Covariance("x_1", "y_2")])
+    own = model(data, GAUSSIAN_NAMES[:size], density=pr.Gaussian())
+    fit = own.fit([COV, pr.Covariance("x_1", "y_2")])
     assert (
         abs(fit.params - gaussian_covariance(data, GAUSSIAN_NAMES[:size])[:2, 0])
         < 0.01 * fit.std_errors

@@ -37,23 +37,56 @@ def warnings_of(call):
 
 
 def test_a_true_family_is_kept_with_its_own_numbers():
-    fit = model(survey()).fit([COV, ROSE])
+    target = [COV, pr.Mean("y_2 - y_1")]
+    fit = model(survey()).fit(target)
     assert fit.attrs["density"] == "Gaussian()"
-    assert fit.params.equals(model(survey(), density=pr.Gaussian()).fit([COV, ROSE]).params)
+    assert fit.params.equals(model(survey(), density=pr.Gaussian()).fit(target).params)
+
+
+def test_precision_from_a_shape_is_for_those_who_name_the_family():
+    default, named = (model(survey(), density=x).fit(ROSE) for x in (None, pr.Gaussian()))
+    assert default.attrs["density"] == "Empirical()"
+    assert named.std_errors.iloc[0] < 0.85 * default.std_errors.iloc[0]
+    assert re.search(r"shape leaves \d+% of the standard error", " ".join(named.summary().notes))
+
+
+SLOPES = pr.Regression("y_2 ~ y_1", by="g")
+GAP = "`y_1 | g=1` - `y_1 | g=0`"
+
+
+def test_a_named_family_warns_of_each_contrast_that_it_fixes(tmp_path):
+    own = model(survey(), invariant="g", density=pr.Gaussian())
+    variances = pr.Covariance("y_2", "y_2", by="g")
+    message = warnings_of(lambda: own.fit([SLOPES, variances]))
+    assert f"fixes these contrasts whatever the data: {GAP} (0 ± 0; Empirical: " in message
+    assert re.search(r"`\S+y_2.*g=1` - `\S+y_2.*g=0` \(0 ± 0", message)
+    own.fit(SLOPES, check=False).save(tmp_path / "fit.nc")
+    fit = pr.load(tmp_path / "fit.nc")
+    assert fit.derive({"gap": GAP}).std_errors.isna().all()
+    assert fit.derive({"sum": GAP.replace("-", "+")}).std_errors.notna().all()
+    with pytest.raises(pr.DataError, match="the family fixes that"):
+        fit.wald_test(GAP)
+
+
+def test_a_resample_of_the_default_stays_on_the_scale():
+    data = survey(3000)
+    people = model(data.assign(y=data["y"].clip(-1, 3))).fit(pr.Mean("y_2")).resample(5000)
+    assert people["y_2"].between(-1, 3).all()
 
 
 @pytest.mark.parametrize(
     ("make", "target", "reason"),
     [
-        (lambda: panel(likert()), ROSE, "differs from Empirical"),
-        (lambda: panel(likert()), pr.Mean("y_2 == 0"), "probability zero"),
+        (lambda: panel(likert()), ROSE, "data reject"),
+        (lambda: panel(likert()), pr.Mean("y_2 == 0"), "data reject"),
+        (lambda: panel(survey(), invariant="g"), SLOPES, "fixes these contrasts"),
         (lambda: panel(survey(), invariant="g"), pr.Regression("y_2 ~ y_1 * g"), "fixes"),
         (
             lambda: panel(survey().assign(h=lambda x: 1 - x["g"]), invariant=["g", "h"]),
             COV,
             "collinear",
         ),
-        (lambda: processes.heavy_tails().draw(3000, random_seed=2), COV, "posterior is too narrow"),
+        (lambda: processes.heavy_tails().draw(3000, random_seed=2), COV, "data reject"),
     ],
 )
 def test_fit_sample_and_bootstrap_give_way_alike_and_say_why(make, target, reason):
@@ -230,21 +263,18 @@ def rounded(seed):
     return data.assign(y=(data["y"] / 1.5).round() + 10)
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_a_rejected_family_answers_only_near_empirical_whatever_the_clusters(seed):
-    data, target = rounded(seed), pr.Correlation("y_1", "y_2")
-    empirical = model(data, density=pr.Empirical()).fit(target)
-    for design in ({}, {"cluster": "psu"}, {"cluster": "psu", "stratum": "stratum"}):
-        fit = model(data, **design).fit(target)
-        assert (abs(fit.params - empirical.params) <= 0.25 * empirical.std_errors).all()
+@pytest.mark.parametrize("design", [{}, {"cluster": "psu", "stratum": "stratum"}])
+def test_a_rejected_family_does_not_answer_even_where_it_would_do_no_harm(design):
+    data, target = rounded(0), pr.Correlation("y_1", "y_2")
+    assert_same_fit(*(model(data, density=x, **design).fit(target) for x in (None, pr.Empirical())))
 
 
-def test_a_control_of_the_wrong_shape_holds_the_family_near_empirical_too():
+def test_a_control_of_the_wrong_shape_rejects_the_family_too():
     data, target = survey(3000, seed=1), pr.Mean("d_2", by="age >= 65")
     fit, empirical = (
         model(data, "d", invariant="age", density=x).fit(target) for x in (None, pr.Empirical())
     )
-    assert "over 0.25 standard errors" in fit.attrs["density_choice"]
+    assert "data reject" in fit.attrs["density_choice"]
     assert_same_fit(fit, empirical)
 
 

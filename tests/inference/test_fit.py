@@ -258,7 +258,7 @@ def test_weights_and_staying_probability_approach_the_truth():
 def test_gaussian_weights_are_the_ratio_of_two_normal_densities():
     data = survey()
     wide = samples(data)[2][["y_1", "y_2"]]
-    fit = model(data).fit(
+    fit = model(data, density=pr.Gaussian()).fit(
         [
             pr.Mean("y_1"),
             pr.Mean("y_2"),
@@ -285,7 +285,7 @@ def test_trimming_reports_what_it_costs():
 
 
 def test_resample_follows_the_raked_distribution():
-    fit = model(survey(), ["y", "c"], invariant="g").fit(
+    fit = model(survey(), ["y", "c"], invariant="g", density=pr.Chain()).fit(
         [COV, pr.Mean("c_2 == 'low'"), pr.Quantile("y_2", 0.2)]
     )
     people = fit.resample(200_000, random_seed=1)

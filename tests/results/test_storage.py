@@ -22,7 +22,7 @@ def example():
         .rename(columns={"y": "né/t"})
         .assign(id=lambda x: [f"person-{k:04}" for k in x["id"]])
     )
-    return model(data, ["né/t", "c"], invariant="g", weight="w", cluster="psu")
+    return model(data, ["né/t", "c"], invariant="g", weight="w", cluster="psu", density=pr.Chain())
 
 
 TARGET = [pr.Transition("c"), pr.RandomEffects("`né/t` ~ g")]
