@@ -220,8 +220,6 @@ SPAN_OF_SURE_YEARS = 25
 REMOTE_WAVES = 10
 #: From this share of a sample, and this number, skipped questions could bias it, and warn.
 MANY_SKIPPED_SHARE, MANY_SKIPPED = 0.08, 10
-#: A variable that no more than this share of a sample lacks can still predict who skips others.
-NEARLY_COMPLETE = 0.02
 #: A predictor of skipping that rests on fewer is shrunk, as by a standard normal prior.
 FEW_COMPLETE_CASES = 10
 #: The share of a sample that may have a level which none of its complete cases has.
@@ -245,3 +243,15 @@ REPLICATE_TOTALS = 10
 NEGATIVE_REPLICATES = 0.1
 #: Factors that vary less than this share are one weight, written with different rounding.
 IDLE_REPLICATE = 1e-3
+
+# Published margins
+
+#: Figures with decimals that total this near to 100 are percentages with a slip, and no counts.
+NEAR_A_HUNDRED = 25
+#: Nobody publishes a figure whose standard error is that of fewer people.
+FEWEST_BEHIND_A_FIGURE = 10
+#: Shares total one, which ties their standard errors. Rounding parts them from that by less.
+ERRORS_OF_SHARES_OFF = 1.5
+#: Two sources for a figure that are further apart, in standard errors, measure different things.
+#: It leaves room for a design effect that `size=` omits.
+SOURCES_APART = 4

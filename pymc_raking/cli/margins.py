@@ -2,13 +2,16 @@
 
 import re
 from collections import defaultdict
+from difflib import get_close_matches
 from typing import Any
 
 import pandas as pd
 
 import pymc_raking as pr
 from pymc_raking.data.reading.frames import fold, select
-from pymc_raking.errors import DataError, listing
+from pymc_raking.errors import DataError, listing, warn
+
+_OF_PRECISION = re.compile(r"^(n|s\.?e\.?|sd|moe|n_?eff)$|size|err")
 
 
 def read_margins(path: str) -> list[Any]:
@@ -17,11 +20,15 @@ def read_margins(path: str) -> list[Any]:
     crossed = sorted(x[1] for name in frame if (x := re.fullmatch(r"variable(\d+)", fold(name))))
     pairs = [("variable", "level"), *((f"variable{k}", f"level{k}") for k in crossed)]
     optional = ["size", "std_error", *(name for pair in pairs for name in pair)]
-    if unknown := [x for x in frame if fold(x) not in ("wave", "value", *optional)]:
+    known = ["wave", "value", *optional]
+    unknown = [x for x in frame if fold(x) not in known]
+    if misspelt := [x for x in unknown if _could_be_meant(fold(x), known)]:
         raise DataError(
-            f"{path} has the column {listing(unknown)}. Margins have wave, variable, level and "
+            f"{path} has the column {listing(misspelt)}. Margins have wave, variable, level and "
             "value; size or std_error; and variable2 and level2 for a cross-table."
         )
+    if unknown:
+        warn(f"{path} has the column {listing(unknown)}, which is not used.")
     table = select(frame, ["wave", "variable", "value"], optional, path).dropna(how="all")
     table["wave"] = table["wave"].convert_dtypes()
     samples: dict[Any, dict[str, Any]] = defaultdict(lambda: defaultdict(lambda: defaultdict(list)))
@@ -41,6 +48,11 @@ def read_margins(path: str) -> list[Any]:
         )
         for (wave, size, has_errors), own in samples.items()
     ]
+
+
+def _could_be_meant(name: str, known: list[str]) -> bool:
+    """Ignoring a misspelt size or standard error would make the figures exact."""
+    return bool(get_close_matches(name, known, cutoff=0.75) or _OF_PRECISION.search(name))
 
 
 def _figures(rows: dict[Any, list[Any]]) -> dict[Any, Any]:

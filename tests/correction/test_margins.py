@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import pymc_raking as pr
@@ -87,9 +89,9 @@ def test_margins_calibrate_their_waves_own_samples(density):
         )
 
     target = [*TARGET, "d_2 - d_1"]
-    margins = [pr.Margins(1, {"d": 0.47}), pr.Margins(2, {"c": SHARES}, size=3000)]
+    margins = [pr.Margins(1, {"d": 0.47}), pr.Margins(2, {"c": SHARES})]
     fit = fitted(margins, "cd", DATA, density=density, target=target)
-    assert_matches(fit, with_errors(estimate, WIDE, [0.3, 0.33], MULTINOMIAL / 3000))
+    assert_matches(fit, with_errors(estimate, WIDE, [0.3, 0.33]))
 
 
 @pytest.mark.parametrize("density", [None, pr.Categorical(), pr.Empirical("c * g")])
@@ -197,7 +199,10 @@ def test_every_kind_of_inference_carries_the_margins_noise(design, beside, densi
     shares = pr.Margins(2, {"c": SHARES}, size=300)
     own, target = model(shares, "c", data, **options), [pr.Mean(x) for x in (LEVELS[0], *TARGET)]
     fit = own.fit(target, check=False)
-    assert fit.std_errors.iloc[0] == pytest.approx(np.sqrt(0.21 / 300), rel=2e-3)
+    if beside:  # the refreshment sample is a second source
+        assert fit.std_errors.iloc[0] < 0.7 * np.sqrt(0.21 / 300)
+    else:
+        assert fit.std_errors.iloc[0] == pytest.approx(np.sqrt(0.21 / 300), rel=2e-3)
     draws = draws_of(own.sample(target, draws=300, chains=2, check=False, **QUIET))
     np.testing.assert_allclose(draws.std(axis=0), fit.std_errors, rtol=0.15)
     if design != "simple" or not beside:
@@ -240,8 +245,9 @@ def test_the_pymc_model_rakes_to_the_margins(data):
     margins = pr.Margins(2, {"c": SHARES}, size=300)
     with model(margins, data=data, density=pr.Empirical()).to_pymc(pr.Mean(LEVELS[0])):
         prior = pm.sample_prior_predictive(400, var_names=["theta"], random_seed=1).prior["theta"]
-    assert float(prior.mean()) == pytest.approx(0.3, abs=0.005)
-    assert float(prior.std()) == pytest.approx(np.sqrt(0.21 / 300), rel=0.12)
+    fit = fitted(margins, data=data, density=pr.Empirical(), target=LEVELS[:1])
+    assert float(prior.mean()) == pytest.approx(fit.params.iloc[0], abs=0.005)
+    assert float(prior.std()) == pytest.approx(fit.std_errors.iloc[0], rel=0.12)
     with pytest.raises(pr.DataError, match=r"Use density=Empirical\(\)"):
         model(margins).to_pymc(pr.Mean(LEVELS[0]))
 
@@ -265,6 +271,7 @@ def test_given_standard_errors_come_back():
 def test_every_spelling_of_a_table_is_the_same():
     table = pd.crosstab(FRESH["d"], FRESH["c"])
     expected = fitted(pr.Margins(2, {("d", "c"): table}), "cd")
+    tidy = FRESH.value_counts(["d", "c"]).reset_index()
     spellings = [
         {("c", "d"): table.T.iloc[::-1]},
         {("c", "d"): table},
@@ -274,12 +281,73 @@ def test_every_spelling_of_a_table_is_the_same():
         {("d", "c"): {(str(bool(d)), f" {c.upper()}"): x for (d, c), x in table.stack().items()}},
         {("d", "c"): table, "c": table.sum(), "d": FRESH["d"].mean()},
         {("d", "c"): table.assign(other=0)},
+        {("d", "c"): table.reset_index()},
+        {("d", "c"): pd.crosstab(FRESH["d"], FRESH["c"], margins=True)},
+        {("c", "d"): tidy.assign(source="census", year=2008)},
+        {("d", "c"): tidy.set_axis(["Var1", "Var2", "Freq"], axis=1)},
+        {("d", "c"): table.map(lambda x: f"{7 * x:,}")},
+        {("d", "c"): table.map(lambda x: f"{7 * x:,}".replace(",", "."))},
+        {("d", "c"): table.map(lambda x: f"{100 * x / len(FRESH):.9f} %")},
     ]
     for targets in spellings:
         assert_same_fit(fitted(pr.Margins(2, targets), "cd"), expected)
     rounded = (table / table.to_numpy().sum()).round(2)
     printed = {("d", "c"): rounded, "c": (100 * FRESH["c"].value_counts(normalize=True)).round()}
     assert_same_fit(fitted(pr.Margins(2, printed), "cd"), expected, rtol=0.03)
+
+
+def test_bands_match_whatever_their_dash_and_a_dash_is_nil():
+    data = PANEL.assign(age=np.where(PANEL["age"] < 40, "20-39", "40-69"))
+    table = pd.DataFrame({"Band": ["0\N{EN DASH}19", "20\N{EN DASH}39", "40 - 69", "Total"]})
+    table["Percent"] = ["\N{EN DASH}", "45%", "55%", "100%"]
+    fit = fitted(
+        pr.Margins(1, {"age": table}),
+        data=data,
+        invariant="age",
+        assumption="mar",
+        target=["age == '20-39'"],
+    )
+    assert fit.params.iloc[0] == pytest.approx(0.45)
+
+
+def counts_of(rows, *names):
+    return pr.Margins(2, {names: rows.groupby(list(names)).size()}, size=len(rows))
+
+
+@pytest.mark.parametrize("density", [pr.Categorical(), pr.Empirical()])
+def test_two_sources_give_their_pooled_counts(density):
+    parts = [counts_of(FRESH[:800], "c"), counts_of(FRESH[800:], "c")]
+    assert_same_fit(*(fitted(x, density=density) for x in (parts, counts_of(FRESH, "c"))), 1e-6)
+
+
+@settings(max_examples=10)
+@given(st.permutations(range(4)))
+def test_the_order_of_margins_does_not_matter(order):
+    margins = [
+        counts_of(FRESH[:300], "c"),
+        counts_of(FRESH[300:600], "c"),
+        counts_of(FRESH[600:], "c", "d"),
+        pr.Margins(2, {"d": 0.4}, std_errors={"d": 0.02}),
+    ]
+    target = [*LEVELS, "d_2", *TARGET]
+    fit = fitted([margins[k] for k in order], "cd", target=target)
+    assert_same_fit(fit, fitted(margins, "cd", target=target), 1e-10)
+    share = (FRESH["c"] == "high").mean()
+    assert fit.params.iloc[0] == pytest.approx(share, abs=0.005)
+    assert fit.std_errors.iloc[0] == pytest.approx(np.sqrt(share * (1 - share) / 1000), rel=0.02)
+
+
+@pytest.mark.parametrize("wave", [1, 2])
+@pytest.mark.parametrize("error", [0.002, 0.05, 1 / 3])
+@pytest.mark.parametrize("invariant", [(), "g"])
+def test_a_sample_and_a_figure_are_combined_by_their_precision(wave, error, invariant):
+    own = (FRESH if wave == 2 else PANEL.query("wave == 1"))["y"]
+    figure, precision = own.mean() + 0.08, np.array([own.sem() ** -2, error**-2])
+    margins = pr.Margins(wave, {"y": figure}, std_errors={"y": error})
+    fit = fitted(margins, "y", DATA, invariant, {}, target=[f"y_{wave}"])
+    combined = np.average([own.mean(), figure], weights=precision)
+    assert fit.params.iloc[0] == pytest.approx(combined, abs=2e-3)
+    assert fit.std_errors.iloc[0] == pytest.approx(precision.sum() ** -0.5, rel=0.03)
 
 
 def test_tables_of_two_waves_may_differ_in_an_invariant_variable():
@@ -414,5 +482,13 @@ def test_the_command_reads_margins_from_a_file(tmp_path, capsys):
         pr.Margins(2, {"y": 1.05}, std_errors={"y": 0.04}),
     ]
     assert str(model(margins, "cdy", design={}).fit(pr.Transition("c"))) in capsys.readouterr().out
+    noted = pd.read_csv(tmp_path / "margins.csv").assign(source="census")
+    for frame, status, said in [
+        (noted, 0, "'source', which is not used"),
+        (noted.rename(columns={"std_error": "SE"}), 1, "has the column 'SE'"),
+    ]:
+        frame.to_csv(tmp_path / "noted.csv", index=False)
+        assert main([*command.split(), "--margins", f"{tmp_path}/noted.csv"]) == status
+        assert said in " ".join(capsys.readouterr().err.split())
     assert main(command.split()) == 1
     assert "--margins" in capsys.readouterr().err

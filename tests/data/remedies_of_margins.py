@@ -28,7 +28,36 @@ def fitted(targets, wave=2, data=DATA, fresh=False, make=pr.Margins, **options):
 
 
 GOOD = fitted({"c": SHARES})
+SLIP = pd.Series({"high": 30.3, "low": 23.3, "mid": 36.4})
+
+
+def beside(other):
+    return lambda wave, targets: [pr.Margins(wave, targets, size=5000), other]
+
+
 CASES = [
+    case("look like percentages", fitted({"c": SLIP}), fitted({"c": SLIP / SLIP.sum()}), GOOD),
+    case(
+        "is that of a sample of",
+        fitted({"c": SHARES}, std_errors={"c": 0.8}),
+        fitted({"c": SHARES}, std_errors={"c": 0.008}),
+    ),
+    case(
+        "cannot have those",
+        fitted({"c": SHARES}, std_errors={"c": {"high": 0.05, "low": 0.005, "mid": 0.005}}),
+        fitted({"c": SHARES}, size=8000),
+    ),
+    case(
+        "keep only the better",
+        fitted({"y": 1.0}, make=beside(pr.Margins(2, {"y": 1.3}, size=5000))),
+        fitted({"y": 1.0}, size=5000),
+        command=False,
+    ),
+    case(
+        "published one alone",
+        fitted({"y": 2.0}, fresh=True, size=300),
+        fitted({"y": 2.0}, fresh=True),
+    ),
     case("takes each variable's name", fitted([0.3, 0.7]), GOOD, command=False),
     case("is a number of respondents", fitted({"y": 1}, size=0), fitted({"y": 1}, size=90)),
     case("cannot be read", fitted({"c": [0.3, 0.33, 0.37]}), GOOD),
@@ -59,7 +88,7 @@ CASES = [
         fitted({"y": 1}),
     ),
     case(
-        "or leave out a total", fitted({"c": {"high": 30, "low": 33, "mid": 37, "All": 100}}), GOOD
+        "or leave out a total", fitted({"c": {"high": 30, "low": 33, "mid": 37, "All": 90}}), GOOD
     ),
     case(
         "contradict each other",

@@ -16,7 +16,7 @@ from pymc_raking.correction.on_respondents.inflation import Shortfall
 from pymc_raking.correction.on_respondents.logit_step import LogitStep
 from pymc_raking.correction.on_respondents.posterior import MassPosterior
 from pymc_raking.correction.on_respondents.raking import CalibratedWeights, RespondentRaker
-from pymc_raking.correction.on_respondents.steps import Interactions, Step
+from pymc_raking.correction.on_respondents.steps import FreshStep, Interactions, Step
 from pymc_raking.correction.on_respondents.support import (
     explain_failure,
     pool_rare_levels,
@@ -99,7 +99,7 @@ class RespondentCorrection(Correction):
             if of_stayers:
                 step = self._stayers_step(wave, terms_at(wave), own_guides, steps)
             else:
-                step = Step(self.sample, source, terms_at(1), own_guides)
+                step = FreshStep(self.sample, source, terms_at(1), own_guides)
             if not step.solved:
                 raise explain_failure(self.sample, step)
             steps[source] = step

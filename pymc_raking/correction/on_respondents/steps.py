@@ -56,8 +56,7 @@ class Step:
     """`guides` has, for each wave whose terms count, the step that stands for the population.
 
     Without guides the sample is taken as it is. It starts from the raking factors of the `carried`
-    step, whose rows include its own. It also meets the sample's published figures: a fresh sample
-    met them before, but raking it to the invariant variables would undo that.
+    step, whose rows include its own. It also meets the sample's published figures.
     """
 
     #: The terms in use, standardised on this sample, and which are balanced exactly.
@@ -308,6 +307,31 @@ class Step:
             earlier.append((self.carried, of_factors))
             by_source[self.carried.source] = -of_factors / self.carried.weight
         return Pulled(by_source, earlier)
+
+
+class FreshStep(Step):
+    """A refreshment sample's. It was calibrated to its published figures, and keeps those means.
+
+    Raking it to the invariant variables alone would undo that.
+    """
+
+    def _goal(self, target: Any, start: Any) -> Any:
+        if not self.figures:
+            return target
+        kept = np.isin(np.arange(len(self.names)), self._published)
+        own = start @ self.terms / start.sum(axis=-1, keepdims=True)
+        return target * ~kept + own * kept
+
+    def _pull_raking(self, of_logs: Array, deletion: Deletion | None) -> tuple[Array, Array]:
+        of_start, of_target = super()._pull_raking(of_logs, deletion)
+        terms = self.terms[:, self._published]
+        of_start += of_target[:, self._published] @ (terms - self.shares @ terms).T * self.shares
+        of_target[:, self._published] = 0
+        return of_start, of_target
+
+    def _in_goal(self) -> list[Weighted]:
+        own = Weighted(self.rows, self.shares, self.terms[:, self._published], self._published)
+        return [*super()._in_goal(), *[own] * bool(self.figures)]
 
 
 def _matrix(terms: Sequence[Term], rows: Array) -> Array:

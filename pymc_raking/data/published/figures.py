@@ -64,6 +64,8 @@ class Figures:
 
     members: Sequence[Figure]
     noise: Noise
+    #: The effective size of a fresh sample, whose own means are a second source for them.
+    sample_size: float = 0.0
 
     def __len__(self) -> int:
         return len(self.members)

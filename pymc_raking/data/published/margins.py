@@ -1,6 +1,6 @@
 """Published figures as the user gives them, checked as far as they can be without a panel."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,8 @@ import pandas as pd
 from pymc_raking import thresholds
 from pymc_raking.common.display import Configured
 from pymc_raking.common.types import Array
-from pymc_raking.data.reading.frames import as_mapping, fold
+from pymc_raking.data.published.printed import ERRORS, FIGURES, by_cell, totals_in
+from pymc_raking.data.reading.frames import as_mapping
 from pymc_raking.errors import DataError, is_real, listing, require_count, warn
 from pymc_raking.refusals import as_written, require_compatible
 
@@ -37,9 +38,9 @@ class Margins(Configured):
     wave : int
         The wave's position, as in ``y_2``.
     targets : dict
-        A discrete variable with its counts or shares by label, as a dict or a Series. A tuple of
-        variables with their cross-table, as a DataFrame or by tuples of labels. A numeric variable
-        with its mean.
+        A discrete variable with its counts or shares by label, as a dict, a Series or a tidy
+        DataFrame. A tuple of variables with their cross-table, as a DataFrame or by tuples of
+        labels. A numeric variable with its mean.
     size : float, optional
         The effective size of the sample that the figures come from.
     std_errors : dict, optional
@@ -51,7 +52,8 @@ class Margins(Configured):
     The stayers' weights :math:`w_i` are calibrated so that :math:`\sum_i w_i b(z_{i2}) = m`, where
     :math:`m` holds the published figures and :math:`b` the matching indicators and variables.
     Staying may then depend on the later wave only through :math:`b`. With `size` or `std_errors`,
-    the variance of :math:`m` enters every standard error.
+    the variance of :math:`m` enters every standard error, and a figure that another source has
+    too is combined with it by their precision.
 
     References
     ----------
@@ -89,58 +91,22 @@ class Margins(Configured):
         self._targets = [_given(key, x, errors and errors[key]) for key, x in targets.items()]
 
 
-def _given(key: Any, figures: Any, errors: Any) -> Given:
+def _given(key: Any, table: Any, errors: Any) -> Given:
     variables = key if isinstance(key, tuple) else (key,)
-    by_cell, name = _by_cell(variables, figures), listing(variables)
-    cells, values = list(by_cell), np.array(list(by_cell.values()))
+    figures, name = by_cell(variables, table, FIGURES), listing(variables)
+    totals = totals_in(figures, _rounding(np.array(list(figures.values()))))
+    cells = [cell for cell in figures if cell not in totals]
+    values = np.array([figures[cell] for cell in cells])
     rounding, total = _rounding(values), 1.0
     if cells != [()]:
         total = _total(name, cells, values, rounding)
     if errors is None:
         return Given(variables, cells, values / total, rounding / total, None)
-    own = dict.fromkeys(cells, errors) if is_real(errors) else _by_cell(variables, errors)
-    if set(own) != set(cells) or not all(0 <= x < np.inf for x in own.values()):
+    own = dict.fromkeys(cells, errors) if is_real(errors) else by_cell(variables, errors, ERRORS)
+    if set(own) - totals != set(cells) or not all(0 <= x < np.inf for x in own.values()):
         raise _lacking_errors(name)
     errors = np.array([own[cell] for cell in cells]) / total
     return Given(variables, cells, values / total, rounding / total, errors)
-
-
-def _by_cell(variables: tuple[str, ...], figures: Any) -> dict[tuple[Any, ...], float]:
-    if isinstance(figures, pd.DataFrame):
-        figures = figures.iloc[:, 0] if figures.shape[1] == 1 else _stacked(figures)
-    entries = list(_entries(_in_order(figures, variables)))
-    lengths = {len(cell) for cell, _ in entries}
-    shapes = [{0}, {1}] if len(variables) == 1 else [{len(variables)}]
-    numbers = all(is_real(x) and np.isfinite(x) for _, x in entries)
-    if not numbers or len(dict(entries)) < len(entries) or lengths not in shapes:
-        raise DataError(
-            f"The figures for {listing(variables)} cannot be read. Give one number for a mean, or "
-            "else one for each level or combination of levels, by its label."
-        )
-    return {cell: float(value) for cell, value in entries}
-
-
-def _in_order(figures: Any, variables: tuple[str, ...]) -> Any:
-    """A table's axes go by any names that they have, and the others by position."""
-    if not (isinstance(figures, pd.Series) and figures.index.nlevels == len(variables) > 1):
-        return figures
-    names = [fold(name) for name in figures.index.names]
-    unnamed = (k for k, name in enumerate(names) if name not in map(fold, variables))
-    order = [names.index(fold(x)) if fold(x) in names else next(unnamed, 0) for x in variables]
-    return figures.reorder_levels(order) if len(set(order)) == len(order) else figures
-
-
-def _entries(figures: Any, cell: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ...], Any]]:
-    """Labels may come as tuples, or as one dict within another."""
-    if not isinstance(figures, Mapping | pd.Series):
-        yield cell, figures
-        return
-    for label, inner in figures.items():
-        yield from _entries(inner, (*cell, *(label if isinstance(label, tuple) else (label,))))
-
-
-def _stacked(table: pd.DataFrame) -> Any:
-    return table.stack(list(range(table.columns.nlevels)), future_stack=True)
 
 
 def _rounding(values: Array) -> float:
@@ -159,12 +125,18 @@ def _rounding(values: Array) -> float:
 
 
 def _total(name: str, cells: list[tuple[Any, ...]], values: Array, rounding: float) -> float:
-    """Counts and percentages may total anything. A slip in shares shows, and is no rounding."""
+    """Counts may total anything. A slip in shares or percentages shows, and is no rounding."""
     total, slack = values.sum(), 1.01 * len(values) * rounding
     if values.min() < 0 or (total < 2 and abs(total - 1) > slack):
         raise DataError(
             f"The figures for {name} total {total:.4g}, and the least is {values.min():.4g}. Give "
             "counts, or shares of all levels that total one."
+        )
+    if slack < abs(total - 100) <= thresholds.NEAR_A_HUNDRED and (values % 1).any():
+        warn(
+            f"The figures for {name} look like percentages, but total {total:.4g}. They were "
+            "rescaled, which moves every one. Look for a mistyped figure or a level left out; if "
+            "they are counts, divide them by their total."
         )
     for axis in range(len(cells[0])) if len(cells[0]) > 1 else ():
         sums = np.bincount(pd.factorize(pd.Series([x[axis] for x in cells]))[0], values)

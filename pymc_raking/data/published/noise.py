@@ -1,14 +1,16 @@
 """The sampling error of published figures, as a function of independent standard normals."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from pymc_raking.common.arrays import slices_of
+from pymc_raking import thresholds
+from pymc_raking.common.arrays import mean_and_sd, slices_of
 from pymc_raking.common.types import Array
 from pymc_raking.data.published.tables import Table
+from pymc_raking.errors import warn
 from pymc_raking.raking.calibration.arrays import calibrated
 
 _RESCALINGS = 200
@@ -35,10 +37,15 @@ class Noise:
             placed = np.zeros((len(own), len(figures)))
             placed[:, np.r_[tuple(parts[table] for table in together)]] = own
             root = np.vstack([root, placed])
-        for part in (part for table, part in parts.items() if not table.is_mean):
+        return cls(figures, parts, root, curvature)
+
+    def within_range(self) -> "Noise":
+        """Such that a share of zero stays zero, and no other turns negative."""
+        root, curvature, figures = self.root.copy(), self.curvature.copy(), self.figures
+        for part in (part for table, part in self.parts.items() if not table.is_mean):
             root[:, part] *= figures[part] > 0
             curvature[part] = 0.25 / np.where(figures[part] > 0, figures[part], np.inf)
-        return cls(figures, parts, root, curvature)
+        return replace(self, root=root, curvature=curvature)
 
     @property
     def size(self) -> int:
@@ -54,11 +61,16 @@ class Noise:
 
 def root_of(tables: Sequence[Table], people: Mapping[str, Array], weight: Array) -> Array:
     """For figures from one sample. How they vary together is learnt from `people` like them."""
-    blocks = [table.indicators(people) for table in tables]
-    indicators = np.hstack(blocks).astype(float)
+    indicators = np.hstack([table.indicators(people) for table in tables]).astype(float)
     figures = np.concatenate([table.values.ravel() for table in tables])
     masses = calibrated(indicators, weight, figures, 1e-12 * indicators.var(axis=0))
-    masses = masses if np.isfinite(masses).all() else weight / weight.sum()
+    return root_among(tables, people, masses if np.isfinite(masses).all() else weight)
+
+
+def root_among(tables: Sequence[Table], people: Mapping[str, Array], weight: Array) -> Array:
+    """The same, with the people weighted as they are."""
+    blocks, masses = [table.indicators(people) for table in tables], weight / weight.sum()
+    indicators = np.hstack(blocks).astype(float)
     centred = indicators - masses @ indicators
     covariance = (centred.T * masses) @ centred
     sd = np.sqrt(np.diag(covariance))
@@ -82,3 +94,26 @@ def _with_errors(root: Array, table: Table) -> Array:
         root = root * wanted / np.where(errors > 0, errors, 1)
         root = root - np.outer(root.sum(axis=1), shares)
     return root
+
+
+def warn_of_unlikely_errors(table: Table, people: Mapping[str, Array], weight: Array) -> None:
+    """Standard errors that no sample could have, as in percentage points beside shares."""
+    if table.errors is None or not table.errors.any():
+        return
+    errors, shares = table.errors.ravel(), table.values.ravel()
+    spread = np.sqrt(np.abs(shares * (1 - shares)))
+    if table.is_mean:
+        spread = mean_and_sd(table.indicators(people), weight)[1]
+    if (size := (spread.sum() / errors.sum()) ** 2) < thresholds.FEWEST_BEHIND_A_FIGURE:
+        warn(
+            f"The standard error of {table}, {errors.max():.3g}, is that of a sample of "
+            f"{size:.2g}. Give it in the units of the figures, and not a standard deviation."
+        )
+    elif len(errors) > 1 and errors.max() > thresholds.ERRORS_OF_SHARES_OFF * (
+        others := errors.sum() - errors.max()
+    ):
+        warn(
+            f"One share of {table} has a standard error of {errors.max():.3g}, and the others' "
+            f"total {others:.3g}. Shares that total one cannot have those, so they are not kept. "
+            "Correct them, or give size=."
+        )

@@ -1,8 +1,9 @@
 """Decide which sample meets which published figure.
 
-A fresh sample is calibrated to as much of a table as it has the variables for, and the stayers
-meet the rest. The panel gives the distribution of the invariant variables, so their figures go to
-it, and a table that crosses them with a wave's answers holds within their groups.
+A fresh sample is calibrated to as much of a table as it has the variables for, as far as their
+precision calls for, and the stayers meet the rest. The panel gives the distribution of the
+invariant variables, so their figures go to it, and a table that crosses them with a wave's answers
+holds within their groups.
 """
 
 from collections.abc import Iterator, Sequence
@@ -11,14 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_raking.common.arrays import dependent_columns
-from pymc_raking.common.types import Array
+from pymc_raking import thresholds
+from pymc_raking.common.arrays import dependent_columns, mean_and_sd
+from pymc_raking.common.types import Array, Points
 from pymc_raking.data.column import Column
 from pymc_raking.data.people.units import Respondents
+from pymc_raking.data.published.combining import combined_noise
 from pymc_raking.data.published.figures import Figure, Figures, Published, members
-from pymc_raking.data.published.noise import Noise, root_of
+from pymc_raking.data.published.noise import Noise, warn_of_unlikely_errors
 from pymc_raking.data.published.tables import Table, describe
-from pymc_raking.data.sample import Sample
+from pymc_raking.data.sample import Rows, Sample
 from pymc_raking.data.sources import Newcomers, Source, Stayers, panel_in
 from pymc_raking.errors import DataError, SupportError, warn
 
@@ -44,9 +47,11 @@ def with_margins(
     tables = [table.on(sample.columns) for table in tables if table.wave in sample.waves]
     if not tables:
         return copy
+    noise = _noise(sample, tables)
+    tables = list(noise.parts)
     for table in tables:
         _check_cells(sample, table)
-    published = Published(tables, _noise(sample, tables), {})
+    published = Published(tables, noise, {})
     anchored = history or bool(later and sample.refreshed)
     shared = [x for table in tables for x in _of_controls(table, anchored)]
     published = _placed(published, sample, Newcomers(1), shared + _of_wave(tables, 1))
@@ -76,10 +81,17 @@ def margin_notes(sample: Sample, of_survivors: bool) -> Iterator[str]:
         own = [table for table in tables if table.given_in is margins]
         kind = "exact" if all(table.exact for table in own) else "with their standard errors"
         kind = f"from {margins._size:,.0f} people" if margins._size < np.inf else kind
+        rivals = [
+            table
+            for table in tables
+            if any(table.is_combined_with(x) and set(x.names) & set(table.names) for x in own)
+        ]
+        kind += " and combined with another source" * bool(rivals)
+        alike = own + rivals
         meeting = [
             source.description
             for source, figures in sample.published.figures.items()
-            if any(x.top[noise.parts[table]].any() for x in figures.members for table in own)
+            if any(x.top[noise.parts[table]].any() for x in figures.members for table in alike)
         ]
         use = f"They weight {' and '.join(meeting)}" if meeting else "They are not raked to"
         yield f"Published for wave {margins._wave}, {kind}: {', '.join(map(str, own))}. {use}."
@@ -139,12 +151,13 @@ def _check_cells(sample: Sample, table: Table) -> None:
 
 
 def _noise(sample: Sample, tables: Sequence[Table]) -> Noise:
-    roots = {}
-    for margins in dict.fromkeys(table.given_in for table in tables if not table.exact):
-        together = tuple(table for table in tables if table.given_in is margins)
+    def people(together: Sequence[Table]) -> tuple[Points, Array]:
         rows = sample.sources[_people(sample, together)[0]]
-        roots[together] = root_of(together, rows.values, rows.weight)
-    return Noise.of(tables, roots)
+        return rows.values, rows.weight
+
+    for table in (table for table in tables if not table.exact):
+        warn_of_unlikely_errors(table, *people([table]))
+    return combined_noise(tables, people)
 
 
 def _placed(
@@ -155,10 +168,14 @@ def _placed(
     known: Sequence[_Part] = (),
 ) -> Published:
     """With a source's figures from `parts`, but for what follows from the `known` ones."""
-    before, own = (
-        [x for part in some for x in _figures(part, published.noise, sample)]
-        for some in (known, [x for x in parts if x not in known])
-    )
+    parts = [part for part in parts if part not in known]
+
+    def figures_of(part: _Part) -> list[Figure]:
+        """The groups have the panel's shares, unless the stayers are raked to the table's own."""
+        by_table = source == panel_in(source.wave) and _Part(part.table, part.groups, []) in parts
+        return _figures(part, published.noise, None if by_table else sample.sources[Newcomers(1)])
+
+    before, own = ([x for part in some for x in figures_of(part)] for some in (known, parts))
     if not own:
         return published
     rows = sample.sources[source]
@@ -175,11 +192,30 @@ def _placed(
     follows = dependent_columns(np.insert(design, 0, 1, axis=1))
     new = (figure for k, (figure, _) in enumerate(terms, 1) if figure and k not in follows)
     kept = [figure for figure in new if figure.term(rows.values).any()]
-    figures = {source: Figures(kept, published.noise)} if kept else {}
-    return replace(published, figures={**published.figures, **figures})
+    if not kept:
+        return published
+    figures = Figures(kept, published.noise)
+    if source == Newcomers(source.wave):
+        figures = replace(figures, sample_size=rows.effective_size)
+        _warn_of_bias_left(figures, rows, source)
+    return replace(published, figures={**published.figures, source: figures})
 
 
-def _figures(part: _Part, noise: Noise, sample: Sample) -> list[Figure]:
+def _warn_of_bias_left(figures: Figures, rows: Rows, source: Source) -> None:
+    """Combining by precision takes both to be unbiased, and keeps a part of any bias."""
+    gaps, spread = mean_and_sd(np.column_stack(figures.terms(rows.values)), rows.weight)
+    theirs, ours = np.linalg.norm(figures.slopes, axis=0), spread / np.sqrt(rows.effective_size)
+    apart = np.abs(gaps) / np.hypot(theirs, ours)
+    # The second is the part that is kept, in standard errors of the combined figure.
+    for k in np.flatnonzero((apart > thresholds.SOURCES_APART) & (apart * theirs > ours))[:1]:
+        warn(
+            f"The published figure for {figures.names[k]} is {apart[k]:.0f} standard errors from "
+            f"that of {source.description}, and the two were combined by their precision. If the "
+            "published one alone is to be trusted, give it without size= and std_errors=."
+        )
+
+
+def _figures(part: _Part, noise: Noise, panel: Rows | None) -> list[Figure]:
     """The largest cells come last, so that they are left out and take up any rounding."""
     table, columns, groups = part
     picks = np.eye(len(noise.figures))
@@ -189,12 +225,12 @@ def _figures(part: _Part, noise: Noise, sample: Sample) -> list[Figure]:
         ]
     by_figure = picks[:, noise.parts[table]].reshape(-1, *table.values.shape)
     sums = table.summed(by_figure, [x.name for x in (*groups, *columns)])
-    panel, figures = sample.sources[Newcomers(1)], []
+    figures = []
     for levels in np.ndindex(sums.shape[1 : 1 + len(groups)]):
         own, group = sums[(slice(None), *levels)], dict(zip(groups, levels, strict=True))
         bottom = own.reshape(len(own), -1).sum(axis=1)
         total = reach = float(noise.figures @ bottom)
-        if group and table.wave > 1:
+        if group and panel and table.wave > 1:
             reach = float(np.average(members(group, panel.values), weights=panel.weight))
         if not total and reach > _NOBODY:
             raise SupportError(

@@ -1,7 +1,9 @@
 """Published figures as tables of a panel's columns: matched by label, and consistent."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import date
 from itertools import combinations
 from typing import Any
 
@@ -10,6 +12,7 @@ import numpy as np
 from pymc_raking.common.types import Array
 from pymc_raking.data.column import Column
 from pymc_raking.data.published.margins import Given, Margins
+from pymc_raking.data.published.printed import DASHES
 from pymc_raking.data.reading.frames import fold
 from pymc_raking.errors import DataError, listing
 
@@ -42,6 +45,17 @@ class Table:
     @property
     def exact(self) -> bool:
         return self.given_in._size == np.inf and (self.errors is None or not self.errors.any())
+
+    @property
+    def contents(self) -> tuple[float, ...]:
+        """What puts tables of the same columns in an order that the user's list has no say in."""
+        errors = () if self.errors is None else self.errors.flat
+        return -self.given_in._size, *self.values.flat, *errors
+
+    def is_combined_with(self, other: "Table") -> bool:
+        """Whether they are independent sources, which may differ by their sampling error."""
+        independent = self.given_in is not other.given_in and not (self.exact and other.exact)
+        return independent and self.wave == other.wave
 
     def __str__(self) -> str:
         return "the mean of " * self.is_mean + " by ".join(map(repr, self.names))
@@ -84,9 +98,9 @@ def tables_of(margins: Any, columns: Mapping[str, Column], waves: int) -> tuple[
                 "the wave's position, and not its label."
             )
         tables += [_table(own, target, columns) for target in own._targets]
-    tables.sort(key=lambda x: (x.wave, not x.exact, -x.values.ndim, x.names))
+    tables.sort(key=lambda x: (x.wave, not x.exact, -x.values.ndim, x.names, x.contents))
     for first, second in combinations(tables, 2):
-        if first.wave == second.wave:
+        if first.wave == second.wave and not first.is_combined_with(second):
             _require_agreement(first, second)
     return tuple(tables)
 
@@ -137,6 +151,7 @@ def _table(margins: Margins, target: Given, columns: Mapping[str, Column]) -> Ta
 
 def _level(column: Column, label: Any) -> int | None:
     """By the label as it is, or whatever its case and type, or by its code in a labelled file."""
+    label = str(label).removesuffix(" 00:00:00") if isinstance(label, date) else label
     if label in column.labels:
         return column.labels.index(label)
     for levels in (column.labels, column.codes or ()):
@@ -146,7 +161,7 @@ def _level(column: Column, label: Any) -> int | None:
 
 
 def _plain(label: Any) -> float | str:
-    text = " ".join(fold(label).split())
+    text = re.sub(" ?- ?", "-", DASHES.sub("-", " ".join(fold(label).split())))
     try:
         return float({"true": 1, "false": 0}.get(text, text))
     except ValueError:

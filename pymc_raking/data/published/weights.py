@@ -19,7 +19,11 @@ def normals_of(weights: Tensor, count: int) -> Tensor:
 
 
 class CalibratedSample:
-    """Comes after the weighting for skipped questions, and has the same methods."""
+    """Comes after the weighting for skipped questions, and has the same methods.
+
+    Figures with the covariance V meet a sample of n under the ridge penalty n V. That leaves the
+    sample's means at the average of the two sources, weighted by their precision.
+    """
 
     def __init__(
         self,
@@ -32,10 +36,15 @@ class CalibratedSample:
     ) -> None:
         self._rows, self._figures, self._earlier = rows, figures, earlier
         terms = np.column_stack(figures.terms(values))
-        self._scale = np.maximum(np.sqrt((terms**2).mean(axis=0)), 1e-300)
-        self._terms, self._exact = terms / self._scale, np.zeros(len(figures))
+        scale = np.maximum(np.sqrt((terms**2).mean(axis=0)), 1e-300)
+        slopes = figures.slopes / scale
+        variances, axes = np.linalg.eigh(slopes.T @ slopes)
+        #: Takes the terms to combinations whose published errors are uncorrelated.
+        self._basis = axes / scale[:, None]
+        self._terms = terms @ self._basis
+        self._penalty = figures.sample_size * np.maximum(variances, 0)
         before = earlier.weight[rows]
-        problem = self._terms, before, self._targets(design_weight), self._exact
+        problem = self._terms, before, self._targets(design_weight), self._penalty
         self._solution = solve_calibration(problem, Stopping(tol=1e-12), strict=False)
         if self._solution.report[status.STATUS] != status.OK:
             raise SupportError(
@@ -49,7 +58,7 @@ class CalibratedSample:
         self.weight[rows] = before.sum() * self._masses
 
     def _targets(self, weights: Tensor) -> Tensor:
-        return self._figures.targets(normals_of(weights, self._figures.noise.size)) / self._scale
+        return self._figures.targets(normals_of(weights, self._figures.noise.size)) @ self._basis
 
     def pull(self, of_logs: Array, deletion: Deletion | None) -> Array:
         total = of_logs[self._rows].sum(axis=0)
@@ -64,7 +73,7 @@ class CalibratedSample:
         of_before[self._rows] = own + np.outer(self._shares, total)
         of_design, slopes = (
             self._earlier.pull(of_before, deletion),
-            self._figures.slopes / self._scale,
+            self._figures.slopes @ self._basis,
         )
         of_design[len(of_design) - len(slopes) :] += slopes @ of_targets / NOISE_SD
         return of_design
@@ -72,8 +81,8 @@ class CalibratedSample:
     def redraw(self, design_weights: Array) -> Array:
         weights = self._earlier.redraw(design_weights)
         before = weights[:, self._rows]
-        targets = np.broadcast_to(self._targets(design_weights), (len(before), len(self._exact)))
-        masses = calibrate_nearby(self._terms, before, targets, self._exact, self._solution)
+        targets = np.broadcast_to(self._targets(design_weights), (len(before), len(self._penalty)))
+        masses = calibrate_nearby(self._terms, before, targets, self._penalty, self._solution)
         weights[:, self._rows] = before.sum(axis=1, keepdims=True) * masses
         return weights
 
@@ -82,5 +91,7 @@ class CalibratedSample:
 
         weights = self._earlier.symbolic(design_weights)
         before = weights[self._rows]
-        masses = calibrate(self._terms, before, self._targets(design_weights))
+        masses = calibrate(
+            self._terms, before, self._targets(design_weights), penalty=self._penalty
+        )
         return weights[self._rows].set(before.sum() * masses)
