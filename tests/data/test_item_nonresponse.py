@@ -7,7 +7,15 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_raking as pr
-from tests.helpers import SKIPPING, assert_same_fit, draws_of, model, panel
+from tests.helpers import (
+    SKIPPING,
+    assert_same_fit,
+    draws_of,
+    errors_by_refitting,
+    model,
+    panel,
+    survey,
+)
 from tests.many_waves import impute, long_panel, skip_items, targets
 
 DATA = skip_items(long_panel(n=1500, fresh=800))
@@ -70,6 +78,33 @@ def test_a_control_that_a_few_lack_still_counts():
     gaps = DATA.assign(x=DATA["x"].mask(DATA["id"] % 200 == 0))
     whole, nearly = (model(x, **WEIGHTED).fit(pr.Mean("y_1")) for x in (DATA, gaps))
     assert abs(whole.params - nearly.params).iloc[0] < 0.2 * whole.std_errors.iloc[0]
+
+
+def two_items(share):
+    """y is skipped at random, and z by those with a low y."""
+    data, rng = survey(3000, clusters=12), np.random.default_rng(1)
+    skips_z = rng.random(len(data)) < 1 / (1 + np.exp(data["y"]))
+    z = (0.5 * data["y"] + rng.normal(size=len(data))).mask(skips_z)
+    return data.assign(z=z, y=data["y"].mask(rng.random(len(data)) < share))
+
+
+@pytest.mark.parametrize("share", [0.01, 0.03, 0.25])
+def test_everyone_who_answered_counts(share):
+    data = two_items(share)
+    own = model(data, ["y", "z"], invariant="g", item_nonresponse="weight", density=pr.Empirical())
+    fit, answers = own.fit(pr.Mean("y_1"), check=False), data.query("wave == 1")["y"]
+    assert fit.params.iloc[0] == pytest.approx(answers.mean(), abs=0.2 * answers.sem())
+    assert fit.std_errors.iloc[0] == pytest.approx(answers.sem(), rel=0.05)
+
+
+def test_the_variance_counts_the_predictions_of_blanks():
+    def fit(data):
+        options = {"invariant": "g", "weight": "w", "cluster": "psu", "item_nonresponse": "weight"}
+        own = model(data, ["y", "z"], density=pr.Empirical("y + z"), **options)
+        return own.fit([pr.Mean("y_1"), pr.Mean("z_1")], variance="linearized", check=False)
+
+    data = two_items(0.15)
+    assert_allclose(fit(data).std_errors, errors_by_refitting(data, fit), rtol=0.03)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Rake each sample's complete cases to all of its units, on what all of them answered."""
+"""Rake each sample's complete cases to all of its units, on what they did answer."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -25,7 +25,7 @@ class ItemNonresponse:
     last_asked: Array
     #: For each column, the rows that have a value.
     known: Mapping[str, Array]
-    #: For each sample with incomplete cases, the columns that count as fully observed.
+    #: For each sample with incomplete cases, the columns that some of those answered.
     predictors: Mapping[Source, Sequence[str]]
 
     def take(self, rows: Array) -> "ItemNonresponse":
@@ -34,7 +34,7 @@ class ItemNonresponse:
 
 
 def main_effects(name: str, values: Array, known: Array, labels: Sequence[Any]) -> dict[str, Array]:
-    """Level indicators, or the value and a spline. The few rows without a value get the mean."""
+    """Level indicators, or the value and a spline. They are NaN for the rows without a value."""
     if labels:
         terms = {f"{name}={labels[level]}": values == level for level in np.unique(values[known])}
     else:
@@ -42,7 +42,28 @@ def main_effects(name: str, values: Array, known: Array, labels: Sequence[Any]) 
             values[known], [1 / 3, 2 / 3] * (len(values) >= thresholds.SPLINE_OF_SKIPPING_FROM)
         )
         terms = {name: values} | {f"min({name}, {x:g})": np.minimum(values, x) for x in knots}
-    return {key: np.where(known, x, x[known].mean()) for key, x in terms.items()}
+    return {key: np.where(known, x, np.nan) for key, x in terms.items()}
+
+
+def _imputed(terms: Array, shares: Array) -> Array:
+    """Columns whose means under the `shares` are regression estimates of the terms' means.
+
+    A blank is predicted from the terms with fewer blanks, by all who have the term. Those carry
+    their residuals' pull on the predictions too, which totals zero and gives the right variance.
+    """
+    blank = np.isnan(terms)
+    filled, counts = terms.copy(), blank.sum(axis=0)
+    pulls = np.zeros(terms.shape)
+    for k in np.argsort(counts, kind="stable")[np.count_nonzero(counts == 0) :]:
+        design = np.column_stack([np.ones(len(terms)), filled[:, counts < counts[k]]])
+        lacking, known = blank[:, k], ~blank[:, k]
+        weighted = design[known].T * shares[known]
+        inverse = np.linalg.pinv(weighted @ design[known], 1e-10, hermitian=True)
+        fitted = design @ (inverse @ (weighted @ terms[known, k]))
+        reach = design[known] @ (inverse @ (shares[lacking] @ design[lacking]))
+        filled[lacking, k] = fitted[lacking]
+        pulls[known, k] = reach * (terms[known, k] - fitted[known])
+    return filled + pulls
 
 
 class Adjusted(Protocol):
@@ -78,16 +99,19 @@ class ItemWeights:
         self.weight = np.zeros(len(design_weight))
         before = (earlier.weight if earlier else design_weight)[asked]
         self._shares, own = before / before.sum(), before[self._inner]
-        self._terms, self._penalty = self._usable(label, terms)
+        standardised, self._penalty = self._usable(label, terms)
+        #: The complete cases' terms are to have the means that these have among all.
+        self._own_terms, self._terms = (
+            standardised[self._inner],
+            _imputed(standardised, self._shares),
+        )
         self._masses = own / own.sum()
         if len(self._penalty):
-            problem = self._terms[self._inner], own, self._shares @ self._terms, self._penalty
+            problem = self._own_terms, own, self._shares @ self._terms, self._penalty
             self._solution = solve_calibration(problem, Stopping(tol=1e-11), strict=False)
             if self._solution.report[status.STATUS] != status.OK:
-                raise _unmatched(
-                    label, "Their means of the fully observed variables are out of reach"
-                )
-            logs = self._terms[self._inner] @ self._solution.coefficients
+                raise _unmatched(label, "The means of what the others answered are out of reach")
+            logs = self._own_terms @ self._solution.coefficients
             self._masses = own * np.exp(logs - logs.max())
             self._masses /= self._masses.sum()
         self.weight[complete] = before.sum() * self._masses
@@ -113,12 +137,11 @@ class ItemWeights:
         own = own - np.outer(self._masses, total)
         of_asked = np.outer(self._shares, total)
         if len(self._penalty):
-            terms = self._terms[self._inner]
-            fitted = self._terms @ (self._solution.inverse_hessian @ (terms.T @ own))
-            of_asked += self._shares[:, None] * (fitted - self._shares @ fitted)
-            own -= self._masses[:, None] * (
-                fitted[self._inner] - self._masses @ fitted[self._inner]
-            )
+            terms = self._own_terms
+            slopes = self._solution.inverse_hessian @ (terms.T @ own)
+            among_all, among_complete = self._terms @ slopes, terms @ slopes
+            of_asked += self._shares[:, None] * (among_all - self._shares @ among_all)
+            own -= self._masses[:, None] * (among_complete - self._masses @ among_complete)
             if deletion:
                 cases = Weighted(self._complete, self._masses, terms)
                 asked = Weighted(self._asked, self._shares, self._terms)
@@ -134,7 +157,7 @@ class ItemWeights:
         total, own = asked.sum(axis=1, keepdims=True), asked[:, self._inner]
         masses = own / own.sum(axis=1, keepdims=True)
         if len(self._penalty):
-            problem = self._terms[self._inner], own, asked @ self._terms / total, self._penalty
+            problem = self._own_terms, own, asked @ self._terms / total, self._penalty
             masses = calibrate_nearby(*problem, self._solution)
         weights[:, self._complete] = total * masses
         return weights
@@ -149,7 +172,7 @@ class ItemWeights:
         masses = own / own.sum()
         if len(self._penalty):
             target = asked @ self._terms / asked.sum()
-            masses = calibrate(self._terms[self._inner], own, target, penalty=self._penalty)
+            masses = calibrate(self._own_terms, own, target, penalty=self._penalty)
         return pt.zeros(len(self.weight))[self._complete].set(asked.sum() * masses)
 
 

@@ -44,7 +44,8 @@ def warn_of_skipping(units: Units, sample: Sample) -> None:
         )
     elif sample.items and (blind := [many[x] for x in many if not sample.items.predictors.get(x)]):
         warn(
-            f"No variable is fully observed, so weighting does nothing for {'; '.join(blind)}. "
+            "Those who skipped answered nothing else, so weighting does nothing for "
+            f"{'; '.join(blind)}. "
             "List variables that predict skipping in invariant=, or a question that only a random "
             "part of the sample was asked in ballot=."
         )

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_raking import thresholds
 from pymc_raking.common.arrays import as_view
 from pymc_raking.common.types import Array
 from pymc_raking.data.column import INVARIANT
@@ -105,12 +104,11 @@ class Units:
                 own = by_wave[column.variable][0 if column.timeless else column.wave - 1]
                 known[name] = own & who.needed(column.variable)[column.wave - 1]
         for source, members in who.asked(horizon):
-            if (who.last[members & kept] < source.wave).any():
-                nearly_all = 1 - thresholds.NEARLY_COMPLETE
+            if (skipped := members & kept & (who.last < source.wave)).any():
                 predictors[source] = [
                     name
                     for name, own in known.items()
-                    if self.columns[name].wave <= source.wave and own[members].mean() >= nearly_all
+                    if self.columns[name].wave <= source.wave and own[skipped].any()
                 ]
         if not predictors:
             return None
