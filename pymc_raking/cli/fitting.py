@@ -11,7 +11,7 @@ from typing import Any
 import pymc_raking as pr
 from pymc_raking.cli.estimands import number_or_text, target_of
 from pymc_raking.cli.saving import (
-    WEIGHT,
+    names_of_weights,
     require_separate_files,
     save_fit,
     save_table,
@@ -163,7 +163,8 @@ def _write_weights(
     if count is not None:
         weights = model.weights(target, replicates=count, random_seed=arguments.seed)
         table = weights.table
-        advice = f"They are Empirical()'s. Declare them so:\n{weights._declarations(WEIGHT)}"
+        declarations = weights._declarations(names_of_weights(frames))
+        advice = f"They are Empirical()'s. Declare them so:\n{declarations}"
     save_weights(arguments.save_weights, table, frames, arguments.imputation)
     stayers, waves = fit.attrs["stayers"], fit.attrs["waves"]
     return f"Wrote the weights of the {stayers} who stayed to wave {waves}. {advice}"

@@ -11,8 +11,6 @@ from pymc_raking.errors import DataError
 
 WEIGHT_FORMATS = (".csv", ".dta", ".sav", ".parquet")
 TABLE_FORMATS = {".tex": "to_latex", ".md": "to_markdown", ".html": "to_html"}
-#: Not "weight", which a merge would confuse with the data's own.
-WEIGHT = "raked_weight"
 
 
 def require_separate_files(arguments: argparse.Namespace) -> None:
@@ -41,21 +39,25 @@ def save_table(path: str, results: Sequence[Any]) -> None:
         scratch.write_text(text, "utf-8")
 
 
+def names_of_weights(frames: Sequence[Any]) -> Any:
+    from pymc_raking.data.reading.frames import fold
+    from pymc_raking.results.weights import ExportedNames
+
+    return ExportedNames("raked_weight").avoiding({fold(x) for frame in frames for x in frame})
+
+
 def save_weights(path: str, weights: Any, frames: Sequence[Any], imputation: str | None) -> None:
     """`weights` has a row for each stayer and any imputation, and any replicates in columns."""
     import pandas as pd
 
     from pymc_raking.data.formats.writing import write_table
 
-    weights = weights.rename(columns={"weight": WEIGHT})
+    weights = names_of_weights(frames).given_to(weights)
     if imputation:
         weights.index = weights.index.set_names(imputation, level=0)
     levels = [weights.index.get_level_values(k) for k in range(weights.index.nlevels)]
     keys = [_as_in_the_file(pd.Series(level), frames) for level in levels]
-    table = pd.concat([*keys, weights.reset_index(drop=True)], axis=1)
-    if not table.columns.is_unique:
-        raise DataError(f"The weights are written as {WEIGHT!r}. Give the id another name.")
-    write_table(table, path)
+    write_table(pd.concat([*keys, weights.reset_index(drop=True)], axis=1), path)
 
 
 def _as_in_the_file(ids: Any, frames: Sequence[Any]) -> Any:

@@ -10,7 +10,7 @@ from pymc_raking.common.display import Displayed, Section
 from pymc_raking.data.design.replicates import Replicates
 from pymc_raking.data.people.reports import data_notes, warn_of_skipping, who_has_what
 from pymc_raking.data.people.units import Respondents, Units
-from pymc_raking.data.reading.frames import as_column, as_frame, as_mapping
+from pymc_raking.data.reading.frames import as_column, as_mapping
 from pymc_raking.data.reading.layouts import (
     Interviews,
     as_frames,
@@ -163,7 +163,7 @@ class Panel(Displayed):
         {'stayers': 3303, 'dropouts': 904, 'refreshment': 3180, 'excluded': 0}
         """
         frames = as_frames(data, imputation)
-        roles = Roles.from_arguments(locals(), next(iter(frames.values())).columns)
+        roles = Roles.from_arguments(locals(), *(frame.columns for frame in frames.values()))
         return cls(split_long(frames, roles, as_column("wave", wave), waves), roles)
 
     @classmethod
@@ -309,7 +309,9 @@ class Panel(Displayed):
         {'stayers': 3303, 'dropouts': 904, 'refreshment': 3180, 'excluded': 0}
         """
         arguments = locals() | {"refreshment": None}  # here that is a frame, and no column
-        roles = Roles.from_arguments(arguments, as_frame(wave1, "wave1").columns)
+        frames = [one_frame(wave1, imputation, "wave1")]
+        frames += as_frames(wave2, imputation, "wave2").values()
+        roles = Roles.from_arguments(arguments, *(frame.columns for frame in frames))
         fresh = None if refreshment is False else refreshment
         return cls(select_samples(wave1, wave2, fresh, roles, waves), roles)
 

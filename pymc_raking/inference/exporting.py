@@ -12,7 +12,7 @@ from pymc_raking.data.design.replicates import ReplicateDesign
 from pymc_raking.inference.evidence import evidence_of
 from pymc_raking.inference.plan import Plan
 from pymc_raking.inference.reweighting import Reweighting
-from pymc_raking.results.weights import ReplicateWeights
+from pymc_raking.results.weights import ExportedNames, ReplicateWeights
 
 #: Weights that are raked in one call.
 _CHUNK = 1_000_000
@@ -40,12 +40,13 @@ def exported(plan: Plan, count: int, rng: np.random.Generator) -> ReplicateWeigh
     }
     coefficients = np.array([x.coefficient for x in replicates])
     scale = float(np.median(coefficients[coefficients > 0]))
+    names = ExportedNames().avoiding(plan.scope.panel._units.roles.taken_names)
     return ReplicateWeights(
         pd.DataFrame(table, evidence.table("attrition").index),
         scale,
         coefficients / scale,
         min(plan.scope.degrees_of_freedom, len(of_design) - 1),
-        plan.attrs("replicate weights"),
+        plan.attrs("replicate weights") | {"names_in_file": list(names)},
     )
 
 

@@ -1,10 +1,11 @@
 """What `AttritionModel.weights` returns."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from pymc_raking.common.display import Displayed, Lines, Section
@@ -12,6 +13,27 @@ from pymc_raking.common.files import FilePath
 from pymc_raking.common.types import Array
 from pymc_raking.data.formats.writing import write_table
 from pymc_raking.errors import DataError, listing
+
+
+class ExportedNames(NamedTuple):
+    """Of the weight, and what those of the replicates start with."""
+
+    weight: str = "weight"
+    prefix: str = "replicate_"
+
+    def avoiding(self, taken: Collection[str]) -> "ExportedNames":
+        """Stata's merge keeps the data's own column of a shared name, and R picks by the prefix."""
+        weight, prefix = self
+        while weight in taken:
+            weight = f"raked_{weight}"
+        while any(name.startswith(prefix) for name in taken):
+            prefix = f"raked_{prefix}"
+        return ExportedNames(weight, prefix)
+
+    def given_to(self, table: pd.DataFrame) -> pd.DataFrame:
+        """`table` has the weight and then any replicates."""
+        replicates = (f"{self.prefix}{k}" for k in range(1, table.shape[1]))
+        return table.set_axis([self.weight, *replicates], axis=1)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -51,30 +73,49 @@ class ReplicateWeights(Displayed):
     def save(self, path: FilePath) -> None:
         """Write the ids and `table`, to merge with the stayers' answers.
 
+        If the panel's data have a column ``weight``, this one is written as ``raked_weight``, and
+        likewise for the replicates. The printed declarations use the file's names.
+
         Parameters
         ----------
         path : str or Path
             It ends in ``.csv``, ``.dta``, ``.sav`` or ``.parquet``.
         """
-        if clashes := set(self.table.index.names) & set(self.table):
+        table = self._names.given_to(self.table)
+        if clashes := set(table.index.names) & set(table):
             raise DataError(f"{listing(clashes)} names both the id and a weight. Rename the id.")
-        write_table(self.table.reset_index(), path)
+        write_table(table.reset_index(), path)
 
-    def _declarations(self, weight: str) -> str:
+    @property
+    def _names(self) -> ExportedNames:
+        return ExportedNames(*self.attrs.get("names_in_file", ()))
+
+    def _declarations(self, names: ExportedNames) -> str:
         runs = [(x, len(list(own))) for x, own in groupby(f"{x:.10g}" for x in self.rscales)]
         rscales = ", ".join(x if count == 1 else f"rep({x}, {count})" for x, count in runs)
-        multipliers = [f"{self.scale * x:.10g}" for x in self.rscales]
-        multiplier = " ".join(multipliers if len(runs) > 1 else multipliers[:1])
-        freedom, last = f"{self.degrees_of_freedom:.0f}", self.table.columns[-1]
+        freedom = f"{self.degrees_of_freedom:.0f}"
         return (
             "# R, with the survey package\n"
-            f'design <- svrepdesign(data = data, weights = ~{weight}, repweights = "^replicate_",\n'
+            f"design <- svrepdesign(data = data, weights = ~{names.weight}, "
+            f'repweights = "^{names.prefix}",\n'
             f'  type = "other", scale = {self.scale:.10g}, rscales = c({rscales}),\n'
             f"  combined.weights = TRUE, mse = TRUE, degf = {freedom})\n"
             "* Stata\n"
-            f"svyset [pweight={weight}], jkrweight(replicate_1-{last}, multiplier({multiplier})) "
+            f"svyset [pweight={names.weight}], jkrweight({self._for_stata(names.prefix)}) "
             f"vce(jackknife) mse dof({freedom})"
         )
+
+    def _for_stata(self, prefix: str) -> str:
+        """Stata ignores multipliers that vary within a stratum, and takes only positive ones."""
+        used = np.flatnonzero(self.rscales > 0) + 1
+        runs = np.split(used, np.flatnonzero(np.diff(used) > 1) + 1)
+        columns = " ".join(f"{prefix}{run[0]}-{prefix}{run[-1]}" for run in runs)
+        multipliers = [f"{self.scale * self.rscales[k - 1]:.10g}" for k in used]
+        strata = {x: str(k) for k, x in enumerate(dict.fromkeys(multipliers), 1)}
+        if len(strata) == 1:
+            return f"{columns}, multiplier({multipliers[0]})"
+        numbers = " ".join(strata[x] for x in multipliers)
+        return f"{columns}, multiplier({' '.join(multipliers)}) stratum({numbers})"
 
     def _sections(self) -> list[Section]:
         attrs = self.attrs
@@ -89,5 +130,5 @@ class ReplicateWeights(Displayed):
             f"Density: {attrs['density']}. {attrs['data_notes']}".strip(),
             *([stacked] if attrs["imputations"] > 1 else []),
             "Merge them with the stayers' answers, and declare the design:",
-            Lines(self._declarations("weight")),
+            Lines(self._declarations(self._names)),
         ]

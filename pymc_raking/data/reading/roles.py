@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_raking.data.design.replicates import Replicates
-from pymc_raking.data.reading.frames import as_column, as_names
+from pymc_raking.data.reading.frames import as_column, as_names, fold
 from pymc_raking.data.reading.ids import warn_of_rounded_ids
 from pymc_raking.data.reading.missing import MissingCodes
 from pymc_raking.errors import DataError, is_real, listing, require_choice
@@ -45,10 +45,12 @@ class Roles:
     missing: MissingCodes
     lonely_stratum: str
     item_nonresponse: str
+    #: Of all the data's columns, used or not, so that no exported weight takes one.
+    taken_names: frozenset[str]
 
     @classmethod
-    def from_arguments(cls, arguments: Mapping[str, Any], available: Iterable[Any]) -> "Roles":
-        """`arguments` are a constructor's, by name, and `available` the data's columns."""
+    def from_arguments(cls, arguments: Mapping[str, Any], *frames: Iterable[Any]) -> "Roles":
+        """`arguments` are a constructor's, by name, and `frames` give each one's column names."""
         replicates = arguments["replicates"]
         if not isinstance(replicates, Replicates | None):
             raise DataError(
@@ -63,10 +65,11 @@ class Roles:
             **fields,
             all_in_panel=all_in_panel,
             replicates=replicates,
-            replicate_columns=replicates._among(available) if replicates else [],
+            replicate_columns=replicates._among(frames[0]) if replicates else [],
             missing=MissingCodes(arguments["missing"]),
             lonely_stratum=arguments["lonely_stratum"],
             item_nonresponse=arguments["item_nonresponse"],
+            taken_names=frozenset(fold(name) for frame in frames for name in frame),
         )
 
     def __post_init__(self) -> None:
