@@ -131,7 +131,7 @@ class Agreement:
         answers = self.family, self.empirical
         theta = np.array([contrast @ x.theta for x in answers])
         errors = np.sqrt(np.maximum([contrast @ x.cov @ contrast for x in answers], 0))
-        theta, errors = (x * (np.abs(x) > 1e-3 * errors[1]) for x in (theta, errors))
+        theta, errors = (np.where(np.abs(x) > 1e-3 * errors[1], x, 0) for x in (theta, errors))
         family, empirical = _with_errors(theta, errors)
         return f"{as_text(contrast, self.names)} ({family}; Empirical: {empirical})"
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_raking import thresholds
 from pymc_raking.common.types import Array
-from pymc_raking.common.verdicts import Check, at_least, note
+from pymc_raking.common.verdicts import Check, at_least, failure, note
 from pymc_raking.data.design.freedom import clusters_behind, respondents_behind
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import listing
@@ -32,6 +32,17 @@ def cluster_checks(sample: Sample, influence: Array, names: Iterable[str]) -> It
             thresholds.FEW_CLUSTERS_BEHIND_AN_ERROR,
             f"The standard error of {listing(few)} rests on a few clusters, so {effect}. Merge "
             "that group or level with another.",
+        )
+
+
+def lone_stayer_checks(lone: Sequence[str]) -> Iterator[Check]:
+    """`lone` names the groups and the coefficients that one stayer alone decides."""
+    if lone:
+        yield failure(
+            "estimates that rest on one stayer",
+            f"One stayer alone decides {', '.join(lone[:5])}{', ...' * (len(lone) > 5)}. One "
+            "person gives no variance, so that standard error is zero or far too small.",
+            "Merge that group or level with another.",
         )
 
 

@@ -72,6 +72,10 @@ class BoundTarget:
     opaque: frozenset[str] = frozenset()
     #: The parameters that are shares, each with the effective number of stayers that it is among.
     shares: Mapping[str, float] = field(default_factory=dict)
+    #: The groups and the coefficients that one stayer alone decides, as a message names them.
+    lone: Sequence[str] = ()
+    #: For each regression, what tells why it has no root, if it can.
+    diagnoses: Sequence[Callable[[], str]] = ()
 
     @property
     def is_opaque(self) -> Array:

@@ -58,7 +58,7 @@ class Mean(Estimand):
 
         names = [f"mean({value.text}{label})" for label in groups.labels]
         shares = dict(zip(names, groups.sizes(sample), strict=True)) if value.is_zero_or_one else {}
-        return BoundTarget(names, on, shares=shares)
+        return BoundTarget(names, on, shares=shares, lone=groups.lone)
 
 
 class _Association(Estimand, ABC):
@@ -106,7 +106,7 @@ class _Association(Estimand, ABC):
         names = [
             f"{self._symbol}({', '.join(self._expressions)}{label})" for label in groups.labels
         ]
-        return BoundTarget(names, on)
+        return BoundTarget(names, on, lone=groups.lone)
 
 
 class Covariance(_Association):
@@ -265,4 +265,4 @@ class Transition(Estimand):
             for group, origin in rows
             for to in second.labels
         }
-        return BoundTarget(list(shares), on, shares=shares)
+        return BoundTarget(list(shares), on, shares=shares, lone=groups.lone)

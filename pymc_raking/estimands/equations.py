@@ -47,7 +47,8 @@ class Equations:
             name: np.concatenate([values[scope[name].name] for scope in self._scopes])
             for name in self._scopes[0]
         }
-        count = np.tile(sample.stayers.count, len(self._scopes))
+        self._count = sample.stayers.count
+        count = np.tile(self._count, len(self._scopes))
         as_numbers = {name: replace(x, categorical=False) for name, x in self._scopes[0].items()}
         regressors, offsets = _split_off_offsets(parsed.rhs)
         self._sides = [
@@ -132,6 +133,23 @@ class Equations:
         # One that is zero in a group is left with rounding, once its centre is put back.
         rounding = 1e-12 * np.max([np.abs(root) @ np.abs(design) for design in designs], (0, 1))
         return dependent_columns(stacked * (np.abs(stacked).max(axis=0) > rounding))
+
+    def lone(self, designs: Sequence[Array], names: Sequence[str], groups: Groups) -> list[str]:
+        """The coefficients that are fitted exactly to a stayer, whose leverage is one."""
+        found = []
+        for label, members in zip(groups.labels, groups.among_stayers(), strict=True):
+            features, count = self.observed[members], self._count[members]
+            root = np.linalg.qr(features * np.sqrt(count)[:, None], mode="r")
+            to_theta = np.linalg.inv(np.linalg.qr(np.vstack([root @ x for x in designs]), mode="r"))
+            for design in designs:
+                whitened = features @ (design @ to_theta)
+                exact = whitened[np.einsum("ij,ij->i", whitened, whitened) > 1 - 1e-6]
+                pulls = np.abs(exact @ to_theta.T) / np.linalg.norm(to_theta, axis=1)
+                found += [
+                    f"{names[k] + label!r}"
+                    for k in np.flatnonzero((pulls > 1e-3).any(axis=0)).tolist()
+                ]
+        return list(dict.fromkeys(found))
 
     def require_independent(
         self, designs: Sequence[Array], names: Sequence[str], groups: Groups, remedy: str = ""

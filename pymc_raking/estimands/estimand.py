@@ -163,4 +163,6 @@ def bind(target: Target, sample: Sample) -> BoundTarget:
             for old, new in zip(part.names, own, strict=True)
             if old in part.shares
         },
+        list(dict.fromkeys(x for part in parts for x in part.lone)),
+        [x for part in parts for x in part.diagnoses],
     )

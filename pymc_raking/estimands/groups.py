@@ -48,6 +48,13 @@ class Groups:
                 for key, code in zip(self._keys, group, strict=True)
             ]
             self.labels.append(f" | {', '.join(parts)}" if parts else "")
+        sizes = np.bincount(self._member_of, sample.stayers.count)
+        #: As in `BoundTarget`.
+        self.lone = [
+            f"the group {label.removeprefix(' | ')}"
+            for label, size in zip(self.labels, sizes, strict=True)
+            if size == 1
+        ]
 
     def among_stayers(self) -> list[Array]:
         """For each group, which stayers are in it."""
@@ -74,7 +81,11 @@ class Groups:
         return found
 
     def target(
-        self, names: Sequence[str], in_group: Callable[[Cells, Array, int], Conditions]
+        self,
+        names: Sequence[str],
+        in_group: Callable[[Cells, Array, int], Conditions],
+        lone: Sequence[str] = (),
+        diagnoses: Sequence[Callable[[], str]] = (),
     ) -> BoundTarget:
         """The same parameters in each group. `in_group` gets its indicator and its position."""
 
@@ -82,4 +93,5 @@ class Groups:
             parts = [in_group(cells, own, k) for k, own in enumerate(self.indicators(cells))]
             return parts[0] if len(parts) == 1 else Stacked(parts, [len(names)] * len(parts))
 
-        return BoundTarget([name + label for label in self.labels for name in names], on)
+        labelled = [name + label for label in self.labels for name in names]
+        return BoundTarget(labelled, on, lone=[*self.lone, *lone], diagnoses=diagnoses)

@@ -1,6 +1,7 @@
 """Average slopes and contrasts of a regression, on its outcome's scale."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from pymc_raking.estimands.responses.response import (
     Response,
     slopes_in_indices,
 )
+from pymc_raking.estimands.responses.separation import separation
 
 #: The steps of a numerical derivative, in sds of the variable. Each cell takes the first that
 #: agrees with the one before it, since log(x + 1) bends sharply at zero if x is in small units.
@@ -100,7 +102,8 @@ class MarginalEffects(Estimand):
             roots = system.on(cells, members, position, None)
             return Averaged(roots, function, len(names), members)
 
-        return groups.target(names, in_group)
+        diagnosis = partial(separation, response, sample, groups)
+        return groups.target(names, in_group, response.lone(groups), [diagnosis])
 
 
 #: Takes the features' coefficients in each index to each cell's change in the outcome's means.

@@ -68,7 +68,8 @@ class Quantile(Estimand):
             ]
             return Stacked(parts, [1] * len(parts))
 
-        return BoundTarget([f"quantile({self._expr}, {self._q}{x})" for x in groups.labels], on)
+        names = [f"quantile({self._expr}, {self._q}{x})" for x in groups.labels]
+        return BoundTarget(names, on, lone=groups.lone)
 
     def _in_group(
         self, members: Array, values: Array, steps: Array, start: Array, has_atoms: bool

@@ -25,6 +25,7 @@ from pymc_raking.estimands.responses.multinomial import MultinomialLogit
 from pymc_raking.estimands.responses.ordinal import CumulativeLogit
 from pymc_raking.estimands.responses.poisson import Poisson
 from pymc_raking.estimands.responses.response import FirstOrderConditions, Response
+from pymc_raking.estimands.responses.separation import separation
 
 _GLS_STEPS = 500
 _FAMILIES = {
@@ -119,13 +120,14 @@ def _on_features(
     names: list[str],
     groups: Groups,
     conditions: Callable[[list[Array], list[Array]], Conditions],
+    lone: Sequence[str],
 ) -> BoundTarget:
     def in_group(cells: Cells, members: Array, _: int) -> Conditions:
         features = equations.features(cells)
         own = features if members is ONE else [members * x for x in features]
         return conditions(own, features)
 
-    return groups.target(names, in_group)
+    return groups.target(names, in_group, lone)
 
 
 def _ordinary(
@@ -135,8 +137,10 @@ def _ordinary(
     names: list[str],
     groups: Groups,
 ) -> BoundTarget:
-    system = _LeastSquares(outcomes, designs)
-    return _on_features(equations, names, groups, partial(_Ordinary, system=system))
+    conditions = partial(_Ordinary, system=_LeastSquares(outcomes, designs))
+    return _on_features(
+        equations, names, groups, conditions, equations.lone(designs, names, groups)
+    )
 
 
 def _pooled(products: Sequence[tuple[Any, ...]]) -> list[Any]:
@@ -202,6 +206,8 @@ class Regression(Estimand):
         return groups.target(
             response.names,
             lambda cells, members, k: system.on(cells, members, k, system.to_theta),
+            response.lone(groups),
+            [partial(separation, response, sample, groups)],
         )
 
 
@@ -323,14 +329,14 @@ class RandomEffects(OverAllWaves):
             designs = np.split(block_diag(*designs), len(designs))
         equations.require_independent(designs, names, groups := Groups(self._by, sample))
         system = _LeastSquares(*([_between(x), *_within(x)] for x in (outcomes, designs)))
-
+        lone = equations.lone([_between(designs), *_within(designs)], names, groups)
         names = [*names, "sigma2_e", "sigma2_u"]
 
         def root(m: Array, _: Any) -> Array:
             return _gls(system, m / m[..., :1, :1])  # a group's moments total only its share
 
         return _on_features(
-            equations, names, groups, partial(ClosedForm, root=root, iterative=True)
+            equations, names, groups, partial(ClosedForm, root=root, iterative=True), lone
         )
 
 

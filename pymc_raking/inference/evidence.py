@@ -30,7 +30,7 @@ class LiveEvidence:
         self._respondents, self._correction = respondents, answer.correction
         self._refined, self._names = answer.estimate, answer.target.names
         self._opaque, self._shares = answer.target.is_opaque, answer.target.shares
-        self._answer_checks, self._agrees = answer.checks, answer.agrees
+        self._answer_checks, self._agrees = [*answer.checks, *answer.lone_checks], answer.agrees
         self._reference = answer.agreement.reference if answer.agreement else None
         self._uses_weights = uses_weights
 

@@ -26,6 +26,7 @@ def fitted(
         refuse("density=Ordinal()", "method='weights'")
     results = [answer.estimate.result for answer in answers]
     influences = list(zip(answers, (result.influence for result in results), strict=True))
+    replicated = isinstance(plan.scope.sample.design, ReplicateDesign)
     if variance == "information":
         covariances = [with_opaque(answer, x.model_cov) for answer, x in influences]
     elif variance == "linearized":
@@ -33,12 +34,13 @@ def fitted(
             with_opaque(answer, x.covariance(answer.correction.sample, linearized=True))
             for answer, x in influences
         ]
-    elif method == "weights" and not first.target.opaque:
+    elif method == "weights" and not first.correction.on_respondents:
         covariances = [result.cov for result in results]
+        variance = "linearized" if replicated else variance  # a family's weights are not refitted
     else:
         covariances = [design_covariance(answer) for answer in answers]
     estimates = [result.theta for result in results]
-    replicated = isinstance(plan.scope.sample.design, ReplicateDesign) and variance != "linearized"
+    replicated &= variance != "linearized"
     deleted = variance == "sandwich" and results[0].influence.deleted is not None
     if first.target.opaque:
         variance = f"{thresholds.STATISTIC_REPLICATES} bootstrap replicates"
@@ -56,7 +58,7 @@ def fitted(
     if check:
         warn_of_failures(evidence.table("checks"))
     else:
-        first.warn_of_single_clusters()
+        first.warn_of_single_units()
     theta, cov = pooled(estimates, covariances)
     return Fit(plan.names, theta, cov + doubt_about_deltas(plan), attrs, evidence)
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from pymc_raking import __version__, thresholds
 from pymc_raking.checks.agreement import ANSWER, Agreement
-from pymc_raking.checks.spread import cluster_checks
+from pymc_raking.checks.spread import cluster_checks, lone_stayer_checks
 from pymc_raking.common.types import Array
 from pymc_raking.common.verdicts import Check, failure, note
 from pymc_raking.correction.assumptions import step_assumption
@@ -62,8 +62,16 @@ class Answer:
         """Whether a family's estimates were checked against `Empirical`, and passed."""
         return self.agreement is not None and all(check.ok for check in self.checks)
 
-    def warn_of_single_clusters(self) -> None:
+    @property
+    def lone_checks(self) -> list[Check]:
+        """A family's shape, or its pooling of levels, lends a lone stayer the others' variance."""
+        lends = self.correction.pools or not self.correction.shapeless
+        return [] if lends else list(lone_stayer_checks(self.target.lone))
+
+    def warn_of_single_units(self) -> None:
         """Also without the checks, since a standard error would silently be zero."""
+        for check in self.lone_checks:
+            warn(check.advice)
         if self.influence is not None:
             for check in cluster_checks(self.correction.sample, self.influence, self.target.names):
                 if check.value < thresholds.ONE_CLUSTER:
@@ -181,8 +189,8 @@ def make_plan(scope: Scope, target: Target, method: str = "integrate") -> Plan:
     while not fault and len(answers) < len(copies):
         try:
             answers.append(_by_default_family(scope, target, method, len(answers), reference))
-        except _GivesWay as reason:
-            fault = str(reason)
+        except _GivesWay as cause:
+            fault = str(cause)
         except RakingError as error:
             fault = f"It fails here: {_first_sentence(error)}"
     if not fault:

@@ -24,10 +24,12 @@ def require_fine_enough(raked: Raked) -> None:
 def require_root(theta: Array, target: BoundTarget) -> Array:
     unsolved = np.array(target.names, object)[~np.isfinite(theta)]
     if len(unsolved):
+        advice = next(filter(None, (diagnose() for diagnose in target.diagnoses)), "") or (
+            "Look for an empty subgroup, collinear regressors or a perfectly predicted outcome; "
+            "for Moments or an Estimand of your own, try another start=."
+        )
         raise ConvergenceError(
-            f"The moment conditions have no unique root for {listing(unsolved)}. Look for an empty "
-            "subgroup, collinear regressors or a perfectly predicted outcome; for Moments or an "
-            "Estimand of your own, try another start=."
+            f"The moment conditions have no unique root for {listing(unsolved)}. {advice}"
         )
     return theta
 

@@ -1,5 +1,7 @@
 """Each family, marginal effects and interactions with the wave, against other software."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pyreadstat
@@ -11,7 +13,8 @@ from scipy.optimize import root
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import pymc_raking as pr
-from tests.helpers import SKIPPING, assert_same_fit, model, survey
+from pymc_raking.errors import collecting_warnings
+from tests.helpers import SKIPPING, assert_same_fit, model, samples, survey
 from tests.many_waves import long_panel
 
 TERMS = "tvhours_1 + age + I(age**2) + female * working_1"
@@ -167,8 +170,7 @@ def test_an_ordinal_outcome_takes_the_order_of_its_labels():
         (lambda: pr.MarginalEffects(pr.Mean("y_2")), "takes a Regression"),
         (lambda: pr.MarginalEffects(pr.Regression("y_2 ~ 1")), "no regressor"),
         (lambda: pr.MarginalEffects(pr.Regression("y_2 ~ y_1"), "age"), "'age'"),
-        (lambda: pr.MarginalEffects(pr.Regression("y_2 ~ age + I(age >= 40)")), "by a step"),
-        (lambda: pr.MarginalEffects(pr.Regression("y_2 ~ age + I(age > 40.5)")), "by a step"),
+        (lambda: pr.MarginalEffects(pr.Regression("y_2 ~ floor(age / 10)")), r"inside C\("),
         (lambda: pr.Mean("code(c_2)"), "no numeric codes"),
         (lambda: pr.Regression("y_2 ~ code(y_1 + 1)"), "must name one variable"),
     ],
@@ -177,3 +179,37 @@ def test_mistakes_name_their_cause(make, message):
     own = model(survey(300), ["y", "c"], invariant=["g", "age"], density=pr.Empirical("y"))
     with pytest.raises(pr.DataError, match=message):
         own.fit(make())
+
+
+@pytest.mark.parametrize("family", ["logistic", "probit", "poisson", "ordinal", "multinomial"])
+def test_the_term_that_separates_is_named(family):
+    data = survey(600).assign(rare=lambda x: 1 * (x["id"] % 20 == 0))
+    data["d"] *= 1 - data["rare"]
+    own = model(data, ["y", "d"], invariant=["g", "rare"], assumption="mcar")
+    regression = pr.Regression("d_2 ~ y_1 + rare + g", family=family)
+    for target in (regression, pr.MarginalEffects(regression)):
+        with pytest.raises(pr.ConvergenceError, match=r"\. 'rare( \(1\))?' predicts the outcome"):
+            own.fit(target)
+
+
+@pytest.mark.parametrize(
+    ("make", "named"),
+    [
+        (lambda cut: pr.Mean("y_2", by=cut), "the group y_1 >"),
+        (lambda cut: pr.Quantile("y_2", 0.5, by=cut), "the group y_1 >"),
+        (lambda cut: pr.Regression(f"y_2 ~ y_1 + I({cut})"), r"'I\(y_1 > [\d.]+\)'\. "),
+    ],
+)
+def test_a_variance_that_rests_on_one_stayer_is_never_silent(make, named):
+    data = survey(600)
+    target = make(f"y_1 > {samples(data)[2]['y_1'].nlargest(2).mean():.4f}")
+    own, quiet = model(data), {"random_seed": 1, "progressbar": False, "check": False}
+    for call in (
+        lambda: own.fit(target),
+        lambda: own.fit(target, check=False),
+        lambda: own.sample(target, draws=5, **quiet),
+        lambda: own.sample(target, draws=5, progressbar=False),
+    ):
+        with collecting_warnings() as messages:
+            call()
+        assert re.search(f"One stayer alone decides {named}", " ".join(messages))

@@ -35,6 +35,9 @@ class _Binary(Response):
             )
         return outcome
 
+    def harmless_moves(self, outcome: Array) -> Array:
+        return np.column_stack([outcome > 0, -1.0 * (outcome < 1)])[..., None]
+
 
 class Logistic(_Binary):
     #: Its one index has a bounded score, so no outlier can stand out in them.

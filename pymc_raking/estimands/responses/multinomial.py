@@ -29,6 +29,10 @@ class MultinomialLogit(OfLevels):
         counts = np.bincount(outcome)
         return np.log(counts[1:] / counts[0])
 
+    def harmless_moves(self, outcome: Array) -> Array:
+        levels = np.eye(len(self.levels))[:, 1:]
+        return levels[outcome, None] - levels
+
     def means(self, index: Array) -> Array:
         return softmax(np.insert(index, 0, 0, axis=-1), axis=-1)
 

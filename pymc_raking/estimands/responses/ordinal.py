@@ -41,6 +41,10 @@ class CumulativeLogit(OfLevels):
     def first_guess(self, outcome: Array) -> Array:
         return logit(np.bincount(outcome).cumsum()[:-1] / len(outcome))
 
+    def harmless_moves(self, outcome: Array) -> Array:
+        cuts = np.eye(len(self.levels) + 1)[:, 1:-1]
+        return np.stack([-cuts[outcome], cuts[outcome + 1]], axis=1)
+
     def means(self, index: Array) -> Array:
         return np.diff(expit(index), prepend=0, append=1)
 

@@ -16,5 +16,8 @@ class Poisson(Response):
             )
         return np.log(outcome.mean(keepdims=True))
 
+    def harmless_moves(self, outcome: Array) -> Array:
+        return np.column_stack([outcome > 0, -np.ones(len(outcome))])[..., None]
+
     def means(self, index: Array) -> Array:
         return np.exp(index)

@@ -65,6 +65,16 @@ class Response:
     def outcome(self, cells: Cells) -> Array:
         return self.equations.columns(cells)[0]
 
+    def lone(self, groups: Groups) -> list[str]:
+        return self.equations.lone(self.equations.designs, self.equations.names, groups)
+
+    def harmless_moves(self, outcome: Array) -> Array:
+        """Rows ``a`` for each person, whose likelihood never falls if each ``a @ index`` rises.
+
+        The axes are (person, row, index). Only no move at all is harmless to least squares.
+        """
+        return np.broadcast_to([[1.0], [-1.0]], (len(outcome), 2, 1))
+
     def first_guess(self, outcome: Array) -> Array:
         """Indices that would suit everyone if no regressor mattered."""
         return np.zeros(1)
