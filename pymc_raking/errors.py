@@ -1,5 +1,6 @@
 """Every failure and warning that a user can cause."""
 
+import os
 import sys
 import warnings
 from collections.abc import Collection, Iterable, Iterator
@@ -11,7 +12,7 @@ from pathlib import Path
 from types import FrameType
 from typing import TypeGuard
 
-_PACKAGE = str(Path(__file__).parent)
+_PACKAGE = f"{Path(__file__).parent}{os.sep}"
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
@@ -42,9 +43,13 @@ def warn(message: str) -> None:
         return
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    # Our outermost frame, since contextlib, functools and joblib lie between ours.
+    outermost = 1
+    while frame is not None:
+        if frame.f_code.co_filename.startswith(_PACKAGE):
+            outermost = level
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, RakingWarning, stacklevel=level)
+    warnings.warn(message, RakingWarning, stacklevel=outermost + 1)
 
 
 @contextmanager

@@ -16,6 +16,11 @@ from pymc_raking.errors import SupportError, listing
 PRIOR_REMEDY = "use model.sample with density=Categorical() or Chain(), whose prior fills the gap."
 
 
+def takes_a_family(sample: Sample) -> bool:
+    """A user's own code and exported weights need the stayers themselves, so no prior helps."""
+    return sample.ids is None
+
+
 class UnseenLevels(NamedTuple):
     """Levels that the population has, but a sample needed for raking lacks."""
 
@@ -32,10 +37,9 @@ class UnseenLevels(NamedTuple):
             f"in {self.having.description}, but in none of {self.lacking.description}{when}."
         )
 
-    def error(self) -> SupportError:
-        return SupportError(
-            f"{self} Merge it with another level or drop those units; or {PRIOR_REMEDY}"
-        )
+    def error(self, sample: Sample) -> SupportError:
+        remedy = f"; or {PRIOR_REMEDY}" if takes_a_family(sample) else "."
+        return SupportError(f"{self} Merge it with another level or drop those units{remedy}")
 
 
 def unseen_levels(sample: Sample, waves: tuple[int, ...]) -> Iterator[UnseenLevels]:
@@ -57,7 +61,7 @@ def unseen_levels(sample: Sample, waves: tuple[int, ...]) -> Iterator[UnseenLeve
 
 def require_levels(sample: Sample, waves: tuple[int, ...]) -> None:
     for cause in unseen_levels(sample, waves):
-        raise cause.error()
+        raise cause.error(sample)
 
 
 def logit_ruled_out(where: str, wave: int, stayers: float, population: float) -> SupportError:
@@ -65,8 +69,8 @@ def logit_ruled_out(where: str, wave: int, stayers: float, population: float) ->
         f"The margins rule out the logit link: stayers with {where} are {stayers:.2%} of the "
         f"population, but only {population:.2%} of {Newcomers(wave).description} has that, which "
         "leaves the dropouts less than nothing. In a small cell that is often noise: merge levels, "
-        "or use link='exp', or model.sample with density=Categorical(), which keeps the draws that "
-        "are possible."
+        "or use link='exp'. For a built-in estimand, model.sample with density=Categorical() keeps "
+        "the draws that are possible."
     )
 
 
@@ -103,6 +107,7 @@ def absorbing_state(
     shares: Mapping[int, Array],
     group: str = "",
     published: bool = False,
+    family: bool = True,
 ) -> SupportError | None:
     """`moves` marks the pairs of levels that stayers have, and `shares` is each wave's margin."""
     earlier, later = shares
@@ -119,7 +124,7 @@ def absorbing_state(
     cause, labels = min(found), np.array(column.labels, object)
     where = {earlier: margin_label(earlier, later), later: margin_label(later, later)}
     where[later] = "the published margin" if published else where[later]
-    remedy = "." if published else f"; or {PRIOR_REMEDY}"
+    remedy = f"; or {PRIOR_REMEDY}" if family and not published else "."
     return SupportError(
         f"Every stayer{f' with {group}' if group else ''} whose {column.variable!r} is "
         f"{listing(labels[cause.levels])} in wave {cause.wave} has {listing(labels[cause.linked])} "

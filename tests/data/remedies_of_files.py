@@ -176,6 +176,12 @@ CASES = [
         written({"if": [1], "y": [2]}, "a.csv"),
     ),
     case(
+        "as an id would be",
+        read("member,y\n7.1,2\n7.10,3\n"),
+        read("id,y\n7.1,2\n7.10,3\n"),
+        command=False,
+    ),
+    case(
         "bare codes in another",
         labelled_waves(YES_NO, None),
         labelled_waves(YES_NO, None, lambda x: x.assign(d=x["d"].map(YES_NO))),

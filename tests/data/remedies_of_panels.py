@@ -357,6 +357,12 @@ EXPRESSIONS = [
         asked("code(c_2)"),
         asked("code(c_2)", data=DATA.assign(c=DATA["c"].map({"low": 1, "mid": 2, "high": 5}))),
     ),
+    case(
+        "A formula has no function",
+        asked("y_2 ~ s(y_1)"),
+        asked("y_2 ~ ns(y_1, df=4)"),
+        command=False,
+    ),
     case("Cannot read the formula", asked("y_2 ~ (y_1"), asked("y_2 ~ (y_1)")),
     case(
         "is undefined for some values",

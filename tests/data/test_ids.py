@@ -111,3 +111,16 @@ def test_a_spreadsheets_error_is_missing(name, error, tmp_path):
     read = pr.read_table(tmp_path / name)
     np.testing.assert_array_equal(read["x"], [1.5, np.nan, 2.5])
     assert read["label"].isna().tolist() == [False, False, True]
+
+
+@pytest.mark.parametrize("name", ["id", "pid", "person_id", "CaseID"])
+def test_person_ten_of_a_household_is_not_person_one(tmp_path, name):
+    data = survey(400).assign(id=lambda x: [f"{k // 11}.{k % 11 + 1}" for k in x["id"]])
+    # Only the first file has a tenth person, so the second is read as numbers.
+    data = data[(data["wave"] == 1) | ~data["id"].str.endswith("0")]
+    files = []
+    for wave, rows in data.rename(columns={"id": name}).groupby("wave"):
+        rows.to_csv(tmp_path / f"{wave}.csv", index=False)
+        files.append(pr.read_table(tmp_path / f"{wave}.csv"))
+    read = pr.Panel.from_long(files, unit=name, wave="wave", variables="y")
+    assert read.counts.equals(panel(data).counts)

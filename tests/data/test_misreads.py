@@ -2,6 +2,7 @@
 
 import datetime
 import gzip
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -205,3 +206,13 @@ def test_a_sas_catalog_beside_the_data(tmp_path, catalog):
     (tmp_path / catalog).write_bytes(b"damaged")
     with pytest.raises(pr.DataError, match=f"{catalog}, cannot be read"):
         pr.read_table(tmp_path / "a.sas7bdat")
+
+
+def test_each_waves_own_codes_are_named_on_the_users_line():
+    data = survey(900)
+    data["y"] = (50 + 15 * data["y"]).clip(0, 100).round(-1)
+    for wave, codes in ((1, [997] * 2 + [998] * 40), (2, [887, 888, 889, 889])):
+        data.loc[data.index[data["wave"] == wave][: len(codes)], "y"] = codes
+    with pytest.warns(pr.RakingWarning, match=r"\[887, 888, 889, 997, 998\]") as caught:
+        panel(data)
+    assert Path(caught[0].filename).name == "helpers.py"

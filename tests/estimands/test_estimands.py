@@ -155,7 +155,8 @@ def test_quantiles_and_shares_of_a_gaussian(data, expr):
             pr.Covariance(expr, expr),
             pr.Quantile(expr, 0.9),
             pr.Mean(f"{expr} <= 0.7"),
-        ]
+        ],
+        check=False,  # which would say that the shape ties these together
     )
     mean, variance, quantile, share = fit.params
     normal = stats.norm(mean, np.sqrt(variance))

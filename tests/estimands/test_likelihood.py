@@ -196,3 +196,15 @@ def test_pointwise_groups_follow_the_adjusted_draws():
     assert_allclose(idata.log_likelihood["y"], -(errors**2 + np.log(2 * np.pi)) / 2)
     noise = idata.posterior_predictive["y"] - idata.posterior["mean"]
     assert noise.std() == pytest.approx(1, abs=0.02)
+
+
+def test_too_many_parameters_to_adjust_are_refused_before_any_sampling():
+    def build(data):
+        with pm.Model() as own:
+            pm.Normal("y", pm.Normal("effects", shape=3001).sum(), observed=data["y_2"])
+        return own
+
+    with pytest.raises(pr.DataError, match=r"3,001 parameters.*adjust=False"):
+        pr.AttritionModel(pr.simulate.continuous().draw(300, random_seed=1)).sample(
+            pr.Likelihood(build)
+        )

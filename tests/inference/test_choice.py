@@ -44,7 +44,9 @@ def test_a_true_family_is_kept_with_its_own_numbers():
 
 
 def test_precision_from_a_shape_is_for_those_who_name_the_family():
-    default, named = (model(survey(), density=x).fit(ROSE) for x in (None, pr.Gaussian()))
+    default, named = (
+        model(survey(), density=x).fit(pr.Mean("y_2 > 3")) for x in (None, pr.Gaussian())
+    )
     assert default.attrs["density"] == "Empirical()"
     assert named.std_errors.iloc[0] < 0.85 * default.std_errors.iloc[0]
     assert re.search(r"shape leaves \d+% of the standard error", " ".join(named.summary().notes))

@@ -77,7 +77,8 @@ def test_posterior_is_near_the_plug_in_under_a_design(assumption):
 def test_numerical_roots_for_every_draw():
     own = model(gaussian_data(0.5), density=pr.Gaussian())
     target = [pr.Quantile("y_2", 0.5), pr.Mean("y_2")]
-    median, mean = draws_of(own.sample(target, draws=50, **QUIET)).T
+    with pytest.warns(pr.RakingWarning, match="fixes these contrasts"):
+        median, mean = draws_of(own.sample(target, draws=50, **QUIET)).T
     assert_allclose(median, mean, atol=0.02 * mean.std())
 
 

@@ -1,5 +1,8 @@
 """Exported replicates, used as other software would use them."""
 
+import re
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -8,8 +11,9 @@ from numpy.testing import assert_allclose
 
 import pymc_raking as pr
 from pymc_raking.cli import main
+from pymc_raking.errors import collecting_warnings
 from tests.data.test_designs import bootstrapped, jackknifed
-from tests.helpers import model, panel, samples, survey
+from tests.helpers import assert_same_fit, from_counts, model, panel, samples, survey
 from tests.many_waves import impute, long_panel, skip_items
 
 TWO = long_panel(2, 800, 400)
@@ -118,3 +122,52 @@ def test_the_command_writes_them_and_says_what_plain_ones_lack(tmp_path, monkeyp
     assert "weights = ~raked_weight" in capsys.readouterr().out
     expected = pr.AttritionModel(panel(TWO)).weights(pr.Mean("y_2"), replicates=5, random_seed=1)
     assert_allclose(pd.read_csv("w.csv", index_col="id"), expected.table)
+
+
+def test_statas_multipliers_are_constant_within_its_strata():
+    data = impute(skip_items(TWO), 3)
+    weights = model(data, imputation="copy").weights(replicates=9, random_seed=1)
+    line = " ".join(str(weights).split("svyset")[1].replace("///", " ").split())
+    multipliers, strata = (
+        np.array(re.search(rf"{x}\((.*?)\)", line)[1].split(), float)
+        for x in ("multiplier", "stratum")
+    )
+    assert_allclose(multipliers, weights.scale * weights.rscales)
+    assert (pd.Series(multipliers).groupby(strata).nunique() == 1).all()
+    unused = replace(weights, rscales=np.r_[1, 1, 0, np.ones(9)])
+    assert "jkrweight(replicate_1-replicate_2 replicate_4-replicate_12," in " ".join(
+        str(unused).split()
+    )
+
+
+def test_a_saved_weight_takes_no_name_of_the_data(tmp_path):
+    data = TWO.assign(Weight=1.0, raked_weight=1.0, replicate_group=0)
+    weights = model(data).weights(replicates=2, random_seed=1)
+    weights.save(tmp_path / "weights.csv")
+    saved = pd.read_csv(tmp_path / "weights.csv", index_col="id")
+    assert list(saved) == ["raked_raked_weight", "raked_replicate_1", "raked_replicate_2"]
+    assert_allclose(saved, weights.table)
+    assert "[pweight=raked_raked_weight]" in str(weights)
+    assert '"^raked_replicate_"' in str(weights)
+
+
+def test_both_methods_of_fit_refit_a_surveys_replicates():
+    data = survey(900, clusters=15)
+    columns = {f"rep{k}": data["w"] * (data["psu"] != k) * 15 / 14 for k in range(15)}
+    options = {"weight": "w", "replicates": pr.Replicates("^rep", type="JK1")}
+    target, labels = pr.Regression("y_2 ~ y_1 + I(y_1**2)"), []
+    with collecting_warnings():
+        for density in (pr.Gaussian(), pr.Empirical()):
+            own = model(data.assign(**columns), density=density, **options)
+            fits = [own.fit(target, method=x) for x in ("integrate", "weights")]
+            labels.append(fits[1].attrs["variance"])
+    assert labels == ["linearized", "replicate weights"]
+    assert_same_fit(*fits)
+
+
+def test_a_family_is_not_advised_where_it_would_be_refused():
+    data = from_counts([[30, 10, 0], [10, 30, 0], [0, 0, 0]], [10, 9, 9], [50, 49, 9])
+    statistic = pr.Statistic(lambda x, w: w[0])
+    for call in (model(data).weights, lambda: model(data).fit(statistic)):
+        with pytest.raises(pr.SupportError, match=r"or drop those units\.$"):
+            call()

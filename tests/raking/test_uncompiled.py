@@ -111,3 +111,18 @@ def test_a_first_answer_compiles_nothing_and_is_the_same(tmp_path):
     )
     assert (cold, warm) == ([False, False], [True, True])
     assert_allclose(first, later, rtol=1e-7)
+
+
+def test_every_cached_kernel_has_the_version_in_its_name():
+    from numba.core.dispatcher import Dispatcher
+
+    from pymc_raking.raking import numba_backend
+    from pymc_raking.raking.calibration import numba_backend as of_calibration
+    from pymc_raking.raking.kernels.jit import VERSION
+
+    members = (
+        x for module in (numba_backend, of_calibration, solver) for x in vars(module).values()
+    )
+    names = [x.py_func.__qualname__ for x in members if isinstance(x, Dispatcher)]
+    assert len(names) > 6
+    assert all(name.count(VERSION) == 1 for name in names), names

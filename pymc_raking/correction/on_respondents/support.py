@@ -10,7 +10,13 @@ from pymc_raking import thresholds
 from pymc_raking.common.types import Array
 from pymc_raking.correction.on_respondents.logit_step import LogitStep
 from pymc_raking.correction.on_respondents.steps import Step
-from pymc_raking.correction.support import UnseenLevels, absorbing_state, unreachable, unseen_levels
+from pymc_raking.correction.support import (
+    UnseenLevels,
+    absorbing_state,
+    takes_a_family,
+    unreachable,
+    unseen_levels,
+)
 from pymc_raking.data.column import Column
 from pymc_raking.data.sample import Sample
 from pymc_raking.data.sources import Source, Stayers
@@ -26,7 +32,7 @@ def pool_rare_levels(sample: Sample, waves: tuple[int, ...]) -> tuple[Sample, li
         affected = np.any([np.isin(rows.values[x.column.name], x.codes) for x in alike], axis=0)
         share = np.average(affected, weights=rows.weight)
         if share >= thresholds.POOLED_SHARE:
-            raise cause.error()
+            raise cause.error(sample)
         if cause.lacking == Stayers(sample.waves[-1]):
             column, recode = cause.column, np.arange(cause.column.size)
             recode[cause.codes] = _hosts(sample, cause)
@@ -113,7 +119,11 @@ def explain_failure(sample: Sample, step: Step) -> SupportError:
             moves = np.zeros((columns[0].size,) * 2, bool)
             moves[tuple(sample.values[column.name][step.rows] for column in columns)] = True
             if error := absorbing_state(
-                columns[0], moves, shares, published=waves[1] not in guides
+                columns[0],
+                moves,
+                shares,
+                published=waves[1] not in guides,
+                family=takes_a_family(sample),
             ):
                 return error
     if step.figures:

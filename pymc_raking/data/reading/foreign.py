@@ -61,4 +61,6 @@ def _without_null_level(column: Any) -> Any:
             places = pc.index_in(chunk.dictionary_decode(), levels).cast(column.type.index_type)
             chunk = pa.DictionaryArray.from_arrays(places, levels, ordered=column.type.ordered)
         chunks.append(chunk)
-    return pa.chunked_array(chunks, column.type)
+    # Polars numbers its levels with unsigned integers, which pyarrow before 23 cannot convert.
+    signed = pa.dictionary(pa.int64(), column.type.value_type, column.type.ordered)
+    return pa.chunked_array(chunks, column.type).cast(signed)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_raking import thresholds
 from pymc_raking.checks import stayers
 from pymc_raking.checks.samples import sample_checks
 from pymc_raking.common.types import Array
@@ -15,6 +16,7 @@ from pymc_raking.correction.interface import SamplerOptions
 from pymc_raking.densities.samplers.hamiltonian import sample_nearly_normal
 from pymc_raking.densities.samplers.hamiltonian_draws import sampler_statistics, wants_nuts
 from pymc_raking.densities.samplers.nuts import sample_model
+from pymc_raking.errors import DataError
 from pymc_raking.estimands.own.likelihood import Likelihood, WeightedModel
 from pymc_raking.grid.placement import Level
 from pymc_raking.inference.plan import Answer, Plan
@@ -58,6 +60,13 @@ def _outcome(
     weighted: WeightedModel, answer: Answer, options: SamplerOptions, check: bool
 ) -> Outcome:
     model, correction, show = weighted.model, answer.correction, options.nuts["progressbar"]
+    size, most = len(model.space.start), thresholds.MOST_ADJUSTED_PARAMETERS
+    if options.adjust is not False and size > most:
+        raise DataError(
+            f"The model has {size:,} parameters, and a posterior can be adjusted to the design for "
+            f"{most:,}. Merge groups, or pass adjust=False for draws that leave out the noise of "
+            "the design and of the correction."
+        )
     weights = model.rows * Reweighting(correction).full
     points, sampler, given = _draws(weighted, weights, options)
     with waiting("Adjusting the draws", show):

@@ -21,6 +21,9 @@ COMPILING = "Compiling the raking kernels, once after installing"
 
 
 def cached_njit(function: Any, **options: Any) -> Any:
+    """Numba names the cache's files after the function, so the version goes into that name."""
+    if not function.__qualname__.endswith(VERSION):
+        function.__qualname__ += f"_{VERSION}"
     try:
         return njit(cache=True, **options)(function)
     except RuntimeError:  # no folder can be written to, so every process compiles for itself
@@ -38,7 +41,6 @@ def is_compiled(function: Any) -> bool:
 
 def _decorator(**options: Any) -> Callable[[Any], Any]:
     def decorate(function: Any) -> Any:
-        function.__qualname__ += f"_{VERSION}"
         # No "nnan" or "ninf" among the flags: the kernels rely on seeing NaN and infinity.
         return cached_njit(
             function, error_model="numpy", fastmath={"reassoc", "contract"}, **options
