@@ -8,12 +8,12 @@ from unittest.mock import patch
 import arviz as az
 
 import pymc_raking as pr
+from pymc_raking.errors import collecting_warnings
 from pymc_raking.inference import plan
 from pymc_raking.plumbing import reuse
 from tests.benchmarks.memory import TARGET, study_model
 from tests.benchmarks.timing import best_time, cold, duration, import_time, verdict
 from tests.densities.test_densities import normal, normal_given_wave_1
-from tests.pages import gss_folder
 
 QUIET = {"random_seed": 1, "progressbar": False}
 
@@ -75,32 +75,11 @@ def cross_check():
     rows = []
     for label, work in (("`fit`", fit), ("`fit`, `sample` and `compare`", both)):
         checked = best_time(work, seconds=5)[0]
-        with patch.object(plan, "_reference", return_value=pr.SupportError("Left out.")):
+        left_out = patch.object(plan, "_reference", return_value=pr.SupportError("Left out."))
+        with left_out, collecting_warnings():
             unchecked = best_time(work, seconds=5)[0]
         times = {"with the check": duration(checked), "without": duration(unchecked)}
         rows.append({"calls": label, **times, **verdict(checked / unchecked, 1.5, at_most=True)})
-    return rows
-
-
-def default_fit():
-    data, rows = pr.read_table(gss_folder() / "gss_2006_2008.csv"), []
-    design = {"unit": "id", "wave": "year", "weight": "weight", "cluster": "psu"}
-    for columns, target in [
-        ({"variables": "happy"}, pr.Transition("happy")),
-        ({"variables": "wordsum"}, pr.Mean("wordsum_2 - wordsum_1")),
-        ({"variables": "wordsum"}, pr.Mean("wordsum_2 > wordsum_1")),
-        ({"variables": "income", "invariant": "age"}, pr.Regression("income_2 ~ income_1 + age")),
-    ]:
-        panel = pr.Panel.from_long(data, **design, **columns)
-        (default, fit), (named, _) = (
-            best_time(lambda x=x, p=panel, t=target: pr.AttritionModel(p, **x).fit(t))
-            for x in ({}, {"density": pr.Empirical()})
-        )
-        times = {"default": duration(default), "`Empirical()`": duration(named)}
-        rows.append(
-            {"estimand": f"`{target!r}`", "answered by": f"`{fit.attrs['density']}`", **times}
-            | verdict(default / named, 1.5, at_most=True)
-        )
     return rows
 
 

@@ -11,6 +11,7 @@ from tests.validation import (
     as_they_come,
     assumptions,
     calibration,
+    contrasts,
     defaults,
     grids,
     imputations,
@@ -30,5 +31,5 @@ if __name__ == "__main__":
     sections += [point_masses.point_masses, subgroups.few_clusters, one_answer.one_answer]
     sections += [*waves.SECTIONS, imputations.wald_size, *assumptions.SECTIONS]
     sections += [any_analysis.routes, any_analysis.in_r_survey, as_they_come.as_they_come]
-    sections += [small_samples.small_samples, pooling.pooling]
+    sections += [small_samples.small_samples, pooling.pooling, contrasts.contrasts]
     regenerate("validation.md", sections)
