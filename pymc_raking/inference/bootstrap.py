@@ -57,13 +57,15 @@ def bootstrapped(
     if check:
         warn_of_failures(evidence_of(plan).table("checks"))
     else:
-        plan.answers[0].warn_of_single_units()
+        plan.answers[0].warn_of_lone_stayers()
     answers = plan.answers
     estimates = [answer.estimate.result.theta for answer in answers]
     attrs = plan.attrs("bootstrap") | plan.forced_attrs() | imputation_attrs(estimates)
     attrs |= plan.interval_attrs()
     designs = [copy.sample.design for copy in plan.scope.copies]
     if supplied := [design for design in designs if isinstance(design, ReplicateDesign)]:
+        if not check:
+            answers[0].warn_of_single_clusters()
         deviations = [replicate_deviations(answer) for answer in answers]
         theta, cov = pooled(estimates, list(map(ReplicateDesign.variance, supplied, deviations)))
         replicates, cov = theta + np.mean(deviations, axis=0), cov + doubt_about_deltas(plan)

@@ -58,7 +58,8 @@ def fitted(
     if check:
         warn_of_failures(evidence.table("checks"))
     else:
-        first.warn_of_single_units()
+        first.warn_of_lone_stayers()
+        first.warn_of_single_clusters()
     theta, cov = pooled(estimates, covariances)
     return Fit(plan.names, theta, cov + doubt_about_deltas(plan), attrs, evidence)
 

@@ -68,10 +68,13 @@ class Answer:
         lends = self.correction.pools or not self.correction.shapeless
         return [] if lends else list(lone_stayer_checks(self.target.lone))
 
-    def warn_of_single_units(self) -> None:
+    def warn_of_lone_stayers(self) -> None:
         """Also without the checks, since a standard error would silently be zero."""
         for check in self.lone_checks:
             warn(check.advice)
+
+    def warn_of_single_clusters(self) -> None:
+        """Likewise."""
         if self.influence is not None:
             for check in cluster_checks(self.correction.sample, self.influence, self.target.names):
                 if check.value < thresholds.ONE_CLUSTER:

@@ -134,7 +134,8 @@ def test_the_natural_spline_is_that_of_r(data):
     ("formula", "options", "message"),
     [
         ("y_2 ~ cut(age, 3)", {}, "pd.cut"),
-        ("y_2 ~ as.numeric(g)", {}, r"as.numeric\(\). Write code"),
+        ("y_2 ~ as.numeric(g)", {}, r"as.numeric\(\). Write I"),
+        ("y_2 ~ g##(c.age c.y_1)", {}, r"a \* \(b \+ c\)"),
         ("y_2 ~ lowess(age)", {}, r"no function lowess\(\). It has C, I"),
         ("y_2 ~ g:offset(age)", {}, "term by itself"),
         ("d_2 ~ offset(g)", {"family": "multinomial"}, "Make it a regressor"),

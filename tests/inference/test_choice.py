@@ -61,11 +61,11 @@ def test_a_named_family_warns_of_each_contrast_that_it_fixes(tmp_path):
     variances = pr.Covariance("y_2", "y_2", by="g")
     message = warnings_of(lambda: own.fit([SLOPES, variances]))
     assert f"fixes these contrasts whatever the data: {GAP} (0 ± 0; Empirical: " in message
-    assert re.search(r"`\S+y_2.*g=1` - `\S+y_2.*g=0` \(0 ± 0", message)
+    assert "`cov(y_2, y_2 | g=1)` - `cov(y_2, y_2 | g=0)` (0 ± 0" in message
     own.fit(SLOPES, check=False).save(tmp_path / "fit.nc")
     fit = pr.load(tmp_path / "fit.nc")
-    assert fit.derive({"gap": GAP}).std_errors.isna().all()
-    assert fit.derive({"sum": GAP.replace("-", "+")}).std_errors.notna().all()
+    assert pr.derive(fit, {"gap": GAP}).std_errors.isna().all()
+    assert pr.derive(fit, {"sum": GAP.replace("-", "+")}).std_errors.notna().all()
     with pytest.raises(pr.DataError, match="the family fixes that"):
         fit.wald_test(GAP)
 

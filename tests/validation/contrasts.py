@@ -59,7 +59,7 @@ def replication(case, size, seed):
     panel = own.draw(size, random_seed=[2027, size, seed])
     fit = pr.AttritionModel(panel).fit(own.target, check=False)
     text = " + ".join(f"{x} * `{name}`" for x, name in zip(contrast, fit.params.index, strict=True))
-    lower, upper = np.vstack([fit.conf_int(), fit.derive({"contrast": text}).conf_int()]).T
+    lower, upper = np.vstack([fit.conf_int(), pr.derive(fit, {"contrast": text}).conf_int()]).T
     truth = np.r_[own.truth, np.dot(contrast, own.truth)]
     return [not fit.attrs["density_choice"], *((lower <= truth) & (truth <= upper))]
 

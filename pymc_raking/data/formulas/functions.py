@@ -45,7 +45,7 @@ INSTEAD = {
     "interaction": "Write a:b.",
     "ordered": "Write C(x, contr.poly).",
     "relevel": "Write C(x, contr.treatment(level)).",
-    "as_numeric": "Write code(x) for a labelled variable's codes, or the variable alone.",
+    "as_numeric": "Write I(x) for a number or a condition, and code(x) for a label's code.",
     **dict.fromkeys(("s", "rcs", "mkspline"), "For a spline write ns(x, df=4) or bs(x, df=4)."),
 }
 

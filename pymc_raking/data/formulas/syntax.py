@@ -31,7 +31,10 @@ def parse(formula: str, columns: Mapping[str, Column]) -> Any:
         text = _with_logic_mended(_with_arithmetic_in_calls(_carets_as_powers(text, columns)))
         parsed, tree = Formula(text), DefaultFormulaParser().get_ast(text)
     except Exception as error:
-        raise DataError(f"Cannot read the formula {formula!r}: {first_line(error)}") from error
+        crossing = " Write a * (b + c) for a##(b c), and a:b for a#b." * ("#" in str(formula))
+        raise DataError(
+            f"Cannot read the formula {formula!r}: {first_line(error)}{crossing}"
+        ) from error
     for doubt in _doubts(tree, columns):
         warn(f"In the formula {formula!r}, {doubt}. For arithmetic, put it inside I(...).")
     return parsed

@@ -19,7 +19,7 @@ People = Callable[[Sequence[Table]], tuple[Mapping[str, Array], Array]]
 def combined_noise(tables: Sequence[Table], people: People) -> Noise:
     """The tables' figures and their errors, given that those of one quantity must be equal."""
     # The same people stand for every source, so that a sample's count of zero is not exact.
-    noise = _independent(tables, people, root_among)
+    noise = _independent(tables, people, lambda own, x, w: root_among(own, x, w / w.sum()))
     overlaps = list(_overlaps(noise))
     if not overlaps:
         return _independent(tables, people, root_of).within_range()

@@ -64,12 +64,14 @@ def root_of(tables: Sequence[Table], people: Mapping[str, Array], weight: Array)
     indicators = np.hstack([table.indicators(people) for table in tables]).astype(float)
     figures = np.concatenate([table.values.ravel() for table in tables])
     masses = calibrated(indicators, weight, figures, 1e-12 * indicators.var(axis=0))
-    return root_among(tables, people, masses if np.isfinite(masses).all() else weight)
+    return root_among(
+        tables, people, masses if np.isfinite(masses).all() else weight / weight.sum()
+    )
 
 
-def root_among(tables: Sequence[Table], people: Mapping[str, Array], weight: Array) -> Array:
-    """The same, with the people weighted as they are."""
-    blocks, masses = [table.indicators(people) for table in tables], weight / weight.sum()
+def root_among(tables: Sequence[Table], people: Mapping[str, Array], masses: Array) -> Array:
+    """The same, for people whose `masses` total one and are taken as they are."""
+    blocks = [table.indicators(people) for table in tables]
     indicators = np.hstack(blocks).astype(float)
     centred = indicators - masses @ indicators
     covariance = (centred.T * masses) @ centred
@@ -115,5 +117,5 @@ def warn_of_unlikely_errors(table: Table, people: Mapping[str, Array], weight: A
         warn(
             f"One share of {table} has a standard error of {errors.max():.3g}, and the others' "
             f"total {others:.3g}. Shares that total one cannot have those, so they are not kept. "
-            "Correct them, or give size=."
+            "Correct them, or give the sample's size in their place."
         )

@@ -163,7 +163,8 @@ class PosteriorRun:
         if self._check:
             checks += self._model_checks(theta, adjustment)
         elif self._adjust or not self._posterior.has_prior:
-            self._answer.warn_of_single_units()
+            self._answer.warn_of_lone_stayers()
+            self._answer.warn_of_single_clusters()
         if stale := [name for name in given if name not in drawn.groups]:
             advice = f"What could not follow the design adjustment is in {listing(stale)}."
             checks.append(note("unadjusted variables", advice))
@@ -196,11 +197,11 @@ class PosteriorRun:
             yield failure("priors", agreement.draws(theta, follow_design), remedy)
         yield from correction.checks(correction.density_fit(), answer.agrees)
         yield from sample_checks(correction)
+        yield from answer.lone_checks
         yield from correction.prior_checks()
         yield from pooled_row_checks(answer.target.shares) if correction.pools else ()
         names = answer.target.names
         if not self._posterior.has_prior:  # nothing but the respondents stands behind the spread
-            yield from answer.lone_checks
             yield from standard_error_checks(
                 correction.sample, answer.estimate.result, names, answer.target.is_opaque
             )
