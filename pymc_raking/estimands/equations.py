@@ -115,7 +115,7 @@ class Equations:
         (scope,), points = self._scopes, {**cells.values, **values}
         outcome, regressors, *offsets = self._sides
         columns = [
-            *outcome.counterfactual(scope, points, {}),
+            *outcome.evaluate(scope, cells.values),
             *regressors.counterfactual(scope, points, steps),
             *(x for side in offsets for x in side.counterfactual(scope, points, {})),
         ]

@@ -145,26 +145,25 @@ class _Slope(NamedTuple):
         At a jump, and at the edge of a term's domain, the derivative is that on one side.
         """
         values, features = cells.values[self.column.name], equations.feature_matrix(cells)
-        # Each has the central difference, the one above and the one below, along its first axis.
-        found = previous = np.full((3, *features.shape), np.nan)
+        found, jumps = np.full(features.shape, np.nan), np.zeros(features.shape, bool)
+        previous = np.full((3, *features.shape), np.nan)
         for step in _STEPS * self.spread:
-            sides = values + step, values - step
-            upper, lower = (equations.counterfactual(cells, {self.label: x}, {}) for x in sides)
             with np.errstate(all="ignore"):
                 above, below = (
-                    (moved - features) / (side - values)[..., None]
-                    for moved, side in zip((upper, lower), sides, strict=True)
+                    (equations.counterfactual(cells, {self.label: side}, {}) - features)
+                    / (side - values)[..., None]
+                    for side in (values + step, values - step)
                 )
                 current = np.stack([(above + below) / 2, above, below])
-                agrees = abs(current - previous) <= _AGREEMENT * (abs(current) + 1 / self.spread)
-            agrees &= np.isfinite(current)
-            found, previous = np.where(np.isnan(found) & agrees, current, found), current
-            if not np.isnan(found[0]).any():
+                agrees = abs(current - previous) < _AGREEMENT * (abs(current) + 1 / self.spread)
+            settles = np.isnan(found) & agrees.any(axis=0)
+            found[settles] = np.choose(agrees.argmax(axis=0), current)[settles]
+            # Across a jump, a step that is ten times shorter gives ten times the slope.
+            jumps |= settles & ~agrees[0] & (abs(current[0]) > 5 * abs(previous[0]))
+            previous = current
+            if not np.isnan(found).any():
                 break
-        central, above, below = found
-        one_sided = np.where(np.isnan(above), below, above)
-        jumps = np.isnan(central) & np.isfinite(upper) & np.isfinite(lower)
-        return np.where(np.isnan(central), one_sided, central), jumps
+        return found, jumps
 
     def on(self, cells: Cells, response: Response) -> _Effect:
         features = response.equations.feature_matrix(cells)

@@ -14,7 +14,7 @@ from pymc_raking.errors import DataError, listing
 CODE = "code"
 #: A string, or a name in backticks with any wave's suffix after it.
 QUOTED = re.compile(r"""('(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")|`([^`]+)`(_\d+)?""")
-_TRUTHS = {"TRUE": True, "T": True, "FALSE": False, "F": False}
+_TRUTHS = {"TRUE": True, "FALSE": False}
 _RANKING = ast.Lt | ast.LtE | ast.Gt | ast.GtE
 
 
@@ -155,6 +155,12 @@ class _Synonyms(ast.NodeTransformer):
     def visit_Name(self, node: ast.Name) -> ast.expr:
         is_truth = node.id in _TRUTHS and node.id not in self._code.columns
         return ast.Constant(_TRUTHS[node.id]) if is_truth else node
+
+    def visit_keyword(self, node: ast.keyword) -> ast.AST:
+        """Anywhere else, a ``T`` or an ``F`` is more likely a misspelt variable."""
+        if (name := ast.unparse(node.value)) in ("T", "F") and name not in self._code.columns:
+            node.value = ast.Constant(name == "T")
+        return self.generic_visit(node)
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         self.generic_visit(node)

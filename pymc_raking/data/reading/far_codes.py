@@ -21,14 +21,12 @@ _NONRESPONSE = re.compile(
 
 def warn_of_far_numbers(name: str, numbers: Array, waves: Array) -> None:
     """Each wave is judged alone too, since one's codes would hide another's."""
-    distinct, places = np.unique(numbers, return_inverse=True)
-    samples = [places, *(places[waves == wave] for wave in range(waves.max() + 1) if waves.any())]
+    distinct, counts = np.unique(numbers, return_counts=True)
+    by_wave = (numbers[waves == wave] for wave in range(waves.max() + 1) if waves.any())
     far = np.zeros(len(distinct), bool)
-    for counts in (np.bincount(own, minlength=len(distinct)) for own in samples):
-        seen = np.flatnonzero(counts)
-        own = distinct[seen], counts[seen]
-        if len(seen) and not (found := _far_usual_codes(*own) | _far_from_all(*own)).all():
-            far[seen] |= found
+    for own in [(distinct, counts), *(np.unique(x, return_counts=True) for x in by_wave if len(x))]:
+        if not (found := _far_usual_codes(*own) | _far_from_all(*own)).all():
+            far[np.searchsorted(distinct, own[0][found])] = True
     if far.any() and not far.all():
         suspects = [int(x) if x % 1 == 0 and abs(x) < 1e16 else float(x) for x in distinct[far]]
         rest = distinct[~far]
