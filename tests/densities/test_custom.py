@@ -64,7 +64,9 @@ def with_containers(data):
 def test_containers_and_coords_in_one_function_for_every_density():
     options = {"invariant": "age", "weight": "w", "cluster": "psu"}
     own = model(survey(600), density=pr.Custom(with_containers), **options)
-    assert_same_fit(own.fit(COV), model(survey(600), **options).fit(COV), 1e-4)
+    assert_same_fit(
+        own.fit(COV), model(survey(600), density=pr.Gaussian(), **options).fit(COV), 1e-4
+    )
     built = own.density_model().copy()
     lengths = [
         len(built.coords[built.named_vars_to_dims[f"{x}::y"][0]]) for x in ("wave1", "wave2")
@@ -119,7 +121,7 @@ def test_a_multivariate_normal_with_an_lkj_prior(order):
 
     data = gaussian_data(0.5, 1000).assign(y=lambda x: x["y"] + 3 * x["wave"])
     fit = model(data, density={"stayers": pr.Custom(build)}).fit(COV)
-    assert_same_fit(fit, model(data).fit(COV), 1e-5)
+    assert_same_fit(fit, model(data, density=pr.Gaussian()).fit(COV), 1e-5)
     assert (fit._evidence.table("density_fit")["gap"] < 0.05).all()
 
 

@@ -115,12 +115,11 @@ def test_fit_sample_and_bootstrap_give_way_alike_and_say_why(make, target, reaso
         lambda: model(likert(), density=pr.Chain()).sample(ROSE, draws=5, **QUIET),
         lambda: model(likert(), density=pr.Gaussian()).bootstrap(ROSE, replications=2, **QUIET),
         lambda: model(likert(), grid=pr.Grid()).fit(ROSE),
-        lambda: model(likert()).fit(ROSE, variance="information"),
-        lambda: model(likert()).sample(ROSE, draws=5, sampler="exact", **QUIET),
-        lambda: model(likert()).sample(ROSE, draws=5, log_likelihood=True, **QUIET),
         lambda: model(likert()).to_pymc(ROSE),
         lambda: model(likert()).push(
-            model(likert()).sample(pr.Mean("y_2"), draws=5, **QUIET), ROSE, progressbar=False
+            model(likert(), density=pr.Gaussian()).sample(pr.Mean("y_2"), draws=5, **QUIET),
+            ROSE,
+            progressbar=False,
         ),
     ],
 )

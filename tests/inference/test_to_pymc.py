@@ -17,7 +17,7 @@ MIXED = {"variables": ["d", "y"], "invariant": ["g", "age"], "density": pr.Chain
         ({"variables": "c"}, pr.Transition("c")),
         (MIXED, [pr.RandomEffects("y ~ d + age"), pr.Mean("y_2 - y_1", by="g")]),
         ({"variables": ["c", "y"], "assumption": "mar"}, pr.FixedEffects("y ~ c")),
-        ({"assumption": "hw"}, pr.Quantile("y_2", 0.3)),
+        ({"assumption": "hw", "density": pr.Gaussian()}, pr.Quantile("y_2", 0.3)),
         (
             {"variables": "d", "invariant": "g"},
             [pr.Quantile("d_2", 0.9, by="g"), pr.Correlation("d_1", "d_2", by="g")],

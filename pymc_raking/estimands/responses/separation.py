@@ -1,6 +1,6 @@
 """Name the terms that predict an outcome perfectly, so that the likelihood has no maximum.
 
-The linear program follows Konis (2007), with the least absolute coefficients that separate.
+A linear program finds the direction that separates with the least absolute coefficients.
 """
 
 from itertools import compress
