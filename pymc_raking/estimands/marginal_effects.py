@@ -188,7 +188,7 @@ def _changes(column: Column, equations: Equations, sample: Sample) -> list[_Cont
     stayers = respondents(sample)
     values = stayers.values[column.name]
     slope = _Slope(column, float(values.std()))
-    of_features, jumps = slope.of_features(stayers, equations)
+    of_features, at_a_jump = slope.of_features(stayers, equations)
     # Steps have contrasts of their own, so they are held still to see what else the variable moves.
     held = {step.number: step.levels[-1] for step in equations.steps}
     own, shuffled = (
@@ -196,7 +196,7 @@ def _changes(column: Column, equations: Equations, sample: Sample) -> list[_Cont
     )
     regressors = equations.designs[0].any(axis=1)
     moves, has_slope, jumps = (
-        x.any(axis=(0, 1, 2)) & regressors for x in (shuffled != own, of_features != 0, jumps)
+        x.any(axis=(0, 1, 2)) & regressors for x in (shuffled != own, of_features != 0, at_a_jump)
     )
     if (moves & ~has_slope).any():
         raise DataError(

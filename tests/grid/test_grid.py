@@ -41,7 +41,7 @@ def test_several_continuous_variables(size):
 @pytest.mark.other_stack
 def test_sobol_points_serve_four_variables_and_report_their_error():
     data = several_gaussians(4)
-    fit = model(data, GAUSSIAN_NAMES[:4]).fit(COV, check=False)
+    fit = model(data, GAUSSIAN_NAMES[:4], density=pr.Gaussian()).fit(COV, check=False)
     error = (
         abs(fit.params.iloc[0] - gaussian_covariance(data, GAUSSIAN_NAMES[:4])[0, 0])
         / fit.std_errors.iloc[0]
