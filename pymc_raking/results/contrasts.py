@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from pymc_raking.common.types import Array
+from pymc_raking.results.plug_in import standard_errors
 
 #: Of a correlation matrix. A smaller eigenvalue is an identity, as when shares sum to one.
 _IDENTITY = 1e-11
@@ -15,7 +16,7 @@ _NEGLIGIBLE = 0.02
 
 def standard_contrasts(cov: Array) -> Array:
     """Rows of coefficients that span all contrasts with a variance, uncorrelated and of sd one."""
-    errors = np.sqrt(np.maximum(np.diag(cov), 0))
+    errors = standard_errors(cov)
     scale = np.divide(1, errors, out=np.zeros(len(errors)), where=errors > 0)
     values, vectors = np.linalg.eigh(cov * np.outer(scale, scale))
     varies = values > _IDENTITY
