@@ -267,3 +267,10 @@ def test_a_slope_that_is_infinite_or_jumps_is_said_to(data):
         found = own.fit(pr.MarginalEffects(regression)).params.iloc[0]
     share = (samples(data)[2]["age"] >= 50).mean()
     assert found == pytest.approx(own.fit(regression).params.iloc[1] * share)
+
+
+def test_a_factor_that_fails_on_the_grid_alone_is_a_data_error():
+    """The table has an entry for each stayer's answer, but the normal's nodes go further."""
+    target = pr.Regression("y_2 ~ C(np.take([0, 1, 1, 0, 1, 1, 0, 0], y_1.astype(int)))")
+    with pytest.raises(pr.DataError, match=r"Cannot evaluate the formula.*Empirical\(\)"):
+        model(survey(), density=pr.Gaussian()).fit(target)

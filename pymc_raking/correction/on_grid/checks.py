@@ -24,7 +24,7 @@ def total_checks(densities: Densities, place: Callable[[Grid], Placement]) -> It
         return
     placement = place(Grid())
     for factor in unproven:
-        gap, limit = _gap(factor, densities, placement)
+        gap, limit = _total_error(factor, densities, placement)
         advice = (
             f"The density of {factor} totals {1 + gap:.4g} instead of one, and was rescaled, which "
             "can bias the estimates. Observe the data untransformed, keep bounds and point masses "
@@ -34,7 +34,7 @@ def total_checks(densities: Densities, place: Callable[[Grid], Placement]) -> It
         yield Check(f"total of {factor.name}", abs(gap), limit, ok, "" if ok else advice)
 
 
-def _gap(factor: Factor, densities: Densities, placement: Placement) -> tuple[float, float]:
+def _total_error(factor: Factor, densities: Densities, placement: Placement) -> tuple[float, float]:
     """The worst total among a few respondents less one, and how much of that a grid explains."""
     group_of, rows = placement.group_of, factor.rows
     groups = {group_of[column.name] for column in factor.responses}

@@ -31,7 +31,7 @@ class Tilted(Protocol):
         """The part of the masses that follows the seed. Each of its rows has a fixed total."""
 
 
-Tables = TypeVar("Tables", bound=Tilted)
+T = TypeVar("T", bound=Tilted)
 
 
 class Tilt:
@@ -63,11 +63,11 @@ class Tilt:
         between = np.einsum("dkgi,dlgi->dkl", *self._by_row(movable))
         return np.linalg.pinv(squares - between, 1e-14, hermitian=True)
 
-    def solved(self, tilted: Callable[[Array], Tables], normals: Array) -> Tables:
+    def solved(self, tilted: Callable[[Array], T], normals: Array) -> T:
         """`tilted` adds something to the log seed. Figures out of reach give masses of NaN."""
         targets = self.figures.targets(normals) / self._scale
 
-        def at(coefficients: Array) -> tuple[Tables, Array]:
+        def at(coefficients: Array) -> tuple[T, Array]:
             tables = tilted(np.tensordot(coefficients, self._terms, 1))
             return tables, self._totals(tables.masses) @ self._flat.T - targets
 

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -123,7 +124,7 @@ class Terms:
 
         def matrix_of(spec: Any, frame: pd.DataFrame) -> pd.DataFrame:
             known = np.ones(len(frame), bool)
-            for _, _, is_new in _new_levels(spec, frame, names):
+            for _, _, is_new in self._new_levels(spec, frame, names):
                 known &= ~is_new
             matrix = np.full((len(frame), len(spec.column_names)), np.nan)
             if known.any():
@@ -134,7 +135,7 @@ class Terms:
 
     def _of_known_levels(self, spec: Any, frame: pd.DataFrame) -> Any:
         """formulaic would only warn, and take a level that is new to it for the reference level."""
-        for code, values, is_new in _new_levels(spec, frame, namespace()):
+        for code, values, is_new in self._new_levels(spec, frame, namespace()):
             raise DataError(
                 f"{self._as_written.get(code, code)} has categories outside those of the stayers: "
                 f"{listing(set(values[is_new]))}. Merge levels, or list the variable in discrete=."
@@ -158,9 +159,21 @@ class Terms:
         return [found[key] for key in self._keys]
 
     def _matrix(self, spec: Any, frame: pd.DataFrame, names: Mapping[str, Any]) -> Any:
+        with self._evaluating():
+            return spec.get_model_matrix(frame, context=names, na_action="ignore")
+
+    def _new_levels(
+        self, spec: Any, frame: pd.DataFrame, names: Mapping[str, Any]
+    ) -> list[tuple[str, Array, Array]]:
+        with self._evaluating():
+            return list(_new_levels(spec, frame, names))
+
+    @contextmanager
+    def _evaluating(self) -> Iterator[None]:
+        """Turn any error of the user's formula into a `DataError`."""
         try:
             with np.errstate(all="ignore"):
-                return spec.get_model_matrix(frame, context=names, na_action="ignore")
+                yield
         except Exception as error:
             raise DataError(
                 f"Cannot evaluate the formula {str(self._formula)!r}: {first_line(error)}"
@@ -177,8 +190,7 @@ def _new_levels(
     for factor in (x for term in spec.terms for x in term.factors):
         levels = states[factor.expr][1].get("categories") if factor.expr in states else None
         if levels is not None and factor.eval_method.name == "PYTHON":
-            with np.errstate(all="ignore"):
-                found = stateful_eval(factor.expr, names, {}, spec.transform_state, spec)
+            found = stateful_eval(factor.expr, names, {}, spec.transform_state, spec)
             values = np.asarray(found, object)
             if new := set(values) - set(levels):
                 yield factor.expr, values, pd.Series(values).isin(new).to_numpy()

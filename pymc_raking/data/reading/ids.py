@@ -42,7 +42,7 @@ def _in_one_spelling(ids: Array) -> Array:
     if kind != "integer":
         places, distinct = pd.factorize(ids)
         keys = [k for k, x in enumerate(distinct) if isinstance(x, tuple)]
-        table = np.fromiter(map(_plain, [*distinct, np.nan]), object)
+        table = np.fromiter(map(_plain_id, [*distinct, np.nan]), object)
         texts = {k: x for k, x in enumerate(table) if isinstance(x, str)}
         if any(isinstance(x, int) for x in table) and not any(map(PADDED.match, texts.values())):
             for k in (k for k, text in texts.items() if _WHOLE_NUMBER.fullmatch(text)):
@@ -56,7 +56,7 @@ def _in_one_spelling(ids: Array) -> Array:
     return pd.Series(ids, dtype=object).infer_objects().to_numpy() if whole else ids
 
 
-def _plain(value: Any) -> Any:
+def _plain_id(value: Any) -> Any:
     if isinstance(value, bytes):  # as pandas reads SAS files
         return value.decode("utf-8", "backslashreplace")
     return int(value) if _is_whole(value) else value

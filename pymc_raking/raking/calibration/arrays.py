@@ -50,7 +50,7 @@ def check_shapes(terms: Sequence[int | None], *vectors: Sequence[int | None]) ->
     require_broadcast("terms, weights and target", [terms[:-2], *(x[:-1] for x in vectors)])
 
 
-def require_exact_shapes(shapes: Sequence[tuple[int, ...]]) -> None:
+def require_calibration_shapes(shapes: Sequence[tuple[int, ...]]) -> None:
     """The Op's own inputs, which are broadcast already."""
     check_shapes(*shapes)
     terms = shapes[0]

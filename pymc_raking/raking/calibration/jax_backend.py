@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pymc_raking.raking.calibration import derivative
-from pymc_raking.raking.calibration.arrays import require_exact_shapes, solve_calibration
+from pymc_raking.raking.calibration.arrays import require_calibration_shapes, solve_calibration
 
 
 def calibrate_in_jax(op: Any) -> Callable[..., Any]:
@@ -21,7 +21,7 @@ def calibrate_in_jax(op: Any) -> Callable[..., Any]:
         shapes = target.shape, (*target.shape, target.shape[-1])
         results = tuple(jax.ShapeDtypeStruct(shape, target.dtype) for shape in shapes)
         inputs = terms, weights, target, penalty
-        require_exact_shapes([x.shape for x in inputs])
+        require_calibration_shapes([x.shape for x in inputs])
         return jax.pure_callback(on_host, results, *inputs, vmap_method="broadcast_all")
 
     @calibrate.defjvp

@@ -18,7 +18,7 @@ from pymc_raking.raking.calibration.arrays import (
     CORE_NDIM,
     Stopping,
     check_shapes,
-    require_exact_shapes,
+    require_calibration_shapes,
     solve_calibration,
 )
 from pymc_raking.raking.graphs import as_tensor, is_connected, refused_tangent, zero_filled
@@ -64,7 +64,7 @@ class CalibrationOp(PortableOp):
         return Apply(self, tensors, [tensors[2].type(), inverse])
 
     def perform(self, node: Apply, inputs: Sequence[Array], outputs: Any) -> None:
-        require_exact_shapes([value.shape for value in inputs])
+        require_calibration_shapes([value.shape for value in inputs])
         solution = solve_calibration(inputs, self.stopping, strict=self.strict)
         outputs[0][0], outputs[1][0] = solution.coefficients, solution.inverse_hessian
 
