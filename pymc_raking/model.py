@@ -16,13 +16,7 @@ from pymc_raking.data.formulas.code import last_wave_named
 from pymc_raking.data.panel import Panel
 from pymc_raking.data.published.margins import Margins
 from pymc_raking.data.published.tables import tables_of
-from pymc_raking.errors import (
-    DataError,
-    listing,
-    require_choice,
-    require_count,
-    warn,
-)
+from pymc_raking.errors import DataError, listing, require_choice, require_count, warn
 from pymc_raking.estimands.estimand import Target, as_estimands, last_waves
 from pymc_raking.estimands.own.likelihood import Likelihood
 from pymc_raking.estimands.own.statistic import Statistic

@@ -2,9 +2,7 @@
 
 from collections.abc import Sequence
 
-from pymc_raking.plots.panels import (
-    choose,
-)
+from pymc_raking.plots.panels import choose
 from pymc_raking.results.comparison import Entry
 
 Parameters = str | Sequence[str] | None

@@ -7,14 +7,7 @@ import numpy as np
 from pymc_raking.common.types import Array
 from pymc_raking.errors import DataError
 from pymc_raking.plots.entries import Parameters, legend_name, shared_parameters
-from pymc_raking.plots.panels import (
-    COLOURS,
-    GREY,
-    MARKERS,
-    finish,
-    new_panels,
-    text,
-)
+from pymc_raking.plots.panels import COLOURS, GREY, MARKERS, finish, new_panels, text
 from pymc_raking.results.comparison import entries
 
 _FEW_VALUES = 12

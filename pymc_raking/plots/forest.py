@@ -7,14 +7,7 @@ import numpy as np
 
 from pymc_raking.common.display import decimals_to_show
 from pymc_raking.plots.entries import Parameters, legend_name, shared_parameters
-from pymc_raking.plots.panels import (
-    COLOURS,
-    GREY,
-    MARKERS,
-    finish,
-    new_panels,
-    text,
-)
+from pymc_raking.plots.panels import COLOURS, GREY, MARKERS, finish, new_panels, text
 from pymc_raking.results.comparison import Entry, entries
 
 _WIDEST_LABEL, _INCHES_A_LETTER = 34, 0.07

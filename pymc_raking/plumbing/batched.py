@@ -11,10 +11,7 @@ from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
 
 from pymc_raking.common.types import Array, Tensor
-from pymc_raking.plumbing.internals import (
-    REJECT_BAD_PARAMETERS,
-    rejecting_bad_parameters,
-)
+from pymc_raking.plumbing.internals import REJECT_BAD_PARAMETERS, rejecting_bad_parameters
 from pymc_raking.plumbing.interpreted import inline, interpret, runs_on_whole_arrays
 from pymc_raking.plumbing.reuse import reused, shared_in
 from pymc_raking.running.threads import built_once

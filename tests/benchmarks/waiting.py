@@ -13,7 +13,7 @@ from pymc_raking.inference import plan
 from pymc_raking.plumbing import reuse
 from tests.benchmarks.memory import TARGET, study_model
 from tests.benchmarks.timing import best_time, cold, duration, import_time, verdict
-from tests.densities.test_densities import normal, normal_given_wave_1
+from tests.densities.models import normal, normal_given_wave_1
 
 QUIET = {"random_seed": 1, "progressbar": False}
 

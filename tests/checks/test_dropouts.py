@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import pymc_raking as pr
-from tests.correction.test_staying import DROPOUTS, STAYERS
+from tests.correction.examples import DROPOUTS, STAYERS
 from tests.helpers import from_counts, model
 from tests.many_waves import long_panel
 

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import pymc_raking as pr
 from pymc_raking.plumbing.compat import inference_data
+from tests.correction.examples import FORMULA, GRID, QUIET, SMOOTH, TABLE, three_levels
 from tests.helpers import (
     assert_same_fit,
     draws_of,
@@ -17,14 +18,6 @@ from tests.helpers import (
     raked_cross_covariance,
 )
 from tests.many_waves import gaussian_people, likert_people, long_panel, skip_items, targets, truth
-
-SMOOTH = targets(3)[:3]
-QUIET = {"random_seed": 1, "progressbar": False}
-
-
-def three_levels(n, waves, rng):
-    people = gaussian_people(n, waves, rng)
-    return {k: np.digitize(v, [0] if k == "x" else [-0.3, 0.8]) for k, v in people.items()}
 
 
 def wide(data, last):
@@ -102,11 +95,6 @@ def test_a_custom_model_of_the_last_wave_given_the_history():
     data = long_panel(n=800, fresh=500)
     fit = model(data, density={"stayers3": pr.Custom(given_history)}).fit(SMOOTH, check=False)
     assert_same_fit(fit, model(data).fit(SMOOTH), 1e-5)
-
-
-GRID = {"density": pr.Gaussian(), "grid": pr.Grid(nodes=16)}
-FORMULA = {"density": pr.Empirical("y + I(y**2) + x"), "invariant": "x"}
-TABLE = {"discrete": "y", "invariant": "x", "density": pr.Categorical()}
 
 
 @pytest.mark.slow

@@ -10,7 +10,19 @@ from scipy.special import expit
 
 import pymc_raking as pr
 from pymc_raking.plumbing.compat import inference_data
-from tests.correction.test_many_waves import FORMULA, GRID, QUIET, SMOOTH, TABLE, three_levels
+from tests.correction.examples import (
+    CHANGED,
+    COUNTS,
+    DROPOUTS,
+    FORMULA,
+    FRESH,
+    GRID,
+    QUIET,
+    SMOOTH,
+    STAYERS,
+    TABLE,
+    three_levels,
+)
 from tests.helpers import (
     COV,
     assert_same_fit,
@@ -24,9 +36,6 @@ from tests.helpers import (
 )
 from tests.many_waves import gaussian_people, long_panel, skip_items
 
-STAYERS = np.array([[200, 60, 20], [70, 300, 60], [15, 80, 195]])
-DROPOUTS, FRESH = np.array([150, 120, 130]), np.array([330, 390, 280])
-COUNTS, CHANGED = from_counts(STAYERS, DROPOUTS, FRESH), "y_2 != y_1"
 LOGIT = {"link": "logit"}
 DENSITIES = pytest.mark.parametrize("density", [pr.Categorical(), pr.Empirical()], ids=repr)
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import pymc_raking as pr
 from pymc_raking.cli import main
-from tests.data.test_labels import coded, separately
+from tests.data.helpers import coded, separately
 from tests.helpers import COV, assert_same_fit, model, panel, survey
 
 

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_raking as pr
+from tests.designs import bootstrapped, jackknifed
 from tests.helpers import COV, assert_same_fit, model, panel, samples, survey
 from tests.many_waves import long_panel, targets
 from tests.pages import ROOT
@@ -56,12 +57,6 @@ def test_each_sample_has_its_own_sampling_fraction(density):
     drawn = [own.sample(target, check=False, draws=250, **QUIET)]
     drawn += [own.bootstrap(target, check=False, replications=150, **QUIET)]
     assert_allclose(pr.compare(fit, *drawn).filter(like="ratio"), 1, atol=0.13)
-
-
-def jackknifed(data):
-    """Clusters that matter, and a replicate without each."""
-    data = data.assign(y=data["y"] + 0.4 * np.cos(data["psu"] * data["wave"]))
-    return data.assign(**{f"rep{k}": data["w"] * (data["psu"] != k) * 40 / 39 for k in range(40)})
 
 
 @pytest.mark.parametrize("density", [pr.Gaussian(), pr.Empirical()], ids=repr)
@@ -143,11 +138,6 @@ BRR = pr.Replicates("^brr", type="BRR")
 def test_bad_designs_name_their_cause(make, message):
     with pytest.raises(pr.DataError, match=message):
         make()
-
-
-def bootstrapped(data, count=30):
-    counts = np.random.default_rng(0).multinomial(40, np.full(40, 1 / 40), count)
-    return pd.DataFrame(counts.T[data["psu"]], data.index).add_prefix("rep")
 
 
 def replicated(data, columns, **options):

@@ -7,6 +7,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import pymc_raking as pr
+from tests.data.helpers import read
 from tests.helpers import SKIPPING, panel, survey
 
 CLEAN = "id,year,score,état\n007,2006,1.5,None\n008,2006,NA,très bien\n009,2008,-1250.25,=1+1\n"
@@ -19,11 +20,6 @@ EXPECTED = pd.DataFrame(
     }
 )
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
-
-
-def read(tmp_path, content, name="data.csv", **options):
-    (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    return pr.read_table(tmp_path / name, **options)
 
 
 @pytest.mark.parametrize(

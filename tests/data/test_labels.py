@@ -15,16 +15,11 @@ from hypothesis import strategies as st
 
 import pymc_raking as pr
 from pymc_raking.cli import main
-from tests.helpers import SKIPPING, from_counts, panel
+from tests.data.helpers import STAYERS, coded, separately
+from tests.helpers import SKIPPING, panel
 
 pytestmark = SKIPPING
 LABELS = {-9: "refused", 1: "low", 2: "medium", 3: "high"}
-STAYERS = 50 + 150 * np.eye(3, dtype=int)
-
-
-def coded(stayers=STAYERS, dropouts=(0, 0, 0), fresh=(100, 100, 100), codes=(1, 2, 3)):
-    """By default raking changes nothing, so the stayers' shares are the answers."""
-    return from_counts(stayers, dropouts, fresh, labels=codes)
 
 
 def through(folder, frame, labels=LABELS, kind="dta", name="data", **options):
@@ -36,12 +31,6 @@ def through(folder, frame, labels=LABELS, kind="dta", name="data", **options):
     compress = {"compress": True} if kind == "zsav" else {}
     write(frame, str(path), variable_value_labels=columns, **compress)
     return pr.read_table(path, **options)
-
-
-def separately(data):
-    first, later = (data[data["wave"] == wave] for wave in (1, 2))
-    stays = later["id"].isin(first["id"])
-    return first, later[stays], later[~stays]
 
 
 def widened(data, absent):

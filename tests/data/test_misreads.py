@@ -12,7 +12,7 @@ import pyreadstat
 import pytest
 
 import pymc_raking as pr
-from tests.data.test_files import read
+from tests.data.helpers import read
 from tests.helpers import SKIPPING, panel, survey
 from tests.pages import ROOT
 

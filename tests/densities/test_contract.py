@@ -7,7 +7,7 @@ import pymc_raking as pr
 from pymc_raking.densities.families import Family
 from pymc_raking.errors import collecting_warnings
 from tests import contract
-from tests.densities.test_densities import custom, normal, normal_given_wave_1, two_classes
+from tests.densities.models import custom, normal, normal_given_wave_1, two_classes
 from tests.helpers import COV, gaussian_data, model, survey
 from tests.many_waves import long_panel
 from tests.pages import walk_through

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_raking as pr
-from tests.densities.test_densities import normal, two_classes
+from tests.densities.models import normal, two_classes
 from tests.helpers import (
     COV,
     ON_PYMC_5,

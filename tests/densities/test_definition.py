@@ -12,7 +12,7 @@ import pymc_raking as pr
 from pymc_raking.data.sources import Stayers
 from pymc_raking.densities.draws import declare_all
 from pymc_raking.plumbing.interpreted import interpret
-from tests.densities.test_densities import custom, multivariate_normal, normal, two_classes
+from tests.densities.models import custom, multivariate_normal, normal, two_classes
 from tests.helpers import COV, gaussian_data, model, samples, survey
 
 QUIET = {"random_seed": 1, "progressbar": False, "check": False}

@@ -16,7 +16,7 @@ from pymc_raking.densities.samplers.hamiltonian import sample_nearly_normal
 from pymc_raking.plumbing import reuse
 from pymc_raking.plumbing.batched import OverDraws
 from pymc_raking.plumbing.reuse import reused
-from tests.densities.test_densities import hierarchical, normal
+from tests.densities.models import hierarchical, normal
 from tests.helpers import COV, draws_of, gaussian_data, model, samples, survey
 
 QUIET = {"random_seed": 1, "progressbar": False, "check": False}

@@ -9,15 +9,8 @@ from numpy.testing import assert_allclose
 import pymc_raking as pr
 from pymc_raking.errors import collecting_warnings
 from tests import contract
+from tests.estimands.examples import Poisson, Ratio
 from tests.helpers import model, survey
-from tests.pages import walk_through
-
-Poisson = walk_through("Poisson")
-
-
-class Ratio(pr.Estimand):
-    def conditions(self, theta, top, bottom):
-        return top - theta[0] * bottom
 
 
 def slope(data, theta):

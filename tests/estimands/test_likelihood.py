@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 import pymc_raking as pr
 from pymc_raking.errors import collecting_warnings
 from tests.contract import QUIET
+from tests.designs import DESIGNS, TERMS, TWO
 from tests.helpers import assert_same_fit, model
-from tests.inference.test_weights import DESIGNS, TERMS, TWO
 
 #: bambi's own use of xarray.
 pytestmark = pytest.mark.filterwarnings("ignore:DataTree.ds is deprecated")

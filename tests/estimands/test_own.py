@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import pymc_raking as pr
-from tests.estimands.test_contract import Poisson, Ratio
+from tests.estimands.examples import Poisson, Ratio
 from tests.helpers import SKIPPING, assert_same_fit, model, survey
 from tests.many_waves import long_panel
 

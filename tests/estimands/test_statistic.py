@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 import pymc_raking as pr
 from pymc_raking.errors import collecting_warnings
 from tests.contract import QUIET, assert_methods_agree
+from tests.designs import DESIGNS, TERMS, TWO
 from tests.helpers import assert_same_fit, model, samples, survey
-from tests.inference.test_weights import DESIGNS, TERMS, TWO
 
 
 def rose(data, weights):

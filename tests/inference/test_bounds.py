@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
 import pymc_raking as pr
-from tests.correction.test_staying import CHANGED, COUNTS, DROPOUTS, FRESH, STAYERS
+from tests.correction.examples import CHANGED, COUNTS, DROPOUTS, FRESH, STAYERS
 from tests.helpers import COV, from_counts, lose, model, survey
 from tests.many_waves import impute, long_panel, skip_items
 

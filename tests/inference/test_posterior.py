@@ -9,16 +9,8 @@ from scipy import stats
 
 import pymc_raking as pr
 from pymc_raking.plumbing.compat import groups_of, inference_data
-from tests.densities.test_densities import hierarchical, two_classes
-from tests.helpers import (
-    COV,
-    draws_of,
-    from_counts,
-    gaussian_data,
-    model,
-    samples,
-    survey,
-)
+from tests.densities.models import hierarchical, two_classes
+from tests.helpers import COV, draws_of, from_counts, gaussian_data, model, samples, survey
 from tests.validation import calibration
 
 QUIET = {"random_seed": 1, "progressbar": False}

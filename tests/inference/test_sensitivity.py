@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_raking as pr
-from tests.correction.test_staying import CHANGED, COUNTS, DROPOUTS, FRESH, STAYERS
+from tests.correction.examples import CHANGED, COUNTS, DROPOUTS, FRESH, STAYERS
 from tests.helpers import COV, model, survey
 from tests.many_waves import long_panel
 

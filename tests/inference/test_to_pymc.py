@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import pymc_raking as pr
 from pymc_raking.plumbing.interpreted import interpret
-from tests.densities.test_densities import custom, normal, normal_given_wave_1, two_classes
+from tests.densities.models import custom, normal, normal_given_wave_1, two_classes
 from tests.helpers import COV, model, survey
 
 MIXED = {"variables": ["d", "y"], "invariant": ["g", "age"], "density": pr.Chain()}

@@ -5,19 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
 
 import pymc_raking as pr
 from pymc_raking.cli import main
 from pymc_raking.errors import collecting_warnings
-from tests.data.test_designs import bootstrapped, jackknifed
+from tests.designs import DESIGNS, TERMS, TWO
 from tests.helpers import assert_same_fit, from_counts, model, panel, samples, survey
 from tests.many_waves import impute, long_panel, skip_items
-
-TWO = long_panel(2, 800, 400)
-TERMS = pr.Empirical("y")
 
 
 def answers(data, table):
@@ -29,23 +25,6 @@ def estimates(weights, values):
     """Each column's mean, and its standard error by the documented formula."""
     theta = (weights.table.T @ values).div(weights.table.sum(), axis=0).to_numpy()
     return theta[0], np.sqrt(weights.scale * weights.rscales @ (theta[1:] - theta[0]) ** 2)
-
-
-def negative():
-    factors = bootstrapped(TWO)
-    return TWO.join(factors.where(TWO["psu"] > 3, factors * 1.02 - 0.02))
-
-
-DESIGNS = {
-    "simple": (TWO, {}),
-    "clusters in strata": (jackknifed(TWO).eval("s = psu % 4"), {"cluster": "psu", "stratum": "s"}),
-    "jackknife": (jackknifed(TWO), {"replicates": pr.Replicates("^rep", type="JK1")}),
-    "negative": (negative(), {"replicates": pr.Replicates("^rep", type="bootstrap", mse=True)}),
-    "imputed": (impute(skip_items(TWO), 3), {"imputation": "copy"}),
-    "skipped": (skip_items(TWO), {"item_nonresponse": "weight", "invariant": "x"}),
-    "three waves": (long_panel(3, 800, 400), {"cluster": "psu"}),
-    "prior on delta": (TWO, {"interaction": {"y_2 > y_1": pm.Normal.dist(0, 0.5)}}),
-}
 
 
 @pytest.mark.parametrize("design", DESIGNS)

@@ -19,7 +19,7 @@ from pymc_raking.plumbing.compat import pushforward
 from pymc_raking.raking.calibration.arrays import Stopping, solve_calibration
 from pymc_raking.raking.calibration.nearby import calibrate_nearby
 from tests.helpers import ON_PYMC_5, ON_PYMC_6
-from tests.raking.test_op import PYTHON
+from tests.raking.helpers import PYTHON
 
 
 @pytest.fixture(autouse=True)

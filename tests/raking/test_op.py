@@ -1,8 +1,4 @@
-import os
 import pickle
-import subprocess
-import sys
-import textwrap
 
 import numpy as np
 import pymc as pm
@@ -16,9 +12,7 @@ from pytensor.graph.replace import vectorize_graph
 import pymc_raking as pr
 from pymc_raking.plumbing.compat import pushforward
 from tests.raking import theorem3
-from tests.raking.test_solver import HALF, problem
-
-PYTHON = Mode(linker="py", optimizer="fast_compile")
+from tests.raking.helpers import HALF, PYTHON, problem, run_script
 
 
 def compiled(mode=PYTHON, **options):
@@ -185,19 +179,6 @@ def test_pickles():
     tangents, cotangent = directions(inputs)
     restored = pickle.loads(pickle.dumps(compiled()))
     assert_allclose(restored(*inputs, *tangents, cotangent)[0], pr.solve_raking(*inputs).joint)
-
-
-def run_script(path, source, **environment):
-    path.write_text(textwrap.dedent(source))
-    done = subprocess.run(
-        [sys.executable, str(path)],
-        env=os.environ | environment,
-        capture_output=True,
-        text=True,
-        timeout=900,
-    )
-    assert done.returncode == 0, done.stderr
-    return float(done.stdout.split()[-1])
 
 
 @pytest.mark.slow

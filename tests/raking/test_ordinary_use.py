@@ -15,8 +15,7 @@ from pytensor.graph.replace import vectorize_graph
 
 import pymc_raking as pr
 from pymc_raking.plumbing.compat import pushforward
-from tests.raking.test_op import PYTHON, run_script
-from tests.raking.test_solver import HALF, problem
+from tests.raking.helpers import HALF, PYTHON, problem, run_script
 
 SEED = pd.DataFrame([[3, 1], [1, 3]], ["a", "b"], ["x", "y"])
 ROWS, COLUMNS = pd.Series({"b": 0.8, "a": 0.2}), pd.Series({"y": 0.3, "x": 0.7})

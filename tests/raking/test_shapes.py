@@ -15,7 +15,7 @@ import pymc_raking as pr
 from pymc_raking.raking.batches import Settings
 from pymc_raking.raking.op import RakingOp
 from tests.helpers import ON_PYMC_5, ON_PYMC_6
-from tests.raking.test_op import PYTHON
+from tests.raking.helpers import PYTHON
 
 MODES = {"python": PYTHON, "c": Mode("cvm", "fast_run"), "numba": "NUMBA", "jax": "JAX"}
 BACK_ENDS = [

@@ -7,13 +7,7 @@ from scipy.optimize import linprog
 
 import pymc_raking as pr
 from tests.raking import theorem3
-
-HALF = [0.5, 0.5]
-
-
-def problem(n=4, m=5, seed=0):
-    rng = np.random.default_rng(seed)
-    return rng.uniform(0.1, 2, (n, m)), rng.dirichlet(np.ones(n) * 3), rng.dirichlet(np.ones(m) * 3)
+from tests.raking.helpers import HALF, problem
 
 
 def test_limit_is_that_of_plain_raking():
