@@ -6,9 +6,9 @@ from typing import Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pymc_raking.common.arrays import random_generator
+from pymc_raking.common.arrays import RandomSeed, random_generator
 from pymc_raking.common.display import Displayed, Section
-from pymc_raking.common.types import RandomSeed
+from pymc_raking.common.running import entropy, shows_waiting
 from pymc_raking.correction.assumptions import ASSUMPTIONS, used_sources
 from pymc_raking.correction.interface import Correction
 from pymc_raking.correction.staying import Staying
@@ -33,8 +33,6 @@ from pymc_raking.results.estimates import Bootstrap, Fit
 from pymc_raking.results.sensitivity import Sensitivity
 from pymc_raking.results.wald import WaldTest
 from pymc_raking.results.weights import ReplicateWeights
-from pymc_raking.running.parallel import entropy
-from pymc_raking.running.progress import shows_waiting
 
 
 def _own_code(target: Target) -> list[str]:
@@ -359,8 +357,8 @@ class AttritionModel(Displayed):
         >>> model.push(trace, pr.Covariance("y_1", "y_2"), **quiet).posterior["theta"].shape
         (4, 200, 1)
         """
+        from pymc_raking.graphs.compat import groups_of
         from pymc_raking.inference.posterior.calls import plan_of_draws, pushed
-        from pymc_raking.plumbing.compat import groups_of
 
         require_compatible(*_own_code(target), "push")
         groups = groups_of(idata)

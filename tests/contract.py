@@ -4,7 +4,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import pymc_raking as pr
-from pymc_raking.plumbing.interpreted import interpret
+from pymc_raking.graphs.evaluate import interpret
 from tests.helpers import assert_same_fit, draws_of, errors_by_refitting
 
 QUIET = {"random_seed": 1, "progressbar": False, "check": False}

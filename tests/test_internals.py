@@ -14,8 +14,8 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.graph.replace import vectorize_graph
 
-from pymc_raking.plumbing import internals
-from pymc_raking.plumbing.interpreted import _WITH_NUMPY
+from pymc_raking.graphs import internals
+from pymc_raking.graphs.evaluate import _WITH_NUMPY
 from tests.pages import ROOT
 
 PRIVATE = re.compile(

@@ -8,7 +8,8 @@ from itertools import pairwise
 from tests.pages import ROOT
 
 LAYERS = [
-    "errors", "thresholds", "refusals", "common", "running", "plumbing", "raking", "data",
+    "errors", "thresholds", "refusals", "common", "graphs", "raking", "survey", "formulas",
+    "files", "reading", "panel",
     "densities", "grid", "estimands", "correction", "results", "checks", "plots", "inference",
     "model", "simulate", "datasets", "cli", "demo",
 ]  # fmt: skip

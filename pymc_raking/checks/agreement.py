@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from pymc_raking import thresholds
-from pymc_raking.common.types import Array
-from pymc_raking.common.verdicts import Check, failure, note
+from pymc_raking.common.arrays import Array
+from pymc_raking.common.display import Check, failure, note
 from pymc_raking.correction.interface import Correction
 from pymc_raking.data.design.freedom import respondents_behind
 from pymc_raking.data.sample import Sample

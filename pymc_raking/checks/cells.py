@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymc_raking.common.verdicts import Check, at_most, note
+from pymc_raking.common.display import Check, at_most, note
 from pymc_raking.correction.interface import Quality
 
 

@@ -8,9 +8,9 @@ import pandas as pd
 from scipy.special import ndtri, stdtrit
 
 from pymc_raking import thresholds
-from pymc_raking.common.types import Array
-from pymc_raking.common.verdicts import Check, as_table, at_least, at_most
-from pymc_raking.plumbing.compat import groups_of
+from pymc_raking.common.arrays import Array
+from pymc_raking.common.display import Check, as_table, at_least, at_most
+from pymc_raking.graphs.compat import groups_of
 from pymc_raking.results.groups import posterior_of, with_theta
 from pymc_raking.results.pooling import pooled_degrees_of_freedom
 

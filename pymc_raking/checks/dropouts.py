@@ -7,9 +7,8 @@ import numpy as np
 from scipy.special import stdtr
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import reached_at
-from pymc_raking.common.types import Array
-from pymc_raking.common.verdicts import Check, at_least
+from pymc_raking.common.arrays import Array, reached_at
+from pymc_raking.common.display import Check, at_least
 from pymc_raking.data.column import INVARIANT, Column
 from pymc_raking.data.heaps import Frequencies
 from pymc_raking.data.sample import Rows, Sample

@@ -6,8 +6,8 @@ from itertools import compress
 import numpy as np
 
 from pymc_raking import thresholds
-from pymc_raking.common.types import Array
-from pymc_raking.common.verdicts import Check, at_least, failure, note
+from pymc_raking.common.arrays import Array
+from pymc_raking.common.display import Check, at_least, failure, note
 from pymc_raking.data.design.freedom import clusters_behind, respondents_behind
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import listing

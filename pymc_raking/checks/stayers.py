@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import mean_and_sd, weighted_quantile
-from pymc_raking.common.types import Array
-from pymc_raking.common.verdicts import Check, at_least, at_most, note
+from pymc_raking.common.arrays import Array, mean_and_sd, weighted_quantile
+from pymc_raking.common.display import Check, at_least, at_most, note
 from pymc_raking.correction.interface import StayerWeights
 from pymc_raking.data.column import INVARIANT, Column
 from pymc_raking.data.sources import Newcomers, Stayers

@@ -1,12 +1,23 @@
-"""Small array helpers shared by several layers."""
+"""Small array helpers shared by several layers.
 
-from collections.abc import Iterable, Sequence
+Type aliases shared by every layer.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import accumulate, pairwise
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from pymc_raking.common.types import Array, RandomSeed
 from pymc_raking.errors import DataError
+
+Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
+#: Column name to values, all broadcastable together. Discrete columns hold level codes.
+Points: TypeAlias = Mapping[str, Array]
+#: A PyTensor variable.
+Tensor: TypeAlias = Any
+RandomSeed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+
 
 #: The most multiplications for which OpenBLAS starts no threads of its own.
 _UNTHREADED_PRODUCT = 2**18

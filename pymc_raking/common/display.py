@@ -1,12 +1,22 @@
-"""One way for every object to show itself, as text and as HTML."""
+"""One way for every object to show itself, as text and as HTML.
+
+A check is a value, a limit, and advice for when it fails.
+
+Numbers as they were written, where floating-point arithmetic has left them a little off.
+"""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from functools import reduce
 from html import escape
 from textwrap import fill
-from typing import Any, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
+import numpy as np
 import pandas as pd
+
+from pymc_raking.common.arrays import Array
+from pymc_raking.errors import warn
 
 Section: TypeAlias = str | pd.DataFrame
 #: These classes stop MathJax from typesetting labels that contain dollar signs.
@@ -80,3 +90,91 @@ def _argument(value: Any) -> str:
     if isinstance(value, dict):
         return "{" + ", ".join(f"{key!r}: {_argument(x)}" for key, x in value.items()) + "}"
     return getattr(value, "__name__", None) or repr(value)
+
+
+class Check(NamedTuple):
+    name: str
+    value: float
+    limit: float
+    ok: bool
+    advice: str
+
+
+def at_most(name: str, value: float, limit: float, advice: str) -> Check:
+    ok = bool(value <= limit)
+    return Check(name, float(value), float(limit), ok, "" if ok else advice)
+
+
+def at_least(name: str, value: float, limit: float, advice: str) -> Check:
+    return at_most(name, -value, -limit, advice)._replace(value=float(value), limit=float(limit))
+
+
+def note(name: str, advice: str, value: float = np.nan) -> Check:
+    """Something to say in the summary, without a warning."""
+    return Check(name, float(value), np.nan, True, advice)
+
+
+def failure(name: str, cause: str, remedy: str) -> Check:
+    """A check that fails if there is a `cause`."""
+    return Check(name, np.nan, np.nan, not cause, f"{cause} {remedy}" if cause else "")
+
+
+def as_table(checks: Iterable[Check]) -> pd.DataFrame:
+    return (
+        pd.DataFrame(checks, columns=Check._fields)
+        .rename(columns={"name": "check"})
+        .set_index("check")
+    )
+
+
+def worst_of(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Of each check, the first verdict that fails, or else the first."""
+    if len(tables) == 1:
+        return tables[0]
+    stacked = pd.concat(tables)
+    worst = stacked.sort_values("ok", kind="stable")
+    return worst[~worst.index.duplicated()].loc[stacked.index.unique()]
+
+
+def warn_of_failures(table: pd.DataFrame) -> None:
+    for advice in table.loc[~table["ok"].astype(bool), "advice"]:
+        warn(advice)
+
+
+#: Values that agree to so many digits of the largest one are the same level.
+_DIGITS = 10
+#: Every decimal of so many digits survives being stored as a float32.
+_FLOAT32_DIGITS = 6
+
+
+def difference_as_written(left: Any, right: Any, *summands: Any) -> Any:
+    """``left - right``, but zero if it is only the rounding of those or of what they add up."""
+    difference = left * 1.0 - right * 1.0
+    largest = reduce(np.fmax, (abs(x * 1.0) for x in (left, right, *summands)))
+    return difference * (abs(difference) > np.minimum(1e-12 * largest, 1e-6))
+
+
+def merging_decimals(values: Array) -> int | None:
+    """The decimals to round to, if some values differ by noise alone, as 0.3 - 0.2 and 0.1 do."""
+    distinct = np.unique(values[np.isfinite(values)])
+    if len(distinct) < 2:
+        return None
+    decimals = max(_DIGITS - int(np.ceil(np.log10(np.abs(distinct).max()))), 1)
+    return decimals if len(np.unique(distinct.round(decimals))) < len(distinct) else None
+
+
+def rounded(values: Any, decimals: int | None) -> Any:
+    """Adding zero turns -0.0 into 0.0, which labels would tell apart."""
+    return values if decimals is None else np.round(values, decimals) + 0.0
+
+
+def without_float32_noise(values: Array) -> Array:
+    """Stata's default storage holds 0.1 as 0.10000000149. Other columns stay as they are."""
+    with np.errstate(all="ignore"):
+        single = values.astype(np.float32)
+        if (single != values).any() or not (values % 1).any():
+            return values
+        digits = np.floor(np.log10(np.abs(np.where(values == 0, 1, values)))) + 1
+        scale = 10.0 ** np.maximum(_FLOAT32_DIGITS - digits, 0)
+        written = np.round(values * scale) / scale
+        return written if (written.astype(np.float32) == single).all() else values

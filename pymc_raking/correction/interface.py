@@ -13,8 +13,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from pymc_raking.common.types import Array, Tensor
-from pymc_raking.common.verdicts import Check
+from pymc_raking.common.arrays import Array, Tensor
+from pymc_raking.common.display import Check
 from pymc_raking.correction.assumptions import raked_waves, used_sources
 from pymc_raking.correction.staying import Staying
 from pymc_raking.data.cells import Cells

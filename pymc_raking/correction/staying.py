@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
+from pymc_raking.common.running import building_graphs
 from pymc_raking.data.cells import Cells
 from pymc_raking.data.formulas.code import last_wave_named
 from pymc_raking.data.reading.frames import as_mapping
 from pymc_raking.errors import DataError, is_real, require_choice
 from pymc_raking.estimands.expression import Expression
 from pymc_raking.refusals import as_written, require_compatible
-from pymc_raking.running.threads import building_graphs
 
 #: The key of the interactions' coefficients among the draws, and their name in a posterior.
 DELTA = "delta"
@@ -45,7 +45,7 @@ class Delta(NamedTuple):
         from pymc.distributions.distribution import support_point
 
         from pymc_raking.densities.priors import has_random_parameters
-        from pymc_raking.plumbing.internals import resized
+        from pymc_raking.graphs.internals import resized
 
         try:
             drawn = pm.draw(resized(given, _PRIOR_DRAWS), random_seed=0, mode="FAST_COMPILE")

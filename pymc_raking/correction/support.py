@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.correction.assumptions import guides
 from pymc_raking.data.column import INVARIANT, Column
 from pymc_raking.data.published.figures import Figures

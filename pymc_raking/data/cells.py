@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from pymc_raking.common.types import Array, Points
+from pymc_raking.common.arrays import Array, Points
 from pymc_raking.data.column import Column
 from pymc_raking.data.sample import Sample
 from pymc_raking.data.sources import Source, Stayers

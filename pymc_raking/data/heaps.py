@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_raking import thresholds
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 
 
 class Frequencies(NamedTuple):

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from pymc_raking.common.display import Displayed, Section
+from pymc_raking.common.running import shows_waiting
 from pymc_raking.data.design.replicates import Replicates
 from pymc_raking.data.people.reports import data_notes, warn_of_skipping, who_has_what
 from pymc_raking.data.people.units import Respondents, Units
@@ -29,7 +30,6 @@ from pymc_raking.data.reading.wide_columns import (
     warn_of_unused_baseline,
 )
 from pymc_raking.errors import collecting_warnings
-from pymc_raking.running.progress import shows_waiting
 
 Names = str | Sequence[str]
 

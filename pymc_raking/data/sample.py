@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_raking.common.arrays import as_view
-from pymc_raking.common.types import Array, Tensor
+from pymc_raking.common.arrays import Array, Tensor, as_view
 from pymc_raking.data.column import INVARIANT, Column
 from pymc_raking.data.design.clusters import NOISE_SD, Design
 from pymc_raking.data.design.deletion import Deletion

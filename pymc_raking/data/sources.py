@@ -6,7 +6,7 @@ All that depends on a source's kind is a method here, so that another kind is an
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.data.column import INVARIANT, Column
 
 

@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pymc_raking.common.arrays import random_generator
-from pymc_raking.common.types import RandomSeed
+from pymc_raking.common.arrays import RandomSeed, random_generator
 from pymc_raking.simulate.examples import mixed
 
 _STAYERS, _DROPOUTS, _REFRESHMENT = 3303, 904, 3180

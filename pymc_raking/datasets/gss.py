@@ -7,9 +7,9 @@ from pathlib import Path
 import pandas as pd
 
 from pymc_raking.common.files import replacing
+from pymc_raking.common.running import progress
 from pymc_raking.datasets.gss_extracts import read_source, three_waves, two_waves
 from pymc_raking.errors import DataError, require_choice
-from pymc_raking.running.progress import progress
 
 _BASE_URL = (
     "https://raw.githubusercontent.com/kjhealy/gssr/827d7f0b305ef8a61e312621af1919276d915f86/data/"

@@ -15,8 +15,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import matrix_power, slices_of
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array, matrix_power, slices_of
 from pymc_raking.data.design.clusters import NOISE_SD
 from pymc_raking.data.design.multipliers import Multipliers
 from pymc_raking.data.sample import Sample

@@ -5,8 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import matrix_power, scaled_inverse
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array, matrix_power, scaled_inverse
 from pymc_raking.densities.factor import Factor
 from pymc_raking.densities.likelihood import NumericalFactor
 from pymc_raking.errors import warn

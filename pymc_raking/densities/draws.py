@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking.common.types import Array, Tensor
+from pymc_raking.common.arrays import Array, Tensor
+from pymc_raking.common.running import building_graphs
 from pymc_raking.data.sample import Sample
 from pymc_raking.densities.factor import UNSCALED, Factor
 from pymc_raking.densities.observed import Observations
 from pymc_raking.errors import DataError
-from pymc_raking.plumbing.internals import suggest_starts
-from pymc_raking.plumbing.interpreted import interpret
-from pymc_raking.running.threads import building_graphs
+from pymc_raking.graphs.evaluate import interpret
+from pymc_raking.graphs.internals import suggest_starts
 
 #: Draws of each factor's gamma, chain after chain.
 Gammas = Mapping[Factor, Array]

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking.common.arrays import scaled_inverse, sum_to
-from pymc_raking.common.types import Array, Points, Tensor
+from pymc_raking.common.arrays import Array, Points, Tensor, scaled_inverse, sum_to
 from pymc_raking.data.column import Column
 from pymc_raking.data.sample import Rows
 from pymc_raking.data.sources import Source

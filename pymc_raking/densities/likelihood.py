@@ -5,8 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from pymc_raking.common.arrays import matrix_power
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array, matrix_power
 from pymc_raking.densities.factor import Factor
 from pymc_raking.errors import ConvergenceError
 

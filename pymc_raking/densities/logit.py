@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_raking.common.arrays import by_few_rows, normalised
-from pymc_raking.common.types import Array, Points, Tensor
+from pymc_raking.common.arrays import Array, Points, Tensor, by_few_rows, normalised
 from pymc_raking.data.column import Column
 from pymc_raking.data.sample import Rows, group_rows
 from pymc_raking.data.sources import Source

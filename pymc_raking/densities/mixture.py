@@ -6,8 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking.common.arrays import log_sum_exp, normalised, slices_of, sum_to, weighted_quantile
-from pymc_raking.common.types import Array, Points, Tensor
+from pymc_raking.common.arrays import (
+    Array,
+    Points,
+    Tensor,
+    log_sum_exp,
+    normalised,
+    slices_of,
+    sum_to,
+    weighted_quantile,
+)
 from pymc_raking.densities.factor import Support
 from pymc_raking.densities.likelihood import NumericalFactor
 from pymc_raking.densities.linear import Linear, Prepared

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking.common.types import Array, Tensor
+from pymc_raking.common.arrays import Array, Tensor
 from pymc_raking.data.column import INVARIANT, Column
 from pymc_raking.data.sample import Rows
 from pymc_raking.data.sources import Source

@@ -5,8 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_raking.common.arrays import common_shape, flat
-from pymc_raking.common.types import Array, Points, Tensor
+from pymc_raking.common.arrays import Array, Points, Tensor, common_shape, flat
 from pymc_raking.data.column import Column
 from pymc_raking.data.sample import Rows, group_rows
 from pymc_raking.data.sources import Source

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import digamma, gammaln, softmax
 
-from pymc_raking.common.types import Array, Tensor
+from pymc_raking.common.arrays import Array, Tensor
 from pymc_raking.data.column import Column
 from pymc_raking.data.sample import Rows
 from pymc_raking.data.sources import Source

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from typing import Any
 
-from pymc_raking.common.types import Tensor
+from pymc_raking.common.arrays import Tensor
+from pymc_raking.common.running import building_graphs
 from pymc_raking.errors import DataError, is_real, listing
-from pymc_raking.plumbing.internals import resized
-from pymc_raking.running.threads import building_graphs
+from pymc_raking.graphs.internals import resized
 
 Dims = Mapping[str, list[str]]
 #: It stands for the prior that `Linear` scales to the data.

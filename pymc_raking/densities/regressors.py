@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking.common.arrays import dependent_columns, flat, mean_and_sd
-from pymc_raking.common.types import Array, Points, Tensor
+from pymc_raking.common.arrays import Array, Points, Tensor, dependent_columns, flat, mean_and_sd
 from pymc_raking.data.column import Column
 from pymc_raking.data.formulas.syntax import parse
 from pymc_raking.data.formulas.terms import Terms
@@ -109,7 +108,7 @@ class Regressors:
     def _symbolic_terms(self, values: Points, variables: Mapping[str, Tensor]) -> list[Tensor]:
         import pytensor.tensor as pt
 
-        from pymc_raking.plumbing.callbacks import Callback
+        from pymc_raking.graphs.ops import Callback
 
         terms = self._terms
         used = {name: self._scope[name] for name in terms.used} if terms else {}

@@ -13,7 +13,7 @@ from pymc.distributions.dist_math import check_parameters, logpow
 from pymc.logprob.transforms import SimplexTransform
 from pytensor.tensor.random.basic import DirichletRV
 
-from pymc_raking.common.types import Tensor
+from pymc_raking.common.arrays import Tensor
 
 #: A longer row would spend more time in the product with a square matrix than it saves.
 _LONGEST_ROW = 100

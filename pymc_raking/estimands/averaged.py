@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_raking.common.arrays import common_shape, sum_to
-from pymc_raking.common.types import Array, Tensor
+from pymc_raking.common.arrays import Array, Tensor, common_shape, sum_to
 from pymc_raking.estimands.conditions import Conditions
 
 _STEP = 1e-4
@@ -47,7 +46,7 @@ class Averaged(Conditions):
         return through_root + own * self._members / np.sum(joint * self._members)
 
     def symbolic(self, joint: Tensor, reference: Array, theta: Array) -> Tensor:
-        from pymc_raking.plumbing.callbacks import implicit_root  # it imports PyTensor
+        from pymc_raking.graphs.ops import implicit_root  # it imports PyTensor
 
         def jacobian(mass: Array, value: Array) -> Array:
             influence = self.influence(mass.reshape(reference.shape), value)

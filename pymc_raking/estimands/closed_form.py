@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import by_few_rows, common_shape, sum_to
-from pymc_raking.common.types import Array, Tensor
+from pymc_raking.common.arrays import Array, Tensor, by_few_rows, common_shape, sum_to
 from pymc_raking.estimands.conditions import Conditions
 
-ONE = np.ones((1, 1, 1))
 #: (moments, namespace) to theta. Runs on a NumPy batch, real or complex, and on one PyTensor table.
 Root = Callable[[Any, Any], Any]
 _STEP = 1e-30
@@ -106,7 +104,7 @@ class ClosedForm(Conditions):
             start += len(products)
         if not self._iterative:
             return self._root(pt.concatenate(pieces)[position], pt)
-        from pymc_raking.plumbing.callbacks import implicit_root
+        from pymc_raking.graphs.ops import implicit_root
 
         used = np.unique(position)
         steps = np.eye(start)[used][:, position]

@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymc_raking.common.arrays import slices_of
-from pymc_raking.common.types import Array, Tensor
+from pymc_raking.common.arrays import Array, Tensor, slices_of
 from pymc_raking.data.cells import Cells
 from pymc_raking.data.design.deletion import EstimandDeletion
+
+ONE = np.ones((1, 1, 1))
 
 
 class Conditions(ABC):

@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking.common.arrays import dependent_columns, flat
-from pymc_raking.common.types import Array, Points
+from pymc_raking.common.arrays import Array, Points, dependent_columns, flat
 from pymc_raking.data.cells import Cells, respondents
 from pymc_raking.data.column import Column
 from pymc_raking.data.formulas.syntax import parse
 from pymc_raking.data.formulas.terms import Terms
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, listing
-from pymc_raking.estimands.closed_form import ONE
+from pymc_raking.estimands.conditions import ONE
 from pymc_raking.estimands.groups import Groups
 
 #: In a regression over all waves, the name of each one's position.

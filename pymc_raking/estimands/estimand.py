@@ -6,8 +6,8 @@ from typing import Any, cast
 
 from numpy.typing import ArrayLike
 
+from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import Configured
-from pymc_raking.common.types import Array
 from pymc_raking.data.column import Column
 from pymc_raking.data.formulas.code import is_formula, last_wave_named, outcome_of
 from pymc_raking.data.sample import Sample

@@ -12,9 +12,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import flat
-from pymc_raking.common.rounding import difference_as_written
-from pymc_raking.common.types import Array, Points
+from pymc_raking.common.arrays import Array, Points, flat
+from pymc_raking.common.display import difference_as_written
 from pymc_raking.data.cells import Cells, respondents
 from pymc_raking.data.column import Column
 from pymc_raking.data.formulas.code import (

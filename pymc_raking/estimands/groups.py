@@ -4,14 +4,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pymc_raking.common.arrays import flat
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array, flat
 from pymc_raking.data.cells import Cells, respondents
 from pymc_raking.data.reading.frames import as_names
 from pymc_raking.data.sample import Sample, group_rows
 from pymc_raking.errors import DataError
-from pymc_raking.estimands.closed_form import ONE
-from pymc_raking.estimands.conditions import BoundTarget, Conditions, Stacked
+from pymc_raking.estimands.conditions import ONE, BoundTarget, Conditions, Stacked
 from pymc_raking.estimands.expression import Expression
 
 By = str | Sequence[str] | None

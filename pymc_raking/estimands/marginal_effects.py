@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_raking.common.types import Array, Points
+from pymc_raking.common.arrays import Array, Points
 from pymc_raking.data.cells import Cells, respondents
 from pymc_raking.data.column import Column
 from pymc_raking.data.formulas.terms import Step, undefined_somewhere

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_raking.common.arrays import matrix_power
-from pymc_raking.common.types import Array, Tensor
-from pymc_raking.plumbing.interpreted import interpret
+from pymc_raking.common.arrays import Array, Tensor, matrix_power
+from pymc_raking.graphs.evaluate import interpret
 
 
 class MomentGraph:

@@ -9,7 +9,8 @@ import pandas as pd
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
-from pymc_raking.common.types import Array, Tensor
+from pymc_raking.common.arrays import Array, Tensor
+from pymc_raking.common.running import building_graphs
 from pymc_raking.data.cells import Cells, respondents
 from pymc_raking.data.column import Column
 from pymc_raking.data.formulas.equality import StandIn, refuse_lost_inputs, refuse_python_equality
@@ -23,7 +24,6 @@ from pymc_raking.estimands.moment_graph import MomentGraph
 from pymc_raking.estimands.roots import Roots
 from pymc_raking.estimands.traced import Traced, as_parts, first_root
 from pymc_raking.raking.alignment import aligned, labels_of
-from pymc_raking.running.threads import building_graphs
 
 
 class Moments(Estimand):

@@ -6,8 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import flat
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array, flat
 from pymc_raking.data.cells import Cells
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, require_probability

@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag, helmert
 
-from pymc_raking.common.arrays import flat
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array, flat
 from pymc_raking.data.cells import Cells
 from pymc_raking.data.design.deletion import EstimandDeletion
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, require_choice
-from pymc_raking.estimands.closed_form import ONE, ClosedForm
-from pymc_raking.estimands.conditions import BoundTarget, Conditions
+from pymc_raking.estimands.closed_form import ClosedForm
+from pymc_raking.estimands.conditions import ONE, BoundTarget, Conditions
 from pymc_raking.estimands.equations import WAVE, Equations
 from pymc_raking.estimands.estimand import Estimand, OverAllWaves
 from pymc_raking.estimands.groups import By, Groups

@@ -6,8 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pymc_raking.common.arrays import common_shape, flat, sum_to
-from pymc_raking.common.types import Array, Tensor
+from pymc_raking.common.arrays import Array, Tensor, common_shape, flat, sum_to
 from pymc_raking.data.design.deletion import EstimandDeletion
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.conditions import Conditions
@@ -188,7 +187,7 @@ class Roots(Conditions):
         return units.of_roots(moves @ self._untransform.T, columns) @ self._transform.T
 
     def symbolic(self, joint: Tensor, reference: Array, theta: Array) -> Tensor:
-        from pymc_raking.plumbing.callbacks import implicit_root  # it imports PyTensor
+        from pymc_raking.graphs.ops import implicit_root  # it imports PyTensor
 
         start, masses = self._untransform @ theta, self._masses(reference[None])[0]
         inverse, influence = self._linearise(start, masses)

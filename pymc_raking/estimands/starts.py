@@ -5,8 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from pymc_raking.common.arrays import matrix_power
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array, matrix_power
 from pymc_raking.estimands.roots import Roots
 
 _RANDOM_STARTS, _TRIED = 200, 6

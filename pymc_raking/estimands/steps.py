@@ -3,8 +3,7 @@
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from pymc_raking.common.arrays import sum_to
-from pymc_raking.common.types import Array, Tensor
+from pymc_raking.common.arrays import Array, Tensor, sum_to
 from pymc_raking.estimands.conditions import Conditions
 
 #: The standard error is the one whose normal interval is right at this level.

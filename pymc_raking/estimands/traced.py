@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_raking.common.types import Array, Tensor
+from pymc_raking.common.arrays import Array, Tensor
 from pymc_raking.errors import DataError, warn
 from pymc_raking.estimands.roots import Roots
 from pymc_raking.estimands.starts import StartSearch
-from pymc_raking.plumbing.interpreted import interpret
+from pymc_raking.graphs.evaluate import interpret
 
 
 def as_parts(returned: Any) -> list[Tensor]:

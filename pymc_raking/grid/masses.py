@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pymc_raking.common.types import Array, Tensor
+from pymc_raking.common.arrays import Array, Tensor
 from pymc_raking.densities.draws import Gammas
 from pymc_raking.densities.factor import Factor
 from pymc_raking.grid.nodes import Nodes

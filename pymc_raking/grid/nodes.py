@@ -7,7 +7,7 @@ from math import prod
 
 import numpy as np
 
-from pymc_raking.common.types import Array, Points
+from pymc_raking.common.arrays import Array, Points
 from pymc_raking.data.cells import Cells
 from pymc_raking.data.column import Column
 

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_raking.common.arrays import mean_and_sd
-from pymc_raking.common.types import Array, Points
+from pymc_raking.common.arrays import Array, Points, mean_and_sd
 from pymc_raking.data.column import INVARIANT, Column
 from pymc_raking.data.sample import Rows, Sample
 from pymc_raking.densities.factor import Factor

@@ -7,7 +7,7 @@ from typing import Generic, Protocol, TypeVar
 import numpy as np
 
 from pymc_raking import thresholds
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.errors import ConvergenceError, SupportError
 from pymc_raking.grid.placement import Level, Placement
 

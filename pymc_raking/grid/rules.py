@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit, ndtri, roots_hermitenorm
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.densities.factor import Support
 
 #: Gauss-Hermite nodes are best when few; beyond this they waste themselves on the tails.

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_raking.common.arrays import mean_and_sd
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array, mean_and_sd
 from pymc_raking.densities.factor import Factor, Support
 from pymc_raking.errors import DataError
 from pymc_raking.grid import rules

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_raking.common.types import Array
-from pymc_raking.common.verdicts import warn_of_failures
+from pymc_raking.common.arrays import Array
+from pymc_raking.common.display import warn_of_failures
+from pymc_raking.common.running import progress, replicate
 from pymc_raking.correction.interface import Specification
 from pymc_raking.data.design.replicates import ReplicateDesign
 from pymc_raking.data.sample import Sample
@@ -21,8 +22,6 @@ from pymc_raking.inference.replication import replicate_deviations, resampled_de
 from pymc_raking.refusals import refuse
 from pymc_raking.results.estimates import Bootstrap
 from pymc_raking.results.pooling import pooled
-from pymc_raking.running.parallel import replicate
-from pymc_raking.running.progress import progress
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,9 @@ import numpy as np
 
 from pymc_raking.checks.dropouts import dropout_checks
 from pymc_raking.checks.spread import cluster_checks
-from pymc_raking.common.types import Array
-from pymc_raking.common.verdicts import as_table, warn_of_failures
+from pymc_raking.common.arrays import Array
+from pymc_raking.common.display import as_table, warn_of_failures
+from pymc_raking.common.running import progress
 from pymc_raking.data.column import INVARIANT
 from pymc_raking.data.design.freedom import degrees_of_freedom
 from pymc_raking.data.design.multipliers import Multipliers
@@ -29,7 +30,6 @@ from pymc_raking.refusals import refuse
 from pymc_raking.results.bounds import Bounds
 from pymc_raking.results.plug_in import standard_errors
 from pymc_raking.results.pooling import missing_information, pooled, pooled_degrees_of_freedom
-from pymc_raking.running.progress import progress
 
 _PERTURBATIONS = 400
 #: A dual is picked under this multiple of a perturbation. At one, the sample's own noise would

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from pymc_raking import thresholds
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.data.cells import Cells
 from pymc_raking.data.column import INVARIANT, Column
 from pymc_raking.data.sample import Sample, group_rows

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_raking.checks.stayers import features
-from pymc_raking.common.arrays import dependent_columns
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array, dependent_columns
 from pymc_raking.data.column import INVARIANT
 from pymc_raking.data.panel import Panel
 from pymc_raking.data.sample import Sample

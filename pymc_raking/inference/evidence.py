@@ -11,7 +11,7 @@ from pymc_raking.checks import stayers
 from pymc_raking.checks.cells import grid_checks, raking_checks
 from pymc_raking.checks.samples import sample_checks
 from pymc_raking.checks.spread import pooled_row_checks, standard_error_checks
-from pymc_raking.common.verdicts import Check, as_table, note, worst_of
+from pymc_raking.common.display import Check, as_table, note, worst_of
 from pymc_raking.correction.interface import StayerWeights
 from pymc_raking.data.people.units import Respondents
 from pymc_raking.errors import RakingError

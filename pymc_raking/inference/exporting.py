@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_raking.common.types import Array
-from pymc_raking.common.verdicts import warn_of_failures
+from pymc_raking.common.arrays import Array
+from pymc_raking.common.display import warn_of_failures
 from pymc_raking.data.design.replicates import ReplicateDesign
 from pymc_raking.inference.evidence import evidence_of
 from pymc_raking.inference.plan import Plan

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_raking.common.types import Array
-from pymc_raking.common.verdicts import as_table, warn_of_failures
+from pymc_raking.common.arrays import Array
+from pymc_raking.common.display import as_table, warn_of_failures
 from pymc_raking.correction.assumptions import raked_waves
 from pymc_raking.correction.staying import Staying
 from pymc_raking.data.cells import Cells
@@ -13,8 +13,8 @@ from pymc_raking.data.published.figures import Figure
 from pymc_raking.data.sample import Sample
 from pymc_raking.data.sources import Stayers
 from pymc_raking.densities.empirical import Empirical
-from pymc_raking.estimands.closed_form import ONE, ClosedForm
-from pymc_raking.estimands.conditions import BoundTarget, Conditions
+from pymc_raking.estimands.closed_form import ClosedForm
+from pymc_raking.estimands.conditions import ONE, BoundTarget, Conditions
 from pymc_raking.estimands.estimand import Estimand
 from pymc_raking.inference.plan import Answer, make_plan
 from pymc_raking.inference.scope import Scope

@@ -16,8 +16,8 @@ import numpy as np
 from pymc_raking import __version__, thresholds
 from pymc_raking.checks.agreement import ANSWER, Agreement
 from pymc_raking.checks.spread import cluster_checks, lone_stayer_checks
-from pymc_raking.common.types import Array
-from pymc_raking.common.verdicts import Check, failure, note
+from pymc_raking.common.arrays import Array
+from pymc_raking.common.display import Check, failure, note
 from pymc_raking.correction.assumptions import step_assumption
 from pymc_raking.correction.interface import Correction, GammaPosterior
 from pymc_raking.data.cells import respondents

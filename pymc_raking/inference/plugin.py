@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from pymc_raking import thresholds
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.correction.interface import Correction, Influence, Raked, StayerWeights
 from pymc_raking.data.cells import respondents
 from pymc_raking.data.sample import Sample

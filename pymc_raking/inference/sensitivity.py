@@ -9,8 +9,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import weighted_quantile
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array, weighted_quantile
+from pymc_raking.common.running import progress
 from pymc_raking.correction.on_respondents.correction import RespondentSpecification
 from pymc_raking.correction.staying import step_values
 from pymc_raking.data.cells import exact_respondents
@@ -24,7 +24,6 @@ from pymc_raking.inference.scope import Scope
 from pymc_raking.results.comparison import summarise
 from pymc_raking.results.estimates import Fit
 from pymc_raking.results.sensitivity import Sensitivity
-from pymc_raking.running.progress import progress
 
 _STEPS_EACH_WAY = 10
 #: Makes a result for a scope and a target, with checks or without.

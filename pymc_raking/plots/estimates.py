@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.errors import DataError
 from pymc_raking.plots.entries import Parameters, legend_name, shared_parameters
 from pymc_raking.plots.panels import COLOURS, GREY, MARKERS, finish, new_panels, text

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_raking.checks.stayers import bin_edges
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.data.reading.frames import as_names
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.descriptive import transition_name

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.errors import DataError
 from pymc_raking.raking.alignment import aligned_margins
 from pymc_raking.raking.batches import Settings, run

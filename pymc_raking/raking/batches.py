@@ -7,15 +7,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
+from pymc_raking.common.running import map_threads, thread_count, waiting
 from pymc_raking.errors import DataError, is_real, require_choice, require_count
 from pymc_raking.raking import uncompiled
 from pymc_raking.raking.kernels import derivative, iterates, solver, status
 from pymc_raking.raking.kernels.head_start import LARGE, head_start
 from pymc_raking.raking.kernels.jit import COMPILING, is_compiled
 from pymc_raking.refusals import as_written, require_compatible
-from pymc_raking.running.progress import waiting
-from pymc_raking.running.threads import map_threads, thread_count
 
 NO_POTENTIAL_GRADIENT = "rake's potentials have no derivative. Differentiate the table instead."
 Task = Literal["value", "forward", "reverse"]

@@ -13,9 +13,9 @@ import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 
-from pymc_raking.common.types import Array, Tensor
-from pymc_raking.plumbing.internals import vectorizes
-from pymc_raking.plumbing.ops import NumbaFunction, PortableOp
+from pymc_raking.common.arrays import Array, Tensor
+from pymc_raking.graphs.internals import vectorizes
+from pymc_raking.graphs.ops import NumbaFunction, PortableOp
 from pymc_raking.raking.batches import require_broadcast
 from pymc_raking.raking.graphs import zero_filled
 

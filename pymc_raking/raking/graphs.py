@@ -9,7 +9,7 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Variable
 from pytensor.raise_op import CheckAndRaise
 
-from pymc_raking.common.types import Tensor
+from pymc_raking.common.arrays import Tensor
 from pymc_raking.errors import DataError
 from pymc_raking.raking.arrays import as_floats
 

@@ -7,13 +7,13 @@ import numpy as np
 from numba import typeof, types
 from pytensor.graph.basic import Apply
 
-from pymc_raking.common.types import Array
-from pymc_raking.plumbing.internals import call_by_symbol, graph_njit
-from pymc_raking.plumbing.ops import NumbaFunction
+from pymc_raking.common.arrays import Array
+from pymc_raking.common.running import waiting
+from pymc_raking.graphs.internals import call_by_symbol, graph_njit
+from pymc_raking.graphs.ops import NumbaFunction
 from pymc_raking.raking.batches import CORE_NDIM
 from pymc_raking.raking.kernels import solver, status
 from pymc_raking.raking.kernels.jit import COMPILING, VERSION, cached_njit
-from pymc_raking.running.progress import waiting
 
 raise_member = cached_njit(status.raise_member)
 

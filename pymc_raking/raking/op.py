@@ -7,10 +7,10 @@ import pytensor.tensor as pt
 from pytensor.gradient import grad_not_implemented
 from pytensor.graph.basic import Apply
 
-from pymc_raking.common.types import Array, Tensor
+from pymc_raking.common.arrays import Array, Tensor
 from pymc_raking.errors import DataError
-from pymc_raking.plumbing.internals import vectorizes
-from pymc_raking.plumbing.ops import NumbaFunction, PortableOp
+from pymc_raking.graphs.internals import vectorizes
+from pymc_raking.graphs.ops import NumbaFunction, PortableOp
 from pymc_raking.raking.alignment import aligned_margins
 from pymc_raking.raking.batches import (
     CORE_NDIM,

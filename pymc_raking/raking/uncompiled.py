@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.raking.kernels import status
 from pymc_raking.raking.kernels.tables import NEGLIGIBLE, TOTALS_TOLERANCE
 

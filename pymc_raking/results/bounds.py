@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
+from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import Displayed, Section
-from pymc_raking.common.types import Array
 from pymc_raking.errors import require_probability
 
 

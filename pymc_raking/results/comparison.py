@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.errors import DataError, listing, require_probability, warn
 from pymc_raking.results.bounds import Bounds
 from pymc_raking.results.estimates import Bootstrap, Estimates

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import qr
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.results.plug_in import standard_errors
 
 #: Of a correlation matrix. A smaller eigenvalue is an identity, as when shares sum to one.

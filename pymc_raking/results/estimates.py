@@ -10,10 +10,10 @@ import pandas as pd
 from scipy.special import stdtr, stdtrit
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import random_generator
+from pymc_raking.common.arrays import Array, RandomSeed, random_generator
 from pymc_raking.common.display import Displayed, Section, with_outcome
 from pymc_raking.common.files import FilePath
-from pymc_raking.common.types import Array, RandomSeed
+from pymc_raking.common.running import shows_waiting
 from pymc_raking.errors import DataError, listing, require_count, require_probability, warn
 from pymc_raking.estimands.regression import wave_name
 from pymc_raking.results.contrasts import error_ratios
@@ -28,7 +28,6 @@ from pymc_raking.results.restrictions import restriction_matrix
 from pymc_raking.results.shares import share_limits
 from pymc_raking.results.trimming import TrimmedWeights, trim
 from pymc_raking.results.wald import WaldTest, wald
-from pymc_raking.running.progress import shows_waiting
 
 #: The row of the checks that makes reading the weights warn.
 DOUBTFUL_WEIGHTS = "weights for export"

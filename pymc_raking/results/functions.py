@@ -7,8 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from pymc_raking.common.arrays import flat
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array, flat
 from pymc_raking.data.cells import Cells
 from pymc_raking.data.column import INVARIANT, Column
 from pymc_raking.errors import DataError

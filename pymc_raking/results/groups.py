@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.errors import DataError
-from pymc_raking.plumbing.compat import groups_of
-from pymc_raking.plumbing.draws import (
+from pymc_raking.graphs.compat import groups_of
+from pymc_raking.graphs.draws import (
     OWN_PARAMETERS,
     SAMPLE_DIMS,
     Variable,

@@ -8,7 +8,7 @@ import xarray as xr
 
 from pymc_raking.common.files import FilePath
 from pymc_raking.errors import DataError
-from pymc_raking.plumbing.compat import inference_data
+from pymc_raking.graphs.compat import inference_data
 from pymc_raking.results.estimates import Fit
 from pymc_raking.results.storage import FORMAT, FORMAT_VERSION, StoredEvidence, checksum
 

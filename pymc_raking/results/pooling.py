@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 
 
 def between_variance(estimates: Array) -> Array:

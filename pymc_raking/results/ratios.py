@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.errors import listing
 
 #: By name: a parameter's value where its ratio is zero, and where that ratio's sides are equal.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.errors import DataError, first_line, listing
 from pymc_raking.raking.alignment import aligned, labels_of
 from pymc_raking.results.functions import Functions

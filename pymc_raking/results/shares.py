@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import betaincinv, ndtri, stdtrit
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 
 #: Nearer to zero or one, a share is rounding.
 _NOBODY = 1e-9

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import Displayed, Lines, Section
 from pymc_raking.common.files import FilePath
-from pymc_raking.common.types import Array
 from pymc_raking.data.formats.writing import write_table
 from pymc_raking.errors import DataError, listing
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, softmax
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.errors import DataError, require_choice, require_count
 from pymc_raking.estimands.descriptive import Covariance, Mean
 from pymc_raking.estimands.regression import RandomEffects

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_raking.common.arrays import random_generator
-from pymc_raking.common.types import RandomSeed
+from pymc_raking.common.arrays import RandomSeed, random_generator
 from pymc_raking.data.panel import Panel
 from pymc_raking.data.reading.frames import as_frame, as_names
 from pymc_raking.errors import DataError, require_count, require_probability

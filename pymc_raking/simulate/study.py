@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_raking.common.arrays import RandomSeed
 from pymc_raking.common.display import Displayed, Section
 from pymc_raking.common.files import FilePath
-from pymc_raking.common.types import RandomSeed
+from pymc_raking.common.running import entropy, progress, replicate
 from pymc_raking.data.reading.frames import as_names
 from pymc_raking.errors import (
     ConvergenceError,
@@ -20,8 +21,6 @@ from pymc_raking.errors import (
     warn,
 )
 from pymc_raking.raking.alignment import aligned
-from pymc_raking.running.parallel import entropy, replicate
-from pymc_raking.running.progress import progress
 from pymc_raking.simulate.checkpoint import Checkpoint
 from pymc_raking.simulate.process import Process
 from pymc_raking.simulate.replication import METHODS, Replication

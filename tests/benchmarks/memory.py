@@ -3,7 +3,7 @@
 import numpy as np
 
 import pymc_raking as pr
-from pymc_raking.plumbing.compat import groups_of, inference_data
+from pymc_raking.graphs.compat import groups_of, inference_data
 from tests.benchmarks.timing import peak_memory
 
 TARGET = pr.RandomEffects("wordsum ~ college + working + unhappy + age + white")

@@ -16,7 +16,7 @@ from ott.problems.linear.linear_problem import LinearProblem
 from ott.solvers.linear.sinkhorn import Sinkhorn
 
 import pymc_raking as pr
-from pymc_raking.running.threads import map_threads, thread_count
+from pymc_raking.common.running import map_threads, thread_count
 from tests.benchmarks.timing import best_time, duration, verdict
 
 jax.config.update("jax_enable_x64", True)

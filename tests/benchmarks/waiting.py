@@ -9,8 +9,8 @@ import arviz as az
 
 import pymc_raking as pr
 from pymc_raking.errors import collecting_warnings
+from pymc_raking.graphs import evaluate
 from pymc_raking.inference import plan
-from pymc_raking.plumbing import reuse
 from tests.benchmarks.memory import TARGET, study_model
 from tests.benchmarks.timing import best_time, cold, duration, import_time, verdict
 from tests.densities.models import normal, normal_given_wave_1
@@ -43,9 +43,9 @@ def time_custom(sampler):
         pr.AttritionModel(process.draw(2000, random_seed=seed), density=density) for seed in (1, 2)
     )
     for model in (first, first, other):
-        start, kept = time.perf_counter(), len(reuse._kept)
+        start, kept = time.perf_counter(), len(evaluate._kept)
         model.sample(process.target, sampler=sampler, **QUIET)
-        found.append(f"{time.perf_counter() - start:.1f} s ({len(reuse._kept) - kept})")
+        found.append(f"{time.perf_counter() - start:.1f} s ({len(evaluate._kept) - kept})")
     return found
 
 

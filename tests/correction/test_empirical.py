@@ -12,8 +12,8 @@ from scipy import stats
 from statsmodels.genmod.families import Binomial
 
 import pymc_raking as pr
-from pymc_raking.plumbing.compat import groups_of, inference_data
-from pymc_raking.plumbing.interpreted import interpret
+from pymc_raking.graphs.compat import groups_of, inference_data
+from pymc_raking.graphs.evaluate import interpret
 from tests.helpers import COV, assert_same_fit, draws_of, from_counts, lose, model, samples, survey
 
 QUIET = {"random_seed": 1, "progressbar": False}

@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import pymc_raking as pr
-from pymc_raking.plumbing.compat import inference_data
+from pymc_raking.graphs.compat import inference_data
 from tests.correction.examples import FORMULA, GRID, QUIET, SMOOTH, TABLE, three_levels
 from tests.helpers import (
     assert_same_fit,

@@ -9,7 +9,7 @@ from scipy.optimize import least_squares
 from scipy.special import expit
 
 import pymc_raking as pr
-from pymc_raking.plumbing.compat import inference_data
+from pymc_raking.graphs.compat import inference_data
 from tests.correction.examples import (
     CHANGED,
     COUNTS,

@@ -11,7 +11,7 @@ from scipy import stats
 
 import pymc_raking as pr
 from pymc_raking.data.sources import Newcomers, Stayers
-from pymc_raking.plumbing.compat import inference_data
+from pymc_raking.graphs.compat import inference_data
 from tests.densities.models import (
     custom,
     hierarchical,

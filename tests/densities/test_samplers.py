@@ -13,9 +13,8 @@ import pymc_raking as pr
 from pymc_raking.data.sources import Newcomers
 from pymc_raking.densities.draws import declare_all
 from pymc_raking.densities.samplers.hamiltonian import sample_nearly_normal
-from pymc_raking.plumbing import reuse
-from pymc_raking.plumbing.batched import OverDraws
-from pymc_raking.plumbing.reuse import reused
+from pymc_raking.graphs import evaluate
+from pymc_raking.graphs.evaluate import OverDraws, reused
 from tests.densities.models import hierarchical, normal
 from tests.helpers import COV, draws_of, gaussian_data, model, samples, survey
 
@@ -160,7 +159,7 @@ def test_the_next_sample_builds_no_function_again():
     def sample(seed):
         own = model(gaussian_data(0.5, 400, seed=seed), density={"wave2": pr.Custom(normal)})
         own.sample(COV, draws=100, chains=1, **QUIET)
-        return set(reuse._kept)
+        return set(evaluate._kept)
 
     assert sample(1) == sample(2)
 

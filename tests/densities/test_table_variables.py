@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pymc_raking.densities.table_variables import categorical_by_row, dirichlet_rows
-from pymc_raking.plumbing.interpreted import interpret
+from pymc_raking.graphs.evaluate import interpret
 
 ROWS = np.arange(40) % 3
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import pymc_raking as pr
 from pymc_raking.errors import collecting_warnings
-from pymc_raking.plumbing.compat import groups_of
+from pymc_raking.graphs.compat import groups_of
 from tests.helpers import (
     COV,
     assert_same_fit,

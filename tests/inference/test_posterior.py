@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import pymc_raking as pr
-from pymc_raking.plumbing.compat import groups_of, inference_data
+from pymc_raking.graphs.compat import groups_of, inference_data
 from tests.densities.models import hierarchical, two_classes
 from tests.helpers import COV, draws_of, from_counts, gaussian_data, model, samples, survey
 from tests.validation import calibration

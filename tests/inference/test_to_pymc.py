@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_raking as pr
-from pymc_raking.plumbing.interpreted import interpret
+from pymc_raking.graphs.evaluate import interpret
 from tests.densities.models import custom, normal, normal_given_wave_1, two_classes
 from tests.helpers import COV, model, survey
 

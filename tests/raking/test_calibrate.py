@@ -15,7 +15,7 @@ from pytensor.graph.replace import vectorize_graph
 from scipy.optimize import linprog, minimize
 
 import pymc_raking as pr
-from pymc_raking.plumbing.compat import pushforward
+from pymc_raking.graphs.compat import pushforward
 from pymc_raking.raking.calibration.arrays import Stopping, solve_calibration
 from pymc_raking.raking.calibration.nearby import calibrate_nearby
 from tests.helpers import ON_PYMC_5, ON_PYMC_6

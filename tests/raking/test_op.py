@@ -10,7 +10,7 @@ from pytensor.compile.mode import Mode
 from pytensor.graph.replace import vectorize_graph
 
 import pymc_raking as pr
-from pymc_raking.plumbing.compat import pushforward
+from pymc_raking.graphs.compat import pushforward
 from tests.raking import theorem3
 from tests.raking.helpers import HALF, PYTHON, problem, run_script
 

@@ -14,7 +14,7 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import vectorize_graph
 
 import pymc_raking as pr
-from pymc_raking.plumbing.compat import pushforward
+from pymc_raking.graphs.compat import pushforward
 from tests.raking.helpers import HALF, PYTHON, problem, run_script
 
 SEED = pd.DataFrame([[3, 1], [1, 3]], ["a", "b"], ["x", "y"])

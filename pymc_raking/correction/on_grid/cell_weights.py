@@ -4,8 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_raking.common.arrays import flat
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array, flat
 from pymc_raking.correction.interface import Correction, Raker, StayerWeights
 from pymc_raking.data.sample import group_rows
 

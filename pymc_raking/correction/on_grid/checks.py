@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from pymc_raking import thresholds
-from pymc_raking.common.verdicts import Check, at_most
+from pymc_raking.common.display import Check, at_most
 from pymc_raking.correction.on_grid.densities import Densities
 from pymc_raking.densities.factor import Factor
 from pymc_raking.densities.table import Table

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_raking import thresholds
-from pymc_raking.common.types import Array
-from pymc_raking.common.verdicts import Check, failure
+from pymc_raking.common.arrays import Array
+from pymc_raking.common.display import Check, failure
 from pymc_raking.correction.assumptions import raked_waves, step_waves, used_sources
 from pymc_raking.correction.interface import Correction, Influence, Specification, StayerWeights
 from pymc_raking.correction.on_grid.cell_weights import CellWeights

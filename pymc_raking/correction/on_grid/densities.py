@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.correction.assumptions import step_waves
 from pymc_raking.correction.staying import Staying
 from pymc_raking.data.column import INVARIANT

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import normalised
-from pymc_raking.common.types import Array, Tensor
+from pymc_raking.common.arrays import Array, Tensor, normalised
 from pymc_raking.correction.on_grid.densities import Densities, Stage, summed
 from pymc_raking.correction.on_grid.solver import solved
 from pymc_raking.correction.on_grid.support import describe

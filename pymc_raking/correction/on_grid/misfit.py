@@ -7,9 +7,8 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import mean_and_sd, weighted_quantile
-from pymc_raking.common.types import Array, Points
-from pymc_raking.common.verdicts import Check, at_most, note
+from pymc_raking.common.arrays import Array, Points, mean_and_sd, weighted_quantile
+from pymc_raking.common.display import Check, at_most, note
 from pymc_raking.correction.interface import density_fit_table
 from pymc_raking.correction.on_grid.densities import Densities
 from pymc_raking.data.column import INVARIANT, Column

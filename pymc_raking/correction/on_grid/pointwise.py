@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.correction.interface import SamplerOptions
 from pymc_raking.correction.on_grid.densities import Densities
 from pymc_raking.data.sample import Sample
@@ -14,7 +14,7 @@ from pymc_raking.densities.draws import Gammas
 from pymc_raking.densities.factor import Factor
 from pymc_raking.densities.observed import observed_name
 from pymc_raking.errors import DataError
-from pymc_raking.plumbing.draws import Variable, draws_dataset
+from pymc_raking.graphs.draws import Variable, draws_dataset
 
 MAX_POINTWISE_VALUES = 200_000_000
 

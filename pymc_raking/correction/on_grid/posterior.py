@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking.common.arrays import matrix_power, scaled_inverse
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array, matrix_power, scaled_inverse
 from pymc_raking.correction.interface import (
     Correction,
     Drawn,
@@ -115,7 +114,7 @@ class FactorPosterior(GammaPosterior):
         return brought_along(self._densities, _gammas(draws), groups, units)
 
     def variables(self, draws: Draws, given: Mapping[str, Any]) -> dict[str, Any]:
-        from pymc_raking.plumbing.draws import SAMPLE_DIMS, Variable
+        from pymc_raking.graphs.draws import SAMPLE_DIMS, Variable
 
         variables = {}
         dims: Mapping[str, Any] | None

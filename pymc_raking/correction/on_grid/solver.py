@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_raking.common.arrays import normalised
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array, normalised
 from pymc_raking.grid.nodes import EARLIER, LATER
 from pymc_raking.raking.batches import Settings, run
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.correction.support import PRIOR_REMEDY, absorbing_state, margin_label
 from pymc_raking.data.cells import Cells
 from pymc_raking.data.column import INVARIANT

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import log_sum_exp, normalised
-from pymc_raking.common.types import Array, Tensor
+from pymc_raking.common.arrays import Array, Tensor, log_sum_exp, normalised
 from pymc_raking.correction.interface import Draws, InEstimand, Influence, Quality, Raked, Raker
 from pymc_raking.correction.on_grid.densities import Densities, Stage, summed
 from pymc_raking.correction.on_grid.solver import (

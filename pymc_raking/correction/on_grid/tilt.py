@@ -9,8 +9,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from pymc_raking.common.arrays import sum_to
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array, sum_to
 from pymc_raking.data.cells import Cells
 from pymc_raking.data.published.figures import Figures
 from pymc_raking.data.sample import Rows

@@ -12,8 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_raking.common.arrays import log_sum_exp
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array, log_sum_exp
 from pymc_raking.correction.interface import Correction, StayerWeights
 from pymc_raking.correction.on_grid.densities import Densities, Stage, require_estimates, summed
 from pymc_raking.correction.on_grid.logit import raker_of

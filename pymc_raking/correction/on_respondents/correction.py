@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.correction.assumptions import balanced_waves, guides, raked_waves
 from pymc_raking.correction.interface import Correction, Influence, Specification
 from pymc_raking.correction.on_respondents.formula_terms import terms_of_formula

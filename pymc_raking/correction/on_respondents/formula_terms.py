@@ -6,8 +6,7 @@ from itertools import compress
 import numpy as np
 from scipy.linalg import null_space
 
-from pymc_raking.common.arrays import flat, slices_of
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array, flat, slices_of
 from pymc_raking.correction.on_respondents.terms import Priority, Term, observed_rows
 from pymc_raking.data.column import INVARIANT
 from pymc_raking.data.formulas.syntax import parse

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from pymc_raking import thresholds
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.data.design.freedom import degrees_of_freedom
 from pymc_raking.data.sample import Sample
 

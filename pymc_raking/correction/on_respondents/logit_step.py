@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.correction.on_respondents.steps import Step
 from pymc_raking.correction.support import logit_ruled_out
 from pymc_raking.data.design.deletion import Deletion, Weighted

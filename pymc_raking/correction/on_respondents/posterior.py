@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from pymc_raking import thresholds
-from pymc_raking.common.types import Array, Tensor
+from pymc_raking.common.arrays import Array, Tensor
+from pymc_raking.common.running import building_graphs
 from pymc_raking.correction.interface import (
     Correction,
     Drawn,
@@ -18,7 +19,6 @@ from pymc_raking.correction.on_respondents.inflation import Shortfall
 from pymc_raking.data.design.multipliers import Multipliers
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, warn
-from pymc_raking.running.threads import building_graphs
 
 #: The model's variable, and what stands for it in `sample_stats`: each draw would otherwise hold
 #: a number for every respondent.
@@ -73,11 +73,11 @@ class MassPosterior(GammaPosterior):
     def draw(self, options: SamplerOptions, units: Sample) -> Drawn:
         import xarray as xr
 
-        from pymc_raking.plumbing.draws import Variable, draws_dataset
+        from pymc_raking.graphs.draws import Variable, draws_dataset
 
         if options.sampler == "nuts":
             from pymc_raking.densities.samplers.nuts import private_model, sample_model
-            from pymc_raking.plumbing.compat import groups_of
+            from pymc_raking.graphs.compat import groups_of
 
             model = self._model(private_model(options.nuts))[0]
             trace = sample_model(model, options.chains, options.draws, options.rng, options.nuts)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_raking import thresholds
-from pymc_raking.common.types import Array, Tensor
+from pymc_raking.common.arrays import Array, Tensor
 from pymc_raking.correction.interface import (
     Correction,
     Draws,

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from pymc_raking import thresholds
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.correction.on_respondents.terms import Priority
 
 #: The share of a term's variance that must be left by the earlier ones.

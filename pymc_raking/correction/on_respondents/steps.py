@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import as_view, mean_and_sd
-from pymc_raking.common.types import Array, Tensor
+from pymc_raking.common.arrays import Array, Tensor, as_view, mean_and_sd
 from pymc_raking.correction.on_respondents.screening import screen
 from pymc_raking.correction.on_respondents.terms import Priority, Term
 from pymc_raking.data.design.deletion import Deletion, Weighted

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_raking.common.types import Array, Points
+from pymc_raking.common.arrays import Array, Points
 from pymc_raking.correction.on_respondents.terms import Priority, Term, observed_rows
 from pymc_raking.data.cells import Cells
 from pymc_raking.data.column import INVARIANT

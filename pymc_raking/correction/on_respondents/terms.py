@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import mean_and_sd, reached_at
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array, mean_and_sd, reached_at
 from pymc_raking.data.column import INVARIANT, Column
 from pymc_raking.data.heaps import Frequencies
 from pymc_raking.data.published.tables import describe

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.errors import DataError, listing, require_choice
 
 #: Each independent part of the noise in published margins is a row, whose weight is one. Every

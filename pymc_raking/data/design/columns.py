@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_raking import thresholds
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.data.design.clusters import Design
 from pymc_raking.data.design.replicate_columns import as_factors
 from pymc_raking.data.design.replicates import ReplicateDesign

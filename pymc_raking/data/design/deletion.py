@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pymc_raking.common.arrays import matrix_power
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array, matrix_power
 from pymc_raking.data.design.clusters import Design
 
 #: Nearer to a leverage of one, a unit alone decides something, and cannot be left out of it.

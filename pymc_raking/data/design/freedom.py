@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_raking import thresholds
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.data.sample import Sample
 
 

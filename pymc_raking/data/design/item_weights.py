@@ -7,8 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import mean_and_sd
-from pymc_raking.common.types import Array, Tensor
+from pymc_raking.common.arrays import Array, Tensor, mean_and_sd
 from pymc_raking.data.design.deletion import Deletion, Weighted
 from pymc_raking.data.sources import Source
 from pymc_raking.errors import SupportError, listing

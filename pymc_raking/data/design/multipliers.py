@@ -6,8 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import orth
 
-from pymc_raking.common.arrays import matrix_power
-from pymc_raking.common.types import Array, Tensor
+from pymc_raking.common.arrays import Array, Tensor, matrix_power
 from pymc_raking.data.design.clusters import NOISE_SD
 from pymc_raking.data.design.replicates import ReplicateDesign
 from pymc_raking.data.sample import Sample

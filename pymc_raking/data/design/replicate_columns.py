@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from pymc_raking import thresholds
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.data.sources import Newcomers
 from pymc_raking.errors import DataError, listing, warn
 

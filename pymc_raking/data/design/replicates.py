@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import Configured
-from pymc_raking.common.types import Array
 from pymc_raking.data.design.clusters import NOISE_SD, Design
 from pymc_raking.data.reading.frames import as_names
 from pymc_raking.errors import DataError, is_real, listing, require_choice, warn

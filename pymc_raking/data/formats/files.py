@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from pymc_raking.common.files import FilePath
+from pymc_raking.common.running import shows_waiting
 from pymc_raking.data.formats.cells import frame_from_rows
 from pymc_raking.data.formats.columnwise import read_around_bad_columns
 from pymc_raking.data.formats.delimited import Row, read_rows, trimmed
@@ -17,7 +18,6 @@ from pymc_raking.data.reading.foreign import foreign_frame
 from pymc_raking.data.reading.frames import fold
 from pymc_raking.data.reading.missing import Missing, MissingCodes
 from pymc_raking.errors import DataError, RakingError, first_line, listing, require_choice
-from pymc_raking.running.progress import shows_waiting
 
 _EXCEL = (".xlsx", ".xlsm", ".xls")
 _PARQUET = (".parquet", ".pq")

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_raking.common.rounding import merging_decimals
+from pymc_raking.common.display import merging_decimals
 from pymc_raking.data.column import Column
 from pymc_raking.data.formulas.code import CODE, Code, is_binary, summands, unknown_level
 from pymc_raking.data.formulas.functions import FUNCTIONS, INSTEAD, namespace

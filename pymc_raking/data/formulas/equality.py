@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking.common.types import Tensor
+from pymc_raking.common.arrays import Tensor
 from pymc_raking.errors import DataError, collecting_warnings
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "pytensor", "pymc")

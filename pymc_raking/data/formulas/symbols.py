@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
-from pymc_raking.common.types import Tensor
+from pymc_raking.common.arrays import Tensor
 from pymc_raking.data.column import Column
 from pymc_raking.data.formulas.code import unknown_name
 

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_raking.common.arrays import common_shape, flat
-from pymc_raking.common.types import Array, Points
+from pymc_raking.common.arrays import Array, Points, common_shape, flat
 from pymc_raking.data.column import INVARIANT, Column
 from pymc_raking.data.formulas.calls import as_meant, factored_variable, names_in
 from pymc_raking.data.formulas.code import unknown_name

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.data.column import INVARIANT, Column
 from pymc_raking.data.people.matching import GROWS_WITH_TIME, Matched
 from pymc_raking.data.people.participation import Participation

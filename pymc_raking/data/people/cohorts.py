@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.data.reading.frames import as_flags
 from pymc_raking.data.reading.ids import shared_ids
 from pymc_raking.data.reading.roles import Roles

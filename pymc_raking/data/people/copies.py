@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.data.reading.ids import shared_ids, sorted_positions
 from pymc_raking.data.reading.labels import as_codes
 from pymc_raking.data.reading.roles import Roles

@@ -7,7 +7,7 @@ import pandas as pd
 from pandas.api import types
 
 from pymc_raking import thresholds
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.data.people.copies import completed_copies
 from pymc_raking.data.reading.frames import SeveralColumns
 from pymc_raking.data.reading.ids import as_ids, shared_ids, sorted_positions

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.data.people.matching import NO_ROW, Matched
 from pymc_raking.data.people.questionnaire import Questionnaire
 from pymc_raking.data.reading.roles import Roles

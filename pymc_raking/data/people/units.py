@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_raking.common.arrays import as_view
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array, as_view
 from pymc_raking.data.column import INVARIANT
 from pymc_raking.data.design.columns import DesignColumns, OneCopy, base_weights
 from pymc_raking.data.design.item_weights import ItemNonresponse

@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from pymc_raking import thresholds
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.data.published.noise import Noise, root_among, root_of
 from pymc_raking.data.published.tables import Table
 from pymc_raking.errors import warn

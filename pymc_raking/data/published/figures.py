@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking.common.types import Array, Points
+from pymc_raking.common.arrays import Array, Points
 from pymc_raking.data.column import Column
 from pymc_raking.data.published.noise import Noise
 from pymc_raking.data.published.tables import Table, describe

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_raking import thresholds
+from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import Configured
-from pymc_raking.common.types import Array
 from pymc_raking.data.published.printed import ERRORS, FIGURES, by_cell, totals_in
 from pymc_raking.data.reading.frames import as_mapping
 from pymc_raking.errors import DataError, is_real, listing, require_count, warn

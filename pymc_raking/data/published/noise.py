@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import mean_and_sd, slices_of
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array, mean_and_sd, slices_of
 from pymc_raking.data.published.tables import Table
 from pymc_raking.errors import warn
 from pymc_raking.raking.calibration.arrays import calibrated

@@ -13,8 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import dependent_columns, mean_and_sd
-from pymc_raking.common.types import Array, Points
+from pymc_raking.common.arrays import Array, Points, dependent_columns, mean_and_sd
 from pymc_raking.data.column import Column
 from pymc_raking.data.people.units import Respondents
 from pymc_raking.data.published.combining import combined_noise

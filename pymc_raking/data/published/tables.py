@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.data.column import Column
 from pymc_raking.data.published.margins import Given, Margins
 from pymc_raking.data.published.printed import DASHES

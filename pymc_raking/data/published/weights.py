@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_raking.common.types import Array, Points, Tensor
+from pymc_raking.common.arrays import Array, Points, Tensor
 from pymc_raking.data.design.clusters import NOISE_SD
 from pymc_raking.data.design.deletion import Deletion, Weighted
 from pymc_raking.data.design.item_weights import ItemWeights

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import mean_and_sd
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array, mean_and_sd
 from pymc_raking.data.reading.labels import Label
 from pymc_raking.errors import listing, warn
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_raking import thresholds
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.data.people.cohorts import Cohorts
 from pymc_raking.data.reading.frames import GivenValues, as_frame, fold, select
 from pymc_raking.data.reading.ids import shared_ids

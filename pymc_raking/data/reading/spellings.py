@@ -12,7 +12,7 @@ import pandas as pd
 from pandas.api import types
 
 from pymc_raking import thresholds
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.errors import DataError, warn
 
 _WHOLE_NUMBER = re.compile(r"(-?)0*(\d+)(\.0*)?")

@@ -11,8 +11,8 @@ import pandas as pd
 from pandas.api import types
 
 from pymc_raking import thresholds
-from pymc_raking.common.rounding import merging_decimals, rounded, without_float32_noise
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
+from pymc_raking.common.display import merging_decimals, rounded, without_float32_noise
 from pymc_raking.data.formats.numbers import could_be_lists, readings
 from pymc_raking.data.reading.far_codes import warn_of_far_numbers, warn_of_nonresponse_labels
 from pymc_raking.data.reading.labels import distinct_values, replaced

@@ -9,12 +9,12 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 
-from pymc_raking.common.types import Array, Points, Tensor
+from pymc_raking.common.arrays import Array, Points, Tensor
 from pymc_raking.data.column import Column
 from pymc_raking.data.formulas.symbols import Symbols
 from pymc_raking.errors import DataError
-from pymc_raking.plumbing.internals import data_from_tensors, namespace
-from pymc_raking.plumbing.interpreted import interpret
+from pymc_raking.graphs.evaluate import interpret
+from pymc_raking.graphs.internals import data_from_tensors, namespace
 
 Build = Callable[[Mapping[str, Tensor]], Any]
 

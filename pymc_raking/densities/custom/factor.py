@@ -8,8 +8,8 @@ import numpy as np
 import pymc as pm
 import pytensor
 
-from pymc_raking.common.arrays import common_shape, flat, sum_to
-from pymc_raking.common.types import Array, Points, Tensor
+from pymc_raking.common.arrays import Array, Points, Tensor, common_shape, flat, sum_to
+from pymc_raking.common.running import building_graphs, built_once
 from pymc_raking.data.column import Column
 from pymc_raking.data.sample import Rows, each_unit
 from pymc_raking.data.sources import Source
@@ -20,7 +20,6 @@ from pymc_raking.densities.factor import Support
 from pymc_raking.densities.likelihood import NumericalFactor
 from pymc_raking.densities.observed import Observations
 from pymc_raking.errors import DataError
-from pymc_raking.running.threads import building_graphs, built_once
 
 _PROBED_ROWS = 5
 

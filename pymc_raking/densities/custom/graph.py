@@ -9,8 +9,8 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import ancestors
 
-from pymc_raking.common.arrays import slices_of
-from pymc_raking.common.types import Array, Points, Tensor
+from pymc_raking.common.arrays import Array, Points, Tensor, slices_of
+from pymc_raking.common.running import built_once
 from pymc_raking.data.column import Column
 from pymc_raking.data.formulas.equality import StandIn, refuse_lost_inputs, refuse_python_equality
 from pymc_raking.densities.custom.building import (
@@ -22,11 +22,8 @@ from pymc_raking.densities.custom.building import (
 )
 from pymc_raking.densities.custom.responses import columns_in, responses_in, warn_of_positions
 from pymc_raking.errors import DataError
-from pymc_raking.plumbing.batched import OverDraws
-from pymc_raking.plumbing.internals import generators_of, resized
-from pymc_raking.plumbing.interpreted import interpret
-from pymc_raking.plumbing.reuse import shared_in
-from pymc_raking.running.threads import built_once
+from pymc_raking.graphs.evaluate import OverDraws, interpret, shared_in
+from pymc_raking.graphs.internals import generators_of, resized
 
 
 def row_log_likelihood(terms: Sequence[Tensor]) -> Tensor:

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
-from pymc_raking.common.types import Array, Tensor
+from pymc_raking.common.arrays import Array, Tensor
 from pymc_raking.data.column import Column
 from pymc_raking.data.formulas.symbols import used_as_number
 from pymc_raking.densities.custom.building import UserData, value_of

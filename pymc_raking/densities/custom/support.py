@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.densities.factor import Support
 
 #: Takes values of the column. Returns a row for each of some respondents and parameters.

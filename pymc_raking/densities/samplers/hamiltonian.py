@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_raking import thresholds
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.densities.factor import LogPosterior
 from pymc_raking.densities.samplers.normal import Normal, laplace
 

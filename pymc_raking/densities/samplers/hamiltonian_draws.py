@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from pymc_raking import thresholds
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
+from pymc_raking.common.running import building_graphs, map_threads, progress
 from pymc_raking.data.sample import Sample
 from pymc_raking.densities.draws import Gammas, declare_all, read_draws
 from pymc_raking.densities.factor import Factor, LogPosterior
 from pymc_raking.densities.samplers.hamiltonian import Run, sample_nearly_normal
-from pymc_raking.plumbing.draws import Variable, draws_dataset
-from pymc_raking.running.progress import progress
-from pymc_raking.running.threads import building_graphs, map_threads
+from pymc_raking.graphs.draws import Variable, draws_dataset
 
 
 def wants_nuts(options: Mapping[str, Any], rows_of_model: int = 0) -> bool:
@@ -84,7 +83,7 @@ def _on_the_model(
     run: Callable[[LogPosterior, Array], Run | None],
     chains: int,
 ) -> tuple[Gammas, dict[str, Any]]:
-    from pymc_raking.plumbing.unconstrained import Unconstrained  # it imports PyTensor
+    from pymc_raking.graphs.unconstrained import Unconstrained  # it imports PyTensor
 
     with building_graphs():
         space = Unconstrained(model := declare_all(factors, sample, chained=False)[0], rows)

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_raking.common.arrays import matrix_power
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array, matrix_power
 from pymc_raking.densities.factor import LogPosterior
 
 _NEWTON_STEPS = 30

@@ -6,14 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from pymc_raking.common.running import building_graphs, quietly, replicating, waiting
 from pymc_raking.data.sample import Sample
 from pymc_raking.densities.draws import Gammas, declare_all, read_draws
 from pymc_raking.densities.factor import Factor
 from pymc_raking.errors import DataError
-from pymc_raking.plumbing.internals import model_with_gradient_from, with_other_data
-from pymc_raking.running.parallel import replicating
-from pymc_raking.running.progress import quietly, waiting
-from pymc_raking.running.threads import building_graphs
+from pymc_raking.graphs.internals import model_with_gradient_from, with_other_data
 
 
 def draw_by_nuts(
@@ -25,7 +23,7 @@ def draw_by_nuts(
     options: Mapping[str, Any],
 ) -> tuple[Gammas, dict[str, Any]]:
     """The factors' draws, and the ArviZ groups that come with them."""
-    from pymc_raking.plumbing.compat import groups_of
+    from pymc_raking.graphs.compat import groups_of
 
     model = declare_all(factors, sample, chained=False, into=private_model(options))[0]
     groups = groups_of(sample_model(model, chains, draws, rng, options))
@@ -67,7 +65,7 @@ def _logp_and_gradient(show: bool, model: Any, *variables: Any, **options: Any) 
     import pymc as pm
     import pytensor
 
-    from pymc_raking.plumbing.reuse import reused, shared_in
+    from pymc_raking.graphs.evaluate import reused, shared_in
 
     compile_own = partial(pm.Model.logp_dlogp_function, model, *variables, **options)
     if variables or model.discrete_value_vars:

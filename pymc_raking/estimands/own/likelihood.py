@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import null_space
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.data.cells import Cells
 from pymc_raking.data.design.deletion import EstimandDeletion
 from pymc_raking.data.sample import Sample
@@ -20,7 +20,7 @@ from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.estimands.estimand import OverAllWaves
 from pymc_raking.estimands.own.stayers import OutsideGraphs, frame_of, on_stayers
 from pymc_raking.estimands.roots import Roots
-from pymc_raking.plumbing.draws import as_one_vector
+from pymc_raking.graphs.draws import as_one_vector
 
 if TYPE_CHECKING:
     from pymc_raking.estimands.own.user_model import UserModel

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.data.reading.frames import as_names
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, first_line, listing

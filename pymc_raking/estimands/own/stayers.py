@@ -6,7 +6,7 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from pymc_raking.common.types import Array, Tensor
+from pymc_raking.common.arrays import Array, Tensor
 from pymc_raking.data.cells import Cells, respondents
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, listing, warn

@@ -10,15 +10,14 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
-from pymc_raking.common.types import Array, Tensor
+from pymc_raking.common.arrays import Array, Tensor
+from pymc_raking.common.running import building_graphs, built_once
 from pymc_raking.errors import DataError, first_line, listing
-from pymc_raking.plumbing.batched import stabilised
-from pymc_raking.plumbing.compat import groups_of, inference_data
-from pymc_raking.plumbing.draws import Variable, draws_dataset
-from pymc_raking.plumbing.internals import as_bambi_reports, solving_all_rows
-from pymc_raking.plumbing.interpreted import interpret
-from pymc_raking.plumbing.unconstrained import Unconstrained
-from pymc_raking.running.threads import building_graphs, built_once
+from pymc_raking.graphs.compat import groups_of, inference_data
+from pymc_raking.graphs.draws import Variable, draws_dataset
+from pymc_raking.graphs.evaluate import interpret, stabilised
+from pymc_raking.graphs.internals import as_bambi_reports, solving_all_rows
+from pymc_raking.graphs.unconstrained import Unconstrained
 
 Build = Callable[[pd.DataFrame], Any]
 #: For central differences, in about the parameters' standard errors.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, log_ndtr, ndtr
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.data.cells import Cells
 from pymc_raking.data.column import Column
 from pymc_raking.data.formulas.code import outcome_of

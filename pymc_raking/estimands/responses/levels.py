@@ -3,9 +3,8 @@
 import numpy as np
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import flat
-from pymc_raking.common.rounding import merging_decimals, rounded
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array, flat
+from pymc_raking.common.display import merging_decimals, rounded
 from pymc_raking.data.cells import Cells, respondents
 from pymc_raking.data.formulas.code import outcome_of
 from pymc_raking.data.sample import Sample

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import softmax
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.responses.levels import OfLevels
 

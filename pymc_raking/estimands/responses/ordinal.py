@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import expit, logit
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.data.sample import Sample
 from pymc_raking.estimands.groups import Groups
 from pymc_raking.estimands.responses.levels import OfLevels

@@ -7,8 +7,7 @@ from itertools import compress
 
 import numpy as np
 
-from pymc_raking.common.arrays import flat
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array, flat
 from pymc_raking.data.cells import respondents
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import listing

@@ -5,17 +5,16 @@ from dataclasses import replace
 from inspect import signature
 from typing import Any
 
-from pymc_raking.common.arrays import random_generator
-from pymc_raking.common.types import RandomSeed
+from pymc_raking.common.arrays import RandomSeed, random_generator
 from pymc_raking.correction.interface import SamplerOptions
 from pymc_raking.correction.on_respondents.posterior import holds_masses
 from pymc_raking.errors import DataError, listing, require_choice, require_count, warn
 from pymc_raking.estimands.estimand import Target
+from pymc_raking.graphs.compat import groups_of
 from pymc_raking.inference.plan import Plan, make_plan, plan_for_posterior
 from pymc_raking.inference.posterior.imputed import separated, share_of_each
 from pymc_raking.inference.posterior.run import PosteriorRun, packed
 from pymc_raking.inference.scope import Scope
-from pymc_raking.plumbing.compat import groups_of
 
 _NUTS_EXTRAS = {"target_accept", "max_treedepth", "nuts"}
 _NUTS_SAMPLERS = ("pymc", "nutpie", "numpyro", "blackjax")

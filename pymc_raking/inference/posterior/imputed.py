@@ -10,7 +10,7 @@ from pymc_raking import thresholds
 from pymc_raking.correction.interface import SamplerOptions
 from pymc_raking.correction.on_respondents.posterior import CONSTANTS, INFLATION
 from pymc_raking.errors import DataError
-from pymc_raking.plumbing.draws import SAMPLE_DIMS
+from pymc_raking.graphs.draws import SAMPLE_DIMS
 
 #: In `sample_stats`: the position of each draw's imputation.
 IMPUTATION = "imputation"

@@ -6,17 +6,17 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_raking.common.types import Tensor
-from pymc_raking.common.verdicts import as_table, warn_of_failures
+from pymc_raking.common.arrays import Tensor
+from pymc_raking.common.display import as_table, warn_of_failures
+from pymc_raking.common.running import building_graphs
 from pymc_raking.correction.interface import take_draws
 from pymc_raking.correction.staying import DELTA, Staying
 from pymc_raking.errors import warn
+from pymc_raking.graphs.internals import resized
 from pymc_raking.inference.plan import Plan
 from pymc_raking.inference.plugin import require_root
 from pymc_raking.inference.posterior.pushing import PILOT_DRAWS, choose_cells
-from pymc_raking.plumbing.internals import resized
 from pymc_raking.refusals import NAMED_FAMILY, refuse
-from pymc_raking.running.threads import building_graphs
 
 
 def joint_model(plan: Plan) -> Any:

@@ -11,13 +11,16 @@ import pymc as pm
 from pymc_raking import thresholds
 from pymc_raking.checks import stayers
 from pymc_raking.checks.samples import sample_checks
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
+from pymc_raking.common.running import building_graphs, progress, waiting
 from pymc_raking.correction.interface import SamplerOptions
 from pymc_raking.densities.samplers.hamiltonian import sample_nearly_normal
 from pymc_raking.densities.samplers.hamiltonian_draws import sampler_statistics, wants_nuts
 from pymc_raking.densities.samplers.nuts import sample_model
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.own.likelihood import Likelihood, WeightedModel
+from pymc_raking.graphs.compat import groups_of, inference_data
+from pymc_raking.graphs.draws import OWN_PARAMETERS, Variable, draws_dataset
 from pymc_raking.grid.placement import Level
 from pymc_raking.inference.plan import Answer, Plan
 from pymc_raking.inference.posterior.imputed import share_of_each
@@ -25,12 +28,8 @@ from pymc_raking.inference.posterior.run import Outcome, packed
 from pymc_raking.inference.posterior.sandwich import to_sandwich
 from pymc_raking.inference.reweighting import Reweighting
 from pymc_raking.inference.scope import Scope
-from pymc_raking.plumbing.compat import groups_of, inference_data
-from pymc_raking.plumbing.draws import OWN_PARAMETERS, Variable, draws_dataset
 from pymc_raking.refusals import refuse, require_compatible
 from pymc_raking.results.groups import merged
-from pymc_raking.running.progress import progress, waiting
-from pymc_raking.running.threads import building_graphs
 
 _ADJUSTED = "weighted pseudo-posterior, rescaled to the variance of the design and the raking"
 

@@ -6,7 +6,8 @@ from math import prod
 import numpy as np
 
 from pymc_raking import thresholds
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
+from pymc_raking.common.running import map_threads, progress
 from pymc_raking.correction.interface import (
     Correction,
     Draws,
@@ -20,8 +21,6 @@ from pymc_raking.grid.placement import Level
 from pymc_raking.grid.refinement import Refined
 from pymc_raking.inference.plugin import require_fine_enough, require_root
 from pymc_raking.inference.reweighting import BATCH
-from pymc_raking.running.progress import progress
-from pymc_raking.running.threads import map_threads
 
 #: Cells raked at a time: enough to outweigh the calls, and few enough to keep memory flat.
 _CHUNK_CELLS = 800_000

@@ -10,8 +10,8 @@ from pymc_raking.checks.draws import draw_checks, pooling_checks
 from pymc_raking.checks.samples import sample_checks
 from pymc_raking.checks.spread import cluster_checks, pooled_row_checks, standard_error_checks
 from pymc_raking.checks.stayers import concentration_checks
-from pymc_raking.common.types import Array
-from pymc_raking.common.verdicts import Check, as_table, failure, note, warn_of_failures, worst_of
+from pymc_raking.common.arrays import Array
+from pymc_raking.common.display import Check, as_table, failure, note, warn_of_failures, worst_of
 from pymc_raking.correction.interface import (
     Correction,
     Drawn,
@@ -24,12 +24,12 @@ from pymc_raking.correction.staying import DELTA
 from pymc_raking.correction.support import unseen_levels
 from pymc_raking.data.sample import Sample
 from pymc_raking.errors import listing, warn
+from pymc_raking.graphs.compat import inference_data
+from pymc_raking.graphs.draws import SAMPLE_DIMS, Variable, draws_dataset
 from pymc_raking.inference.plan import Answer
 from pymc_raking.inference.posterior.imputed import interleaved
 from pymc_raking.inference.posterior.pushing import choose_cells, push_draws
 from pymc_raking.inference.replication import spread_as_the_replicates
-from pymc_raking.plumbing.compat import inference_data
-from pymc_raking.plumbing.draws import SAMPLE_DIMS, Variable, draws_dataset
 from pymc_raking.results.groups import merged, posterior_groups, with_theta
 
 _ADJUSTED = "weighted pseudo-posterior, rescaled to the design-based sandwich variance"

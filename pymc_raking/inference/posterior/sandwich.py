@@ -12,8 +12,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymc_raking.common.arrays import matrix_power
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array, matrix_power
 from pymc_raking.correction.interface import Correction, InEstimand
 from pymc_raking.data.design.deletion import EstimandDeletion
 from pymc_raking.estimands.own.user_model import UserModel

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.errors import DataError
 from pymc_raking.raking.batches import require_broadcast, require_stopping_rule
 from pymc_raking.raking.calibration import newton

@@ -6,7 +6,7 @@ all the work is in products of large matrices.
 
 import numpy as np
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.raking.calibration.arrays import Solution, calibrated
 
 _NEWTON_STEPS = 20

@@ -7,7 +7,7 @@ the convex ``log E[exp((terms - target) @ coefficients)] + penalty @ coefficient
 import numpy as np
 from numba.extending import register_jitable
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.raking.kernels import status
 
 #: Curvature below this, for standardised terms, marks a combination of them that is constant.

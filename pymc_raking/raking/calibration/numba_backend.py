@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking.common.types import Array
-from pymc_raking.plumbing.internals import graph_njit
-from pymc_raking.plumbing.ops import NumbaFunction
+from pymc_raking.common.arrays import Array
+from pymc_raking.graphs.internals import graph_njit
+from pymc_raking.graphs.ops import NumbaFunction
 from pymc_raking.raking.batches import MOST_STEPS
 from pymc_raking.raking.calibration import newton
 from pymc_raking.raking.kernels import status

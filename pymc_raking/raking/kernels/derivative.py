@@ -11,7 +11,7 @@ The value can converge long before this does, so the recursion has its own stopp
 
 import numpy as np
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.raking.kernels import linearised, status
 from pymc_raking.raking.kernels.jit import entry_point, inlined, kernel
 from pymc_raking.raking.kernels.tables import (

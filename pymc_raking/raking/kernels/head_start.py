@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
+from pymc_raking.common.running import thread_count
 from pymc_raking.raking.kernels import status
 from pymc_raking.raking.kernels.jit import bare_entry_point
 from pymc_raking.raking.kernels.tables import NEGLIGIBLE, TOTALS_TOLERANCE, sweep
-from pymc_raking.running.threads import thread_count
 
 #: Below this many cells a pass is too short to share out.
 LARGE = 1_000_000

@@ -11,7 +11,7 @@ from typing import Any
 
 from numba import njit
 
-from pymc_raking.plumbing import internals
+from pymc_raking.graphs import internals
 
 #: Numba's cache does not notice a change in a callee's file, and PyTensor's ignores an Op's source
 #: altogether, so both are keyed on this.

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.raking.kernels.jit import kernel
 from pymc_raking.raking.kernels.tables import fill, sweep
 

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.raking.kernels import linearised, status
 from pymc_raking.raking.kernels.jit import bare_entry_point, inlined, kernel
 from pymc_raking.raking.kernels.tables import admit, fill, log_cell, potential, rescale, sweep, void

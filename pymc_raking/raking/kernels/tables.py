@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 from pymc_raking.raking.kernels import status
 from pymc_raking.raking.kernels.jit import inlined, kernel
 

@@ -1,4 +1,6 @@
-"""A NumPy function as one node of a PyTensor graph, in every back end.
+"""The base of our Ops, through which PyTensor finds them in each of its back ends.
+
+A NumPy function as one node of a PyTensor graph, in every back end.
 
 An iteration written as a graph takes minutes to compile. This node takes a second.
 """
@@ -12,12 +14,59 @@ from zlib import crc32
 import numba
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile.mode import optdb
 from pytensor.gradient import grad_not_implemented
 from pytensor.graph.basic import Apply
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
-from pymc_raking.common.types import Array, Tensor
-from pymc_raking.plumbing.internals import graph_njit
-from pymc_raking.plumbing.ops import NumbaFunction, PortableOp
+from pymc_raking.common.arrays import Array, Tensor
+from pymc_raking.graphs.compat import DifferentiableOp
+from pymc_raking.graphs.internals import PYMC_COMPILES, graph_njit, implements_in_numba
+
+#: A function for Numba, and the key under which PyTensor caches it.
+NumbaFunction = tuple[Callable[..., Any], str]
+
+
+class PortableOp(DifferentiableOp):
+    """An Op that runs under Numba and JAX too. Its code for each is imported when asked for."""
+
+    #: Whether a problem without a solution raises. If not, it gives NaN.
+    strict = False
+
+    def in_numba(self, node: Apply) -> NumbaFunction:
+        raise NotImplementedError
+
+    def in_jax(self) -> Callable[..., Any]:
+        raise NotImplementedError
+
+    def rejecting(self) -> "PortableOp":
+        """This Op without `strict`, so that a sampler rejects a point and goes on."""
+        return self
+
+
+implements_in_numba(PortableOp)(lambda op, node, **_: op.in_numba(node))
+
+
+@node_rewriter([PortableOp])
+def _reject_instead_of_raising(fgraph: Any, node: Apply) -> list[Tensor] | None:
+    return node.op.rejecting()(*node.inputs) if node.op.strict else None
+
+
+@node_rewriter([PortableOp])
+def _load_jax_backend(fgraph: Any, node: Apply) -> None:
+    from pytensor.link.jax.dispatch import jax_funcify  # optional, and slow to import
+
+    jax_funcify.register(PortableOp)(lambda op, **_: op.in_jax())
+
+
+optdb.register(
+    "rake_reject_instead_of_raising",
+    in2out(_reject_instead_of_raising),
+    *PYMC_COMPILES,
+    position=0.5,
+)
+optdb.register("rake_load_jax_backend", in2out(_load_jax_backend), "jax", position=0.5)
+
 
 #: Compiled code holds only a key to this, so that Numba can cache it.
 _BY_KEY: WeakValueDictionary[str, "Callback"] = WeakValueDictionary()

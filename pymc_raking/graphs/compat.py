@@ -8,7 +8,7 @@ from typing import Any
 import pytensor
 from pytensor.graph.op import Op
 
-from pymc_raking.common.types import Tensor
+from pymc_raking.common.arrays import Tensor
 
 PYTENSOR_3 = hasattr(Op, "pullback")
 

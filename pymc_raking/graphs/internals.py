@@ -13,7 +13,7 @@ from functools import cache, partial
 from importlib import import_module
 from typing import Any
 
-from pymc_raking.common.types import Array, Tensor
+from pymc_raking.common.arrays import Array, Tensor
 
 #: Numba's options for a function that counts no references, and one that only compiled code calls.
 NO_REFERENCES = {"_nrt": False, "no_cfunc_wrapper": True}

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from pymc_raking.common.types import Array
+from pymc_raking.common.arrays import Array
 
 SAMPLE_DIMS = ("chain", "draw")
 #: In a posterior's attrs: which variables of a user's own model stand for theta.

@@ -1,15 +1,97 @@
-"""Progress bars, and a spinner for waits that have no steps to count."""
+"""Progress bars, and a spinner for waits that have no steps to count.
 
+Independent replications through joblib, with results that do not depend on the workers.
+
+Threads for kernels that release the GIL.
+
+A pool lives for one call, so a forked worker never inherits one.
+"""
+
+import multiprocessing
+import os
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import wraps
+from contextvars import ContextVar
+from functools import cache, wraps
 from importlib import import_module
 from importlib.util import find_spec
-from typing import Any, TypeVar, cast
+from typing import Any, Generic, TypeVar, cast
 
-from pymc_raking.running.threads import in_worker
+import numpy as np
+
+from pymc_raking.common.arrays import RandomSeed, random_generator
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+_graph_lock = threading.RLock()
+
+
+def in_worker() -> bool:
+    in_process = multiprocessing.parent_process() is not None
+    return in_process or threading.current_thread() is not threading.main_thread()
+
+
+def thread_count() -> int:
+    """Threads to use here: one inside any worker, whose parent already shares out the cores."""
+    if in_worker():
+        return 1
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    return min(_cores(), max(int(limit), 1)) if limit.isdigit() else _cores()
+
+
+def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """Yield results in order, with only a few items in flight so that an interrupt is prompt."""
+    threads = min(thread_count(), len(items))
+    if threads <= 1:
+        yield from map(function, items)
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        pending: deque[Future[Result]] = deque()
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+
+@contextmanager
+def building_graphs() -> Iterator[None]:
+    """A context or decorator for work on PyTensor graphs, which threads must do in turn.
+
+    PyTensor sets its own flags meanwhile and puts them back. Of two threads, the later would put
+    back what the earlier had set. Inside it, never wait for a thread that may build a graph.
+    """
+    with _graph_lock:
+        yield
+
+
+class built_once(Generic[Result]):
+    """A cached property that builds graphs.
+
+    In Python 3.11 `cached_property` has a lock of its own, and two locks could wait for each other.
+    """
+
+    def __init__(self, build: Callable[[Any], Result]) -> None:
+        self._build = build
+
+    def __get__(self, owner: Any, _: type) -> Result:
+        with _graph_lock:
+            if (name := self._build.__name__) not in vars(owner):
+                vars(owner)[name] = self._build(owner)
+        return vars(owner)[name]
+
+
+@cache
+def _cores() -> int:
+    from joblib import cpu_count  # respects container quotas
+
+    return int(cpu_count())
+
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 #: Seconds before a spinner shows, so that a quick call leaves no trace.
@@ -140,3 +222,40 @@ def progress_is_wanted() -> bool:
 def quietly() -> Any:
     """A context without spinners, for work that draws its own bar or is to be quiet."""
     return waiting("", show=False)
+
+
+Replicate = Callable[[np.random.Generator], Any]
+_TASKS_PER_WORKER = 8
+replicating = ContextVar("replicating", default=False)
+
+
+def entropy(random_seed: RandomSeed) -> int:
+    """One integer from which every replication's own stream follows."""
+    return int(random_generator(random_seed).integers(2**62))
+
+
+def replicate(
+    function: Replicate, seed: int, indices: Sequence[int], n_jobs: int | None
+) -> Iterator[tuple[int, Any]]:
+    """Yield each index with its result, as they finish. The active joblib back end runs them."""
+    from joblib import Parallel, delayed, effective_n_jobs, wrap_non_picklable_objects
+
+    try:
+        streaming = Parallel(n_jobs, return_as="generator_unordered")
+    except ValueError:  # this back end returns whole lists, and cannot pickle a lambda
+        wrapped = wrap_non_picklable_objects(function, keep_wrapper=False)
+        size = _TASKS_PER_WORKER * effective_n_jobs(n_jobs)
+        with Parallel(n_jobs) as parallel:
+            for start in range(0, len(indices), size):
+                part = indices[start : start + size]
+                yield from parallel(delayed(_run)(wrapped, seed, index) for index in part)
+    else:
+        yield from streaming(delayed(_run)(function, seed, index) for index in indices)
+
+
+def _run(function: Replicate, seed: int, index: int) -> tuple[int, Any]:
+    before = replicating.set(True)
+    try:
+        return index, function(np.random.default_rng([seed, index]))
+    finally:
+        replicating.reset(before)

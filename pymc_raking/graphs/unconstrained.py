@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from pytensor.graph.replace import graph_replace
 
-from pymc_raking.common.arrays import slices_of
-from pymc_raking.common.types import Array, Tensor
-from pymc_raking.plumbing.batched import OverDraws
-from pymc_raking.plumbing.draws import SAMPLE_DIMS, Variable
-from pymc_raking.running.threads import building_graphs
+from pymc_raking.common.arrays import Array, Tensor, slices_of
+from pymc_raking.common.running import building_graphs
+from pymc_raking.graphs.draws import SAMPLE_DIMS, Variable
+from pymc_raking.graphs.evaluate import OverDraws
 
 
 class Unconstrained:

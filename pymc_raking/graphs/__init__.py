@@ -1,0 +1,1 @@
+"""Building and running PyTensor graphs, on PyMC 5 and 6 alike."""

@@ -1,1 +1,0 @@
-"""What we need of PyTensor, PyMC and ArviZ beyond their plain calls. Knows nothing of surveys."""

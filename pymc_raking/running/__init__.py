@@ -1,1 +1,0 @@
-"""Work that takes time: threads, worker processes and progress."""
