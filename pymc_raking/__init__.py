@@ -50,7 +50,7 @@ if TYPE_CHECKING:
     from pymc_raking.plots.joint import plot_transitions as plot_transitions
     from pymc_raking.plots.sensitivity import plot_sensitivity as plot_sensitivity
     from pymc_raking.raking.arrays import solve_raking as solve_raking
-    from pymc_raking.raking.calibration.op import calibrate as calibrate
+    from pymc_raking.raking.calibration_op import calibrate as calibrate
     from pymc_raking.raking.op import rake as rake
     from pymc_raking.results.comparison import compare as compare
     from pymc_raking.results.derivation import derive as derive
@@ -80,7 +80,7 @@ _MODULES = {
     "grid.settings": ["Grid"],
     "raking.arrays": ["solve_raking"],
     "raking.op": ["rake"],
-    "raking.calibration.op": ["calibrate"],
+    "raking.calibration_op": ["calibrate"],
     "estimands.descriptive": ["Mean", "Covariance", "Correlation", "Transition"],
     "estimands.regression": ["Regression", "FixedEffects", "RandomEffects"],
     "estimands.estimand": ["Estimand"],

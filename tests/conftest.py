@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 
-from pymc_raking.raking import batches, uncompiled
+from pymc_raking.raking import batches
 from tests import pages
 
 matplotlib.use("Agg")
@@ -27,7 +27,7 @@ def pytest_runtest_setup(item):
 def compiled_kernels():
     """Or the last digits would depend on whether an earlier test had compiled them."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(uncompiled, "PATIENCE", 0)
+        patch.setattr(batches, "PATIENCE", 0)
         table, margin = np.ones((1, 1)), np.ones(1)
         batches.run("value", batches.Settings(), (table, margin, margin), strict=True)
         inputs = table, *[margin] * 4, table, margin, margin

@@ -16,7 +16,7 @@ import pandas as pd
 import pymc as pm
 
 import pymc_raking as pr
-from pymc_raking.raking import uncompiled
+from pymc_raking.raking import batches
 from tests import saved
 from tests.helpers import COV, draws_of, model, panel, survey
 from tests.many_waves import impute, likert_people, long_panel, skip_items, targets
@@ -250,7 +250,7 @@ def differences(before, now):
 
 
 def main(path, pattern=""):
-    uncompiled.PATIENCE = 0  # or the last digits would depend on when the kernels were compiled
+    batches.PATIENCE = 0  # or the last digits would depend on when the kernels were compiled
     now = {
         key: outcome(*case, call)
         for name, case in CASES.items()

@@ -23,7 +23,7 @@ from pymc_raking.estimands.estimand import Estimand
 from pymc_raking.estimands.moment_graph import MomentGraph
 from pymc_raking.estimands.roots import Roots
 from pymc_raking.estimands.traced import Traced, as_parts, first_root
-from pymc_raking.raking.alignment import aligned, labels_of
+from pymc_raking.raking.arrays import aligned, labels_of
 
 
 class Moments(Estimand):

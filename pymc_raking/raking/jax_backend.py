@@ -1,4 +1,7 @@
-"""`rake` under JAX: the same kernels through a callback. Failures are NaN, as JAX cannot raise."""
+"""`rake` under JAX: the same kernels through a callback. Failures are NaN, as JAX cannot raise.
+
+The calibration Op under JAX: the same solver through a callback. Failures are NaN.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
+from pymc_raking.raking import calibration
 from pymc_raking.raking.batches import NO_POTENTIAL_GRADIENT, Task, require_exact_shapes, run
+from pymc_raking.raking.calibration import require_calibration_shapes, solve_calibration
 
 
 def rake_in_jax(op: Any) -> Callable[..., Any]:
@@ -39,3 +44,26 @@ def rake_in_jax(op: Any) -> Callable[..., Any]:
     rake = jax.custom_vjp(lambda seed, margin1, margin2: call("value", seed, margin1, margin2))
     rake.defvjp(forward, backward, symbolic_zeros=True)
     return rake
+
+
+def calibrate_in_jax(op: Any) -> Callable[..., Any]:
+    def on_host(*arrays: Any) -> Any:
+        solution = solve_calibration([np.asarray(x) for x in arrays], op.stopping, strict=False)
+        return solution.coefficients, solution.inverse_hessian
+
+    @jax.custom_jvp
+    def calibrate(terms: Any, weights: Any, target: Any, penalty: Any) -> Any:
+        shapes = target.shape, (*target.shape, target.shape[-1])
+        results = tuple(jax.ShapeDtypeStruct(shape, target.dtype) for shape in shapes)
+        inputs = terms, weights, target, penalty
+        require_calibration_shapes([x.shape for x in inputs])
+        return jax.pure_callback(on_host, results, *inputs, vmap_method="broadcast_all")
+
+    @calibrate.defjvp
+    def with_tangents(inputs: Any, tangents: Any) -> Any:
+        outputs = calibrate(*inputs)
+        change = calibration.forward(jnp, inputs, outputs, tangents)
+        # There is no second derivative, and zero would pass for one.
+        return outputs, (change, change[..., None] * jnp.full_like(outputs[1], jnp.nan))
+
+    return calibrate

@@ -1,4 +1,7 @@
-"""`rake` and its broadcasting under Numba, in nopython mode. Nothing here checks an index."""
+"""`rake` and its broadcasting under Numba, in nopython mode. Nothing here checks an index.
+
+The calibration Op under Numba, in nopython mode.
+"""
 
 from hashlib import sha256
 from typing import Any
@@ -11,9 +14,9 @@ from pymc_raking.common.arrays import Array
 from pymc_raking.common.running import waiting
 from pymc_raking.graphs.internals import call_by_symbol, graph_njit
 from pymc_raking.graphs.ops import NumbaFunction
-from pymc_raking.raking.batches import CORE_NDIM
-from pymc_raking.raking.kernels import solver, status
-from pymc_raking.raking.kernels.jit import COMPILING, VERSION, cached_njit
+from pymc_raking.raking import calibration, sinkhorn, status
+from pymc_raking.raking.batches import CORE_NDIM, MOST_STEPS
+from pymc_raking.raking.kernels import COMPILING, VERSION, cached_njit
 
 raise_member = cached_njit(status.raise_member)
 
@@ -61,7 +64,7 @@ def rake_in_numba(op: Any, node: Apply) -> NumbaFunction:
         return _vectors(f), _vectors(g), _tables(table), _vectors(first), _vectors(second)
 
     def scratch(rest: Any, shape: Any) -> Any:
-        return (np.ones((solver.WORK_ROWS, max(shape[-2], shape[-1]))),)
+        return (np.ones((sinkhorn.WORK_ROWS, max(shape[-2], shape[-1]))),)
 
     further_inputs = graph_njit(none if op.task == "value" else changes)
     work = graph_njit(scratch) if needs_work else graph_njit(none)
@@ -120,3 +123,38 @@ def resize_in_numba(op: Any) -> NumbaFunction:
         return flat.reshape(wanted + core)
 
     return resize, _key(op)
+
+
+_solve = cached_njit(calibration.solve, error_model="numpy")
+
+
+def calibrate_in_numba(op: Any) -> NumbaFunction:
+    tol, strict = float(op.stopping.tol), op.strict
+    max_iter = min(int(op.stopping.max_iter), MOST_STEPS)
+
+    @graph_njit
+    def calibrate(terms: Array, weights: Array, target: Array, penalty: Array) -> Any:
+        shape, size = terms.shape, terms.shape[-1]
+        fits = weights.shape == shape[:-1] and target.shape[:-1] == shape[:-2]
+        if terms.size == 0 or not fits or target.shape[-1] != size or penalty.shape != target.shape:
+            raise status.TableDataError(status.BAD_TERM_SHAPES, 0, 0, 0, 0, 0, shape)
+        # Copies have one memory layout, so the solver compiles once.
+        matrices = terms.copy().reshape((-1, shape[-2], size))
+        rows = weights.copy().reshape((-1, shape[-2]))
+        targets, penalties = target.copy().reshape((-1, size)), penalty.copy().reshape((-1, size))
+        coefficients, inverse = np.empty((len(rows), size)), np.empty((len(rows), size, size))
+        report = np.zeros((len(rows), status.REPORT_SIZE))
+        for k in range(len(rows)):
+            solution = _solve(
+                matrices[k], rows[k], targets[k], penalties[k], tol, max_iter, report[k]
+            )
+            if strict and report[k, status.STATUS] != status.OK:
+                raise_member(report, k, shape)
+            for i in range(size):
+                coefficients[k, i] = solution[0][i]
+                for j in range(size):
+                    inverse[k, i, j] = solution[1][i, j]
+        return coefficients.reshape(target.shape), inverse.reshape(target.shape + (size,))  # noqa: RUF005
+
+    key = repr((op.stopping, strict, VERSION))
+    return calibrate, sha256(key.encode()).hexdigest()

@@ -11,7 +11,7 @@ from pymc_raking.common.arrays import Array, Tensor
 from pymc_raking.errors import DataError
 from pymc_raking.graphs.internals import vectorizes
 from pymc_raking.graphs.ops import NumbaFunction, PortableOp
-from pymc_raking.raking.alignment import aligned_margins
+from pymc_raking.raking.arrays import aligned_margins
 from pymc_raking.raking.batches import (
     CORE_NDIM,
     NO_POTENTIAL_GRADIENT,
@@ -21,8 +21,14 @@ from pymc_raking.raking.batches import (
     require_exact_shapes,
     run,
 )
-from pymc_raking.raking.broadcasting import vectorize_node, with_one_batch_shape
-from pymc_raking.raking.graphs import as_tensor, is_connected, refused_tangent, zero_filled
+from pymc_raking.raking.graphs import (
+    as_tensor,
+    is_connected,
+    refused_tangent,
+    vectorize_node,
+    with_one_batch_shape,
+    zero_filled,
+)
 
 _FIRST_ONLY = "rake has first derivatives only."
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pymc_raking.common.arrays import Array
 from pymc_raking.errors import DataError, first_line, listing
-from pymc_raking.raking.alignment import aligned, labels_of
+from pymc_raking.raking.arrays import aligned, labels_of
 from pymc_raking.results.functions import Functions
 
 

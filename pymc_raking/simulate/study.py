@@ -20,7 +20,7 @@ from pymc_raking.errors import (
     require_probability,
     warn,
 )
-from pymc_raking.raking.alignment import aligned
+from pymc_raking.raking.arrays import aligned
 from pymc_raking.simulate.checkpoint import Checkpoint
 from pymc_raking.simulate.process import Process
 from pymc_raking.simulate.replication import METHODS, Replication

@@ -1,6 +1,6 @@
 """`make bench` regenerates the figures of docs/performance.md."""
 
-from pymc_raking.raking import uncompiled
+from pymc_raking.raking import batches
 from tests.benchmarks import (
     any_analysis,
     calibration,
@@ -36,5 +36,5 @@ if __name__ == "__main__":
         scale.controls,
         waves.ten_waves,
     ]
-    uncompiled.PATIENCE = 0  # so that "warm" means compiled kernels, here and in later processes
+    batches.PATIENCE = 0  # so that "warm" means compiled kernels, here and in later processes
     regenerate("performance.md", [*sections, solvers.bandwidth])

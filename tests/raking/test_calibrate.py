@@ -16,8 +16,7 @@ from scipy.optimize import linprog, minimize
 
 import pymc_raking as pr
 from pymc_raking.graphs.compat import pushforward
-from pymc_raking.raking.calibration.arrays import Stopping, solve_calibration
-from pymc_raking.raking.calibration.nearby import calibrate_nearby
+from pymc_raking.raking.calibration import Stopping, calibrate_nearby, solve_calibration
 from tests.helpers import ON_PYMC_5, ON_PYMC_6
 from tests.raking.helpers import PYTHON
 

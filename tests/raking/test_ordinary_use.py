@@ -153,7 +153,7 @@ def test_an_installation_where_no_cache_can_be_written(tmp_path):
     for blocked in (*package.glob("raking/**/"), tmp_path):
         (blocked / "__pycache__").touch()
     source = """
-        import pymc_raking as pr, pymc_raking.raking.calibration.numba_backend
+        import pymc_raking as pr, pymc_raking.raking.numba_backend
         assert pr.__file__.startswith(__file__.removesuffix("run.py"))
         print(pr.solve_raking([[1, 1], [1, 1]], [0.5, 0.5], [0.4, 0.6], iterations=1).joint[0, 0])
     """

@@ -11,10 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from pymc_raking.raking import uncompiled
+from pymc_raking.raking import batches, sinkhorn, status
 from pymc_raking.raking.batches import Settings, run
-from pymc_raking.raking.kernels import solver, status
-from pymc_raking.raking.kernels.jit import is_compiled
+from pymc_raking.raking.kernels import is_compiled
 from tests.raking import theorem3
 
 
@@ -23,8 +22,8 @@ def in_numpy(inputs, log=False, max_iter=10_000):
     inputs = [np.array(x, float) for x in inputs]
     outputs = [*map(np.empty_like, inputs[:3]), np.zeros((len(inputs[0]), status.REPORT_SIZE))]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(uncompiled, "PATIENCE", np.inf)
-        return outputs if uncompiled.finished(inputs, outputs, log, 1e-12, max_iter) else None
+        patch.setattr(batches, "PATIENCE", np.inf)
+        return outputs if batches.finished(inputs, outputs, log, 1e-12, max_iter) else None
 
 
 def test_it_reaches_the_limit_of_the_papers_steps():
@@ -90,19 +89,21 @@ def test_it_obeys_max_iter():
 FIRST_ANSWER = """
 import json
 import pymc_raking as pr
-from pymc_raking.raking.kernels import derivative, jit, solver
+from pymc_raking.raking import derivative
+from pymc_raking.raking import kernels
+from pymc_raking.raking import sinkhorn
 
 process = pr.simulate.continuous()
 model = pr.AttritionModel(process.draw(500, random_seed=1))
 fit, idata = model.fit(process.target), model.sample(process.target, draws=50, random_seed=1)
 numbers = [*fit.params, *fit.std_errors, *idata.posterior["theta"].values.ravel()]
-print(json.dumps([[jit.is_compiled(x) for x in (solver.solve, derivative.differentiate)], numbers]))
+print(json.dumps([[kernels.is_compiled(x) for x in (sinkhorn.solve, derivative.differentiate)], numbers]))
 """
 
 
 @pytest.mark.slow
 def test_a_first_answer_compiles_nothing_and_is_the_same(tmp_path):
-    assert is_compiled(solver.solve)
+    assert is_compiled(sinkhorn.solve)
     (cold, first), (warm, later) = (
         json.loads(
             subprocess.check_output([sys.executable, "-c", FIRST_ANSWER], env=os.environ | x)
@@ -118,7 +119,7 @@ def test_every_cached_kernel_has_the_version_in_its_name():
 
     from pymc_raking.raking import numba_backend
     from pymc_raking.raking.calibration import numba_backend as of_calibration
-    from pymc_raking.raking.kernels.jit import VERSION
+    from pymc_raking.raking.kernels import VERSION
 
     members = (
         x for module in (numba_backend, of_calibration, solver) for x in vars(module).values()

@@ -29,7 +29,7 @@ from pymc_raking.densities.factor import Factor
 from pymc_raking.errors import ConvergenceError
 from pymc_raking.grid.masses import GridMass
 from pymc_raking.grid.nodes import BOTH_SIDES, EARLIER, LATER, SIDE_AXES, Nodes
-from pymc_raking.raking.kernels import status
+from pymc_raking.raking import status
 
 _CELLS_PER_PULL = 4_000_000
 

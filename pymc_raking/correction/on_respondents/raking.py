@@ -28,7 +28,7 @@ from pymc_raking.data.design.replicates import ReplicateDesign
 from pymc_raking.data.sample import Sample
 from pymc_raking.data.sources import panel_in
 from pymc_raking.errors import SupportError
-from pymc_raking.raking.kernels import status
+from pymc_raking.raking import status
 
 
 def row_influence(

@@ -13,9 +13,14 @@ from pymc_raking.correction.on_respondents.terms import Priority, Term
 from pymc_raking.data.design.deletion import Deletion, Weighted
 from pymc_raking.data.sample import Sample
 from pymc_raking.data.sources import PUBLISHED, Newcomers, Source
-from pymc_raking.raking.calibration.arrays import Solution, Stopping, calibrated, solve_calibration
-from pymc_raking.raking.calibration.nearby import calibrate_nearby
-from pymc_raking.raking.kernels import status
+from pymc_raking.raking import status
+from pymc_raking.raking.calibration import (
+    Solution,
+    Stopping,
+    calibrate_nearby,
+    calibrated,
+    solve_calibration,
+)
 
 _STOPPING = Stopping(tol=1e-11)
 #: In place of a wave, for the terms whose means are published.
@@ -261,7 +266,7 @@ class Step:
         """`redraw` as a graph of one draw, through the Op."""
         import pytensor.tensor as pt
 
-        from pymc_raking.raking.calibration.op import calibrate
+        from pymc_raking.raking.calibration_op import calibrate
 
         start = self._starting_weights(by_source, earlier)
         seed = self._seed(start, deltas, np if deltas is None else pt)

@@ -11,9 +11,8 @@ from pymc_raking.common.arrays import Array, Tensor, mean_and_sd
 from pymc_raking.data.design.deletion import Deletion, Weighted
 from pymc_raking.data.sources import Source
 from pymc_raking.errors import SupportError, listing
-from pymc_raking.raking.calibration.arrays import Stopping, solve_calibration
-from pymc_raking.raking.calibration.nearby import calibrate_nearby
-from pymc_raking.raking.kernels import status
+from pymc_raking.raking import status
+from pymc_raking.raking.calibration import Stopping, calibrate_nearby, solve_calibration
 
 
 @dataclass(frozen=True)
@@ -165,7 +164,7 @@ class ItemWeights:
         """`redraw` as a graph of one draw, through the Op."""
         import pytensor.tensor as pt
 
-        from pymc_raking.raking.calibration.op import calibrate
+        from pymc_raking.raking.calibration_op import calibrate
 
         asked, own = before[self._asked], before[self._complete]
         masses = own / own.sum()

@@ -14,7 +14,7 @@ from pymc_raking.common.display import Configured
 from pymc_raking.data.design.clusters import NOISE_SD, Design
 from pymc_raking.data.reading.frames import as_names
 from pymc_raking.errors import DataError, is_real, listing, require_choice, warn
-from pymc_raking.raking.alignment import aligned
+from pymc_raking.raking.arrays import aligned
 
 _TYPES = ("BRR", "Fay", "JK1", "JK2", "JKn", "bootstrap", "successive-difference", "ACS", "other")
 #: The types that fix `scale`, and those that fix `rscales` too.

@@ -10,7 +10,7 @@ from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, mean_and_sd, slices_of
 from pymc_raking.data.published.tables import Table
 from pymc_raking.errors import warn
-from pymc_raking.raking.calibration.arrays import calibrated
+from pymc_raking.raking.calibration import calibrated
 
 _RESCALINGS = 200
 

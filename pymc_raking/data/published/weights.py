@@ -8,9 +8,8 @@ from pymc_raking.data.design.deletion import Deletion, Weighted
 from pymc_raking.data.design.item_weights import ItemWeights
 from pymc_raking.data.published.figures import Figures
 from pymc_raking.errors import SupportError, listing
-from pymc_raking.raking.calibration.arrays import Stopping, solve_calibration
-from pymc_raking.raking.calibration.nearby import calibrate_nearby
-from pymc_raking.raking.kernels import status
+from pymc_raking.raking import status
+from pymc_raking.raking.calibration import Stopping, calibrate_nearby, solve_calibration
 
 
 def normals_of(weights: Tensor, count: int) -> Tensor:
@@ -87,7 +86,7 @@ class CalibratedSample:
         return weights
 
     def symbolic(self, design_weights: Tensor) -> Tensor:
-        from pymc_raking.raking.calibration.op import calibrate
+        from pymc_raking.raking.calibration_op import calibrate
 
         weights = self._earlier.symbolic(design_weights)
         before = weights[self._rows]

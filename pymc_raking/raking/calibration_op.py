@@ -11,17 +11,23 @@ from pymc_raking.common.arrays import Array, Tensor
 from pymc_raking.errors import DataError
 from pymc_raking.graphs.internals import vectorizes
 from pymc_raking.graphs.ops import NumbaFunction, PortableOp
-from pymc_raking.raking.alignment import aligned, labels_of
-from pymc_raking.raking.broadcasting import vectorize_node, with_one_batch_shape
-from pymc_raking.raking.calibration import derivative
-from pymc_raking.raking.calibration.arrays import (
+from pymc_raking.raking import calibration
+from pymc_raking.raking.arrays import aligned, labels_of
+from pymc_raking.raking.calibration import (
     CORE_NDIM,
     Stopping,
     check_shapes,
     require_calibration_shapes,
     solve_calibration,
 )
-from pymc_raking.raking.graphs import as_tensor, is_connected, refused_tangent, zero_filled
+from pymc_raking.raking.graphs import (
+    as_tensor,
+    is_connected,
+    refused_tangent,
+    vectorize_node,
+    with_one_batch_shape,
+    zero_filled,
+)
 
 _FIRST_ONLY = "calibrate has first derivatives only."
 
@@ -39,12 +45,12 @@ class CalibrationOp(PortableOp):
         self.stopping, self.strict = stopping, strict
 
     def in_numba(self, node: Apply) -> NumbaFunction:
-        from pymc_raking.raking.calibration.numba_backend import calibrate_in_numba
+        from pymc_raking.raking.numba_backend import calibrate_in_numba
 
         return calibrate_in_numba(self)
 
     def in_jax(self) -> Callable[..., Any]:
-        from pymc_raking.raking.calibration.jax_backend import calibrate_in_jax
+        from pymc_raking.raking.jax_backend import calibrate_in_jax
 
         return calibrate_in_jax(self)
 
@@ -79,10 +85,10 @@ class CalibrationOp(PortableOp):
         of_coefficients, of_inverse = cotangents
         if is_connected(of_inverse):
             return [grad_not_implemented(self, k, x, _FIRST_ONLY) for k, x in enumerate(inputs)]
-        return derivative.reverse(pt, inputs, outputs, of_coefficients)
+        return calibration.reverse(pt, inputs, outputs, of_coefficients)
 
     def pushforward(self, inputs: Any, outputs: Any, tangents: Any) -> list[Tensor]:
-        change = derivative.forward(pt, inputs, outputs, zero_filled(tangents, inputs))
+        change = calibration.forward(pt, inputs, outputs, zero_filled(tangents, inputs))
         return [change, refused_tangent(outputs[1], _FIRST_ONLY)]
 
 
@@ -160,6 +166,6 @@ def calibrate(
     check_shapes(*(value.type.shape for value in inputs))
     terms, weights, target, penalty = with_one_batch_shape(inputs, CORE_NDIM)
     coefficients, _ = CalibrationOp(stopping)(terms, weights, target, penalty)
-    masses = weights * derivative.factors(pt, terms, weights, target, coefficients)
+    masses = weights * calibration.factors(pt, terms, weights, target, coefficients)
     # Given constant weights of zero, PyTensor would drop the Op, and with it the error.
     return pt.switch(pt.isnan(coefficients.sum(axis=-1, keepdims=True)), float("nan"), masses)

@@ -8,12 +8,13 @@ import math
 import numpy as np
 
 from pymc_raking.common.arrays import Array
-from pymc_raking.raking.kernels import status
-from pymc_raking.raking.kernels.derivative import gather, spread, to_seed
-from pymc_raking.raking.kernels.jit import entry_point, kernel
-from pymc_raking.raking.kernels.tables import (
+from pymc_raking.raking import status
+from pymc_raking.raking.derivative import gather, spread, to_seed
+from pymc_raking.raking.kernels import (
     admit,
+    entry_point,
     fill,
+    kernel,
     potential,
     rescale,
     times,

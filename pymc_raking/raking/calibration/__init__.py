@@ -1,1 +1,0 @@
-"""Raking weights to moments: the dual of raking a table, on any terms."""

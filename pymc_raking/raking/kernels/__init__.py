@@ -1,1 +1,0 @@
-"""The compiled solver of one table, and its derivatives."""
