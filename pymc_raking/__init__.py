@@ -7,10 +7,6 @@ if TYPE_CHECKING:
     from pymc_raking import datasets as datasets
     from pymc_raking import simulate as simulate
     from pymc_raking.checks.draws import diagnose as diagnose
-    from pymc_raking.data.design.replicates import Replicates as Replicates
-    from pymc_raking.data.formats.files import read_table as read_table
-    from pymc_raking.data.panel import Panel as Panel
-    from pymc_raking.data.published.margins import Margins as Margins
     from pymc_raking.densities.empirical import Empirical as Empirical
     from pymc_raking.densities.families import Categorical as Categorical
     from pymc_raking.densities.families import Chain as Chain
@@ -36,9 +32,11 @@ if TYPE_CHECKING:
     from pymc_raking.estimands.regression import FixedEffects as FixedEffects
     from pymc_raking.estimands.regression import RandomEffects as RandomEffects
     from pymc_raking.estimands.regression import Regression as Regression
+    from pymc_raking.files.read_write import read_table as read_table
     from pymc_raking.grid.settings import Grid as Grid
     from pymc_raking.inference.differences import differences as differences
     from pymc_raking.model import AttritionModel as AttritionModel
+    from pymc_raking.panel import Panel as Panel
     from pymc_raking.plots.attrition import plot_margins as plot_margins
     from pymc_raking.plots.attrition import plot_staying as plot_staying
     from pymc_raking.plots.attrition import plot_weights as plot_weights
@@ -58,16 +56,18 @@ if TYPE_CHECKING:
     from pymc_raking.results.estimates import Fit as Fit
     from pymc_raking.results.loading import load as load
     from pymc_raking.results.table import table as table
+    from pymc_raking.survey.design import Replicates as Replicates
+    from pymc_raking.survey.margins import Margins as Margins
 
 __version__ = "0.1.0"
 
 # Names load on first use, so that importing the package and `pymc-raking --help` are instant.
 _MODULES = {
     "errors": ["RakingError", "DataError", "SupportError", "ConvergenceError", "RakingWarning"],
-    "data.panel": ["Panel"],
-    "data.design.replicates": ["Replicates"],
-    "data.published.margins": ["Margins"],
-    "data.formats.files": ["read_table"],
+    "panel": ["Panel"],
+    "survey.design": ["Replicates"],
+    "survey.margins": ["Margins"],
+    "files.read_write": ["read_table"],
     "densities.families": [
         "Categorical",
         "Gaussian",

@@ -12,14 +12,11 @@ from pymc_raking.common.running import entropy, shows_waiting
 from pymc_raking.correction.assumptions import ASSUMPTIONS, used_sources
 from pymc_raking.correction.interface import Correction
 from pymc_raking.correction.staying import Staying
-from pymc_raking.data.formulas.code import last_wave_named
-from pymc_raking.data.panel import Panel
-from pymc_raking.data.published.margins import Margins
-from pymc_raking.data.published.tables import tables_of
 from pymc_raking.errors import DataError, listing, require_choice, require_count, warn
 from pymc_raking.estimands.estimand import Target, as_estimands, last_waves
 from pymc_raking.estimands.own.likelihood import Likelihood
 from pymc_raking.estimands.own.statistic import Statistic
+from pymc_raking.formulas.syntax import last_wave_named
 from pymc_raking.grid.settings import Grid
 from pymc_raking.inference.bootstrap import bootstrapped
 from pymc_raking.inference.exporting import exported
@@ -27,12 +24,14 @@ from pymc_raking.inference.fitting import fitted
 from pymc_raking.inference.ignorability import test_assumption
 from pymc_raking.inference.plan import Plan, make_plan, plan_for_posterior
 from pymc_raking.inference.scope import Density, Scope, specification_of
+from pymc_raking.panel import Panel
 from pymc_raking.refusals import as_written, refuse, require_compatible
 from pymc_raking.results.bounds import Bounds
 from pymc_raking.results.estimates import Bootstrap, Fit
 from pymc_raking.results.sensitivity import Sensitivity
 from pymc_raking.results.wald import WaldTest
 from pymc_raking.results.weights import ReplicateWeights
+from pymc_raking.survey.margins import Margins, tables_of
 
 
 def _own_code(target: Target) -> list[str]:

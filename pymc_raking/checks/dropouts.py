@@ -9,11 +9,10 @@ from scipy.special import stdtr
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, reached_at
 from pymc_raking.common.display import Check, at_least
-from pymc_raking.data.column import INVARIANT, Column
-from pymc_raking.data.heaps import Frequencies
-from pymc_raking.data.sample import Rows, Sample
-from pymc_raking.data.sources import PUBLISHED, Newcomers, panel_in
 from pymc_raking.results.plug_in import standard_errors
+from pymc_raking.survey.columns import INVARIANT, Column, Frequencies
+from pymc_raking.survey.sample import Rows, Sample
+from pymc_raking.survey.sources import PUBLISHED, Newcomers, panel_in
 
 _TAILS = np.array([0.03, 0.1, 0.25, 0.5])
 

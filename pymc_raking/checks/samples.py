@@ -9,8 +9,8 @@ from pymc_raking.checks.dropouts import dropout_checks
 from pymc_raking.common.display import Check, at_least, at_most, failure
 from pymc_raking.correction.assumptions import balanced_waves
 from pymc_raking.correction.interface import Correction
-from pymc_raking.data.column import INVARIANT
-from pymc_raking.data.sources import Newcomers, panel_in
+from pymc_raking.survey.columns import INVARIANT
+from pymc_raking.survey.sources import Newcomers, panel_in
 
 
 def sample_checks(correction: Correction) -> Iterator[Check]:

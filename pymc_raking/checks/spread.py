@@ -8,10 +8,9 @@ import numpy as np
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import Check, at_least, failure, note
-from pymc_raking.data.design.freedom import clusters_behind, respondents_behind
-from pymc_raking.data.sample import Sample
 from pymc_raking.errors import listing
 from pymc_raking.results.plug_in import PlugIn
+from pymc_raking.survey.sample import Sample, clusters_behind, respondents_behind
 
 
 def cluster_checks(sample: Sample, influence: Array, names: Iterable[str]) -> Iterator[Check]:

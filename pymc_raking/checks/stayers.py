@@ -9,9 +9,9 @@ from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, mean_and_sd, weighted_quantile
 from pymc_raking.common.display import Check, at_least, at_most, note
 from pymc_raking.correction.interface import StayerWeights
-from pymc_raking.data.column import INVARIANT, Column
-from pymc_raking.data.sources import Newcomers, Stayers
 from pymc_raking.results.plug_in import standard_errors
+from pymc_raking.survey.columns import INVARIANT, Column
+from pymc_raking.survey.sources import Newcomers, Stayers
 
 _BINS = 8
 _NO_TARGET = np.array(np.nan), np.array(np.nan)

@@ -81,8 +81,7 @@ def _wide_variables(given: list[str]) -> Any:
 
 def _by_wave(files: Sequence[str], frames: list[Any], waves: Sequence[str] | None) -> Any:
     """In the order that the files' names mean, if any: a shell lists wave10 before wave2."""
-    from pymc_raking.data.reading.times import distinctive_parts
-    from pymc_raking.data.reading.waves import Waves, names_all
+    from pymc_raking.reading.waves import Waves, distinctive_parts, names_all
 
     names = distinctive_parts([re.sub(r"\.\w+(\.gz)?$", "", file) for file in files])
     if len(set(names)) < len(names):

@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 import pymc_raking as pr
-from pymc_raking.data.reading.frames import fold, select
 from pymc_raking.errors import DataError, listing, warn
+from pymc_raking.reading.frames import fold, select
 
 _OF_PRECISION = re.compile(r"^(n|s\.?e\.?|sd|moe|n_?eff)$|size|err")
 

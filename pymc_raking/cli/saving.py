@@ -40,7 +40,7 @@ def save_table(path: str, results: Sequence[Any]) -> None:
 
 
 def names_of_weights(frames: Sequence[Any]) -> Any:
-    from pymc_raking.data.reading.frames import fold
+    from pymc_raking.reading.frames import fold
     from pymc_raking.results.weights import ExportedNames
 
     return ExportedNames("raked_weight").avoiding({fold(x) for frame in frames for x in frame})
@@ -50,7 +50,7 @@ def save_weights(path: str, weights: Any, frames: Sequence[Any], imputation: str
     """`weights` has a row for each stayer and any imputation, and any replicates in columns."""
     import pandas as pd
 
-    from pymc_raking.data.formats.writing import write_table
+    from pymc_raking.files.read_write import write_table
 
     weights = names_of_weights(frames).given_to(weights)
     if imputation:
@@ -64,9 +64,8 @@ def _as_in_the_file(ids: Any, frames: Sequence[Any]) -> Any:
     """Under the file's own spelling of the name, and as its codes where they have labels."""
     import pandas as pd
 
-    from pymc_raking.data.reading.frames import columns_named
-    from pymc_raking.data.reading.ids import shared_ids
-    from pymc_raking.data.reading.labels import as_codes
+    from pymc_raking.reading.frames import columns_named, shared_ids
+    from pymc_raking.reading.labels import as_codes
 
     for frame in frames:
         if matches := columns_named(frame, ids.name):

@@ -7,8 +7,8 @@ the steps before it recovered, to that wave's refreshment sample, to both or to 
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from pymc_raking.data.sample import Sample
-from pymc_raking.data.sources import Newcomers, Source, Stayers, panel_in
+from pymc_raking.survey.sample import Sample
+from pymc_raking.survey.sources import Newcomers, Source, Stayers, panel_in
 
 
 class _Margins(NamedTuple):

@@ -17,16 +17,15 @@ from pymc_raking.common.arrays import Array, Tensor
 from pymc_raking.common.display import Check
 from pymc_raking.correction.assumptions import raked_waves, used_sources
 from pymc_raking.correction.staying import Staying
-from pymc_raking.data.cells import Cells
-from pymc_raking.data.design.deletion import EstimandDeletion
-from pymc_raking.data.sample import Rows, Sample
-from pymc_raking.data.sources import Source, Stayers
 from pymc_raking.densities.empirical import Empirical
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.grid.placement import Level
 from pymc_raking.grid.refinement import Refined, Result
 from pymc_raking.refusals import as_written
+from pymc_raking.survey.leverage import EstimandDeletion
+from pymc_raking.survey.sample import Cells, Rows, Sample
+from pymc_raking.survey.sources import Source, Stayers
 
 #: Gamma in parts that only its correction understands, and any `DELTA`; draws along the first axis.
 Draws = Mapping[Any, Array]

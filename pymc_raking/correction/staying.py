@@ -10,12 +10,12 @@ import numpy as np
 
 from pymc_raking.common.arrays import Array
 from pymc_raking.common.running import building_graphs
-from pymc_raking.data.cells import Cells
-from pymc_raking.data.formulas.code import last_wave_named
-from pymc_raking.data.reading.frames import as_mapping
 from pymc_raking.errors import DataError, is_real, require_choice
-from pymc_raking.estimands.expression import Expression
+from pymc_raking.formulas.expression import Expression
+from pymc_raking.formulas.syntax import last_wave_named
+from pymc_raking.reading.frames import as_mapping
 from pymc_raking.refusals import as_written, require_compatible
+from pymc_raking.survey.sample import Cells
 
 #: The key of the interactions' coefficients among the draws, and their name in a posterior.
 DELTA = "delta"

@@ -7,11 +7,11 @@ import numpy as np
 
 from pymc_raking.common.arrays import Array
 from pymc_raking.correction.assumptions import guides
-from pymc_raking.data.column import INVARIANT, Column
-from pymc_raking.data.published.figures import Figures
-from pymc_raking.data.sample import Sample
-from pymc_raking.data.sources import Newcomers, Source, Stayers
 from pymc_raking.errors import SupportError, listing
+from pymc_raking.survey.columns import INVARIANT, Column
+from pymc_raking.survey.figures import Figures
+from pymc_raking.survey.sample import Sample
+from pymc_raking.survey.sources import Newcomers, Source, Stayers
 
 PRIOR_REMEDY = "use model.sample with density=Categorical() or Chain(), whose prior fills the gap."
 

@@ -16,14 +16,14 @@ from scipy.linalg import block_diag
 
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, matrix_power, slices_of
-from pymc_raking.data.design.clusters import NOISE_SD
-from pymc_raking.data.design.multipliers import Multipliers
-from pymc_raking.data.sample import Sample
 from pymc_raking.densities.charts import chart_of
 from pymc_raking.densities.draws import Gammas
 from pymc_raking.densities.factor import Factor
 from pymc_raking.densities.patterns import Patterns
 from pymc_raking.errors import DataError
+from pymc_raking.survey.bayesian_bootstrap import Multipliers
+from pymc_raking.survey.design import NOISE_SD
+from pymc_raking.survey.sample import Sample
 
 
 def adjust_to_design(

@@ -3,9 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from pymc_raking.data.column import INVARIANT, Column
-from pymc_raking.data.sample import Sample
-from pymc_raking.data.sources import Due, Source
 from pymc_raking.densities.factor import Factor
 from pymc_raking.densities.linear import Linear
 from pymc_raking.densities.logit import Logit
@@ -13,6 +10,9 @@ from pymc_raking.densities.priors import Priors
 from pymc_raking.densities.regressors import Regressors
 from pymc_raking.densities.table import Table
 from pymc_raking.errors import DataError, listing
+from pymc_raking.survey.columns import INVARIANT, Column
+from pymc_raking.survey.sample import Sample
+from pymc_raking.survey.sources import Due, Source
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ import numpy as np
 
 from pymc_raking.common.arrays import Array, Tensor
 from pymc_raking.common.running import building_graphs
-from pymc_raking.data.sample import Sample
 from pymc_raking.densities.factor import UNSCALED, Factor
 from pymc_raking.densities.observed import Observations
 from pymc_raking.errors import DataError
 from pymc_raking.graphs.evaluate import interpret
 from pymc_raking.graphs.internals import suggest_starts
+from pymc_raking.survey.sample import Sample
 
 #: Draws of each factor's gamma, chain after chain.
 Gammas = Mapping[Factor, Array]

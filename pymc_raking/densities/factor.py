@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from pymc_raking.common.arrays import Array, Points, Tensor, scaled_inverse, sum_to
-from pymc_raking.data.column import Column
-from pymc_raking.data.sample import Rows
-from pymc_raking.data.sources import Source
 from pymc_raking.densities.observed import Observations
 from pymc_raking.errors import RakingError, listing
+from pymc_raking.survey.columns import Column
+from pymc_raking.survey.sample import Rows
+from pymc_raking.survey.sources import Source
 
 #: Ends the name of a variable that is another in the data's own units.
 UNSCALED = "_unscaled"

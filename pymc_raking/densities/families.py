@@ -5,10 +5,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from pymc_raking.common.display import Configured
-from pymc_raking.data.column import INVARIANT, Column
-from pymc_raking.data.reading.frames import as_names
-from pymc_raking.data.sample import Sample
-from pymc_raking.data.sources import Source, panel_in
 from pymc_raking.densities.chain import Recipe
 from pymc_raking.densities.factor import Factor
 from pymc_raking.densities.mixture import Mixture
@@ -16,7 +12,11 @@ from pymc_raking.densities.pooled import PooledTable
 from pymc_raking.densities.priors import Priors
 from pymc_raking.densities.table import Table
 from pymc_raking.errors import DataError, listing, require_count
+from pymc_raking.reading.frames import as_names
 from pymc_raking.refusals import refuse
+from pymc_raking.survey.columns import INVARIANT, Column
+from pymc_raking.survey.sample import Sample
+from pymc_raking.survey.sources import Source, panel_in
 
 
 def controls(sample: Sample, source: Source) -> list[Column]:

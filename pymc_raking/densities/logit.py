@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_raking.common.arrays import Array, Points, Tensor, by_few_rows, normalised
-from pymc_raking.data.column import Column
-from pymc_raking.data.sample import Rows, group_rows
-from pymc_raking.data.sources import Source
 from pymc_raking.densities.factor import Factor, LogPosterior
 from pymc_raking.densities.observed import Observations
 from pymc_raking.densities.priors import Priors
 from pymc_raking.densities.regressors import Regressors
 from pymc_raking.errors import ConvergenceError
+from pymc_raking.survey.columns import Column
+from pymc_raking.survey.sample import Rows, group_rows
+from pymc_raking.survey.sources import Source
 
 _PRIOR_SD = 2.5
 # Newton's method needs about eight steps. Under separation each step adds one to a logit for ever.

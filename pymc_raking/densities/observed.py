@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from pymc_raking.common.arrays import Array, Tensor
-from pymc_raking.data.column import INVARIANT, Column
-from pymc_raking.data.sample import Rows
-from pymc_raking.data.sources import Source
+from pymc_raking.survey.columns import INVARIANT, Column
+from pymc_raking.survey.sample import Rows
+from pymc_raking.survey.sources import Source
 
 
 def observed_name(source: Source, column: str) -> str:

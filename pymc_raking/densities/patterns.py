@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from pymc_raking.common.arrays import Array, Points, Tensor, common_shape, flat
-from pymc_raking.data.column import Column
-from pymc_raking.data.sample import Rows, group_rows
-from pymc_raking.data.sources import Source
 from pymc_raking.densities.factor import Support
 from pymc_raking.densities.observed import Observations
 from pymc_raking.densities.priors import Priors
 from pymc_raking.densities.table import Table
+from pymc_raking.survey.columns import Column
+from pymc_raking.survey.sample import Rows, group_rows
+from pymc_raking.survey.sources import Source
 
 #: Its one observed variable: which combination a respondent has.
 _OBSERVED = "invariants"

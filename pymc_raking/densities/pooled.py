@@ -9,14 +9,14 @@ from scipy.optimize import minimize
 from scipy.special import digamma, gammaln, softmax
 
 from pymc_raking.common.arrays import Array, Tensor
-from pymc_raking.data.column import Column
-from pymc_raking.data.sample import Rows
-from pymc_raking.data.sources import Source
 from pymc_raking.densities.factor import LogPosterior
 from pymc_raking.densities.observed import Observations
 from pymc_raking.densities.priors import Priors
 from pymc_raking.densities.table import Table, dirichlet_roots
 from pymc_raking.errors import DataError
+from pymc_raking.survey.columns import Column
+from pymc_raking.survey.sample import Rows
+from pymc_raking.survey.sources import Source
 
 #: The prior sd of a coefficient, whose term runs over about half of the scale.
 _COEF_SD = 3.0

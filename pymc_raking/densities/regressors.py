@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from pymc_raking.common.arrays import Array, Points, Tensor, dependent_columns, flat, mean_and_sd
-from pymc_raking.data.column import Column
-from pymc_raking.data.formulas.syntax import parse
-from pymc_raking.data.formulas.terms import Terms
-from pymc_raking.data.sample import Rows
 from pymc_raking.errors import DataError, listing
+from pymc_raking.formulas.syntax import parse
+from pymc_raking.formulas.terms import Terms
+from pymc_raking.survey.columns import Column
+from pymc_raking.survey.sample import Rows
 
 
 class Regressors:

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from pymc_raking.common.arrays import Array, Points, Tensor, sum_to
-from pymc_raking.data.column import Column
-from pymc_raking.data.sample import Rows
-from pymc_raking.data.sources import Source
 from pymc_raking.densities.factor import Factor
 from pymc_raking.densities.observed import Observations
 from pymc_raking.densities.priors import Priors
+from pymc_raking.survey.columns import Column
+from pymc_raking.survey.sample import Rows
+from pymc_raking.survey.sources import Source
 
 
 class Table(Factor):

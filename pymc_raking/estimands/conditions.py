@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pymc_raking.common.arrays import Array, Tensor, slices_of
-from pymc_raking.data.cells import Cells
-from pymc_raking.data.design.deletion import EstimandDeletion
+from pymc_raking.survey.leverage import EstimandDeletion
+from pymc_raking.survey.sample import Cells
 
 ONE = np.ones((1, 1, 1))
 

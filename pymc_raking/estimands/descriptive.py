@@ -8,18 +8,17 @@ import numpy as np
 
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array
-from pymc_raking.data.cells import Cells
-from pymc_raking.data.column import Column
-from pymc_raking.data.formulas.code import last_wave_named
-from pymc_raking.data.reading.frames import as_names
-from pymc_raking.data.sample import Sample
-from pymc_raking.data.sources import panel_in
 from pymc_raking.errors import DataError, listing, require_count
 from pymc_raking.estimands.closed_form import ClosedForm
 from pymc_raking.estimands.conditions import ONE, BoundTarget, Conditions
 from pymc_raking.estimands.estimand import Estimand
-from pymc_raking.estimands.expression import Expression
 from pymc_raking.estimands.groups import By, Groups
+from pymc_raking.formulas.expression import Expression
+from pymc_raking.formulas.syntax import last_wave_named
+from pymc_raking.reading.frames import as_names
+from pymc_raking.survey.columns import Column
+from pymc_raking.survey.sample import Cells, Sample
+from pymc_raking.survey.sources import panel_in
 
 
 class Mean(Estimand):

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from pymc_raking.common.arrays import Array, Points, dependent_columns, flat
-from pymc_raking.data.cells import Cells, respondents
-from pymc_raking.data.column import Column
-from pymc_raking.data.formulas.syntax import parse
-from pymc_raking.data.formulas.terms import Terms
-from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, listing
 from pymc_raking.estimands.conditions import ONE
 from pymc_raking.estimands.groups import Groups
+from pymc_raking.formulas.syntax import parse
+from pymc_raking.formulas.terms import Terms
+from pymc_raking.survey.columns import Column
+from pymc_raking.survey.sample import Cells, Sample, respondents
 
 #: In a regression over all waves, the name of each one's position.
 WAVE = "wave"

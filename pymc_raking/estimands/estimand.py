@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 
 from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import Configured
-from pymc_raking.data.column import Column
-from pymc_raking.data.formulas.code import is_formula, last_wave_named, outcome_of
-from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.conditions import BoundTarget, Stacked
 from pymc_raking.estimands.groups import By, group_keys
+from pymc_raking.formulas.syntax import is_formula, last_wave_named, outcome_of
+from pymc_raking.survey.columns import Column
+from pymc_raking.survey.sample import Sample
 
 
 class Estimand(Configured):

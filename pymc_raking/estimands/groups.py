@@ -5,12 +5,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pymc_raking.common.arrays import Array, flat
-from pymc_raking.data.cells import Cells, respondents
-from pymc_raking.data.reading.frames import as_names
-from pymc_raking.data.sample import Sample, group_rows
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.conditions import ONE, BoundTarget, Conditions, Stacked
-from pymc_raking.estimands.expression import Expression
+from pymc_raking.formulas.expression import Expression
+from pymc_raking.reading.frames import as_names
+from pymc_raking.survey.sample import Cells, Sample, group_rows, respondents
 
 By = str | Sequence[str] | None
 

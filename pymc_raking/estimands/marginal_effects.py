@@ -7,11 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_raking.common.arrays import Array, Points
-from pymc_raking.data.cells import Cells, respondents
-from pymc_raking.data.column import Column
-from pymc_raking.data.formulas.terms import Step, undefined_somewhere
-from pymc_raking.data.reading.frames import as_names
-from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, require_among, warn
 from pymc_raking.estimands.averaged import Averaged
 from pymc_raking.estimands.conditions import BoundTarget, Conditions
@@ -25,6 +20,10 @@ from pymc_raking.estimands.responses.response import (
     slopes_in_indices,
 )
 from pymc_raking.estimands.responses.separation import separation
+from pymc_raking.formulas.terms import Step, undefined_somewhere
+from pymc_raking.reading.frames import as_names
+from pymc_raking.survey.columns import Column
+from pymc_raking.survey.sample import Cells, Sample, respondents
 
 #: The steps of a numerical derivative, in sds of the variable. Each cell takes the first that
 #: agrees with the one before it, since log(x + 1) bends sharply at zero if x is in small units.

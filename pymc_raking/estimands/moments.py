@@ -11,19 +11,22 @@ from numpy.typing import ArrayLike
 
 from pymc_raking.common.arrays import Array, Tensor
 from pymc_raking.common.running import building_graphs
-from pymc_raking.data.cells import Cells, respondents
-from pymc_raking.data.column import Column
-from pymc_raking.data.formulas.equality import StandIn, refuse_lost_inputs, refuse_python_equality
-from pymc_raking.data.formulas.symbols import Symbols
-from pymc_raking.data.reading.frames import as_names
-from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.estimands.estimand import Estimand
 from pymc_raking.estimands.moment_graph import MomentGraph
 from pymc_raking.estimands.roots import Roots
 from pymc_raking.estimands.traced import Traced, as_parts, first_root
+from pymc_raking.formulas.expression import (
+    StandIn,
+    Symbols,
+    refuse_lost_inputs,
+    refuse_python_equality,
+)
 from pymc_raking.raking.arrays import aligned, labels_of
+from pymc_raking.reading.frames import as_names
+from pymc_raking.survey.columns import Column
+from pymc_raking.survey.sample import Cells, Sample, respondents
 
 
 class Moments(Estimand):

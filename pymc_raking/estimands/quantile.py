@@ -7,16 +7,15 @@ import pytensor.tensor as pt
 
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, flat
-from pymc_raking.data.cells import Cells
-from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, require_probability
 from pymc_raking.estimands.conditions import BoundTarget, Conditions, Stacked
 from pymc_raking.estimands.estimand import Estimand
-from pymc_raking.estimands.expression import Expression, smooth_step
 from pymc_raking.estimands.groups import By, Groups
 from pymc_raking.estimands.moment_graph import MomentGraph
 from pymc_raking.estimands.roots import Roots
 from pymc_raking.estimands.steps import StepQuantile
+from pymc_raking.formulas.expression import Expression, smooth_step
+from pymc_raking.survey.sample import Cells, Sample
 
 
 class Quantile(Estimand):

@@ -10,9 +10,6 @@ import numpy as np
 from scipy.linalg import block_diag, helmert
 
 from pymc_raking.common.arrays import Array, flat
-from pymc_raking.data.cells import Cells
-from pymc_raking.data.design.deletion import EstimandDeletion
-from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, require_choice
 from pymc_raking.estimands.closed_form import ClosedForm
 from pymc_raking.estimands.conditions import ONE, BoundTarget, Conditions
@@ -25,6 +22,8 @@ from pymc_raking.estimands.responses.ordinal import CumulativeLogit
 from pymc_raking.estimands.responses.poisson import Poisson
 from pymc_raking.estimands.responses.response import FirstOrderConditions, Response
 from pymc_raking.estimands.responses.separation import separation
+from pymc_raking.survey.leverage import EstimandDeletion
+from pymc_raking.survey.sample import Cells, Sample
 
 _GLS_STEPS = 500
 _FAMILIES = {

@@ -7,9 +7,9 @@ from typing import Protocol
 import numpy as np
 
 from pymc_raking.common.arrays import Array, Tensor, common_shape, flat, sum_to
-from pymc_raking.data.design.deletion import EstimandDeletion
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.conditions import Conditions
+from pymc_raking.survey.leverage import EstimandDeletion
 
 _NEWTON_STEPS = 30
 #: The step of a numerical derivative, in sds of one person's influence.

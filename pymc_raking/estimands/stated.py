@@ -10,20 +10,18 @@ from numpy.typing import ArrayLike
 
 from pymc_raking.common.arrays import Array
 from pymc_raking.common.running import building_graphs
-from pymc_raking.data.cells import Cells, respondents
-from pymc_raking.data.formulas.code import is_formula
-from pymc_raking.data.formulas.equality import refuse_lost_inputs, refuse_python_equality
-from pymc_raking.data.reading.frames import as_names
-from pymc_raking.data.sample import Sample, each_unit
 from pymc_raking.errors import DataError, RakingError, first_line, listing
 from pymc_raking.estimands.conditions import ONE, BoundTarget
 from pymc_raking.estimands.equations import Equations
-from pymc_raking.estimands.expression import Expression
 from pymc_raking.estimands.groups import Groups
 from pymc_raking.estimands.moment_graph import MomentGraph
 from pymc_raking.estimands.roots import Roots
 from pymc_raking.estimands.traced import Traced, as_parts, first_root
+from pymc_raking.formulas.expression import Expression, refuse_lost_inputs, refuse_python_equality
+from pymc_raking.formulas.syntax import is_formula
 from pymc_raking.raking.arrays import aligned
+from pymc_raking.reading.frames import as_names
+from pymc_raking.survey.sample import Cells, Sample, each_unit, respondents
 
 
 class Stated(Protocol):

@@ -8,8 +8,8 @@ from math import prod
 import numpy as np
 
 from pymc_raking.common.arrays import Array, Points
-from pymc_raking.data.cells import Cells
-from pymc_raking.data.column import Column
+from pymc_raking.survey.columns import Column
+from pymc_raking.survey.sample import Cells
 
 #: The two sides of a table that is raked: all earlier waves as rows, and the last as columns.
 EARLIER, LATER = SIDES = 1, 2

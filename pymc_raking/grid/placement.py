@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_raking.common.arrays import Array, Points, mean_and_sd
-from pymc_raking.data.column import INVARIANT, Column
-from pymc_raking.data.sample import Rows, Sample
 from pymc_raking.densities.factor import Factor
 from pymc_raking.grid import rules
 from pymc_raking.grid.nodes import Nodes
 from pymc_raking.grid.settings import Grid
 from pymc_raking.grid.size import require_room
 from pymc_raking.grid.supports import AxisWithAtoms, joint_supports
+from pymc_raking.survey.columns import INVARIANT, Column
+from pymc_raking.survey.sample import Rows, Sample
 
 _QUADRATURE = (
     4, 6, 8, 10, 12, 16, 20, 24, 40, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048,

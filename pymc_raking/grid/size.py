@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from math import prod
 
 from pymc_raking import thresholds
-from pymc_raking.data.column import INVARIANT, Column
-from pymc_raking.data.sample import Rows, Sample, group_rows
 from pymc_raking.errors import DataError
 from pymc_raking.grid.settings import Grid
+from pymc_raking.survey.columns import INVARIANT, Column
+from pymc_raking.survey.sample import Rows, Sample, group_rows
 
 
 def require_room(sample: Sample, grid: Grid, cells: int) -> None:

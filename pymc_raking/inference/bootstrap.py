@@ -9,8 +9,6 @@ from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import warn_of_failures
 from pymc_raking.common.running import progress, replicate
 from pymc_raking.correction.interface import Specification
-from pymc_raking.data.design.replicates import ReplicateDesign
-from pymc_raking.data.sample import Sample
 from pymc_raking.errors import ConvergenceError, RakingError, warn
 from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.grid.placement import Level
@@ -22,6 +20,8 @@ from pymc_raking.inference.replication import replicate_deviations, resampled_de
 from pymc_raking.refusals import refuse
 from pymc_raking.results.estimates import Bootstrap
 from pymc_raking.results.pooling import pooled
+from pymc_raking.survey.design import ReplicateDesign
+from pymc_raking.survey.sample import Sample
 
 
 @dataclass(frozen=True)

@@ -16,20 +16,19 @@ from pymc_raking.checks.spread import cluster_checks
 from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import as_table, warn_of_failures
 from pymc_raking.common.running import progress
-from pymc_raking.data.column import INVARIANT
-from pymc_raking.data.design.freedom import degrees_of_freedom
-from pymc_raking.data.design.multipliers import Multipliers
-from pymc_raking.data.design.replicates import ReplicateDesign
-from pymc_raking.data.sample import Sample
 from pymc_raking.errors import ConvergenceError, DataError, listing
 from pymc_raking.estimands.estimand import Estimand, as_estimands, bind
-from pymc_raking.estimands.expression import Expression
+from pymc_raking.formulas.expression import Expression
 from pymc_raking.inference.couplings import Couplings, Margins
 from pymc_raking.inference.plan import Plan
 from pymc_raking.refusals import refuse
 from pymc_raking.results.bounds import Bounds
 from pymc_raking.results.plug_in import standard_errors
 from pymc_raking.results.pooling import missing_information, pooled, pooled_degrees_of_freedom
+from pymc_raking.survey.bayesian_bootstrap import Multipliers
+from pymc_raking.survey.columns import INVARIANT
+from pymc_raking.survey.design import ReplicateDesign
+from pymc_raking.survey.sample import Sample, degrees_of_freedom
 
 _PERTURBATIONS = 400
 #: A dual is picked under this multiple of a perturbation. At one, the sample's own noise would

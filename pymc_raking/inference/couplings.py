@@ -15,12 +15,11 @@ from scipy.optimize import isotonic_regression
 
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array
-from pymc_raking.data.cells import Cells
-from pymc_raking.data.column import INVARIANT, Column
-from pymc_raking.data.sample import Sample, group_rows
-from pymc_raking.data.sources import PUBLISHED, Newcomers, Stayers
 from pymc_raking.errors import DataError, SupportError, listing
-from pymc_raking.estimands.expression import Expression
+from pymc_raking.formulas.expression import Expression
+from pymc_raking.survey.columns import INVARIANT, Column
+from pymc_raking.survey.sample import Cells, Sample, group_rows
+from pymc_raking.survey.sources import PUBLISHED, Newcomers, Stayers
 
 #: What a variable with too many values is rounded to.
 _QUANTILES, _EXTREMES = 400, 50

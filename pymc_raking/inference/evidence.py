@@ -13,10 +13,10 @@ from pymc_raking.checks.samples import sample_checks
 from pymc_raking.checks.spread import pooled_row_checks, standard_error_checks
 from pymc_raking.common.display import Check, as_table, note, worst_of
 from pymc_raking.correction.interface import StayerWeights
-from pymc_raking.data.people.units import Respondents
 from pymc_raking.errors import RakingError
 from pymc_raking.grid.placement import Level
 from pymc_raking.inference.plan import Answer, Plan
+from pymc_raking.reading.units import Respondents
 from pymc_raking.results.estimates import DOUBTFUL_WEIGHTS, Evidence
 
 _STORED_CELLS = 100_000

@@ -8,11 +8,11 @@ import pandas as pd
 
 from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import warn_of_failures
-from pymc_raking.data.design.replicates import ReplicateDesign
 from pymc_raking.inference.evidence import evidence_of
 from pymc_raking.inference.plan import Plan
 from pymc_raking.inference.reweighting import Reweighting
 from pymc_raking.results.weights import ExportedNames, ReplicateWeights
+from pymc_raking.survey.design import ReplicateDesign
 
 #: Weights that are raked in one call.
 _CHUNK = 1_000_000

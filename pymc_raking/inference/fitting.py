@@ -8,7 +8,6 @@ import numpy as np
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import warn_of_failures
-from pymc_raking.data.design.replicates import ReplicateDesign
 from pymc_raking.inference.evidence import evidence_of
 from pymc_raking.inference.plan import Answer, Plan
 from pymc_raking.inference.plugin import point_estimate
@@ -16,6 +15,7 @@ from pymc_raking.inference.replication import design_covariance, with_opaque
 from pymc_raking.refusals import refuse
 from pymc_raking.results.estimates import Fit
 from pymc_raking.results.pooling import pooled
+from pymc_raking.survey.design import ReplicateDesign
 
 
 def fitted(

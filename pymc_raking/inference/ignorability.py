@@ -8,10 +8,6 @@ from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import as_table, warn_of_failures
 from pymc_raking.correction.assumptions import raked_waves
 from pymc_raking.correction.staying import Staying
-from pymc_raking.data.cells import Cells
-from pymc_raking.data.published.figures import Figure
-from pymc_raking.data.sample import Sample
-from pymc_raking.data.sources import Stayers
 from pymc_raking.densities.empirical import Empirical
 from pymc_raking.estimands.closed_form import ClosedForm
 from pymc_raking.estimands.conditions import ONE, BoundTarget, Conditions
@@ -20,6 +16,9 @@ from pymc_raking.inference.plan import Answer, make_plan
 from pymc_raking.inference.scope import Scope
 from pymc_raking.results.pooling import pooled
 from pymc_raking.results.wald import WaldTest, wald
+from pymc_raking.survey.figures import Figure
+from pymc_raking.survey.sample import Cells, Sample
+from pymc_raking.survey.sources import Stayers
 
 _HYPOTHESES = {
     "mar": "attrition is ignorable (MAR)",

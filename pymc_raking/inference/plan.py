@@ -20,17 +20,16 @@ from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import Check, failure, note
 from pymc_raking.correction.assumptions import step_assumption
 from pymc_raking.correction.interface import Correction, GammaPosterior
-from pymc_raking.data.cells import respondents
-from pymc_raking.data.design.freedom import degrees_of_freedom
-from pymc_raking.data.people.reports import data_notes
-from pymc_raking.data.sources import Stayers, all_sources
 from pymc_raking.errors import ConvergenceError, DataError, RakingError, SupportError, listing, warn
 from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.estimands.estimand import Target, bind
 from pymc_raking.grid.refinement import Refined
 from pymc_raking.inference.plugin import plug_in_at, weighted_gmm
 from pymc_raking.inference.scope import Scope
+from pymc_raking.reading.units import data_notes
 from pymc_raking.results.plug_in import PlugIn
+from pymc_raking.survey.sample import degrees_of_freedom, respondents
+from pymc_raking.survey.sources import Stayers, all_sources
 
 
 @dataclass(frozen=True)

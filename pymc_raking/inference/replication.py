@@ -8,11 +8,11 @@ import numpy as np
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, with_covariance
 from pymc_raking.common.running import progress, progress_is_wanted, replicate
-from pymc_raking.data.design.replicates import ReplicateDesign
 from pymc_raking.errors import listing, warn
 from pymc_raking.estimands.conditions import Conditions
 from pymc_raking.inference.plan import Answer
 from pymc_raking.inference.reweighting import BATCH, Replicated, Reweighting
+from pymc_raking.survey.design import ReplicateDesign
 
 
 @dataclass(frozen=True)

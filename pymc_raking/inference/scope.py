@@ -14,16 +14,12 @@ from pymc_raking.correction.assumptions import (
 from pymc_raking.correction.interface import Correction, Specification
 from pymc_raking.correction.on_grid.correction import GridSpecification
 from pymc_raking.correction.on_respondents.correction import RespondentSpecification
-from pymc_raking.data.panel import Panel
-from pymc_raking.data.people.units import Respondents
-from pymc_raking.data.published.placing import margin_notes, with_margins
-from pymc_raking.data.published.tables import Table
-from pymc_raking.data.sample import Sample
-from pymc_raking.data.sources import Source, Stayers, all_sources
 from pymc_raking.densities.empirical import Empirical
 from pymc_raking.densities.families import Family, default_family
 from pymc_raking.errors import DataError, listing, warning_once
 from pymc_raking.grid.settings import Grid
+from pymc_raking.panel import Panel
+from pymc_raking.reading.units import Respondents
 from pymc_raking.refusals import (
     EMPIRICAL,
     NAMED_FAMILY,
@@ -34,6 +30,10 @@ from pymc_raking.refusals import (
     refuse,
     require_compatible,
 )
+from pymc_raking.survey.margin_placing import margin_notes, with_margins
+from pymc_raking.survey.margins import Table
+from pymc_raking.survey.sample import Sample
+from pymc_raking.survey.sources import Source, Stayers, all_sources
 
 Density = Family | Empirical | Mapping[str, Family | Empirical] | None
 

@@ -13,9 +13,6 @@ from pymc_raking.common.arrays import Array, weighted_quantile
 from pymc_raking.common.running import progress
 from pymc_raking.correction.on_respondents.correction import RespondentSpecification
 from pymc_raking.correction.staying import step_values
-from pymc_raking.data.cells import exact_respondents
-from pymc_raking.data.column import Column
-from pymc_raking.data.sources import Newcomers, panel_in
 from pymc_raking.errors import DataError, RakingError, collecting_warnings, warn
 from pymc_raking.estimands.estimand import Target
 from pymc_raking.inference.fitting import fitted
@@ -24,6 +21,9 @@ from pymc_raking.inference.scope import Scope
 from pymc_raking.results.comparison import summarise
 from pymc_raking.results.estimates import Fit
 from pymc_raking.results.sensitivity import Sensitivity
+from pymc_raking.survey.columns import Column
+from pymc_raking.survey.sample import exact_respondents
+from pymc_raking.survey.sources import Newcomers, panel_in
 
 _STEPS_EACH_WAY = 10
 #: Makes a result for a scope and a target, with checks or without.

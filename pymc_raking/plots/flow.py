@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking.data.panel import Panel
 from pymc_raking.errors import DataError
+from pymc_raking.panel import Panel
 from pymc_raking.plots.panels import COLOURS, finish, text
 
 #: The columns of `Panel.flow` that are drawn, from the top down, with their sign and colour.

@@ -8,10 +8,10 @@ import pandas as pd
 
 from pymc_raking.checks.stayers import bin_edges
 from pymc_raking.common.arrays import Array
-from pymc_raking.data.reading.frames import as_names
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.descriptive import transition_name
 from pymc_raking.plots.panels import choose, finish, fit_table, label_levels, new_panels, text
+from pymc_raking.reading.frames import as_names
 from pymc_raking.results.estimates import Fit
 
 _MOST_ANNOTATED_CELLS = 64

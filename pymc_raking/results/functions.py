@@ -8,11 +8,11 @@ from functools import partial
 import numpy as np
 
 from pymc_raking.common.arrays import Array, flat
-from pymc_raking.data.cells import Cells
-from pymc_raking.data.column import INVARIANT, Column
 from pymc_raking.errors import DataError
-from pymc_raking.estimands.expression import Expression
+from pymc_raking.formulas.expression import Expression
 from pymc_raking.results.ratios import Ratios, as_ratio
+from pymc_raking.survey.columns import INVARIANT, Column
+from pymc_raking.survey.sample import Cells
 
 #: Stands for a backtick inside a name, as in mean(`net pay_2`), which would end the name early.
 _INNER_BACKTICK = "\N{MODIFIER LETTER GRAVE ACCENT}"

@@ -11,8 +11,8 @@ import pandas as pd
 from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import Displayed, Lines, Section
 from pymc_raking.common.files import FilePath
-from pymc_raking.data.formats.writing import write_table
 from pymc_raking.errors import DataError, listing
+from pymc_raking.files.read_write import write_table
 
 
 class ExportedNames(NamedTuple):

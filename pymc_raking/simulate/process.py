@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_raking.common.arrays import RandomSeed, random_generator
-from pymc_raking.data.panel import Panel
-from pymc_raking.data.reading.frames import as_frame, as_names
 from pymc_raking.errors import DataError, require_count, require_probability
 from pymc_raking.estimands.estimand import Target
+from pymc_raking.panel import Panel
+from pymc_raking.reading.frames import as_frame, as_names
 
 _FRESH, _STAYING, _WEIGHT = "_refreshment", "_stay_probability", "_inverse_probability"
 

@@ -11,7 +11,6 @@ from pymc_raking.common.arrays import RandomSeed
 from pymc_raking.common.display import Displayed, Section
 from pymc_raking.common.files import FilePath
 from pymc_raking.common.running import entropy, progress, replicate
-from pymc_raking.data.reading.frames import as_names
 from pymc_raking.errors import (
     ConvergenceError,
     DataError,
@@ -21,6 +20,7 @@ from pymc_raking.errors import (
     warn,
 )
 from pymc_raking.raking.arrays import aligned
+from pymc_raking.reading.frames import as_names
 from pymc_raking.simulate.checkpoint import Checkpoint
 from pymc_raking.simulate.process import Process
 from pymc_raking.simulate.replication import METHODS, Replication

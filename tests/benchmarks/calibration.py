@@ -17,8 +17,8 @@ from pymc_raking.correction.on_respondents.posterior import (
     SEED,
     row_multipliers,
 )
-from pymc_raking.data.design.multipliers import Multipliers
 from pymc_raking.graphs.compat import groups_of
+from pymc_raking.survey.bayesian_bootstrap import Multipliers
 from tests.benchmarks.timing import best_time, duration, peak_memory, verdict
 from tests.helpers import draws_of
 

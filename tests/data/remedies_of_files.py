@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 import pyreadstat
 
 import pymc_raking as pr
-from pymc_raking.data.formats.writing import write_table
+from pymc_raking.files.read_write import write_table
 from tests.data.remedies import DATA, FIRST, LATER, case, read
 from tests.helpers import panel
 

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from pytensor.graph.replace import clone_replace
 
 import pymc_raking as pr
-from pymc_raking.data.sources import Stayers
 from pymc_raking.densities.draws import declare_all
 from pymc_raking.graphs.evaluate import interpret
+from pymc_raking.survey.sources import Stayers
 from tests.densities.models import custom, multivariate_normal, normal, two_classes
 from tests.helpers import COV, gaussian_data, model, samples, survey
 

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_raking as pr
-from pymc_raking.data.sources import Newcomers, Stayers
 from pymc_raking.graphs.compat import inference_data
+from pymc_raking.survey.sources import Newcomers, Stayers
 from tests.densities.models import (
     custom,
     hierarchical,

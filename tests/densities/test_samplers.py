@@ -10,11 +10,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import pymc_raking as pr
-from pymc_raking.data.sources import Newcomers
 from pymc_raking.densities.draws import declare_all
 from pymc_raking.densities.samplers.hamiltonian import sample_nearly_normal
 from pymc_raking.graphs import evaluate
 from pymc_raking.graphs.evaluate import OverDraws, reused
+from pymc_raking.survey.sources import Newcomers
 from tests.densities.models import hierarchical, normal
 from tests.helpers import COV, draws_of, gaussian_data, model, samples, survey
 

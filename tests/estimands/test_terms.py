@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import pymc_raking as pr
-from pymc_raking.data.formulas.functions import natural_spline
+from pymc_raking.formulas.functions import natural_spline
 from tests.helpers import assert_same_fit, model, samples, survey
 
 

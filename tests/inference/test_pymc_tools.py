@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_raking as pr
-from pymc_raking.data.sources import Stayers
 from pymc_raking.graphs.compat import groups_of, inference_data
+from pymc_raking.survey.sources import Stayers
 from tests.densities.models import two_classes
 from tests.helpers import COV, draws_of, gaussian_data, model, samples, survey
 

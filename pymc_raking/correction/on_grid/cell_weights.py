@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_raking.common.arrays import Array, flat
 from pymc_raking.correction.interface import Correction, Raker, StayerWeights
-from pymc_raking.data.sample import group_rows
+from pymc_raking.survey.sample import group_rows
 
 
 class CellWeights(StayerWeights):

@@ -27,22 +27,22 @@ from pymc_raking.correction.on_grid.weights import GridWeights
 from pymc_raking.correction.on_respondents.correction import RespondentSpecification
 from pymc_raking.correction.staying import Staying
 from pymc_raking.correction.support import require_levels, unseen_levels
-from pymc_raking.data.column import INVARIANT
-from pymc_raking.data.formulas.code import last_wave_named
-from pymc_raking.data.sample import Rows, Sample
-from pymc_raking.data.sources import Newcomers, Source, panel_in
 from pymc_raking.densities.empirical import Empirical
 from pymc_raking.densities.families import Categorical, Family
 from pymc_raking.densities.pooled import PooledTable
 from pymc_raking.densities.table import Table
 from pymc_raking.errors import RakingError
 from pymc_raking.estimands.conditions import BoundTarget
-from pymc_raking.estimands.expression import Expression
+from pymc_raking.formulas.expression import Expression
+from pymc_raking.formulas.syntax import last_wave_named
 from pymc_raking.grid import size
 from pymc_raking.grid.placement import Level, Placement
 from pymc_raking.grid.refinement import Refined, Result, refine
 from pymc_raking.grid.settings import Grid
 from pymc_raking.refusals import NAMED_FAMILY, refuse
+from pymc_raking.survey.columns import INVARIANT
+from pymc_raking.survey.sample import Rows, Sample
+from pymc_raking.survey.sources import Newcomers, Source, panel_in
 
 
 def _anchor(sample: Sample, assumption: str) -> Rows:

@@ -10,15 +10,15 @@ import numpy as np
 from pymc_raking.common.arrays import Array
 from pymc_raking.correction.assumptions import step_waves
 from pymc_raking.correction.staying import Staying
-from pymc_raking.data.column import INVARIANT
-from pymc_raking.data.published.figures import Figures
-from pymc_raking.data.sample import Sample
-from pymc_raking.data.sources import Newcomers, Source, panel_in
 from pymc_raking.densities.factor import Factor
 from pymc_raking.densities.families import Family
 from pymc_raking.densities.patterns import Patterns
 from pymc_raking.densities.table import Table
 from pymc_raking.grid.nodes import EARLIER, LATER
+from pymc_raking.survey.columns import INVARIANT
+from pymc_raking.survey.figures import Figures
+from pymc_raking.survey.sample import Sample
+from pymc_raking.survey.sources import Newcomers, Source, panel_in
 
 
 class Stage(NamedTuple):

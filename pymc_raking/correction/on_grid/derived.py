@@ -13,10 +13,10 @@ from pymc_raking.common.arrays import Array, Tensor
 from pymc_raking.common.running import building_graphs
 from pymc_raking.correction.on_grid import pointwise
 from pymc_raking.correction.on_grid.densities import Densities
-from pymc_raking.data.sample import Sample
 from pymc_raking.densities.draws import Gammas, declare_all, named_draws
 from pymc_raking.graphs.draws import SAMPLE_DIMS
 from pymc_raking.graphs.evaluate import OverDraws
+from pymc_raking.survey.sample import Sample
 
 #: Begins the name of a group that holds what could not be computed again.
 UNADJUSTED = "unadjusted_"

@@ -11,9 +11,9 @@ from pymc_raking.common.arrays import Array, Points, mean_and_sd, weighted_quant
 from pymc_raking.common.display import Check, at_most, note
 from pymc_raking.correction.interface import density_fit_table
 from pymc_raking.correction.on_grid.densities import Densities
-from pymc_raking.data.column import INVARIANT, Column
-from pymc_raking.data.sample import Rows, Sample
 from pymc_raking.densities.factor import Factor
+from pymc_raking.survey.columns import INVARIANT, Column
+from pymc_raking.survey.sample import Rows, Sample
 
 _SIMULATED, _BINS = 20_000, 6
 

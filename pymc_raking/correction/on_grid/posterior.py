@@ -15,12 +15,12 @@ from pymc_raking.correction.interface import (
     count_draws,
 )
 from pymc_raking.correction.on_grid.densities import Densities, require_estimates
-from pymc_raking.data.sample import Sample
-from pymc_raking.data.sources import PUBLISHED
 from pymc_raking.densities.draws import declare_all, has_draws, interior, named_draws, read_draws
 from pymc_raking.densities.factor import UNSCALED, Factor
 from pymc_raking.errors import listing, require_choice
 from pymc_raking.refusals import as_written, refuse, require_compatible
+from pymc_raking.survey.sample import Sample
+from pymc_raking.survey.sources import PUBLISHED
 
 
 def _gammas(draws: Draws) -> dict[Factor, Array]:

@@ -6,10 +6,10 @@ import numpy as np
 
 from pymc_raking.common.arrays import Array
 from pymc_raking.correction.support import PRIOR_REMEDY, absorbing_state, margin_label
-from pymc_raking.data.cells import Cells
-from pymc_raking.data.column import INVARIANT
 from pymc_raking.errors import SupportError
 from pymc_raking.grid.nodes import EARLIER, LATER, OTHER_SIDE, SIDE_AXES
+from pymc_raking.survey.columns import INVARIANT
+from pymc_raking.survey.sample import Cells
 
 _REMEDIES = f"Merge levels, or {PRIOR_REMEDY}"
 

@@ -10,9 +10,8 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from pymc_raking.common.arrays import Array, sum_to
-from pymc_raking.data.cells import Cells
-from pymc_raking.data.published.figures import Figures
-from pymc_raking.data.sample import Rows
+from pymc_raking.survey.figures import Figures
+from pymc_raking.survey.sample import Cells, Rows
 
 _STEPS = 100
 #: Of a share, or in sds of a mean.

@@ -22,13 +22,13 @@ from pymc_raking.correction.on_respondents.raking import CalibratedWeights
 from pymc_raking.correction.on_respondents.steps import Step
 from pymc_raking.correction.on_respondents.support import explain_failure
 from pymc_raking.correction.on_respondents.terms import terms_by_type
-from pymc_raking.data.column import INVARIANT
-from pymc_raking.data.sample import group_rows
-from pymc_raking.data.sources import Stayers
 from pymc_raking.densities.factor import Factor
 from pymc_raking.grid.masses import GridMass
 from pymc_raking.grid.nodes import BOTH_SIDES, EARLIER, LATER, OTHER_SIDE, SIDE_AXES, SIDES
 from pymc_raking.grid.placement import Level, Placement
+from pymc_raking.survey.columns import INVARIANT
+from pymc_raking.survey.sample import group_rows
+from pymc_raking.survey.sources import Stayers
 
 _CHUNK_CELLS = 300_000
 _AFFORDABLE_CELLS = 3_000_000

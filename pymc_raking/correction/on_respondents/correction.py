@@ -12,7 +12,6 @@ from pymc_raking.correction.assumptions import balanced_waves, guides, raked_wav
 from pymc_raking.correction.interface import Correction, Influence, Specification
 from pymc_raking.correction.on_respondents.formula_terms import terms_of_formula
 from pymc_raking.correction.on_respondents.history import default_step_terms, products_across
-from pymc_raking.correction.on_respondents.inflation import Shortfall
 from pymc_raking.correction.on_respondents.logit_step import LogitStep
 from pymc_raking.correction.on_respondents.posterior import MassPosterior
 from pymc_raking.correction.on_respondents.raking import CalibratedWeights, RespondentRaker
@@ -30,15 +29,14 @@ from pymc_raking.correction.on_respondents.terms import (
     terms_by_type,
 )
 from pymc_raking.correction.staying import Staying
-from pymc_raking.data.cells import exact_respondents
-from pymc_raking.data.column import INVARIANT
-from pymc_raking.data.design.multipliers import Multipliers
-from pymc_raking.data.sample import Sample
-from pymc_raking.data.sources import Newcomers, Source, panel_in
 from pymc_raking.densities.empirical import Empirical
 from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.grid.placement import Level
 from pymc_raking.grid.refinement import Refined, Result
+from pymc_raking.survey.bayesian_bootstrap import Multipliers, Shortfall
+from pymc_raking.survey.columns import INVARIANT
+from pymc_raking.survey.sample import Sample, exact_respondents
+from pymc_raking.survey.sources import Newcomers, Source, panel_in
 
 _BATCH_SIZE = 1_000_000
 

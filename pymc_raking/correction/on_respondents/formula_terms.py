@@ -8,11 +8,11 @@ from scipy.linalg import null_space
 
 from pymc_raking.common.arrays import Array, flat, slices_of
 from pymc_raking.correction.on_respondents.terms import Priority, Term, observed_rows
-from pymc_raking.data.column import INVARIANT
-from pymc_raking.data.formulas.syntax import parse
-from pymc_raking.data.formulas.terms import Terms
-from pymc_raking.data.sample import Sample
-from pymc_raking.data.sources import Source
+from pymc_raking.formulas.syntax import parse
+from pymc_raking.formulas.terms import Terms
+from pymc_raking.survey.columns import INVARIANT
+from pymc_raking.survey.sample import Sample
+from pymc_raking.survey.sources import Source
 
 _SHUFFLES = 3
 

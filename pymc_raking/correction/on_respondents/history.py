@@ -5,8 +5,8 @@ from itertools import combinations
 
 from pymc_raking import thresholds
 from pymc_raking.correction.on_respondents.terms import Priority, Term, crossed
-from pymc_raking.data.column import INVARIANT
-from pymc_raking.data.sample import Sample
+from pymc_raking.survey.columns import INVARIANT
+from pymc_raking.survey.sample import Sample
 
 #: Each step starts from the weights of the one before, which has balanced the older waves. So
 #: their main effects are balanced again only if there is room, and their shapes are shrunk.

@@ -8,9 +8,9 @@ import numpy as np
 from pymc_raking.common.arrays import Array
 from pymc_raking.correction.on_respondents.steps import Step
 from pymc_raking.correction.support import logit_ruled_out
-from pymc_raking.data.design.deletion import Deletion, Weighted
-from pymc_raking.data.sample import Sample
 from pymc_raking.errors import SupportError
+from pymc_raking.survey.leverage import Deletion, Weighted
+from pymc_raking.survey.sample import Sample
 
 _TINY = 1e-12
 

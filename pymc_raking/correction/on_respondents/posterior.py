@@ -15,10 +15,9 @@ from pymc_raking.correction.interface import (
     GammaPosterior,
     SamplerOptions,
 )
-from pymc_raking.correction.on_respondents.inflation import Shortfall
-from pymc_raking.data.design.multipliers import Multipliers
-from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, warn
+from pymc_raking.survey.bayesian_bootstrap import Multipliers, Shortfall
+from pymc_raking.survey.sample import Sample
 
 #: The model's variable, and what stands for it in `sample_stats`: each draw would otherwise hold
 #: a number for every respondent.

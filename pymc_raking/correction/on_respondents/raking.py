@@ -21,14 +21,13 @@ from pymc_raking.correction.interface import (
 from pymc_raking.correction.on_respondents.posterior import row_multipliers
 from pymc_raking.correction.on_respondents.steps import Step
 from pymc_raking.correction.staying import DELTA
-from pymc_raking.data.cells import exact_respondents
-from pymc_raking.data.design.deletion import Deletion, EstimandDeletion
-from pymc_raking.data.design.multipliers import Multipliers
-from pymc_raking.data.design.replicates import ReplicateDesign
-from pymc_raking.data.sample import Sample
-from pymc_raking.data.sources import panel_in
 from pymc_raking.errors import SupportError
 from pymc_raking.raking import status
+from pymc_raking.survey.bayesian_bootstrap import Multipliers
+from pymc_raking.survey.design import ReplicateDesign
+from pymc_raking.survey.leverage import Deletion, EstimandDeletion
+from pymc_raking.survey.sample import Sample, exact_respondents
+from pymc_raking.survey.sources import panel_in
 
 
 def row_influence(

@@ -10,9 +10,6 @@ from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, Tensor, as_view, mean_and_sd
 from pymc_raking.correction.on_respondents.screening import screen
 from pymc_raking.correction.on_respondents.terms import Priority, Term
-from pymc_raking.data.design.deletion import Deletion, Weighted
-from pymc_raking.data.sample import Sample
-from pymc_raking.data.sources import PUBLISHED, Newcomers, Source
 from pymc_raking.raking import status
 from pymc_raking.raking.calibration import (
     Solution,
@@ -21,6 +18,9 @@ from pymc_raking.raking.calibration import (
     calibrated,
     solve_calibration,
 )
+from pymc_raking.survey.leverage import Deletion, Weighted
+from pymc_raking.survey.sample import Sample
+from pymc_raking.survey.sources import PUBLISHED, Newcomers, Source
 
 _STOPPING = Stopping(tol=1e-11)
 #: In place of a wave, for the terms whose means are published.

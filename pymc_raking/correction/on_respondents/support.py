@@ -17,10 +17,10 @@ from pymc_raking.correction.support import (
     unreachable,
     unseen_levels,
 )
-from pymc_raking.data.column import Column
-from pymc_raking.data.sample import Sample
-from pymc_raking.data.sources import Source, Stayers
 from pymc_raking.errors import SupportError, listing
+from pymc_raking.survey.columns import Column
+from pymc_raking.survey.sample import Sample
+from pymc_raking.survey.sources import Source, Stayers
 
 
 def pool_rare_levels(sample: Sample, waves: tuple[int, ...]) -> tuple[Sample, list[str]]:

@@ -14,12 +14,11 @@ import numpy as np
 
 from pymc_raking.common.arrays import Array, Points
 from pymc_raking.correction.on_respondents.terms import Priority, Term, observed_rows
-from pymc_raking.data.cells import Cells
-from pymc_raking.data.column import INVARIANT
-from pymc_raking.data.sample import Sample
-from pymc_raking.data.sources import Source, panel_in
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.conditions import BoundTarget
+from pymc_raking.survey.columns import INVARIANT
+from pymc_raking.survey.sample import Cells, Sample
+from pymc_raking.survey.sources import Source, panel_in
 
 
 class _Probe(NamedTuple):

@@ -9,11 +9,10 @@ import numpy as np
 
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, mean_and_sd, reached_at
-from pymc_raking.data.column import INVARIANT, Column
-from pymc_raking.data.heaps import Frequencies
-from pymc_raking.data.published.tables import describe
-from pymc_raking.data.sample import Sample
-from pymc_raking.data.sources import Newcomers, Source
+from pymc_raking.survey.columns import INVARIANT, Column, Frequencies
+from pymc_raking.survey.margins import describe
+from pymc_raking.survey.sample import Sample
+from pymc_raking.survey.sources import Newcomers, Source
 
 
 class Priority(IntEnum):

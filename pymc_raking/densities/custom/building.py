@@ -10,11 +10,11 @@ import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 
 from pymc_raking.common.arrays import Array, Points, Tensor
-from pymc_raking.data.column import Column
-from pymc_raking.data.formulas.symbols import Symbols
 from pymc_raking.errors import DataError
+from pymc_raking.formulas.expression import Symbols
 from pymc_raking.graphs.evaluate import interpret
 from pymc_raking.graphs.internals import data_from_tensors, namespace
+from pymc_raking.survey.columns import Column
 
 Build = Callable[[Mapping[str, Tensor]], Any]
 

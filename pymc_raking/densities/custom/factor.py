@@ -10,9 +10,6 @@ import pytensor
 
 from pymc_raking.common.arrays import Array, Points, Tensor, common_shape, flat, sum_to
 from pymc_raking.common.running import building_graphs, built_once
-from pymc_raking.data.column import Column
-from pymc_raking.data.sample import Rows, each_unit
-from pymc_raking.data.sources import Source
 from pymc_raking.densities.custom.building import Build, build_model
 from pymc_raking.densities.custom.graph import LikelihoodGraph, row_log_likelihood
 from pymc_raking.densities.custom.support import probe_support
@@ -20,6 +17,9 @@ from pymc_raking.densities.factor import Support
 from pymc_raking.densities.likelihood import NumericalFactor
 from pymc_raking.densities.observed import Observations
 from pymc_raking.errors import DataError
+from pymc_raking.survey.columns import Column
+from pymc_raking.survey.sample import Rows, each_unit
+from pymc_raking.survey.sources import Source
 
 _PROBED_ROWS = 5
 

@@ -11,8 +11,6 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_raking.common.arrays import Array, Points, Tensor, slices_of
 from pymc_raking.common.running import built_once
-from pymc_raking.data.column import Column
-from pymc_raking.data.formulas.equality import StandIn, refuse_lost_inputs, refuse_python_equality
 from pymc_raking.densities.custom.building import (
     Build,
     UserData,
@@ -22,8 +20,10 @@ from pymc_raking.densities.custom.building import (
 )
 from pymc_raking.densities.custom.responses import columns_in, responses_in, warn_of_positions
 from pymc_raking.errors import DataError
+from pymc_raking.formulas.expression import StandIn, refuse_lost_inputs, refuse_python_equality
 from pymc_raking.graphs.evaluate import OverDraws, interpret, shared_in
 from pymc_raking.graphs.internals import generators_of, resized
+from pymc_raking.survey.columns import Column
 
 
 def row_log_likelihood(terms: Sequence[Tensor]) -> Tensor:

@@ -8,10 +8,10 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from pymc_raking.common.arrays import Array, Tensor
-from pymc_raking.data.column import Column
-from pymc_raking.data.formulas.symbols import used_as_number
 from pymc_raking.densities.custom.building import UserData, value_of
 from pymc_raking.errors import listing, warn
+from pymc_raking.formulas.expression import used_as_number
+from pymc_raking.survey.columns import Column
 
 
 class Response(NamedTuple):

@@ -9,11 +9,11 @@ import numpy as np
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array
 from pymc_raking.common.running import building_graphs, map_threads, progress
-from pymc_raking.data.sample import Sample
 from pymc_raking.densities.draws import Gammas, declare_all, read_draws
 from pymc_raking.densities.factor import Factor, LogPosterior
 from pymc_raking.densities.samplers.hamiltonian import Run, sample_nearly_normal
 from pymc_raking.graphs.draws import Variable, draws_dataset
+from pymc_raking.survey.sample import Sample
 
 
 def wants_nuts(options: Mapping[str, Any], rows_of_model: int = 0) -> bool:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from pymc_raking.common.running import building_graphs, quietly, replicating, waiting
-from pymc_raking.data.sample import Sample
 from pymc_raking.densities.draws import Gammas, declare_all, read_draws
 from pymc_raking.densities.factor import Factor
 from pymc_raking.errors import DataError
 from pymc_raking.graphs.internals import model_with_gradient_from, with_other_data
+from pymc_raking.survey.sample import Sample
 
 
 def draw_by_nuts(

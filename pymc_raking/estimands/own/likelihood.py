@@ -11,9 +11,6 @@ import pandas as pd
 from scipy.linalg import null_space
 
 from pymc_raking.common.arrays import Array
-from pymc_raking.data.cells import Cells
-from pymc_raking.data.design.deletion import EstimandDeletion
-from pymc_raking.data.sample import Sample
 from pymc_raking.densities.samplers.normal import Normal, laplace
 from pymc_raking.errors import ConvergenceError, DataError, listing, warn
 from pymc_raking.estimands.conditions import BoundTarget
@@ -21,6 +18,8 @@ from pymc_raking.estimands.estimand import OverAllWaves
 from pymc_raking.estimands.own.stayers import OutsideGraphs, frame_of, on_stayers
 from pymc_raking.estimands.roots import Roots
 from pymc_raking.graphs.draws import as_one_vector
+from pymc_raking.survey.leverage import EstimandDeletion
+from pymc_raking.survey.sample import Cells, Sample
 
 if TYPE_CHECKING:
     from pymc_raking.estimands.own.user_model import UserModel

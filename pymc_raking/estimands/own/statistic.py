@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from pymc_raking.common.arrays import Array
-from pymc_raking.data.reading.frames import as_names
-from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, first_line, listing
 from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.estimands.estimand import OverAllWaves
 from pymc_raking.estimands.own.stayers import OutsideGraphs, on_stayers
+from pymc_raking.reading.frames import as_names
+from pymc_raking.survey.sample import Sample
 
 Function = Callable[[pd.DataFrame, Array], Any]
 #: A user's function may keep state between calls, as a scikit-learn estimator does.

@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_raking.common.arrays import Array, Tensor
-from pymc_raking.data.cells import Cells, respondents
-from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, listing, warn
 from pymc_raking.estimands.conditions import Conditions
+from pymc_raking.survey.sample import Cells, Sample, respondents
 
 Result = TypeVar("Result")
 

@@ -7,13 +7,12 @@ import numpy as np
 from scipy.special import expit, log_ndtr, ndtr
 
 from pymc_raking.common.arrays import Array
-from pymc_raking.data.cells import Cells
-from pymc_raking.data.column import Column
-from pymc_raking.data.formulas.code import outcome_of
-from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, warn
 from pymc_raking.estimands.groups import Groups
 from pymc_raking.estimands.responses.response import Response, outcome_column
+from pymc_raking.formulas.syntax import outcome_of
+from pymc_raking.survey.columns import Column
+from pymc_raking.survey.sample import Cells, Sample
 
 _NO = re.compile(r"(no|not|non|none|never|false|nein)\b", re.IGNORECASE)
 

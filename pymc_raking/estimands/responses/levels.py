@@ -5,12 +5,11 @@ import numpy as np
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, flat
 from pymc_raking.common.display import merging_decimals, rounded
-from pymc_raking.data.cells import Cells, respondents
-from pymc_raking.data.formulas.code import outcome_of
-from pymc_raking.data.sample import Sample
 from pymc_raking.errors import DataError, listing
 from pymc_raking.estimands.groups import Groups
 from pymc_raking.estimands.responses.response import Response, outcome_column
+from pymc_raking.formulas.syntax import outcome_of
+from pymc_raking.survey.sample import Cells, Sample, respondents
 
 
 class OfLevels(Response):

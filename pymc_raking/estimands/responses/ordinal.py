@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import expit, logit
 
 from pymc_raking.common.arrays import Array
-from pymc_raking.data.sample import Sample
 from pymc_raking.estimands.groups import Groups
 from pymc_raking.estimands.responses.levels import OfLevels
+from pymc_raking.survey.sample import Sample
 
 
 class CumulativeLogit(OfLevels):

@@ -10,13 +10,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from pymc_raking.common.arrays import Array, flat
-from pymc_raking.data.cells import Cells, respondents
-from pymc_raking.data.column import Column
-from pymc_raking.data.formulas.code import outcome_of
-from pymc_raking.data.sample import Sample
 from pymc_raking.estimands.equations import Equations
 from pymc_raking.estimands.groups import Groups
 from pymc_raking.estimands.roots import Roots
+from pymc_raking.formulas.syntax import outcome_of
+from pymc_raking.survey.columns import Column
+from pymc_raking.survey.sample import Cells, Sample, respondents
 
 _STEP = 1e-5
 

@@ -8,11 +8,10 @@ from itertools import compress
 import numpy as np
 
 from pymc_raking.common.arrays import Array, flat
-from pymc_raking.data.cells import respondents
-from pymc_raking.data.sample import Sample
 from pymc_raking.errors import listing
 from pymc_raking.estimands.groups import Groups
 from pymc_raking.estimands.responses.response import Response
+from pymc_raking.survey.sample import Sample, respondents
 
 #: What an intercept or a cut costs beside a slope, so that it is named only if it is alone.
 _COST_OF_A_CONSTANT = 1e-4

@@ -22,7 +22,6 @@ from pymc_raking.correction.interface import (
 )
 from pymc_raking.correction.staying import DELTA
 from pymc_raking.correction.support import unseen_levels
-from pymc_raking.data.sample import Sample
 from pymc_raking.errors import listing, warn
 from pymc_raking.graphs.compat import inference_data
 from pymc_raking.graphs.draws import SAMPLE_DIMS, Variable, draws_dataset
@@ -31,6 +30,7 @@ from pymc_raking.inference.posterior.imputed import interleaved
 from pymc_raking.inference.posterior.pushing import choose_cells, push_draws
 from pymc_raking.inference.replication import spread_as_the_replicates
 from pymc_raking.results.groups import merged, posterior_groups, with_theta
+from pymc_raking.survey.sample import Sample
 
 _ADJUSTED = "weighted pseudo-posterior, rescaled to the design-based sandwich variance"
 _BOOTSTRAPPED = "Bayesian bootstrap over the design's sampling units"

@@ -14,10 +14,10 @@ import numpy as np
 
 from pymc_raking.common.arrays import Array, matrix_power
 from pymc_raking.correction.interface import Correction, InEstimand
-from pymc_raking.data.design.deletion import EstimandDeletion
 from pymc_raking.estimands.own.user_model import UserModel
 from pymc_raking.grid.placement import Level
 from pymc_raking.inference.reweighting import Reweighting
+from pymc_raking.survey.leverage import EstimandDeletion
 
 #: Draws times stayers in one array.
 _CHUNK = 2_000_000

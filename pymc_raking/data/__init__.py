@@ -1,1 +1,0 @@
-"""Files and frames to a validated `Panel` and its survey design."""

@@ -1,1 +1,0 @@
-"""The survey design: weights, clusters, strata, replicates, and weighting for skipped questions."""

@@ -1,1 +1,0 @@
-"""Text that names columns: formulas, and the Python inside them and inside expressions."""

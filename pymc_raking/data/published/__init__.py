@@ -1,1 +1,0 @@
-"""Published margins: as the user gives them, as tables of the panel's columns, and as targets."""

@@ -1,0 +1,1 @@
+"""Reading and writing data files: text, Stata, SPSS, SAS, R and Excel."""

@@ -1,0 +1,1 @@
+"""Formulas and expressions of the panel's variables."""

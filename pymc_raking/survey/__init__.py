@@ -1,0 +1,1 @@
+"""Survey data as numbers: samples, sampling designs, published margins and calibration."""

@@ -1,0 +1,149 @@
+"""The Bayesian bootstrap of a survey design, as random multipliers on the weights.
+
+Let the Bayesian bootstrap vary as the delete-one variance says, where that matters.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import orth
+from scipy.special import stdtrit
+
+from pymc_raking import thresholds
+from pymc_raking.common.arrays import Array, Tensor, matrix_power
+from pymc_raking.survey.design import NOISE_SD, ReplicateDesign
+from pymc_raking.survey.sample import Sample, degrees_of_freedom
+
+#: With two units in a stratum the concentration should be zero; this loses 2% of their spread.
+_LEAST_CONCENTRATION = 0.02
+
+
+class _Tilt(NamedTuple):
+    #: Orthonormal columns, whose totals under independent masses have unit variance.
+    basis: Array
+    #: What takes those totals to the design's variance, less the identity.
+    stretch: Array
+
+    @classmethod
+    def towards_design(cls, sample: Sample, influence: Array) -> "_Tilt":
+        weighted = (influence * sample.weight[:, None])[sample.design.people]
+        weighted /= np.maximum(np.linalg.norm(weighted, axis=0), 1e-300)
+        basis = orth(weighted, 1e-8)
+        scores = np.pad(basis, [(0, sample.design.noise_rows), (0, 0)]) / sample.weight[:, None]
+        root = matrix_power(sample.covariance(scores), 0.5)
+        return cls(basis, root - np.eye(len(root)))
+
+    def logs(self, masses: Tensor) -> Tensor:
+        return (masses - 1) @ self.basis @ self.stretch @ self.basis.T
+
+
+class Multipliers:
+    """Each sampling unit (a cluster, or else a row) has a mass of mean one within its stratum.
+
+    Among n units, a Dirichlet concentration of (n - 2) / n gives a total the design's variance,
+    with its factor n / (n - 1). `inflation` multiplies each unit's part in that variance.
+
+    Replicate weights give no units to draw. So each row is one, and the draws are tilted until the
+    estimates on which the rows have this `influence` vary as the replicates say.
+    """
+
+    def __init__(
+        self, sample: Sample, influence: Array | None = None, inflation: Array | float = 1.0
+    ) -> None:
+        design, self._tilt, people = sample.design, None, sample.design.people
+        if (
+            isinstance(design, ReplicateDesign)
+            and influence is not None
+            and influence[people].any()
+        ):
+            self._tilt = _Tilt.towards_design(sample, influence)
+        noise_rows, design = design.noise_rows, design.without_noise_rows()
+        self._cluster = design.cluster
+        if design.cluster is None:  # a collapsed row holds several units
+            self._stratum, self._count = design.stratum, sample.count[people]
+            units = (sample.weight**2 / sample.squared_weight)[people]
+        else:
+            self._stratum = design.cluster_stratum
+            self._count = units = np.ones(len(self._stratum))
+        self.size, sizes = len(units) + noise_rows, design.sizes
+        unsampled = np.maximum(1 - design.fraction, 1e-6)
+        exact = ((sizes - 1) / unsampled - 1) / sizes
+        by_stratum = np.where(sizes > 1, np.maximum(exact, _LEAST_CONCENTRATION), 1 / unsampled)
+        # Without strata or clusters only ratios of masses matter, and Rubin's bootstrap serves.
+        self.concentration = units * (1 if design.is_simple else by_stratum[self._stratum])
+        self.concentration = self.concentration / inflation
+        of_noise = np.full(noise_rows, NOISE_SD**-2)
+        self.concentration = np.r_[np.maximum(self.concentration, _LEAST_CONCENTRATION), of_noise]
+        self._unusual = np.flatnonzero(np.abs(self.concentration - 1) > 1e-12)
+        #: A stratum of one unit is measured against the grand mean if its mass is left free.
+        self._free = design.is_simple | ((sizes == 1) & (design.lonely_stratum == "center"))
+        self._sizes = np.maximum(sizes, 1)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Independent masses of mean one."""
+        # Exponentials are quick, and give the ordinary units the same masses for every target.
+        masses, shape = rng.standard_exponential(self.size), self.concentration[self._unusual]
+        masses[self._unusual] = rng.standard_gamma(shape) / shape + 1e-300
+        return masses
+
+    def on_rows(self, masses: Array) -> Array:
+        """A batch of masses as multipliers of the rows' weights."""
+        units = len(self._stratum)
+        masses, noise = masses[:, :units], masses[:, units:]
+        if not self._free.all():
+            entries = self._count, (np.arange(units), self._stratum)
+            means = masses @ sparse.csr_array(entries, (units, len(self._sizes))) / self._sizes
+            masses = masses / np.where(self._free, 1, means)[:, self._stratum]
+        if self._tilt:
+            masses = masses * np.exp(self._tilt.logs(masses))
+        masses = masses if self._cluster is None else masses[:, self._cluster]
+        return np.hstack([masses, noise]) if noise.size else masses
+
+    def symbolic(self, masses: Tensor) -> Tensor:
+        """`on_rows` as a graph of one draw."""
+        import pytensor.tensor as pt
+
+        units, noise = len(self._stratum), None
+        if units < self.size:
+            masses, noise = masses[:units], masses[units:]
+        if not self._free.all():
+            means = (
+                pt.zeros(len(self._sizes))[self._stratum].inc(masses * self._count) / self._sizes
+            )
+            masses = masses / pt.where(self._free, 1, means)[self._stratum]
+        if self._tilt:
+            masses = masses * pt.exp(self._tilt.logs(masses))
+        masses = masses if self._cluster is None else masses[self._cluster]
+        return masses if noise is None else pt.concatenate([masses, noise])
+
+
+class Shortfall(NamedTuple):
+    """Each sampling unit's share of each parameter's plain variance, and what it should be."""
+
+    plain: Array
+    wanted: Array
+
+    @classmethod
+    def of(cls, sample: Sample, influence: Array, deleted: Array) -> "Shortfall":
+        design, scale = sample.design, np.maximum(np.abs(influence).max(axis=0), 1e-300)
+        # A parameter that rests on few clusters also needs Student's longer tails.
+        tails = stdtrit(degrees_of_freedom(sample, influence), 0.975)
+        plain, wanted = (
+            design.squared_totals(x / scale, sample.weight, sample.squared_weight)
+            for x in (influence, deleted * tails / stdtrit(design.degrees_of_freedom, 0.975))
+        )
+        variance = np.maximum(plain.sum(axis=0), 1e-300)
+        return cls(plain / variance, wanted / variance)
+
+    @property
+    def inflation(self) -> Array:
+        """Of the variance of each unit's mass, over the parameters that the unit has a part in."""
+        matters = np.interp(self.wanted.sum(axis=0), thresholds.SHORT_POSTERIOR, (0, 1))
+        added = (self.wanted - self.plain) @ matters / np.maximum(self.plain.sum(axis=1), 1e-300)
+        return np.clip(1 + added, 1, thresholds.LARGEST_INFLATION)
+
+    def left_by(self, inflation: Array) -> float:
+        """The most that any parameter's variance would gain from its own inflation over this."""
+        ours, theirs = (x @ self.plain + 1e-300 for x in (self.inflation, inflation))
+        return float((ours / theirs).max())

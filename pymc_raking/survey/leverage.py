@@ -1,0 +1,159 @@
+"""How far estimates would move without one sampling unit: a cluster, or else a person.
+
+An influence understates that move, since the unit has pulled the fit towards itself. So it is
+divided by one less the unit's leverage, in each calibration and then in the estimand. With a linear
+regression alone, the variance of these moves is HC3, or for clusters the jackknife.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pymc_raking.common.arrays import Array, matrix_power
+from pymc_raking.survey.design import Design
+
+#: Nearer to a leverage of one, a unit alone decides something, and cannot be left out of it.
+_ALONE = 1e-6
+#: A person with more, summed over the parameters, gets an exact solution.
+_HIGH = 0.2
+#: People at a time, so that temporary arrays stay in cache.
+_BLOCK = 2048
+#: For each direction in theta: what gives a move's part along it, and each stayer's leverage times
+#: that direction, with shape (parameters, stayers).
+Columns = Callable[[], Iterator[tuple[Array, Array]]]
+
+
+def _inflation(leverage: Array) -> Array:
+    return 1 / np.where(leverage < 1 - _ALONE, 1 - leverage, 1)
+
+
+def _inverses(leverages: Array) -> Array:
+    """The same for matrices. What a unit decides alone keeps the move that it has."""
+    identity = np.eye(leverages.shape[-1])
+    # Nearly a projection on those directions, and its square more nearly.
+    alone = _ALONE * np.linalg.inv((1 + _ALONE) * identity - leverages)
+    return np.linalg.inv(identity - leverages + alone @ alone)
+
+
+class Weighted(NamedTuple):
+    """Some of a sample's rows, with their masses and some of a calibration's terms."""
+
+    rows: Array
+    masses: Array
+    terms: Array
+    columns: Array | slice = slice(None)
+
+
+class Deletion:
+    """Gathers what leverage adds to each row's influence on some quantities.
+
+    A row may stand for several people, of whom only one is left out.
+    """
+
+    def __init__(self, design: Design, weight: Array, squared_weight: Array, size: int) -> None:
+        self.clustered, self._weight = design.cluster is not None, weight
+        self.unit = np.arange(len(weight)) if design.cluster is None else design.cluster
+        self._one_unit = np.ones(len(weight)) if self.clustered else squared_weight / weight**2
+        self.added = np.zeros((len(weight), size))
+
+    def masses_by_unit(self, rows: Array, masses: Array) -> sparse.csr_array:
+        """What goes with each unit; shape (units, rows)."""
+        entries = masses * self._one_unit[rows], (self.unit[rows], np.arange(len(rows)))
+        return sparse.csr_array(entries, (self.unit.max() + 1, len(rows)))
+
+    def add_calibration(
+        self,
+        residuals: Array,
+        own: Weighted,
+        inverse_hessian: Array,
+        guides: Iterable[Weighted] = (),
+    ) -> None:
+        """`residuals` are the weighted ones of the quantities on the terms of a calibration.
+
+        Without a unit the regression's slopes change, by its residual over one less its leverage.
+        They act on the imbalance that its going leaves, which is smaller if it leaves the `guides`,
+        whose means are the target, at the same time.
+        """
+        if not own.terms.size:
+            return
+        scale = np.sqrt(np.maximum(np.diag(inverse_hessian), 1e-300))
+        root = matrix_power(inverse_hessian / np.outer(scale, scale), 0.5) * scale
+        parts = [own, *(guide._replace(masses=-guide.masses) for guide in guides)]
+        without = self._without_cluster if self.clustered else self._without_person
+        residuals, reach = without(residuals, root, parts)
+        self.added[own.rows] += residuals * (reach / self._weight[own.rows])[:, None]
+
+    def _without_person(
+        self, residuals: Array, root: Array, parts: Sequence[Weighted]
+    ) -> tuple[Array, Array]:
+        """Each row's residuals in the fit without its unit, and how far that imbalance reaches it.
+
+        The first of `parts` is the calibrated sample. A person has the same terms in all of them.
+        """
+        own = parts[0]
+        centre, has_term = own.masses @ own.terms, np.zeros((len(root), len(parts)))
+        masses = np.zeros((len(self.unit), len(parts)))
+        for k, part in enumerate(parts):
+            masses[part.rows, k], has_term[part.columns, k] = part.masses, 1
+        leverages, inverse = masses[own.rows] * self._one_unit[own.rows, None], root.T @ root
+        for block in (slice(k, k + _BLOCK) for k in range(0, len(own.rows), _BLOCK)):
+            centred = own.terms[block] - centre
+            leverages[block] *= ((inverse @ centred.T).T * centred) @ has_term
+        return residuals * _inflation(leverages[:, :1]), leverages.sum(axis=1)
+
+    def _without_cluster(
+        self, residuals: Array, root: Array, parts: Sequence[Weighted]
+    ) -> tuple[Array, Array]:
+        own, residuals = parts[0], residuals.copy()
+        centre, cluster = own.masses @ own.terms, self.unit[own.rows]
+        basis = (own.terms - centre) @ root.T
+        imbalance = np.zeros((self.unit.max() + 1, len(centre)))
+        for part in parts:
+            by_unit = self.masses_by_unit(part.rows, part.masses)
+            means = np.outer(by_unit.sum(axis=1), centre[part.columns])
+            imbalance[:, part.columns] += by_unit @ part.terms - means
+        order, sizes = np.argsort(cluster, kind="stable"), np.bincount(cluster)
+        roots = np.sqrt(np.maximum(own.masses, 1e-300))[:, None]
+        for size in np.unique(sizes[sizes > 0]):  # clusters of one size are solved together
+            members = order[sizes[cluster[order]] == size].reshape(-1, size)
+            vectors, values, _ = np.linalg.svd(roots[members] * basis[members], full_matrices=False)
+            along = vectors.mT @ (residuals[members] / roots[members])
+            along *= _inflation(values**2)[..., None] - 1
+            residuals[members] += roots[members] * (vectors @ along)
+        return residuals, np.einsum("ik,ik->i", (imbalance @ root.T)[cluster], basis)
+
+
+class EstimandDeletion:
+    """The same for an estimand on the stayers, who are these `rows` and have these `masses`."""
+
+    def __init__(self, deletion: Deletion, rows: Array, masses: Array) -> None:
+        self._unit, self._masses = deletion.unit, masses
+        self._by_unit = deletion.masses_by_unit(rows, masses)
+        self._least_exact = 0 if deletion.clustered else _HIGH
+
+    def of_means(self, moves: Array, members: Array) -> Array:
+        """Where each parameter is like a mean over some `members`; shape (parameters, stayers)."""
+        leverage = self._by_unit @ members.T / np.maximum(members @ self._masses, 1e-300)
+        return moves * _inflation(leverage)[self._unit]
+
+    def of_roots(self, moves: Array, columns: Columns) -> Array:
+        """Where a unit's leverage is a matrix, as in a regression."""
+        units, own = self._unit, self._by_unit
+        first, traces = np.zeros(moves.shape), np.zeros(own.shape[0])
+        for part, column in columns():
+            leverage = own @ column.T
+            first += leverage[units] * (moves @ part)[:, None]
+            traces += leverage @ part
+        # That is exact if the matrix has rank one, and otherwise errs by the leverage's square.
+        found = moves + first * _inflation(traces)[units, None]
+        high = np.flatnonzero(traces > self._least_exact)
+        if len(high):
+            matrices = sum((own[high] @ x.T)[..., None] * part for part, x in columns())
+            inverses = _inverses(np.asarray(matrices))
+            rows = np.flatnonzero(np.isin(units, high))
+            for k, of_parameter in enumerate(inverses.swapaxes(0, 1)):
+                by_row = of_parameter[np.searchsorted(high, units[rows])]
+                found[rows, k] = np.einsum("ij,ij->i", by_row, moves[rows])
+        return found

@@ -1,0 +1,283 @@
+"""Decide which sample meets which published figure.
+
+A fresh sample is calibrated to as much of a table as it has the variables for, as far as their
+precision calls for, and the stayers meet the rest. The panel gives the distribution of the
+invariant variables, so their figures go to it, and a table that crosses them with a wave's answers
+holds within their groups.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_raking import thresholds
+from pymc_raking.common.arrays import Array, Points, dependent_columns, mean_and_sd
+from pymc_raking.errors import DataError, SupportError, warn
+from pymc_raking.reading.units import Respondents
+from pymc_raking.survey.columns import Column
+from pymc_raking.survey.figures import (
+    Figure,
+    Figures,
+    Noise,
+    Published,
+    combined_noise,
+    members,
+    warn_of_unlikely_errors,
+)
+from pymc_raking.survey.margins import Table, describe
+from pymc_raking.survey.sample import Rows, Sample
+from pymc_raking.survey.sources import Newcomers, Source, Stayers, panel_in
+
+#: How often each cell is tried, with the other columns at random, to find what follows from what.
+_TRIALS = 4
+#: What is left of a group that was calibrated to zero.
+_NOBODY = 1e-9
+
+
+class _Part(NamedTuple):
+    """A table summed to some of its columns, within the groups of others."""
+
+    table: Table
+    columns: list[Column]
+    groups: list[Column]
+
+
+def with_margins(
+    copy: Respondents, tables: Sequence[Table], history: bool, later: bool
+) -> Respondents:
+    """The flags say whether the assumption rakes to wave 1, and to the `later` waves."""
+    sample = copy.sample
+    tables = [table.on(sample.columns) for table in tables if table.wave in sample.waves]
+    if not tables:
+        return copy
+    noise = _noise(sample, tables)
+    tables = list(noise.parts)
+    for table in tables:
+        _check_cells(sample, table)
+    published = Published(tables, noise, {})
+    anchored = history or bool(later and sample.refreshed)
+    shared = [x for table in tables for x in _of_controls(table, anchored)]
+    published = _placed(published, sample, Newcomers(1), shared + _of_wave(tables, 1))
+    calibrated = sample.with_published(published)
+    for wave in sample.waves[1:] if later else ():
+        parts = _of_wave(tables, wave)
+        known = shared if anchored or wave > 2 else []
+        if wave in sample.refreshed:
+            fresh = Newcomers(wave)
+            own = [x for part in shared + parts for x in _within(part, fresh)]
+            published = _placed(published, calibrated, fresh, own)
+            known, parts = (
+                known + own,
+                [x for x in parts if not all(map(fresh.has, x.table.columns))],
+            )
+        published = _placed(published, calibrated, Stayers(wave), shared + parts, known)
+    units, sample = (x.with_published(published) for x in (copy.units, sample))
+    return replace(copy, units=units, sample=sample)
+
+
+def margin_notes(sample: Sample, of_survivors: bool) -> Iterator[str]:
+    """For the summary of a model or a result."""
+    if sample.published is None:
+        return
+    tables, noise = sample.published.tables, sample.published.noise
+    for margins in dict.fromkeys(table.given_in for table in tables):
+        own = [table for table in tables if table.given_in is margins]
+        kind = "exact" if all(table.exact for table in own) else "with their standard errors"
+        kind = f"from {margins._size:,.0f} people" if margins._size < np.inf else kind
+        rivals = [
+            table
+            for table in tables
+            if any(table.is_combined_with(x) and set(x.names) & set(table.names) for x in own)
+        ]
+        kind += " and combined with another source" * bool(rivals)
+        alike = own + rivals
+        meeting = [
+            source.description
+            for source, figures in sample.published.figures.items()
+            if any(x.top[noise.parts[table]].any() for x in figures.members for table in alike)
+        ]
+        use = f"They weight {' and '.join(meeting)}" if meeting else "They are not raked to"
+        yield f"Published for wave {margins._wave}, {kind}: {', '.join(map(str, own))}. {use}."
+    if of_survivors:
+        yield "The margins must leave out those who left the population."
+
+
+def _is_control(column: Column) -> bool:
+    return column.timeless and column.wave <= 1
+
+
+def _controls(table: Table) -> list[Column]:
+    return list(filter(_is_control, table.columns))
+
+
+def _of_controls(table: Table, anchored: bool) -> Iterator[_Part]:
+    """A sample's single table is as good as its records, which never calibrate the panel."""
+    controls = _controls(table)
+    like_records = len(table.given_in._targets) == 1 and not table.exact and table.wave > 1
+    if controls and not (like_records and anchored and len(controls) < len(table.columns)):
+        yield _Part(table, controls, [])
+
+
+def _of_wave(tables: Sequence[Table], wave: int) -> list[_Part]:
+    own = ((x, _controls(x)) for x in tables if x.wave == wave)
+    parts = [_Part(x, [c for c in x.columns if c not in groups], groups) for x, groups in own]
+    return [part for part in parts if part.columns]
+
+
+def _within(part: _Part, source: Source) -> Iterator[_Part]:
+    if columns := list(filter(source.has, part.columns)):
+        yield _Part(part.table, columns, list(filter(source.has, part.groups)))
+
+
+def _people(sample: Sample, tables: Sequence[Table]) -> list[Source]:
+    """The samples that have all of some tables of one wave, any fresh one first."""
+    wave, columns = tables[0].wave, [x for table in tables for x in table.columns]
+    sources = dict.fromkeys([Newcomers(wave), panel_in(wave)])
+    return [x for x in sources if x in sample.sources and all(map(x.has, columns))]
+
+
+def _check_cells(sample: Sample, table: Table) -> None:
+    for source in () if table.is_mean else _people(sample, [table]):
+        cells = np.unique(table.cell_of(sample.sources[source].values))
+        for cell in zip(*np.unravel_index(cells, table.values.shape), strict=True):
+            where = f"{describe(table.columns, cell)}, which occurs in {source.description}"
+            if not table.listed[cell]:
+                raise DataError(
+                    f"The margins have no figure for {where}. Give one, or merge that level with "
+                    "another in both."
+                )
+            if not table.values[cell]:
+                warn(
+                    f"The margins give zero for {where}, so those people count for nothing. If it "
+                    "was rounded, give more digits."
+                )
+
+
+def _noise(sample: Sample, tables: Sequence[Table]) -> Noise:
+    def people(together: Sequence[Table]) -> tuple[Points, Array]:
+        rows = sample.sources[_people(sample, together)[0]]
+        return rows.values, rows.weight
+
+    for table in (table for table in tables if not table.exact):
+        warn_of_unlikely_errors(table, *people([table]))
+    return combined_noise(tables, people)
+
+
+def _placed(
+    published: Published,
+    sample: Sample,
+    source: Source,
+    parts: Sequence[_Part],
+    known: Sequence[_Part] = (),
+) -> Published:
+    """With a source's figures from `parts`, but for what follows from the `known` ones."""
+    parts = [part for part in parts if part not in known]
+
+    def figures_of(part: _Part) -> list[Figure]:
+        """The groups have the panel's shares, unless the stayers are raked to the table's own."""
+        by_table = source == panel_in(source.wave) and _Part(part.table, part.groups, []) in parts
+        return _figures(part, published.noise, None if by_table else sample.sources[Newcomers(1)])
+
+    before, own = ([x for part in some for x in figures_of(part)] for some in (known, parts))
+    if not own:
+        return published
+    rows = sample.sources[source]
+    for figure in own:
+        _require_reach(figure, figure.term(rows.values), source)
+    points = _trial_points([*known, *parts])
+    # A group's share is settled by its own figure or by the panel, before the figures within it.
+    own.sort(key=lambda figure: not all(map(_is_control, figure.columns)))
+    terms: list[tuple[Figure | None, Array]] = [(None, x.term(points)) for x in before]
+    for figure in own:
+        terms += [(None, figure.in_group(points))] * bool(figure.group)
+        terms.append((figure, figure.term(points)))
+    design = np.column_stack([term for _, term in terms])
+    follows = dependent_columns(np.insert(design, 0, 1, axis=1))
+    new = (figure for k, (figure, _) in enumerate(terms, 1) if figure and k not in follows)
+    kept = [figure for figure in new if figure.term(rows.values).any()]
+    if not kept:
+        return published
+    figures = Figures(kept, published.noise)
+    if source == Newcomers(source.wave):
+        figures = replace(figures, sample_size=rows.effective_size)
+        _warn_of_bias_left(figures, rows, source)
+    return replace(published, figures={**published.figures, source: figures})
+
+
+def _warn_of_bias_left(figures: Figures, rows: Rows, source: Source) -> None:
+    """Combining by precision takes both to be unbiased, and keeps a part of any bias."""
+    gaps, spread = mean_and_sd(np.column_stack(figures.terms(rows.values)), rows.weight)
+    theirs, ours = np.linalg.norm(figures.slopes, axis=0), spread / np.sqrt(rows.effective_size)
+    apart = np.abs(gaps) / np.hypot(theirs, ours)
+    # The second is the part that is kept, in standard errors of the combined figure.
+    for k in np.flatnonzero((apart > thresholds.SOURCES_APART) & (apart * theirs > ours))[:1]:
+        warn(
+            f"The published figure for {figures.names[k]} is {apart[k]:.0f} standard errors from "
+            f"that of {source.description}, and the two were combined by their precision. If the "
+            "published one alone is to be trusted, give it without size= and std_errors=."
+        )
+
+
+def _figures(part: _Part, noise: Noise, panel: Rows | None) -> list[Figure]:
+    """The largest cells come last, so that they are left out and take up any rounding."""
+    table, columns, groups = part
+    picks = np.eye(len(noise.figures))
+    if table.is_mean:
+        return [
+            Figure({}, {}, columns[0], picks[noise.parts[table]][0], picks[-1], float(table.values))
+        ]
+    by_figure = picks[:, noise.parts[table]].reshape(-1, *table.values.shape)
+    sums = table.summed(by_figure, [x.name for x in (*groups, *columns)])
+    figures = []
+    for levels in np.ndindex(sums.shape[1 : 1 + len(groups)]):
+        own, group = sums[(slice(None), *levels)], dict(zip(groups, levels, strict=True))
+        bottom = own.reshape(len(own), -1).sum(axis=1)
+        total = reach = float(noise.figures @ bottom)
+        if group and panel and table.wave > 1:
+            reach = float(np.average(members(group, panel.values), weights=panel.weight))
+        if not total and reach > _NOBODY:
+            raise SupportError(
+                f"The margins have nobody with {describe(groups, levels)}, which is {reach:.1%} of "
+                "wave 1. Drop those units, or merge levels."
+            )
+        for cell in np.ndindex(own.shape[1:]) if total else ():
+            top, at = own[(slice(None), *cell)], dict(zip(columns, cell, strict=True))
+            figures.append(Figure(at, group, None, top, bottom, noise.figures @ top / total, reach))
+    return sorted(figures, key=lambda figure: figure.value)
+
+
+def _require_reach(figure: Figure, term: Array, source: Source) -> None:
+    if figure.mean_of and not term.min() < 0 < term.max():
+        low, high = figure.value + np.array([term.min(), term.max()])
+        raise SupportError(
+            f"The published mean of {figure.name!r} is {figure.value:g}, but in "
+            f"{source.description} it runs from {low:g} to {high:g}. Check its units and its wave."
+        )
+    if figure.cell and figure.reach and 0 < figure.value < 1 and term.max() <= 0:
+        raise SupportError(
+            f"Nobody in {source.description} has {figure.name}, which the margins make "
+            f"{figure.value * figure.reach:.2%} of the population. Merge that level with another "
+            "in both."
+        )
+
+
+def _trial_points(parts: Sequence[_Part]) -> dict[str, Array]:
+    """People who might exist. Among real ones, an empty cell would hide a contradiction."""
+    rng, tables = np.random.default_rng(0), list(dict.fromkeys(part.table for part in parts))
+    size = _TRIALS * sum(table.values.size for table in tables) + 20
+    columns = {x.name: x for table in tables for x in table.columns}
+    points: dict[str, Array] = {
+        name: rng.integers(x.size, size=size) if x.discrete else rng.normal(0, 1e6, size)
+        for name, x in columns.items()
+    }
+    start = 0
+    for table in (table for table in tables if not table.is_mean):
+        cells = np.tile(np.arange(table.values.size), _TRIALS)
+        for name, levels in zip(
+            table.names, np.unravel_index(cells, table.values.shape), strict=True
+        ):
+            points[name][start : start + len(cells)] = levels
+        start += len(cells)
+    return points

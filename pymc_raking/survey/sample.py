@@ -1,0 +1,437 @@
+"""A panel as numbers: what every later layer works on.
+
+Where a distribution of all waves lives: on a grid's nodes, or on respondents.
+
+How many people and clusters stand behind each parameter's variance.
+"""
+
+from collections import UserDict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_raking import thresholds
+from pymc_raking.common.arrays import Array, Points, Tensor, as_view
+from pymc_raking.survey.columns import INVARIANT, Column
+from pymc_raking.survey.design import NOISE_SD, Design
+from pymc_raking.survey.figures import Figures, Published
+from pymc_raking.survey.leverage import Deletion
+from pymc_raking.survey.presample_weights import (
+    Adjusted,
+    CalibratedSample,
+    ItemNonresponse,
+    ItemWeights,
+    main_effects,
+    normals_of,
+)
+from pymc_raking.survey.sources import (
+    PUBLISHED,
+    Due,
+    Newcomers,
+    Source,
+    Stayers,
+    all_sources,
+    panel_in,
+)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The part of a sample that one density is fitted to. Weights average one per unit."""
+
+    index: Array
+    values: Mapping[str, Array]
+    weight: Array
+    squared_weight: Array
+    #: How many units each row stands for.
+    count: Array
+    #: What the sample's weights were multiplied by.
+    scale: float
+
+    @property
+    def total(self) -> float:
+        """Of the weights, on the scale of the sample's own."""
+        return float(self.count.sum() / self.scale)
+
+    @property
+    def effective_size(self) -> float:
+        """Kish's effective number of units."""
+        return float(self.weight.sum() ** 2 / self.squared_weight.sum())
+
+    def every(self, stride: int) -> "Rows":
+        """An even subsample."""
+        values = {name: x[::stride] for name, x in self.values.items()}
+        weight, squared = self.weight[::stride], self.squared_weight[::stride]
+        return Rows(self.index[::stride], values, weight, squared, self.count[::stride], self.scale)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One row per unit or, once collapsed, per group of units that nothing tells apart."""
+
+    columns: Mapping[str, Column]
+    #: Level codes or numbers; meaningless for a wave in which the row was not observed.
+    values: Mapping[str, Array]
+    #: The first and the last of the waves in which a row was observed without a break.
+    first: Array
+    last: Array
+    count: Array
+    weight: Array
+    squared_weight: Array
+    design: Design
+    #: The waves that have a refreshment sample.
+    refreshed: tuple[int, ...]
+    #: The user's label of each of the panel's waves, also of any later than this sample's.
+    wave_labels: tuple[Any, ...]
+    #: Given if complete cases are weighted up to rows that skipped a question.
+    items: ItemNonresponse | None = None
+    #: Given where a user's own code is to see each unit.
+    ids: pd.Index | None = None
+    #: Given with published margins. The last rows then stand for their noise, and are in no source.
+    published: Published | None = None
+
+    def __len__(self) -> int:
+        return len(self.weight)
+
+    @cached_property
+    def waves(self) -> tuple[int, ...]:
+        """The panel's waves, in order."""
+        return tuple(sorted({column.wave for column in self.columns.values()} - {INVARIANT}))
+
+    def in_waves(self, *waves: int) -> list[Column]:
+        return [column for wave in waves for column in self.columns.values() if column.wave == wave]
+
+    def named_in(self, wave: int) -> dict[str, Column]:
+        """The columns that plain names mean in a wave."""
+        return {x.variable: x for x in self.columns.values() if x.timeless or x.wave == wave}
+
+    def asked_again(self, wave: int) -> list[tuple[Column, Column]]:
+        """Each variable's columns in the wave before and in this, if all samples have them."""
+        before = {x.variable: x for x in self.in_waves(wave - 1)}
+        own = (x for x in self.in_waves(wave) if x.variable in before and not x.carried)
+        return [(before[x.variable], x) for x in own]
+
+    @cached_property
+    def groups(self) -> list[list[Column]]:
+        """The invariant columns and then each wave's, with any carried ones apart and after."""
+        later = (
+            [x for x in self.in_waves(wave) if x.carried == carried]
+            for wave in self.waves
+            for carried in (False, True)
+        )
+        return [self.in_waves(INVARIANT), *filter(None, later)]
+
+    def columns_of(self, source: Source) -> list[Column]:
+        """Those that it has: the invariant ones, and then wave by wave."""
+        return [column for column in self.in_waves(INVARIANT, *self.waves) if source.has(column)]
+
+    @cached_property
+    def is_complex(self) -> bool:
+        """Whether weights, clusters or strata make the likelihood's own variance wrong."""
+        weighted = (
+            self.is_adjusted or np.ptp((self.weight / self.count)[self.design.people]) > 1e-12
+        )
+        return not self.design.is_simple or bool(weighted)
+
+    @property
+    def stay_rate(self) -> float:
+        """The weighted share of wave 1 that stays."""
+        return self.stayers.total / self.sources[Newcomers(1)].total
+
+    @property
+    def is_ordinal(self) -> bool:
+        """Whether its variables are discrete, and its later answers are ordered scales."""
+        scales = [x for x in self.in_waves(*self.waves[1:]) if x.size > 2]
+        in_order = bool(scales) and all(x.ordered or x.codes for x in scales)
+        return in_order and all(x.discrete for x in self.columns.values())
+
+    def figures_for(self, source: Source) -> Figures | None:
+        return self.published.figures.get(source) if self.published else None
+
+    @property
+    def calibrated(self) -> list[Source]:
+        """The fresh samples that are calibrated to published margins."""
+        return [x for x in map(Newcomers, self.waves) if self.figures_for(x)]
+
+    @property
+    def published_waves(self) -> tuple[int, ...]:
+        """Those in which the stayers are raked straight to published margins."""
+        return tuple(wave for wave in self.waves[1:] if self.figures_for(Stayers(wave)))
+
+    @property
+    def is_adjusted(self) -> bool:
+        """Whether a source's weights are more than the design's."""
+        return self.items is not None or bool(self.calibrated)
+
+    def with_published(self, published: Published) -> "Sample":
+        count, size = published.noise.size, len(self)
+        longer = self.take(np.r_[np.arange(size), np.zeros(count, int)])
+        filling = {"first": 0, "last": self.waves[-1], "count": NOISE_SD**-2, "weight": 1.0}
+        per_row = {
+            name: np.r_[getattr(self, name), np.full(count, value)]
+            for name, value in (filling | {"squared_weight": NOISE_SD**2}).items()
+        }
+        design = self.design.with_noise_rows(count)
+        return replace(longer, design=design, ids=self.ids, published=published, **per_row)
+
+    @property
+    def normals(self) -> Array:
+        """The noise in the published margins: zero, but in a bootstrap replicate."""
+        return normals_of(self.weight, self.design.noise_rows)
+
+    @cached_property
+    def _adjusted(self) -> dict[Source, Adjusted]:
+        found: dict[Source, Adjusted] = {}
+        items = self.items or ItemNonresponse(self.last, {}, {})
+        for source in all_sources(self.waves[-1]) if self.is_adjusted else ():
+            asked, complete = (
+                np.flatnonzero(source.members(self.first, x)) for x in (self.last_asked, self.last)
+            )
+            if len(complete):
+                terms: dict[str, Array] = {}
+                for name in items.predictors.get(source, ()):
+                    values, known = self.values[name][asked], items.known[name][asked]
+                    terms |= main_effects(name, values, known, self.columns[name].labels)
+                earlier = found.get(source.drawn_from) if source.drawn_from else None
+                label, figures = source.description, self.figures_for(source)
+                found[source] = own = ItemWeights(
+                    label, asked, complete, terms, self.weight, earlier
+                )
+                if figures and source in self.calibrated:
+                    answers = {name: x[complete] for name, x in self.values.items()}
+                    found[source] = CalibratedSample(
+                        label, complete, answers, figures, self.weight, own
+                    )
+        return found
+
+    @cached_property
+    def sources(self) -> dict[Source, Rows]:
+        """The rows behind each density that has any."""
+        found = {}
+        for source in all_sources(self.waves[-1]):
+            index = np.flatnonzero(source.members(self.first, self.last))
+            if len(index):
+                names = [column.name for column in self.columns_of(source)]
+                values = {name: self.values[name][as_view(index)] for name in names}
+                count = self.count[index]
+                weight = (self._adjusted[source] if self.is_adjusted else self).weight[index]
+                scale = count.sum() / weight.sum()
+                squared = self.squared_weight[index] * (scale * weight / self.weight[index]) ** 2
+                found[source] = Rows(index, values, weight * scale, squared, count, scale)
+        for wave in (wave for wave in self.waves[1:] if panel_in(wave - 1) in found):
+            due = found[panel_in(wave - 1)]
+            stays = {self.staying_column(wave).name: 1 * (self.last_asked[due.index] >= wave)}
+            found[Due(wave)] = replace(due, values={**due.values, **stays})
+        return found
+
+    @property
+    def last_asked(self) -> Array:
+        """As `last`, but with an interview that is weighted for, having a skipped question."""
+        return self.items.last_asked if self.items else self.last
+
+    def staying_column(self, wave: int) -> Column:
+        """Whether a unit stays for a wave, under a name that no variable has."""
+        variable = "stays"
+        while f"{variable}_{wave}" in self.columns:
+            variable += "_"
+        return Column(variable, wave, (0, 1))
+
+    def anyone_drops_out(self, wave: int) -> bool:
+        return not self.sources[Due(wave)].values[self.staying_column(wave).name].all()
+
+    @property
+    def stayers(self) -> Rows:
+        """Those who answered in every wave."""
+        return self.sources[Stayers(self.waves[-1])]
+
+    def redrawn(self, multipliers: Tensor) -> dict[Source, Tensor]:
+        """Each source's weights under multipliers on the rows: a batch of them, or a graph."""
+        sources = {name: rows for name, rows in self.sources.items() if name.weighted_as == name}
+        noise = {}
+        if self.published:
+            noise[PUBLISHED] = normals_of(multipliers * self.weight, self.design.noise_rows)
+        if not self.is_adjusted:
+            return {
+                name: multipliers[..., x.index] * x.weight for name, x in sources.items()
+            } | noise
+        weights: dict[Source | None, Tensor] = {None: multipliers * self.weight}
+        for source, own in self._adjusted.items():
+            redraw = own.redraw if isinstance(multipliers, np.ndarray) else own.symbolic
+            weights[source] = redraw(weights[source.drawn_from])
+        return {name: weights[name][..., x.index] * x.scale for name, x in sources.items()} | noise
+
+    def add_influence(
+        self, influence: Array, source: Source, of_weights: Array, deletion: Deletion | None = None
+    ) -> None:
+        """Add to each row's influence, given that of a unit of `Rows.weight` in one source."""
+        if source == PUBLISHED:
+            influence[self.design.people.stop :] += of_weights / NOISE_SD
+            return
+        rows = self.sources[source]
+        if not self.is_adjusted:
+            influence[rows.index] += rows.scale * of_weights
+            return
+        of_logs = np.zeros(influence.shape)
+        of_logs[rows.index] = of_weights * rows.weight[:, None]
+        influence += (
+            self._adjusted[source.weighted_as].pull(of_logs, deletion) / self.weight[:, None]
+        )
+
+    def covariance(self, scores: Array) -> Array:
+        """Design-based variance of the weighted total of per-row scores."""
+        return self.design.covariance(scores, self.weight, self.squared_weight)
+
+    def unclustered(self) -> "Sample":
+        """With its weights, but as if it had no clusters, strata or replicates."""
+        simple = Design.from_labels(len(self), None, None, "error")
+        return replace(self, design=replace(simple, noise_rows=self.design.noise_rows))
+
+    def take(self, rows: Array) -> "Sample":
+        values = {name: column[rows] for name, column in self.values.items()}
+        per_row = {
+            name: getattr(self, name)[rows]
+            for name in ("first", "last", "count", "weight", "squared_weight")
+        }
+        items = self.items and self.items.take(rows)
+        return replace(
+            self, values=values, design=self.design.take(rows), items=items, ids=None, **per_row
+        )
+
+    def resample(self, rng: np.random.Generator) -> "Sample":
+        """A bootstrap replicate of a sample that is not collapsed."""
+        return self.reweighted(self.design.resample(self.first, rng))
+
+    def reweighted(self, multipliers: Array) -> "Sample":
+        weight = self.weight * multipliers
+        return replace(self, weight=weight, squared_weight=weight**2).take(np.flatnonzero(weight))
+
+    def collapse(self) -> tuple["Sample", Array]:
+        """Discrete data as counts; also returns the new row of each old one."""
+        if (
+            self.items
+            or self.published
+            or not all(column.discrete for column in self.columns.values())
+        ):
+            return self, np.arange(len(self))
+        group, example = group_rows(
+            [self.first, -self.last, self.design.groups, *self.values.values()]
+        )
+        sums = (np.bincount(group, x) for x in (self.count, self.weight, self.squared_weight))
+        count, weight, squared = sums
+        return replace(
+            self.take(example), count=count, weight=weight, squared_weight=squared
+        ), group
+
+
+def each_unit(count: Array) -> Array | slice:
+    """An index that takes each row once for every unit that it stands for."""
+    return (
+        slice(None) if (count == 1).all() else np.repeat(np.arange(len(count)), count.astype(int))
+    )
+
+
+def group_rows(keys: Iterable[Array]) -> tuple[Array, Array]:
+    """Number the distinct combinations of `keys` in sorted order, and give one row of each."""
+    group = np.zeros(1, np.int64)
+    for key in keys:
+        codes, distinct = pd.factorize(key, sort=True)
+        group = pd.factorize(group * len(distinct) + codes, sort=True)[0]
+    example = np.empty(group.max() + 1, int)
+    example[group] = np.arange(len(group))
+    return group, example
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The support of a distribution. Every array broadcasts to `shape`, which has three axes."""
+
+    columns: Mapping[str, Column]
+    values: Points
+    #: Each continuous column moved by the distance between neighbouring cells.
+    shifted: Points
+    shape: tuple[int, ...]
+    #: Whether the cells are respondents, rather than nodes that stand for a continuum.
+    empirical: bool = False
+    #: For each continuous column with point masses: which cells lie on one.
+    atoms: Points = field(default_factory=dict)
+
+    def frame(self, picks: Array) -> pd.DataFrame:
+        """Some cells, one row each, in the user's labels."""
+        index = np.unravel_index(picks, self.shape)
+        decoded = {
+            name: column.decode(np.broadcast_to(self.values[name], self.shape)[index])
+            for name, column in self.columns.items()
+        }
+        return pd.DataFrame(decoded)
+
+
+def exact_respondents(sample: Sample, source: Source) -> Cells:
+    """One sample's respondents as cells, along the first axis."""
+    rows = sample.sources[source]
+    values = {name: vector[:, None, None] for name, vector in rows.values.items()}
+    columns = {name: column for name, column in sample.columns.items() if name in values}
+    return Cells(columns, values, {}, (len(rows.index), 1, 1), empirical=True)
+
+
+def respondents(sample: Sample) -> Cells:
+    """The last stayers as cells, with a spacing to smooth over."""
+    cells = exact_respondents(sample, Stayers(sample.waves[-1]))
+    continuous = {name: x for name, x in cells.values.items() if not sample.columns[name].discrete}
+    return replace(cells, shifted=_Spaced(continuous))
+
+
+class _Spaced(UserDict[str, Array]):
+    """Columns that are moved when asked for, since that takes a sort and few targets ask."""
+
+    def __init__(self, columns: Points) -> None:
+        super().__init__(columns)
+        self._spacings: dict[str, float] = {}
+
+    def __getitem__(self, name: str) -> Array:
+        values = self.data[name]
+        if name not in self._spacings:
+            spread = np.subtract(*np.percentile(values, [75, 25])) / 1.35 or values.std()
+            # What a smoothed quantile needs: about that of a grid as informative as the sample.
+            self._spacings[name] = 1.5 * len(values) ** -0.2 * spread
+        return values + self._spacings[name]
+
+
+def _squares(influence: Array) -> Array:
+    """Scaled by column, so that their own squares cannot overflow."""
+    return (influence / np.maximum(np.abs(influence).max(axis=0), 1e-300)) ** 2
+
+
+def respondents_behind(sample: Sample, influence: Array) -> Array:
+    """Kish's effective number, with each respondent's share of a variance as the weight."""
+    squares = _squares(influence)
+    fourth_powers = sample.squared_weight**2 / sample.count @ squares**2
+    return np.maximum((sample.squared_weight @ squares) ** 2 / np.maximum(fourth_powers, 1e-300), 1)
+
+
+def clusters_behind(sample: Sample, influence: Array) -> Array:
+    """One over the chance that two respondents share a cluster, if each is picked by that share.
+
+    They are two different ones, so that an outlier alone is not taken for a small subgroup.
+    """
+    cluster, people = sample.design.apparent_clusters, sample.design.people
+    if cluster is None:
+        return np.full(influence.shape[1], np.inf)
+    squares = _squares(influence) * sample.squared_weight[:, None]
+    alone = squares**2 / sample.count[:, None]
+    by_cluster = np.column_stack([np.bincount(cluster[people], x) for x in squares[people].T])
+    together = (by_cluster**2).sum(axis=0) - alone[people].sum(axis=0)
+    pairs = squares.sum(axis=0) ** 2 - alone.sum(axis=0)
+    paired = together > 1e-12 * squares.sum(axis=0) ** 2
+    return np.divide(pairs, together, out=np.full(len(pairs), np.inf), where=paired)
+
+
+def degrees_of_freedom(sample: Sample, influence: Array) -> Array:
+    """Satterthwaite's, from the clusters behind each variance; or else the design's."""
+    design = sample.design
+    own = (clusters_behind(sample, influence) - 1) * design.freedom_of_a_cluster
+    whole = design.degrees_of_freedom
+    return np.where(own < thresholds.MOST_OF_THE_CLUSTERS * whole, np.maximum(own, 1), whole)
