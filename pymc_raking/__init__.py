@@ -7,10 +7,10 @@ if TYPE_CHECKING:
     from pymc_raking import datasets as datasets
     from pymc_raking import simulate as simulate
     from pymc_raking.checks.draws import diagnose as diagnose
-    from pymc_raking.densities.empirical import Empirical as Empirical
     from pymc_raking.densities.families import Categorical as Categorical
     from pymc_raking.densities.families import Chain as Chain
     from pymc_raking.densities.families import Custom as Custom
+    from pymc_raking.densities.families import Empirical as Empirical
     from pymc_raking.densities.families import Gaussian as Gaussian
     from pymc_raking.densities.families import GaussianMixture as GaussianMixture
     from pymc_raking.densities.families import Ordinal as Ordinal
@@ -76,7 +76,7 @@ _MODULES = {
         "Ordinal",
         "Custom",
     ],
-    "densities.empirical": ["Empirical"],
+    "densities.families": ["Empirical"],
     "grid.settings": ["Grid"],
     "raking.arrays": ["solve_raking"],
     "raking.op": ["rake"],

@@ -17,11 +17,10 @@ from pymc_raking.common.arrays import Array, Tensor
 from pymc_raking.common.display import Check
 from pymc_raking.correction.assumptions import raked_waves, used_sources
 from pymc_raking.correction.staying import Staying
-from pymc_raking.densities.empirical import Empirical
+from pymc_raking.densities.families import Empirical
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.conditions import BoundTarget
-from pymc_raking.grid.placement import Level
-from pymc_raking.grid.refinement import Refined, Result
+from pymc_raking.grid.placement import Level, Refined, Result
 from pymc_raking.refusals import as_written
 from pymc_raking.survey.leverage import EstimandDeletion
 from pymc_raking.survey.sample import Cells, Rows, Sample

@@ -44,7 +44,7 @@ class Delta(NamedTuple):
         import pymc as pm
         from pymc.distributions.distribution import support_point
 
-        from pymc_raking.densities.priors import has_random_parameters
+        from pymc_raking.densities.regressors import has_random_parameters
         from pymc_raking.graphs.internals import resized
 
         try:

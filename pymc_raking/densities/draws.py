@@ -7,8 +7,7 @@ import numpy as np
 
 from pymc_raking.common.arrays import Array, Tensor
 from pymc_raking.common.running import building_graphs
-from pymc_raking.densities.factor import UNSCALED, Factor
-from pymc_raking.densities.observed import Observations
+from pymc_raking.densities.factor import UNSCALED, Factor, Observations
 from pymc_raking.errors import DataError
 from pymc_raking.graphs.evaluate import interpret
 from pymc_raking.graphs.internals import suggest_starts

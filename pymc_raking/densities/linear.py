@@ -7,10 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_raking.common.arrays import Array, Points, Tensor, by_few_rows, mean_and_sd, sum_to
-from pymc_raking.densities.factor import Factor, Support
-from pymc_raking.densities.observed import Observations
-from pymc_raking.densities.priors import DEFAULT_LINEAR_WEIGHT, Priors
-from pymc_raking.densities.regressors import Regressors
+from pymc_raking.densities.factor import Factor, Observations, Support
+from pymc_raking.densities.regressors import DEFAULT_LINEAR_WEIGHT, Priors, Regressors
 from pymc_raking.errors import DataError
 from pymc_raking.survey.columns import Column
 from pymc_raking.survey.sample import Rows

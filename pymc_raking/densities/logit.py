@@ -8,10 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_raking.common.arrays import Array, Points, Tensor, by_few_rows, normalised
-from pymc_raking.densities.factor import Factor, LogPosterior
-from pymc_raking.densities.observed import Observations
-from pymc_raking.densities.priors import Priors
-from pymc_raking.densities.regressors import Regressors
+from pymc_raking.densities.factor import Factor, LogPosterior, Observations
+from pymc_raking.densities.regressors import Priors, Regressors
 from pymc_raking.errors import ConvergenceError
 from pymc_raking.survey.columns import Column
 from pymc_raking.survey.sample import Rows, group_rows

@@ -16,11 +16,10 @@ from pymc_raking.common.arrays import (
     sum_to,
     weighted_quantile,
 )
-from pymc_raking.densities.factor import Support
+from pymc_raking.densities.factor import Observations, Support
 from pymc_raking.densities.likelihood import NumericalFactor
 from pymc_raking.densities.linear import Linear, Prepared
-from pymc_raking.densities.observed import Observations
-from pymc_raking.densities.priors import Priors
+from pymc_raking.densities.regressors import Priors
 from pymc_raking.errors import ConvergenceError
 
 _COLLAPSED_LOG_SD = np.log(1e-3)

@@ -9,9 +9,8 @@ from scipy.optimize import minimize
 from scipy.special import digamma, gammaln, softmax
 
 from pymc_raking.common.arrays import Array, Tensor
-from pymc_raking.densities.factor import LogPosterior
-from pymc_raking.densities.observed import Observations
-from pymc_raking.densities.priors import Priors
+from pymc_raking.densities.factor import LogPosterior, Observations
+from pymc_raking.densities.regressors import Priors
 from pymc_raking.densities.table import Table, dirichlet_roots
 from pymc_raking.errors import DataError
 from pymc_raking.survey.columns import Column

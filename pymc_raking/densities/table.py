@@ -1,4 +1,7 @@
-"""A saturated table: any distribution of some discrete columns for each value of others."""
+"""A saturated table: any distribution of some discrete columns for each value of others.
+
+The invariant variables' distribution as a table of the combinations that respondents have.
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
@@ -8,12 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_raking.common.arrays import Array, Points, Tensor, sum_to
-from pymc_raking.densities.factor import Factor
-from pymc_raking.densities.observed import Observations
-from pymc_raking.densities.priors import Priors
+from pymc_raking.common.arrays import Array, Points, Tensor, common_shape, flat, sum_to
+from pymc_raking.densities.factor import Factor, Observations, Support
+from pymc_raking.densities.regressors import Priors
 from pymc_raking.survey.columns import Column
-from pymc_raking.survey.sample import Rows
+from pymc_raking.survey.sample import Rows, group_rows
 from pymc_raking.survey.sources import Source
 
 
@@ -185,3 +187,58 @@ def _cell_labels(columns: Sequence[Column]) -> list[str]:
 def _ratio(top: Array, bottom: Array) -> Array:
     """Zero where `bottom` is: an empty cell stays empty."""
     return top / np.where(bottom == 0, np.inf, bottom)
+
+
+#: Its one observed variable: which combination a respondent has.
+_OBSERVED = "invariants"
+
+
+def distinct_rows(columns: Sequence[Column], rows: Rows) -> Points:
+    examples = group_rows(rows.values[column.name] for column in columns)[1]
+    return {column.name: rows.values[column.name][examples] for column in columns}
+
+
+class Patterns(Table):
+    """It has no mass elsewhere, so those combinations must be the grid's nodes."""
+
+    def __init__(
+        self, source: Source, columns: Sequence[Column], rows: Rows, priors: Priors
+    ) -> None:
+        self.values = distinct_rows(columns, rows)
+        self._size = len(self.values[columns[0].name])
+        super().__init__(source, columns, [], rows, priors)
+
+    def _cells(self) -> tuple[int, int]:
+        return 1, self._size
+
+    def prepare(self, points: Points) -> Array:
+        shape = common_shape(points[name] for name in self.values)
+        keys = (np.r_[known, flat(points[name], shape)] for name, known in self.values.items())
+        return group_rows(keys)[0][self._size :].reshape(shape)
+
+    def simulate(self, gamma: Array, points: Points, rng: np.random.Generator) -> Points:
+        picks = rng.choice(
+            self._size, self.prepare(points).shape, p=self._probabilities(gamma)[0, 0]
+        )
+        return {name: values[picks] for name, values in self.values.items()}
+
+    def _observe(self, p: Tensor, observations: Observations) -> None:
+        patterns = self.prepare(observations.rows.values)
+        observations.observe_values(_OBSERVED, patterns, self._answers, table=p, row=0)
+
+    def log_densities(self, gammas: Array, points: Points) -> dict[str, Array]:
+        return {_OBSERVED: self.log_density(gammas, self.prepare(points))}
+
+    def reweighted(self, weights: Array) -> Array:
+        """Gamma under each of a batch of weights on its rows."""
+        totals = np.array([np.bincount(self.at_rows, x) for x in weights])
+        return np.sqrt(totals / totals.sum(axis=1, keepdims=True))
+
+    @property
+    def supports(self) -> dict[str, Support]:
+        return {column.name: Support() for column in self.responses if not column.discrete}
+
+    @cached_property
+    def dims(self) -> dict[str, dict[str, list[str]]]:  # type: ignore[override]
+        numbers = [str(k) for k in range(self._size)]
+        return {self._variable: {f"{self.name}_given": ["all"], f"{self.name}_outcome": numbers}}

@@ -1,18 +1,22 @@
-"""Decide where the nodes go, for grids of any fineness."""
+"""Decide where the nodes go, for grids of any fineness.
 
-from collections.abc import Iterable, Mapping, Sequence
+Refine a grid until the answer stops moving.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from math import prod
-from typing import NamedTuple
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, Points, mean_and_sd
 from pymc_raking.densities.factor import Factor
-from pymc_raking.grid import rules
-from pymc_raking.grid.nodes import Nodes
-from pymc_raking.grid.settings import Grid
-from pymc_raking.grid.size import require_room
-from pymc_raking.grid.supports import AxisWithAtoms, joint_supports
+from pymc_raking.errors import ConvergenceError, SupportError
+from pymc_raking.grid import nodes
+from pymc_raking.grid.nodes import AxisWithAtoms, Nodes, joint_supports
+from pymc_raking.grid.settings import Grid, require_room
 from pymc_raking.survey.columns import INVARIANT, Column
 from pymc_raking.survey.sample import Rows, Sample
 
@@ -68,7 +72,7 @@ class Placement:
         self._methods = [self._method(group) for group in self._groups]
         self._moments = {
             x.name: mean_and_sd(
-                rules.to_line(rows[INVARIANT].values[x.name], self._supports[x.name]),
+                nodes.to_line(rows[INVARIANT].values[x.name], self._supports[x.name]),
                 rows[INVARIANT].weight,
             )
             for x in self._smooth[INVARIANT]
@@ -111,7 +115,7 @@ class Placement:
             else:
                 support = self._supports[column.name]
                 centre, scale = self._moments[column.name]
-                columns.append((rules.to_line(values, support) - centre) / scale)
+                columns.append((nodes.to_line(values, support) - centre) / scale)
         return np.stack(np.broadcast_arrays(*columns), axis=-1)
 
     def _regress(self, group: int) -> tuple[Array, Array]:
@@ -120,7 +124,7 @@ class Placement:
         if not columns or (group == INVARIANT and self._invariant_nodes):
             return np.empty(0), np.empty(0)
         line = np.column_stack(
-            [rules.to_line(rows.values[x.name], self._supports[x.name]) for x in columns]
+            [nodes.to_line(rows.values[x.name], self._supports[x.name]) for x in columns]
         )
         design = self._predictors(group, rows.values, 1)
         design = np.broadcast_to(design, (len(line), design.shape[-1]))
@@ -253,10 +257,10 @@ class Placement:
             support, nodes = self._supports[column.name], standard[k]
             nodes = nodes + spacing * offsets.get(column.name, 0)
             centre = means[..., k] + sum(root[k, j] * x for j, x in enumerate(stretched))
-            own, log_stretch = rules.reaching_bounds(nodes, support)
-            following = rules.reaching_bounds(nodes + spacing, support)[0]
-            placed[column.name], slope = rules.from_line(centre + root[k, k] * own, support)
-            shifted[column.name] = rules.from_line(centre + root[k, k] * following, support)[0]
+            own, log_stretch = nodes.reaching_bounds(nodes, support)
+            following = nodes.reaching_bounds(nodes + spacing, support)[0]
+            placed[column.name], slope = nodes.from_line(centre + root[k, k] * own, support)
+            shifted[column.name] = nodes.from_line(centre + root[k, k] * following, support)[0]
             log_weight = log_weight + slope + log_stretch + np.log(root[k, k])
             stretched.append(own)
         return placed, shifted, log_weight
@@ -268,12 +272,12 @@ class Placement:
         supports = [self._supports[column.name] for column in self._smooth[group]]
         if self._methods[group] != "quadrature":
             rng = np.random.default_rng([self.settings.random_seed, group, size])
-            rule = rules.scattered(size, len(supports), self._methods[group] == "sobol", rng)
+            rule = nodes.scattered(size, len(supports), self._methods[group] == "sobol", rng)
             standard = [_along(nodes, axis, ndim) for nodes in rule.nodes]
             return standard, _along(rule.log_weight, axis, ndim), rule.spacing
         # Stretching a logarithm's tails would reach values that overflow.
         stretch = all(x.heavy and np.isinf(x.lower) and np.isinf(x.upper) for x in supports)
-        rule = rules.quadrature(size, any(x.heavy for x in supports), stretch)
+        rule = nodes.quadrature(size, any(x.heavy for x in supports), stretch)
         axes = range(axis, axis + len(supports))
         log_weight = np.asarray(sum(_along(rule.log_weight, k, ndim) for k in axes))
         return [_along(rule.nodes, k, ndim) for k in axes], log_weight, rule.spacing
@@ -281,3 +285,110 @@ class Placement:
 
 def _along(values: Array, axis: int, ndim: int) -> Array:
     return values.reshape([-1 if k == axis else 1 for k in range(ndim)])
+
+
+#: The two ladders, as positions in a `Level`.
+_INVARIANT, _WAVES = _AXES = (0, 1)
+
+
+class Settling(Protocol):
+    @property
+    def values(self) -> Array:
+        """The numbers that must settle, with parameters along the last axis."""
+
+    @property
+    def scale(self) -> Array:
+        """Each parameter's standard error."""
+
+
+Result = TypeVar("Result", bound=Settling)
+
+
+class TooCoarseError(Exception):
+    """The densities do not integrate to one on a grid, so agreement there would prove nothing."""
+
+
+@dataclass(frozen=True)
+class Refined(Generic[Result]):
+    result: Result
+    level: Level
+    #: The change on the last refinement in standard errors, which overstates the error left.
+    error: float
+    #: The coarsest level within the tolerance of `result`, and its error.
+    adequate: Level
+    adequate_error: float
+    #: The error that the user accepts.
+    tolerance: float
+
+
+def refine(
+    placement: Placement,
+    evaluate: Callable[[Level, bool], Result],
+    *,
+    aim: float,
+    most_cells: float = np.inf,
+) -> Refined[Result]:
+    """Climb whichever ladder last moved the answer most.
+
+    ``evaluate(level, insist)`` raises `TooCoarseError` for a hopeless grid unless `insist`.
+    """
+    settings, ladders = placement.settings, placement.ladders
+    tolerance, most_cells = max(settings.tolerance, aim), min(settings.max_cells, most_cells)
+    errors = [0.0 if len(ladder) == 1 else np.inf for ladder in ladders]
+
+    def step(level: Level, axis: int) -> Level | None:
+        higher = Level(level.invariant + (axis == _INVARIANT), level.waves + (axis == _WAVES))
+        fits = higher[axis] < len(ladders[axis]) and placement.size(higher) <= most_cells
+        return higher if fits else None
+
+    placement.require_room(Level(0, 1 if settings.nodes and len(ladders.waves) > 1 else 0))
+    level, failures = Level(), 0
+    while True:
+        higher = step(level, _WAVES)
+        try:
+            last = higher is None or step(higher, _WAVES) is None
+            history = {level: evaluate(level, last)}
+            break
+        except TooCoarseError:
+            pass
+        except (ConvergenceError, SupportError):
+            # A coarse grid can fail where a finer one does not: two nodes cannot carry a parabola.
+            failures += 1
+            higher = higher or level
+            for _ in range(failures):
+                higher = step(higher, _INVARIANT) or higher
+            if higher == level or failures == 4:
+                raise
+        assert higher is not None
+        level = higher
+
+    while True:
+        options = {axis: x for axis in _AXES if errors[axis] > 0 and (x := step(level, axis))}
+        wanted = [
+            axis
+            for axis, candidate in options.items()
+            if (axis == _WAVES and settings.nodes)
+            or (sum(errors) > tolerance and errors[axis] > tolerance / 2)
+            or (errors[axis] > aim and placement.size(candidate) <= thresholds.CHEAP_CELLS)
+        ]
+        if not wanted:
+            break
+        axis = max(wanted, key=errors.__getitem__)
+        history[options[axis]] = evaluate(options[axis], True)
+        errors[axis] = _distance(history[level], history[options[axis]])
+        level = options[axis]
+
+    distances = {
+        x: _distance(result, history[level]) for x, result in history.items() if x != level
+    }
+    close = [x for x in distances if distances[x] <= tolerance and not settings.nodes]
+    adequate, adequate_error = level, sum(errors)
+    if close and sum(errors) <= tolerance:
+        adequate, adequate_error = close[0], distances[close[0]]
+    return Refined(history[level], level, sum(errors), adequate, adequate_error, tolerance)
+
+
+def _distance(coarse: Settling, fine: Settling) -> float:
+    floor = 1e-9 * np.abs(fine.values).max(axis=0) + 1e-12  # for what has no sampling error
+    change = np.abs(coarse.values - fine.values) / np.maximum(fine.scale, floor)
+    return float(change[np.isfinite(change)].max(initial=0))

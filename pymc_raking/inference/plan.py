@@ -23,7 +23,7 @@ from pymc_raking.correction.interface import Correction, GammaPosterior
 from pymc_raking.errors import ConvergenceError, DataError, RakingError, SupportError, listing, warn
 from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.estimands.estimand import Target, bind
-from pymc_raking.grid.refinement import Refined
+from pymc_raking.grid.placement import Refined
 from pymc_raking.inference.plugin import plug_in_at, weighted_gmm
 from pymc_raking.inference.scope import Scope
 from pymc_raking.reading.units import data_notes

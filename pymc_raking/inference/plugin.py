@@ -9,8 +9,7 @@ from pymc_raking.common.arrays import Array
 from pymc_raking.correction.interface import Correction, Influence, Raked, StayerWeights
 from pymc_raking.errors import ConvergenceError, listing
 from pymc_raking.estimands.conditions import BoundTarget, Conditions
-from pymc_raking.grid.placement import Level
-from pymc_raking.grid.refinement import TooCoarseError
+from pymc_raking.grid.placement import Level, TooCoarseError
 from pymc_raking.results.plug_in import PlugIn, standard_errors
 from pymc_raking.survey.sample import Sample, respondents
 

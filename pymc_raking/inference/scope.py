@@ -14,8 +14,7 @@ from pymc_raking.correction.assumptions import (
 from pymc_raking.correction.interface import Correction, Specification
 from pymc_raking.correction.on_grid.correction import GridSpecification
 from pymc_raking.correction.on_respondents.correction import RespondentSpecification
-from pymc_raking.densities.empirical import Empirical
-from pymc_raking.densities.families import Family, default_family
+from pymc_raking.densities.families import Empirical, Family, default_family
 from pymc_raking.errors import DataError, listing, warning_once
 from pymc_raking.grid.settings import Grid
 from pymc_raking.panel import Panel

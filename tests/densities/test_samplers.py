@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import pymc_raking as pr
 from pymc_raking.densities.draws import declare_all
-from pymc_raking.densities.samplers.hamiltonian import sample_nearly_normal
+from pymc_raking.densities.hmc import sample_nearly_normal
 from pymc_raking.graphs import evaluate
 from pymc_raking.graphs.evaluate import OverDraws, reused
 from pymc_raking.survey.sources import Newcomers

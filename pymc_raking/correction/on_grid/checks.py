@@ -9,7 +9,7 @@ from pymc_raking.common.display import Check, at_most
 from pymc_raking.correction.on_grid.densities import Densities
 from pymc_raking.densities.factor import Factor
 from pymc_raking.densities.table import Table
-from pymc_raking.grid.masses import GridMass
+from pymc_raking.grid.nodes import GridMass
 from pymc_raking.grid.placement import Level, Placement
 from pymc_raking.grid.settings import Grid
 

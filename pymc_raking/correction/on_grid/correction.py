@@ -27,17 +27,15 @@ from pymc_raking.correction.on_grid.weights import GridWeights
 from pymc_raking.correction.on_respondents.correction import RespondentSpecification
 from pymc_raking.correction.staying import Staying
 from pymc_raking.correction.support import require_levels, unseen_levels
-from pymc_raking.densities.empirical import Empirical
-from pymc_raking.densities.families import Categorical, Family
+from pymc_raking.densities.families import Categorical, Empirical, Family
 from pymc_raking.densities.pooled import PooledTable
 from pymc_raking.densities.table import Table
 from pymc_raking.errors import RakingError
 from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.formulas.expression import Expression
 from pymc_raking.formulas.syntax import last_wave_named
-from pymc_raking.grid import size
-from pymc_raking.grid.placement import Level, Placement
-from pymc_raking.grid.refinement import Refined, Result, refine
+from pymc_raking.grid import settings
+from pymc_raking.grid.placement import Level, Placement, Refined, Result, refine
 from pymc_raking.grid.settings import Grid
 from pymc_raking.refusals import NAMED_FAMILY, refuse
 from pymc_raking.survey.columns import INVARIANT
@@ -69,25 +67,27 @@ class GridSpecification(Specification):
     ) -> "GridSpecification":
         # Free tables have a row for every combination of the invariants, whatever the nodes.
         free = any(isinstance(family, Categorical) for family in families.values())
-        on_rows = not free and size.prefers_rows(sample, _anchor(sample, assumption), grid)
+        on_rows = not free and settings.prefers_rows(sample, _anchor(sample, assumption), grid)
         return cls(families, assumption, grid, on_rows)
 
     def why_unwieldy(self, sample: Sample) -> str:
         if sample.calibrated:
             return "It would not keep the published margins exactly."
-        many_controls = size.prefers_rows(sample, _anchor(sample, self.assumption), self.grid)
-        if many_controls or prod(size.usual_cells(sample)) > thresholds.CHEAP_CELLS:
+        many_controls = settings.prefers_rows(sample, _anchor(sample, self.assumption), self.grid)
+        if many_controls or prod(settings.usual_cells(sample)) > thresholds.CHEAP_CELLS:
             return "Its grid would be too large."
-        needed = thresholds.STAYERS_A_HISTORY * size.levels(sample.in_waves(*sample.waves[:-1]))
+        needed = thresholds.STAYERS_A_HISTORY * settings.levels(sample.in_waves(*sample.waves[:-1]))
         if len(sample.waves) > 2 and needed > sample.stayers.count.sum():
             return "There are too few stayers for so many histories."
         return ""
 
     def require_room(self, sample: Sample) -> None:
-        nodes = size.levels(sample.in_waves(INVARIANT))
+        nodes = settings.levels(sample.in_waves(INVARIANT))
         if self.on_rows:
-            nodes = size.count_patterns(sample, _anchor(sample, self.assumption))
-        size.require_room(sample, self.grid, nodes * size.levels(sample.in_waves(*sample.waves)))
+            nodes = settings.count_patterns(sample, _anchor(sample, self.assumption))
+        settings.require_room(
+            sample, self.grid, nodes * settings.levels(sample.in_waves(*sample.waves))
+        )
 
     def describe(self, source: Source) -> str:
         return repr(self.families[source])

@@ -12,8 +12,7 @@ from pymc_raking.correction.assumptions import step_waves
 from pymc_raking.correction.staying import Staying
 from pymc_raking.densities.factor import Factor
 from pymc_raking.densities.families import Family
-from pymc_raking.densities.patterns import Patterns
-from pymc_raking.densities.table import Table
+from pymc_raking.densities.table import Patterns, Table
 from pymc_raking.grid.nodes import EARLIER, LATER
 from pymc_raking.survey.columns import INVARIANT
 from pymc_raking.survey.figures import Figures

@@ -18,8 +18,15 @@ from pymc_raking.correction.on_grid.support import describe
 from pymc_raking.correction.on_grid.tables import GridRaker, Tables
 from pymc_raking.correction.support import logit_ruled_out
 from pymc_raking.densities.factor import Factor
-from pymc_raking.grid.masses import GridMass
-from pymc_raking.grid.nodes import BOTH_SIDES, EARLIER, LATER, OTHER_SIDE, SIDE_AXES, Nodes
+from pymc_raking.grid.nodes import (
+    BOTH_SIDES,
+    EARLIER,
+    LATER,
+    OTHER_SIDE,
+    SIDE_AXES,
+    GridMass,
+    Nodes,
+)
 from pymc_raking.survey.columns import INVARIANT
 
 _ROUNDING = 1e-12

@@ -10,8 +10,7 @@ from pymc_raking.common.arrays import Array
 from pymc_raking.correction.interface import SamplerOptions
 from pymc_raking.correction.on_grid.densities import Densities
 from pymc_raking.densities.draws import Gammas
-from pymc_raking.densities.factor import Factor
-from pymc_raking.densities.observed import observed_name
+from pymc_raking.densities.factor import Factor, observed_name
 from pymc_raking.errors import DataError
 from pymc_raking.graphs.draws import Variable, draws_dataset
 from pymc_raking.survey.sample import Sample

@@ -37,8 +37,7 @@ class FactorPosterior(GammaPosterior):
 
     def draw(self, options: SamplerOptions, units: Sample) -> Drawn:
         from pymc_raking.correction.on_grid.pointwise import require_room
-        from pymc_raking.densities.samplers.hamiltonian_draws import draw_by_hmc
-        from pymc_raking.densities.samplers.nuts import draw_by_nuts
+        from pymc_raking.densities.sampling import draw_by_hmc, draw_by_nuts
 
         require_room(units, options)
         factors = self._to_draw(options)

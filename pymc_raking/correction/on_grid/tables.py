@@ -26,8 +26,7 @@ from pymc_raking.correction.staying import DELTA
 from pymc_raking.correction.support import unreachable
 from pymc_raking.densities.factor import Factor
 from pymc_raking.errors import ConvergenceError
-from pymc_raking.grid.masses import GridMass
-from pymc_raking.grid.nodes import BOTH_SIDES, EARLIER, LATER, SIDE_AXES, Nodes
+from pymc_raking.grid.nodes import BOTH_SIDES, EARLIER, LATER, SIDE_AXES, GridMass, Nodes
 from pymc_raking.raking import status
 from pymc_raking.survey.sources import PUBLISHED, panel_in
 

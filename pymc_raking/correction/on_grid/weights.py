@@ -23,8 +23,15 @@ from pymc_raking.correction.on_respondents.steps import Step
 from pymc_raking.correction.on_respondents.support import explain_failure
 from pymc_raking.correction.on_respondents.terms import terms_by_type
 from pymc_raking.densities.factor import Factor
-from pymc_raking.grid.masses import GridMass
-from pymc_raking.grid.nodes import BOTH_SIDES, EARLIER, LATER, OTHER_SIDE, SIDE_AXES, SIDES
+from pymc_raking.grid.nodes import (
+    BOTH_SIDES,
+    EARLIER,
+    LATER,
+    OTHER_SIDE,
+    SIDE_AXES,
+    SIDES,
+    GridMass,
+)
 from pymc_raking.grid.placement import Level, Placement
 from pymc_raking.survey.columns import INVARIANT
 from pymc_raking.survey.sample import group_rows

@@ -29,10 +29,9 @@ from pymc_raking.correction.on_respondents.terms import (
     terms_by_type,
 )
 from pymc_raking.correction.staying import Staying
-from pymc_raking.densities.empirical import Empirical
+from pymc_raking.densities.families import Empirical
 from pymc_raking.estimands.conditions import BoundTarget
-from pymc_raking.grid.placement import Level
-from pymc_raking.grid.refinement import Refined, Result
+from pymc_raking.grid.placement import Level, Refined, Result
 from pymc_raking.survey.bayesian_bootstrap import Multipliers, Shortfall
 from pymc_raking.survey.columns import INVARIANT
 from pymc_raking.survey.sample import Sample, exact_respondents

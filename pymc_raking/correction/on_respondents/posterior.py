@@ -75,7 +75,7 @@ class MassPosterior(GammaPosterior):
         from pymc_raking.graphs.draws import Variable, draws_dataset
 
         if options.sampler == "nuts":
-            from pymc_raking.densities.samplers.nuts import private_model, sample_model
+            from pymc_raking.densities.sampling import private_model, sample_model
             from pymc_raking.graphs.compat import groups_of
 
             model = self._model(private_model(options.nuts))[0]

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.linalg import null_space
 
 from pymc_raking.common.arrays import Array
-from pymc_raking.densities.samplers.normal import Normal, laplace
+from pymc_raking.densities.hmc import Normal, laplace
 from pymc_raking.errors import ConvergenceError, DataError, listing, warn
 from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.estimands.estimand import OverAllWaves

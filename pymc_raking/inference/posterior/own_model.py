@@ -14,9 +14,8 @@ from pymc_raking.checks.samples import sample_checks
 from pymc_raking.common.arrays import Array
 from pymc_raking.common.running import building_graphs, progress, waiting
 from pymc_raking.correction.interface import SamplerOptions
-from pymc_raking.densities.samplers.hamiltonian import sample_nearly_normal
-from pymc_raking.densities.samplers.hamiltonian_draws import sampler_statistics, wants_nuts
-from pymc_raking.densities.samplers.nuts import sample_model
+from pymc_raking.densities.hmc import sample_nearly_normal
+from pymc_raking.densities.sampling import sample_model, sampler_statistics, wants_nuts
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.own.likelihood import Likelihood, WeightedModel
 from pymc_raking.graphs.compat import groups_of, inference_data

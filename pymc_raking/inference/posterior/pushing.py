@@ -17,8 +17,7 @@ from pymc_raking.correction.interface import (
     take_draws,
 )
 from pymc_raking.estimands.conditions import BoundTarget
-from pymc_raking.grid.placement import Level
-from pymc_raking.grid.refinement import Refined
+from pymc_raking.grid.placement import Level, Refined
 from pymc_raking.inference.plugin import require_fine_enough, require_root
 from pymc_raking.inference.reweighting import BATCH
 

@@ -1,29 +1,164 @@
-"""Read the likelihood of one row, as a function of parameters and data, off a user's PyMC model."""
+"""Read the likelihood of one row, as a function of parameters and data, off a user's PyMC model.
+
+Which columns an observed variable of the user's model holds, and in what form.
+
+Run the user's function, and find where its model holds the data.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
 from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_raking.common.arrays import Array, Points, Tensor, slices_of
 from pymc_raking.common.running import built_once
-from pymc_raking.densities.custom.building import (
-    Build,
-    UserData,
-    build_model,
-    containers,
-    row_lengths,
+from pymc_raking.errors import DataError, listing, warn
+from pymc_raking.formulas.expression import (
+    StandIn,
+    Symbols,
+    refuse_lost_inputs,
+    refuse_python_equality,
+    used_as_number,
 )
-from pymc_raking.densities.custom.responses import columns_in, responses_in, warn_of_positions
-from pymc_raking.errors import DataError
-from pymc_raking.formulas.expression import StandIn, refuse_lost_inputs, refuse_python_equality
 from pymc_raking.graphs.evaluate import OverDraws, interpret, shared_in
-from pymc_raking.graphs.internals import generators_of, resized
+from pymc_raking.graphs.internals import data_from_tensors, generators_of, namespace, resized
 from pymc_raking.survey.columns import Column
+
+Build = Callable[[Mapping[str, Tensor]], Any]
+
+
+class UserData(Symbols):
+    """``data[name]`` is a continuous variable's values, or a discrete one's level positions."""
+
+    def numbers(self, name: str) -> Tensor:
+        """A numeric variable's own values, discrete or not."""
+        stored, column = self[name], self._scope[name]
+        if not column.numeric:
+            raise DataError(
+                f"{name!r} holds labels, not numbers. Use data[{name!r}], its positions."
+            )
+        return pt.constant(np.array(column.labels) * 1)[stored] if column.discrete else stored
+
+
+class Built(NamedTuple):
+    data: UserData
+    #: What each `pm.Data` container was given, if that was a tensor.
+    contained: list[tuple[Tensor, Array]]
+
+
+def value_of(tensor: Tensor) -> Array:
+    return np.asarray(interpret([], tensor)())
+
+
+def build_model(build: Build, prefix: str, scope: Mapping[str, Column], values: Points) -> Built:
+    """Run the function inside the current model, with `prefix` on its variables' names."""
+    data = UserData(scope, lambda x: pytensor.shared(values[x.name], name=f"{prefix}::{x.name}_"))
+    contained = []
+
+    def evaluate(tensor: Tensor) -> Array:
+        contained.append((tensor, value := value_of(tensor)))
+        return value
+
+    with data_from_tensors(evaluate), namespace(prefix) as outer:
+        inner = build(data)
+    if not isinstance(inner, pm.Model) or inner.root is not outer.root:
+        raise DataError("The function given to Custom must create a pm.Model and return it.")
+    return Built(data, contained)
+
+
+def containers(model: Any, built: Built) -> dict[Tensor, Tensor]:
+    """Each `pm.Data` that holds data of the rows, with that data as a graph of the columns."""
+    columns = [(tensor, tensor.get_value()) for tensor in built.data.tensors.values()]
+    rows = len(columns[0][1]) if columns else 0
+    found: dict[Tensor, Tensor] = {}
+    for container in model.data_vars:
+        for tensor, value in [*built.contained, *columns]:
+            if value.shape[:1] == (rows,) and np.array_equal(container.get_value(), value):
+                found.setdefault(container, tensor.astype(container.dtype))
+    return found
+
+
+def row_lengths(model: Any, like: Tensor) -> dict[Tensor, Tensor]:
+    """The length of each dim that labels the rows, with the length of `like` for it."""
+    dims = [model.named_vars_to_dims.get(rv.name, [None])[0] for rv in model.observed_RVs]
+    lengths = [model.dim_lengths[dim] for dim in dims if dim is not None]
+    return {x: like.shape[0].astype(x.dtype) for x in lengths if isinstance(x, SharedVariable)}
+
+
+class Response(NamedTuple):
+    column: Column
+    #: Whether the model observes a discrete column's values, and not its positions.
+    as_numbers: bool = False
+
+    def stored(self, drawn: Array) -> Array:
+        """Simulated values as the sample holds them. Beyond the levels, the nearest is taken."""
+        if not self.column.discrete:
+            return drawn.astype(float)
+        levels = np.arange(self.column.size)
+        known = self.column.numbers(levels) if self.as_numbers else levels
+        return np.abs(drawn[:, None] - known).argmin(axis=1)
+
+
+def columns_in(graphs: Sequence[Tensor], data: Mapping[Column, Tensor]) -> list[Column]:
+    column_of = {tensor: column for column, tensor in data.items()}
+    return [column_of[variable] for variable in ancestors(graphs) if variable in column_of]
+
+
+def responses_in(observed: Tensor, data: Mapping[Column, Tensor]) -> list[Response]:
+    """In the order of the observed matrix's columns, which a graph's own order does not tell."""
+    columns = columns_in([observed], data)
+    if not columns:
+        return []
+    stored = {column: data[column].get_value() for column in columns}
+    forms = {Response(x): values for x, values in stored.items()}
+    forms |= {Response(x, True): x.numbers(values) for x, values in stored.items()}
+    matrix, found = value_of(observed), list[Response]()
+    for vector in matrix.reshape(len(matrix), -1).T:
+        unused = [form for form in forms if all(form.column != x.column for x in found)]
+        found += [form for form in unused if np.array_equal(forms[form], vector)][:1]
+    return found if len(found) == len(columns) else [Response(column) for column in columns]
+
+
+def warn_of_positions(
+    model: Any, data: UserData, responses: Mapping[Tensor, list[Response]], means: Sequence[Tensor]
+) -> None:
+    """Where positions are taken for quantities. `means` are the observed variables' parameters."""
+    counted = {
+        column: rv
+        for rv, own in responses.items()
+        for column, as_numbers in own
+        if column.discrete and not as_numbers and not _is_categorical(rv)
+    }
+    ranked = [x.column for rv, own in responses.items() if _has_cutpoints(rv, model) for x in own]
+    regressors = [x for x, tensor in data.tensors.items() if used_as_number(tensor, means)]
+    for column in {x.variable: x for x in [*counted, *ranked, *regressors] if x.size > 2}.values():
+        column.warn_if_unordered("The Custom model")
+    for column in (x for x in data.tensors if x.discrete and x.numeric):
+        shifted = column in counted and list(column.labels) != list(range(column.size))
+        uneven = column in regressors and len(set(np.diff(np.array(column.labels) * 1))) > 1
+        if shifted or uneven:
+            name = column.name
+            warn(
+                f"The Custom model takes data[{name!r}] for a quantity, but it holds the positions "
+                f"0 to {column.size - 1} of the values {listing(column.labels, 12)}. Use "
+                f"data.numbers({name!r}), or leave {column.variable!r} out of discrete=."
+            )
+
+
+def _is_categorical(observed: Tensor) -> bool:
+    return isinstance(observed.owner.op, pm.Categorical | pm.Bernoulli)
+
+
+def _has_cutpoints(observed: Tensor, model: Any) -> bool:
+    """An ordered logit is a Categorical too."""
+    transforms = [type(model.rvs_to_transforms.get(x)).__name__ for x in ancestors([observed])]
+    return "Ordered" in transforms or f"{observed.name}_probs" in model.named_vars
 
 
 def row_log_likelihood(terms: Sequence[Tensor]) -> Tensor:

@@ -1,1 +1,0 @@
-"""Densities that are PyMC models of the user's own."""

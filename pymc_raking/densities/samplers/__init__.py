@@ -1,1 +1,0 @@
-"""Draws of the factors whose prior is not conjugate."""
