@@ -24,14 +24,14 @@ if TYPE_CHECKING:
     from pymc_raking.estimands.descriptive import Mean as Mean
     from pymc_raking.estimands.descriptive import Transition as Transition
     from pymc_raking.estimands.estimand import Estimand as Estimand
+    from pymc_raking.estimands.likelihood import Likelihood as Likelihood
     from pymc_raking.estimands.marginal_effects import MarginalEffects as MarginalEffects
     from pymc_raking.estimands.moments import Moments as Moments
-    from pymc_raking.estimands.own.likelihood import Likelihood as Likelihood
-    from pymc_raking.estimands.own.statistic import Statistic as Statistic
     from pymc_raking.estimands.quantile import Quantile as Quantile
     from pymc_raking.estimands.regression import FixedEffects as FixedEffects
     from pymc_raking.estimands.regression import RandomEffects as RandomEffects
     from pymc_raking.estimands.regression import Regression as Regression
+    from pymc_raking.estimands.statistic import Statistic as Statistic
     from pymc_raking.files.read_write import read_table as read_table
     from pymc_raking.grid.settings import Grid as Grid
     from pymc_raking.inference.differences import differences as differences
@@ -86,8 +86,8 @@ _MODULES = {
     "estimands.estimand": ["Estimand"],
     "estimands.marginal_effects": ["MarginalEffects"],
     "estimands.moments": ["Moments"],
-    "estimands.own.likelihood": ["Likelihood"],
-    "estimands.own.statistic": ["Statistic"],
+    "estimands.likelihood": ["Likelihood"],
+    "estimands.statistic": ["Statistic"],
     "estimands.quantile": ["Quantile"],
     "results.estimates": ["Fit", "Bootstrap"],
     "results.loading": ["load"],

@@ -14,8 +14,8 @@ from pymc_raking.correction.interface import Correction
 from pymc_raking.correction.staying import Staying
 from pymc_raking.errors import DataError, listing, require_choice, require_count, warn
 from pymc_raking.estimands.estimand import Target, as_estimands, last_waves
-from pymc_raking.estimands.own.likelihood import Likelihood
-from pymc_raking.estimands.own.statistic import Statistic
+from pymc_raking.estimands.likelihood import Likelihood
+from pymc_raking.estimands.statistic import Statistic
 from pymc_raking.formulas.syntax import last_wave_named
 from pymc_raking.grid.settings import Grid
 from pymc_raking.inference.bootstrap import bootstrapped

@@ -10,9 +10,8 @@ from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array
 from pymc_raking.errors import DataError, listing, require_count
 from pymc_raking.estimands.closed_form import ClosedForm
-from pymc_raking.estimands.conditions import ONE, BoundTarget, Conditions
+from pymc_raking.estimands.conditions import ONE, BoundTarget, By, Conditions, Groups
 from pymc_raking.estimands.estimand import Estimand
-from pymc_raking.estimands.groups import By, Groups
 from pymc_raking.formulas.expression import Expression
 from pymc_raking.formulas.syntax import last_wave_named
 from pymc_raking.reading.frames import as_names

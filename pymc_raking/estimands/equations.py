@@ -8,8 +8,7 @@ import numpy as np
 
 from pymc_raking.common.arrays import Array, Points, dependent_columns, flat
 from pymc_raking.errors import DataError, listing
-from pymc_raking.estimands.conditions import ONE
-from pymc_raking.estimands.groups import Groups
+from pymc_raking.estimands.conditions import ONE, Groups
 from pymc_raking.formulas.syntax import parse
 from pymc_raking.formulas.terms import Terms
 from pymc_raking.survey.columns import Column

@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import Configured
 from pymc_raking.errors import DataError
-from pymc_raking.estimands.conditions import BoundTarget, Stacked
-from pymc_raking.estimands.groups import By, group_keys
+from pymc_raking.estimands.conditions import BoundTarget, By, Stacked, group_keys
 from pymc_raking.formulas.syntax import is_formula, last_wave_named, outcome_of
 from pymc_raking.survey.columns import Column
 from pymc_raking.survey.sample import Sample
@@ -107,7 +106,7 @@ class Estimand(Configured):
 
     def _bind(self, sample: Sample) -> BoundTarget:
         """Built-in estimands have their own, which are quicker than a search for the root."""
-        from pymc_raking.estimands.stated import bind_stated  # it imports PyTensor
+        from pymc_raking.estimands.traced import bind_stated  # it imports PyTensor
 
         if not self._expressions:
             raise DataError(

@@ -1,4 +1,7 @@
-"""Average slopes and contrasts of a regression, on its outcome's scale."""
+"""Average slopes and contrasts of a regression, on its outcome's scale.
+
+Parameters that are the mean of a function of another root, as marginal effects are.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -6,24 +9,73 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_raking.common.arrays import Array, Points
+from pymc_raking.common.arrays import Array, Points, Tensor, common_shape, sum_to
 from pymc_raking.errors import DataError, require_among, warn
-from pymc_raking.estimands.averaged import Averaged
-from pymc_raking.estimands.conditions import BoundTarget, Conditions
+from pymc_raking.estimands.conditions import BoundTarget, Conditions, Groups
 from pymc_raking.estimands.equations import Equations
 from pymc_raking.estimands.estimand import Estimand
-from pymc_raking.estimands.groups import Groups
+from pymc_raking.estimands.glm import FirstOrderConditions, Response, separation, slopes_in_indices
 from pymc_raking.estimands.regression import Regression
-from pymc_raking.estimands.responses.response import (
-    FirstOrderConditions,
-    Response,
-    slopes_in_indices,
-)
-from pymc_raking.estimands.responses.separation import separation
 from pymc_raking.formulas.terms import Step, undefined_somewhere
 from pymc_raking.reading.frames import as_names
 from pymc_raking.survey.columns import Column
 from pymc_raking.survey.sample import Cells, Sample, respondents
+
+_STEP = 1e-4
+
+
+class Averaged(Conditions):
+    """`function` takes the `inner` root, which must be well scaled, to `size` arrays on the cells.
+
+    Theta is their mean among the `members`.
+    """
+
+    exact_ingredients = False
+
+    def __init__(
+        self, inner: Conditions, function: Callable[[Array], Array], size: int, members: Array
+    ) -> None:
+        self._inner, self._function, self._size, self._members = inner, function, size, members
+
+    def _mean(self, root: Array, joint: Array) -> Array:
+        values = self._function(root)
+        shape = common_shape([values[0], self._members])
+        mass = sum_to(joint[None], shape)[0] * self._members
+        return (values * mass).sum(axis=(1, 2, 3)) / mass.sum()
+
+    def solve(self, joints: Array) -> Array:
+        theta, roots = np.full((len(joints), self._size), np.nan), self._inner.solve(joints)
+        for k in np.flatnonzero(np.isfinite(roots).all(axis=1)):
+            theta[k] = self._mean(roots[k], joints[k])
+        return theta
+
+    def influence(self, joint: Array, theta: Array) -> Array:
+        root = self._inner.solve(joint[None])[0]
+        slopes = [
+            (self._mean(root + step, joint) - self._mean(root - step, joint)) / (2 * step.sum())
+            for step in np.diag(_STEP * (1 + np.abs(root)))
+        ]
+        own = self._function(root) - theta[:, None, None, None]
+        through_root = np.tensordot(np.transpose(slopes), self._inner.influence(joint, root), 1)
+        return through_root + own * self._members / np.sum(joint * self._members)
+
+    def symbolic(self, joint: Tensor, reference: Array, theta: Array) -> Tensor:
+        from pymc_raking.graphs.ops import implicit_root  # it imports PyTensor
+
+        def jacobian(mass: Array, value: Array) -> Array:
+            influence = self.influence(mass.reshape(reference.shape), value)
+            return np.broadcast_to(influence, (self._size, *reference.shape)).reshape(
+                self._size, -1
+            )
+
+        return implicit_root(
+            lambda mass: self.solve(mass.reshape(1, *reference.shape))[0],
+            jacobian,
+            joint,
+            reference.size,
+            theta,
+        )
+
 
 #: The steps of a numerical derivative, in sds of the variable. Each cell takes the first that
 #: agrees with the one before it, since log(x + 1) bends sharply at zero if x is in small units.

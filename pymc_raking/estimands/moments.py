@@ -14,9 +14,8 @@ from pymc_raking.common.running import building_graphs
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.estimands.estimand import Estimand
-from pymc_raking.estimands.moment_graph import MomentGraph
 from pymc_raking.estimands.roots import Roots
-from pymc_raking.estimands.traced import Traced, as_parts, first_root
+from pymc_raking.estimands.traced import MomentGraph, Traced, as_parts, first_root
 from pymc_raking.formulas.expression import (
     StandIn,
     Symbols,

@@ -12,16 +12,19 @@ from scipy.linalg import block_diag, helmert
 from pymc_raking.common.arrays import Array, flat
 from pymc_raking.errors import DataError, require_choice
 from pymc_raking.estimands.closed_form import ClosedForm
-from pymc_raking.estimands.conditions import ONE, BoundTarget, Conditions
+from pymc_raking.estimands.conditions import ONE, BoundTarget, By, Conditions, Groups
 from pymc_raking.estimands.equations import WAVE, Equations
 from pymc_raking.estimands.estimand import Estimand, OverAllWaves
-from pymc_raking.estimands.groups import By, Groups
-from pymc_raking.estimands.responses.binary import Logistic, Probit
-from pymc_raking.estimands.responses.multinomial import MultinomialLogit
-from pymc_raking.estimands.responses.ordinal import CumulativeLogit
-from pymc_raking.estimands.responses.poisson import Poisson
-from pymc_raking.estimands.responses.response import FirstOrderConditions, Response
-from pymc_raking.estimands.responses.separation import separation
+from pymc_raking.estimands.glm import (
+    CumulativeLogit,
+    FirstOrderConditions,
+    Logistic,
+    MultinomialLogit,
+    Poisson,
+    Probit,
+    Response,
+    separation,
+)
 from pymc_raking.survey.leverage import EstimandDeletion
 from pymc_raking.survey.sample import Cells, Sample
 

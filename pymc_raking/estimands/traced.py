@@ -1,16 +1,30 @@
-"""Conditions that a user wrote in PyTensor: check them, and find their root among the stayers."""
+"""Conditions that a user wrote in PyTensor: check them, and find their root among the stayers.
+
+Moment conditions written in PyTensor, as equations whose root `Roots` can find.
+
+Bind a subclass of `Estimand` that only states its conditions.
+"""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 
-from pymc_raking.common.arrays import Array, Tensor
-from pymc_raking.errors import DataError, warn
-from pymc_raking.estimands.roots import Roots
-from pymc_raking.estimands.starts import StartSearch
+from pymc_raking.common.arrays import Array, Tensor, matrix_power
+from pymc_raking.common.running import building_graphs
+from pymc_raking.errors import DataError, RakingError, first_line, listing, warn
+from pymc_raking.estimands.conditions import ONE, BoundTarget, Groups
+from pymc_raking.estimands.equations import Equations
+from pymc_raking.estimands.roots import Roots, StartSearch
+from pymc_raking.formulas.expression import Expression, refuse_lost_inputs, refuse_python_equality
+from pymc_raking.formulas.syntax import is_formula
 from pymc_raking.graphs.evaluate import interpret
+from pymc_raking.raking.arrays import aligned
+from pymc_raking.reading.frames import as_names
+from pymc_raking.survey.sample import Cells, Sample, each_unit, respondents
 
 
 def as_parts(returned: Any) -> list[Tensor]:
@@ -50,3 +64,154 @@ def first_root(solutions: Sequence[Array], start: Array, how_to_choose: str) -> 
             f"The first is used. To choose, {how_to_choose}."
         )
     return solutions[0] if solutions else start
+
+
+class MomentGraph:
+    """`phi` has a row per cell and a column per condition, and depends on `data` and `theta`.
+
+    With a weight matrix, the equations are the first-order conditions of the GMM objective.
+    """
+
+    def __init__(
+        self,
+        data: Sequence[Tensor],
+        theta: Tensor,
+        phi: Tensor,
+        size: int,
+        weight: Array | None = None,
+    ) -> None:
+        mass = pt.dvector("mass")
+        inputs = [theta, mass, *data]
+        equations = residuals = (mass[:, None] * phi).sum(axis=0)
+        if weight is not None:
+            residuals = residuals @ matrix_power(weight, 0.5, cutoff=0)
+            equations = pt.grad((residuals**2).sum() / 2, theta, disconnected_inputs="ignore")
+        direction = pt.dvector("direction")
+
+        def pulled(outputs: Tensor, wrt: Sequence[Tensor]) -> list[Tensor]:
+            return pt.grad((outputs * direction).sum(), wrt, disconnected_inputs="ignore")
+
+        self.value = interpret(inputs, equations)
+        self._pull = interpret([direction, *inputs], pulled(equations, [theta, mass]))
+        self.residuals, self._pull_residuals = self.value, self._pull
+        if weight is not None:
+            self.residuals = interpret(inputs, residuals)
+            self._pull_residuals = interpret([direction, *inputs], pulled(residuals, [theta]))
+        self.conditions = size if weight is None else len(weight)
+
+    def derivatives(self, theta: Array, *arguments: Array) -> tuple[Array, Array]:
+        rows = [self._pull(x, theta, *arguments) for x in np.eye(len(theta))]
+        by_theta, by_mass = (np.array(part) for part in zip(*rows, strict=True))
+        return by_theta, by_mass
+
+    def residual_jacobian(self, *arguments: Array) -> Array:
+        return np.array([self._pull_residuals(x, *arguments)[0] for x in np.eye(self.conditions)])
+
+
+class Stated(Protocol):
+    """What a user's subclass may define."""
+
+    def conditions(self, theta: Any, *values: Any) -> Any: ...
+
+    def names(self, terms: list[str]) -> list[str]: ...
+
+    def start(self, *values: Array) -> ArrayLike: ...
+
+
+class _Values:
+    """The expressions and formulas on any cells. Regressors have their columns on a last axis."""
+
+    def __init__(self, texts: Sequence[str], sample: Sample) -> None:
+        self._sources = [
+            Equations(text, sample) if is_formula(text) else Expression(text, sample.columns)
+            for text in texts
+        ]
+        self.terms: list[str] = []
+        for source in self._sources:
+            if isinstance(source, Equations):
+                if source.has_offset:
+                    raise DataError(
+                        "An Estimand of your own cannot take offset() in its formula. Give the "
+                        "offset as an expression of its own, and add it in conditions()."
+                    )
+                source.require_independent(source.designs, source.names, Groups((), sample))
+                self.terms += source.names
+
+    def on(self, cells: Cells) -> list[Array]:
+        values = []
+        for source in self._sources:
+            if isinstance(source, Equations):
+                outcome, *regressors = source.columns(cells)
+                values += [outcome, np.stack(np.broadcast_arrays(*regressors), axis=-1)]
+            else:
+                values.append(source(cells))
+        return values
+
+
+@building_graphs()
+def bind_stated(
+    estimand: Stated, texts: Sequence[str], by: Sequence[str], sample: Sample
+) -> BoundTarget:
+    values, groups, stayers = _Values(texts, sample), Groups(by, sample), respondents(sample)
+    names = _names(estimand, values.terms)
+    observed = [
+        np.broadcast_to(x, stayers.shape + x.shape[3:])[:, 0, 0] for x in values.on(stayers)
+    ]
+    theta, member = pt.dvectors("theta", "member")
+    inputs = [pt.tensor(dtype="float64", shape=(None,) * x.ndim) for x in observed]
+    refuse_python_equality(
+        estimand.conditions, lambda stand_in: estimand.conditions(theta, *map(stand_in, observed))
+    )
+    try:
+        parts = as_parts(estimand.conditions(pt.specify_shape(theta, len(names)), *inputs))
+        refuse_lost_inputs(estimand.conditions, inputs, parts)
+        traced = Traced(theta, inputs, parts)
+        count = traced.by_row(np.zeros(len(names)), observed).shape[1]
+    except RakingError:
+        raise
+    except (IndexError, TypeError, ValueError, NotImplementedError) as error:
+        raise DataError(
+            f"The conditions of {estimand!r} failed: {first_line(error)}. They take theta, with an "
+            f"entry for each of {listing(names)}, and then {len(inputs)} more arguments. All are "
+            "PyTensor's tensors, with a row for each person."
+        ) from error
+    if count != len(names):
+        raise DataError(
+            f"{estimand!r} has {count} conditions for the parameters {listing(names)}. Return one "
+            "for each from conditions(), or define names(). For more conditions, use Moments."
+        )
+    graph = MomentGraph([*inputs, member], theta, member[:, None] * traced.phi, len(names))
+
+    def root_among(members: Array) -> Array:
+        own, weight = [x[members] for x in observed], sample.stayers.weight[members]
+        start = _start(estimand, [x[each_unit(sample.stayers.count[members])] for x in own], names)
+        roots = Roots(graph, [*(x[:, None, None] for x in own), ONE], start)
+        solutions = traced.search(roots, own, weight / weight.sum()).solutions(start, False)
+        return first_root(solutions, start, "return it from start()")
+
+    starts = [root_among(members) for members in groups.among_stayers()]
+
+    return groups.target(
+        names, lambda cells, members, k: Roots(graph, [*values.on(cells), members], starts[k])
+    )
+
+
+def _names(estimand: Stated, terms: list[str]) -> list[str]:
+    names = as_names(estimand.names(list(terms))) if callable(estimand.names) else []
+    if not names or len(set(names)) < len(names):
+        raise DataError(
+            f"{estimand!r} needs a method names(self, terms) that returns one distinct name for "
+            "each parameter."
+        )
+    return list(names)
+
+
+def _start(estimand: Stated, values: Sequence[Array], names: Sequence[str]) -> Array:
+    given = estimand.start(*values) if callable(estimand.start) else []
+    start = np.asarray(aligned("start()", given, pd.Index(names), "names()"), float)
+    if start.shape not in ((), (len(names),)) or not np.isfinite(start).all():
+        raise DataError(
+            f"{estimand!r} needs a method start(self, *values) that returns a finite number for "
+            f"each of {listing(names)}; it gave {start}."
+        )
+    return np.zeros(len(names)) + start

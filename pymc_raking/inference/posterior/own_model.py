@@ -17,7 +17,7 @@ from pymc_raking.correction.interface import SamplerOptions
 from pymc_raking.densities.hmc import sample_nearly_normal
 from pymc_raking.densities.sampling import sample_model, sampler_statistics, wants_nuts
 from pymc_raking.errors import DataError
-from pymc_raking.estimands.own.likelihood import Likelihood, WeightedModel
+from pymc_raking.estimands.likelihood import Likelihood, WeightedModel
 from pymc_raking.graphs.compat import groups_of, inference_data
 from pymc_raking.graphs.draws import OWN_PARAMETERS, Variable, draws_dataset
 from pymc_raking.grid.placement import Level

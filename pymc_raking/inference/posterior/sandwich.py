@@ -14,7 +14,7 @@ import numpy as np
 
 from pymc_raking.common.arrays import Array, matrix_power
 from pymc_raking.correction.interface import Correction, InEstimand
-from pymc_raking.estimands.own.user_model import UserModel
+from pymc_raking.estimands.user_model import UserModel
 from pymc_raking.grid.placement import Level
 from pymc_raking.inference.reweighting import Reweighting
 from pymc_raking.survey.leverage import EstimandDeletion

@@ -15,14 +15,14 @@ from pymc_raking.densities.hmc import Normal, laplace
 from pymc_raking.errors import ConvergenceError, DataError, listing, warn
 from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.estimands.estimand import OverAllWaves
-from pymc_raking.estimands.own.stayers import OutsideGraphs, frame_of, on_stayers
 from pymc_raking.estimands.roots import Roots
+from pymc_raking.estimands.statistic import OutsideGraphs, frame_of, on_stayers
 from pymc_raking.graphs.draws import as_one_vector
 from pymc_raking.survey.leverage import EstimandDeletion
 from pymc_raking.survey.sample import Cells, Sample
 
 if TYPE_CHECKING:
-    from pymc_raking.estimands.own.user_model import UserModel
+    from pymc_raking.estimands.user_model import UserModel
 
 #: A scale that starts far too small gains half a unit of its log a step.
 _NEWTON_STEPS = 80
@@ -177,7 +177,7 @@ class WeightedModel:
     """A `Likelihood` on one sample's stayers, who start with these `weights`."""
 
     def __init__(self, build: Callable[..., Any], data: pd.DataFrame, weights: Array) -> None:
-        from pymc_raking.estimands.own.user_model import UserModel  # it imports PyMC
+        from pymc_raking.estimands.user_model import UserModel  # it imports PyMC
 
         self._model_of, self._weights = partial(UserModel, build), weights
         self.model, self._dtypes = self._model_of(data), data.dtypes

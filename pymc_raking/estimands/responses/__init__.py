@@ -1,1 +1,0 @@
-"""The families of `Regression`, one a file."""
