@@ -9,9 +9,8 @@ from numpy.typing import ArrayLike
 from pymc_raking.common.arrays import RandomSeed, random_generator
 from pymc_raking.common.display import Displayed, Section
 from pymc_raking.common.running import entropy, shows_waiting
-from pymc_raking.correction.assumptions import ASSUMPTIONS, used_sources
+from pymc_raking.correction.attrition import ASSUMPTIONS, Staying, used_sources
 from pymc_raking.correction.interface import Correction
-from pymc_raking.correction.staying import Staying
 from pymc_raking.errors import DataError, listing, require_choice, require_count, warn
 from pymc_raking.estimands.estimand import Target, as_estimands, last_waves
 from pymc_raking.estimands.likelihood import Likelihood

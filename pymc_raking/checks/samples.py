@@ -7,7 +7,7 @@ import numpy as np
 from pymc_raking import thresholds
 from pymc_raking.checks.dropouts import dropout_checks
 from pymc_raking.common.display import Check, at_least, at_most, failure
-from pymc_raking.correction.assumptions import balanced_waves
+from pymc_raking.correction.attrition import balanced_waves
 from pymc_raking.correction.interface import Correction
 from pymc_raking.survey.columns import INVARIANT
 from pymc_raking.survey.sources import Newcomers, panel_in

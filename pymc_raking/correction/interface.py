@@ -15,8 +15,7 @@ import pandas as pd
 
 from pymc_raking.common.arrays import Array, Tensor
 from pymc_raking.common.display import Check
-from pymc_raking.correction.assumptions import raked_waves, used_sources
-from pymc_raking.correction.staying import Staying
+from pymc_raking.correction.attrition import Staying, raked_waves, used_sources
 from pymc_raking.densities.families import Empirical
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.conditions import BoundTarget

@@ -6,8 +6,7 @@ import numpy as np
 
 from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import as_table, warn_of_failures
-from pymc_raking.correction.assumptions import raked_waves
-from pymc_raking.correction.staying import Staying
+from pymc_raking.correction.attrition import Staying, raked_waves
 from pymc_raking.densities.families import Empirical
 from pymc_raking.estimands.closed_form import ClosedForm
 from pymc_raking.estimands.conditions import ONE, BoundTarget, Conditions

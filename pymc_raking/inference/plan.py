@@ -18,7 +18,7 @@ from pymc_raking.checks.agreement import ANSWER, Agreement
 from pymc_raking.checks.spread import cluster_checks, lone_stayer_checks
 from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import Check, failure, note
-from pymc_raking.correction.assumptions import step_assumption
+from pymc_raking.correction.attrition import step_assumption
 from pymc_raking.correction.interface import Correction, GammaPosterior
 from pymc_raking.errors import ConvergenceError, DataError, RakingError, SupportError, listing, warn
 from pymc_raking.estimands.conditions import BoundTarget

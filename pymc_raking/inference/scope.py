@@ -5,15 +5,15 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from pymc_raking.correction.assumptions import (
+from pymc_raking.correction.attrition import (
     informed_waves,
     raked_waves,
     step_assumption,
     uses_margins,
 )
+from pymc_raking.correction.empirical import RespondentSpecification
+from pymc_raking.correction.family import GridSpecification
 from pymc_raking.correction.interface import Correction, Specification
-from pymc_raking.correction.on_grid.correction import GridSpecification
-from pymc_raking.correction.on_respondents.correction import RespondentSpecification
 from pymc_raking.densities.families import Empirical, Family, default_family
 from pymc_raking.errors import DataError, listing, warning_once
 from pymc_raking.grid.settings import Grid

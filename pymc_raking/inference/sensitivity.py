@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, weighted_quantile
 from pymc_raking.common.running import progress
-from pymc_raking.correction.on_respondents.correction import RespondentSpecification
-from pymc_raking.correction.staying import step_values
+from pymc_raking.correction.attrition import step_values
+from pymc_raking.correction.empirical import RespondentSpecification
 from pymc_raking.errors import DataError, RakingError, collecting_warnings, warn
 from pymc_raking.estimands.estimand import Target
 from pymc_raking.inference.fitting import fitted

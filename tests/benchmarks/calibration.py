@@ -11,12 +11,7 @@ import numpy as np
 import pandas as pd
 
 import pymc_raking as pr
-from pymc_raking.correction.on_respondents.posterior import (
-    CONSTANTS,
-    INFLATION,
-    SEED,
-    row_multipliers,
-)
+from pymc_raking.correction.empirical import CONSTANTS, INFLATION, SEED, row_multipliers
 from pymc_raking.graphs.compat import groups_of
 from pymc_raking.survey.bayesian_bootstrap import Multipliers
 from tests.benchmarks.timing import best_time, duration, peak_memory, verdict

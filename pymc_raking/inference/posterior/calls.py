@@ -6,8 +6,8 @@ from inspect import signature
 from typing import Any
 
 from pymc_raking.common.arrays import RandomSeed, random_generator
+from pymc_raking.correction.empirical import holds_masses
 from pymc_raking.correction.interface import SamplerOptions
-from pymc_raking.correction.on_respondents.posterior import holds_masses
 from pymc_raking.errors import DataError, listing, require_choice, require_count, warn
 from pymc_raking.estimands.estimand import Target
 from pymc_raking.graphs.compat import groups_of

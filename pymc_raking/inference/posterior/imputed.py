@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from pymc_raking import thresholds
+from pymc_raking.correction.empirical import CONSTANTS, INFLATION
 from pymc_raking.correction.interface import SamplerOptions
-from pymc_raking.correction.on_respondents.posterior import CONSTANTS, INFLATION
 from pymc_raking.errors import DataError
 from pymc_raking.graphs.draws import SAMPLE_DIMS
 

@@ -9,8 +9,8 @@ import pytensor.tensor as pt
 from pymc_raking.common.arrays import Tensor
 from pymc_raking.common.display import as_table, warn_of_failures
 from pymc_raking.common.running import building_graphs
+from pymc_raking.correction.attrition import DELTA, Staying
 from pymc_raking.correction.interface import take_draws
-from pymc_raking.correction.staying import DELTA, Staying
 from pymc_raking.errors import warn
 from pymc_raking.graphs.internals import resized
 from pymc_raking.inference.plan import Plan

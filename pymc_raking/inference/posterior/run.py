@@ -12,6 +12,7 @@ from pymc_raking.checks.spread import cluster_checks, pooled_row_checks, standar
 from pymc_raking.checks.stayers import concentration_checks
 from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import Check, as_table, failure, note, warn_of_failures, worst_of
+from pymc_raking.correction.attrition import DELTA
 from pymc_raking.correction.interface import (
     Correction,
     Drawn,
@@ -20,7 +21,6 @@ from pymc_raking.correction.interface import (
     SamplerOptions,
     count_draws,
 )
-from pymc_raking.correction.staying import DELTA
 from pymc_raking.correction.support import unseen_levels
 from pymc_raking.errors import listing, warn
 from pymc_raking.graphs.compat import inference_data

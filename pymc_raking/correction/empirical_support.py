@@ -8,8 +8,7 @@ import numpy as np
 
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array
-from pymc_raking.correction.on_respondents.logit_step import LogitStep
-from pymc_raking.correction.on_respondents.steps import Step
+from pymc_raking.correction.empirical_steps import LogitStep, Step
 from pymc_raking.correction.support import (
     UnseenLevels,
     absorbing_state,

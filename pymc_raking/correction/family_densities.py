@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_raking.common.arrays import Array
-from pymc_raking.correction.assumptions import step_waves
-from pymc_raking.correction.staying import Staying
+from pymc_raking.correction.attrition import Staying, step_waves
 from pymc_raking.densities.factor import Factor
 from pymc_raking.densities.families import Family
 from pymc_raking.densities.table import Patterns, Table

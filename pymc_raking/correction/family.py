@@ -1,4 +1,7 @@
-"""The correction that fits a family to each sample, and rakes the densities on a grid."""
+"""The correction that fits a family to each sample, and rakes the densities on a grid.
+
+Draw people from the raked distribution.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
@@ -13,19 +16,21 @@ import pandas as pd
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import Check, failure
-from pymc_raking.correction.assumptions import raked_waves, step_waves, used_sources
+from pymc_raking.correction.attrition import Staying, raked_waves, step_waves, used_sources
+from pymc_raking.correction.empirical import RespondentSpecification
+from pymc_raking.correction.family_checks import (
+    density_fit,
+    is_rejected,
+    misfit_checks,
+    sparsity_checks,
+    total_checks,
+)
+from pymc_raking.correction.family_densities import Densities, require_estimates
+from pymc_raking.correction.family_logit import raker_of
+from pymc_raking.correction.family_posterior import FactorPosterior
+from pymc_raking.correction.family_tables import GridRaker
+from pymc_raking.correction.family_weights import CellWeights, GridWeights
 from pymc_raking.correction.interface import Correction, Influence, Specification, StayerWeights
-from pymc_raking.correction.on_grid.cell_weights import CellWeights
-from pymc_raking.correction.on_grid.checks import sparsity_checks, total_checks
-from pymc_raking.correction.on_grid.densities import Densities, require_estimates
-from pymc_raking.correction.on_grid.logit import raker_of
-from pymc_raking.correction.on_grid.misfit import density_fit, is_rejected, misfit_checks
-from pymc_raking.correction.on_grid.posterior import FactorPosterior
-from pymc_raking.correction.on_grid.resampling import resample
-from pymc_raking.correction.on_grid.tables import GridRaker
-from pymc_raking.correction.on_grid.weights import GridWeights
-from pymc_raking.correction.on_respondents.correction import RespondentSpecification
-from pymc_raking.correction.staying import Staying
 from pymc_raking.correction.support import require_levels, unseen_levels
 from pymc_raking.densities.families import Categorical, Empirical, Family
 from pymc_raking.densities.pooled import PooledTable
@@ -41,6 +46,28 @@ from pymc_raking.refusals import NAMED_FAMILY, refuse
 from pymc_raking.survey.columns import INVARIANT
 from pymc_raking.survey.sample import Rows, Sample
 from pymc_raking.survey.sources import Newcomers, Source, panel_in
+
+_MOST_GRIDS = 100
+_MOST_CELLS = 20_000_000
+
+
+def resample(
+    densities: Densities, placement: Placement, level: Level, size: int, rng: np.random.Generator
+) -> pd.DataFrame:
+    """Rake on shifted copies of the grid, so that continuous values do not pile up on nodes."""
+    continuous = [name for name, column in densities.sample.columns.items() if not column.discrete]
+    affordable = max(4, _MOST_CELLS // placement.size(level))
+    grids = min(size, _MOST_GRIDS if continuous else 1, affordable)
+    offsets = {name: (rng.permutation(grids) + 0.5) / grids - 0.5 for name in continuous}
+    parts = []
+    for grid, people in enumerate(np.diff(np.arange(grids + 1) * size // grids)):
+        shift = {name: offset[grid] for name, offset in offsets.items()}
+        raker = raker_of(densities, placement.nodes(level, offsets=shift))
+        raked = raker.rake()
+        raked.require_solution()
+        mass = raked.masses.ravel() / raked.masses.sum()
+        parts.append(raker.cells.frame(rng.choice(len(mass), people, p=mass)))
+    return pd.concat(parts).sample(frac=1, random_state=rng, ignore_index=True)
 
 
 def _anchor(sample: Sample, assumption: str) -> Rows:

@@ -3,6 +3,8 @@
 At any point, ``k1 = log f1 - log of the integral over wave 2 of fw * exp(k2)``, and likewise k2.
 So raking on a grid at the stayer's own invariant values gives both at the stayer's own answers.
 Each later step multiplies the factor by one of the same form, with the history in place of wave 1.
+
+The stayers' factors under free tables: each cell's raked mass over its share of the stayers.
 """
 
 from collections.abc import Iterator, Mapping
@@ -12,16 +14,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_raking.common.arrays import Array, log_sum_exp
-from pymc_raking.correction.interface import Correction, StayerWeights
-from pymc_raking.correction.on_grid.densities import Densities, Stage, require_estimates, summed
-from pymc_raking.correction.on_grid.logit import raker_of
-from pymc_raking.correction.on_grid.solver import as_vectors, on_axes, pulled
-from pymc_raking.correction.on_grid.tables import Tables
-from pymc_raking.correction.on_respondents.raking import CalibratedWeights
-from pymc_raking.correction.on_respondents.steps import Step
-from pymc_raking.correction.on_respondents.support import explain_failure
-from pymc_raking.correction.on_respondents.terms import terms_by_type
+from pymc_raking.common.arrays import Array, flat, log_sum_exp
+from pymc_raking.correction.empirical import CalibratedWeights
+from pymc_raking.correction.empirical_steps import Step
+from pymc_raking.correction.empirical_support import explain_failure
+from pymc_raking.correction.empirical_terms import terms_by_type
+from pymc_raking.correction.family_densities import Densities, Stage, require_estimates, summed
+from pymc_raking.correction.family_logit import raker_of
+from pymc_raking.correction.family_tables import Tables, as_vectors, on_axes, pulled
+from pymc_raking.correction.interface import Correction, Raker, StayerWeights
 from pymc_raking.densities.factor import Factor
 from pymc_raking.grid.nodes import (
     BOTH_SIDES,
@@ -244,3 +245,32 @@ def _pull_scalings(tables: Tables, of_rows: Array, of_columns: Array) -> dict[Fa
         tables.log_seed, (rows, columns), tables.solver, cotangents
     )
     return tables.pull_logs(of_seed, on_axes(of_rows * rows, of_columns * columns))
+
+
+class CellWeights(StayerWeights):
+    def __init__(self, correction: Correction, raker: Raker) -> None:
+        self.correction, self.stayers = correction, correction.sample.stayers
+        self._raked, cells = raker.rake(), raker.cells
+        keys = (
+            np.r_[flat(cells.values[name], cells.shape), own]
+            for name, own in self.stayers.values.items()
+        )
+        size = self._raked.masses.size
+        of_cells, of_stayers = np.split(group_rows(keys)[0], [size])
+        self._cell = np.argsort(of_cells)[of_stayers]
+        self._totals = np.bincount(self._cell, self.stayers.weight, size)
+
+    @cached_property
+    def potentials(self) -> Array:
+        shares = self._totals[self._cell] / self._totals.sum()
+        with np.errstate(divide="ignore"):
+            return np.log(self._raked.masses.ravel()[self._cell] / shares)[None]
+
+    def row_influence(self, cotangents: Array) -> Array:
+        masses = self._raked.masses[0]
+        by_cell = np.array([np.bincount(self._cell, own, masses.size) for own in cotangents])
+        of_masses = by_cell.reshape(-1, *masses.shape) / np.where(masses > 0, masses, np.inf)
+        influence = self._raked.influence(of_masses).rows
+        of_cell = by_cell[:, self._cell] / self._totals[self._cell]
+        self.add_own_influence(influence, by_cell.sum(axis=1) / self._totals.sum() - of_cell.T)
+        return influence

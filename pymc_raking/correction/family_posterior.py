@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_raking.common.arrays import Array, matrix_power, scaled_inverse
+from pymc_raking.correction.family_densities import Densities, require_estimates
 from pymc_raking.correction.interface import (
     Correction,
     Drawn,
@@ -14,7 +15,6 @@ from pymc_raking.correction.interface import (
     SamplerOptions,
     count_draws,
 )
-from pymc_raking.correction.on_grid.densities import Densities, require_estimates
 from pymc_raking.densities.draws import declare_all, has_draws, interior, named_draws, read_draws
 from pymc_raking.densities.factor import UNSCALED, Factor
 from pymc_raking.errors import listing, require_choice
@@ -36,7 +36,7 @@ class FactorPosterior(GammaPosterior):
         self.correction, self._densities, self._influence = correction, densities, influence
 
     def draw(self, options: SamplerOptions, units: Sample) -> Drawn:
-        from pymc_raking.correction.on_grid.pointwise import require_room
+        from pymc_raking.correction.family_groups import require_room
         from pymc_raking.densities.sampling import draw_by_hmc, draw_by_nuts
 
         require_room(units, options)
@@ -77,7 +77,7 @@ class FactorPosterior(GammaPosterior):
         return needed + [x for x in others if x.conjugate or runs_sampler]
 
     def pointwise(self, draws: Draws, options: SamplerOptions, units: Sample) -> dict[str, Any]:
-        from pymc_raking.correction.on_grid.pointwise import pointwise_groups
+        from pymc_raking.correction.family_groups import pointwise_groups
 
         return pointwise_groups(self._densities, units, draws, options)
 
@@ -106,7 +106,7 @@ class FactorPosterior(GammaPosterior):
     def brought_along(
         self, draws: Draws, groups: Mapping[str, Any], units: Sample
     ) -> dict[str, Any]:
-        from pymc_raking.correction.on_grid.derived import brought_along
+        from pymc_raking.correction.family_groups import brought_along
 
         posterior = groups["posterior"].drop_vars(PUBLISHED.label, errors="ignore")
         groups = {**groups, "posterior": posterior}

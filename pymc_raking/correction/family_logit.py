@@ -12,11 +12,9 @@ import numpy as np
 
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, Tensor, normalised
-from pymc_raking.correction.on_grid.densities import Densities, Stage, summed
-from pymc_raking.correction.on_grid.solver import solved
-from pymc_raking.correction.on_grid.support import describe
-from pymc_raking.correction.on_grid.tables import GridRaker, Tables
-from pymc_raking.correction.support import logit_ruled_out
+from pymc_raking.correction.family_densities import Densities, Stage, summed
+from pymc_raking.correction.family_tables import GridRaker, Tables, solved
+from pymc_raking.correction.support import describe, logit_ruled_out
 from pymc_raking.densities.factor import Factor
 from pymc_raking.grid.nodes import (
     BOTH_SIDES,

@@ -1,34 +1,170 @@
-"""From gamma to the raked table on one grid, and derivatives back again."""
+"""From gamma to the raked table on one grid, and derivatives back again.
 
-from collections.abc import Mapping
+The raking Op and its gradient, on tables with axes (draw, invariant, earlier, last wave).
+
+Rake a table to published figures in place of a whole margin.
+
+The seed is multiplied by ``exp(coefficients @ terms)`` and its rows are rescaled, with the
+coefficients that give the terms their published means. So the paper's k2 has only those terms.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import Array, Tensor, log_sum_exp, normalised
+from pymc_raking.common.arrays import Array, Tensor, log_sum_exp, normalised, sum_to
+from pymc_raking.correction.attrition import DELTA
+from pymc_raking.correction.family_densities import Densities, Stage, summed
 from pymc_raking.correction.interface import Draws, InEstimand, Influence, Quality, Raked, Raker
-from pymc_raking.correction.on_grid.densities import Densities, Stage, summed
-from pymc_raking.correction.on_grid.solver import (
-    EMPTY,
-    SolverOutput,
-    on_axes,
-    pulled,
-    solved,
-    solver_targets,
-)
-from pymc_raking.correction.on_grid.support import explain_failure
-from pymc_raking.correction.on_grid.tilt import Tilt
-from pymc_raking.correction.staying import DELTA
-from pymc_raking.correction.support import unreachable
+from pymc_raking.correction.support import explain_failure, unreachable
 from pymc_raking.densities.factor import Factor
 from pymc_raking.errors import ConvergenceError
 from pymc_raking.grid.nodes import BOTH_SIDES, EARLIER, LATER, SIDE_AXES, GridMass, Nodes
 from pymc_raking.raking import status
+from pymc_raking.raking.batches import Settings, run
+from pymc_raking.survey.figures import Figures
+from pymc_raking.survey.sample import Cells, Rows
 from pymc_raking.survey.sources import PUBLISHED, panel_in
+
+SETTINGS = Settings(log=True)
+EMPTY = 1e-200
+
+
+class SolverOutput(NamedTuple):
+    row_potentials: Array
+    column_potentials: Array
+    report: Array
+
+
+def solved(
+    log_seed: Array, population: Array, margins: Mapping[int, Array], free_axes: tuple[int, ...]
+) -> tuple[Array, SolverOutput | None]:
+    """The population times the seed raked to margins that total one; NaN where that fails."""
+    if free_axes:
+        masses = population * next(iter(margins.values()), 1) * normalised(log_seed, free_axes)
+        masses[np.abs(masses.sum(axis=(1, 2, 3)) - 1) > 1e-9] = np.nan
+        return masses, None
+    masses, *rest = run(
+        "value", SETTINGS, (log_seed, *solver_targets(population, margins)), strict=False
+    )
+    return masses, SolverOutput(*rest)
+
+
+def on_axes(rows: Array, columns: Array) -> dict[int, Array]:
+    """The solver's two vectors, each along its side's axis of a table."""
+    return {EARLIER: rows[..., None], LATER: columns[..., None, :]}
+
+
+def as_vectors(by_side: Mapping[int, Array]) -> tuple[Array, Array]:
+    """The inverse of `on_axes`."""
+    return by_side[EARLIER][..., 0], by_side[LATER][..., 0, :]
+
+
+def solver_targets(population: Array, margins: Mapping[int, Array]) -> tuple[Array, Array]:
+    total = np.maximum(population, EMPTY)
+    return as_vectors({side: total * margin for side, margin in margins.items()})
+
+
+def pulled(
+    log_seed: Array, targets: tuple[Array, Array], solver: SolverOutput, cotangents: Sequence[Array]
+) -> tuple[Array, Array, Array]:
+    """The Op's gradient in its three inputs.
+
+    The cotangents are those of the table, and of the log scalings of its rows and its columns.
+    """
+    inputs = log_seed, *targets, solver.row_potentials, solver.column_potentials, *cotangents
+    return run("reverse", SETTINGS, inputs, strict=True)[:3]
+
+
+_STEPS = 100
+#: Of a share, or in sds of a mean.
+_SETTLED = 1e-12
+#: Where a rare cell is far from its target, Newton's step would leap past it.
+_LONGEST_STEP = 3.0
+
+
+class Tilted(Protocol):
+    @property
+    def masses(self) -> Array: ...
+
+    @property
+    def movable(self) -> Array:
+        """The part of the masses that follows the seed. Each of its rows has a fixed total."""
+
+
+T = TypeVar("T", bound=Tilted)
+
+
+class Tilt:
+    """Arrays have axes (draw or term, invariant, earlier waves, last wave)."""
+
+    def __init__(self, figures: Figures, cells: Cells, stayers: Rows) -> None:
+        self.figures = figures
+        self._scale = np.array(
+            [x.term(stayers.values).std() if x.mean_of else 1 for x in figures.members]
+        )
+        terms = np.array(np.broadcast_arrays(*figures.terms(cells.values)))
+        self._terms = terms / self._scale[:, None, None, None]
+        self._flat = self._terms.reshape(len(terms), -1)
+        self._on_cells = np.broadcast_to(self._terms, (len(terms), *cells.shape))
+
+    def _totals(self, masses: Array) -> Array:
+        """Over the cells that have the same terms."""
+        return sum_to(masses, self._terms.shape[1:]).reshape(len(masses), -1)
+
+    def _by_row(self, movable: Array) -> tuple[Array, Array]:
+        """Each row's total of the terms, and their mean."""
+        totals = np.einsum("dgij,kgij->dkgi", movable, self._on_cells)
+        return totals, totals / np.maximum(movable.sum(axis=-1), 1e-300)[:, None]
+
+    def _inverse_curvature(self, movable: Array) -> Array:
+        """The curvature is the terms' covariance within rows."""
+        movable = np.nan_to_num(movable)
+        squares = self._totals(movable)[:, None] * self._flat @ self._flat.T
+        between = np.einsum("dkgi,dlgi->dkl", *self._by_row(movable))
+        return np.linalg.pinv(squares - between, 1e-14, hermitian=True)
+
+    def solved(self, tilted: Callable[[Array], T], normals: Array) -> T:
+        """`tilted` adds something to the log seed. Figures out of reach give masses of NaN."""
+        targets = self.figures.targets(normals) / self._scale
+
+        def at(coefficients: Array) -> tuple[T, Array]:
+            tables = tilted(np.tensordot(coefficients, self._terms, 1))
+            return tables, self._totals(tables.masses) @ self._flat.T - targets
+
+        tables, gaps = at(np.zeros((1, len(self._flat))))
+        coefficients, length = np.zeros(gaps.shape), np.ones((len(gaps), 1))
+        step, best = np.zeros(gaps.shape), np.full((len(gaps), 1), np.inf)
+        for _ in range(_STEPS):
+            gap = np.linalg.norm(gaps, axis=1, keepdims=True)
+            if not ((gap > _SETTLED) & (length > 1e-6)).any():
+                break
+            # A draw whose last step did not help tries half of it.
+            better = gap < best
+            coefficients = coefficients + better * length * step
+            newton = -np.einsum("dkl,dl->dk", self._inverse_curvature(tables.movable), gaps)
+            newton /= np.maximum(np.abs(newton).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
+            step, length = np.where(better, newton, step), np.where(better, 1, length / 2)
+            best = np.where(better, gap, best)
+            tables, gaps = at(coefficients + length * step)
+        tables.masses[~(np.abs(gaps).max(axis=1) < 1e3 * _SETTLED)] = np.nan
+        return tables
+
+    def pull(self, tables: Tilted, cotangents: Array) -> tuple[Array, Array]:
+        """Cotangents of the masses with the coefficients held fixed, and those of the noise."""
+        movable = tables.movable
+        weighted, means = cotangents * movable, self._by_row(movable)[1][0]
+        within = self._totals(weighted) @ self._flat.T
+        within -= np.einsum("qgi,kgi->qk", weighted.sum(axis=-1), means)
+        of_targets = within @ self._inverse_curvature(movable)[0]
+        held = cotangents - np.tensordot(of_targets, self._terms, 1)
+        return held, of_targets / self._scale @ self.figures.slopes.T
+
 
 _CELLS_PER_PULL = 4_000_000
 

@@ -1,4 +1,9 @@
-"""Terms to balance: functions of the invariant variables and of one wave's answers."""
+"""Terms to balance: functions of the invariant variables and of one wave's answers.
+
+The terms of one step in a panel of more than two waves, whose history grows with each.
+
+Decide which terms one sample can balance exactly.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from enum import IntEnum
@@ -6,6 +11,7 @@ from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, mean_and_sd, reached_at
@@ -142,3 +148,116 @@ def crossed(
     for a, b in product(first, second):
         across = a.across or b.across or b.wave not in (INVARIANT, a.wave)
         yield Term(f"{a.name}:{b.name}", a.wave, centred(a) * centred(b), priority, across)
+
+
+#: Each step starts from the weights of the one before, which has balanced the older waves. So
+#: their main effects are balanced again only if there is room, and their shapes are shrunk.
+_DEMOTED = {
+    Priority.ALWAYS: Priority.IF_ROOM,
+    Priority.UNLESS_RARE: Priority.IF_ROOM,
+    Priority.IF_ROOM: Priority.NEVER,
+}
+
+#: Some terms for each variable and wave.
+Effects = Mapping[tuple[str, int], Sequence[Term]]
+
+
+def default_step_terms(
+    sample: Sample, wave: int, of_target: Sequence[Term], by_type: Sequence[Term], main: Effects
+) -> list[Term]:
+    """In order of importance."""
+    of_target = [x for x in of_target if x.serves(wave)]
+    recent = [x for x in by_type if x.wave in (INVARIANT, wave - 1, wave) and x.serves(wave)]
+    if wave <= 2:
+        return [*of_target, *recent]
+    older = [
+        term._replace(priority=_DEMOTED[term.priority])
+        for term in sorted(by_type, key=lambda term: -term.wave)
+        if INVARIANT < term.wave < wave - 1 and term.priority in _DEMOTED
+    ]
+    of_target.sort(key=lambda term: term.wave != INVARIANT and wave + 1 - term.wave)
+    terms = [*of_target, *recent, *older, *products_across(sample, wave, main, all_exact=False)]
+    terms.sort(key=lambda term: term.priority)
+    essential = sum(term.priority < Priority.IF_ROOM for term in terms)
+    return terms[: max(thresholds.MOST_TERMS, essential)]
+
+
+def products_across(
+    sample: Sample, wave: int, effects: Effects, *, all_exact: bool
+) -> Iterator[Term]:
+    """Products of two waves before `wave`. A variable with its own recent past comes first."""
+
+    def remoteness(pair: tuple[tuple[str, int], ...]) -> tuple[bool, int, int]:
+        (variable, earlier), (other, later) = pair
+        return variable != other, later - earlier, wave - 1 - later
+
+    history = sorted((key for key in effects if INVARIANT < key[1] < wave), key=lambda key: key[1])
+    room = thresholds.MOST_PRODUCTS_ACROSS
+    for pair in sorted(
+        ((a, b) for a, b in combinations(history, 2) if a[1] < b[1]), key=remoteness
+    ):
+        earlier, later = (effects[key] for key in pair)
+        if len(earlier) * len(later) <= room:
+            room -= len(earlier) * len(later)
+            exact = all_exact or remoteness(pair) == (False, 1, 0)
+            yield from crossed(
+                sample, later, earlier, Priority.IF_ROOM if exact else Priority.NEVER
+            )
+
+
+#: The share of a term's variance that must be left by the earlier ones.
+_NEW_VARIANCE = 1e-9
+
+
+def screen(
+    terms: Array, priorities: Sequence[Priority], shares: Array, units: Array
+) -> tuple[Array, Array]:
+    """Mark the terms to balance exactly, and those to shrink. The rest add nothing to the first.
+
+    `terms` are standardised under `shares` and in order of priority. A row stands for `units`
+    effective respondents.
+    """
+    exact = np.array([priority == Priority.ALWAYS for priority in priorities], bool)
+    if exact.all():
+        return exact, ~exact
+    scaled = terms * np.sqrt(shares)[:, None]
+    gram, basis = scaled.T @ scaled, _Basis(scaled, units)
+    for k, priority in enumerate(priorities):
+        if exact[k] or (
+            priority != Priority.NEVER and len(basis.members) < thresholds.MOST_EXACT_TERMS
+        ):
+            exact[k] |= basis.add(k, gram, np.inf if exact[k] else thresholds.MOST_LEVERAGE)
+    explained = (basis.project(gram) ** 2).sum(axis=0)
+    return exact, ~exact & (1 - explained > _NEW_VARIANCE)
+
+
+class _Basis:
+    """An orthonormal basis of the exact terms, and the leverage that it gives each respondent."""
+
+    def __init__(self, scaled: Array, units: Array) -> None:
+        self._scaled, self._units = scaled, units
+        self.members: list[int] = []
+        size = scaled.shape[1]
+        # Pages that are never written take no memory.
+        self._vectors, self._triangle = np.empty((size, len(scaled))), np.zeros((size, size))
+        self._leverage = np.zeros(len(scaled))
+
+    def project(self, products: Array) -> Array:
+        """Coordinates in the basis, from inner products with all the terms."""
+        size = len(self.members)
+        triangle = self._triangle[:size, :size]
+        return solve_triangular(triangle, products[self.members], lower=True, check_finite=False)
+
+    def add(self, term: int, gram: Array, most_leverage: float) -> bool:
+        coordinates, size = self.project(gram[term]), len(self.members)
+        variance = 1 - coordinates @ coordinates
+        if variance <= _NEW_VARIANCE:
+            return False
+        vector = (self._scaled[:, term] - coordinates @ self._vectors[:size]) / np.sqrt(variance)
+        leverage = self._leverage + vector**2 / self._units
+        if vector**2 @ leverage > most_leverage:
+            return False
+        self._vectors[size], self._leverage = vector, leverage
+        self._triangle[size, : size + 1] = *coordinates, np.sqrt(variance)
+        self.members.append(term)
+        return True

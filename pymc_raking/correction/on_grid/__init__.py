@@ -1,1 +1,0 @@
-"""The correction through fitted densities, raked on a grid."""

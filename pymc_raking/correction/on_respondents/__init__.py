@@ -1,1 +1,0 @@
-"""The correction on the respondents themselves, by calibrating their weights."""
