@@ -37,16 +37,16 @@ if TYPE_CHECKING:
     from pymc_raking.inference.differences import differences as differences
     from pymc_raking.model import AttritionModel as AttritionModel
     from pymc_raking.panel import Panel as Panel
+    from pymc_raking.plots.attrition import plot_flow as plot_flow
+    from pymc_raking.plots.attrition import plot_joint as plot_joint
     from pymc_raking.plots.attrition import plot_margins as plot_margins
     from pymc_raking.plots.attrition import plot_staying as plot_staying
+    from pymc_raking.plots.attrition import plot_transitions as plot_transitions
     from pymc_raking.plots.attrition import plot_weights as plot_weights
     from pymc_raking.plots.estimates import plot_compare as plot_compare
     from pymc_raking.plots.estimates import plot_coverage as plot_coverage
-    from pymc_raking.plots.flow import plot_flow as plot_flow
-    from pymc_raking.plots.forest import plot_forest as plot_forest
-    from pymc_raking.plots.joint import plot_joint as plot_joint
-    from pymc_raking.plots.joint import plot_transitions as plot_transitions
-    from pymc_raking.plots.sensitivity import plot_sensitivity as plot_sensitivity
+    from pymc_raking.plots.estimates import plot_forest as plot_forest
+    from pymc_raking.plots.estimates import plot_sensitivity as plot_sensitivity
     from pymc_raking.raking.arrays import solve_raking as solve_raking
     from pymc_raking.raking.calibration_op import calibrate as calibrate
     from pymc_raking.raking.op import rake as rake
@@ -97,11 +97,11 @@ _MODULES = {
     "inference.differences": ["differences"],
     "checks.draws": ["diagnose"],
     "plots.estimates": ["plot_compare", "plot_coverage"],
-    "plots.forest": ["plot_forest"],
+    "plots.estimates": ["plot_forest"],
     "plots.attrition": ["plot_margins", "plot_staying", "plot_weights"],
-    "plots.joint": ["plot_joint", "plot_transitions"],
-    "plots.flow": ["plot_flow"],
-    "plots.sensitivity": ["plot_sensitivity"],
+    "plots.attrition": ["plot_joint", "plot_transitions"],
+    "plots.attrition": ["plot_flow"],
+    "plots.estimates": ["plot_sensitivity"],
     "model": ["AttritionModel"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}

@@ -17,8 +17,7 @@ from pymc_raking.estimands.likelihood import Likelihood
 from pymc_raking.estimands.statistic import Statistic
 from pymc_raking.formulas.syntax import last_wave_named
 from pymc_raking.grid.settings import Grid
-from pymc_raking.inference.bootstrap import bootstrapped
-from pymc_raking.inference.exporting import exported
+from pymc_raking.inference.bootstrap import bootstrapped, exported
 from pymc_raking.inference.fitting import fitted
 from pymc_raking.inference.ignorability import test_assumption
 from pymc_raking.inference.plan import Plan, make_plan, plan_for_posterior
@@ -301,7 +300,7 @@ class AttritionModel(Displayed):
         >>> idata.posterior["theta"].shape
         (4, 200, 1)
         """
-        from pymc_raking.inference.posterior.calls import sampled, sampler_options
+        from pymc_raking.inference.posterior import sampled, sampler_options
 
         scope = self._scope(target)
         options = sampler_options(
@@ -320,7 +319,7 @@ class AttritionModel(Displayed):
         if others:
             require_compatible(*_own_code(target), "a posterior of several estimands")
         if isinstance(first, Likelihood):
-            from pymc_raking.inference.posterior.own_model import sampled_likelihood
+            from pymc_raking.inference.user_posterior import sampled_likelihood
 
             return sampled_likelihood(scope, first, options, check)
         scope.require_compatible(*options.pointwise)
@@ -356,7 +355,7 @@ class AttritionModel(Displayed):
         (4, 200, 1)
         """
         from pymc_raking.graphs.compat import groups_of
-        from pymc_raking.inference.posterior.calls import plan_of_draws, pushed
+        from pymc_raking.inference.posterior import plan_of_draws, pushed
 
         require_compatible(*_own_code(target), "push")
         groups = groups_of(idata)
@@ -421,7 +420,7 @@ class AttritionModel(Displayed):
         >>> joint.coords["parameter"]
         ('cov(y_1, y_2)',)
         """
-        from pymc_raking.inference.posterior.joint_model import joint_model
+        from pymc_raking.inference.joint_model import joint_model
 
         scope = self._scope(target)
         scope.require_compatible("to_pymc", *_own_code(target))
@@ -584,7 +583,7 @@ class AttritionModel(Displayed):
         self._require_waves(expression)
         estimate: Estimator = plug_in_result
         if method == "posterior":
-            from pymc_raking.inference.posterior.calls import redrawing, sampler_options
+            from pymc_raking.inference.posterior import redrawing, sampler_options
 
             options = sampler_options(scope, progressbar=False, **sample_options)
             scope.require_compatible(*options.pointwise)

@@ -11,8 +11,14 @@ from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import Check, failure, note
 from pymc_raking.correction.interface import Correction
-from pymc_raking.results.contrasts import as_text, error_ratios, simplest, standard_contrasts
-from pymc_raking.results.plug_in import PlugIn, standard_errors
+from pymc_raking.results.plug_in import (
+    PlugIn,
+    as_text,
+    error_ratios,
+    simplest,
+    standard_contrasts,
+    standard_errors,
+)
 from pymc_raking.survey.sample import Sample, respondents_behind
 
 _MOST_LISTED = 8

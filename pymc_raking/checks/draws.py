@@ -12,7 +12,7 @@ from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import Check, as_table, at_least, at_most
 from pymc_raking.graphs.compat import groups_of
 from pymc_raking.results.groups import posterior_of, with_theta
-from pymc_raking.results.pooling import pooled_degrees_of_freedom
+from pymc_raking.results.intervals import pooled_degrees_of_freedom
 
 
 def diagnose(idata: Any) -> pd.DataFrame:

@@ -1,16 +1,134 @@
-"""Whether there are enough respondents, and whether the stayers cover the other samples."""
+"""Whether there are enough respondents, and whether the stayers cover the other samples.
 
-from collections.abc import Iterator
+The check that needs no assumption: stayers cannot outnumber the population anywhere.
+
+Whether raking reached its margins, on cells that were fine enough.
+
+Whether a result's standard errors can be believed.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtr
 
 from pymc_raking import thresholds
-from pymc_raking.checks.dropouts import dropout_checks
-from pymc_raking.common.display import Check, at_least, at_most, failure
+from pymc_raking.common.arrays import Array, reached_at
+from pymc_raking.common.display import Check, at_least, at_most, failure, note
 from pymc_raking.correction.attrition import balanced_waves
-from pymc_raking.correction.interface import Correction
-from pymc_raking.survey.columns import INVARIANT
-from pymc_raking.survey.sources import Newcomers, panel_in
+from pymc_raking.correction.interface import Correction, Quality
+from pymc_raking.errors import listing
+from pymc_raking.results.plug_in import PlugIn, standard_errors
+from pymc_raking.survey.columns import INVARIANT, Column, Frequencies
+from pymc_raking.survey.sample import Rows, Sample, clusters_behind, respondents_behind
+from pymc_raking.survey.sources import PUBLISHED, Newcomers, panel_in
+
+_TAILS = np.array([0.03, 0.1, 0.25, 0.5])
+
+
+class _Excess(NamedTuple):
+    p_value: float
+    where: str
+    margin: str
+    stayers: float
+    population: float
+
+
+def dropout_checks(sample: Sample, waves: tuple[int, ...]) -> Iterator[Check]:
+    """Take the stayers' part from a refreshment sample's margin, and the dropouts' is left."""
+    excesses, sets = list[_Excess](), 0
+    for wave in (wave for wave in waves if wave > 1):
+        for column in filter(Newcomers(wave).has, sample.in_waves(wave, INVARIANT)):
+            own = _sets(column, sample.sources[panel_in(wave)])
+            sets += len(own)
+            excesses += _excesses(sample, wave, column, own)
+    for column in (x for x in sample.in_waves(*sample.published_waves) if x.discrete):
+        published = list(_over_published(sample, column))
+        sets, excesses = sets + len(published), excesses + published
+    if sets:
+        worst = min(excesses, default=_Excess(1.0, "", "", 0.0, 0.0))
+        yield at_least(
+            "room for the dropouts, p",
+            min(worst.p_value * sets, 1),
+            thresholds.DROPOUT_TEST_LEVEL,
+            f"Stayers with {worst.where} are {worst.stayers:.1%} of wave 1, but only "
+            f"{worst.population:.1%} of {worst.margin} has that. "
+            "No attrition can explain it. Suspect that being in the panel changes answers, that "
+            "the mode or wording changed, or that the samples are of different populations.",
+        )
+
+
+def _sets(column: Column, stayers: Rows) -> dict[str, tuple[float, float]]:
+    """Ranges of stored values: each level or heap, and each tail of a number."""
+    frequencies, name = Frequencies.of(stayers.values[column.name], stayers.weight), column.name
+    distinct = frequencies.values
+    single = distinct[frequencies.is_heap | column.discrete]
+    if column.discrete:
+        return {f"{name}={column.labels[x]!r}": (x, x) for x in single}
+    lows = reached_at(*frequencies, _TAILS)
+    highs = reached_at(*frequencies.take(slice(None, None, -1)), _TAILS)
+    sets = {f"{name}={x:g}": (x, x) for x in single}
+    sets |= {f"{name} <= {x:g}": (-np.inf, x) for x in lows if x > distinct[0] or x not in single}
+    return sets | {
+        f"{name} >= {x:g}": (x, np.inf) for x in highs if x < distinct[-1] or x not in single
+    }
+
+
+def _excesses(
+    sample: Sample, wave: int, column: Column, sets: dict[str, tuple[float, float]]
+) -> Iterator[_Excess]:
+    names = panel_in(wave), Newcomers(wave), Newcomers(1)
+    stayers, fresh, panel = (sample.sources[name] for name in names)
+    whole = panel.total * stayers.scale  # wave 1's total, in stayers' weights
+    fresh_total = fresh.weight.sum()
+
+    def inside(rows: Rows, low: float, high: float) -> Array:
+        return (low <= rows.values[column.name]) & (rows.values[column.name] <= high)
+
+    for where, limits in sets.items():
+        among_stayers, among_fresh = inside(stayers, *limits), inside(fresh, *limits)
+        part = stayers.weight @ among_stayers / whole
+        share = fresh.weight @ among_fresh / fresh_total
+        if part > share + 1e-12:
+            influence = np.zeros((len(sample), 1))
+            of_panel = np.full(len(panel.index), -part / panel.weight.sum())
+            scores = among_stayers / whole, (share - among_fresh) / fresh_total, of_panel
+            for name, own in zip(names, scores, strict=True):
+                sample.add_influence(influence, name, own[:, None])
+            # A small share that comes out low has too small an error, so take it at the boundary.
+            extra = max(part * (1 - part) - share * (1 - share), 0) / fresh.effective_size
+            error = np.sqrt(standard_errors(sample.covariance(influence))[0] ** 2 + extra)
+            yield _Excess(
+                _p_value(sample, part - share, error), where, names[1].description, part, share
+            )
+
+
+def _p_value(sample: Sample, excess: float, error: float) -> float:
+    return float(stdtr(sample.design.degrees_of_freedom, -excess / (error or 1e-300)))
+
+
+def _over_published(sample: Sample, column: Column) -> Iterator[_Excess]:
+    """The same for each level of a published margin."""
+    published, names = sample.published, (panel_in(column.wave), Newcomers(1))
+    assert published is not None
+    if (shares := published.shares(column.wave, [column.name])) is None:
+        return
+    stayers, panel = (sample.sources[name] for name in names)
+    members = (stayers.values[column.name][:, None] == np.arange(column.size)) / (
+        panel.total * stayers.scale
+    )
+    parts, influence = stayers.weight @ members, np.zeros((len(sample), column.size))
+    of_panel = np.tile(-parts / panel.weight.sum(), (len(panel.index), 1))
+    moved = [published.shares(column.wave, [column.name], x) for x in np.eye(published.noise.size)]
+    of_noise = shares - np.reshape(np.array(moved), (-1, column.size))
+    for name, own in zip((*names, PUBLISHED), (members, of_panel, of_noise), strict=True):
+        sample.add_influence(influence, name, own)
+    errors = standard_errors(sample.covariance(influence))
+    for label, part, share, error in zip(column.labels, parts, shares, errors, strict=True):
+        p_value = _p_value(sample, part - share, error)
+        yield _Excess(p_value, f"{column.name}={label!r}", "the published margin", part, share)
 
 
 def sample_checks(correction: Correction) -> Iterator[Check]:
@@ -65,3 +183,115 @@ def sample_checks(correction: Correction) -> Iterator[Check]:
             "stayers have, so "
             "the model is extrapolating there. Merge levels, or restrict the population.",
         )
+
+
+def grid_checks(quality: Quality, error: float, tolerance: float) -> Iterator[Check]:
+    if not tolerance:  # respondents are no grid
+        return
+    remedy = (
+        "Use density=Empirical() or fewer continuous variables, or pass grid=Grid(...) with more "
+        "nodes or max_cells."
+    )
+    size = (
+        f"may be {error:.0%} of a standard error" if np.isfinite(error) else "could not be measured"
+    )
+    yield at_most(
+        "grid error", error, tolerance, f"The grid's error {size} ({quality.cells}). {remedy}"
+    )
+    yield at_most(
+        "mass off the grid",
+        quality.mass_error,
+        quality.mass_tolerance,
+        f"A density's total on the grid is off by {quality.mass_error:.0%}, so the "
+        "estimates may be "
+        f"wrong. {remedy} A Custom model must observe the data untransformed.",
+    )
+
+
+def raking_checks(quality: Quality) -> Iterator[Check]:
+    yield at_most("margin error", quality.margin_error, 1e-9, "Raking did not reach the margins.")
+    yield note("raking iterations", "", quality.iterations)
+
+
+def cluster_checks(sample: Sample, influence: Array, names: Iterable[str]) -> Iterator[Check]:
+    """A subgroup can have many respondents and few clusters, as a region has."""
+    design = sample.design
+    clusters = clusters_behind(sample, influence)
+    bunched = respondents_behind(sample, influence) > 2 * clusters
+    if design.degrees_of_freedom < thresholds.FEW_CLUSTERS:  # which has a warning of its own
+        bunched &= clusters < thresholds.ONE_CLUSTER
+    if bunched.any():
+        few = list(compress(names, bunched & (clusters < thresholds.FEW_CLUSTERS_BEHIND_AN_ERROR)))
+        effect = "it is rough, and any interval but that of model.fit may be too short"
+        if clusters[bunched].min() < thresholds.ONE_CLUSTER:
+            effect = "its interval is too short; one cluster alone gives no variance at all"
+        yield at_least(
+            "clusters behind a standard error",
+            clusters[bunched].min(),
+            thresholds.FEW_CLUSTERS_BEHIND_AN_ERROR,
+            f"The standard error of {listing(few)} rests on a few clusters, so {effect}. Merge "
+            "that group or level with another.",
+        )
+
+
+def lone_stayer_checks(lone: Sequence[str]) -> Iterator[Check]:
+    """`lone` names the groups and the coefficients that one stayer alone decides."""
+    if lone:
+        yield failure(
+            "estimates that rest on one stayer",
+            f"One stayer alone decides {', '.join(lone[:5])}{', ...' * (len(lone) > 5)}. One "
+            "person gives no variance, so that standard error is zero or far too small.",
+            "Merge that group or level with another.",
+        )
+
+
+def pooled_row_checks(shares: Mapping[str, float]) -> Iterator[Check]:
+    """`shares` has the effective number of stayers that each is among."""
+    if shares:
+        few = [name for name, size in shares.items() if size < thresholds.FEW_STAYERS_IN_A_LEVEL]
+        yield at_least(
+            "stayers behind a pooled share",
+            min(shares.values()),
+            thresholds.FEW_STAYERS_IN_A_LEVEL,
+            f"So few stayers are behind {listing(few)} that Ordinal takes the estimate from the "
+            "neighbouring levels, and its interval is too short if this one is unlike them. Merge "
+            "that level with the next.",
+        )
+
+
+def standard_error_checks(
+    sample: Sample, result: PlugIn, names: Sequence[str], opaque: Array
+) -> Iterator[Check]:
+    """Standard errors that rest on nobody, or on a handful of respondents."""
+    labels, floor = np.array(names, object), np.maximum(result.scale.max(), np.abs(result.theta))
+    # Unlike the design's own, this is not zero for a group that lies in one cluster.
+    unclustered = np.sqrt(sample.squared_weight @ result.influence.rows**2)
+    fixed = (np.maximum(result.scale, unclustered) <= 1e-14 * floor) & ~result.forced & ~opaque
+    if fixed.any():
+        advice = (
+            f"{listing(labels[fixed])} has no standard error, because an empty cell is taken as "
+            f"impossible{', exact margins fix it,' if sample.published else ''} or a quantile lies "
+            "deep within a heap."
+        )
+        yield note("estimates fixed by empty cells", advice, fixed.sum())
+    if (widened := np.broadcast_to(result.influence.widening, labels.shape).round(1) > 1).any():
+        advice = (
+            f"Raking takes most of the weight off some stayers on whom {listing(labels[widened])} "
+            "rests. model.fit restores it to find the standard error, which is larger for that."
+        )
+        yield note("standard errors near a ceiling", advice, widened.sum())
+    pooled = np.diag(np.broadcast_to(result.influence.prior_cov, result.cov.shape)) > 0
+    varies = ~fixed & ~result.forced & ~opaque & ~pooled
+    if varies.any():
+        behind = respondents_behind(sample, result.influence.rows[:, varies])
+        remedy = "use density=Ordinal()" if sample.is_ordinal else "take the posterior of a family"
+        few = labels[varies][behind < thresholds.FEW_BEHIND_AN_ERROR]
+        yield at_least(
+            "respondents behind a standard error",
+            behind.min(),
+            thresholds.FEW_BEHIND_AN_ERROR,
+            f"The standard error of {listing(few)} rests on one or two respondents, so its "
+            f"interval is unreliable. For a rare level, merge levels or {remedy}; otherwise look "
+            "for outliers.",
+        )
+        yield from cluster_checks(sample, result.influence.rows[:, varies], labels[varies])

@@ -9,9 +9,8 @@ from typing import Any, NoReturn
 
 import pymc_raking as pr
 from pymc_raking.cli.estimands import add_estimand_flags, estimand_mistake, number_or_text
-from pymc_raking.cli.fitting import FILE_OPTIONS, run
+from pymc_raking.cli.fitting import FILE_OPTIONS, TABLE_FORMATS, WEIGHT_FORMATS, run
 from pymc_raking.cli.messages import one_line
-from pymc_raking.cli.saving import TABLE_FORMATS, WEIGHT_FORMATS
 from pymc_raking.errors import RakingError, collecting_warnings
 
 _DENSITIES = ("empirical", "categorical", "ordinal", "gaussian", "chain")

@@ -1,24 +1,149 @@
-"""From the command's arguments to its results, as text."""
+"""From the command's arguments to its results, as text.
+
+The files that the command writes.
+
+Published margins from a small file, with a row for each figure.
+"""
 
 import argparse
 import re
 import shlex
 import sys
+from collections import defaultdict
 from collections.abc import Sequence
+from difflib import get_close_matches
 from functools import partial
+from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 import pymc_raking as pr
 from pymc_raking.cli.estimands import number_or_text, target_of
-from pymc_raking.cli.saving import (
-    names_of_weights,
-    require_separate_files,
-    save_fit,
-    save_table,
-    save_weights,
-)
-from pymc_raking.common.files import to_json
-from pymc_raking.errors import DataError, warn
+from pymc_raking.common.files import replacing, to_json
+from pymc_raking.errors import DataError, listing, warn
+from pymc_raking.reading.frames import fold, select
+
+WEIGHT_FORMATS = (".csv", ".dta", ".sav", ".parquet")
+TABLE_FORMATS = {".tex": "to_latex", ".md": "to_markdown", ".html": "to_html"}
+
+
+def require_separate_files(arguments: argparse.Namespace) -> None:
+    taken = {
+        Path(x).expanduser().resolve(): "the data"
+        for x in (*arguments.files, arguments.margins)
+        if x
+    }
+    for flag in ("--save", "--save-weights", "--save-table"):
+        if path := vars(arguments)[flag[2:].replace("-", "_")]:
+            if (own := Path(path).expanduser().resolve()) in taken:
+                raise DataError(f"{flag} would overwrite {taken[own]}. Choose another file.")
+            taken[own] = f"the file of {flag}"
+
+
+def save_fit(path: str, fit: Any, posteriors: Sequence[Any]) -> None:
+    fit.save(path)
+    for idata in posteriors:
+        with replacing(Path(path).with_suffix(".posterior.nc")) as scratch:
+            idata.to_netcdf(str(scratch), engine="h5netcdf")
+
+
+def save_table(path: str, results: Sequence[Any]) -> None:
+    text = getattr(pr.table(*results), TABLE_FORMATS[Path(path).suffix.lower()])()
+    with replacing(path) as scratch:
+        scratch.write_text(text, "utf-8")
+
+
+def names_of_weights(frames: Sequence[Any]) -> Any:
+    from pymc_raking.reading.frames import fold
+    from pymc_raking.results.weights import ExportedNames
+
+    return ExportedNames("raked_weight").avoiding({fold(x) for frame in frames for x in frame})
+
+
+def save_weights(path: str, weights: Any, frames: Sequence[Any], imputation: str | None) -> None:
+    """`weights` has a row for each stayer and any imputation, and any replicates in columns."""
+    import pandas as pd
+
+    from pymc_raking.files.read_write import write_table
+
+    weights = names_of_weights(frames).given_to(weights)
+    if imputation:
+        weights.index = weights.index.set_names(imputation, level=0)
+    levels = [weights.index.get_level_values(k) for k in range(weights.index.nlevels)]
+    keys = [_as_in_the_file(pd.Series(level), frames) for level in levels]
+    write_table(pd.concat([*keys, weights.reset_index(drop=True)], axis=1), path)
+
+
+def _as_in_the_file(ids: Any, frames: Sequence[Any]) -> Any:
+    """Under the file's own spelling of the name, and as its codes where they have labels."""
+    import pandas as pd
+
+    from pymc_raking.reading.frames import columns_named, shared_ids
+    from pymc_raking.reading.labels import as_codes
+
+    for frame in frames:
+        if matches := columns_named(frame, ids.name):
+            column = frame.iloc[:, matches[0]].dropna()
+            in_file, wanted = shared_ids([column, ids])
+            written = dict(zip(in_file, as_codes(column), strict=True))
+            return pd.Series([written.get(x, x) for x in wanted], name=column.name)
+    return ids
+
+
+_OF_PRECISION = re.compile(r"^(n|s\.?e\.?|sd|moe|n_?eff)$|size|err")
+
+
+def read_margins(path: str) -> list[Any]:
+    """The figures that share a wave and a size come from one sample."""
+    frame = pr.read_table(path)
+    crossed = sorted(x[1] for name in frame if (x := re.fullmatch(r"variable(\d+)", fold(name))))
+    pairs = [("variable", "level"), *((f"variable{k}", f"level{k}") for k in crossed)]
+    optional = ["size", "std_error", *(name for pair in pairs for name in pair)]
+    known = ["wave", "value", *optional]
+    unknown = [x for x in frame if fold(x) not in known]
+    if misspelt := [x for x in unknown if _could_be_meant(fold(x), known)]:
+        raise DataError(
+            f"{path} has the column {listing(misspelt)}. Margins have wave, variable, level and "
+            "value; size or std_error; and variable2 and level2 for a cross-table."
+        )
+    if unknown:
+        warn(f"{path} has the column {listing(unknown)}, which is not used.")
+    table = select(frame, ["wave", "variable", "value"], optional, path).dropna(how="all")
+    table["wave"] = table["wave"].convert_dtypes()
+    samples: dict[Any, dict[str, Any]] = defaultdict(lambda: defaultdict(lambda: defaultdict(list)))
+    for record in table.astype(object).to_dict("records"):
+        row = {name: x for name, x in record.items() if pd.notna(x)}
+        variables = tuple(row[name] for name, _ in pairs if name in row)
+        levels = tuple(row[name] for _, name in pairs if name in row)
+        own = samples[row.get("wave"), row.get("size"), "std_error" in row]
+        for column in ("value", "std_error"):
+            own[column][variables].append((levels, row.get(column)))
+    return [
+        pr.Margins(
+            wave,
+            _figures(own["value"]),
+            size=size,
+            std_errors=_figures(own["std_error"]) if has_errors else None,
+        )
+        for (wave, size, has_errors), own in samples.items()
+    ]
+
+
+def _could_be_meant(name: str, known: list[str]) -> bool:
+    """Ignoring a misspelt size or standard error would make the figures exact."""
+    return bool(get_close_matches(name, known, cutoff=0.75) or _OF_PRECISION.search(name))
+
+
+def _figures(rows: dict[Any, list[Any]]) -> dict[Any, Any]:
+    """As Series, in which a level that is there twice is not lost."""
+    return {
+        variables: pd.Series(
+            [x for _, x in own], pd.Index([x for x, _ in own], tupleize_cols=False)
+        )
+        for variables, own in rows.items()
+    }
+
 
 PANEL_OPTIONS = (
     "unit", "wave", "variables", "invariant", "discrete", "refreshment", "weight", "cluster",
@@ -118,8 +243,6 @@ def run(arguments: argparse.Namespace, warnings: list[str]) -> str:
     interaction = {text: number_or_text(delta) for text, delta in arguments.interaction}
     margins = None
     if arguments.margins:
-        from pymc_raking.cli.margins import read_margins
-
         margins = read_margins(arguments.margins)
     model = pr.AttritionModel(
         panel,

@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_raking.checks.dropouts import dropout_checks
-from pymc_raking.checks.spread import cluster_checks
+from pymc_raking.checks.samples import cluster_checks, dropout_checks
 from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import as_table, warn_of_failures
 from pymc_raking.common.running import progress
@@ -23,8 +22,8 @@ from pymc_raking.inference.couplings import Couplings, Margins
 from pymc_raking.inference.plan import Plan
 from pymc_raking.refusals import refuse
 from pymc_raking.results.bounds import Bounds
+from pymc_raking.results.intervals import missing_information, pooled, pooled_degrees_of_freedom
 from pymc_raking.results.plug_in import standard_errors
-from pymc_raking.results.pooling import missing_information, pooled, pooled_degrees_of_freedom
 from pymc_raking.survey.bayesian_bootstrap import Multipliers
 from pymc_raking.survey.columns import INVARIANT
 from pymc_raking.survey.design import ReplicateDesign

@@ -10,8 +10,8 @@ from pymc_raking.checks.stayers import features
 from pymc_raking.common.arrays import Array, dependent_columns
 from pymc_raking.errors import DataError, listing, require_choice
 from pymc_raking.panel import Panel
+from pymc_raking.results.intervals import pooled
 from pymc_raking.results.plug_in import standard_errors
-from pymc_raking.results.pooling import pooled
 from pymc_raking.survey.columns import INVARIANT
 from pymc_raking.survey.sample import Sample
 from pymc_raking.survey.sources import Newcomers, Source, panel_in

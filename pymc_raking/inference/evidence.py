@@ -8,9 +8,13 @@ import numpy as np
 import pandas as pd
 
 from pymc_raking.checks import stayers
-from pymc_raking.checks.cells import grid_checks, raking_checks
-from pymc_raking.checks.samples import sample_checks
-from pymc_raking.checks.spread import pooled_row_checks, standard_error_checks
+from pymc_raking.checks.samples import (
+    grid_checks,
+    pooled_row_checks,
+    raking_checks,
+    sample_checks,
+    standard_error_checks,
+)
 from pymc_raking.common.display import Check, as_table, note, worst_of
 from pymc_raking.correction.interface import StayerWeights
 from pymc_raking.errors import RakingError

@@ -11,10 +11,10 @@ from pymc_raking.common.display import warn_of_failures
 from pymc_raking.inference.evidence import evidence_of
 from pymc_raking.inference.plan import Answer, Plan
 from pymc_raking.inference.plugin import point_estimate
-from pymc_raking.inference.replication import design_covariance, with_opaque
+from pymc_raking.inference.resampling import design_covariance, with_opaque
 from pymc_raking.refusals import refuse
 from pymc_raking.results.estimates import Fit
-from pymc_raking.results.pooling import pooled
+from pymc_raking.results.intervals import pooled
 from pymc_raking.survey.design import ReplicateDesign
 
 

@@ -13,7 +13,7 @@ from pymc_raking.estimands.conditions import ONE, BoundTarget, Conditions
 from pymc_raking.estimands.estimand import Estimand
 from pymc_raking.inference.plan import Answer, make_plan
 from pymc_raking.inference.scope import Scope
-from pymc_raking.results.pooling import pooled
+from pymc_raking.results.intervals import pooled
 from pymc_raking.results.wald import WaldTest, wald
 from pymc_raking.survey.figures import Figure
 from pymc_raking.survey.sample import Cells, Sample

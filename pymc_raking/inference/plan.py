@@ -15,7 +15,7 @@ import numpy as np
 
 from pymc_raking import __version__, thresholds
 from pymc_raking.checks.agreement import ANSWER, Agreement
-from pymc_raking.checks.spread import cluster_checks, lone_stayer_checks
+from pymc_raking.checks.samples import cluster_checks, lone_stayer_checks
 from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import Check, failure, note
 from pymc_raking.correction.attrition import step_assumption

@@ -16,10 +16,10 @@ from pymc_raking.graphs.compat import groups_of, inference_data
 from pymc_raking.graphs.draws import OWN_PARAMETERS, SAMPLE_DIMS
 from pymc_raking.reading.frames import as_mapping
 from pymc_raking.results.estimates import Bootstrap, Estimates, Fit
-from pymc_raking.results.functions import Functions
 from pymc_raking.results.groups import posterior_of
+from pymc_raking.results.intervals import Scales
 from pymc_raking.results.plug_in import standard_errors
-from pymc_raking.results.ratios import Scales
+from pymc_raking.results.wald import Functions
 
 _Z = ndtri(0.975)
 _NORMAL_DRAWS = 10_000

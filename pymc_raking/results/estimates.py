@@ -16,18 +16,16 @@ from pymc_raking.common.files import FilePath
 from pymc_raking.common.running import shows_waiting
 from pymc_raking.errors import DataError, listing, require_count, require_probability, warn
 from pymc_raking.estimands.regression import wave_name
-from pymc_raking.results.contrasts import error_ratios
-from pymc_raking.results.plug_in import standard_errors
-from pymc_raking.results.pooling import (
+from pymc_raking.results.intervals import (
+    Scales,
     between_variance,
     missing_information,
     pooled_degrees_of_freedom,
+    share_limits,
 )
-from pymc_raking.results.ratios import Scales
-from pymc_raking.results.restrictions import restriction_matrix
-from pymc_raking.results.shares import share_limits
-from pymc_raking.results.trimming import TrimmedWeights, trim
-from pymc_raking.results.wald import WaldTest, wald
+from pymc_raking.results.plug_in import error_ratios, standard_errors
+from pymc_raking.results.wald import WaldTest, restriction_matrix, wald
+from pymc_raking.results.weights import TrimmedWeights, trim
 
 #: The row of the checks that makes reading the weights warn.
 DOUBTFUL_WEIGHTS = "weights for export"

@@ -1,7 +1,15 @@
-"""Repeat a simulation, and measure how estimates and intervals behave."""
+"""Repeat a simulation, and measure how estimates and intervals behave.
 
+One replication of a study: simulate a panel, and estimate the target by each method.
+
+A study's finished replications, one JSON line each, so that an interruption loses none.
+"""
+
+import json
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,21 +17,127 @@ import pandas as pd
 
 from pymc_raking.common.arrays import RandomSeed
 from pymc_raking.common.display import Displayed, Section
-from pymc_raking.common.files import FilePath
+from pymc_raking.common.files import FilePath, replacing, to_json
 from pymc_raking.common.running import entropy, progress, replicate
 from pymc_raking.errors import (
     ConvergenceError,
     DataError,
+    RakingError,
+    collecting_warnings,
     require_choice,
     require_count,
     require_probability,
     warn,
 )
+from pymc_raking.model import AttritionModel
 from pymc_raking.raking.arrays import aligned
 from pymc_raking.reading.frames import as_names
-from pymc_raking.simulate.checkpoint import Checkpoint
+from pymc_raking.results.comparison import summarise
 from pymc_raking.simulate.process import Process
-from pymc_raking.simulate.replication import METHODS, Replication
+
+FORMAT, FORMAT_VERSION = "pymc_raking study", 1
+
+
+class Checkpoint:
+    """Without a path, replications are kept in memory only."""
+
+    def __init__(self, path: FilePath | None) -> None:
+        self._path = None if path is None else Path(path).expanduser()
+        self.settings: dict[str, Any] | None = None
+        self.done: dict[int, Any] = {}
+        self._whole_bytes = 0
+        if self._path is not None and self._path.is_file() and self._path.stat().st_size:
+            self._read(self._path)
+
+    def _read(self, path: Path) -> None:
+        whole = path.read_bytes().rpartition(b"\n")[0]  # the last line may have been cut short
+        self._whole_bytes = len(whole) + 1
+        try:
+            header, *lines = map(json.loads, whole.splitlines())
+            if header["format"] != FORMAT:
+                raise ValueError
+            newer = header["format_version"] > FORMAT_VERSION
+            if not newer:
+                self.settings, self.done = (
+                    header["settings"],
+                    {x["index"]: x["results"] for x in lines},
+                )
+        except (ValueError, KeyError, TypeError):
+            raise DataError(
+                f"{path} is damaged, or no study's checkpoint. Choose another path."
+            ) from None
+        if newer:
+            raise DataError(f"{path} was written by a newer release. Upgrade pymc_raking.")
+
+    def begin(self, settings: dict[str, Any]) -> None:
+        """Start the file, or make sure that it belongs to this study."""
+        if self._path is None:
+            return
+        if self.settings is None:
+            header = {"format": FORMAT, "format_version": FORMAT_VERSION, "settings": settings}
+            with replacing(self._path) as scratch:
+                scratch.write_text(to_json(header) + "\n")
+            return
+        changed = [key for key, value in self.settings.items() if value != settings.get(key)]
+        if changed:
+            raise DataError(
+                f"{self._path} belongs to a study with another {', '.join(changed)}. "
+                "Restore the settings, or choose another path."
+            )
+        with self._path.open("rb+") as file:
+            file.truncate(self._whole_bytes)
+
+    def add(self, index: int, results: Any) -> None:
+        self.done[index] = results
+        if self._path is not None:
+            with self._path.open("a") as file:
+                file.write(to_json({"index": index, "results": results}) + "\n")
+
+
+METHODS = ("plug-in", "posterior", "weights", "naive", "infeasible")
+
+
+@dataclass(frozen=True)
+class Replication:
+    process: Process
+    n: int
+    methods: Sequence[str]
+    model_options: Mapping[str, Any]
+    sample_options: Mapping[str, Any]
+    prob: float
+    check: bool
+
+    def __call__(self, rng: np.random.Generator) -> dict[str, Any]:
+        """By method: each parameter's estimate, spread and interval, or the reason for failure."""
+        people = self.process._observe(self.n, rng)
+        results = {}
+        for method in self.methods:
+            with collecting_warnings() as warnings:
+                try:
+                    table = summarise(self._estimate(method, people, rng), self.prob)[1]
+                    results[method] = {"values": table.T.to_dict("list"), "warned": bool(warnings)}
+                except RakingError as error:
+                    results[method] = {"error": f"{type(error).__name__}: {error}"}
+        return results
+
+    def _estimate(self, method: str, people: pd.DataFrame, rng: np.random.Generator) -> Any:
+        options, target = dict(self.model_options), self.process.target
+        if method in ("naive", "infeasible"):
+            options["assumption"] = "mcar"
+        model = AttritionModel(
+            self.process._panel(people, true_weights=method == "infeasible"), **options
+        )
+        if method == "posterior":
+            settings: dict[str, Any] = {
+                "draws": 500,
+                "chains": 2,
+                "progressbar": False,
+                "check": self.check,
+            }
+            return model.sample(target, random_seed=rng, **(settings | dict(self.sample_options)))
+        return model.fit(
+            target, method="integrate" if method == "plug-in" else "weights", check=self.check
+        )
 
 
 class Study(Displayed):

@@ -13,7 +13,7 @@ from pymc_raking.common.arrays import normalised
 from pymc_raking.densities.draws import read_draws
 from pymc_raking.estimands.estimand import bind
 from pymc_raking.grid.nodes import GridMass
-from pymc_raking.inference.posterior.pushing import choose_cells
+from pymc_raking.inference.posterior import choose_cells
 from tests.benchmarks.memory import TARGET, study_model
 from tests.benchmarks.timing import best_time, duration, verdict
 from tests.selection_model import selection_model

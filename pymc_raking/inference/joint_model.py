@@ -15,7 +15,7 @@ from pymc_raking.errors import warn
 from pymc_raking.graphs.internals import resized
 from pymc_raking.inference.plan import Plan
 from pymc_raking.inference.plugin import require_root
-from pymc_raking.inference.posterior.pushing import PILOT_DRAWS, choose_cells
+from pymc_raking.inference.posterior import PILOT_DRAWS, choose_cells
 from pymc_raking.refusals import NAMED_FAMILY, refuse
 
 

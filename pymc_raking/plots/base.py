@@ -1,4 +1,7 @@
-"""What all the plots share: colours, labels and layout."""
+"""What all the plots share: colours, labels and layout.
+
+Which parameters a plot of several results shows, and what it calls each result.
+"""
 
 from collections.abc import Sequence
 from textwrap import fill
@@ -7,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from pymc_raking.errors import DataError, require_among
+from pymc_raking.results.comparison import Entry
 from pymc_raking.results.estimates import Fit
 
 #: Okabe and Ito's palette. Series also differ by marker or line, so colour is never the only cue.
@@ -80,4 +84,27 @@ def label_levels(ax: Any, labels: Sequence[object]) -> None:
     style = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
     ax.set_xticks(
         range(len(labels)), [text(label, 24 if crowded else 9) for label in labels], **style
+    )
+
+
+Parameters = str | Sequence[str] | None
+
+
+def shared_parameters(found: Sequence[Entry], parameters: Parameters) -> list[str]:
+    names = [
+        name for name in found[0].table.index if all(name in entry.table.index for entry in found)
+    ]
+    return choose(names, parameters, "parameters")
+
+
+def legend_name(entry: Entry, found: Sequence[Entry]) -> str:
+    assumption, *rest = entry.label.replace(" weighted", "").split(" ")
+    label = entry.label if entry.named else " ".join([assumption.upper(), *rest])
+    if entry.kind == "bounds":
+        return label if entry.named else " ".join(["bounds, no assumption", *rest])
+    found = [other for other in found if other.kind != "bounds"]
+    if len({other.method for other in found}) == 1:
+        return label
+    return (
+        entry.method if len({other.label for other in found}) == 1 else f"{label}, {entry.method}"
     )

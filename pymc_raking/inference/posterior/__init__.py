@@ -1,1 +1,0 @@
-"""Draws of gamma, pushed through raking to draws of theta."""
