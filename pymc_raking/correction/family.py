@@ -39,9 +39,15 @@ from pymc_raking.errors import RakingError
 from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.formulas.expression import Expression
 from pymc_raking.formulas.syntax import last_wave_named
-from pymc_raking.grid import settings
 from pymc_raking.grid.placement import Level, Placement, Refined, Result, refine
-from pymc_raking.grid.settings import Grid
+from pymc_raking.grid.settings import (
+    Grid,
+    count_patterns,
+    levels,
+    prefers_rows,
+    require_room,
+    usual_cells,
+)
 from pymc_raking.refusals import NAMED_FAMILY, refuse
 from pymc_raking.survey.columns import INVARIANT
 from pymc_raking.survey.sample import Rows, Sample
@@ -94,27 +100,25 @@ class GridSpecification(Specification):
     ) -> "GridSpecification":
         # Free tables have a row for every combination of the invariants, whatever the nodes.
         free = any(isinstance(family, Categorical) for family in families.values())
-        on_rows = not free and settings.prefers_rows(sample, _anchor(sample, assumption), grid)
+        on_rows = not free and prefers_rows(sample, _anchor(sample, assumption), grid)
         return cls(families, assumption, grid, on_rows)
 
     def why_unwieldy(self, sample: Sample) -> str:
         if sample.calibrated:
             return "It would not keep the published margins exactly."
-        many_controls = settings.prefers_rows(sample, _anchor(sample, self.assumption), self.grid)
-        if many_controls or prod(settings.usual_cells(sample)) > thresholds.CHEAP_CELLS:
+        many_controls = prefers_rows(sample, _anchor(sample, self.assumption), self.grid)
+        if many_controls or prod(usual_cells(sample)) > thresholds.CHEAP_CELLS:
             return "Its grid would be too large."
-        needed = thresholds.STAYERS_A_HISTORY * settings.levels(sample.in_waves(*sample.waves[:-1]))
+        needed = thresholds.STAYERS_A_HISTORY * levels(sample.in_waves(*sample.waves[:-1]))
         if len(sample.waves) > 2 and needed > sample.stayers.count.sum():
             return "There are too few stayers for so many histories."
         return ""
 
     def require_room(self, sample: Sample) -> None:
-        nodes = settings.levels(sample.in_waves(INVARIANT))
+        nodes = levels(sample.in_waves(INVARIANT))
         if self.on_rows:
-            nodes = settings.count_patterns(sample, _anchor(sample, self.assumption))
-        settings.require_room(
-            sample, self.grid, nodes * settings.levels(sample.in_waves(*sample.waves))
-        )
+            nodes = count_patterns(sample, _anchor(sample, self.assumption))
+        require_room(sample, self.grid, nodes * levels(sample.in_waves(*sample.waves)))
 
     def describe(self, source: Source) -> str:
         return repr(self.families[source])

@@ -14,8 +14,16 @@ from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, Points, mean_and_sd
 from pymc_raking.densities.factor import Factor
 from pymc_raking.errors import ConvergenceError, SupportError
-from pymc_raking.grid import nodes
-from pymc_raking.grid.nodes import AxisWithAtoms, Nodes, joint_supports
+from pymc_raking.grid.nodes import (
+    AxisWithAtoms,
+    Nodes,
+    from_line,
+    joint_supports,
+    quadrature,
+    reaching_bounds,
+    scattered,
+    to_line,
+)
 from pymc_raking.grid.settings import Grid, require_room
 from pymc_raking.survey.columns import INVARIANT, Column
 from pymc_raking.survey.sample import Rows, Sample
@@ -72,7 +80,7 @@ class Placement:
         self._methods = [self._method(group) for group in self._groups]
         self._moments = {
             x.name: mean_and_sd(
-                nodes.to_line(rows[INVARIANT].values[x.name], self._supports[x.name]),
+                to_line(rows[INVARIANT].values[x.name], self._supports[x.name]),
                 rows[INVARIANT].weight,
             )
             for x in self._smooth[INVARIANT]
@@ -115,7 +123,7 @@ class Placement:
             else:
                 support = self._supports[column.name]
                 centre, scale = self._moments[column.name]
-                columns.append((nodes.to_line(values, support) - centre) / scale)
+                columns.append((to_line(values, support) - centre) / scale)
         return np.stack(np.broadcast_arrays(*columns), axis=-1)
 
     def _regress(self, group: int) -> tuple[Array, Array]:
@@ -124,7 +132,7 @@ class Placement:
         if not columns or (group == INVARIANT and self._invariant_nodes):
             return np.empty(0), np.empty(0)
         line = np.column_stack(
-            [nodes.to_line(rows.values[x.name], self._supports[x.name]) for x in columns]
+            [to_line(rows.values[x.name], self._supports[x.name]) for x in columns]
         )
         design = self._predictors(group, rows.values, 1)
         design = np.broadcast_to(design, (len(line), design.shape[-1]))
@@ -257,10 +265,10 @@ class Placement:
             support, nodes = self._supports[column.name], standard[k]
             nodes = nodes + spacing * offsets.get(column.name, 0)
             centre = means[..., k] + sum(root[k, j] * x for j, x in enumerate(stretched))
-            own, log_stretch = nodes.reaching_bounds(nodes, support)
-            following = nodes.reaching_bounds(nodes + spacing, support)[0]
-            placed[column.name], slope = nodes.from_line(centre + root[k, k] * own, support)
-            shifted[column.name] = nodes.from_line(centre + root[k, k] * following, support)[0]
+            own, log_stretch = reaching_bounds(nodes, support)
+            following = reaching_bounds(nodes + spacing, support)[0]
+            placed[column.name], slope = from_line(centre + root[k, k] * own, support)
+            shifted[column.name] = from_line(centre + root[k, k] * following, support)[0]
             log_weight = log_weight + slope + log_stretch + np.log(root[k, k])
             stretched.append(own)
         return placed, shifted, log_weight
@@ -272,12 +280,12 @@ class Placement:
         supports = [self._supports[column.name] for column in self._smooth[group]]
         if self._methods[group] != "quadrature":
             rng = np.random.default_rng([self.settings.random_seed, group, size])
-            rule = nodes.scattered(size, len(supports), self._methods[group] == "sobol", rng)
+            rule = scattered(size, len(supports), self._methods[group] == "sobol", rng)
             standard = [_along(nodes, axis, ndim) for nodes in rule.nodes]
             return standard, _along(rule.log_weight, axis, ndim), rule.spacing
         # Stretching a logarithm's tails would reach values that overflow.
         stretch = all(x.heavy and np.isinf(x.lower) and np.isinf(x.upper) for x in supports)
-        rule = nodes.quadrature(size, any(x.heavy for x in supports), stretch)
+        rule = quadrature(size, any(x.heavy for x in supports), stretch)
         axes = range(axis, axis + len(supports))
         log_weight = np.asarray(sum(_along(rule.log_weight, k, ndim) for k in axes))
         return [_along(rule.nodes, k, ndim) for k in axes], log_weight, rule.spacing

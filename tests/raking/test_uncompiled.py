@@ -89,15 +89,14 @@ def test_it_obeys_max_iter():
 FIRST_ANSWER = """
 import json
 import pymc_raking as pr
-from pymc_raking.raking import derivative
-from pymc_raking.raking import kernels
-from pymc_raking.raking import sinkhorn
+from pymc_raking.raking import derivative, kernels, sinkhorn
 
 process = pr.simulate.continuous()
 model = pr.AttritionModel(process.draw(500, random_seed=1))
 fit, idata = model.fit(process.target), model.sample(process.target, draws=50, random_seed=1)
 numbers = [*fit.params, *fit.std_errors, *idata.posterior["theta"].values.ravel()]
-print(json.dumps([[kernels.is_compiled(x) for x in (sinkhorn.solve, derivative.differentiate)], numbers]))
+compiled = [kernels.is_compiled(x) for x in (sinkhorn.solve, derivative.differentiate)]
+print(json.dumps([compiled, numbers]))
 """
 
 
@@ -118,12 +117,9 @@ def test_every_cached_kernel_has_the_version_in_its_name():
     from numba.core.dispatcher import Dispatcher
 
     from pymc_raking.raking import numba_backend
-    from pymc_raking.raking.calibration import numba_backend as of_calibration
     from pymc_raking.raking.kernels import VERSION
 
-    members = (
-        x for module in (numba_backend, of_calibration, solver) for x in vars(module).values()
-    )
+    members = (x for module in (numba_backend, sinkhorn) for x in vars(module).values())
     names = [x.py_func.__qualname__ for x in members if isinstance(x, Dispatcher)]
     assert len(names) > 6
     assert all(name.count(VERSION) == 1 for name in names), names
