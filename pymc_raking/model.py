@@ -118,7 +118,7 @@ class AttritionModel(Displayed):
             self._require_waves(text)
         first = self._up_to(2)
         if not first.default:
-            first.specification.require_room(first.sample)
+            first.specification.require_room(first.survey)
 
     def _require_waves(self, expression: str) -> None:
         units = self._panel._units
@@ -130,8 +130,8 @@ class AttritionModel(Displayed):
 
     def _up_to(self, horizon: int) -> Scope:
         if horizon not in self._scopes:
-            sample = self._panel._up_to(horizon)[0].sample
-            plain = specification_of(sample, self._density, self._assumption, self._grid)
+            survey = self._panel._up_to(horizon)[0].survey
+            plain = specification_of(survey, self._density, self._assumption, self._grid)
             default = not self._density and self._grid is None
             specification = plain.under(staying=self._staying)
             scope = Scope(self._panel, horizon, specification, default, margins=self._margins)
@@ -659,13 +659,13 @@ class AttritionModel(Displayed):
         require_choice("null", null, ("mar", "mcar", "hw"))
         informed = self._up_to(2).later_information
         scope = self._up_to(min(max(informed, default=2), self._panel._horizon))
-        untestable = [] if informed & set(scope.sample.waves) else ["a test of these waves"]
+        untestable = [] if informed & set(scope.survey.waves) else ["a test of these waves"]
         scope.require_compatible("test_ignorability", *as_written(null=null), *untestable)
         return test_assumption(scope, null)
 
     def _sections(self) -> list[Section]:
         scope = self._up_to(self._panel._horizon)
-        specification, used = scope.specification, used_sources(scope.raked_waves, scope.sample)
+        specification, used = scope.specification, used_sources(scope.raked_waves, scope.survey)
         families = pd.DataFrame(
             {"density": [specification.describe(x) for x in used]}, [x.label for x in used]
         )

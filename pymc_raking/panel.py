@@ -55,8 +55,8 @@ class Panel(Displayed):
         #: The last wave, for whatever names none.
         self._horizon = usual_waves or len(interviews.labels)
         self._by_horizon[self._horizon] = copies = self._units.up_to(self._horizon)
-        self._sample = copies[0].sample
-        warn_of_skipping(self._units, self._sample)
+        self._survey = copies[0].survey
+        warn_of_skipping(self._units, self._survey)
 
     def _up_to(self, horizon: int) -> list[Respondents]:
         """The data of each imputation, for questions about the waves up to this one."""
@@ -339,7 +339,7 @@ class Panel(Displayed):
     @property
     def levels(self) -> dict[str, list[Any]]:
         """The levels of each discrete variable, in order."""
-        columns = self._sample.columns.values()
+        columns = self._survey.columns.values()
         return {column.variable: list(column.labels) for column in columns if column.discrete}
 
     def _sections(self) -> list[Section]:
@@ -348,8 +348,8 @@ class Panel(Displayed):
         design = "".join(f", {role} {name!r}" for role, name in named.items() if name is not None)
         design += f", {len(roles.replicate_columns)} replicate weights" * bool(roles.replicates)
         design += f", {copies} imputations" * (copies > 1)
-        variables = who_has_what(self._units, self._sample)
+        variables = who_has_what(self._units, self._survey)
         counts = ", ".join(f"{count} {group}" for group, count in self.counts.items())
         flow = [self.flow] if len(self._units.labels) > 2 else []
-        notes = data_notes(self._units, self._sample)
+        notes = data_notes(self._units, self._survey)
         return [f"Panel: {counts}{design}", variables, *flow, *notes]

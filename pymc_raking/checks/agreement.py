@@ -19,7 +19,7 @@ from pymc_raking.results.plug_in import (
     standard_contrasts,
     standard_errors,
 )
-from pymc_raking.survey.sample import Sample, respondents_behind
+from pymc_raking.survey.data import SurveyData, respondents_behind
 
 _MOST_LISTED = 8
 #: The check of a family's answer, on which the verdicts on its misfit depend.
@@ -36,7 +36,7 @@ class Agreement:
     family: PlugIn
     empirical: PlugIn
     #: Its design says how much is noise.
-    sample: Sample
+    survey: SurveyData
 
     @property
     def rejected(self) -> bool:
@@ -98,7 +98,7 @@ class Agreement:
     def _covariances(self) -> list[Array]:
         """Of the two answers and their difference; without clusters, which would only add noise."""
         of_family, of_empirical, of_difference = map(
-            self.sample.unclustered().covariance, self._influences
+            self.survey.unclustered().covariance, self._influences
         )
         of_family = of_family + self.family.influence.prior_cov
         # Where no respondent has had a rare event, Empirical has nothing but rounding.
@@ -182,7 +182,7 @@ class Agreement:
     @property
     def _rounding(self) -> Array:
         """What exact margins fix in both answers can differ by nothing else."""
-        fixed = bool(self.sample.published) & (self.empirical.scale + self.family.scale == 0)
+        fixed = bool(self.survey.published) & (self.empirical.scale + self.family.scale == 0)
         return np.where(fixed, np.inf, 1e-12 * np.abs(self.empirical.theta))
 
     @property
@@ -192,10 +192,10 @@ class Agreement:
         return of_family, of_empirical, of_family - of_empirical
 
     def _errors(self, influence: Array) -> Array:
-        return standard_errors(self.sample.covariance(influence))
+        return standard_errors(self.survey.covariance(influence))
 
     def _differing(self) -> Array:
-        sample, influences = self.sample, self._influences
+        survey, influences = self.survey, self._influences
         of_family, of_empirical, noise = map(self._errors, influences)
         gap = np.abs(self.family.theta - self.empirical.theta)
         matters = gap > np.maximum(thresholds.SHIFT_THAT_MATTERS * of_empirical, self._rounding)
@@ -204,8 +204,8 @@ class Agreement:
                 gap > -ndtri(thresholds.FALSE_ALARMS_IF_REJECTED / 2 / len(gap)) * noise
             )
         # Student's t, since the noise may rest on a few respondents.
-        behind = respondents_behind(sample, influences[-1])
-        df = np.minimum(2 * behind, sample.design.degrees_of_freedom)
+        behind = respondents_behind(survey, influences[-1])
+        df = np.minimum(2 * behind, survey.design.degrees_of_freedom)
         beyond_noise = gap > -stdtrit(df, thresholds.FALSE_ALARMS / 2 / len(gap)) * noise
         # Where no respondent has had a rare event, Empirical's zero says nothing.
         informative = of_empirical > np.maximum(1e-6 * of_family, self._rounding)
@@ -215,7 +215,7 @@ class Agreement:
 
     def _leaning(self) -> Array:
         # Without clusters, which would make these ratios noisy and say nothing about the family.
-        squared_weight = self.sample.squared_weight
+        squared_weight = self.survey.squared_weight
         of_family, of_empirical, noise = (np.sqrt(squared_weight @ x**2) for x in self._influences)
         varies = np.maximum(of_family, of_empirical) > self._rounding
         return varies & (

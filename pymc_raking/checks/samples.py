@@ -22,7 +22,7 @@ from pymc_raking.correction.interface import Correction, Quality
 from pymc_raking.errors import listing
 from pymc_raking.results.plug_in import PlugIn, standard_errors
 from pymc_raking.survey.columns import INVARIANT, Column, Frequencies
-from pymc_raking.survey.sample import Rows, Sample, clusters_behind, respondents_behind
+from pymc_raking.survey.data import Rows, SurveyData, clusters_behind, respondents_behind
 from pymc_raking.survey.sources import PUBLISHED, Newcomers, panel_in
 
 _TAILS = np.array([0.03, 0.1, 0.25, 0.5])
@@ -36,16 +36,16 @@ class _Excess(NamedTuple):
     population: float
 
 
-def dropout_checks(sample: Sample, waves: tuple[int, ...]) -> Iterator[Check]:
+def dropout_checks(survey: SurveyData, waves: tuple[int, ...]) -> Iterator[Check]:
     """Take the stayers' part from a refreshment sample's margin, and the dropouts' is left."""
     excesses, sets = list[_Excess](), 0
     for wave in (wave for wave in waves if wave > 1):
-        for column in filter(Newcomers(wave).has, sample.in_waves(wave, INVARIANT)):
-            own = _sets(column, sample.sources[panel_in(wave)])
+        for column in filter(Newcomers(wave).has, survey.in_waves(wave, INVARIANT)):
+            own = _sets(column, survey.sources[panel_in(wave)])
             sets += len(own)
-            excesses += _excesses(sample, wave, column, own)
-    for column in (x for x in sample.in_waves(*sample.published_waves) if x.discrete):
-        published = list(_over_published(sample, column))
+            excesses += _excesses(survey, wave, column, own)
+    for column in (x for x in survey.in_waves(*survey.published_waves) if x.discrete):
+        published = list(_over_published(survey, column))
         sets, excesses = sets + len(published), excesses + published
     if sets:
         worst = min(excesses, default=_Excess(1.0, "", "", 0.0, 0.0))
@@ -77,10 +77,10 @@ def _sets(column: Column, stayers: Rows) -> dict[str, tuple[float, float]]:
 
 
 def _excesses(
-    sample: Sample, wave: int, column: Column, sets: dict[str, tuple[float, float]]
+    survey: SurveyData, wave: int, column: Column, sets: dict[str, tuple[float, float]]
 ) -> Iterator[_Excess]:
     names = panel_in(wave), Newcomers(wave), Newcomers(1)
-    stayers, fresh, panel = (sample.sources[name] for name in names)
+    stayers, fresh, panel = (survey.sources[name] for name in names)
     whole = panel.total * stayers.scale  # wave 1's total, in stayers' weights
     fresh_total = fresh.weight.sum()
 
@@ -92,47 +92,47 @@ def _excesses(
         part = stayers.weight @ among_stayers / whole
         share = fresh.weight @ among_fresh / fresh_total
         if part > share + 1e-12:
-            influence = np.zeros((len(sample), 1))
+            influence = np.zeros((len(survey), 1))
             of_panel = np.full(len(panel.index), -part / panel.weight.sum())
             scores = among_stayers / whole, (share - among_fresh) / fresh_total, of_panel
             for name, own in zip(names, scores, strict=True):
-                sample.add_influence(influence, name, own[:, None])
+                survey.add_influence(influence, name, own[:, None])
             # A small share that comes out low has too small an error, so take it at the boundary.
             extra = max(part * (1 - part) - share * (1 - share), 0) / fresh.effective_size
-            error = np.sqrt(standard_errors(sample.covariance(influence))[0] ** 2 + extra)
+            error = np.sqrt(standard_errors(survey.covariance(influence))[0] ** 2 + extra)
             yield _Excess(
-                _p_value(sample, part - share, error), where, names[1].description, part, share
+                _p_value(survey, part - share, error), where, names[1].description, part, share
             )
 
 
-def _p_value(sample: Sample, excess: float, error: float) -> float:
-    return float(stdtr(sample.design.degrees_of_freedom, -excess / (error or 1e-300)))
+def _p_value(survey: SurveyData, excess: float, error: float) -> float:
+    return float(stdtr(survey.design.degrees_of_freedom, -excess / (error or 1e-300)))
 
 
-def _over_published(sample: Sample, column: Column) -> Iterator[_Excess]:
+def _over_published(survey: SurveyData, column: Column) -> Iterator[_Excess]:
     """The same for each level of a published margin."""
-    published, names = sample.published, (panel_in(column.wave), Newcomers(1))
+    published, names = survey.published, (panel_in(column.wave), Newcomers(1))
     assert published is not None
     if (shares := published.shares(column.wave, [column.name])) is None:
         return
-    stayers, panel = (sample.sources[name] for name in names)
+    stayers, panel = (survey.sources[name] for name in names)
     members = (stayers.values[column.name][:, None] == np.arange(column.size)) / (
         panel.total * stayers.scale
     )
-    parts, influence = stayers.weight @ members, np.zeros((len(sample), column.size))
+    parts, influence = stayers.weight @ members, np.zeros((len(survey), column.size))
     of_panel = np.tile(-parts / panel.weight.sum(), (len(panel.index), 1))
     moved = [published.shares(column.wave, [column.name], x) for x in np.eye(published.noise.size)]
     of_noise = shares - np.reshape(np.array(moved), (-1, column.size))
     for name, own in zip((*names, PUBLISHED), (members, of_panel, of_noise), strict=True):
-        sample.add_influence(influence, name, own)
-    errors = standard_errors(sample.covariance(influence))
+        survey.add_influence(influence, name, own)
+    errors = standard_errors(survey.covariance(influence))
     for label, part, share, error in zip(column.labels, parts, shares, errors, strict=True):
-        p_value = _p_value(sample, part - share, error)
+        p_value = _p_value(survey, part - share, error)
         yield _Excess(p_value, f"{column.name}={label!r}", "the published margin", part, share)
 
 
 def sample_checks(correction: Correction) -> Iterator[Check]:
-    sample, (smallest, size) = correction.sample, correction.smallest_source
+    survey, (smallest, size) = correction.survey, correction.smallest_source
     if correction.pooling:
         yield failure(
             "pooled levels", " ".join(correction.pooling), "Merge levels to choose yourself."
@@ -144,7 +144,7 @@ def sample_checks(correction: Correction) -> Iterator[Check]:
         f"There are effectively {size:.0f} respondents in {smallest.description}, so "
         "standard errors may be too small. Check them against the posterior.",
     )
-    if (fraction := sample.design.fraction.max()) > 0 and (sample.last < sample.waves[-1]).any():
+    if (fraction := survey.design.fraction.max()) > 0 and (survey.last < survey.waves[-1]).any():
         yield at_most(
             "sampling fraction",
             fraction,
@@ -153,7 +153,7 @@ def sample_checks(correction: Correction) -> Iterator[Check]:
             "off the part that comes from who drops out, which a census would have too. If "
             "dropping out is a matter of chance, standard errors are too small: drop fpc=.",
         )
-    if np.isfinite(df := sample.design.degrees_of_freedom):
+    if np.isfinite(df := survey.design.degrees_of_freedom):
         yield at_least(
             "clusters minus strata",
             df,
@@ -161,15 +161,15 @@ def sample_checks(correction: Correction) -> Iterator[Check]:
             f"The design has {df:.0f} degrees of freedom, so variances are noisy. Report "
             "fit.conf_int(), which allows for that; posterior and bootstrap intervals do not.",
         )
-    yield from dropout_checks(sample, correction.waves)
-    stayers = sample.stayers
-    for wave in balanced_waves(correction.waves, sample):
+    yield from dropout_checks(survey, correction.waves)
+    stayers = survey.stayers
+    for wave in balanced_waves(correction.waves, survey):
         source = Newcomers(wave) if wave in correction.waves else panel_in(wave)
-        rows, shares = sample.sources[source], {}
-        for column in filter(source.has, sample.in_waves(INVARIANT, wave)):
+        rows, shares = survey.sources[source], {}
+        for column in filter(source.has, survey.in_waves(INVARIANT, wave)):
             in_margin, in_stayers = rows.values[column.name], stayers.values[column.name]
             if column.discrete:
-                counts = np.bincount(in_stayers, sample.count[stayers.index], column.size)
+                counts = np.bincount(in_stayers, survey.count[stayers.index], column.size)
                 outside = counts[in_margin] < thresholds.FEW_STAYERS_IN_A_LEVEL
             else:
                 outside = (in_margin < in_stayers.min()) | (in_margin > in_stayers.max())
@@ -213,11 +213,11 @@ def raking_checks(quality: Quality) -> Iterator[Check]:
     yield note("raking iterations", "", quality.iterations)
 
 
-def cluster_checks(sample: Sample, influence: Array, names: Iterable[str]) -> Iterator[Check]:
+def cluster_checks(survey: SurveyData, influence: Array, names: Iterable[str]) -> Iterator[Check]:
     """A subgroup can have many respondents and few clusters, as a region has."""
-    design = sample.design
-    clusters = clusters_behind(sample, influence)
-    bunched = respondents_behind(sample, influence) > 2 * clusters
+    design = survey.design
+    clusters = clusters_behind(survey, influence)
+    bunched = respondents_behind(survey, influence) > 2 * clusters
     if design.degrees_of_freedom < thresholds.FEW_CLUSTERS:  # which has a warning of its own
         bunched &= clusters < thresholds.ONE_CLUSTER
     if bunched.any():
@@ -260,17 +260,17 @@ def pooled_row_checks(shares: Mapping[str, float]) -> Iterator[Check]:
 
 
 def standard_error_checks(
-    sample: Sample, result: PlugIn, names: Sequence[str], opaque: Array
+    survey: SurveyData, result: PlugIn, names: Sequence[str], opaque: Array
 ) -> Iterator[Check]:
     """Standard errors that rest on nobody, or on a handful of respondents."""
     labels, floor = np.array(names, object), np.maximum(result.scale.max(), np.abs(result.theta))
     # Unlike the design's own, this is not zero for a group that lies in one cluster.
-    unclustered = np.sqrt(sample.squared_weight @ result.influence.rows**2)
+    unclustered = np.sqrt(survey.squared_weight @ result.influence.rows**2)
     fixed = (np.maximum(result.scale, unclustered) <= 1e-14 * floor) & ~result.forced & ~opaque
     if fixed.any():
         advice = (
             f"{listing(labels[fixed])} has no standard error, because an empty cell is taken as "
-            f"impossible{', exact margins fix it,' if sample.published else ''} or a quantile lies "
+            f"impossible{', exact margins fix it,' if survey.published else ''} or a quantile lies "
             "deep within a heap."
         )
         yield note("estimates fixed by empty cells", advice, fixed.sum())
@@ -283,8 +283,8 @@ def standard_error_checks(
     pooled = np.diag(np.broadcast_to(result.influence.prior_cov, result.cov.shape)) > 0
     varies = ~fixed & ~result.forced & ~opaque & ~pooled
     if varies.any():
-        behind = respondents_behind(sample, result.influence.rows[:, varies])
-        remedy = "use density=Ordinal()" if sample.is_ordinal else "take the posterior of a family"
+        behind = respondents_behind(survey, result.influence.rows[:, varies])
+        remedy = "use density=Ordinal()" if survey.is_ordinal else "take the posterior of a family"
         few = labels[varies][behind < thresholds.FEW_BEHIND_AN_ERROR]
         yield at_least(
             "respondents behind a standard error",
@@ -294,4 +294,4 @@ def standard_error_checks(
             f"interval is unreliable. For a rare level, merge levels or {remedy}; otherwise look "
             "for outliers.",
         )
-        yield from cluster_checks(sample, result.influence.rows[:, varies], labels[varies])
+        yield from cluster_checks(survey, result.influence.rows[:, varies], labels[varies])

@@ -26,26 +26,26 @@ def features(column: Column, values: Array) -> dict[str, Array]:
 
 def _distribution(weights: StayerWeights, column: Column) -> tuple[Array, Array] | None:
     """The population's in a column, as values with weights: a sample's, or a published one."""
-    correction, sample = weights.correction, weights.correction.sample
+    correction, survey = weights.correction, weights.correction.survey
     anchor = correction.anchor if correction.waves else Newcomers(1)
     source = anchor if column.wave == INVARIANT else Newcomers(column.wave)
-    if source in sample.sources and source.has(column):
-        return sample.sources[source].values[column.name], sample.sources[source].weight
-    shares = sample.published.shares(column.wave, [column.name]) if sample.published else None
+    if source in survey.sources and source.has(column):
+        return survey.sources[source].values[column.name], survey.sources[source].weight
+    shares = survey.published.shares(column.wave, [column.name]) if survey.published else None
     return None if shares is None else (np.arange(column.size), shares)
 
 
 def balance(weights: StayerWeights) -> pd.DataFrame:
     """Means and shares; `before` and `after` are their distances from the target in its sds."""
-    sample, records = weights.correction.sample, {}
+    survey, records = weights.correction.survey, {}
     design = weights.stayers.weight
-    for column in sample.columns.values():
+    for column in survey.columns.values():
         known = _distribution(weights, column)
         in_target = features(column, known[0]) if known else {}
         for suffix, values in features(column, weights.stayers.values[column.name]).items():
             target, sd = mean_and_sd(in_target[suffix] * 1.0, known[1]) if known else _NO_TARGET
-            if not (known or suffix) and sample.published:
-                target, sd = np.array(sample.published.mean(column)), mean_and_sd(values, design)[1]
+            if not (known or suffix) and survey.published:
+                target, sd = np.array(survey.published.mean(column)), mean_and_sd(values, design)[1]
             means = [np.average(values, weights=x) for x in (design, design * weights.ratio)]
             distances = [(mean - target) / (sd or 1) for mean in means]
             records[column.name + suffix] = target, *means, *distances
@@ -77,9 +77,9 @@ def _bins(weights: StayerWeights, column: Column) -> tuple[Array, list[str], Arr
 
 def margins(weights: StayerWeights) -> pd.DataFrame:
     """Each column's distribution in its target sample, and among stayers before and after."""
-    sample, parts = weights.correction.sample, {}
+    survey, parts = weights.correction.survey, {}
     design = weights.stayers.weight
-    for column in sample.columns.values():
+    for column in survey.columns.values():
         edges, labels, positions = _bins(weights, column)
         known, values = _distribution(weights, column), weights.stayers.values[column.name]
         sources = {"stayers": (values, design), "corrected": (values, design * weights.ratio)}
@@ -97,24 +97,24 @@ def margins(weights: StayerWeights) -> pd.DataFrame:
 
 def _log_staying(weights: StayerWeights, members: Array) -> tuple[Array, Array]:
     """The log probability of staying in each of some groups of stayers, and its standard error."""
-    sample = weights.correction.sample
-    design, rate = weights.stayers.weight, sample.stay_rate
+    survey = weights.correction.survey
+    design, rate = weights.stayers.weight, survey.stay_rate
     before = members / (members @ design)[:, None]
     after = members * weights.ratio / (members @ (design * weights.ratio))[:, None]
     influence = weights.row_influence(-after * design)
     weights.add_own_influence(influence, (before - after).T)
-    for source, sign in ((Stayers(sample.waves[-1]), 1), (Newcomers(1), -1)):  # the overall rate
-        count = sample.sources[source].count
+    for source, sign in ((Stayers(survey.waves[-1]), 1), (Newcomers(1), -1)):  # the overall rate
+        count = survey.sources[source].count
         of_total = np.full((len(count), len(members)), sign / count.sum())
-        sample.add_influence(influence, source, of_total)
+        survey.add_influence(influence, source, of_total)
     logs = np.log(rate * (members @ design) / (members @ (design * weights.ratio)))
-    return logs, standard_errors(sample.covariance(influence))
+    return logs, standard_errors(survey.covariance(influence))
 
 
 def staying(weights: StayerWeights) -> pd.DataFrame:
     """The probability of staying by each column's value, with a 95% interval."""
     parts = {}
-    for column in weights.correction.sample.columns.values():
+    for column in weights.correction.survey.columns.values():
         edges, labels, positions = _bins(weights, column)
         group = np.searchsorted(edges, weights.stayers.values[column.name])
         members = group == np.arange(len(labels))[:, None]
@@ -138,9 +138,9 @@ def _design_effect(weights: StayerWeights) -> float:
 
 def concentration_checks(weights: StayerWeights) -> Iterator[Check]:
     """Whether raking puts the weight on a few stayers."""
-    sample, ratio = weights.correction.sample, weights.ratio
+    survey, ratio = weights.correction.survey, weights.ratio
     design, count = weights.stayers.weight, weights.stayers.count
-    stayers = sample.stayers.count.sum()
+    stayers = survey.stayers.count.sum()
     effect = _design_effect(weights)
     remedy = (
         "The estimates lean on a few stayers. Check overlap and the densities, or merge levels."
@@ -148,7 +148,7 @@ def concentration_checks(weights: StayerWeights) -> Iterator[Check]:
     yield at_least(
         "effective stayers",
         stayers / effect,
-        sample.stayers.effective_size / thresholds.LARGEST_DESIGN_EFFECT,
+        survey.stayers.effective_size / thresholds.LARGEST_DESIGN_EFFECT,
         f"Raking leaves an effective {stayers / effect:.0f} of {stayers:.0f} stayers. {remedy}",
     )
     yield note("design effect of the weights", "", effect)
@@ -163,9 +163,9 @@ def concentration_checks(weights: StayerWeights) -> Iterator[Check]:
 
 def weight_checks(weights: StayerWeights, balance_table: pd.DataFrame) -> Iterator[Check]:
     yield from concentration_checks(weights)
-    correction, sample, ratio = weights.correction, weights.correction.sample, weights.ratio
+    correction, survey, ratio = weights.correction, weights.correction.survey, weights.ratio
     design, count = weights.stayers.weight, weights.stayers.count
-    raked = [column.name for column in sample.in_waves(*correction.waves)]
+    raked = [column.name for column in survey.in_waves(*correction.waves)]
     of_raked = [name.split("=")[0] in raked or name in raked for name in balance_table.index]
     after = balance_table["after"].abs()[of_raked]
     if len(after):
@@ -177,7 +177,7 @@ def weight_checks(weights: StayerWeights, balance_table: pd.DataFrame) -> Iterat
             f"The weighted stayers still miss {after.idxmax()!r} by {after.max():.2f} sd, so the "
             "model fits poorly there. Use density=Empirical() with that variable in its formula.",
         )
-    above = sample.stay_rate > thresholds.WELL_ABOVE_ONE * ratio
+    above = survey.stay_rate > thresholds.WELL_ABOVE_ONE * ratio
     share = float(np.average(above, weights=design))
     if share > thresholds.SHARE_ABOVE_ONE and (ratio[above] > 0).any():
         (log,), (error,) = _log_staying(weights, above[None])

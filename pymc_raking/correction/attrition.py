@@ -21,7 +21,7 @@ from pymc_raking.formulas.expression import Expression
 from pymc_raking.formulas.syntax import last_wave_named
 from pymc_raking.reading.frames import as_mapping
 from pymc_raking.refusals import as_written, require_compatible
-from pymc_raking.survey.sample import Cells, Sample
+from pymc_raking.survey.data import Cells, SurveyData
 from pymc_raking.survey.sources import Newcomers, Source, Stayers, panel_in
 
 
@@ -39,13 +39,13 @@ _RAKED = {
 ASSUMPTIONS = tuple(_RAKED)
 
 
-def raked_waves(assumption: str, sample: Sample) -> tuple[int, ...]:
+def raked_waves(assumption: str, survey: SurveyData) -> tuple[int, ...]:
     """The waves whose margins come from a sample that attrition has not touched.
 
     With wave 1 among them, every step rakes to the history.
     """
     margins = _RAKED[assumption]
-    return (1,) * margins.history + sample.refreshed * margins.refreshment
+    return (1,) * margins.history + survey.refreshed * margins.refreshment
 
 
 def uses_margins(assumption: str) -> tuple[bool, bool]:
@@ -53,24 +53,24 @@ def uses_margins(assumption: str) -> tuple[bool, bool]:
     return _RAKED[assumption]
 
 
-def informed_waves(raked: Sequence[int], sample: Sample) -> tuple[int, ...]:
+def informed_waves(raked: Sequence[int], survey: SurveyData) -> tuple[int, ...]:
     """The `raked` waves, and those whose margins are published."""
-    return tuple(sorted({*raked, *sample.published_waves}))
+    return tuple(sorted({*raked, *survey.published_waves}))
 
 
-def step_waves(raked: Sequence[int], sample: Sample) -> tuple[int, ...]:
+def step_waves(raked: Sequence[int], survey: SurveyData) -> tuple[int, ...]:
     """The waves that get a step. With nothing to rake to, the last stayers are the answer."""
-    return sample.waves[1:] if informed_waves(raked, sample) else sample.waves[-1:]
+    return survey.waves[1:] if informed_waves(raked, survey) else survey.waves[-1:]
 
 
-def balanced_waves(raked: Sequence[int], sample: Sample) -> tuple[int, ...]:
+def balanced_waves(raked: Sequence[int], survey: SurveyData) -> tuple[int, ...]:
     """The waves whose answers some step rakes on."""
-    return tuple(sorted({*raked, *(sample.waves[:-1] if 1 in raked else ())}))
+    return tuple(sorted({*raked, *(survey.waves[:-1] if 1 in raked else ())}))
 
 
-def used_sources(raked: Sequence[int], sample: Sample) -> list[Source]:
+def used_sources(raked: Sequence[int], survey: SurveyData) -> list[Source]:
     """The samples that take part. The first gives the distribution of the invariant variables."""
-    return [*map(Newcomers, raked), *map(Stayers, step_waves(raked, sample))]
+    return [*map(Newcomers, raked), *map(Stayers, step_waves(raked, survey))]
 
 
 def guides(raked: Sequence[int], wave: int) -> dict[int, Source]:

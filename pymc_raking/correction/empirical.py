@@ -54,9 +54,9 @@ from pymc_raking.grid.placement import Level, Refined, Result
 from pymc_raking.raking import status
 from pymc_raking.survey.bayesian_bootstrap import Multipliers, Shortfall
 from pymc_raking.survey.columns import INVARIANT
+from pymc_raking.survey.data import SurveyData, exact_respondents
 from pymc_raking.survey.design import ReplicateDesign
 from pymc_raking.survey.leverage import Deletion, EstimandDeletion
-from pymc_raking.survey.sample import Sample, exact_respondents
 from pymc_raking.survey.sources import Newcomers, Source, panel_in
 
 #: The model's variable, and what stands for it in `sample_stats`: each draw would otherwise hold
@@ -109,7 +109,7 @@ class MassPosterior(GammaPosterior):
             )
         return MassPosterior(self._with_masses, self._shortfall, inflation)
 
-    def draw(self, options: SamplerOptions, units: Sample) -> Drawn:
+    def draw(self, options: SamplerOptions, units: SurveyData) -> Drawn:
         import xarray as xr
 
         from pymc_raking.graphs.draws import Variable, draws_dataset
@@ -153,10 +153,10 @@ class MassPosterior(GammaPosterior):
     def variables(self, draws: Draws, given: Mapping[str, Any]) -> dict[str, Any]:
         return {}  # the masses, if there are any, are in the given groups
 
-    def density_model(self, label: str | None, units: Sample) -> Any:
+    def density_model(self, label: str | None, units: SurveyData) -> Any:
         return self._model()[0]
 
-    def declare(self, units: Sample) -> tuple[Any, Tensor]:
+    def declare(self, units: SurveyData) -> tuple[Any, Tensor]:
         return self._model()
 
     @building_graphs()
@@ -177,25 +177,25 @@ class MassPosterior(GammaPosterior):
 
 
 def row_influence(
-    sample: Sample, steps: Sequence[Step], cotangents: Array, deletion: Deletion | None = None
+    survey: SurveyData, steps: Sequence[Step], cotangents: Array, deletion: Deletion | None = None
 ) -> Array:
     """What a unit of weight on each row adds to `cotangents` times the last step's log masses."""
     pending = {steps[-1]: cotangents}
-    influence = np.zeros((len(sample), len(cotangents)))
+    influence = np.zeros((len(survey), len(cotangents)))
     for step in reversed(steps):
         if step in pending:
             pulled = step.pull(pending.pop(step), deletion)
             for source, of_weights in pulled.of_weights.items():
-                sample.add_influence(influence, source, of_weights.T, deletion)
+                survey.add_influence(influence, source, of_weights.T, deletion)
             for guide, of_logs in pulled.of_log_masses:
                 pending[guide] = pending.get(guide, 0) + of_logs
     return influence
 
 
 class RespondentRaker(Raker):
-    def __init__(self, sample: Sample, steps: Sequence[Step], multipliers: Multipliers) -> None:
-        self.sample, self.steps, self._multipliers = sample, steps, multipliers
-        self.cells = exact_respondents(sample, steps[-1].source)
+    def __init__(self, survey: SurveyData, steps: Sequence[Step], multipliers: Multipliers) -> None:
+        self.survey, self.steps, self._multipliers = survey, steps, multipliers
+        self.cells = exact_respondents(survey, steps[-1].source)
         exact = steps[-1].exact
         self.description = (
             f"the stayers themselves, with {exact.sum()} terms balanced exactly and "
@@ -209,14 +209,14 @@ class RespondentRaker(Raker):
 
     def under(self, multipliers: Array, deltas: Array | None = None) -> "RakedStayers":
         """For each of a batch of multipliers on the rows' weights."""
-        weights = self.sample.redrawn(multipliers)
+        weights = self.survey.redrawn(multipliers)
         masses: dict[Step, Array] = {}
         for step in self.steps:
             masses[step] = step.redraw(weights, masses, deltas)
         return RakedStayers(self, masses[self.steps[-1]][..., None, None])
 
     def symbolic(self, parameters: Tensor, deltas: Tensor = None) -> Tensor:
-        weights, masses = self.sample.redrawn(parameters), dict[Step, Tensor]()
+        weights, masses = self.survey.redrawn(parameters), dict[Step, Tensor]()
         for step in self.steps:
             masses[step] = step.symbolic(weights, masses, deltas)
         return masses[self.steps[-1]][:, None, None]
@@ -242,12 +242,12 @@ class RakedStayers(Raked):
             )
 
     def influence(self, cotangents: Array, in_estimand: InEstimand | None = None) -> Influence:
-        sample, masses, steps = self.raker.sample, self.masses[0], self.raker.steps
-        design, deletion, deleted = sample.design, None, None
+        survey, masses, steps = self.raker.survey, self.masses[0], self.raker.steps
+        design, deletion, deleted = survey.design, None, None
         if in_estimand and not isinstance(design, ReplicateDesign):  # those are refitted instead
-            deletion = Deletion(design, sample.weight, sample.squared_weight, len(cotangents))
+            deletion = Deletion(design, survey.weight, survey.squared_weight, len(cotangents))
         of_logs = (cotangents * masses).reshape(len(cotangents), -1)
-        rows = row_influence(sample, steps, of_logs, deletion)
+        rows = row_influence(survey, steps, of_logs, deletion)
         if in_estimand and deletion:
             units = EstimandDeletion(deletion, steps[-1].rows, masses.ravel())
             deleted = in_estimand(rows + deletion.added, units)
@@ -255,7 +255,7 @@ class RakedStayers(Raked):
                 deleted *= 1 - 1 / design.sizes.sum()
             deleted[design.people.stop :] = rows[design.people.stop :]
         # Free masses cannot be misspecified, so their information gives the sandwich.
-        found = Influence(rows, (rows.T * sample.squared_weight) @ rows, deleted)
+        found = Influence(rows, (rows.T * survey.squared_weight) @ rows, deleted)
         if deleted is None:
             return found
         return found._replace(widening=self._widening(cotangents, deleted))
@@ -265,20 +265,20 @@ class RakedStayers(Raked):
 
         So that error is at least what it would be if they kept a weight that is possible.
         """
-        sample, (*earlier, last) = self.raker.sample, self.raker.steps
-        raised = last.with_least_ratio(sample.stay_rate / thresholds.IMPOSSIBLE_STAYING)
+        survey, (*earlier, last) = self.raker.survey, self.raker.steps
+        raised = last.with_least_ratio(survey.stay_rate / thresholds.IMPOSSIBLE_STAYING)
         if raised is None:
             return 1.0
         of_logs = (cotangents * raised.masses[:, None, None]).reshape(len(cotangents), -1)
-        rows = row_influence(sample, [*earlier, raised], of_logs)
-        least, own = (np.diag(sample.covariance(x)) for x in (rows, deleted))
+        rows = row_influence(survey, [*earlier, raised], of_logs)
+        least, own = (np.diag(survey.covariance(x)) for x in (rows, deleted))
         return np.sqrt(np.maximum(np.divide(least, own, out=np.ones(len(own)), where=own > 0), 1))
 
 
 class CalibratedWeights(StayerWeights):
     def __init__(self, correction: Correction, steps: Sequence[Step]) -> None:
         self.correction, self._steps = correction, steps
-        self.stayers = correction.sample.stayers
+        self.stayers = correction.survey.stayers
         self.balanced_terms = len(steps[-1].names)
 
     @cached_property
@@ -286,7 +286,7 @@ class CalibratedWeights(StayerWeights):
         """Each later wave's has a population mean of zero; the first takes all that is left."""
         if not self.correction.specification.staying.is_plain:
             return self._steps[-1].log_ratio[None]
-        by_wave = {wave: np.zeros(len(self.stayers.index)) for wave in self.correction.sample.waves}
+        by_wave = {wave: np.zeros(len(self.stayers.index)) for wave in self.correction.survey.waves}
         for step in self._steps:
             wave = step.source.wave
             if wave > 1 and step.source == panel_in(wave):
@@ -298,10 +298,10 @@ class CalibratedWeights(StayerWeights):
 
     def row_influence(self, cotangents: Array) -> Array:
         # The ratio is the raked mass over the stayer's share of the design weight.
-        influence = row_influence(self.correction.sample, self._steps, cotangents)
+        influence = row_influence(self.correction.survey, self._steps, cotangents)
         step = self._steps[-1]
         of_shares = cotangents - cotangents.sum(axis=1, keepdims=True) * step.design_shares
-        self.correction.sample.add_influence(influence, step.source, -(of_shares / step.weight).T)
+        self.correction.survey.add_influence(influence, step.source, -(of_shares / step.weight).T)
         return influence
 
 
@@ -327,13 +327,15 @@ class RespondentSpecification(Specification):
     def describe(self, source: Source) -> str:
         return repr(self.family)
 
-    def usable(self, sample: Sample) -> tuple[Sample, list[str]]:
+    def usable(self, survey: SurveyData) -> tuple[SurveyData, list[str]]:
         if self.family._formula is not None:
-            return sample, []
-        return pool_rare_levels(sample, raked_waves(self.assumption, sample))
+            return survey, []
+        return pool_rare_levels(survey, raked_waves(self.assumption, survey))
 
-    def correct(self, sample: Sample, target: BoundTarget | None = None) -> "RespondentCorrection":
-        return RespondentCorrection(sample, self, target)
+    def correct(
+        self, survey: SurveyData, target: BoundTarget | None = None
+    ) -> "RespondentCorrection":
+        return RespondentCorrection(survey, self, target)
 
 
 class RespondentCorrection(Correction):
@@ -343,12 +345,12 @@ class RespondentCorrection(Correction):
     on_respondents = True
 
     def __init__(
-        self, sample: Sample, specification: RespondentSpecification, target: BoundTarget | None
+        self, survey: SurveyData, specification: RespondentSpecification, target: BoundTarget | None
     ) -> None:
-        super().__init__(sample, specification)
-        self.sample, self.pooling = specification.usable(sample)
+        super().__init__(survey, specification)
+        self.survey, self.pooling = specification.usable(survey)
         own_terms, steps = self._terms(target), dict[Source, Step]()
-        published = published_terms(self.sample)
+        published = published_terms(self.survey)
 
         def terms_at(wave: int) -> list[Term]:
             return [*(x for x in published if x.serves(wave)), *own_terms(wave)]
@@ -359,48 +361,48 @@ class RespondentCorrection(Correction):
             raked_to |= guides(self.waves, wave) if of_stayers else {}
             if specification.family._formula is None:
                 for own, guide in raked_to.items():
-                    require_cells(self.sample, source, guide, sorted({INVARIANT, own}))
+                    require_cells(self.survey, source, guide, sorted({INVARIANT, own}))
             own_guides = {own: steps[guide] for own, guide in raked_to.items()}
             if of_stayers:
                 step = self._stayers_step(wave, terms_at(wave), own_guides, steps)
             else:
-                step = FreshStep(self.sample, source, terms_at(1), own_guides)
+                step = FreshStep(self.survey, source, terms_at(1), own_guides)
             if not step.solved:
-                raise explain_failure(self.sample, step)
+                raise explain_failure(self.survey, step)
             steps[source] = step
         self.steps = list(steps.values())
-        self._multipliers = Multipliers(self.sample)
+        self._multipliers = Multipliers(self.survey)
 
     def _stayers_step(
         self, wave: int, terms: list[Term], raked_to: dict[int, Step], earlier: dict[Source, Step]
     ) -> Step:
-        sample, staying, source = self.sample, self.specification.staying, panel_in(wave)
+        survey, staying, source = self.survey, self.specification.staying, panel_in(wave)
         interactions = None
         if staying.interactions:
-            values = staying.terms(exact_respondents(sample, source), wave)[..., 0, 0]
+            values = staying.terms(exact_respondents(survey, source), wave)[..., 0, 0]
             interactions = Interactions(staying.deltas, values)
-        logit = staying.link == "logit" and (wave in self.waves or sample.anyone_drops_out(wave))
+        logit = staying.link == "logit" and (wave in self.waves or survey.anyone_drops_out(wave))
         carried = earlier.get(panel_in(wave - 1)) if wave > 2 or logit else None
         kind = LogitStep if logit else Step
-        return kind(sample, source, terms, raked_to, carried, interactions)
+        return kind(survey, source, terms, raked_to, carried, interactions)
 
     def _terms(self, target: BoundTarget | None) -> Callable[[int], list[Term]]:
         """The terms for the step to each wave."""
-        sample, formula = self.sample, self.specification.family._formula
-        waves = balanced_waves(self.waves, sample)
+        survey, formula = self.survey, self.specification.family._formula
+        waves = balanced_waves(self.waves, survey)
         if formula is not None:
-            terms = terms_of_formula(sample, waves, self.sources, formula)
+            terms = terms_of_formula(survey, waves, self.sources, formula)
             effects = {(x.name.rpartition(" in wave")[0], x.wave): [x] for x in terms}
             return lambda wave: [
                 *(x for x in terms if x.serves(wave)),
-                *products_across(sample, wave, effects, all_exact=True),
+                *products_across(survey, wave, effects, all_exact=True),
             ]
         if not waves:
             return lambda wave: []
-        by_type = terms_by_type(sample, waves, self.smallest_source[1])
-        of_target = terms_of_target(sample, waves, self.sources, target) if target else []
-        main = {(x.variable, x.wave): main_effect(sample, x) for x in sample.in_waves(*waves)}
-        return lambda wave: default_step_terms(sample, wave, of_target, by_type, main)
+        by_type = terms_by_type(survey, waves, self.smallest_source[1])
+        of_target = terms_of_target(survey, waves, self.sources, target) if target else []
+        main = {(x.variable, x.wave): main_effect(survey, x) for x in survey.in_waves(*waves)}
+        return lambda wave: default_step_terms(survey, wave, of_target, by_type, main)
 
     def require_estimate(self) -> None:
         """A correction that could be built has one."""
@@ -411,7 +413,7 @@ class RespondentCorrection(Correction):
         return Refined(evaluate(Level(), True), Level(), 0.0, Level(), 0.0, 0.0)
 
     def raker(self, level: Level) -> RespondentRaker:
-        return RespondentRaker(self.sample, self.steps, self._multipliers)
+        return RespondentRaker(self.survey, self.steps, self._multipliers)
 
     def weights(self, level: Level) -> CalibratedWeights:
         return CalibratedWeights(self, self.steps)
@@ -419,13 +421,13 @@ class RespondentCorrection(Correction):
     def posterior(self, influence: Influence | None = None) -> MassPosterior:
         def with_masses(inflation: Array | float) -> tuple[Correction, Multipliers]:
             own = copy(self)
-            own._multipliers = Multipliers(self.sample, influence and influence.rows, inflation)
+            own._multipliers = Multipliers(self.survey, influence and influence.rows, inflation)
             return own, own._multipliers
 
         if influence is None or influence.deleted is None:
             return MassPosterior(with_masses, None)
         deleted = influence.deleted * influence.to_scale_of_rows
-        return MassPosterior(with_masses, Shortfall.of(self.sample, influence.rows, deleted))
+        return MassPosterior(with_masses, Shortfall.of(self.survey, influence.rows, deleted))
 
     def reweighted_theta(self, target: BoundTarget, multipliers: Array, level: Level) -> Array:
         """The terms stay as they are: a jackknife would magnify any change of them."""

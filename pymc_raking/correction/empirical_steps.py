@@ -22,8 +22,8 @@ from pymc_raking.raking.calibration import (
     calibrated,
     solve_calibration,
 )
+from pymc_raking.survey.data import SurveyData
 from pymc_raking.survey.leverage import Deletion, Weighted
-from pymc_raking.survey.sample import Sample
 from pymc_raking.survey.sources import PUBLISHED, Newcomers, Source
 
 _STOPPING = Stopping(tol=1e-11)
@@ -77,32 +77,32 @@ class Step:
 
     def __init__(
         self,
-        sample: Sample,
+        survey: SurveyData,
         source: Source,
         terms: Sequence[Term],
         guides: Mapping[int, "Step"],
         carried: "Step | None" = None,
         interactions: Interactions | None = None,
     ) -> None:
-        own = sample.sources[source]
+        own = survey.sources[source]
         self.source, self.rows, self.weight = source, own.index, own.weight
         self.guides, self.carried = guides, carried
         self.design_shares = self.weight / self.weight.sum()
         self.start = self.design_shares
         if carried:
             self._positions = np.searchsorted(carried.rows, self.rows)
-            self._scale = sample.sources[carried.source].scale / own.scale
+            self._scale = survey.sources[carried.source].scale / own.scale
             by_source = {source: self.weight, carried.source: carried.weight}
             self.start = self._starting_weights(by_source, {carried: carried.masses})
         self.shares = self.start / self.start.sum()
         self._units = self.weight**2 / own.squared_weight
-        self.figures, self._normals = sample.figures_for(source), sample.normals
+        self.figures, self._normals = survey.figures_for(source), survey.normals
         if self.figures and source == Newcomers(source.wave):
             self.figures = self.figures.take(
                 [bool(guides and x.wave) for x in self.figures.members]
             )
         published = [
-            Term(f"the published {x.name}", _PUBLISHED, x.term(sample.values), Priority.ALWAYS)
+            Term(f"the published {x.name}", _PUBLISHED, x.term(survey.values), Priority.ALWAYS)
             for x in (self.figures.members if self.figures else ())
         ]
         kept, centre, scale = self._select(published, terms, guides)
@@ -394,13 +394,13 @@ class LogitStep(Step):
         of_start = of_masses - of_target @ self.terms.T + of_share[:, None]
         return of_seed + of_start * self.start, of_target
 
-    def negative_margins(self, sample: Sample) -> Iterator[SupportError]:
+    def negative_margins(self, survey: SurveyData) -> Iterator[SupportError]:
         """An error for each level or mean of this wave that leaves the dropouts no distribution."""
         wave = self.source.wave
         if (guide := self.guides.get(wave)) is None:
             return
-        for column in filter(guide.source.has, sample.in_waves(wave)):
-            own, fresh = (sample.values[column.name][step.rows] for step in (self, guide))
+        for column in filter(guide.source.has, survey.in_waves(wave)):
+            own, fresh = (survey.values[column.name][step.rows] for step in (self, guide))
             if column.discrete:
                 stay = np.bincount(own, self.start, column.size)
                 whole = np.bincount(fresh, guide.masses, column.size)

@@ -18,23 +18,23 @@ from pymc_raking.correction.support import (
 )
 from pymc_raking.errors import SupportError, listing
 from pymc_raking.survey.columns import Column
-from pymc_raking.survey.sample import Sample
+from pymc_raking.survey.data import SurveyData
 from pymc_raking.survey.sources import Source, Stayers
 
 
-def pool_rare_levels(sample: Sample, waves: tuple[int, ...]) -> tuple[Sample, list[str]]:
+def pool_rare_levels(survey: SurveyData, waves: tuple[int, ...]) -> tuple[SurveyData, list[str]]:
     """Move the few units in levels that no stayer has to another level, and say what was done."""
-    unseen, values, notes = list(unseen_levels(sample, waves)), dict(sample.values), []
+    unseen, values, notes = list(unseen_levels(survey, waves)), dict(survey.values), []
     for cause in unseen:
-        rows = sample.sources[cause.having]
+        rows = survey.sources[cause.having]
         alike = [x for x in unseen if (x.having, x.lacking) == (cause.having, cause.lacking)]
         affected = np.any([np.isin(rows.values[x.column.name], x.codes) for x in alike], axis=0)
         share = np.average(affected, weights=rows.weight)
         if share >= thresholds.POOLED_SHARE:
-            raise cause.error(sample)
-        if cause.lacking == Stayers(sample.waves[-1]):
+            raise cause.error(survey)
+        if cause.lacking == Stayers(survey.waves[-1]):
             column, recode = cause.column, np.arange(cause.column.size)
-            recode[cause.codes] = _hosts(sample, cause)
+            recode[cause.codes] = _hosts(survey, cause)
             codes = values[column.name]
             values[column.name] = recode[codes]
             hosts = listing(column.labels[k] for k in np.unique(recode[cause.codes]))
@@ -42,12 +42,12 @@ def pool_rare_levels(sample: Sample, waves: tuple[int, ...]) -> tuple[Sample, li
                 f"{cause} It is pooled with {hosts} for the balancing, so nothing can be learned "
                 f"about it. Such levels hold {share:.2%} of that sample."
             )
-    return (replace(sample, values=values) if notes else sample), notes
+    return (replace(survey, values=values) if notes else survey), notes
 
 
-def _hosts(sample: Sample, cause: UnseenLevels) -> Array:
+def _hosts(survey: SurveyData, cause: UnseenLevels) -> Array:
     """For a number the nearest that stayers have, and for a label their commonest."""
-    column, stayers = cause.column, sample.stayers
+    column, stayers = cause.column, survey.stayers
     counts = np.bincount(stayers.values[column.name], stayers.weight)
     if not column.numeric:
         return np.full(len(cause.codes), counts.argmax())
@@ -55,12 +55,12 @@ def _hosts(sample: Sample, cause: UnseenLevels) -> Array:
     return seen[np.abs(column.numbers(cause.codes)[:, None] - column.numbers(seen)).argmin(axis=1)]
 
 
-def require_cells(sample: Sample, source: Source, guide: Source, waves: Sequence[int]) -> None:
+def require_cells(survey: SurveyData, source: Source, guide: Source, waves: Sequence[int]) -> None:
     """Refuse a pair of levels that is common in `guide` and absent from `source`."""
-    having, lacking = sample.sources[guide], sample.sources[source]
+    having, lacking = survey.sources[guide], survey.sources[source]
     least = max(thresholds.POOLED_SHARE, thresholds.EXPECTED_IN_A_CELL / lacking.effective_size)
     least = max(least, thresholds.EXPECTED_IN_A_CELL / having.effective_size)
-    columns = [x for x in sample.in_waves(*waves) if x.discrete and guide.has(x)]
+    columns = [x for x in survey.in_waves(*waves) if x.discrete and guide.has(x)]
     for first, second in combinations(columns, 2):
         cells = [
             x.values[first.name] * second.size + x.values[second.name] for x in (having, lacking)
@@ -78,14 +78,14 @@ def require_cells(sample: Sample, source: Source, guide: Source, waves: Sequence
             )
 
 
-def _shares(sample: Sample, column: Column, guides: Mapping[int, Step]) -> Array | None:
+def _shares(survey: SurveyData, column: Column, guides: Mapping[int, Step]) -> Array | None:
     """What a step is to reach in a discrete column."""
     if column.discrete and (guide := guides.get(column.wave)):
-        return np.bincount(sample.values[column.name][guide.rows], guide.masses, column.size)
-    return sample.published.shares(column.wave, [column.name]) if sample.published else None
+        return np.bincount(survey.values[column.name][guide.rows], guide.masses, column.size)
+    return survey.published.shares(column.wave, [column.name]) if survey.published else None
 
 
-def explain_failure(sample: Sample, step: Step) -> SupportError:
+def explain_failure(survey: SurveyData, step: Step) -> SupportError:
     """The error for a step whose exact terms cannot all be balanced."""
     source, target = step.source.description, step.goal
     if (
@@ -99,7 +99,7 @@ def explain_failure(sample: Sample, step: Step) -> SupportError:
             "expression: make it smaller, or let model.sensitivity find its scale."
         )
     if isinstance(step, LogitStep):
-        return next(step.negative_margins(sample), None) or SupportError(
+        return next(step.negative_margins(survey), None) or SupportError(
             f"The margins rule out the logit link: no weights on {source} give the dropouts' "
             f"means of {listing(step.names[step.exact], 8)} at once. Balance fewer with "
             "Empirical(formula), or use link='exp'."
@@ -112,17 +112,17 @@ def explain_failure(sample: Sample, step: Step) -> SupportError:
             "leave it out of the formula or the Panel."
         )
     waves, guides = step.source.waves[-2:], step.guides
-    for columns in sample.asked_again(waves[1]) if len(waves) == 2 else ():
-        shares = {x.wave: own for x in columns if (own := _shares(sample, x, guides)) is not None}
+    for columns in survey.asked_again(waves[1]) if len(waves) == 2 else ():
+        shares = {x.wave: own for x in columns if (own := _shares(survey, x, guides)) is not None}
         if len(shares) == 2:
             moves = np.zeros((columns[0].size,) * 2, bool)
-            moves[tuple(sample.values[column.name][step.rows] for column in columns)] = True
+            moves[tuple(survey.values[column.name][step.rows] for column in columns)] = True
             if error := absorbing_state(
                 columns[0],
                 moves,
                 shares,
                 published=waves[1] not in guides,
-                family=takes_a_family(sample),
+                family=takes_a_family(survey),
             ):
                 return error
     if step.figures:

@@ -23,7 +23,7 @@ from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.formulas.syntax import parse
 from pymc_raking.formulas.terms import Terms
 from pymc_raking.survey.columns import INVARIANT
-from pymc_raking.survey.sample import Cells, Sample
+from pymc_raking.survey.data import Cells, SurveyData
 from pymc_raking.survey.sources import Source, panel_in
 
 
@@ -37,17 +37,17 @@ class _Probe(NamedTuple):
 
 
 def terms_of_target(
-    sample: Sample, waves: Sequence[int], sources: Sequence[Source], target: BoundTarget
+    survey: SurveyData, waves: Sequence[int], sources: Sequence[Source], target: BoundTarget
 ) -> list[Term]:
-    stayers, probes = sample.stayers, list(_probes(sample, waves, sources))
+    stayers, probes = survey.stayers, list(_probes(survey, waves, sources))
     values = {
         name: np.concatenate([own, *(probe.values[name] for probe in probes)])[:, None, None]
         for name, own in stayers.values.items()
     }
     ends = np.cumsum([len(stayers.index), *(len(probe.rows) for probe in probes)])
-    cells = Cells(sample.columns, values, {}, (ends[-1], 1, 1), empirical=True)
+    cells = Cells(survey.columns, values, {}, (ends[-1], 1, 1), empirical=True)
     # The stayers come first and carry all the mass, which gives a rough theta to work at.
-    masses, count = np.zeros(cells.shape), sample.count[stayers.index]
+    masses, count = np.zeros(cells.shape), survey.count[stayers.index]
     masses[: ends[0], 0, 0] = count / count.sum()
     try:
         functions = [
@@ -60,7 +60,7 @@ def terms_of_target(
     terms = []
     for number, (function, priority) in enumerate(functions, 1):
         on_stayers, *probed = np.split(np.broadcast_to(function, cells.shape).ravel(), ends[:-1])
-        parts = np.zeros((len(probes), len(sample)))
+        parts = np.zeros((len(probes), len(survey)))
         for part, probe, found in zip(parts, probes, probed, strict=True):
             part[probe.rows] = found - parts[0, probe.rows]  # the first is the invariants' part
             varies = np.ptp(part[stayers.index]) > 1e-9 * np.abs(on_stayers).max()
@@ -72,35 +72,37 @@ def terms_of_target(
     return terms
 
 
-def _probes(sample: Sample, waves: Sequence[int], sources: Sequence[Source]) -> Iterator[_Probe]:
-    typical = _typical_stayer(sample)
+def _probes(
+    survey: SurveyData, waves: Sequence[int], sources: Sequence[Source]
+) -> Iterator[_Probe]:
+    typical = _typical_stayer(survey)
     for wave in (INVARIANT, *waves):
-        rows = observed_rows(sample, sources, wave)
-        own = [x for x in sample.in_waves(INVARIANT, wave) if not x.carried]
-        known = {x.variable: sample.values[x.name][rows] for x in own}
-        held = {name: np.full(len(rows), sample.values[name][typical]) for name in sample.columns}
+        rows = observed_rows(survey, sources, wave)
+        own = [x for x in survey.in_waves(INVARIANT, wave) if not x.carried]
+        known = {x.variable: survey.values[x.name][rows] for x in own}
+        held = {name: np.full(len(rows), survey.values[name][typical]) for name in survey.columns}
         held |= {x.name: known[x.variable] for x in own}
         yield _Probe(wave, rows, held)
         if wave != INVARIANT:
-            same = {name: known.get(x.variable, held[name]) for name, x in sample.columns.items()}
+            same = {name: known.get(x.variable, held[name]) for name, x in survey.columns.items()}
             yield _Probe(wave, rows, same)
 
-        if 1 in waves and 1 < wave < sample.waves[-1]:
-            rows = sample.sources[panel_in(wave)].index
+        if 1 in waves and 1 < wave < survey.waves[-1]:
+            rows = survey.sources[panel_in(wave)].index
             history = {
-                x.name: sample.values[x.name][rows] for x in sample.in_waves(*range(wave + 1))
+                x.name: survey.values[x.name][rows] for x in survey.in_waves(*range(wave + 1))
             }
-            later = sample.in_waves(*sample.waves[wave:])
-            held = {x.name: np.full(len(rows), sample.values[x.name][typical]) for x in later}
+            later = survey.in_waves(*survey.waves[wave:])
+            held = {x.name: np.full(len(rows), survey.values[x.name][typical]) for x in later}
             unchanged = {x.name: history.get(f"{x.variable}_{wave}", held[x.name]) for x in later}
             yield from (_Probe(wave, rows, history | x, across=True) for x in (held, unchanged))
 
 
-def _typical_stayer(sample: Sample) -> int:
+def _typical_stayer(survey: SurveyData) -> int:
     """The row whose answers are nearest to the median or the commonest level."""
-    stayers = sample.stayers
-    count, distance = sample.count[stayers.index], np.zeros(len(stayers.index))
-    for column in sample.in_waves(*sample.waves):
+    stayers = survey.stayers
+    count, distance = survey.count[stayers.index], np.zeros(len(stayers.index))
+    for column in survey.in_waves(*survey.waves):
         values = stayers.values[column.name]
         if column.discrete:
             distance -= np.bincount(values, count)[values] / count.sum()
@@ -113,25 +115,25 @@ _SHUFFLES = 3
 
 
 def terms_of_formula(
-    sample: Sample, waves: Sequence[int], sources: Sequence[Source], formula: str
+    survey: SurveyData, waves: Sequence[int], sources: Sequence[Source], formula: str
 ) -> list[Term]:
     """The formula's columns in each wave that has their variables; the invariants' only once."""
-    waves = waves or sample.waves[:1]  # without terms to balance, it is still checked
-    rows = {wave: observed_rows(sample, sources, wave) for wave in waves}
-    scopes = {wave: {x.variable: x for x in sample.in_waves(INVARIANT, wave)} for wave in waves}
-    scope = {x.variable: x for x in sample.in_waves(*sample.waves[::-1], INVARIANT)}
+    waves = waves or survey.waves[:1]  # without terms to balance, it is still checked
+    rows = {wave: observed_rows(survey, sources, wave) for wave in waves}
+    scopes = {wave: {x.variable: x for x in survey.in_waves(INVARIANT, wave)} for wave in waves}
+    scope = {x.variable: x for x in survey.in_waves(*survey.waves[::-1], INVARIANT)}
     everyone = np.concatenate(list(rows.values()))
 
     def answers(name: str, wave: int) -> Array:
         """Where it was not asked, the stayers' stand in. No term is made of those."""
         column, own = scopes[wave].get(name, scope[name]), rows[wave]
-        asked = (name in scopes[wave]) & ((sample.first[own] == 1) | (not column.carried))
-        stand_ins = np.resize(sample.stayers.values[column.name], len(own))
-        return np.where(asked, sample.values[column.name][own], stand_ins)
+        asked = (name in scopes[wave]) & ((survey.first[own] == 1) | (not column.carried))
+        stand_ins = np.resize(survey.stayers.values[column.name], len(own))
+        return np.where(asked, survey.values[column.name][own], stand_ins)
 
     # Every interview as a row, so that levels and transforms are the same in each wave.
     interviews = {name: np.concatenate([answers(name, x) for x in waves]) for name in scope}
-    parsed = Terms(parse(formula, scope), scope, interviews, sample.count[everyone])
+    parsed = Terms(parse(formula, scope), scope, interviews, survey.count[everyone])
 
     def evaluate(answers_from: Array | slice) -> list[Array]:
         """The model matrix's columns, where each row takes its varying answers from another."""
@@ -144,13 +146,13 @@ def terms_of_formula(
         return [flat(x, everyone.shape) for x in parsed.evaluate(scope, points)]
 
     def term(name: str, wave: int, index: Array, values: Array, across: bool = False) -> Term:
-        on_sample = np.zeros(len(sample))
+        on_sample = np.zeros(len(survey))
         on_sample[index] = values
         return Term(name, wave, on_sample, Priority.ALWAYS, across)
 
     columns = dict(zip(parsed.names, evaluate(slice(None)), strict=True))
     made_from = dict(zip(parsed.names, parsed.made_from, strict=True))
-    controls = {x.variable for x in sample.in_waves(INVARIANT)}
+    controls = {x.variable for x in survey.in_waves(INVARIANT)}
     varies = [bool(own - controls) for own in parsed.made_from]
     varying = dict(compress(columns.items(), varies))
     invariant = {name: values for name, values in columns.items() if name not in varying}

@@ -16,8 +16,8 @@ from scipy.linalg import solve_triangular
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, mean_and_sd, reached_at
 from pymc_raking.survey.columns import INVARIANT, Column, Frequencies
+from pymc_raking.survey.data import SurveyData
 from pymc_raking.survey.margins import describe
-from pymc_raking.survey.sample import Sample
 from pymc_raking.survey.sources import Newcomers, Source
 
 
@@ -42,56 +42,56 @@ class Term(NamedTuple):
         return self.wave + self.across <= wave
 
 
-def observed_rows(sample: Sample, sources: Sequence[Source], wave: int) -> Array:
+def observed_rows(survey: SurveyData, sources: Sequence[Source], wave: int) -> Array:
     """The rows of these samples on which a wave's terms are needed."""
     having = [source for source in sources if wave in (INVARIANT, *source.waves)]
-    needed = np.zeros(len(sample), bool)
+    needed = np.zeros(len(survey), bool)
     for source in having:
-        needed[sample.sources[source].index] = True
+        needed[survey.sources[source].index] = True
     return np.flatnonzero(needed)
 
 
-def published_terms(sample: Sample) -> list[Term]:
+def published_terms(survey: SurveyData) -> list[Term]:
     """Once a sample has met a published figure, those that are raked to it must keep it."""
     terms = {}
-    for source, figures in sample.published.figures.items() if sample.published else ():
+    for source, figures in survey.published.figures.items() if survey.published else ():
         for figure in figures.members:
             wave, across = figure.wave, source != Newcomers(source.wave) and figure.wave > 1
             terms[figure.name] = Term(
-                figure.name, wave, figure.term(sample.values), Priority.ALWAYS, across
+                figure.name, wave, figure.term(survey.values), Priority.ALWAYS, across
             )
             if figure.group:
                 wave = max(column.wave for column in figure.group)
                 key = describe(list(figure.group), list(figure.group.values()))
-                terms[key] = Term(key, wave, figure.in_group(sample.values), Priority.ALWAYS)
+                terms[key] = Term(key, wave, figure.in_group(survey.values), Priority.ALWAYS)
     return list(terms.values())
 
 
-def terms_by_type(sample: Sample, waves: Sequence[int], size: float) -> list[Term]:
+def terms_by_type(survey: SurveyData, waves: Sequence[int], size: float) -> list[Term]:
     """Each variable's level indicators or its value, spline and heaps; then their products."""
-    columns = sample.in_waves(*waves, INVARIANT)
-    main = {column: main_effect(sample, column) for column in columns}
+    columns = survey.in_waves(*waves, INVARIANT)
+    main = {column: main_effect(survey, column) for column in columns}
     knots = next(count for least, count in thresholds.SPLINE_KNOTS.items() if size >= least)
-    shapes = [term for column in columns for term in _shape(sample, column, knots)]
+    shapes = [term for column in columns for term in _shape(survey, column, knots)]
     return [
         *(term for effect in main.values() for term in effect),
         *shapes,
-        *_products(sample, main, thresholds.MOST_PRODUCTS * max(len(waves), 2) // 2),
+        *_products(survey, main, thresholds.MOST_PRODUCTS * max(len(waves), 2) // 2),
     ]
 
 
-def _stayers(sample: Sample, column: Column) -> tuple[Array, Array]:
+def _stayers(survey: SurveyData, column: Column) -> tuple[Array, Array]:
     """The stayers' values and numbers. Without their weights, the terms do not depend on those."""
-    rows = sample.stayers
-    return rows.values[column.name], sample.count[rows.index]
+    rows = survey.stayers
+    return rows.values[column.name], survey.count[rows.index]
 
 
-def main_effect(sample: Sample, column: Column) -> list[Term]:
-    values = sample.values[column.name]
+def main_effect(survey: SurveyData, column: Column) -> list[Term]:
+    values = survey.values[column.name]
     if not column.discrete:
         return [Term(column.name, column.wave, values, Priority.ALWAYS, column.carried)]
     # Against the commonest level, so that nothing depends on how the levels are labelled.
-    counts = np.bincount(*_stayers(sample, column), minlength=column.size)
+    counts = np.bincount(*_stayers(survey, column), minlength=column.size)
     names = [f"{column.name}={label}" for label in column.labels]
     return [
         Term(names[level], column.wave, values == level, Priority.UNLESS_RARE, column.carried)
@@ -99,16 +99,16 @@ def main_effect(sample: Sample, column: Column) -> list[Term]:
     ]
 
 
-def _shape(sample: Sample, column: Column, knots: int) -> Iterator[Term]:
+def _shape(survey: SurveyData, column: Column, knots: int) -> Iterator[Term]:
     def term(name: str, values: Array) -> Term:
         return Term(name, column.wave, values, Priority.IF_ROOM, column.carried)
 
-    name, values = column.name, sample.values[column.name]
+    name, values = column.name, survey.values[column.name]
     if column.discrete:
         if column.numeric:  # keeps the mean exact where a rare level is not
             yield term(name, column.numbers(values))
         return
-    observed, count = _stayers(sample, column)
+    observed, count = _stayers(survey, column)
     frequencies = Frequencies.of(observed, count)
     distinct, shares, heaps = frequencies.values, frequencies.shares, frequencies.is_heap
     heaps[[0, -1]] |= shares[[0, -1]] > max(thresholds.END_HEAP, 1 / count.sum())
@@ -122,7 +122,7 @@ def _shape(sample: Sample, column: Column, knots: int) -> Iterator[Term]:
         yield term(f"min({name}, {knot:g})", np.minimum(values, knot))
 
 
-def _products(sample: Sample, main: Mapping[Column, list[Term]], room: int) -> Iterator[Term]:
+def _products(survey: SurveyData, main: Mapping[Column, list[Term]], room: int) -> Iterator[Term]:
     """Of a wave's variable with each control and each other variable; the smallest sets first."""
     pairs = [
         (a, b)
@@ -133,14 +133,14 @@ def _products(sample: Sample, main: Mapping[Column, list[Term]], room: int) -> I
         room -= len(main[first]) * len(main[second])
         if room < 0:
             return
-        yield from crossed(sample, main[first], main[second], Priority.NEVER)
+        yield from crossed(survey, main[first], main[second], Priority.NEVER)
 
 
 def crossed(
-    sample: Sample, first: Sequence[Term], second: Sequence[Term], priority: Priority
+    survey: SurveyData, first: Sequence[Term], second: Sequence[Term], priority: Priority
 ) -> Iterator[Term]:
     """All products of two sets of terms, of which the first has the later wave."""
-    stayers = sample.stayers
+    stayers = survey.stayers
 
     def centred(term: Term) -> Array:
         return term.values - mean_and_sd(term.values[stayers.index], stayers.count)[0]
@@ -163,7 +163,7 @@ Effects = Mapping[tuple[str, int], Sequence[Term]]
 
 
 def default_step_terms(
-    sample: Sample, wave: int, of_target: Sequence[Term], by_type: Sequence[Term], main: Effects
+    survey: SurveyData, wave: int, of_target: Sequence[Term], by_type: Sequence[Term], main: Effects
 ) -> list[Term]:
     """In order of importance."""
     of_target = [x for x in of_target if x.serves(wave)]
@@ -176,14 +176,14 @@ def default_step_terms(
         if INVARIANT < term.wave < wave - 1 and term.priority in _DEMOTED
     ]
     of_target.sort(key=lambda term: term.wave != INVARIANT and wave + 1 - term.wave)
-    terms = [*of_target, *recent, *older, *products_across(sample, wave, main, all_exact=False)]
+    terms = [*of_target, *recent, *older, *products_across(survey, wave, main, all_exact=False)]
     terms.sort(key=lambda term: term.priority)
     essential = sum(term.priority < Priority.IF_ROOM for term in terms)
     return terms[: max(thresholds.MOST_TERMS, essential)]
 
 
 def products_across(
-    sample: Sample, wave: int, effects: Effects, *, all_exact: bool
+    survey: SurveyData, wave: int, effects: Effects, *, all_exact: bool
 ) -> Iterator[Term]:
     """Products of two waves before `wave`. A variable with its own recent past comes first."""
 
@@ -201,7 +201,7 @@ def products_across(
             room -= len(earlier) * len(later)
             exact = all_exact or remoteness(pair) == (False, 1, 0)
             yield from crossed(
-                sample, later, earlier, Priority.IF_ROOM if exact else Priority.NEVER
+                survey, later, earlier, Priority.IF_ROOM if exact else Priority.NEVER
             )
 
 

@@ -50,7 +50,7 @@ from pymc_raking.grid.settings import (
 )
 from pymc_raking.refusals import NAMED_FAMILY, refuse
 from pymc_raking.survey.columns import INVARIANT
-from pymc_raking.survey.sample import Rows, Sample
+from pymc_raking.survey.data import Rows, SurveyData
 from pymc_raking.survey.sources import Newcomers, Source, panel_in
 
 _MOST_GRIDS = 100
@@ -61,7 +61,7 @@ def resample(
     densities: Densities, placement: Placement, level: Level, size: int, rng: np.random.Generator
 ) -> pd.DataFrame:
     """Rake on shifted copies of the grid, so that continuous values do not pile up on nodes."""
-    continuous = [name for name, column in densities.sample.columns.items() if not column.discrete]
+    continuous = [name for name, column in densities.survey.columns.items() if not column.discrete]
     affordable = max(4, _MOST_CELLS // placement.size(level))
     grids = min(size, _MOST_GRIDS if continuous else 1, affordable)
     offsets = {name: (rng.permutation(grids) + 0.5) / grids - 0.5 for name in continuous}
@@ -76,8 +76,8 @@ def resample(
     return pd.concat(parts).sample(frac=1, random_state=rng, ignore_index=True)
 
 
-def _anchor(sample: Sample, assumption: str) -> Rows:
-    return sample.sources[used_sources(raked_waves(assumption, sample), sample)[0]]
+def _anchor(survey: SurveyData, assumption: str) -> Rows:
+    return survey.sources[used_sources(raked_waves(assumption, survey), survey)[0]]
 
 
 @dataclass(frozen=True)
@@ -96,35 +96,35 @@ class GridSpecification(Specification):
 
     @classmethod
     def for_sample(
-        cls, sample: Sample, families: Mapping[Source, Family], assumption: str, grid: Grid
+        cls, survey: SurveyData, families: Mapping[Source, Family], assumption: str, grid: Grid
     ) -> "GridSpecification":
         # Free tables have a row for every combination of the invariants, whatever the nodes.
         free = any(isinstance(family, Categorical) for family in families.values())
-        on_rows = not free and prefers_rows(sample, _anchor(sample, assumption), grid)
+        on_rows = not free and prefers_rows(survey, _anchor(survey, assumption), grid)
         return cls(families, assumption, grid, on_rows)
 
-    def why_unwieldy(self, sample: Sample) -> str:
-        if sample.calibrated:
+    def why_unwieldy(self, survey: SurveyData) -> str:
+        if survey.calibrated:
             return "It would not keep the published margins exactly."
-        many_controls = prefers_rows(sample, _anchor(sample, self.assumption), self.grid)
-        if many_controls or prod(usual_cells(sample)) > thresholds.CHEAP_CELLS:
+        many_controls = prefers_rows(survey, _anchor(survey, self.assumption), self.grid)
+        if many_controls or prod(usual_cells(survey)) > thresholds.CHEAP_CELLS:
             return "Its grid would be too large."
-        needed = thresholds.STAYERS_A_HISTORY * levels(sample.in_waves(*sample.waves[:-1]))
-        if len(sample.waves) > 2 and needed > sample.stayers.count.sum():
+        needed = thresholds.STAYERS_A_HISTORY * levels(survey.in_waves(*survey.waves[:-1]))
+        if len(survey.waves) > 2 and needed > survey.stayers.count.sum():
             return "There are too few stayers for so many histories."
         return ""
 
-    def require_room(self, sample: Sample) -> None:
-        nodes = levels(sample.in_waves(INVARIANT))
+    def require_room(self, survey: SurveyData) -> None:
+        nodes = levels(survey.in_waves(INVARIANT))
         if self.on_rows:
-            nodes = count_patterns(sample, _anchor(sample, self.assumption))
-        require_room(sample, self.grid, nodes * levels(sample.in_waves(*sample.waves)))
+            nodes = count_patterns(survey, _anchor(survey, self.assumption))
+        require_room(survey, self.grid, nodes * levels(survey.in_waves(*survey.waves)))
 
     def describe(self, source: Source) -> str:
         return repr(self.families[source])
 
-    def correct(self, sample: Sample, target: BoundTarget | None = None) -> "GridCorrection":
-        return GridCorrection(sample, self)
+    def correct(self, survey: SurveyData, target: BoundTarget | None = None) -> "GridCorrection":
+        return GridCorrection(survey, self)
 
 
 class GridCorrection(Correction):
@@ -132,37 +132,37 @@ class GridCorrection(Correction):
 
     specification: GridSpecification
 
-    def __init__(self, sample: Sample, specification: GridSpecification) -> None:
-        super().__init__(sample, specification)
-        specification.require_room(sample)
-        if sample.published_waves and 1 not in self.waves:
+    def __init__(self, survey: SurveyData, specification: GridSpecification) -> None:
+        super().__init__(survey, specification)
+        specification.require_room(survey)
+        if survey.published_waves and 1 not in self.waves:
             refuse(NAMED_FAMILY, "margins under assumption='hw'")
-        if set(sample.published_waves) & set(sample.refreshed):
+        if set(survey.published_waves) & set(survey.refreshed):
             refuse(NAMED_FAMILY, "margins of what the refreshment sample lacks")
-        carried = {x.variable for x in sample.columns.values() if x.carried}
+        carried = {x.variable for x in survey.columns.values() if x.carried}
         for text in specification.staying.interactions if carried else ():
-            held = last_wave_named([text], sample.columns) <= sample.waves[-1]
-            used = Expression(text, sample.columns).used if held else ()
+            held = last_wave_named([text], survey.columns) <= survey.waves[-1]
+            used = Expression(text, survey.columns).used if held else ()
             if any(x.wave > 1 and x.variable in carried for x in used):
                 refuse(NAMED_FAMILY, "an interaction in a carried variable", expression=text)
         families, self.on_respondents = specification.families, specification.on_rows
         self.densities = Densities.fit(
-            sample, self.waves, self.sources, families, specification.on_rows, specification.staying
+            survey, self.waves, self.sources, families, specification.on_rows, specification.staying
         )
         self.placement = self.placement_of(specification.grid)
 
     def placement_of(self, grid: Grid) -> Placement:
-        sample, patterns = self.sample, self.densities.patterns
-        steps = step_waves(self.waves, sample)
+        survey, patterns = self.survey, self.densities.patterns
+        steps = step_waves(self.waves, survey)
         nearest = [
             Newcomers(x.wave)
             if x.wave in self.waves and not x.carried
             else panel_in(max(x.wave, steps[0]))
-            for x, *_ in sample.groups[1:]
+            for x, *_ in survey.groups[1:]
         ]
-        guides = [sample.sources[source] for source in (self.anchor, *nearest)]
+        guides = [survey.sources[source] for source in (self.anchor, *nearest)]
         nodes = patterns.values if patterns else None
-        return Placement(sample, self.densities.all_factors, guides, grid, nodes)
+        return Placement(survey, self.densities.all_factors, guides, grid, nodes)
 
     @property
     def shapeless(self) -> bool:
@@ -184,7 +184,7 @@ class GridCorrection(Correction):
         return density_fit(self.densities)
 
     def checks(self, fit: pd.DataFrame, agrees: bool) -> Iterator[Check]:
-        yield from misfit_checks(self.sample, fit, agrees)
+        yield from misfit_checks(self.survey, fit, agrees)
         yield from self.total_checks()
         yield from () if self.pools else sparsity_checks(self.densities)
 
@@ -193,7 +193,7 @@ class GridCorrection(Correction):
 
     def prior_checks(self) -> Iterator[Check]:
         """A table that only cells without stayers can rake. Unseen levels warn elsewhere."""
-        if self.placement.ladders != ((0,), (0,)) or any(unseen_levels(self.sample, self.waves)):
+        if self.placement.ladders != ((0,), (0,)) or any(unseen_levels(self.survey, self.waves)):
             return
         try:
             self.raker(Level()).rake().require_solution()
@@ -202,7 +202,7 @@ class GridCorrection(Correction):
             yield failure("support", cause, "The prior decides the result there.")
 
     def require_estimate(self) -> None:
-        require_levels(self.sample, self.waves)
+        require_levels(self.survey, self.waves)
         require_estimates(self.densities.factors)
 
     def refine(
@@ -223,13 +223,13 @@ class GridCorrection(Correction):
 
     def weights(self, level: Level) -> StayerWeights:
         """Only plain steps from wave to wave give a family's factor a closed form at a stayer."""
-        specification, columns = self.specification, self.sample.columns.values()
-        between_samples = not (self.sample.published_waves or any(x.carried for x in columns))
+        specification, columns = self.specification, self.survey.columns.values()
+        between_samples = not (self.survey.published_waves or any(x.carried for x in columns))
         if specification.staying.is_plain and between_samples:
             return GridWeights(self, self.densities, self.placement, level)
         if self.shapeless and not self.on_respondents:
             return CellWeights(self, self.raker(level))
-        return RespondentSpecification.beside(specification).correct(self.sample).weights(level)
+        return RespondentSpecification.beside(specification).correct(self.survey).weights(level)
 
     def posterior(self, influence: Influence | None = None) -> FactorPosterior:
         relaxed = copy(self)
@@ -240,7 +240,7 @@ class GridCorrection(Correction):
         theta = np.full((len(multipliers), len(target.names)), np.nan)
         for position, own in enumerate(multipliers):
             with suppress(RakingError):
-                refitted = self.specification.correct(self.sample.reweighted(own))
+                refitted = self.specification.correct(self.survey.reweighted(own))
                 refitted.require_estimate()
                 raker = refitted.raker(level)
                 theta[position] = target.on(raker.cells).solve(raker.rake().masses)[0]

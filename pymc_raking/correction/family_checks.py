@@ -20,7 +20,7 @@ from pymc_raking.grid.nodes import GridMass
 from pymc_raking.grid.placement import Level, Placement
 from pymc_raking.grid.settings import Grid
 from pymc_raking.survey.columns import INVARIANT, Column
-from pymc_raking.survey.sample import Rows, Sample
+from pymc_raking.survey.data import Rows, SurveyData
 
 _RESPONDENTS = 9
 _MOST_CELLS = 400_000
@@ -90,7 +90,7 @@ def sparsity_checks(densities: Densities) -> Iterator[Check]:
             thresholds.ALONE_IN_A_CELL,
             f"The stayers' table is sparse: {share:.0%} of them are alone in their cell. Intervals "
             "for single cells will be too short. Merge levels, or use "
-            f"density={'Ordinal()' if densities.sample.is_ordinal else 'Empirical()'}.",
+            f"density={'Ordinal()' if densities.survey.is_ordinal else 'Empirical()'}.",
         )
 
 
@@ -154,12 +154,12 @@ def _gap(observed: Array, weight: Array, simulated: Array) -> float:
     return float(np.abs(np.cumsum(share) - share / 2 - fitted / len(simulated)).max())
 
 
-def misfit_checks(sample: Sample, table: pd.DataFrame, harmless: bool) -> Iterator[Check]:
+def misfit_checks(survey: SurveyData, table: pd.DataFrame, harmless: bool) -> Iterator[Check]:
     """One check for each continuous variable, on the density that fits it worst.
 
     Misfit is `harmless`, and only noted, where the answer agrees with `Empirical`'s.
     """
-    columns = sample.columns
+    columns = survey.columns
     continuous = table[table["skewness"].notna()]
     variables = [columns[name].variable for name in continuous.index.get_level_values("variable")]
     for variable, fits in continuous.groupby(np.array(variables, object), sort=False):
@@ -169,10 +169,10 @@ def misfit_checks(sample: Sample, table: pd.DataFrame, harmless: bool) -> Iterat
             continue
         label, name = (fits["gap"] - fits["limit"]).idxmax()
         gap, limit, skewness = fits.loc[(label, name)]
-        source = next(x for x in sample.sources if x.label == label)
+        source = next(x for x in survey.sources if x.label == label)
         skewed = (
             skewness > thresholds.SKEWNESS_FOR_LOGS
-            and sample.sources[source].values[name].min() > 0
+            and survey.sources[source].values[name].min() > 0
         )
         logged = f"Chain(log=[{variable!r}]), " if skewed else ""
         remedy = f"Try density=Empirical(), {logged}GaussianMixture(2) or a Custom family."
@@ -203,7 +203,7 @@ def is_rejected(densities: Densities, of_controls: bool) -> bool:
             continue
         size = 1 / (1 / rows.effective_size + 1 / _SIMULATED)
         tables = _each_control if of_controls else _crossed_answers
-        for observed, fitted in tables(densities.sample, rows, simulated):
+        for observed, fitted in tables(densities.survey, rows, simulated):
             p_values.append(_p_value(observed, rows.weight, fitted, size))
         for column in (x for factor in factors for x in factor.responses if not x.discrete):
             own, fitted = rows.values[column.name], simulated[column.name]
@@ -213,12 +213,14 @@ def is_rejected(densities: Densities, of_controls: bool) -> bool:
     return bool(p_values) and min(p_values) < thresholds.FAMILY_TEST_LEVEL / len(p_values)
 
 
-def _crossed_answers(sample: Sample, rows: Rows, simulated: Points) -> Iterator[Sequence[Array]]:
+def _crossed_answers(
+    survey: SurveyData, rows: Rows, simulated: Points
+) -> Iterator[Sequence[Array]]:
     """Each answer with each other column.
 
     That shows ties, skewness, curved regressions and the wrong dependence between waves.
     """
-    columns = sorted((sample.columns[name] for name in rows.values), key=lambda x: -x.wave)
+    columns = sorted((survey.columns[name] for name in rows.values), key=lambda x: -x.wave)
     binned = [_bins(x, rows, simulated, _BINS) for x in columns]
     for k, first in enumerate(binned):
         if columns[k].wave != INVARIANT:
@@ -226,9 +228,9 @@ def _crossed_answers(sample: Sample, rows: Rows, simulated: Points) -> Iterator[
                 yield [a * (_most(second) + 1) + b for a, b in zip(first, second, strict=True)]
 
 
-def _each_control(sample: Sample, rows: Rows, simulated: Points) -> Iterator[Sequence[Array]]:
+def _each_control(survey: SurveyData, rows: Rows, simulated: Points) -> Iterator[Sequence[Array]]:
     """In as many cells as a crossing has, which shows the hard ends of an age."""
-    return (_bins(x, rows, simulated, _BINS**2) for x in sample.in_waves(INVARIANT))
+    return (_bins(x, rows, simulated, _BINS**2) for x in survey.in_waves(INVARIANT))
 
 
 def _most(bins: tuple[Array, Array]) -> int:

@@ -14,8 +14,8 @@ from pymc_raking.densities.families import Family
 from pymc_raking.densities.table import Patterns, Table
 from pymc_raking.grid.nodes import EARLIER, LATER
 from pymc_raking.survey.columns import INVARIANT
+from pymc_raking.survey.data import SurveyData
 from pymc_raking.survey.figures import Figures
-from pymc_raking.survey.sample import Sample
 from pymc_raking.survey.sources import Newcomers, Source, panel_in
 
 
@@ -26,7 +26,7 @@ class Stage(NamedTuple):
     """
 
     wave: int
-    #: The position of its columns among `Sample.groups`.
+    #: The position of its columns among `SurveyData.groups`.
     group: int
     #: By side, the margins that come straight from a sample.
     margins: Mapping[int, list[Factor]]
@@ -45,7 +45,7 @@ class Stage(NamedTuple):
 class Densities:
     """The result is `population` times the last of the `stages`."""
 
-    sample: Sample
+    survey: SurveyData
     #: The waves that are raked to.
     waves: tuple[int, ...]
     #: The first source gives the distribution of the invariant variables.
@@ -57,7 +57,7 @@ class Densities:
     @classmethod
     def fit(
         cls,
-        sample: Sample,
+        survey: SurveyData,
         waves: tuple[int, ...],
         sources: Sequence[Source],
         families: Mapping[Source, Family],
@@ -67,21 +67,21 @@ class Densities:
         by_source = {}
         for source in sources:
             recipe = families[source]._recipe
-            factors = families[source]._factors(sample, source, families)
+            factors = families[source]._factors(survey, source, families)
             if not on_rows:
-                factors = recipe.invariants(sample, source) + factors
+                factors = recipe.invariants(survey, source) + factors
             elif source == sources[0]:
-                columns, rows = sample.in_waves(INVARIANT), sample.sources[source]
+                columns, rows = survey.in_waves(INVARIANT), survey.sources[source]
                 factors = [Patterns(source, columns, rows, recipe.priors), *factors]
             by_source[source] = factors
         retention = {}
-        for wave in sample.waves[1:] if staying.link == "logit" else ():
+        for wave in survey.waves[1:] if staying.link == "logit" else ():
             free = all(isinstance(x, Table) for x in by_source[panel_in(wave)]) and not on_rows
-            retention[wave] = families[panel_in(wave)]._recipe.retention(sample, wave, free)
-        densities = cls(sample, waves, by_source, staying, retention)
+            retention[wave] = families[panel_in(wave)]._recipe.retention(survey, wave, free)
+        densities = cls(survey, waves, by_source, staying, retention)
         names = [name for factor in densities.all_factors for name in factor.dims]
         unused = [source.label for source in families if source not in sources]
-        later = range(sample.waves[-1] + 1, len(sample.wave_labels) + 1)
+        later = range(survey.waves[-1] + 1, len(survey.wave_labels) + 1)
         for source in sources:
             families[source]._recipe.priors.require_matches(names, unused, later)
         return densities
@@ -111,12 +111,12 @@ class Densities:
 
     @cached_property
     def stages(self) -> list[Stage]:
-        waves, groups = step_waves(self.waves, self.sample), self.sample.groups
+        waves, groups = step_waves(self.waves, self.survey), self.survey.groups
         return [self._stage(k) for k, group in enumerate(groups) if k and group[0].wave in waves]
 
     def _stage(self, group: int) -> Stage:
-        columns = self.sample.groups[group]
-        wave, so_far = columns[0].wave, [x for own in self.sample.groups[: group + 1] for x in own]
+        columns = self.survey.groups[group]
+        wave, so_far = columns[0].wave, [x for own in self.survey.groups[: group + 1] for x in own]
         joint = [x for x in self.varying(panel_in(wave)) if x.responses[0] in so_far]
         latest = [x for x in joint if any(column in columns for column in x.responses)]
         given_history = all(column in columns for x in latest for column in x.responses)
@@ -125,7 +125,7 @@ class Densities:
             return Stage(wave, group, {}, joint, seed, True, [])
         own = {LATER: wave} if wave > 2 else {EARLIER: 1, LATER: 2}
         margins = {side: self.varying(Newcomers(x)) for side, x in own.items() if x in self.waves}
-        figures = self.sample.figures_for(panel_in(wave))
+        figures = self.survey.figures_for(panel_in(wave))
         retention = [self.retention[wave]] if self.retention else []
         return Stage(wave, group, margins, joint, seed, 1 in self.waves, retention, figures)
 
@@ -158,11 +158,11 @@ class Densities:
 
     def row_influence(self, gradients: Mapping[Factor, Array]) -> Array:
         """What a unit of weight on each row adds to quantities with these gradients in gamma."""
-        influence = np.zeros((len(self.sample), len(next(iter(gradients.values())))))
+        influence = np.zeros((len(self.survey), len(next(iter(gradients.values())))))
         for factor, gradient in gradients.items():
             directions = factor.solve_information(gradient)
             pushed = factor.push(factor.estimate, directions, factor.at_rows)
-            self.sample.add_influence(influence, factor.source, pushed.T)
+            self.survey.add_influence(influence, factor.source, pushed.T)
         return influence
 
 

@@ -22,12 +22,12 @@ from pymc_raking.densities.factor import Factor, observed_name
 from pymc_raking.errors import DataError
 from pymc_raking.graphs.draws import SAMPLE_DIMS, Variable, draws_dataset
 from pymc_raking.graphs.evaluate import OverDraws
-from pymc_raking.survey.sample import Sample
+from pymc_raking.survey.data import SurveyData
 
 MAX_POINTWISE_VALUES = 200_000_000
 
 
-def require_room(units: Sample, options: SamplerOptions) -> None:
+def require_room(units: SurveyData, options: SamplerOptions) -> None:
     per_respondent = options.log_likelihood + options.predictive * len(units.columns)
     size = options.chains * options.draws * len(units) * per_respondent
     if size > MAX_POINTWISE_VALUES:
@@ -42,7 +42,9 @@ def _name(factor: Factor, key: str) -> str:
     return key if "::" in key else observed_name(factor.source, key)
 
 
-def log_likelihoods(factors: Iterable[Factor], units: Sample, gammas: Gammas) -> dict[str, Array]:
+def log_likelihoods(
+    factors: Iterable[Factor], units: SurveyData, gammas: Gammas
+) -> dict[str, Array]:
     """By observed variable, and each factor's whole under its own name."""
     found = {}
     for factor in factors:
@@ -55,7 +57,7 @@ def log_likelihoods(factors: Iterable[Factor], units: Sample, gammas: Gammas) ->
 
 
 def predictions(
-    factors: list[Factor], units: Sample, gammas: Gammas, rng: np.random.Generator
+    factors: list[Factor], units: SurveyData, gammas: Gammas, rng: np.random.Generator
 ) -> dict[str, Array]:
     """Of one sample's factors, each given the draws of those before it."""
     values, found = units.sources[factors[0].source].values, dict[str, Array]()
@@ -68,7 +70,7 @@ def predictions(
 
 
 def pointwise_groups(
-    densities: Densities, units: Sample, gammas: Gammas, options: SamplerOptions
+    densities: Densities, units: SurveyData, gammas: Gammas, options: SamplerOptions
 ) -> dict[str, Any]:
     """Of the time-varying answers, given the invariants. Respondents are numbered, not named."""
     logs, simulated, observed = dict[str, Variable](), dict[str, Variable](), dict[str, Any]()
@@ -97,7 +99,7 @@ UNADJUSTED = "unadjusted_"
 
 @building_graphs()
 def brought_along(
-    densities: Densities, gammas: Gammas, groups: Mapping[str, Any], units: Sample
+    densities: Densities, gammas: Gammas, groups: Mapping[str, Any], units: SurveyData
 ) -> dict[str, Any]:
     """Gamma's own variables and theta are left to the caller."""
     posterior, own = groups["posterior"], named_draws(gammas)
@@ -160,7 +162,7 @@ def _evaluated(
     return dict(zip(known, function(*vectors, rows=rows), strict=True))
 
 
-def _log_likelihoods(densities: Densities, gammas: Gammas, units: Sample) -> dict[str, Array]:
+def _log_likelihoods(densities: Densities, gammas: Gammas, units: SurveyData) -> dict[str, Array]:
     found = log_likelihoods(gammas, units, gammas)
     for source in densities.by_source:
         if all(factor in gammas for factor in densities.varying(source)):
@@ -168,7 +170,7 @@ def _log_likelihoods(densities: Densities, gammas: Gammas, units: Sample) -> dic
     return found
 
 
-def _predictions(densities: Densities, gammas: Gammas, units: Sample) -> dict[str, Array]:
+def _predictions(densities: Densities, gammas: Gammas, units: SurveyData) -> dict[str, Array]:
     # Seeded by the draws, so that the same draws always give the same result.
     rng = np.random.default_rng(crc32(next(iter(gammas.values())).tobytes()))
     found: dict[str, Array] = {}

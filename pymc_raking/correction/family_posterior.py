@@ -19,7 +19,7 @@ from pymc_raking.densities.draws import declare_all, has_draws, interior, named_
 from pymc_raking.densities.factor import UNSCALED, Factor
 from pymc_raking.errors import listing, require_choice
 from pymc_raking.refusals import as_written, refuse, require_compatible
-from pymc_raking.survey.sample import Sample
+from pymc_raking.survey.data import SurveyData
 from pymc_raking.survey.sources import PUBLISHED
 
 
@@ -35,7 +35,7 @@ class FactorPosterior(GammaPosterior):
     ) -> None:
         self.correction, self._densities, self._influence = correction, densities, influence
 
-    def draw(self, options: SamplerOptions, units: Sample) -> Drawn:
+    def draw(self, options: SamplerOptions, units: SurveyData) -> Drawn:
         from pymc_raking.correction.family_groups import require_room
         from pymc_raking.densities.sampling import draw_by_hmc, draw_by_nuts
 
@@ -48,7 +48,7 @@ class FactorPosterior(GammaPosterior):
         total = options.chains * options.draws
         gammas = {x: x.draw(total, options.rng) for x in factors if x not in left}
         samplers, groups = ["exact"] * bool(gammas), dict[str, Any]()
-        rows = self.correction.sample if all(x.takes_counts for x in left) else units
+        rows = self.correction.survey if all(x.takes_counts for x in left) else units
         attempts = {"hmc": draw_by_hmc} if options.sampler == "auto" else {}
         for name, draw in (attempts | {"nuts": draw_by_nuts}).items():
             if left := [x for x in left if x not in gammas]:
@@ -62,7 +62,7 @@ class FactorPosterior(GammaPosterior):
 
     def _noise(self, count: int, rng: np.random.Generator) -> dict[Any, Array]:
         """That of published margins, which the respondents say nothing about."""
-        size = self.correction.sample.design.noise_rows
+        size = self.correction.survey.design.noise_rows
         return {PUBLISHED: rng.standard_normal((count, size))} if size else {}
 
     def _to_draw(self, options: SamplerOptions) -> list[Factor]:
@@ -76,7 +76,7 @@ class FactorPosterior(GammaPosterior):
         others = [x for x in self._densities.other_factors if x not in needed]
         return needed + [x for x in others if x.conjugate or runs_sampler]
 
-    def pointwise(self, draws: Draws, options: SamplerOptions, units: Sample) -> dict[str, Any]:
+    def pointwise(self, draws: Draws, options: SamplerOptions, units: SurveyData) -> dict[str, Any]:
         from pymc_raking.correction.family_groups import pointwise_groups
 
         return pointwise_groups(self._densities, units, draws, options)
@@ -97,14 +97,14 @@ class FactorPosterior(GammaPosterior):
         from pymc_raking.densities.adjustment import adjust_to_design
 
         needed, adjusted = self._densities.factors, dict[Factor, Any]()
-        sample, normals = self.correction.sample, draws.get(PUBLISHED)
+        survey, normals = self.correction.survey, draws.get(PUBLISHED)
         for factors in (needed, *([x] for x in _gammas(draws) if x not in needed)):
             own = {factor: draws[factor] for factor in factors}
-            adjusted |= adjust_to_design(own, sample, self._influence, normals)
+            adjusted |= adjust_to_design(own, survey, self._influence, normals)
         return adjusted | {x: own for x, own in draws.items() if x not in adjusted}
 
     def brought_along(
-        self, draws: Draws, groups: Mapping[str, Any], units: Sample
+        self, draws: Draws, groups: Mapping[str, Any], units: SurveyData
     ) -> dict[str, Any]:
         from pymc_raking.correction.family_groups import brought_along
 
@@ -128,7 +128,7 @@ class FactorPosterior(GammaPosterior):
                 variables[name] = Variable(dims, values)
         return variables
 
-    def density_model(self, label: str | None, units: Sample) -> Any:
+    def density_model(self, label: str | None, units: SurveyData) -> Any:
         if label is None:
             return declare_all(self._densities.all_factors, units)[0]
         by_label = {x.label: factors for x, factors in self._densities.by_source.items()}
@@ -143,7 +143,7 @@ class FactorPosterior(GammaPosterior):
         require_choice("density", label, by_label)
         return declare_all(by_label[label], units)[0]
 
-    def declare(self, units: Sample) -> tuple[Any, Any]:
+    def declare(self, units: SurveyData) -> tuple[Any, Any]:
         return declare_all(self._densities.factors, units)
 
     def rough_draws(self, count: int) -> Draws:

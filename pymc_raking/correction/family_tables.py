@@ -27,8 +27,8 @@ from pymc_raking.errors import ConvergenceError
 from pymc_raking.grid.nodes import BOTH_SIDES, EARLIER, LATER, SIDE_AXES, GridMass, Nodes
 from pymc_raking.raking import status
 from pymc_raking.raking.batches import Settings, run
+from pymc_raking.survey.data import Cells, Rows
 from pymc_raking.survey.figures import Figures
-from pymc_raking.survey.sample import Cells, Rows
 from pymc_raking.survey.sources import PUBLISHED, panel_in
 
 SETTINGS = Settings(log=True)
@@ -190,9 +190,9 @@ class GridRaker(Raker):
         self.margins = {side: GridMass(x, nodes) for side, x in self.stage.margins.items()}
         self.seed = GridMass(self.stage.joint if weights else self.stage.seed, nodes)
         self._interactions = np.empty((0, *nodes.shape))
-        if not densities.sample.groups[stage.group][0].carried:
+        if not densities.survey.groups[stage.group][0].carried:
             self._interactions = densities.staying.terms(self.cells, stage.wave)
-        stayers = densities.sample.sources[panel_in(stage.wave)]
+        stayers = densities.survey.sources[panel_in(stage.wave)]
         self.tilt = Tilt(stage.figures, self.cells, stayers) if stage.figures else None
         raked = {*self.margins, *[EARLIER] * self.stage.to_history}
         self.free_axes = tuple(axis for side, axis in SIDE_AXES.items() if side not in raked)
@@ -223,7 +223,7 @@ class GridRaker(Raker):
             return self._finished(tables, gammas)
         return self.tilt.solved(
             lambda logs: self._finished(replace(tables, log_seed=log_seed + logs), gammas),
-            gammas.get(PUBLISHED, self.densities.sample.normals),
+            gammas.get(PUBLISHED, self.densities.survey.normals),
         )
 
     def _finished(self, tables: "Tables", gammas: Mapping[Factor, Array]) -> "Tables":
@@ -390,7 +390,7 @@ class Tables(Raked):
         by_factor = [factor.solve_information(x) @ x.T for factor, x in gradients.items()]
         rows = densities.row_influence(gradients)
         if of_noise is not None:
-            densities.sample.add_influence(rows, PUBLISHED, of_noise.T)
+            densities.survey.add_influence(rows, PUBLISHED, of_noise.T)
             by_factor.append(of_noise @ of_noise.T)
         of_priors = sum(factor.prior_variance(x) for factor, x in gradients.items())
         return Influence(rows, np.sum(by_factor, axis=0), prior_cov=of_priors)

@@ -35,7 +35,7 @@ from pymc_raking.grid.nodes import (
 )
 from pymc_raking.grid.placement import Level, Placement
 from pymc_raking.survey.columns import INVARIANT
-from pymc_raking.survey.sample import group_rows
+from pymc_raking.survey.data import group_rows
 from pymc_raking.survey.sources import Stayers
 
 _CHUNK_CELLS = 300_000
@@ -86,8 +86,8 @@ class GridWeights(StayerWeights):
         stride: int = 1,
     ) -> None:
         self.correction, self._densities, self._placement = correction, densities, placement
-        self.stayers = correction.sample.stayers.every(stride)
-        self._invariants = [column.name for column in correction.sample.in_waves(INVARIANT)]
+        self.stayers = correction.survey.stayers.every(stride)
+        self._invariants = [column.name for column in correction.survey.in_waves(INVARIANT)]
         keys = [0 * self.stayers.index, *(self.stayers.values[name] for name in self._invariants)]
         self._group, self._examples = group_rows(keys)
         # Outlying stayers need a finer grid than an average does, so take one while it is cheap.
@@ -97,7 +97,7 @@ class GridWeights(StayerWeights):
                 self._level = Level(0, step)
         self._stride, self._own_densities = stride, []
         if not densities.patterns:
-            of_stayers = densities.invariant(Stayers(correction.sample.waves[-1]))
+            of_stayers = densities.invariant(Stayers(correction.survey.waves[-1]))
             for factors, sign in ((densities.population, 1), (of_stayers, -1)):
                 self._own_densities += [_OwnDensity(1, factor, sign) for factor in factors]
         for stage in densities.stages:
@@ -111,14 +111,14 @@ class GridWeights(StayerWeights):
     @cached_property
     def _of_invariants(self) -> CalibratedWeights | None:
         """Respondents' rows have no density to take a ratio of, so the stayers are calibrated."""
-        correction, sample = self.correction, self.correction.sample
+        correction, survey = self.correction, self.correction.survey
         if not (self._densities.patterns and correction.waves):
             return None
-        terms = terms_by_type(sample, (), correction.smallest_source[1])
-        anchor = Step(sample, correction.anchor, terms, {})
-        step = Step(sample, Stayers(sample.waves[-1]), terms, {INVARIANT: anchor})
+        terms = terms_by_type(survey, (), correction.smallest_source[1])
+        anchor = Step(survey, correction.anchor, terms, {})
+        step = Step(survey, Stayers(survey.waves[-1]), terms, {INVARIANT: anchor})
         if not step.solved:
-            raise explain_failure(sample, step)
+            raise explain_failure(survey, step)
         return CalibratedWeights(correction, [anchor, step])
 
     def _work(self, level: Level) -> int:
@@ -159,7 +159,7 @@ class GridWeights(StayerWeights):
         for start in range(0, len(block.stayers), size):
             stayers, slot = block.stayers[start : start + size], block.slot[start : start + size]
             for side in [EARLIER] * stage.to_history + [LATER] * (LATER in stage.margins):
-                known = self.correction.sample.in_waves(INVARIANT, *waves[side])
+                known = self.correction.survey.in_waves(INVARIANT, *waves[side])
                 pinned = {x.name: self.stayers.values[x.name][stayers] for x in known}
                 nodes = self._placement.nodes(self._level, pinned, last=stage.wave)
                 mass = GridMass(stage.joint, nodes)
@@ -172,7 +172,7 @@ class GridWeights(StayerWeights):
     def potentials(self) -> Array:
         """Given the invariants, each after k1 has a population mean of zero."""
         require_estimates([*self._joints, *(own.factor for own in self._own_densities)])
-        by_wave = {wave: np.zeros(len(self._group)) for wave in self.correction.sample.waves}
+        by_wave = {wave: np.zeros(len(self._group)) for wave in self.correction.survey.waves}
         for wave, factor, sign in self._own_densities:
             prepared = factor.prepare(self.stayers.values)
             by_wave[wave] += sign * factor.log_density(factor.estimate[None], prepared)[0]
@@ -249,7 +249,7 @@ def _pull_scalings(tables: Tables, of_rows: Array, of_columns: Array) -> dict[Fa
 
 class CellWeights(StayerWeights):
     def __init__(self, correction: Correction, raker: Raker) -> None:
-        self.correction, self.stayers = correction, correction.sample.stayers
+        self.correction, self.stayers = correction, correction.survey.stayers
         self._raked, cells = raker.rake(), raker.cells
         keys = (
             np.r_[flat(cells.values[name], cells.shape), own]

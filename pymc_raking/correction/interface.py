@@ -21,8 +21,8 @@ from pymc_raking.errors import DataError
 from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.grid.placement import Level, Refined, Result
 from pymc_raking.refusals import as_written
+from pymc_raking.survey.data import Cells, Rows, SurveyData
 from pymc_raking.survey.leverage import EstimandDeletion
-from pymc_raking.survey.sample import Cells, Rows, Sample
 from pymc_raking.survey.sources import Source, Stayers
 
 #: Gamma in parts that only its correction understands, and any `DELTA`; draws along the first axis.
@@ -65,9 +65,9 @@ class Influence(NamedTuple):
     #: What puts `deleted` on the scale of `rows`. A quantile's error is rescaled for each apart.
     to_scale_of_rows: Array | float = 1.0
 
-    def covariance(self, sample: Sample, *, linearized: bool = False) -> Array:
+    def covariance(self, survey: SurveyData, *, linearized: bool = False) -> Array:
         rows = self.rows if linearized or self.deleted is None else self.deleted * self.widening
-        return sample.covariance(rows) + self.prior_cov
+        return survey.covariance(rows) + self.prior_cov
 
     def times(self, factors: Array) -> "Influence":
         """With a factor on each quantity."""
@@ -150,10 +150,10 @@ class StayerWeights(ABC):
 
     def add_own_influence(self, influence: Array, of_weights: Array) -> None:
         """Add what follows from a unit of each of these stayers' own design weights."""
-        sample = self.correction.sample
-        on_all = np.zeros((len(sample.stayers.index), of_weights.shape[1]))
-        on_all[np.searchsorted(sample.stayers.index, self.stayers.index)] = of_weights
-        sample.add_influence(influence, Stayers(sample.waves[-1]), on_all)
+        survey = self.correction.survey
+        on_all = np.zeros((len(survey.stayers.index), of_weights.shape[1]))
+        on_all[np.searchsorted(survey.stayers.index, self.stayers.index)] = of_weights
+        survey.add_influence(influence, Stayers(survey.waves[-1]), on_all)
 
     def affordable(self) -> Self:
         """These weights or, where they are costly, those of an even subsample."""
@@ -201,10 +201,10 @@ class GammaPosterior(ABC):
     has_prior = True
 
     @abstractmethod
-    def draw(self, options: SamplerOptions, units: Sample) -> Drawn:
+    def draw(self, options: SamplerOptions, units: SurveyData) -> Drawn:
         """`units` is the sample with one row per respondent."""
 
-    def pointwise(self, draws: Draws, options: SamplerOptions, units: Sample) -> dict[str, Any]:
+    def pointwise(self, draws: Draws, options: SamplerOptions, units: SurveyData) -> dict[str, Any]:
         """The groups that the options ask for, with a value for each respondent."""
         return {}
 
@@ -221,7 +221,7 @@ class GammaPosterior(ABC):
         return draws
 
     def brought_along(
-        self, draws: Draws, groups: Mapping[str, Any], units: Sample
+        self, draws: Draws, groups: Mapping[str, Any], units: SurveyData
     ) -> dict[str, Any]:
         """The groups, with all that follows from gamma computed again from adjusted draws."""
         return dict(groups)
@@ -231,11 +231,11 @@ class GammaPosterior(ABC):
         """The posterior group's variables, by name: their dims with labels, and their draws."""
 
     @abstractmethod
-    def density_model(self, label: str | None, units: Sample) -> Any:
+    def density_model(self, label: str | None, units: SurveyData) -> Any:
         """The PyMC model of one sample's density, or of all."""
 
     @abstractmethod
-    def declare(self, units: Sample) -> tuple[Any, Any]:
+    def declare(self, units: SurveyData) -> tuple[Any, Any]:
         """A PyMC model of what theta depends on, started at the estimate, and its parameters."""
 
     @abstractmethod
@@ -256,12 +256,12 @@ class Correction(ABC):
     #: What was done about levels that no stayer has.
     pooling: Sequence[str] = ()
 
-    def __init__(self, sample: Sample, specification: "Specification") -> None:
-        self.sample, self.specification = sample, specification
+    def __init__(self, survey: SurveyData, specification: "Specification") -> None:
+        self.survey, self.specification = survey, specification
         #: The waves whose margins are raked to.
-        self.waves = raked_waves(specification.assumption, sample)
-        self.sources = used_sources(self.waves, sample)
-        if any(source not in sample.sources for source in self.sources):
+        self.waves = raked_waves(specification.assumption, survey)
+        self.sources = used_sources(self.waves, survey)
+        if any(source not in survey.sources for source in self.sources):
             raise DataError("No stayers or no refreshment units are left to fit a density to.")
         #: The sample that gives the distribution of the invariant variables.
         self.anchor = self.sources[0]
@@ -269,8 +269,8 @@ class Correction(ABC):
     @property
     def smallest_source(self) -> tuple[Source, float]:
         """The sample with the fewest effective respondents, and their number."""
-        sample = self.sample
-        sizes = {x: sample.sources[x].effective_size for x in self.sources}
+        survey = self.survey
+        sizes = {x: survey.sources[x].effective_size for x in self.sources}
         smallest = min(sizes, key=sizes.__getitem__)
         return smallest, sizes[smallest]
 
@@ -365,18 +365,18 @@ class Specification(ABC):
         """The family of one sample's density, as the user would write it."""
 
     @abstractmethod
-    def correct(self, sample: Sample, target: BoundTarget | None = None) -> Correction: ...
+    def correct(self, survey: SurveyData, target: BoundTarget | None = None) -> Correction: ...
 
-    def why_unwieldy(self, sample: Sample) -> str:
+    def why_unwieldy(self, survey: SurveyData) -> str:
         """Why `Empirical` would serve far better, if that is plain before anything is fitted."""
         return ""
 
-    def require_room(self, sample: Sample) -> None:  # noqa: B027
+    def require_room(self, survey: SurveyData) -> None:  # noqa: B027
         """Refuse a correction that is too large, before anything is allocated."""
 
-    def usable(self, sample: Sample) -> tuple[Sample, list[str]]:
+    def usable(self, survey: SurveyData) -> tuple[SurveyData, list[str]]:
         """The sample as the correction will see it, and what had to be changed."""
-        return sample, []
+        return survey, []
 
     def under(self, **changes: Any) -> Self:
         """With some of its fields changed."""

@@ -13,16 +13,16 @@ from pymc_raking.correction.attrition import guides
 from pymc_raking.errors import SupportError, listing
 from pymc_raking.grid.nodes import EARLIER, LATER, OTHER_SIDE, SIDE_AXES
 from pymc_raking.survey.columns import INVARIANT, Column
+from pymc_raking.survey.data import Cells, SurveyData
 from pymc_raking.survey.figures import Figures
-from pymc_raking.survey.sample import Cells, Sample
 from pymc_raking.survey.sources import Newcomers, Source, Stayers
 
 PRIOR_REMEDY = "use model.sample with density=Categorical() or Chain(), whose prior fills the gap."
 
 
-def takes_a_family(sample: Sample) -> bool:
+def takes_a_family(survey: SurveyData) -> bool:
     """A user's own code and exported weights need the stayers themselves, so no prior helps."""
-    return sample.ids is None
+    return survey.ids is None
 
 
 class UnseenLevels(NamedTuple):
@@ -41,31 +41,31 @@ class UnseenLevels(NamedTuple):
             f"in {self.having.description}, but in none of {self.lacking.description}{when}."
         )
 
-    def error(self, sample: Sample) -> SupportError:
-        remedy = f"; or {PRIOR_REMEDY}" if takes_a_family(sample) else "."
+    def error(self, survey: SurveyData) -> SupportError:
+        remedy = f"; or {PRIOR_REMEDY}" if takes_a_family(survey) else "."
         return SupportError(f"{self} Merge it with another level or drop those units{remedy}")
 
 
-def unseen_levels(sample: Sample, waves: tuple[int, ...]) -> Iterator[UnseenLevels]:
+def unseen_levels(survey: SurveyData, waves: tuple[int, ...]) -> Iterator[UnseenLevels]:
     """Whoever stays to the end is in every step, so the last stayers must have each level."""
     sources: list[Source] = [Newcomers(wave) for wave in waves]
-    stayers: Source = Stayers(sample.waves[-1])
-    for column in (column for column in sample.columns.values() if column.discrete and sources):
+    stayers: Source = Stayers(survey.waves[-1])
+    for column in (column for column in survey.columns.values() if column.discrete and sources):
         if column.wave == INVARIANT:
             pairs = [(sources[0], lacking) for lacking in [*sources[1:], stayers]]
         else:
             steps = (column.wave, column.wave + 1)
-            having = [guides(waves, x).get(column.wave) for x in steps if x in sample.waves[1:]]
+            having = [guides(waves, x).get(column.wave) for x in steps if x in survey.waves[1:]]
             pairs = [(source, stayers) for source in having if source and source.has(column)]
         for source, lacking in pairs:
-            present, kept = (sample.sources[x].values[column.name] for x in (source, lacking))
+            present, kept = (survey.sources[x].values[column.name] for x in (source, lacking))
             if len(codes := np.setdiff1d(present, kept)):
                 yield UnseenLevels(column, codes, source, lacking)
 
 
-def require_levels(sample: Sample, waves: tuple[int, ...]) -> None:
-    for cause in unseen_levels(sample, waves):
-        raise cause.error(sample)
+def require_levels(survey: SurveyData, waves: tuple[int, ...]) -> None:
+    for cause in unseen_levels(survey, waves):
+        raise cause.error(survey)
 
 
 def logit_ruled_out(where: str, wave: int, stayers: float, population: float) -> SupportError:

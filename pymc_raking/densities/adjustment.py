@@ -25,8 +25,8 @@ from pymc_raking.densities.likelihood import NumericalFactor
 from pymc_raking.densities.table import Patterns
 from pymc_raking.errors import DataError, warn
 from pymc_raking.survey.bayesian_bootstrap import Multipliers
+from pymc_raking.survey.data import SurveyData
 from pymc_raking.survey.design import NOISE_SD
-from pymc_raking.survey.sample import Sample
 
 #: How near a moved draw must come to its target, in posterior sds.
 _ACCURACY = 0.02
@@ -146,7 +146,7 @@ def chart_of(factor: Factor, draws: Array) -> Chart:
 
 
 def adjust_to_design(
-    gammas: Gammas, sample: Sample, influence: Array | None = None, normals: Array | None = None
+    gammas: Gammas, survey: SurveyData, influence: Array | None = None, normals: Array | None = None
 ) -> dict[Factor, Array]:
     """`influence` is each row's on the target, for the Bayesian bootstrap of replicate weights.
 
@@ -164,7 +164,7 @@ def adjust_to_design(
     charts = {factor: chart_of(factor, draws) for factor, draws in gammas.items()}
     sizes = [len(chart.precision) for chart in charts.values()]
     parts = dict(zip(charts, slices_of(sizes), strict=True))
-    scores = np.zeros((len(sample), sum(sizes)))
+    scores = np.zeros((len(survey), sum(sizes)))
     roots, priors, noise = [], [], []
     for factor, chart in charts.items():
         scale = np.sqrt(np.diag(chart.precision))
@@ -173,7 +173,7 @@ def adjust_to_design(
         root = matrix_power(correlation, -0.5) / scale
         pushed = factor.push(chart.centre, chart.directions(root), factor.at_rows).T
         pushed -= np.average(pushed, axis=0, weights=factor.rows.weight)
-        sample.add_influence(scores[:, parts[factor]], factor.source, pushed)
+        survey.add_influence(scores[:, parts[factor]], factor.source, pushed)
         roots.append(root)
         priors.append(root @ (chart.precision - chart.information) @ root.T)
         centred = chart.points - chart.points.mean(axis=0)
@@ -181,24 +181,24 @@ def adjust_to_design(
 
     adjusted: dict[Factor, Array] = {}
     moves = NOISE_SD * (np.empty((len(noise[0]), 0)) if normals is None else normals)
-    published = slice(len(sample) - moves.shape[1], None)
+    published = slice(len(survey) - moves.shape[1], None)
     of_margins, scores[published] = moves @ scores[published], 0
     if patterns is None:
-        effect = matrix_power(sample.covariance(scores) + block_diag(*priors), 0.5)
+        effect = matrix_power(survey.covariance(scores) + block_diag(*priors), 0.5)
         standard = np.hstack(noise) @ effect
     else:
         standard = np.hstack(noise) @ matrix_power(block_diag(*priors), 0.5)
         adjusted[patterns] = np.empty((len(standard), len(patterns.estimate)))
         # Seeded by the draws, so that the same draws are always adjusted alike.
         rng = np.random.default_rng(crc32(noise[0].tobytes()))
-        multipliers = Multipliers(sample, influence=scores if influence is None else influence)
+        multipliers = Multipliers(survey, influence=scores if influence is None else influence)
         for draw in range(len(standard)):
             by_row = multipliers.on_rows(multipliers.draw(rng)[None])
             by_row[0, published] = 1 + moves[draw]
-            adjusted[patterns][draw] = patterns.reweighted(sample.redrawn(by_row)[patterns.source])[
+            adjusted[patterns][draw] = patterns.reweighted(survey.redrawn(by_row)[patterns.source])[
                 0
             ]
-            standard[draw] += (by_row[0] * sample.weight) @ scores
+            standard[draw] += (by_row[0] * survey.weight) @ scores
     moved = (standard + of_margins) @ block_diag(*roots)
     for factor, chart in charts.items():
         adjusted[factor] = chart.moved_to(chart.points.mean(axis=0) + moved[:, parts[factor]])

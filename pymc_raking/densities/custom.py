@@ -23,7 +23,7 @@ from pymc_raking.densities.factor import Observations, Support
 from pymc_raking.densities.likelihood import NumericalFactor
 from pymc_raking.errors import DataError
 from pymc_raking.survey.columns import Column
-from pymc_raking.survey.sample import Rows, each_unit
+from pymc_raking.survey.data import Rows, each_unit
 from pymc_raking.survey.sources import Source
 
 #: Takes values of the column. Returns a row for each of some respondents and parameters.

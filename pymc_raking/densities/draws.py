@@ -11,7 +11,7 @@ from pymc_raking.densities.factor import UNSCALED, Factor, Observations
 from pymc_raking.errors import DataError
 from pymc_raking.graphs.evaluate import interpret
 from pymc_raking.graphs.internals import suggest_starts
-from pymc_raking.survey.sample import Sample
+from pymc_raking.survey.data import SurveyData
 
 #: Draws of each factor's gamma, chain after chain.
 Gammas = Mapping[Factor, Array]
@@ -19,7 +19,7 @@ Gammas = Mapping[Factor, Array]
 
 @building_graphs()
 def declare_all(
-    factors: Sequence[Factor], sample: Sample, *, chained: bool = True, into: Any = None
+    factors: Sequence[Factor], survey: SurveyData, *, chained: bool = True, into: Any = None
 ) -> tuple[Any, dict[Factor, Tensor]]:
     """One PyMC model of the factors on the sample's rows, and their parameters.
 
@@ -27,7 +27,7 @@ def declare_all(
     """
     import pymc as pm
 
-    by_source = {x: Observations(x, rows, chained) for x, rows in sample.sources.items()}
+    by_source = {x: Observations(x, rows, chained) for x, rows in survey.sources.items()}
     with into or pm.Model(model=None) as model:
         parameters = {factor: factor.declare(by_source[factor.source]) for factor in factors}
     suggest_starts(model, _starting_values(factors, model))

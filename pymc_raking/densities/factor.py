@@ -14,7 +14,7 @@ import numpy as np
 from pymc_raking.common.arrays import Array, Points, Tensor, scaled_inverse, sum_to
 from pymc_raking.errors import RakingError, listing
 from pymc_raking.survey.columns import INVARIANT, Column
-from pymc_raking.survey.sample import Rows
+from pymc_raking.survey.data import Rows
 from pymc_raking.survey.sources import Source
 
 

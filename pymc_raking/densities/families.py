@@ -22,7 +22,7 @@ from pymc_raking.errors import DataError, listing, require_count
 from pymc_raking.reading.frames import as_names
 from pymc_raking.refusals import refuse
 from pymc_raking.survey.columns import INVARIANT, Column
-from pymc_raking.survey.sample import Sample
+from pymc_raking.survey.data import SurveyData
 from pymc_raking.survey.sources import Due, Source, panel_in
 
 
@@ -35,14 +35,14 @@ class Recipe:
     log: Sequence[str] = ()
     order: Sequence[str] = ()
 
-    def check(self, sample: Sample, source: Source) -> None:
-        columns = sample.columns.values()
-        varying = list(dict.fromkeys(x.variable for x in sample.in_waves(*sample.waves)))
+    def check(self, survey: SurveyData, source: Source) -> None:
+        columns = survey.columns.values()
+        varying = list(dict.fromkeys(x.variable for x in survey.in_waves(*survey.waves)))
         continuous = list(dict.fromkeys(x.variable for x in columns if not x.discrete))
         regressed = [
             *varying,
-            *(f"{x}_{wave}" for wave in range(2, len(sample.wave_labels) + 1) for x in varying),
-            *(x.name for x in sample.in_waves(INVARIANT) if not x.discrete),
+            *(f"{x}_{wave}" for wave in range(2, len(survey.wave_labels) + 1) for x in varying),
+            *(x.name for x in survey.in_waves(INVARIANT) if not x.discrete),
         ]
         for option, names, known in (
             ("log", self.log, continuous),
@@ -54,10 +54,10 @@ class Recipe:
                 raise DataError(
                     f"{option}= names {listing(unknown)}. It can name {listing(known, 20)}."
                 )
-        for column in sample.columns_of(source):
+        for column in survey.columns_of(source):
             if (
                 column.variable in self.log
-                and (sample.sources[source].values[column.name] <= 0).any()
+                and (survey.sources[source].values[column.name] <= 0).any()
             ):
                 raise DataError(
                     f"{column.name!r} has zero or negative values, so it has no logarithm. Add a "
@@ -71,19 +71,19 @@ class Recipe:
             key=lambda x: (x.wave, first.get(x.variable, len(first)), not x.discrete),
         )
 
-    def invariants(self, sample: Sample, source: Source) -> list[Factor]:
+    def invariants(self, survey: SurveyData, source: Source) -> list[Factor]:
         """A free table of the discrete invariant variables, then regressions for the rest."""
-        columns = sample.in_waves(INVARIANT)
+        columns = survey.in_waves(INVARIANT)
         discrete = [column for column in columns if column.discrete]
-        rest = self.regressions(sample, source, [x for x in columns if not x.discrete], discrete)
+        rest = self.regressions(survey, source, [x for x in columns if not x.discrete], discrete)
         if not discrete:
             return rest
-        return [Table(source, discrete, [], sample.sources[source], self.priors), *rest]
+        return [Table(source, discrete, [], survey.sources[source], self.priors), *rest]
 
-    def retention(self, sample: Sample, wave: int, saturated: bool) -> Factor:
+    def retention(self, survey: SurveyData, wave: int, saturated: bool) -> Factor:
         """Staying for a wave given the history: a free table, or a logit with squares."""
-        source, column = Due(wave), sample.staying_column(wave)
-        rows, history = sample.sources[source], sample.in_waves(*range(wave))
+        source, column = Due(wave), survey.staying_column(wave)
+        rows, history = survey.sources[source], survey.in_waves(*range(wave))
         if saturated:
             return Table(source, [column], history, rows, self.priors)
         # Averaged over this wave's answer, a logit in both waves is no longer linear in the first.
@@ -99,17 +99,17 @@ class Recipe:
         return Logit(source, column, regressors, rows, self.priors)
 
     def regressions(
-        self, sample: Sample, source: Source, columns: Sequence[Column], given: Sequence[Column]
+        self, survey: SurveyData, source: Source, columns: Sequence[Column], given: Sequence[Column]
     ) -> list[Factor]:
         return [
-            self._regression(sample, source, column, [*given, *columns[:k]])
+            self._regression(survey, source, column, [*given, *columns[:k]])
             for k, column in enumerate(columns)
         ]
 
     def _regression(
-        self, sample: Sample, source: Source, column: Column, before: Sequence[Column]
+        self, survey: SurveyData, source: Source, column: Column, before: Sequence[Column]
     ) -> Factor:
-        rows = sample.sources[source]
+        rows = survey.sources[source]
         same_wave = [x for x in before if x.timeless or x.wave == column.wave]
         formula, scope, main_effects = None, {}, list(before)
         if len(source.waves) > 1 and column.name in self.formulas:
@@ -138,12 +138,12 @@ class Recipe:
         return Logit(source, column, regressors, rows, self.priors)
 
 
-def controls(sample: Sample, source: Source) -> list[Column]:
+def controls(sample: SurveyData, source: Source) -> list[Column]:
     """The invariant variables that a source has from its first wave."""
     return [x for x in sample.in_waves(INVARIANT, 1) if x.timeless and source.has(x)]
 
 
-def answers(sample: Sample, waves: Sequence[int]) -> list[Column]:
+def answers(sample: SurveyData, waves: Sequence[int]) -> list[Column]:
     """What a family models of some waves: all but the controls and the last wave's carried ones."""
     own = (x for x in sample.in_waves(*waves) if not (x.trait and x.wave == 1))
     return [x for x in own if not (x.carried and x.wave == waves[-1])]
@@ -156,31 +156,31 @@ class Family(Configured, ABC):
 
     def _factors(
         self,
-        sample: Sample,
+        survey: SurveyData,
         source: Source,
         families: Mapping[Source, "Family"],
         last: int | None = None,
     ) -> list[Factor]:
         """Given the invariants. A model of one wave given the history leaves that to its family."""
-        self._recipe.check(sample, source)
+        self._recipe.check(survey, source)
         waves = source.waves[:last]
-        factors = self._waves(sample, source, waves)
+        factors = self._waves(survey, source, waves)
         if all(column.wave != waves[0] for factor in factors for column in factor.responses):
-            before = families[panel_in(waves[-2])]._factors(sample, source, families, waves[-2])
+            before = families[panel_in(waves[-2])]._factors(survey, source, families, waves[-2])
         else:
-            traits = [x for x in controls(sample, source) if x.trait]
-            before = self._chain(sample, source, traits, sample.in_waves(INVARIANT))
-        carried = [x for x in sample.in_waves(waves[-1]) if x.carried and source.has(x)]
-        given = [x for x in sample.in_waves(INVARIANT, *waves) if x not in carried]
-        return before + factors + self._chain(sample, source, carried, given)
+            traits = [x for x in controls(survey, source) if x.trait]
+            before = self._chain(survey, source, traits, survey.in_waves(INVARIANT))
+        carried = [x for x in survey.in_waves(waves[-1]) if x.carried and source.has(x)]
+        given = [x for x in survey.in_waves(INVARIANT, *waves) if x not in carried]
+        return before + factors + self._chain(survey, source, carried, given)
 
     def _chain(
-        self, sample: Sample, source: Source, columns: list[Column], given: list[Column]
+        self, survey: SurveyData, source: Source, columns: list[Column], given: list[Column]
     ) -> list[Factor]:
-        return self._recipe.regressions(sample, source, columns, given)
+        return self._recipe.regressions(survey, source, columns, given)
 
     @abstractmethod
-    def _waves(self, sample: Sample, source: Source, waves: Sequence[int]) -> list[Factor]:
+    def _waves(self, survey: SurveyData, source: Source, waves: Sequence[int]) -> list[Factor]:
         """Factors for the waves' `answers`, given the `controls`."""
 
     def _refuse(self, columns: Sequence[Column], kind: str) -> None:
@@ -225,20 +225,20 @@ class Categorical(Family):
     ) -> None:
         self._recipe = Recipe(Priors(priors or {}, table_weight=prior_weight))
 
-    def _waves(self, sample: Sample, source: Source, waves: Sequence[int]) -> list[Factor]:
-        self._refuse([x for x in sample.columns.values() if not x.discrete], "continuous")
+    def _waves(self, survey: SurveyData, source: Source, waves: Sequence[int]) -> list[Factor]:
+        self._refuse([x for x in survey.columns.values() if not x.discrete], "continuous")
         factors: list[Factor] = []
-        given = controls(sample, source)
+        given = controls(survey, source)
         for wave in waves:
-            own = [x for x in answers(sample, waves) if x.wave == wave]
-            factors += self._chain(sample, source, own, given)
+            own = [x for x in answers(survey, waves) if x.wave == wave]
+            factors += self._chain(survey, source, own, given)
             given = given + own
         return factors
 
     def _chain(
-        self, sample: Sample, source: Source, columns: list[Column], given: list[Column]
+        self, survey: SurveyData, source: Source, columns: list[Column], given: list[Column]
     ) -> list[Factor]:
-        rows = sample.sources[source]
+        rows = survey.sources[source]
         return [Table(source, columns, given, rows, self._recipe.priors)] if columns else []
 
 
@@ -279,11 +279,11 @@ class Ordinal(Categorical):
         super().__init__(priors=priors)
 
     def _chain(
-        self, sample: Sample, source: Source, columns: list[Column], given: list[Column]
+        self, survey: SurveyData, source: Source, columns: list[Column], given: list[Column]
     ) -> list[Factor]:
         if not columns or columns[0].wave == source.waves[0]:
-            return super()._chain(sample, source, columns, given)
-        rows, priors = sample.sources[source], self._recipe.priors
+            return super()._chain(survey, source, columns, given)
+        rows, priors = survey.sources[source], self._recipe.priors
         return [
             PooledTable(source, column, given + columns[:k], rows, priors)
             for k, column in enumerate(columns)
@@ -336,9 +336,9 @@ class Chain(Family):
         settings = Priors(priors or {}, standardize)
         self._recipe = Recipe(settings, formulas or {}, as_names(log), as_names(order))
 
-    def _waves(self, sample: Sample, source: Source, waves: Sequence[int]) -> list[Factor]:
-        columns = self._recipe.ordered(answers(sample, waves))
-        return self._chain(sample, source, columns, controls(sample, source))
+    def _waves(self, survey: SurveyData, source: Source, waves: Sequence[int]) -> list[Factor]:
+        columns = self._recipe.ordered(answers(survey, waves))
+        return self._chain(survey, source, columns, controls(survey, source))
 
 
 class Gaussian(Chain):
@@ -369,9 +369,9 @@ class Gaussian(Chain):
     ) -> None:
         self._recipe = Recipe(Priors(priors or {}, standardize, linear_weight=prior_weight))
 
-    def _waves(self, sample: Sample, source: Source, waves: Sequence[int]) -> list[Factor]:
-        self._refuse([x for x in answers(sample, waves) if x.discrete], "discrete")
-        return super()._waves(sample, source, waves)
+    def _waves(self, survey: SurveyData, source: Source, waves: Sequence[int]) -> list[Factor]:
+        self._refuse([x for x in answers(survey, waves) if x.discrete], "discrete")
+        return super()._waves(survey, source, waves)
 
 
 class GaussianMixture(Family):
@@ -401,14 +401,14 @@ class GaussianMixture(Family):
         require_count("k", k)
         self._k, self._recipe = k, Recipe(Priors(priors or {}), log=as_names(log))
 
-    def _waves(self, sample: Sample, source: Source, waves: Sequence[int]) -> list[Factor]:
-        columns, given = answers(sample, waves), controls(sample, source)
+    def _waves(self, survey: SurveyData, source: Source, waves: Sequence[int]) -> list[Factor]:
+        columns, given = answers(survey, waves), controls(survey, source)
         discrete = [column for column in columns if column.discrete]
         continuous = [column for column in columns if not column.discrete]
-        every = answers(sample, sample.waves)
+        every = answers(survey, survey.waves)
         self._refuse(every if all(x.discrete for x in every) else [], "discrete")
-        factors = self._recipe.regressions(sample, source, discrete, given)
-        links: list[Any] = self._recipe.regressions(sample, source, continuous, given + discrete)
+        factors = self._recipe.regressions(survey, source, discrete, given)
+        links: list[Any] = self._recipe.regressions(survey, source, continuous, given + discrete)
         return factors + (
             [Mixture(links, self._k, self._recipe.priors)] if links and self._k > 1 else links
         )
@@ -445,15 +445,15 @@ class Custom(Family):
             )
         self._build = build
 
-    def _waves(self, sample: Sample, source: Source, waves: Sequence[int]) -> list[Factor]:
+    def _waves(self, survey: SurveyData, source: Source, waves: Sequence[int]) -> list[Factor]:
         from pymc_raking.densities.custom import UserFactor
 
-        columns = answers(sample, waves)
-        scope = {column.name: column for column in [*controls(sample, source), *columns]}
+        columns = answers(survey, waves)
+        scope = {column.name: column for column in [*controls(survey, source), *columns]}
         if len(waves) == 1:
             scope = {column.variable: column for column in scope.values()} | scope
         prefix = source.label if waves == source.waves else f"{source}_wave{waves[-1]}"
-        factor = UserFactor(source, prefix, self._build, scope, sample.sources[source])
+        factor = UserFactor(source, prefix, self._build, scope, survey.sources[source])
         observed = sorted(column.name for column in factor.responses)
         if any(
             observed == sorted(x.name for x in columns if x.wave in own)
@@ -467,11 +467,11 @@ class Custom(Family):
         )
 
 
-def default_family(sample: Sample) -> Family:
+def default_family(survey: SurveyData) -> Family:
     """The family that follows the column types."""
-    if all(column.discrete for column in sample.columns.values()):
+    if all(column.discrete for column in survey.columns.values()):
         return Categorical()
-    varying = (x for x in sample.columns.values() if x.wave > 1 or not x.timeless)
+    varying = (x for x in survey.columns.values() if x.wave > 1 or not x.timeless)
     return Chain() if any(column.discrete for column in varying) else Gaussian()
 
 

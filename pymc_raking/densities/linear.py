@@ -11,7 +11,7 @@ from pymc_raking.densities.factor import Factor, Observations, Support
 from pymc_raking.densities.regressors import DEFAULT_LINEAR_WEIGHT, Priors, Regressors
 from pymc_raking.errors import DataError
 from pymc_raking.survey.columns import Column
-from pymc_raking.survey.sample import Rows
+from pymc_raking.survey.data import Rows
 from pymc_raking.survey.sources import Source
 
 

@@ -12,7 +12,7 @@ from pymc_raking.densities.factor import Factor, LogPosterior, Observations
 from pymc_raking.densities.regressors import Priors, Regressors
 from pymc_raking.errors import ConvergenceError
 from pymc_raking.survey.columns import Column
-from pymc_raking.survey.sample import Rows, group_rows
+from pymc_raking.survey.data import Rows, group_rows
 from pymc_raking.survey.sources import Source
 
 _PRIOR_SD = 2.5

@@ -14,7 +14,7 @@ from pymc_raking.densities.regressors import Priors
 from pymc_raking.densities.table import Table, dirichlet_roots
 from pymc_raking.errors import DataError
 from pymc_raking.survey.columns import Column
-from pymc_raking.survey.sample import Rows
+from pymc_raking.survey.data import Rows
 from pymc_raking.survey.sources import Source
 
 #: The prior sd of a coefficient, whose term runs over about half of the scale.

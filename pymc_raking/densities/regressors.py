@@ -19,7 +19,7 @@ from pymc_raking.formulas.syntax import parse
 from pymc_raking.formulas.terms import Terms
 from pymc_raking.graphs.internals import resized
 from pymc_raking.survey.columns import Column
-from pymc_raking.survey.sample import Rows
+from pymc_raking.survey.data import Rows
 
 
 class Regressors:

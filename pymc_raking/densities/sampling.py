@@ -25,7 +25,7 @@ from pymc_raking.densities.hmc import Run, sample_nearly_normal
 from pymc_raking.errors import DataError
 from pymc_raking.graphs.draws import Variable, draws_dataset
 from pymc_raking.graphs.internals import model_with_gradient_from, with_other_data
-from pymc_raking.survey.sample import Sample
+from pymc_raking.survey.data import SurveyData
 
 
 def wants_nuts(options: Mapping[str, Any], rows_of_model: int = 0) -> bool:
@@ -36,7 +36,7 @@ def wants_nuts(options: Mapping[str, Any], rows_of_model: int = 0) -> bool:
 
 def draw_by_hmc(
     factors: Sequence[Factor],
-    sample: Sample,
+    survey: SurveyData,
     chains: int,
     draws: int,
     rng: np.random.Generator,
@@ -48,7 +48,7 @@ def draw_by_hmc(
     shortcuts = {factor: own for factor in factors if (own := factor.log_posterior())}
     # A user's prior can tie any factors together, so if one needs the model, all take it.
     in_model = len(shortcuts) < len(factors)
-    rows = max(len(sample.sources[factor.source].weight) for factor in factors)
+    rows = max(len(survey.sources[factor.source].weight) for factor in factors)
     if in_model and wants_nuts(options, rows):
         return {}, {}
     count, seeds = chains * draws, rng.integers(2**62, size=len(factors))
@@ -62,7 +62,7 @@ def draw_by_hmc(
                 rng=streams[factors[0]],
                 advance=lambda share: advance(share * len(factors)),
             )
-            return _on_the_model(factors, sample, rows, run, chains)
+            return _on_the_model(factors, survey, rows, run, chains)
 
         def run_one(x: Factor) -> Run | None:
             return sample_nearly_normal(
@@ -90,7 +90,7 @@ def sampler_statistics(runs: Sequence[Run], chains: int) -> Any:
 
 def _on_the_model(
     factors: Sequence[Factor],
-    sample: Sample,
+    survey: SurveyData,
     rows: int,
     run: Callable[[LogPosterior, Array], Run | None],
     chains: int,
@@ -98,7 +98,7 @@ def _on_the_model(
     from pymc_raking.graphs.unconstrained import Unconstrained  # it imports PyTensor
 
     with building_graphs():
-        space = Unconstrained(model := declare_all(factors, sample, chained=False)[0], rows)
+        space = Unconstrained(model := declare_all(factors, survey, chained=False)[0], rows)
         if not space.is_double:
             return {}, {}
         log_posterior, function = space.with_gradient(model.logp())
@@ -112,7 +112,7 @@ def _on_the_model(
 
 def draw_by_nuts(
     factors: Sequence[Factor],
-    sample: Sample,
+    survey: SurveyData,
     chains: int,
     draws: int,
     rng: np.random.Generator,
@@ -121,7 +121,7 @@ def draw_by_nuts(
     """The factors' draws, and the ArviZ groups that come with them."""
     from pymc_raking.graphs.compat import groups_of
 
-    model = declare_all(factors, sample, chained=False, into=private_model(options))[0]
+    model = declare_all(factors, survey, chained=False, into=private_model(options))[0]
     groups = groups_of(sample_model(model, chains, draws, rng, options))
     kept = {name: x for name, x in groups.items() if name in ("posterior", "sample_stats")}
     return read_draws(factors, groups["posterior"]), kept

@@ -15,7 +15,7 @@ from pymc_raking.common.arrays import Array, Points, Tensor, common_shape, flat,
 from pymc_raking.densities.factor import Factor, Observations, Support
 from pymc_raking.densities.regressors import Priors
 from pymc_raking.survey.columns import Column
-from pymc_raking.survey.sample import Rows, group_rows
+from pymc_raking.survey.data import Rows, group_rows
 from pymc_raking.survey.sources import Source
 
 

@@ -13,8 +13,8 @@ from pymc_raking.common.arrays import Array, Tensor, flat, slices_of
 from pymc_raking.errors import DataError
 from pymc_raking.formulas.expression import Expression
 from pymc_raking.reading.frames import as_names
+from pymc_raking.survey.data import Cells, SurveyData, group_rows, respondents
 from pymc_raking.survey.leverage import EstimandDeletion
-from pymc_raking.survey.sample import Cells, Sample, group_rows, respondents
 
 ONE = np.ones((1, 1, 1))
 
@@ -140,10 +140,10 @@ def group_keys(by: By) -> list[str]:
 class Groups:
     """The combinations of some columns and conditions that occur among the stayers."""
 
-    def __init__(self, by: Sequence[str], sample: Sample) -> None:
-        discrete = {name: column for name, column in sample.columns.items() if column.discrete}
-        self._keys = [discrete.get(text) or Expression(text, sample.columns) for text in by]
-        stayers, codes = respondents(sample), []
+    def __init__(self, by: Sequence[str], survey: SurveyData) -> None:
+        discrete = {name: column for name, column in survey.columns.items() if column.discrete}
+        self._keys = [discrete.get(text) or Expression(text, survey.columns) for text in by]
+        stayers, codes = respondents(survey), []
         for text, key in zip(by, self._keys, strict=True):
             values = key(stayers) if isinstance(key, Expression) else stayers.values[text]
             if isinstance(key, Expression) and not np.isin(values, (0, 1)).all():
@@ -164,7 +164,7 @@ class Groups:
                 for key, code in zip(self._keys, group, strict=True)
             ]
             self.labels.append(f" | {', '.join(parts)}" if parts else "")
-        sizes = np.bincount(self._member_of, sample.stayers.count)
+        sizes = np.bincount(self._member_of, survey.stayers.count)
         #: As in `BoundTarget`.
         self.lone = [
             f"the group {label.removeprefix(' | ')}"
@@ -176,9 +176,9 @@ class Groups:
         """For each group, which stayers are in it."""
         return [self._member_of == k for k in range(len(self._groups))]
 
-    def sizes(self, sample: Sample, among: Array | bool = True) -> list[float]:
+    def sizes(self, survey: SurveyData, among: Array | bool = True) -> list[float]:
         """Kish's effective number of the stayers in each group, or of some of them."""
-        rows = sample.stayers
+        rows = survey.stayers
         totals, squares = (
             np.bincount(self._member_of, x * among, len(self._groups))
             for x in (rows.weight, rows.squared_weight)

@@ -16,7 +16,7 @@ from pymc_raking.formulas.expression import Expression
 from pymc_raking.formulas.syntax import last_wave_named
 from pymc_raking.reading.frames import as_names
 from pymc_raking.survey.columns import Column
-from pymc_raking.survey.sample import Cells, Sample
+from pymc_raking.survey.data import Cells, SurveyData
 from pymc_raking.survey.sources import panel_in
 
 
@@ -45,9 +45,9 @@ class Mean(Estimand):
     def __init__(self, expr: str, *, by: By = ()) -> None:
         super().__init__(expr, by=by)
 
-    def _bind(self, sample: Sample) -> BoundTarget:
-        value = Expression(self._expressions[0], sample.columns)
-        groups = Groups(self._by, sample)
+    def _bind(self, survey: SurveyData) -> BoundTarget:
+        value = Expression(self._expressions[0], survey.columns)
+        groups = Groups(self._by, survey)
 
         def on(cells: Cells) -> Conditions:
             return ClosedForm(
@@ -55,7 +55,7 @@ class Mean(Estimand):
             )
 
         names = [f"mean({value.text}{label})" for label in groups.labels]
-        shares = dict(zip(names, groups.sizes(sample), strict=True)) if value.is_zero_or_one else {}
+        shares = dict(zip(names, groups.sizes(survey), strict=True)) if value.is_zero_or_one else {}
         return BoundTarget(names, on, shares=shares, lone=groups.lone)
 
 
@@ -73,13 +73,13 @@ class _Association(Estimand, ABC):
     def _from_covariances(self, covariances: Sequence[Any], xp: Any) -> Any:
         """Given one for each of `_products`."""
 
-    def _bind(self, sample: Sample) -> BoundTarget:
-        expressions = [Expression(text, sample.columns) for text in self._expressions]
-        observed = [expression.on_stayers(sample) for expression in expressions]
-        centres, groups = [values.mean() for values in observed], Groups(self._by, sample)
+    def _bind(self, survey: SurveyData) -> BoundTarget:
+        expressions = [Expression(text, survey.columns) for text in self._expressions]
+        observed = [expression.on_stayers(survey) for expression in expressions]
+        centres, groups = [values.mean() for values in observed], Groups(self._by, survey)
         for i, j in self._products:
             if i == j:  # a variance, which divides
-                _require_variation(self._expressions[i], observed[i], groups, sample.stayers.count)
+                _require_variation(self._expressions[i], observed[i], groups, survey.stayers.count)
 
         def root(m: Any, xp: Any) -> Any:
             means = [m[..., 1 + k] / m[..., 0] for k in range(2 + len(self._products))]
@@ -223,9 +223,9 @@ class Transition(Estimand):
             )
         return max(*self._waves, last_wave_named(self._by, columns))
 
-    def _bind(self, sample: Sample) -> BoundTarget:
+    def _bind(self, survey: SurveyData) -> BoundTarget:
         earlier, later = (
-            [x.variable for x in sample.in_waves(wave) if x.discrete] for wave in self._waves
+            [x.variable for x in survey.in_waves(wave) if x.discrete] for wave in self._waves
         )
         if self._var not in (known := [name for name in earlier if name in later]):
             raise DataError(
@@ -233,17 +233,17 @@ class Transition(Estimand):
                 f"({listing(known) or 'there is none'}), "
                 f"not {self._var!r}. List a numeric one in discrete=."
             )
-        first, second = (sample.columns[f"{self._var}_{wave}"] for wave in self._waves)
+        first, second = (survey.columns[f"{self._var}_{wave}"] for wave in self._waves)
         if first.size > thresholds.MOST_TRANSITION_LEVELS:
             raise DataError(
                 f"{self._var!r} has {first.size} levels, and a Transition takes at most "
                 f"{thresholds.MOST_TRANSITION_LEVELS}. Merge levels, or ask for single cells "
                 "with Mean."
             )
-        groups = Groups(self._by, sample)
-        origins = [sample.sources[panel_in(first.wave)].values[first.name]]
+        groups = Groups(self._by, survey)
+        origins = [survey.sources[panel_in(first.wave)].values[first.name]]
         if self._by:
-            origins = [sample.stayers.values[first.name][own] for own in groups.among_stayers()]
+            origins = [survey.stayers.values[first.name][own] for own in groups.among_stayers()]
         rows = [(group, origin) for group, own in enumerate(origins) for origin in np.unique(own)]
 
         def root(m: Any, _: Any) -> Any:
@@ -255,8 +255,8 @@ class Transition(Estimand):
             after = [cells.values[second.name] == level for level in range(second.size)]
             return ClosedForm(before, after, root)
 
-        stayers = sample.stayers.values[first.name]
-        sizes = [groups.sizes(sample, stayers == level) for level in range(first.size)]
+        stayers = survey.stayers.values[first.name]
+        sizes = [groups.sizes(survey, stayers == level) for level in range(first.size)]
         shares = {
             transition_name(self._var, first.labels[origin], to, self._waves)
             + groups.labels[group]: sizes[origin][group]

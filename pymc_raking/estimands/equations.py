@@ -12,7 +12,7 @@ from pymc_raking.estimands.conditions import ONE, Groups
 from pymc_raking.formulas.syntax import parse
 from pymc_raking.formulas.terms import Terms
 from pymc_raking.survey.columns import Column
-from pymc_raking.survey.sample import Cells, Sample, respondents
+from pymc_raking.survey.data import Cells, SurveyData, respondents
 
 #: In a regression over all waves, the name of each one's position.
 WAVE = "wave"
@@ -26,25 +26,25 @@ class Equations:
     combinations. An offset is a regressor whose coefficient is one.
     """
 
-    def __init__(self, formula: str, sample: Sample, waves: Sequence[int] = ()) -> None:
+    def __init__(self, formula: str, survey: SurveyData, waves: Sequence[int] = ()) -> None:
         positions = {wave: Column(f"({WAVE})", wave, None) for wave in waves}
         self._positions = {x.name: np.full((1, 1, 1), wave) for wave, x in positions.items()}
-        scopes = [{WAVE: positions[wave]} | sample.named_in(wave) for wave in waves]
+        scopes = [{WAVE: positions[wave]} | survey.named_in(wave) for wave in waves]
         self._scopes = [
             {name: x for name, x in own.items() if all(name in other for other in scopes)}
             for own in scopes
-        ] or [dict(sample.columns)]
+        ] or [dict(survey.columns)]
         parsed = parse(formula, self._scopes[0])
         if not hasattr(parsed, "lhs") or isinstance(parsed.rhs, tuple):
             raise DataError(f"The formula {formula!r} must have the form 'outcome ~ terms'.")
-        rows = sample.stayers.index.shape
+        rows = survey.stayers.index.shape
         values = {name: flat(x, (*rows, 1, 1)) for name, x in self._positions.items()}
-        values |= sample.stayers.values
+        values |= survey.stayers.values
         reference = {
             name: np.concatenate([values[scope[name].name] for scope in self._scopes])
             for name in self._scopes[0]
         }
-        self._count = sample.stayers.count
+        self._count = survey.stayers.count
         count = np.tile(self._count, len(self._scopes))
         as_numbers = {name: replace(x, categorical=False) for name, x in self._scopes[0].items()}
         regressors, offsets = _split_off_offsets(parsed.rhs)
@@ -64,7 +64,7 @@ class Equations:
         self.names, self.variables = self._sides[1].names, self._sides[1].used
         self.steps, self.factored = self._sides[1].steps, self._sides[1].factored
         self.has_offset = bool(offsets)
-        stayers = respondents(sample)
+        stayers = respondents(survey)
         columns = self.columns(stayers)
         observed = [flat(x, stayers.shape) for x in columns]
         self._kept: list[tuple[int, float, float]] = []

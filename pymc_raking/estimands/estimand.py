@@ -12,7 +12,7 @@ from pymc_raking.errors import DataError
 from pymc_raking.estimands.conditions import BoundTarget, By, Stacked, group_keys
 from pymc_raking.formulas.syntax import is_formula, last_wave_named, outcome_of
 from pymc_raking.survey.columns import Column
-from pymc_raking.survey.sample import Sample
+from pymc_raking.survey.data import SurveyData
 
 
 class Estimand(Configured):
@@ -104,7 +104,7 @@ class Estimand(Configured):
             return self._expressions, self._by
         return None
 
-    def _bind(self, sample: Sample) -> BoundTarget:
+    def _bind(self, survey: SurveyData) -> BoundTarget:
         """Built-in estimands have their own, which are quicker than a search for the root."""
         from pymc_raking.estimands.traced import bind_stated  # it imports PyTensor
 
@@ -113,7 +113,7 @@ class Estimand(Configured):
                 f"{self!r} has no expression or formula. Pass one, such as 'y_2'. An __init__ of "
                 "your own must hand them on, as in super().__init__(expression, by=by)."
             )
-        return bind_stated(self, self._expressions, self._by, sample)
+        return bind_stated(self, self._expressions, self._by, survey)
 
 
 class OverAllWaves(Estimand):
@@ -141,10 +141,10 @@ def last_waves(target: Target, columns: Mapping[str, Column]) -> set[int | None]
     return {estimand._last_wave(columns) for estimand in as_estimands(target)}
 
 
-def bind(target: Target, sample: Sample) -> BoundTarget:
+def bind(target: Target, survey: SurveyData) -> BoundTarget:
     """One estimand, or several in order. A name that two share gets its estimand's number."""
     estimands = as_estimands(target)
-    parts = [estimand._bind(sample) for estimand in estimands]
+    parts = [estimand._bind(survey) for estimand in estimands]
     uses = Counter(name for part in parts for name in part.names)
     names = [
         [x if uses[x] == 1 else f"{x} #{k}" for x in part.names] for k, part in enumerate(parts, 1)

@@ -35,7 +35,7 @@ from pymc_raking.estimands.equations import Equations
 from pymc_raking.estimands.roots import Roots
 from pymc_raking.formulas.syntax import outcome_of
 from pymc_raking.survey.columns import Column
-from pymc_raking.survey.sample import Cells, Sample, respondents
+from pymc_raking.survey.data import Cells, SurveyData, respondents
 
 _STEP = 1e-5
 
@@ -46,10 +46,10 @@ def slopes_in_indices(function: Callable[[Array], Array], index: Array) -> Itera
         yield (function(index + step) - function(index - step)) / (2 * _STEP)
 
 
-def outcome_column(formula: str, sample: Sample) -> Column | None:
+def outcome_column(formula: str, survey: SurveyData) -> Column | None:
     """The discrete column that is the outcome, bare or as a factor."""
     name = re.sub(r"^(?:C|(?:as\.)?factor|ordered)\((.*)\)$", r"\1", outcome_of(formula))
-    column = sample.columns.get(name.strip("`"))
+    column = survey.columns.get(name.strip("`"))
     return column if column and column.discrete else None
 
 
@@ -59,8 +59,8 @@ class Response:
     #: As in `Conditions`.
     exact_ingredients = False
 
-    def __init__(self, formula: str, sample: Sample, groups: Groups) -> None:
-        self.equations, self._formula = Equations(formula, sample), formula
+    def __init__(self, formula: str, survey: SurveyData, groups: Groups) -> None:
+        self.equations, self._formula = Equations(formula, survey), formula
         self.equations.require_independent(self.equations.designs, self.equations.names, groups)
 
     @property
@@ -109,12 +109,12 @@ class Response:
 class FirstOrderConditions:
     """A response's likelihood equations, in parameters that are orthonormal."""
 
-    def __init__(self, response: Response, sample: Sample, groups: Groups) -> None:
+    def __init__(self, response: Response, survey: SurveyData, groups: Groups) -> None:
         self._response, loadings = response, response.loadings()
         self.conditions = loadings.shape[2]
         basis, triangle = np.linalg.qr(loadings.reshape(-1, self.conditions))
         self.basis, self.to_theta = basis.reshape(loadings.shape), np.linalg.inv(triangle)
-        stayers = respondents(sample)
+        stayers = respondents(survey)
         outcome = flat(response.outcome(stayers), stayers.shape)
         guesses = (response.first_guess(outcome[members]) for members in groups.among_stayers())
         self._offsets = response.offsets()
@@ -160,9 +160,9 @@ class FirstOrderConditions:
 _COST_OF_A_CONSTANT = 1e-4
 
 
-def separation(response: Response, sample: Sample, groups: Groups) -> str:
+def separation(response: Response, survey: SurveyData, groups: Groups) -> str:
     """A message about the first group of stayers that has separation, if any has."""
-    stayers, loadings = respondents(sample), response.loadings()
+    stayers, loadings = respondents(survey), response.loadings()
     moves = response.harmless_moves(flat(response.outcome(stayers), stayers.shape))
     spread = np.linalg.norm(loadings[1:], axis=(0, 1))
     is_slope = spread > 0
@@ -197,12 +197,12 @@ _NO = re.compile(r"(no|not|non|none|never|false|nein)\b", re.IGNORECASE)
 
 
 class _Binary(Response):
-    def __init__(self, formula: str, sample: Sample, groups: Groups) -> None:
-        column = outcome_column(formula, sample)
+    def __init__(self, formula: str, survey: SurveyData, groups: Groups) -> None:
+        column = outcome_column(formula, survey)
         if column and column.size == 2 and (column.categorical or not column.numeric):
             event = f"I(`{column.name}` == {_event(column)!r})"
             formula = formula.replace(outcome_of(formula), event, 1)
-        super().__init__(formula, sample, groups)
+        super().__init__(formula, survey, groups)
 
     def outcome(self, cells: Cells) -> Array:
         outcome = super().outcome(cells)
@@ -251,15 +251,15 @@ def _event(column: Column) -> Any:
 class OfLevels(Response):
     """Its `outcome` is a position among the `levels` that stayers have."""
 
-    def __init__(self, formula: str, sample: Sample, groups: Groups) -> None:
+    def __init__(self, formula: str, survey: SurveyData, groups: Groups) -> None:
         #: A formula's own outcome must be a number, so a discrete column is read beside it.
-        self._column = outcome_column(formula, sample)
+        self._column = outcome_column(formula, survey)
         super().__init__(
             formula.replace(outcome_of(formula), "1", 1) if self._column else formula,
-            sample,
+            survey,
             groups,
         )
-        self._formula, stayers = formula, respondents(sample)
+        self._formula, stayers = formula, respondents(survey)
         stored = flat(self._stored(stayers), stayers.shape)
         self._decimals = merging_decimals(stored)
         observed = rounded(stored, self._decimals)
@@ -330,8 +330,8 @@ class MultinomialLogit(OfLevels):
 
 
 class CumulativeLogit(OfLevels):
-    def __init__(self, formula: str, sample: Sample, groups: Groups) -> None:
-        super().__init__(formula, sample, groups)
+    def __init__(self, formula: str, survey: SurveyData, groups: Groups) -> None:
+        super().__init__(formula, survey, groups)
         if self._column:
             self._column.warn_if_unordered("An ordinal regression")
         equations = self.equations

@@ -18,8 +18,8 @@ from pymc_raking.estimands.estimand import OverAllWaves
 from pymc_raking.estimands.roots import Roots
 from pymc_raking.estimands.statistic import OutsideGraphs, frame_of, on_stayers
 from pymc_raking.graphs.draws import as_one_vector
+from pymc_raking.survey.data import Cells, SurveyData
 from pymc_raking.survey.leverage import EstimandDeletion
-from pymc_raking.survey.sample import Cells, Sample
 
 if TYPE_CHECKING:
     from pymc_raking.estimands.user_model import UserModel
@@ -80,13 +80,13 @@ class Likelihood(OverAllWaves):
             )
         self._build = build
 
-    def _prepared(self, sample: Sample) -> "WeightedModel":
+    def _prepared(self, survey: SurveyData) -> "WeightedModel":
         return on_stayers(
-            sample, partial(WeightedModel, self._build, weights=sample.stayers.weight)
+            survey, partial(WeightedModel, self._build, weights=survey.stayers.weight)
         )
 
-    def _bind(self, sample: Sample) -> BoundTarget:
-        return self._prepared(sample).estimable_target()
+    def _bind(self, survey: SurveyData) -> BoundTarget:
+        return self._prepared(survey).estimable_target()
 
 
 @dataclass(frozen=True)

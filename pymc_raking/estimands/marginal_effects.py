@@ -19,7 +19,7 @@ from pymc_raking.estimands.regression import Regression
 from pymc_raking.formulas.terms import Step, undefined_somewhere
 from pymc_raking.reading.frames import as_names
 from pymc_raking.survey.columns import Column
-from pymc_raking.survey.sample import Cells, Sample, respondents
+from pymc_raking.survey.data import Cells, SurveyData, respondents
 
 _STEP = 1e-4
 
@@ -122,9 +122,9 @@ class MarginalEffects(Estimand):
         super().__init__(*regression._expressions, by=regression._by)
         self._regression, self._variables = regression, as_names(variables)
 
-    def _bind(self, sample: Sample) -> BoundTarget:
-        groups = Groups(self._by, sample)
-        response = self._regression._response(sample, groups)
+    def _bind(self, survey: SurveyData) -> BoundTarget:
+        groups = Groups(self._by, survey)
+        response = self._regression._response(survey, groups)
         equations = response.equations
         if not equations.variables:
             raise DataError(f"{self._regression!r} has no regressor. Add one, or use Mean.")
@@ -134,13 +134,13 @@ class MarginalEffects(Estimand):
         changes = [
             change
             for name in dict.fromkeys(variables)
-            for change in _changes(sample.columns[name], equations, sample)
+            for change in _changes(survey.columns[name], equations, survey)
         ]
         for step in equations.steps:
-            if any(x in variables and not sample.columns[x].discrete for x in step.variables):
+            if any(x in variables and not survey.columns[x].discrete for x in step.variables):
                 changes += _contrasts_of_step(step)
         names = [f"effect({x.label}{level})" for x in changes for level in response.mean_labels]
-        system = FirstOrderConditions(response, sample, groups)
+        system = FirstOrderConditions(response, survey, groups)
 
         def in_group(cells: Cells, members: Array, position: int) -> Conditions:
             effects = [change.on(cells, response) for change in changes]
@@ -153,7 +153,7 @@ class MarginalEffects(Estimand):
             roots = system.on(cells, members, position, None)
             return Averaged(roots, function, len(names), members)
 
-        diagnosis = partial(separation, response, sample, groups)
+        diagnosis = partial(separation, response, survey, groups)
         return groups.target(names, in_group, response.lone(groups), [diagnosis])
 
 
@@ -233,10 +233,10 @@ class _Slope(NamedTuple):
         return effect
 
 
-def _changes(column: Column, equations: Equations, sample: Sample) -> list[_Contrast | _Slope]:
+def _changes(column: Column, equations: Equations, survey: SurveyData) -> list[_Contrast | _Slope]:
     if column.discrete or column in equations.factored:
-        return [*_contrasts_of_levels(column, equations, sample)]
-    stayers = respondents(sample)
+        return [*_contrasts_of_levels(column, equations, survey)]
+    stayers = respondents(survey)
     values = stayers.values[column.name]
     slope = _Slope(column, float(values.std()))
     of_features, at_a_jump = slope.of_features(stayers, equations)
@@ -265,9 +265,11 @@ def _changes(column: Column, equations: Equations, sample: Sample) -> list[_Cont
     return [slope] if has_slope.any() or not in_steps else []
 
 
-def _contrasts_of_levels(column: Column, equations: Equations, sample: Sample) -> list[_Contrast]:
+def _contrasts_of_levels(
+    column: Column, equations: Equations, survey: SurveyData
+) -> list[_Contrast]:
     """Of each level with the first, among those for which the regression predicts anything."""
-    stayers, settings = respondents(sample), {}
+    stayers, settings = respondents(survey), {}
     seen = np.unique(stayers.values[column.name])
     levels = enumerate(column.labels) if column.discrete else ((x, f"{x:.10g}") for x in seen)
     for stored, label in levels:

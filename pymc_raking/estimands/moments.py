@@ -25,7 +25,7 @@ from pymc_raking.formulas.expression import (
 from pymc_raking.raking.arrays import aligned, labels_of
 from pymc_raking.reading.frames import as_names
 from pymc_raking.survey.columns import Column
-from pymc_raking.survey.sample import Cells, Sample, respondents
+from pymc_raking.survey.data import Cells, SurveyData, respondents
 
 
 class Moments(Estimand):
@@ -110,8 +110,8 @@ class Moments(Estimand):
         return data, theta, parts
 
     @building_graphs()
-    def _bind(self, sample: Sample) -> BoundTarget:
-        data, theta, parts = self._traced(sample.columns)
+    def _bind(self, survey: SurveyData) -> BoundTarget:
+        data, theta, parts = self._traced(survey.columns)
         data.warn_of_unordered(parts, "The moment function")
         inputs = list(data.tensors.values())
         traced = Traced(theta, inputs, parts)
@@ -119,15 +119,15 @@ class Moments(Estimand):
         def columns(cells: Cells) -> list[Any]:
             return [x.numbers(cells.values[x.name]).astype(float) for x in data.tensors]
 
-        stayers = [x.ravel() for x in columns(respondents(sample))]
+        stayers = [x.ravel() for x in columns(respondents(survey))]
         whole = traced.by_row(self._start, stayers)
         self._check_counts(whole.shape[1])
         graph = MomentGraph(inputs, theta, traced.phi, len(self._names), self._weight)
-        mass = sample.stayers.weight / sample.stayers.weight.sum()
+        mass = survey.stayers.weight / survey.stayers.weight.sum()
         key = crc32(np.concatenate([mass, *stayers, whole.ravel()]).tobytes())
         solved = self._solved
         if solved is None or solved[0] != key:
-            roots = Roots(graph, columns(respondents(sample)), self._start)
+            roots = Roots(graph, columns(respondents(survey)), self._start)
             search = traced.search(roots, stayers, mass)
             is_gmm = whole.shape[1] > len(self._names)
             self._solved = solved = key, search.solutions(self._start, is_gmm)

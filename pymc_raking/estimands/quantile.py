@@ -17,7 +17,7 @@ from pymc_raking.estimands.estimand import Estimand
 from pymc_raking.estimands.roots import Roots
 from pymc_raking.estimands.traced import MomentGraph
 from pymc_raking.formulas.expression import Expression, smooth_step
-from pymc_raking.survey.sample import Cells, Sample
+from pymc_raking.survey.data import Cells, SurveyData
 
 #: The standard error is the one whose normal interval is right at this level.
 _LEVEL = 0.95
@@ -127,9 +127,9 @@ class Quantile(Estimand):
         self._expr, self._q = expr, float(str(q))  # a float32 as it was written
         super().__init__(expr, by=by)
 
-    def _bind(self, sample: Sample) -> BoundTarget:
-        expression, groups = Expression(self._expr, sample.columns), Groups(self._by, sample)
-        observed = expression.on_stayers(sample)
+    def _bind(self, survey: SurveyData) -> BoundTarget:
+        expression, groups = Expression(self._expr, survey.columns), Groups(self._by, survey)
+        observed = expression.on_stayers(survey)
         starts = [np.quantile(observed[own], [self._q]) for own in groups.among_stayers()]
 
         def on(cells: Cells) -> Conditions:

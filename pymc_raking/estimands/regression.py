@@ -25,8 +25,8 @@ from pymc_raking.estimands.glm import (
     Response,
     separation,
 )
+from pymc_raking.survey.data import Cells, SurveyData
 from pymc_raking.survey.leverage import EstimandDeletion
-from pymc_raking.survey.sample import Cells, Sample
 
 _GLS_STEPS = 500
 _FAMILIES = {
@@ -194,21 +194,21 @@ class Regression(Estimand):
         super().__init__(formula, by=by)
         self._formula, self._family = formula, family
 
-    def _response(self, sample: Sample, groups: Groups) -> Response:
-        return _FAMILIES[self._family](self._formula, sample, groups)
+    def _response(self, survey: SurveyData, groups: Groups) -> Response:
+        return _FAMILIES[self._family](self._formula, survey, groups)
 
-    def _bind(self, sample: Sample) -> BoundTarget:
-        groups = Groups(self._by, sample)
-        response = self._response(sample, groups)
+    def _bind(self, survey: SurveyData) -> BoundTarget:
+        groups = Groups(self._by, survey)
+        response = self._response(survey, groups)
         if self._family == "linear":
             own = response.equations
             return _ordinary(own, own.outcomes, own.designs, own.names, groups)
-        system = FirstOrderConditions(response, sample, groups)
+        system = FirstOrderConditions(response, survey, groups)
         return groups.target(
             response.names,
             lambda cells, members, k: system.on(cells, members, k, system.to_theta),
             response.lone(groups),
-            [partial(separation, response, sample, groups)],
+            [partial(separation, response, survey, groups)],
         )
 
 
@@ -247,13 +247,13 @@ class FixedEffects(OverAllWaves):
         super().__init__(formula, by=by)
         self._formula, self._time_effect = formula, time_effect
 
-    def _bind(self, sample: Sample) -> BoundTarget:
-        equations = Equations(self._formula, sample, sample.waves)
+    def _bind(self, survey: SurveyData) -> BoundTarget:
+        equations = Equations(self._formula, survey, survey.waves)
         slopes = [k for k, name in enumerate(equations.names) if name != "Intercept"]
         names = [equations.names[k] for k in slopes]
         designs = [design[:, slopes] for design in equations.designs]
         if self._time_effect:
-            names = [*(f"wave {wave}" for wave in sample.waves[1:]), *names]
+            names = [*(f"wave {wave}" for wave in survey.waves[1:]), *names]
             constant, dummies = np.eye(len(designs[0]))[0], np.eye(len(designs))[:, 1:]
             designs = [
                 np.hstack([np.outer(constant, own), design])
@@ -261,7 +261,7 @@ class FixedEffects(OverAllWaves):
             ]
         # Taking away the first wave leaves exact zeros for what never changes.
         designs = _within([design - designs[0] for design in designs])
-        kept, groups = _not_implied(equations, designs, names), Groups(self._by, sample)
+        kept, groups = _not_implied(equations, designs, names), Groups(self._by, survey)
         designs, names = [x[:, kept] for x in designs], [names[k] for k in kept]
         remedy = f" Fixed effects absorb what never changes, unless it is interacted with {WAVE}."
         equations.require_independent(designs, names, groups, remedy)
@@ -318,17 +318,17 @@ class RandomEffects(OverAllWaves):
         super().__init__(formula, by=by)
         self._formula, self._pooled = formula, pooled
 
-    def _bind(self, sample: Sample) -> BoundTarget:
-        equations = Equations(self._formula, sample, sample.waves)
+    def _bind(self, survey: SurveyData) -> BoundTarget:
+        equations = Equations(self._formula, survey, survey.waves)
         names, designs, outcomes = equations.names, equations.designs, equations.outcomes
         if np.array_equal(outcomes[0], outcomes[1]):
             raise DataError(
                 f"The outcome of {self._formula!r} must be one of the time-varying variables."
             )
         if not self._pooled:
-            names = [wave_name(name, wave) for wave in sample.waves for name in names]
+            names = [wave_name(name, wave) for wave in survey.waves for name in names]
             designs = np.split(block_diag(*designs), len(designs))
-        equations.require_independent(designs, names, groups := Groups(self._by, sample))
+        equations.require_independent(designs, names, groups := Groups(self._by, survey))
         system = _LeastSquares(*([_between(x), *_within(x)] for x in (outcomes, designs)))
         lone = equations.lone([_between(designs), *_within(designs)], names, groups)
         names = [*names, "sigma2_e", "sigma2_u"]

@@ -16,7 +16,7 @@ from pymc_raking.errors import DataError, first_line, listing, warn
 from pymc_raking.estimands.conditions import BoundTarget, Conditions
 from pymc_raking.estimands.estimand import OverAllWaves
 from pymc_raking.reading.frames import as_names
-from pymc_raking.survey.sample import Cells, Sample, respondents
+from pymc_raking.survey.data import Cells, SurveyData, respondents
 
 Result = TypeVar("Result")
 
@@ -26,13 +26,13 @@ class OutsideGraphs(Conditions):
         raise NotImplementedError("to_pymc refuses these before it asks")
 
 
-def on_stayers(sample: Sample, use: Callable[[pd.DataFrame], Result]) -> Result:
+def on_stayers(survey: SurveyData, use: Callable[[pd.DataFrame], Result]) -> Result:
     """Run a user's code on the stayers, whose columns have the types that were declared."""
-    assert sample.ids is not None
-    plain = frame_of(respondents(sample)).set_axis(sample.ids[sample.stayers.index])
+    assert survey.ids is not None
+    plain = frame_of(respondents(survey)).set_axis(survey.ids[survey.stayers.index])
     declared = {
         name: pd.CategoricalDtype(list(column.labels), ordered=True)
-        for name, column in sample.columns.items()
+        for name, column in survey.columns.items()
         if column.categorical
     }
     try:
@@ -90,8 +90,8 @@ class Statistic(OverAllWaves):
             raise DataError(f"Statistic takes a function of (data, weights), not {func!r}.")
         self._func, self._names = func, as_names(names)
 
-    def _bind(self, sample: Sample) -> BoundTarget:
-        return on_stayers(sample, lambda data: self._on(data, sample.stayers.weight))
+    def _bind(self, survey: SurveyData) -> BoundTarget:
+        return on_stayers(survey, lambda data: self._on(data, survey.stayers.weight))
 
     def _on(self, data: pd.DataFrame, weights: Array) -> BoundTarget:
         title = getattr(self._func, "__name__", "<lambda>")

@@ -24,7 +24,7 @@ from pymc_raking.formulas.syntax import is_formula
 from pymc_raking.graphs.evaluate import interpret
 from pymc_raking.raking.arrays import aligned
 from pymc_raking.reading.frames import as_names
-from pymc_raking.survey.sample import Cells, Sample, each_unit, respondents
+from pymc_raking.survey.data import Cells, SurveyData, each_unit, respondents
 
 
 def as_parts(returned: Any) -> list[Tensor]:
@@ -121,9 +121,9 @@ class Stated(Protocol):
 class _Values:
     """The expressions and formulas on any cells. Regressors have their columns on a last axis."""
 
-    def __init__(self, texts: Sequence[str], sample: Sample) -> None:
+    def __init__(self, texts: Sequence[str], survey: SurveyData) -> None:
         self._sources = [
-            Equations(text, sample) if is_formula(text) else Expression(text, sample.columns)
+            Equations(text, survey) if is_formula(text) else Expression(text, survey.columns)
             for text in texts
         ]
         self.terms: list[str] = []
@@ -134,7 +134,7 @@ class _Values:
                         "An Estimand of your own cannot take offset() in its formula. Give the "
                         "offset as an expression of its own, and add it in conditions()."
                     )
-                source.require_independent(source.designs, source.names, Groups((), sample))
+                source.require_independent(source.designs, source.names, Groups((), survey))
                 self.terms += source.names
 
     def on(self, cells: Cells) -> list[Array]:
@@ -150,9 +150,9 @@ class _Values:
 
 @building_graphs()
 def bind_stated(
-    estimand: Stated, texts: Sequence[str], by: Sequence[str], sample: Sample
+    estimand: Stated, texts: Sequence[str], by: Sequence[str], survey: SurveyData
 ) -> BoundTarget:
-    values, groups, stayers = _Values(texts, sample), Groups(by, sample), respondents(sample)
+    values, groups, stayers = _Values(texts, survey), Groups(by, survey), respondents(survey)
     names = _names(estimand, values.terms)
     observed = [
         np.broadcast_to(x, stayers.shape + x.shape[3:])[:, 0, 0] for x in values.on(stayers)
@@ -183,8 +183,8 @@ def bind_stated(
     graph = MomentGraph([*inputs, member], theta, member[:, None] * traced.phi, len(names))
 
     def root_among(members: Array) -> Array:
-        own, weight = [x[members] for x in observed], sample.stayers.weight[members]
-        start = _start(estimand, [x[each_unit(sample.stayers.count[members])] for x in own], names)
+        own, weight = [x[members] for x in observed], survey.stayers.weight[members]
+        start = _start(estimand, [x[each_unit(survey.stayers.count[members])] for x in own], names)
         roots = Roots(graph, [*(x[:, None, None] for x in own), ONE], start)
         solutions = traced.search(roots, own, weight / weight.sum()).solutions(start, False)
         return first_root(solutions, start, "return it from start()")

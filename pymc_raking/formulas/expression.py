@@ -34,7 +34,7 @@ from pymc_raking.formulas.syntax import (
 )
 from pymc_raking.formulas.terms import undefined_somewhere
 from pymc_raking.survey.columns import Column
-from pymc_raking.survey.sample import Cells, Sample, respondents
+from pymc_raking.survey.data import Cells, SurveyData, respondents
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -113,8 +113,8 @@ class Expression:
     def compares(self) -> bool:
         return any(isinstance(node, ast.Compare) for node in ast.walk(self.tree))
 
-    def on_stayers(self, sample: Sample) -> Array:
-        stayers = respondents(sample)
+    def on_stayers(self, survey: SurveyData) -> Array:
+        stayers = respondents(survey)
         return flat(self(stayers), stayers.shape)
 
     @property

@@ -22,7 +22,7 @@ from pymc_raking.errors import DataError, first_line, listing
 from pymc_raking.formulas.functions import FUNCTIONS, INSTEAD, namespace
 from pymc_raking.formulas.syntax import CODE, Code, is_binary, summands, unknown_level, unknown_name
 from pymc_raking.survey.columns import INVARIANT, Column
-from pymc_raking.survey.sample import each_unit
+from pymc_raking.survey.data import each_unit
 
 _USUAL_FUNCTIONS = ", ".join(["C", "I", "poly", "bs", "ns", "center", "scale", CODE, *FUNCTIONS])
 #: Ways of using a level's position.

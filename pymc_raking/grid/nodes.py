@@ -22,7 +22,7 @@ from pymc_raking.densities.draws import Gammas
 from pymc_raking.densities.factor import Factor, Support
 from pymc_raking.errors import DataError
 from pymc_raking.survey.columns import Column
-from pymc_raking.survey.sample import Cells
+from pymc_raking.survey.data import Cells
 
 #: The two sides of a table that is raked: all earlier waves as rows, and the last as columns.
 EARLIER, LATER = SIDES = 1, 2
@@ -42,7 +42,7 @@ class Nodes:
     points: Points
     shifted: Points
     atoms: Points
-    #: For each of `Sample.groups`: the lengths of its axes, and its log weights.
+    #: For each of `SurveyData.groups`: the lengths of its axes, and its log weights.
     axes: tuple[tuple[int, ...], ...]
     log_weights: tuple[Array, ...]
     description: str

@@ -26,7 +26,7 @@ from pymc_raking.grid.nodes import (
 )
 from pymc_raking.grid.settings import Grid, require_room
 from pymc_raking.survey.columns import INVARIANT, Column
-from pymc_raking.survey.sample import Rows, Sample
+from pymc_raking.survey.data import Rows, SurveyData
 
 _QUADRATURE = (
     4, 6, 8, 10, 12, 16, 20, 24, 40, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048,
@@ -56,25 +56,25 @@ class Level(NamedTuple):
 class Placement:
     """Centres each group's continuous nodes on their regression on the columns before them.
 
-    `rows` has a sample for each of `Sample.groups`, that shows where its values lie.
+    `rows` has a sample for each of `SurveyData.groups`, that shows where its values lie.
     `invariant_nodes` are vectors to take in place of a product grid of the invariant variables.
     """
 
     def __init__(
         self,
-        sample: Sample,
+        survey: SurveyData,
         factors: Iterable[Factor],
         rows: Sequence[Rows],
         grid: Grid,
         invariant_nodes: Points | None = None,
     ) -> None:
         self._invariant_nodes = invariant_nodes or {}
-        self.settings, self._sample, self._rows = grid, sample, rows
-        self.columns, self._groups = sample.columns, range(len(sample.groups))
-        self.group_of = {x.name: k for k, group in enumerate(sample.groups) for x in group}
+        self.settings, self._survey, self._rows = grid, survey, rows
+        self.columns, self._groups = survey.columns, range(len(survey.groups))
+        self.group_of = {x.name: k for k, group in enumerate(survey.groups) for x in group}
         self._supports = joint_supports(factors)
         self._discrete, self._counts, self._with_atoms, self._smooth = (
-            [[x for x in group if self._kind(x) == kind] for group in sample.groups]
+            [[x for x in group if self._kind(x) == kind] for group in survey.groups]
             for kind in ("discrete", "count", "with atoms", "smooth")
         )
         self._methods = [self._method(group) for group in self._groups]
@@ -115,7 +115,7 @@ class Placement:
 
     def _predictors(self, group: int, points: Points, ndim: int) -> Array:
         columns = [np.ones((1,) * ndim)]
-        earlier = self._sample.in_waves(INVARIANT) if group != INVARIANT else []
+        earlier = self._survey.in_waves(INVARIANT) if group != INVARIANT else []
         for column in [*earlier, *self._discrete[group]]:
             values = points[column.name]
             if column.discrete:
@@ -184,7 +184,7 @@ class Placement:
         return prod(self.shape(level))
 
     def require_room(self, level: Level) -> None:
-        require_room(self._sample, self.settings, self.size(level))
+        require_room(self._survey, self.settings, self.size(level))
 
     def nodes(
         self,

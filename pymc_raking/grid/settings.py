@@ -10,7 +10,7 @@ from math import prod
 from pymc_raking import thresholds
 from pymc_raking.errors import DataError, is_real, require_choice, require_count
 from pymc_raking.survey.columns import INVARIANT, Column
-from pymc_raking.survey.sample import Rows, Sample, group_rows
+from pymc_raking.survey.data import Rows, SurveyData, group_rows
 
 
 @dataclass(frozen=True)
@@ -54,9 +54,9 @@ class Grid:
             raise DataError(f"tolerance must be a positive number, not {self.tolerance!r}.")
 
 
-def require_room(sample: Sample, grid: Grid, cells: int) -> None:
+def require_room(survey: SurveyData, grid: Grid, cells: int) -> None:
     if cells > grid.max_cells:
-        columns = sample.columns.values()
+        columns = survey.columns.values()
         kinds = {x.variable: f"{x.size} levels" if x.discrete else "continuous" for x in columns}
         raise DataError(
             f"The grid needs at least {cells:,} cells, and the limit is {grid.max_cells:,} "
@@ -75,22 +75,22 @@ def _usual_nodes(columns: Sequence[Column], each: int, scattered: int) -> int:
     return levels(columns) * (each**continuous if continuous <= 3 else scattered)
 
 
-def usual_cells(sample: Sample) -> tuple[int, int]:
+def usual_cells(survey: SurveyData) -> tuple[int, int]:
     """The invariants' nodes, and the cells for each, on the first product grid worth having."""
     each = (
-        thresholds.USUAL_NODES if len(sample.waves) == 2 else thresholds.USUAL_NODES_WITH_MORE_WAVES
+        thresholds.USUAL_NODES if len(survey.waves) == 2 else thresholds.USUAL_NODES_WITH_MORE_WAVES
     )
-    by_wave = (_usual_nodes(group, each, 256) for group in sample.groups[1:])
-    return _usual_nodes(sample.in_waves(INVARIANT), 3, 32), prod(by_wave)
+    by_wave = (_usual_nodes(group, each, 256) for group in survey.groups[1:])
+    return _usual_nodes(survey.in_waves(INVARIANT), 3, 32), prod(by_wave)
 
 
-def count_patterns(sample: Sample, rows: Rows) -> int:
-    return len(group_rows(rows.values[x.name] for x in sample.in_waves(INVARIANT))[1])
+def count_patterns(survey: SurveyData, rows: Rows) -> int:
+    return len(group_rows(rows.values[x.name] for x in survey.in_waves(INVARIANT))[1])
 
 
-def prefers_rows(sample: Sample, rows: Rows, grid: Grid) -> bool:
+def prefers_rows(survey: SurveyData, rows: Rows, grid: Grid) -> bool:
     """Whether the invariants' product grid is too large, and these rows would make a smaller."""
-    nodes, cells_each = usual_cells(sample)
+    nodes, cells_each = usual_cells(survey)
     cells = nodes * cells_each
-    wasteful = nodes > sample.count[rows.index].sum() and cells > thresholds.SMALL_PRODUCT_GRID
-    return bool(wasteful or cells > grid.max_cells) and count_patterns(sample, rows) < nodes
+    wasteful = nodes > survey.count[rows.index].sum() and cells > thresholds.SMALL_PRODUCT_GRID
+    return bool(wasteful or cells > grid.max_cells) and count_patterns(survey, rows) < nodes

@@ -26,8 +26,8 @@ from pymc_raking.refusals import refuse
 from pymc_raking.results.estimates import Bootstrap
 from pymc_raking.results.intervals import pooled
 from pymc_raking.results.weights import ExportedNames, ReplicateWeights
+from pymc_raking.survey.data import SurveyData
 from pymc_raking.survey.design import ReplicateDesign
-from pymc_raking.survey.sample import Sample
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Refit:
     """One replicate: its theta, or why there is none."""
 
     #: One row per respondent.
-    units: Sample
+    units: SurveyData
     specification: Specification
     #: Bound to the full sample, so that the parameters mean the same in every replicate.
     target: BoundTarget
@@ -43,12 +43,12 @@ class Refit:
 
     def __call__(self, rng: np.random.Generator) -> Array | str:
         try:
-            sample, staying = self.units.resample(rng).collapse()[0], self.specification.staying
+            survey, staying = self.units.resample(rng).collapse()[0], self.specification.staying
             if staying.has_prior:
                 staying = staying.at(
                     dict(zip(staying.interactions, staying.draw(1, rng)[0], strict=True))
                 )
-            correction = self.specification.under(staying=staying).correct(sample, self.target)
+            correction = self.specification.under(staying=staying).correct(survey, self.target)
             return point_estimate(correction, self.target, self.level)
         except RakingError as error:
             return f"{type(error).__name__}: {error}"
@@ -67,7 +67,7 @@ def bootstrapped(
     estimates = [answer.estimate.result.theta for answer in answers]
     attrs = plan.attrs("bootstrap") | plan.forced_attrs() | imputation_attrs(estimates)
     attrs |= plan.interval_attrs()
-    designs = [copy.sample.design for copy in plan.scope.copies]
+    designs = [copy.survey.design for copy in plan.scope.copies]
     if supplied := [design for design in designs if isinstance(design, ReplicateDesign)]:
         if not check:
             answers[0].warn_of_single_clusters()
@@ -169,11 +169,11 @@ def _of_design(
     copies: list[Reweighting], position: int, count: int, rng: np.random.Generator
 ) -> Iterator[_Replicate]:
     """The replicates take the copies in turn. Moving all at once would average out their noise."""
-    own, sample = copies[position], copies[position].correction.sample
-    supplied = sample.design if isinstance(sample.design, ReplicateDesign) else None
+    own, survey = copies[position], copies[position].correction.survey
+    supplied = survey.design if isinstance(survey.design, ReplicateDesign) else None
     coefficients = supplied.coefficients if supplied else np.full(count, 1 / count)
     turns = np.arange(position, len(coefficients), len(copies))
-    for part in np.array_split(turns, 1 + len(turns) * len(sample) // _CHUNK):
+    for part in np.array_split(turns, 1 + len(turns) * len(survey) // _CHUNK):
         if len(part):
             found = (
                 own.under(supplied.factors.T[part])

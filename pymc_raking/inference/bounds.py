@@ -26,8 +26,8 @@ from pymc_raking.results.intervals import missing_information, pooled, pooled_de
 from pymc_raking.results.plug_in import standard_errors
 from pymc_raking.survey.bayesian_bootstrap import Multipliers
 from pymc_raking.survey.columns import INVARIANT
+from pymc_raking.survey.data import SurveyData, degrees_of_freedom
 from pymc_raking.survey.design import ReplicateDesign
-from pymc_raking.survey.sample import Sample, degrees_of_freedom
 
 _PERTURBATIONS = 400
 #: A dual is picked under this multiple of a perturbation. At one, the sample's own noise would
@@ -103,8 +103,8 @@ def _is_additive(costs: Array, scale: float) -> bool:
 
 def _perturbations(couplings: Couplings, margins: Margins) -> Iterator[Margins]:
     """Changes of the margins that vary as their estimates do. Always the same ones."""
-    sample, rng = couplings.sample, np.random.default_rng(0)
-    design, multipliers = sample.design, Multipliers(sample)
+    survey, rng = couplings.survey, np.random.default_rng(0)
+    design, multipliers = survey.design, Multipliers(survey)
     for _ in range(_PERTURBATIONS):
         if isinstance(design, ReplicateDesign):
             noise = (design.factors - 1) @ rng.normal(0, np.sqrt(design.coefficients))
@@ -114,18 +114,18 @@ def _perturbations(couplings: Couplings, margins: Margins) -> Iterator[Margins]:
         yield Margins(*((new - old) / _SMALL for new, old in zip(moved, margins, strict=True)))
 
 
-def _couplings(estimand: Estimand, sample: Sample) -> Couplings:
+def _couplings(estimand: Estimand, survey: SurveyData) -> Couplings:
     if (texts := estimand._bounded()) is None:
         refuse("bounds", "an estimand without bounds", estimand=repr(estimand))
-    values, groups = ([Expression(text, sample.columns) for text in own] for own in texts)
+    values, groups = ([Expression(text, survey.columns) for text in own] for own in texts)
     conditions = [x for x in groups if all(c.wave == INVARIANT and not c.discrete for c in x.used)]
     used = [column for x in (*values, *groups) if x not in conditions for column in x.used]
-    return Couplings(sample, list(dict.fromkeys(used)), conditions)
+    return Couplings(survey, list(dict.fromkeys(used)), conditions)
 
 
 def _ends(estimand: Estimand, couplings: Couplings, advance: Callable[[int], None]) -> _Ends:
-    target = bind(estimand, couplings.sample)
-    conditions, raw = target.on(couplings.cells), couplings.margins(np.ones(len(couplings.sample)))
+    target = bind(estimand, couplings.survey)
+    conditions, raw = target.on(couplings.cells), couplings.margins(np.ones(len(couplings.survey)))
     margins = couplings.possible(raw)
     shares = margins.columns / np.maximum(margins.columns.sum(axis=1, keepdims=True), 1e-300)
 
@@ -175,8 +175,8 @@ def _ends(estimand: Estimand, couplings: Couplings, advance: Callable[[int], Non
             # The estimate's own dual has an error of mean zero, and takes noise out of this mean.
             optimism[end, k] += error[end, k] - _SIGNS[end] * best.value(on_stayers, change)
         advance(1)
-    influence = np.zeros((len(couplings.sample), len(slopes)))
-    influence[couplings.sample.stayers.index] = np.transpose(
+    influence = np.zeros((len(couplings.survey), len(slopes)))
+    influence[couplings.survey.stayers.index] = np.transpose(
         [couplings.split(x)[0] for x in slopes]
     )
     return _Ends(
@@ -188,8 +188,8 @@ def bounded(plan: Plan, progressbar: bool) -> Bounds:
     """Over any imputations, the ends are averaged and their noise pooled by Rubin's rules."""
     scope, target = plan.scope, plan.target
     estimands = as_estimands(target)
-    by_copy = [[_couplings(x, copy.sample) for x in estimands] for copy in scope.copies]
-    names = bind(target, scope.sample).names
+    by_copy = [[_couplings(x, copy.survey) for x in estimands] for copy in scope.copies]
+    names = bind(target, scope.survey).names
     rounds = _PERTURBATIONS * len(by_copy) * len(estimands)
     slow = len(names) * len(by_copy) * by_copy[0][0].shape[0] > _QUICK
     slow |= any(np.prod(x.shape) > 10_000 for x in by_copy[0])
@@ -203,11 +203,11 @@ def bounded(plan: Plan, progressbar: bool) -> Bounds:
     )
     estimate = np.mean([x.estimate for x in ends], axis=0)
     share = missing_information(np.array([x.centre.ravel() for x in ends]), cov)
-    complete = np.tile(degrees_of_freedom(scope.sample, ends[0].influence), 2)
+    complete = np.tile(degrees_of_freedom(scope.survey, ends[0].influence), 2)
     freedom = pooled_degrees_of_freedom(share, len(ends), complete)
-    of_clusters = cluster_checks(by_copy[0][0].sample, ends[0].influence, names)
+    of_clusters = cluster_checks(by_copy[0][0].survey, ends[0].influence, names)
     warn_of_failures(
-        as_table([*dropout_checks(scope.sample, scope.sample.refreshed), *of_clusters])
+        as_table([*dropout_checks(scope.survey, scope.survey.refreshed), *of_clusters])
     )
     attrs = plan.data_attrs(*scope.margin_notes()) | {
         "method": "bounds",
@@ -234,12 +234,12 @@ def _note(couplings: Couplings) -> str:
             f"no whole margin of {listing(x.name for x in couplings.free)} is used, so dropouts "
             "may have any answer to it that was seen"
         )
-    unused = [x.name for x in couplings.sample.in_waves(INVARIANT) if x.name not in strata]
-    if unused and couplings.sample.refreshed:
+    unused = [x.name for x in couplings.survey.in_waves(INVARIANT) if x.name not in strata]
+    if unused and couplings.survey.refreshed:
         parts.append(
             f"{listing(unused, 12)} might narrow them, but makes groups that are too small"
         )
-    if couplings.margins(np.ones(len(couplings.sample))).columns.min() < -1e-12:
+    if couplings.margins(np.ones(len(couplings.survey))).columns.min() < -1e-12:
         parts.append(
             "the dropouts' wave-2 margin is negative in places, so the nearest possible is used"
         )

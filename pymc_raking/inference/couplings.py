@@ -18,7 +18,7 @@ from pymc_raking.common.arrays import Array
 from pymc_raking.errors import DataError, SupportError, listing
 from pymc_raking.formulas.expression import Expression
 from pymc_raking.survey.columns import INVARIANT, Column
-from pymc_raking.survey.sample import Cells, Sample, group_rows
+from pymc_raking.survey.data import Cells, SurveyData, group_rows
 from pymc_raking.survey.sources import PUBLISHED, Newcomers, Stayers
 
 #: What a variable with too many values is rounded to.
@@ -41,16 +41,16 @@ class Couplings:
     """
 
     def __init__(
-        self, sample: Sample, used: Sequence[Column], groups: Sequence[Expression]
+        self, survey: SurveyData, used: Sequence[Column], groups: Sequence[Expression]
     ) -> None:
-        self.sample = sample
-        self._panel, self._stayers = (sample.sources[x].index for x in (Newcomers(1), Stayers(2)))
-        self._fresh = sample.sources[Newcomers(2)].index if sample.refreshed else self._panel[:0]
-        self._drops = sample.last_asked[self._panel] == 1
+        self.survey = survey
+        self._panel, self._stayers = (survey.sources[x].index for x in (Newcomers(1), Stayers(2)))
+        self._fresh = survey.sources[Newcomers(2)].index if survey.refreshed else self._panel[:0]
+        self._drops = survey.last_asked[self._panel] == 1
         self._stratum, examples, self.strata_of = self._strata(used, groups)
         later, self._examples = [x for x in used if x.wave == 2], examples
         self._known = (
-            [x for x in later if not x.carried] if sample.refreshed else self._listed(later)
+            [x for x in later if not x.carried] if survey.refreshed else self._listed(later)
         )
         #: The variables of wave 2 whose margin is not known.
         self.free = [x for x in later if x not in self._known]
@@ -78,8 +78,8 @@ class Couplings:
             _line(own, values) for own, values in zip(by_wave, (rows, columns), strict=True)
         ]
         on_tables = {
-            x.name: sample.values[x.name][examples][:, None, None, None]
-            for x in sample.in_waves(INVARIANT)
+            x.name: survey.values[x.name][examples][:, None, None, None]
+            for x in survey.in_waves(INVARIANT)
         }
         on_tables |= {name: x[:, None, None] for name, x in rows.items()}
         on_tables |= {name: x[:, None] for name, x in columns.items()}
@@ -90,14 +90,14 @@ class Couplings:
             name: np.r_[own, np.broadcast_to(on_tables.get(name, own[0]), self.shape).ravel()][
                 :, None, None
             ]
-            for name, own in sample.stayers.values.items()
+            for name, own in survey.stayers.values.items()
         }
         size = len(self._stayers) + int(np.prod(self.shape))
-        self.cells = Cells(sample.columns, values, {}, (size, 1, 1), empirical=True)
+        self.cells = Cells(survey.columns, values, {}, (size, 1, 1), empirical=True)
 
     def _listed(self, columns: Sequence[Column]) -> list[Column]:
         """As many of these as one published table has, within the strata."""
-        tables = self.sample.published.tables if self.sample.published else ()
+        tables = self.survey.published.tables if self.survey.published else ()
         usable = (x for x in tables if set(self.strata_of) <= set(x.names) and not x.is_mean)
         return max(
             ([x for x in columns if x in own.columns] for own in usable), key=len, default=[]
@@ -105,10 +105,10 @@ class Couplings:
 
     def _both_waves(self, column: Column, members: Sequence[Array]) -> Array:
         """A variable's answers among some members of each wave."""
-        sample, answers = self.sample, []
-        for own in (x for x in sample.in_waves(1, 2) if x.variable == column.variable):
+        survey, answers = self.survey, []
+        for own in (x for x in survey.in_waves(1, 2) if x.variable == column.variable):
             index = members[own.wave - 1]
-            answers.append(sample.values[own.name][self._stayers if own.carried else index])
+            answers.append(survey.values[own.name][self._stayers if own.carried else index])
         return np.concatenate(answers)
 
     def _seen(self, column: Column) -> Array:
@@ -118,16 +118,16 @@ class Couplings:
     def _has_few_values(self, column: Column) -> bool:
         return (
             column.discrete
-            or len(np.unique(self.sample.stayers.values[column.name])) <= thresholds.FEW_VALUES
+            or len(np.unique(self.survey.stayers.values[column.name])) <= thresholds.FEW_VALUES
         )
 
     def _strata(
         self, used: Sequence[Column], groups: Sequence[Expression]
     ) -> tuple[Array, Array, list[str]]:
         """Each row's stratum, a row of each, and what they are made of."""
-        sample = self.sample
-        values = {name: x[:, None, None] for name, x in sample.values.items()}
-        everyone = Cells(sample.columns, values, {}, (len(sample), 1, 1), empirical=True)
+        survey = self.survey
+        values = {name: x[:, None, None] for name, x in survey.values.items()}
+        everyone = Cells(survey.columns, values, {}, (len(survey), 1, 1), empirical=True)
         keys = {x.text: np.broadcast_to(x(everyone), everyone.shape).ravel() for x in groups}
         for column in (x for x in used if x.wave == INVARIANT):
             if not self._has_few_values(column):
@@ -135,27 +135,27 @@ class Couplings:
                     f"Bounds hold within groups, so {column.name!r} can enter only through a "
                     f"condition of its own, as in by='{column.name} > 50'."
                 )
-            keys[column.name] = sample.values[column.name]
+            keys[column.name] = survey.values[column.name]
 
         def numbered(own: Mapping[str, Array]) -> tuple[Array, Array]:
-            stratum, examples = group_rows([np.zeros(len(sample)), *own.values()])
+            stratum, examples = group_rows([np.zeros(len(survey)), *own.values()])
             in_panel = np.unique(stratum[self._panel])
             return np.where(
                 np.isin(stratum, in_panel), np.searchsorted(in_panel, stratum), -1
             ), examples[in_panel]
 
-        narrowing = sample.in_waves(INVARIANT) if sample.refreshed else []
+        narrowing = survey.in_waves(INVARIANT) if survey.refreshed else []
         for column in filter(self._has_few_values, narrowing):
-            finer = keys | {column.name: sample.values[column.name]}
+            finer = keys | {column.name: survey.values[column.name]}
             stratum, examples = numbered(finer)
-            dropouts = np.bincount(stratum[self._panel], self._drops * sample.count[self._panel])
+            dropouts = np.bincount(stratum[self._panel], self._drops * survey.count[self._panel])
             if (
                 dropouts.min() >= thresholds.DROPOUTS_A_STRATUM
                 and np.isin(range(len(examples)), stratum[self._fresh]).all()
             ):
                 keys = finer
         stratum, examples = numbered(keys)
-        if sample.refreshed and not np.isin(range(len(examples)), stratum[self._fresh]).all():
+        if survey.refreshed and not np.isin(range(len(examples)), stratum[self._fresh]).all():
             raise SupportError(
                 f"Some group of {listing(keys)} is in wave 1 but not in the refreshment sample. "
                 "Merge it with another, or drop those units."
@@ -167,20 +167,20 @@ class Couplings:
     ) -> tuple[Array, dict[str, Array]]:
         """For one wave: the position of each of the sample's rows, and the values at each."""
         values = {
-            x.name: _rounded(self.sample.values[x.name][index], self._both_waves(x, members))
+            x.name: _rounded(self.survey.values[x.name][index], self._both_waves(x, members))
             for x in columns
         }
         position, examples = group_rows([np.zeros(len(index)), *values.values()])
-        on_sample = np.zeros(len(self.sample), int)
+        on_sample = np.zeros(len(self.survey), int)
         on_sample[index] = position
         return on_sample, {name: x[examples] for name, x in values.items()}
 
     def margins(self, multipliers: Array) -> Margins:
         """Under multipliers on the weights."""
-        sample, (strata, rows, columns, _) = self.sample, self.shape
-        redrawn = dict(sample.redrawn(multipliers[None]))
+        survey, (strata, rows, columns, _) = self.survey, self.shape
+        redrawn = dict(survey.redrawn(multipliers[None]))
         normals = redrawn.pop(PUBLISHED, np.zeros(0)).ravel()
-        weights = {name: x[0] / sample.sources[name].scale for name, x in redrawn.items()}
+        weights = {name: x[0] / survey.sources[name].scale for name, x in redrawn.items()}
         total = weights[Newcomers(1)].sum()
 
         def table(index: Array, weight: Array, position: Array, size: int) -> Array:
@@ -191,7 +191,7 @@ class Couplings:
         stayers = weights[Stayers(2)] / total
         first = table(self._panel, weights[Newcomers(1)] * self._drops / total, self._row, rows)
         staying = table(self._stayers, stayers, self._column, columns)
-        if sample.refreshed:
+        if survey.refreshed:
             fresh = table(self._fresh, weights[Newcomers(2)], self._column, columns)
         else:
             fresh = self._published(normals)
@@ -200,11 +200,11 @@ class Couplings:
 
     def _published(self, normals: Array) -> Array:
         """By stratum, the shares of the values that are known of wave 2."""
-        if not (self._known and (published := self.sample.published)):
+        if not (self._known and (published := self.survey.published)):
             return np.ones((self.shape[0], 1))
         shares = published.shares(2, [*self.strata_of, *self._known_values], normals)
         assert shares is not None
-        strata = [self.sample.values[name][self._examples, None] for name in self.strata_of]
+        strata = [self.survey.values[name][self._examples, None] for name in self.strata_of]
         return np.atleast_2d(shares[*strata, *self._known_values.values()])
 
     def possible(self, margins: Margins) -> Margins:

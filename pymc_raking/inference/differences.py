@@ -13,7 +13,7 @@ from pymc_raking.panel import Panel
 from pymc_raking.results.intervals import pooled
 from pymc_raking.results.plug_in import standard_errors
 from pymc_raking.survey.columns import INVARIANT
-from pymc_raking.survey.sample import Sample
+from pymc_raking.survey.data import SurveyData
 from pymc_raking.survey.sources import Newcomers, Source, panel_in
 
 
@@ -49,7 +49,7 @@ def differences(panel: Panel, *, adjust: str | None = None) -> pd.DataFrame:
     """
     if adjust is not None:
         require_choice("adjust", adjust, panel._units.roles.measured)
-    by_copy = [_table(copy.sample, adjust) for copy in panel._up_to(panel._horizon)]
+    by_copy = [_table(copy.survey, adjust) for copy in panel._up_to(panel._horizon)]
     table = sum(by_copy[1:], by_copy[0]) / len(by_copy)
     for group in table.columns.unique(0) if len(by_copy) > 1 else ():
         estimates = [own[group, "difference"].reindex(table.index).to_numpy() for own in by_copy]
@@ -58,16 +58,16 @@ def differences(panel: Panel, *, adjust: str | None = None) -> pd.DataFrame:
     return table.rename_axis("variable")
 
 
-def _table(sample: Sample, adjust: str | None) -> pd.DataFrame:
+def _table(survey: SurveyData, adjust: str | None) -> pd.DataFrame:
     def group(source: Source, last: int | None = None) -> _Group:
-        index = sample.sources[source].index if source in sample.sources else np.empty(0, int)
+        index = survey.sources[source].index if source in survey.sources else np.empty(0, int)
         if last is None:
             return _Group(source, np.arange(len(index)))
-        return _Group(source, np.flatnonzero(sample.last_asked[index] == last))
+        return _Group(source, np.flatnonzero(survey.last_asked[index] == last))
 
     blocks = {}
-    for wave in sample.waves[1:]:
-        when = f" in wave {wave}" * (len(sample.waves) > 2)
+    for wave in survey.waves[1:]:
+        when = f" in wave {wave}" * (len(survey.waves) > 2)
         # Each group is compared in the wave in which it is observed.
         others = {
             f"dropouts{when}": (group(panel_in(wave - 1), wave - 1), wave - 1),
@@ -75,17 +75,19 @@ def _table(sample: Sample, adjust: str | None) -> pd.DataFrame:
         }
         for name, (other, observed) in others.items():
             if len(other.members):
-                blocks[name] = _block(sample, [group(panel_in(wave)), other], observed, adjust)
+                blocks[name] = _block(survey, [group(panel_in(wave)), other], observed, adjust)
     if not blocks:
         raise DataError("Everyone is a stayer, so there is no group to compare them with.")
     return pd.concat(blocks, axis=1)
 
 
-def _block(sample: Sample, groups: Sequence[_Group], wave: int, adjust: str | None) -> pd.DataFrame:
-    rows = np.concatenate([sample.sources[x.source].index[x.members] for x in groups])
+def _block(
+    survey: SurveyData, groups: Sequence[_Group], wave: int, adjust: str | None
+) -> pd.DataFrame:
+    rows = np.concatenate([survey.sources[x.source].index[x.members] for x in groups])
     measured = {
-        x.variable: features(x, sample.values[x.name][rows])
-        for x in sample.in_waves(wave, INVARIANT)
+        x.variable: features(x, survey.values[x.name][rows])
+        for x in survey.in_waves(wave, INVARIANT)
         if all(group.source.has(x) for group in groups)
     }
     design = {
@@ -95,11 +97,11 @@ def _block(sample: Sample, groups: Sequence[_Group], wave: int, adjust: str | No
     records = {}
     for variable, outcomes in measured.items():
         for suffix, values in outcomes.items():
-            records[variable + suffix] = _contrast(sample, groups, values, design)
+            records[variable + suffix] = _contrast(survey, groups, values, design)
         if variable == adjust:
             regressors = design | _controls(measured, adjust)
             for suffix, values in outcomes.items():
-                _, difference, error = _contrast(sample, groups, values, regressors)
+                _, difference, error = _contrast(survey, groups, values, regressors)
                 records[f"{variable}{suffix}, adjusted"] = np.nan, difference, error
     return pd.DataFrame(records, ["stayers", "difference", "std_error"]).T
 
@@ -114,7 +116,7 @@ def _controls(measured: Mapping[str, Mapping[str, Array]], outcome: str) -> dict
 
 
 def _contrast(
-    sample: Sample, groups: Sequence[_Group], outcome: Array, regressors: Mapping[str, Array]
+    survey: SurveyData, groups: Sequence[_Group], outcome: Array, regressors: Mapping[str, Array]
 ) -> tuple[float, float, float]:
     design = np.column_stack(list(regressors.values())).astype(float)
     if dependent := dependent_columns(design):
@@ -122,16 +124,16 @@ def _contrast(
             f"{listing(list(regressors)[k] for k in dependent)} is collinear with the "
             "other variables. Drop adjust=."
         )
-    sources = [sample.sources[group.source] for group in groups]
+    sources = [survey.sources[group.source] for group in groups]
     weight = np.concatenate(
         [x.weight[own.members] / x.scale for x, own in zip(sources, groups, strict=True)]
     )
     projection = np.linalg.solve((design.T * weight) @ design, design.T)
     coef = projection @ (weight * outcome)
     scores = np.split(projection[1] * (outcome - design @ coef), [len(groups[0].members)])
-    influence = np.zeros((len(sample), 1))
+    influence = np.zeros((len(survey), 1))
     for group, rows, own in zip(groups, sources, scores, strict=True):
         of_weights = np.zeros((len(rows.index), 1))
         of_weights[group.members, 0] = own / rows.scale
-        sample.add_influence(influence, group.source, of_weights)
-    return coef[0], coef[1], np.sqrt(max(sample.covariance(influence)[0, 0], 0))
+        survey.add_influence(influence, group.source, of_weights)
+    return coef[0], coef[1], np.sqrt(max(survey.covariance(influence)[0, 0], 0))

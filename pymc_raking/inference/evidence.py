@@ -63,7 +63,7 @@ class LiveEvidence:
         yield from self._answer_checks
         yield from correction.checks(self.density_fit, self._agrees)
         yield from sample_checks(correction)
-        yield from standard_error_checks(correction.sample, result, self._names, self._opaque)
+        yield from standard_error_checks(correction.survey, result, self._names, self._opaque)
         yield from pooled_row_checks(self._shares) if correction.pools else ()
         try:
             yield from self._weight_checks()
@@ -137,14 +137,14 @@ class LiveEvidence:
     @cached_property
     def answers(self) -> pd.DataFrame:
         """The stayers' answers, in the order of `attrition`. Discrete ones are categorical."""
-        sample = self._respondents.units
-        values = sample.stayers.values
+        survey = self._respondents.units
+        values = survey.stayers.values
         return pd.DataFrame(
             {
                 name: pd.Categorical.from_codes(values[name], list(column.labels))
                 if column.discrete
                 else values[name]
-                for name, column in sample.columns.items()
+                for name, column in survey.columns.items()
             }
         )
 

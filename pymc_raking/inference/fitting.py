@@ -26,12 +26,12 @@ def fitted(
         refuse("density=Ordinal()", "method='weights'")
     results = [answer.estimate.result for answer in answers]
     influences = list(zip(answers, (result.influence for result in results), strict=True))
-    replicated = isinstance(plan.scope.sample.design, ReplicateDesign)
+    replicated = isinstance(plan.scope.survey.design, ReplicateDesign)
     if variance == "information":
         covariances = [with_opaque(answer, x.model_cov) for answer, x in influences]
     elif variance == "linearized":
         covariances = [
-            with_opaque(answer, x.covariance(answer.correction.sample, linearized=True))
+            with_opaque(answer, x.covariance(answer.correction.survey, linearized=True))
             for answer, x in influences
         ]
     elif method == "weights" and not first.correction.on_respondents:
@@ -70,12 +70,12 @@ def doubt_about_deltas(plan: Plan) -> Array:
 
 
 def _doubt(answer: Answer) -> Array:
-    target, refined, sample = answer.target, answer.estimate, answer.correction.sample
+    target, refined, survey = answer.target, answer.estimate, answer.correction.survey
     specification, doubt = answer.correction.specification, np.zeros(refined.result.cov.shape)
 
     def estimate_at(text: str, delta: float) -> Array:
         moved = specification.under(staying=specification.staying.at({text: delta}))
-        return point_estimate(moved.correct(sample, target), target, refined.adequate)
+        return point_estimate(moved.correct(survey, target), target, refined.adequate)
 
     for text, delta in specification.staying.interactions.items():
         if delta.spread:

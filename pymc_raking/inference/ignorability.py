@@ -15,8 +15,8 @@ from pymc_raking.inference.plan import Answer, make_plan
 from pymc_raking.inference.scope import Scope
 from pymc_raking.results.intervals import pooled
 from pymc_raking.results.wald import WaldTest, wald
+from pymc_raking.survey.data import Cells, SurveyData
 from pymc_raking.survey.figures import Figure
-from pymc_raking.survey.sample import Cells, Sample
 from pymc_raking.survey.sources import Stayers
 
 _HYPOTHESES = {
@@ -35,9 +35,9 @@ class _Margins(Estimand):
     def __init__(self, waves: list[int], published: list[Figure]) -> None:
         self._waves, self._published = waves, published
 
-    def _bind(self, sample: Sample) -> BoundTarget:
-        columns = [x for x in sample.in_waves(*self._waves) if not x.carried]
-        stayers = sample.stayers.values
+    def _bind(self, survey: SurveyData) -> BoundTarget:
+        columns = [x for x in survey.in_waves(*self._waves) if not x.carried]
+        stayers = survey.stayers.values
 
         def features(cells: Cells) -> list[Array]:
             found = []
@@ -64,13 +64,13 @@ class _Margins(Estimand):
 
 def test_assumption(scope: Scope, null: str) -> WaldTest:
     """Under `null`, raking to the other margins too changes nothing but noise."""
-    sample = scope.sample
-    raked = raked_waves(null, sample)
+    survey = scope.survey
+    raked = raked_waves(null, survey)
     general, simple = (scope.under(assumption=x, staying=Staying()) for x in ("an", null))
-    ignored = [x for x in general.sample.published_waves if x not in simple.informed_waves]
-    figures = filter(None, (general.sample.figures_for(Stayers(wave)) for wave in ignored))
+    ignored = [x for x in general.survey.published_waves if x not in simple.informed_waves]
+    figures = filter(None, (general.survey.figures_for(Stayers(wave)) for wave in ignored))
     target = _Margins(
-        [wave for wave in raked_waves("an", sample) if wave not in raked],
+        [wave for wave in raked_waves("an", survey) if wave not in raked],
         [figure for own in figures for figure in own.members],
     )
     if not scope.specification.has_family:  # a formula need not move every margin that is compared
@@ -81,7 +81,7 @@ def test_assumption(scope: Scope, null: str) -> WaldTest:
     pairs = zip(*(plan.answers for plan in plans), strict=True)
     gaps, covariances, sizes = zip(*(_gap(*pair) for pair in pairs), strict=True)
     hypothesis = _HYPOTHESES[null].format(
-        "wave 2" if len(sample.waves) == 2 else "the current wave"
+        "wave 2" if len(survey.waves) == 2 else "the current wave"
     )
     gap, cov = pooled(gaps, covariances)
     test = wald(
@@ -94,5 +94,5 @@ def _gap(general: Answer, simple: Answer) -> tuple[Array, Array, Array]:
     """The two answers' difference, its covariance, and their joint scale."""
     warn_of_failures(as_table([*general.checks, *simple.checks]))
     first, second = general.estimate.result, simple.estimate.result
-    cov = general.correction.sample.covariance(first.influence.rows - second.influence.rows)
+    cov = general.correction.survey.covariance(first.influence.rows - second.influence.rows)
     return first.theta - second.theta, cov, np.hypot(first.scale, second.scale)

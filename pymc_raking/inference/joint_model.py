@@ -23,13 +23,13 @@ def joint_model(plan: Plan) -> Any:
     (answer,), units = plan.answers, plan.scope.copies[0].units
     correction, target = answer.correction, answer.target
     posterior = answer.posterior()
-    if posterior.has_prior and correction.sample.published_waves:
+    if posterior.has_prior and correction.survey.published_waves:
         refuse(NAMED_FAMILY, "margins in to_pymc")
     checks = [*answer.checks, *correction.total_checks()]
-    if answer.agreement and not correction.sample.is_complex:
+    if answer.agreement and not correction.survey.is_complex:
         checks.append(answer.agreement.spread_check())
     warn_of_failures(as_table(checks))
-    if correction.sample.is_complex and posterior.has_prior:
+    if correction.survey.is_complex and posterior.has_prior:
         warn(
             "This model's likelihood is weighted but treats units as independent, so its "
             "spread ignores the survey design. For design-based uncertainty, use model.sample."

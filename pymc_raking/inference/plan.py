@@ -28,7 +28,7 @@ from pymc_raking.inference.plugin import plug_in_at, weighted_gmm
 from pymc_raking.inference.scope import Scope
 from pymc_raking.reading.units import data_notes
 from pymc_raking.results.plug_in import PlugIn
-from pymc_raking.survey.sample import degrees_of_freedom, respondents
+from pymc_raking.survey.data import degrees_of_freedom, respondents
 from pymc_raking.survey.sources import Stayers, all_sources
 
 
@@ -75,16 +75,16 @@ class Answer:
     def warn_of_single_clusters(self) -> None:
         """Likewise."""
         if self.influence is not None:
-            for check in cluster_checks(self.correction.sample, self.influence, self.target.names):
+            for check in cluster_checks(self.correction.survey, self.influence, self.target.names):
                 if check.value < thresholds.ONE_CLUSTER:
                     warn(check.advice)
 
     @property
     def shares_at_an_end(self) -> dict[str, int]:
         """Those that are zero or one among the stayers, which only a prior could rule out."""
-        sample, target = self.correction.sample, self.target
-        masses = sample.stayers.weight / sample.stayers.weight.sum()
-        seen = target.on(respondents(sample)).solve(masses[None, :, None, None])[0].round(9)
+        survey, target = self.correction.survey, self.target
+        masses = survey.stayers.weight / survey.stayers.weight.sum()
+        seen = target.on(respondents(survey)).solve(masses[None, :, None, None])[0].round(9)
         pairs = zip(target.names, seen, strict=True)
         return {name: int(x) for name, x in pairs if name in target.shares and x in (0, 1)}
 
@@ -128,7 +128,7 @@ class Plan:
     def interval_attrs(self) -> dict[str, Any]:
         """What intervals need beside standard errors: degrees of freedom, and which are shares."""
         freedom = [
-            degrees_of_freedom(x.correction.sample, x.estimate.result.influence.rows)
+            degrees_of_freedom(x.correction.survey, x.estimate.result.influence.rows)
             for x in self.answers
         ]
         attrs: dict[str, Any] = {"shares": dict(self.answers[0].target.shares)}
@@ -140,11 +140,11 @@ class Plan:
 
     def attrs(self, method: str) -> dict[str, Any]:
         """What a result says of how it was made."""
-        scope, specification, sample = self.scope, self.scope.specification, self.scope.sample
-        shown = [x for x in all_sources(scope.horizon) if x in sample.sources or scope.horizon == 2]
+        scope, specification, survey = self.scope, self.scope.specification, self.scope.survey
+        shown = [x for x in all_sources(scope.horizon) if x in survey.sources or scope.horizon == 2]
         families = {source.label: specification.describe(source) for source in shown}
         densities = ", ".join(f"{label}: {family}" for label, family in families.items())
-        steps = [step_assumption(scope.informed_waves, wave) for wave in sample.waves[1:]]
+        steps = [step_assumption(scope.informed_waves, wave) for wave in survey.waves[1:]]
         return {
             "method": method,
             "assumption": specification.assumption,
@@ -167,7 +167,7 @@ class Plan:
             **scope.panel._counts(scope.horizon),
             "waves": scope.horizon,
             "imputations": len(scope.copies),
-            "data_notes": " ".join([*notes, *data_notes(scope.panel._units, scope.sample)]),
+            "data_notes": " ".join([*notes, *data_notes(scope.panel._units, scope.survey)]),
             "degrees_of_freedom": scope.degrees_of_freedom,
             "pymc_raking_version": __version__,
         }
@@ -187,7 +187,7 @@ def make_plan(scope: Scope, target: Target, method: str = "integrate") -> Plan:
         named = [_by_named_family(scope, target, method, copy, reference) for copy in copies]
         return Plan(scope, target, named)
     answers = list[Answer]()
-    fault = scope.specification.why_unwieldy(scope.sample)
+    fault = scope.specification.why_unwieldy(scope.survey)
     while not fault and len(answers) < len(copies):
         try:
             answers.append(_by_default_family(scope, target, method, len(answers), reference))
@@ -211,13 +211,13 @@ def plan_for_posterior(scope: Scope, target: Target, check: bool) -> Plan:
         try:
             return make_plan(scope, target)
         except (SupportError, ConvergenceError):
-            unwieldy = scope.default and specification.why_unwieldy(scope.sample)
+            unwieldy = scope.default and specification.why_unwieldy(scope.survey)
             if unwieldy or not specification.has_family:
                 raise
             if scope.default and _is_rejected(scope.correction()):
                 raise
     checks = [_unchecked(scope, scope.correction(), "There is no plug-in estimate.")]
-    bound = [bind(target, copy.sample) for copy in scope.copies]
+    bound = [bind(target, copy.survey) for copy in scope.copies]
     answers = [Answer(scope.correction(k), own, None, checks) for k, own in enumerate(bound)]
     return Plan(scope, target, answers)
 
@@ -233,9 +233,9 @@ def _unchecked(scope: Scope, correction: Correction, cause: str) -> Check:
 
 
 def _by_empirical(scope: Scope, target: Target, copy: int) -> Answer:
-    specification, sample = scope.specification, scope.copies[copy].sample
-    bound = bind(target, specification.usable(sample)[0])
-    correction = specification.correct(sample, bound)
+    specification, survey = scope.specification, scope.copies[copy].survey
+    bound = bind(target, specification.usable(survey)[0])
+    correction = specification.correct(survey, bound)
     return Answer(
         correction,
         bound,
@@ -277,9 +277,9 @@ def _checked(
         unchecked = _unchecked(scope, correction, f"That has none. {other}")
         return Answer(correction, bound, refined, [unchecked])
     # Clusters and strata are about standard errors, and must not choose the default's estimate.
-    sample = correction.sample.unclustered() if scope.default else correction.sample
+    survey = correction.survey.unclustered() if scope.default else correction.survey
     agreement = Agreement(
-        correction, other.correction, bound.names, refined.result, other.estimate.result, sample
+        correction, other.correction, bound.names, refined.result, other.estimate.result, survey
     )
     return Answer(correction, bound, refined, list(agreement.checks()), agreement)
 
@@ -289,7 +289,7 @@ def _by_named_family(
 ) -> Answer:
     correction = scope.correction(copy)  # a family that cannot be built names the option at fault
     try:
-        bound = bind(target, scope.copies[copy].sample)
+        bound = bind(target, scope.copies[copy].survey)
         correction.require_estimate()
         refined = correction.refine(partial(plug_in_at, correction, bound), thresholds.PLUG_IN_AIM)
         refined = _estimate(correction, bound, refined, method)
@@ -318,7 +318,7 @@ def _by_default_family(
     correction.require_estimate()
     if _is_rejected(correction):
         raise _GivesWay("The data reject that family.")
-    bound = bind(target, scope.copies[copy].sample)
+    bound = bind(target, scope.copies[copy].survey)
     evaluate = cache(partial(plug_in_at, correction, bound))
     most_cells = min(thresholds.CHEAP_CELLS, thresholds.DEFAULT_WORK // len(bound.names))
     if correction.shapeless:
@@ -342,7 +342,7 @@ def _by_default_family(
         answer = agreeing(refined)
     # With weights no posterior goes unadjusted.
     found = answer.agreement
-    if found and not found.sample.is_complex and (fault := found.posterior_spread()):
+    if found and not found.survey.is_complex and (fault := found.posterior_spread()):
         raise _GivesWay(fault)
     if method == "integrate":
         return answer

@@ -11,7 +11,7 @@ from pymc_raking.errors import ConvergenceError, listing
 from pymc_raking.estimands.conditions import BoundTarget, Conditions
 from pymc_raking.grid.placement import Level, TooCoarseError
 from pymc_raking.results.plug_in import PlugIn, standard_errors
-from pymc_raking.survey.sample import Sample, respondents
+from pymc_raking.survey.data import SurveyData, respondents
 
 
 def require_fine_enough(raked: Raked) -> None:
@@ -59,12 +59,12 @@ def plug_in_at(correction: Correction, target: BoundTarget, level: Level, insist
     influence = influence._replace(widening=np.where(is_share, 1, influence.widening))
     left = _variance_left(correction, raked.masses[0], by_cell, influence.rows)
     forced = (left < thresholds.FORCED_ERROR**2) & (not correction.shapeless)
-    if correction.sample.published:  # exact margins leave nothing but the solver's rounding
+    if correction.survey.published:  # exact margins leave nothing but the solver's rounding
         varies = ~(left < thresholds.FIXED_BY_MARGINS**2)
         influence = influence.times(varies)
         forced &= varies
-    influence = _rescaled(influence, conditions, raked.masses[0], theta, correction.sample)
-    cov = influence.covariance(correction.sample)
+    influence = _rescaled(influence, conditions, raked.masses[0], theta, correction.survey)
+    cov = influence.covariance(correction.survey)
     if not np.isfinite(cov).all():
         raise ConvergenceError(
             "A density's gradient is not finite on the grid, so there is no standard error. "
@@ -75,11 +75,11 @@ def plug_in_at(correction: Correction, target: BoundTarget, level: Level, insist
 
 def _variance_left(correction: Correction, masses: Array, by_cell: Array, by_row: Array) -> Array:
     """Each parameter's over that from observing everyone; NaN where no masses could move it."""
-    sample = correction.sample
-    if correction.shapeless and not sample.published:
+    survey = correction.survey
+    if correction.shapeless and not survey.published:
         return np.ones(len(by_cell))
     free = np.array([np.sum(masses * (x - np.sum(masses * x)) ** 2) for x in by_cell])
-    return sample.squared_weight @ by_row**2 * sample.count.sum() / np.where(free > 0, free, np.nan)
+    return survey.squared_weight @ by_row**2 * survey.count.sum() / np.where(free > 0, free, np.nan)
 
 
 def weighted_gmm(weights: StayerWeights, target: BoundTarget, integrated: PlugIn) -> PlugIn:
@@ -87,28 +87,28 @@ def weighted_gmm(weights: StayerWeights, target: BoundTarget, integrated: PlugIn
 
     A stayer moves theta twice: directly, and through the densities behind everyone's weight.
     """
-    sample = weights.correction.sample
+    survey = weights.correction.survey
     design = weights.stayers.weight
     ratio = weights.ratio / (design @ weights.ratio)
     masses = (design * ratio)[:, None, None]
-    conditions = target.on(respondents(sample))
+    conditions = target.on(respondents(survey))
     theta = require_root(conditions.solve(masses[None])[0], target)
     direct = conditions.influence(masses, theta).reshape(len(theta), -1)
     direct = direct - direct @ masses[:, 0]
     by_row = weights.row_influence(direct * masses.ravel())
     weights.add_own_influence(by_row, (direct * ratio).T)
     influence = _rescaled(
-        integrated.influence._replace(rows=by_row), conditions, masses, theta, sample
+        integrated.influence._replace(rows=by_row), conditions, masses, theta, survey
     )
-    cov = sample.covariance(influence.rows)
+    cov = survey.covariance(influence.rows)
     return PlugIn(theta, cov, influence, integrated.quality, np.zeros(len(theta), bool))
 
 
 def _rescaled(
-    influence: Influence, conditions: Conditions, masses: Array, theta: Array, sample: Sample
+    influence: Influence, conditions: Conditions, masses: Array, theta: Array, survey: SurveyData
 ) -> Influence:
     def factors(rows: Array) -> Array:
-        return conditions.rescaling(masses, theta, standard_errors(sample.covariance(rows)))
+        return conditions.rescaling(masses, theta, standard_errors(survey.covariance(rows)))
 
     of_rows = factors(influence.rows)
     rescaled = influence._replace(deleted=None).times(of_rows)

@@ -54,7 +54,7 @@ from pymc_raking.inference.plugin import require_fine_enough, require_root
 from pymc_raking.inference.resampling import BATCH, spread_as_the_replicates
 from pymc_raking.inference.scope import Scope
 from pymc_raking.results.groups import merged, posterior_groups, with_theta
-from pymc_raking.survey.sample import Sample
+from pymc_raking.survey.data import SurveyData
 
 #: In `sample_stats`: the position of each draw's imputation.
 IMPUTATION = "imputation"
@@ -232,7 +232,7 @@ def packed(
 
 
 def _adjusted(
-    posterior: GammaPosterior, draws: Draws, groups: Mapping[str, Any], units: Sample
+    posterior: GammaPosterior, draws: Draws, groups: Mapping[str, Any], units: SurveyData
 ) -> tuple[Draws, Mapping[str, Any]]:
     draws = posterior.adjusted(draws)
     return draws, posterior.brought_along(draws, groups, units) if "posterior" in groups else groups
@@ -244,7 +244,7 @@ class PosteriorRun:
     def __init__(
         self,
         answer: Answer,
-        units: Sample,
+        units: SurveyData,
         adjust: bool | None,
         check: bool,
         progressbar: bool,
@@ -252,10 +252,10 @@ class PosteriorRun:
         correction, self._answer = answer.correction, answer
         self._posterior, self._units = answer.posterior(), units
         self._asked_to_adjust = adjust
-        self._adjust = correction.sample.is_complex if adjust is None else adjust
+        self._adjust = correction.survey.is_complex if adjust is None else adjust
         self._check, self._progressbar = check, bool(progressbar)
         left_to_prior = correction.waves if self._posterior.has_prior else ()
-        for cause in unseen_levels(correction.sample, left_to_prior):
+        for cause in unseen_levels(correction.survey, left_to_prior):
             warn(
                 f"{cause} The prior decides the result there. Consider merging that level "
                 "with another."
@@ -296,7 +296,7 @@ class PosteriorRun:
         correction, target = self._posterior.correction, self._answer.target
         draws, given = drawn.draws, drawn.groups
         if not self._posterior.has_prior:
-            adjustment = _BOOTSTRAPPED if correction.sample.is_complex else "none"
+            adjustment = _BOOTSTRAPPED if correction.survey.is_complex else "none"
         elif self._adjust and adjustment == "none":
             draws, given = _adjusted(self._posterior, draws, given, self._units)
             adjustment = _ADJUSTED
@@ -354,7 +354,7 @@ class PosteriorRun:
         yield from checks
         if agreement and all(check.ok for check in checks):
             remedy = "Check that the priors are what you mean, or use density=Empirical()."
-            follow_design = bool(self._adjust or not correction.sample.is_complex)
+            follow_design = bool(self._adjust or not correction.survey.is_complex)
             yield failure("priors", agreement.draws(theta, follow_design), remedy)
         yield from correction.checks(correction.density_fit(), answer.agrees)
         yield from sample_checks(correction)
@@ -364,11 +364,11 @@ class PosteriorRun:
         names = answer.target.names
         if not self._posterior.has_prior:  # nothing but the respondents stands behind the spread
             yield from standard_error_checks(
-                correction.sample, answer.estimate.result, names, answer.target.is_opaque
+                correction.survey, answer.estimate.result, names, answer.target.is_opaque
             )
             yield from concentration_checks(correction.weights(answer.estimate.adequate))
         elif self._adjust and answer.influence is not None:  # the spread is the design's
-            yield from cluster_checks(correction.sample, answer.influence, names)
+            yield from cluster_checks(correction.survey, answer.influence, names)
 
 
 _NUTS_EXTRAS = {"target_accept", "max_treedepth", "nuts"}
@@ -407,7 +407,7 @@ def _known_nuts_options(options: Mapping[str, Any]) -> dict[str, Any]:
     if known:
         import pymc as pm
 
-        if unknown := set(known) - set(signature(pm.sample).parameters) - _NUTS_EXTRAS:
+        if unknown := set(known) - set(signature(pm.survey).parameters) - _NUTS_EXTRAS:
             raise DataError(
                 f"{listing(unknown)} is no option of model.sample or pm.sample. Check its spelling."
             )

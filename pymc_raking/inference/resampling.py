@@ -39,7 +39,7 @@ class Reweighting:
 
     @cached_property
     def full(self) -> Array:
-        return self.correction.reweighted_masses(np.ones((1, len(self.correction.sample))))[0]
+        return self.correction.reweighted_masses(np.ones((1, len(self.correction.survey))))[0]
 
     def under(self, multipliers: Array, deltas: Array | None = None) -> Replicated:
         """A replicate that has negative weights or cannot be raked goes only part of the way.
@@ -64,8 +64,8 @@ class Reweighting:
 
     def resampled(self, count: int, rng: np.random.Generator, draw_deltas: bool) -> Replicated:
         """Rao and Wu's bootstrap of the design's clusters, in all samples at once."""
-        sample, staying = self.correction.sample, self.correction.specification.staying
-        multipliers = np.array([sample.design.resample(sample.first, rng) for _ in range(count)])
+        survey, staying = self.correction.survey, self.correction.specification.staying
+        multipliers = np.array([survey.design.resample(survey.first, rng) for _ in range(count)])
         drawn = staying.draw(count, rng) if draw_deltas and staying.has_prior else None
         return self.under(multipliers, drawn)
 
@@ -74,7 +74,7 @@ class Reweighting:
         staying = self.correction.specification.staying
         spreads = np.array([delta.spread for delta in staying.interactions.values()])
         for step in np.diag(spreads)[spreads > 0]:
-            ones = np.ones((2, len(self.correction.sample)))
+            ones = np.ones((2, len(self.correction.survey)))
             masses, reach = self.under(ones, staying.deltas + np.array([step, -step]))
             yield (masses[0] - masses[1]) / reach.sum()
 
@@ -149,9 +149,9 @@ def _of_opaque(answer: Answer, design: ReplicateDesign) -> Array:
 def replicate_deviations(answer: Answer) -> Array:
     """How far each of the data's own replicates moves theta."""
     correction, target, refined = answer.correction, answer.target, answer.estimate
-    design = correction.sample.design
+    design = correction.survey.design
     assert isinstance(design, ReplicateDesign)
-    influence, weight = refined.result.influence.rows, correction.sample.weight
+    influence, weight = refined.result.influence.rows, correction.survey.weight
     if target.opaque:
         deviations = _of_opaque(answer, design)
     else:
@@ -173,7 +173,7 @@ def replicate_deviations(answer: Answer) -> Array:
 
 def design_covariance(answer: Answer) -> Array:
     """The plug-in's variance: by refitting if there are replicates, and else the sandwich."""
-    design = answer.correction.sample.design
+    design = answer.correction.survey.design
     if isinstance(design, ReplicateDesign):
         pooling = answer.estimate.result.influence.prior_cov
         return design.variance(replicate_deviations(answer)) + pooling
@@ -182,7 +182,7 @@ def design_covariance(answer: Answer) -> Array:
 
 def with_opaque(answer: Answer, cov: Array) -> Array:
     """A variance from the influence, completed by replicates for parameters that have none."""
-    design, known = answer.correction.sample.design, ~answer.target.is_opaque
+    design, known = answer.correction.survey.design, ~answer.target.is_opaque
     if known.all():
         return cov
     if isinstance(design, ReplicateDesign):
@@ -201,7 +201,7 @@ def spread_as_the_replicates(answer: Answer, draws: Array) -> Array:
     opaque, solved = answer.target.is_opaque, np.isfinite(draws).all(axis=1)
     if not opaque.any() or solved.sum() < 2:
         return draws
-    if isinstance(answer.correction.sample.design, ReplicateDesign):
+    if isinstance(answer.correction.survey.design, ReplicateDesign):
         own, cov = _Deviations.of(answer), design_covariance(answer)
         for move in own.reweighting.doubted_deltas():
             slope = own.under(own.reweighting.moved(move))

@@ -29,9 +29,9 @@ from pymc_raking.refusals import (
     refuse,
     require_compatible,
 )
+from pymc_raking.survey.data import SurveyData
 from pymc_raking.survey.margin_placing import margin_notes, with_margins
 from pymc_raking.survey.margins import Table
-from pymc_raking.survey.sample import Sample
 from pymc_raking.survey.sources import Source, Stayers, all_sources
 
 Density = Family | Empirical | Mapping[str, Family | Empirical] | None
@@ -61,21 +61,21 @@ class Scope:
             return [with_margins(copy, self.margins, *uses) for copy in copies]
 
     @property
-    def sample(self) -> Sample:
+    def survey(self) -> SurveyData:
         """The first copy's. Its waves, its columns and its kind of design are those of all."""
-        return self.copies[0].sample
+        return self.copies[0].survey
 
     @property
     def degrees_of_freedom(self) -> float:
-        return min(copy.sample.design.degrees_of_freedom for copy in self.copies)
+        return min(copy.survey.design.degrees_of_freedom for copy in self.copies)
 
     @property
     def raked_waves(self) -> tuple[int, ...]:
-        return raked_waves(self.specification.assumption, self.sample)
+        return raked_waves(self.specification.assumption, self.survey)
 
     @property
     def informed_waves(self) -> tuple[int, ...]:
-        return informed_waves(self.raked_waves, self.sample)
+        return informed_waves(self.raked_waves, self.survey)
 
     @property
     def later_information(self) -> set[int]:
@@ -86,7 +86,7 @@ class Scope:
     def correction(self, copy: int = 0) -> Correction:
         """The model's own, for no target in particular. It is fitted once."""
         if copy not in self._fitted:
-            self._fitted[copy] = self.specification.correct(self.copies[copy].sample)
+            self._fitted[copy] = self.specification.correct(self.copies[copy].survey)
         return self._fitted[copy]
 
     def named(self) -> "Scope":
@@ -110,12 +110,12 @@ class Scope:
 
     def require_compatible(self, *options: str) -> None:
         """Refuse a method or its options, if they do not go with these data and this model."""
-        sample, specification = self.sample, self.specification
-        informed = {*sample.refreshed, *(x.wave for table in self.margins for x in table.columns)}
-        unrefreshed = [x for x in sample.waves[1:] if x not in informed]
+        survey, specification = self.survey, self.specification
+        informed = {*survey.refreshed, *(x.wave for table in self.margins for x in table.columns)}
+        unrefreshed = [x for x in survey.waves[1:] if x not in informed]
         facts = {
             EMPIRICAL: not specification.has_family,
-            SURVEY_DESIGN: any(copy.sample.is_complex for copy in self.copies),
+            SURVEY_DESIGN: any(copy.survey.is_complex for copy in self.copies),
             NO_REFRESHMENT: not self.later_information,
             UNREFRESHED_WAVE: unrefreshed,
             "imputation=": len(self.copies) > 1,
@@ -129,10 +129,10 @@ class Scope:
         )
 
     def margin_notes(self) -> Iterator[str]:
-        return margin_notes(self.sample, self.panel._units.roles.ineligible is not None)
+        return margin_notes(self.survey, self.panel._units.roles.ineligible is not None)
 
     def assumption_notes(self) -> Iterator[str]:
-        labels, steps, staying = self.sample.wave_labels, [], self.specification.staying
+        labels, steps, staying = self.survey.wave_labels, [], self.specification.staying
         if staying.link != "exp":
             yield f"Link: {staying.link}."
         if staying.interactions:
@@ -140,7 +140,7 @@ class Scope:
         yield from self.margin_notes()
         if len(labels) == 2:
             return
-        for wave in self.sample.waves[1:]:
+        for wave in self.survey.waves[1:]:
             own = step_assumption(self.informed_waves, wave)
             step = f"{own.upper()} to wave {wave}"
             if labels[wave - 1] != wave:
@@ -152,14 +152,14 @@ class Scope:
 
 
 def specification_of(
-    sample: Sample, density: Density, assumption: str, grid: Grid | None
+    survey: SurveyData, density: Density, assumption: str, grid: Grid | None
 ) -> Specification:
     """From the arguments of `AttritionModel`."""
-    sources = {x.label: x for x in all_sources(len(sample.wave_labels))}
+    sources = {x.label: x for x in all_sources(len(survey.wave_labels))}
     by_label = (
         density
         if isinstance(density, Mapping)
-        else dict.fromkeys(sources, density or default_family(sample))
+        else dict.fromkeys(sources, density or default_family(survey))
     )
     for label, family in by_label.items():
         if label not in sources or not isinstance(family, Family | Empirical):
@@ -171,10 +171,10 @@ def specification_of(
     for label, source in sources.items():
         in_wave_2 = replace(source, wave=min(source.wave, 2))  # which later waves follow
         chosen[source] = (
-            by_label.get(label) or by_label.get(in_wave_2.label) or default_family(sample)
+            by_label.get(label) or by_label.get(in_wave_2.label) or default_family(survey)
         )
     if not any(isinstance(family, Empirical) for family in chosen.values()):
-        return GridSpecification.for_sample(sample, chosen, assumption, grid or Grid())
+        return GridSpecification.for_sample(survey, chosen, assumption, grid or Grid())
     mixed = ["a family for another sample"] if len(set(map(repr, chosen.values()))) > 1 else []
     require_compatible(EMPIRICAL, *mixed, *as_written(grid=grid))
     return RespondentSpecification(chosen[Stayers(2)], assumption)

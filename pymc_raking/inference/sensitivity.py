@@ -22,7 +22,7 @@ from pymc_raking.results.comparison import summarise
 from pymc_raking.results.estimates import Fit
 from pymc_raking.results.sensitivity import Sensitivity
 from pymc_raking.survey.columns import Column
-from pymc_raking.survey.sample import exact_respondents
+from pymc_raking.survey.data import exact_respondents
 from pymc_raking.survey.sources import Newcomers, panel_in
 
 _STEPS_EACH_WAY = 10
@@ -145,12 +145,12 @@ def _checked(deltas: ArrayLike) -> Array:
 
 def _contrast(scope: Scope, expression: str, steps: Sequence[_Staying]) -> tuple[str, float]:
     """Two kinds of people whom the expression tells apart, and by how much."""
-    sample, wave = scope.sample, scope.horizon
-    cells = exact_respondents(sample, panel_in(wave))
+    survey, wave = scope.survey, scope.horizon
+    cells = exact_respondents(survey, panel_in(wave))
     values = np.broadcast_to(step_values(expression, cells, wave), cells.shape).ravel()
 
     def ends(own: Array) -> Array:
-        deciles = weighted_quantile(own, sample.stayers.weight, np.array([0.1, 0.9]))
+        deciles = weighted_quantile(own, survey.stayers.weight, np.array([0.1, 0.9]))
         return deciles if np.ptp(deciles) else np.array([own.min(), own.max()])
 
     low, high = ends(values)
@@ -164,7 +164,7 @@ def _contrast(scope: Scope, expression: str, steps: Sequence[_Staying]) -> tuple
     # Far from zero, y_1 * y_2 is nearly additive, and its own spread would understate every ratio.
     for step in steps[-1:]:
         design = np.column_stack([np.ones(len(values)), step.terms])
-        root = np.sqrt(sample.stayers.count)
+        root = np.sqrt(survey.stayers.count)
         absorbed = design @ np.linalg.lstsq(design * root[:, None], values * root)[0]
         left = float(np.ptp(ends(values - absorbed)))
         if 1e-6 * (high - low) < left < (high - low) / 2:
@@ -176,15 +176,15 @@ def _steps(scope: Scope) -> Iterator[_Staying]:
     """The attrition that `Empirical` fits, whichever density answers; nothing if it has none."""
     try:
         with collecting_warnings():
-            correction = RespondentSpecification.beside(scope.specification).correct(scope.sample)
+            correction = RespondentSpecification.beside(scope.specification).correct(scope.survey)
     except RakingError:
         return
-    sample = correction.sample
-    for step in correction.steps[-len(sample.waves[1:]) :]:
-        rows = sample.sources[step.source]
+    survey = correction.survey
+    for step in correction.steps[-len(survey.waves[1:]) :]:
+        rows = survey.sources[step.source]
         # Without a step to carry, the starting weights total one and not the share who stay.
-        share = 1 if step.carried else rows.total / sample.sources[Newcomers(1)].total
-        columns = [sample.columns[name] for name in rows.values]
+        share = 1 if step.carried else rows.total / survey.sources[Newcomers(1)].total
+        columns = [survey.columns[name] for name in rows.values]
         yield _Staying(
             columns, dict(rows.values), step.masses, share * step.start, step.terms[:, step.exact]
         )

@@ -93,7 +93,7 @@ def _score_variance(scores: Array, correction: Correction, in_estimand: InEstima
     totals = len(scores) * scores.T
     raked, cotangents = correction.raker(Level()).rake(), totals[..., None, None]
     influence = raked.influence(cotangents, in_estimand)
-    variance = influence.covariance(correction.sample)
+    variance = influence.covariance(correction.survey)
     for move in Reweighting(correction).doubted_deltas():
         variance = variance + np.outer(totals @ move, totals @ move)
     return variance
@@ -104,10 +104,10 @@ def _within_one_cluster(scores: Array, weights: Array, correction: Correction) -
 
     The design gives those no variance at all, so they keep the model's.
     """
-    sample, scaled = correction.sample, scores * np.sqrt(weights)[:, None]
-    if (cluster := sample.design.apparent_clusters) is None:
+    survey, scaled = correction.survey, scores * np.sqrt(weights)[:, None]
+    if (cluster := survey.design.apparent_clusters) is None:
         return (scaled.T * (scaled**2).sum(axis=1)) @ scaled
-    cluster = cluster[sample.stayers.index]
+    cluster = cluster[survey.stayers.index]
     parts = np.split(scaled[cluster.argsort()], np.flatnonzero(np.diff(np.sort(cluster))) + 1)
     return np.asarray(sum(np.linalg.multi_dot([x.T, x, x.T, x]) for x in parts))
 
@@ -126,9 +126,9 @@ def sampled_likelihood(
     own = share_of_each(options, copies, in_chains=True)
     answers, outcomes = [], []
     for copy in scope.copies:
-        weighted = likelihood._prepared(specification.usable(copy.sample)[0])
+        weighted = likelihood._prepared(specification.usable(copy.survey)[0])
         target = weighted.target()
-        answers.append(Answer(specification.correct(copy.sample, target), target, None))
+        answers.append(Answer(specification.correct(copy.survey, target), target, None))
         outcomes.append(_outcome(weighted, answers[-1], own, check))
     if copies > 1:  # each imputation has its own
         del outcomes[0].groups["observed_data"]

@@ -1,4 +1,4 @@
-"""All units of a panel, and the `Sample` that they make for questions up to some wave.
+"""All units of a panel, and the `SurveyData` that they make for questions up to some wave.
 
 The units' answers as numbers or level codes, and whether they are what they were declared.
 
@@ -24,8 +24,8 @@ from pymc_raking.reading.participation import Participation
 from pymc_raking.reading.roles import Roles
 from pymc_raking.reading.variables import encode, warn_of_respelled_levels
 from pymc_raking.survey.columns import INVARIANT, Column
+from pymc_raking.survey.data import SurveyData
 from pymc_raking.survey.presample_weights import ItemNonresponse
-from pymc_raking.survey.sample import Sample
 from pymc_raking.survey.sources import Newcomers, Source, Stayers
 
 _STAYS_PUT = "List it in invariant= in place of variables=."
@@ -75,20 +75,20 @@ def _check_levels(column: Column, samples: Sequence[Array]) -> None:
         warn_of_respelled_levels(column.variable, column.labels, samples)
 
 
-def check_variables(sample: Sample) -> None:
+def check_variables(survey: SurveyData) -> None:
     """Refuse constant and deterministic variables, and warn about levels of one respondent."""
-    complete = sample.last >= sample.first
-    for variable in dict.fromkeys(x.variable for x in sample.columns.values()):
-        columns = [x for x in sample.columns.values() if x.variable == variable]
-        answers = [sample.values[x.name][complete & _first_to_answer(sample, x)] for x in columns]
+    complete = survey.last >= survey.first
+    for variable in dict.fromkeys(x.variable for x in survey.columns.values()):
+        columns = [x for x in survey.columns.values() if x.variable == variable]
+        answers = [survey.values[x.name][complete & _first_to_answer(survey, x)] for x in columns]
         if columns[0].wave > 1:
-            answers.append(sample.sources[Stayers(columns[0].wave)].values[columns[0].name])
-        everyone = [sample.values[variable]] if columns[0].wave == INVARIANT else answers
+            answers.append(survey.sources[Stayers(columns[0].wave)].values[columns[0].name])
+        everyone = [survey.values[variable]] if columns[0].wave == INVARIANT else answers
         if len(columns) == 1 and np.ptp(np.concatenate(everyone)) == 0:
             option = "invariant=" if columns[0].timeless else "variables="
             raise DataError(f"{variable!r} is the same for everyone. Leave it out of {option}.")
         for earlier, later in pairwise(columns):
-            stayers = sample.sources[Stayers(later.wave)].values
+            stayers = survey.sources[Stayers(later.wave)].values
             before, after = stayers[earlier.name], stayers[later.name]
             if _is_determined(earlier, before, after):
                 raise DataError(
@@ -101,9 +101,9 @@ def check_variables(sample: Sample) -> None:
         _warn_of_lone_levels(columns[0], np.concatenate(answers))
 
 
-def _first_to_answer(sample: Sample, column: Column) -> Array:
+def _first_to_answer(survey: SurveyData, column: Column) -> Array:
     """The rows that have it from their first interview."""
-    return np.isin(sample.first, [x for x in sample.waves if Newcomers(x).has(column)])
+    return np.isin(survey.first, [x for x in survey.waves if Newcomers(x).has(column)])
 
 
 def _is_determined(column: Column, before: Array, after: Array) -> bool:
@@ -134,8 +134,8 @@ class Respondents:
     """One completed copy of the data: a row for each unit, and the same collapsed to counts."""
 
     ids: pd.Index
-    units: Sample
-    sample: Sample
+    units: SurveyData
+    survey: SurveyData
     row_of_unit: Array
 
     def uncollapsed(self) -> "Respondents":
@@ -188,7 +188,7 @@ class Units:
             ):
                 columns[name] = replace(column, wave=1, trait=True)
         weight, rows = copy.weight[kept] / copy.weight[kept].max(), as_view(np.flatnonzero(kept))
-        units = Sample(
+        units = SurveyData(
             columns=columns,
             values={name: self._values[name][position, rows] for name in columns},
             first=who.first[kept],
@@ -298,9 +298,9 @@ def _skipping(units: Units, horizon: int) -> Iterator[tuple[Source, bool, str]]:
             )
 
 
-def warn_of_skipping(units: Units, sample: Sample) -> None:
-    many = {source: text for source, is_many, text in _skipping(units, sample.waves[-1]) if is_many}
-    if sample.items is None and many:
+def warn_of_skipping(units: Units, survey: SurveyData) -> None:
+    many = {source: text for source, is_many, text in _skipping(units, survey.waves[-1]) if is_many}
+    if survey.items is None and many:
         warn(
             f"Many who were interviewed skipped a question: {'; '.join(many.values())}. "
             "In their first wave they are excluded, and later they count as dropouts. That can "
@@ -308,7 +308,7 @@ def warn_of_skipping(units: Units, sample: Sample) -> None:
             "imputation=, and see panel.item_nonresponse. If only a random part of the sample was "
             "asked, list the question in ballot=."
         )
-    elif sample.items and (blind := [many[x] for x in many if not sample.items.predictors.get(x)]):
+    elif survey.items and (blind := [many[x] for x in many if not survey.items.predictors.get(x)]):
         warn(
             "Those who skipped answered nothing else, so weighting does nothing for "
             f"{'; '.join(blind)}. "
@@ -317,10 +317,10 @@ def warn_of_skipping(units: Units, sample: Sample) -> None:
         )
 
 
-def who_has_what(units: Units, sample: Sample) -> pd.DataFrame:
+def who_has_what(units: Units, survey: SurveyData) -> pd.DataFrame:
     """By variable: its role, its values and, unless all have it, the samples that do."""
-    horizon, found, rows = sample.waves[-1], units.who.questionnaire.found, {}
-    sources = [x for x, _ in units.who.asked(horizon) if x in sample.sources]
+    horizon, found, rows = survey.waves[-1], units.who.questionnaire.found, {}
+    sources = [x for x, _ in units.who.asked(horizon) if x in survey.sources]
     columns = {x.variable: x for x in reversed(units.columns.values())}
     for name in units.roles.measured:
         column = columns[name]
@@ -335,18 +335,18 @@ def who_has_what(units: Units, sample: Sample) -> pd.DataFrame:
     return table if (table.iloc[:, 2:] == "no").any(axis=None) else table.iloc[:, :2]
 
 
-def _questionnaire_notes(units: Units, sample: Sample) -> Iterator[str]:
+def _questionnaire_notes(units: Units, survey: SurveyData) -> Iterator[str]:
     """What is assumed of each variable that some sample lacks."""
     asked = units.who.questionnaire
     for name in units.roles.measured:
-        columns = [x for x in sample.columns.values() if x.variable == name]
+        columns = [x for x in survey.columns.values() if x.variable == name]
         waves = [x.wave for x in columns]
         if columns and columns[0].trait:
             yield (
                 f"Not every sample has {name!r}, so it counts as an answer of wave {waves[0]}, "
                 "and raking is not done within its values."
             )
-        elif columns and not columns[0].timeless and len(waves) < len(sample.waves):
+        elif columns and not columns[0].timeless and len(waves) < len(survey.waves):
             when = " and ".join(f"wave {wave}" for wave in waves)
             yield f"The panel was asked {name!r} in {when} only."
         for column in (x for x in columns if x.carried):
@@ -355,7 +355,7 @@ def _questionnaire_notes(units: Units, sample: Sample) -> Iterator[str]:
                 f"lacks it: raking takes staying for wave {column.wave} not to depend on it, "
                 "given the other variables."
             )
-        for wave in sample.refreshed if name in units.roles.variables else ():
+        for wave in survey.refreshed if name in units.roles.variables else ():
             if asked.found[name][wave - 1, wave - 1] and wave not in waves:
                 yield (
                     f"In wave {wave} only the refreshment sample has {name!r}, so those answers "
@@ -363,9 +363,9 @@ def _questionnaire_notes(units: Units, sample: Sample) -> Iterator[str]:
                 )
 
 
-def data_notes(units: Units, sample: Sample) -> Iterator[str]:
+def data_notes(units: Units, survey: SurveyData) -> Iterator[str]:
     """For the summary of a panel, or of a result that uses the waves of `sample`."""
-    horizon = sample.waves[-1]
+    horizon = survey.waves[-1]
     counts, last = units.who.counts(horizon), units.labels[horizon - 1]
     if units.roles.ineligible is not None:
         yield (
@@ -379,15 +379,15 @@ def data_notes(units: Units, sample: Sample) -> Iterator[str]:
         )
     if skipping := "; ".join(text for *_, text in _skipping(units, horizon)):
         outcome = "They are excluded in their first wave, and count as dropouts in a later one."
-        if sample.items:
-            names = (x for own in sample.items.predictors.values() for x in own)
+        if survey.items:
+            names = (x for own in survey.items.predictors.values() for x in own)
             used = listing(dict.fromkeys(names), 12)
             outcome = f"Complete cases are weighted up to them, on {used or 'nothing'}."
         yield f"Skipped a question: {skipping}. {outcome}"
-    yield from _questionnaire_notes(units, sample)
+    yield from _questionnaire_notes(units, survey)
     if units.roles.ballot:
         yield f"Asked of a random part of each sample: {listing(units.roles.ballot, 12)}."
-    if (fraction := sample.design.fraction.max()) > 0:
+    if (fraction := survey.design.fraction.max()) > 0:
         yield (
             f"The finite-population correction takes up to {fraction:.1%} off a variance, and "
             "treats who drops out as fixed."

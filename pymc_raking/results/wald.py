@@ -28,7 +28,7 @@ from pymc_raking.results.intervals import (
     joint_degrees_of_freedom,
 )
 from pymc_raking.survey.columns import INVARIANT, Column
-from pymc_raking.survey.sample import Cells
+from pymc_raking.survey.data import Cells
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from scipy.special import stdtrit
 
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, Tensor, matrix_power
+from pymc_raking.survey.data import SurveyData, degrees_of_freedom
 from pymc_raking.survey.design import NOISE_SD, ReplicateDesign
-from pymc_raking.survey.sample import Sample, degrees_of_freedom
 
 #: With two units in a stratum the concentration should be zero; this loses 2% of their spread.
 _LEAST_CONCENTRATION = 0.02
@@ -26,12 +26,12 @@ class _Tilt(NamedTuple):
     stretch: Array
 
     @classmethod
-    def towards_design(cls, sample: Sample, influence: Array) -> "_Tilt":
-        weighted = (influence * sample.weight[:, None])[sample.design.people]
+    def towards_design(cls, survey: SurveyData, influence: Array) -> "_Tilt":
+        weighted = (influence * survey.weight[:, None])[survey.design.people]
         weighted /= np.maximum(np.linalg.norm(weighted, axis=0), 1e-300)
         basis = orth(weighted, 1e-8)
-        scores = np.pad(basis, [(0, sample.design.noise_rows), (0, 0)]) / sample.weight[:, None]
-        root = matrix_power(sample.covariance(scores), 0.5)
+        scores = np.pad(basis, [(0, survey.design.noise_rows), (0, 0)]) / survey.weight[:, None]
+        root = matrix_power(survey.covariance(scores), 0.5)
         return cls(basis, root - np.eye(len(root)))
 
     def logs(self, masses: Tensor) -> Tensor:
@@ -49,20 +49,20 @@ class Multipliers:
     """
 
     def __init__(
-        self, sample: Sample, influence: Array | None = None, inflation: Array | float = 1.0
+        self, survey: SurveyData, influence: Array | None = None, inflation: Array | float = 1.0
     ) -> None:
-        design, self._tilt, people = sample.design, None, sample.design.people
+        design, self._tilt, people = survey.design, None, survey.design.people
         if (
             isinstance(design, ReplicateDesign)
             and influence is not None
             and influence[people].any()
         ):
-            self._tilt = _Tilt.towards_design(sample, influence)
+            self._tilt = _Tilt.towards_design(survey, influence)
         noise_rows, design = design.noise_rows, design.without_noise_rows()
         self._cluster = design.cluster
         if design.cluster is None:  # a collapsed row holds several units
-            self._stratum, self._count = design.stratum, sample.count[people]
-            units = (sample.weight**2 / sample.squared_weight)[people]
+            self._stratum, self._count = design.stratum, survey.count[people]
+            units = (survey.weight**2 / survey.squared_weight)[people]
         else:
             self._stratum = design.cluster_stratum
             self._count = units = np.ones(len(self._stratum))
@@ -125,12 +125,12 @@ class Shortfall(NamedTuple):
     wanted: Array
 
     @classmethod
-    def of(cls, sample: Sample, influence: Array, deleted: Array) -> "Shortfall":
-        design, scale = sample.design, np.maximum(np.abs(influence).max(axis=0), 1e-300)
+    def of(cls, survey: SurveyData, influence: Array, deleted: Array) -> "Shortfall":
+        design, scale = survey.design, np.maximum(np.abs(influence).max(axis=0), 1e-300)
         # A parameter that rests on few clusters also needs Student's longer tails.
-        tails = stdtrit(degrees_of_freedom(sample, influence), 0.975)
+        tails = stdtrit(degrees_of_freedom(survey, influence), 0.975)
         plain, wanted = (
-            design.squared_totals(x / scale, sample.weight, sample.squared_weight)
+            design.squared_totals(x / scale, survey.weight, survey.squared_weight)
             for x in (influence, deleted * tails / stdtrit(design.degrees_of_freedom, 0.975))
         )
         variance = np.maximum(plain.sum(axis=0), 1e-300)

@@ -143,15 +143,15 @@ class Design:
             return scores[own] ** 2 * squared_weight[own, None]
         return _totals(self.cluster[own], len(self.cluster_stratum), weight[own], scores[own]) ** 2
 
-    def resample(self, sample: Array, rng: np.random.Generator) -> Array:
+    def resample(self, cohort: Array, rng: np.random.Generator) -> Array:
         """Rao and Wu's bootstrap multiplier for each row, which must be one unit.
 
-        In a simple design each `sample` is its own stratum, so that both keep their size.
+        In a simple design each `cohort` is its own stratum, so that both keep their size.
         """
         if self.noise_rows:
-            of_people = self.without_noise_rows().resample(sample[self.people], rng)
+            of_people = self.without_noise_rows().resample(cohort[self.people], rng)
             return np.r_[of_people, rng.normal(1, NOISE_SD, self.noise_rows)]
-        group = sample if self.is_simple else self.stratum
+        group = cohort if self.is_simple else self.stratum
         if self.cluster is not None:
             group = self.cluster_stratum
         multiplier = np.ones(len(group))

@@ -17,6 +17,7 @@ from pymc_raking.common.arrays import Array, Points, dependent_columns, mean_and
 from pymc_raking.errors import DataError, SupportError, warn
 from pymc_raking.reading.units import Respondents
 from pymc_raking.survey.columns import Column
+from pymc_raking.survey.data import Rows, SurveyData
 from pymc_raking.survey.figures import (
     Figure,
     Figures,
@@ -27,7 +28,6 @@ from pymc_raking.survey.figures import (
     warn_of_unlikely_errors,
 )
 from pymc_raking.survey.margins import Table, describe
-from pymc_raking.survey.sample import Rows, Sample
 from pymc_raking.survey.sources import Newcomers, Source, Stayers, panel_in
 
 #: How often each cell is tried, with the other columns at random, to find what follows from what.
@@ -48,23 +48,23 @@ def with_margins(
     copy: Respondents, tables: Sequence[Table], history: bool, later: bool
 ) -> Respondents:
     """The flags say whether the assumption rakes to wave 1, and to the `later` waves."""
-    sample = copy.sample
-    tables = [table.on(sample.columns) for table in tables if table.wave in sample.waves]
+    survey = copy.survey
+    tables = [table.on(survey.columns) for table in tables if table.wave in survey.waves]
     if not tables:
         return copy
-    noise = _noise(sample, tables)
+    noise = _noise(survey, tables)
     tables = list(noise.parts)
     for table in tables:
-        _check_cells(sample, table)
+        _check_cells(survey, table)
     published = Published(tables, noise, {})
-    anchored = history or bool(later and sample.refreshed)
+    anchored = history or bool(later and survey.refreshed)
     shared = [x for table in tables for x in _of_controls(table, anchored)]
-    published = _placed(published, sample, Newcomers(1), shared + _of_wave(tables, 1))
-    calibrated = sample.with_published(published)
-    for wave in sample.waves[1:] if later else ():
+    published = _placed(published, survey, Newcomers(1), shared + _of_wave(tables, 1))
+    calibrated = survey.with_published(published)
+    for wave in survey.waves[1:] if later else ():
         parts = _of_wave(tables, wave)
         known = shared if anchored or wave > 2 else []
-        if wave in sample.refreshed:
+        if wave in survey.refreshed:
             fresh = Newcomers(wave)
             own = [x for part in shared + parts for x in _within(part, fresh)]
             published = _placed(published, calibrated, fresh, own)
@@ -73,15 +73,15 @@ def with_margins(
                 [x for x in parts if not all(map(fresh.has, x.table.columns))],
             )
         published = _placed(published, calibrated, Stayers(wave), shared + parts, known)
-    units, sample = (x.with_published(published) for x in (copy.units, sample))
-    return replace(copy, units=units, sample=sample)
+    units, survey = (x.with_published(published) for x in (copy.units, survey))
+    return replace(copy, units=units, survey=survey)
 
 
-def margin_notes(sample: Sample, of_survivors: bool) -> Iterator[str]:
+def margin_notes(survey: SurveyData, of_survivors: bool) -> Iterator[str]:
     """For the summary of a model or a result."""
-    if sample.published is None:
+    if survey.published is None:
         return
-    tables, noise = sample.published.tables, sample.published.noise
+    tables, noise = survey.published.tables, survey.published.noise
     for margins in dict.fromkeys(table.given_in for table in tables):
         own = [table for table in tables if table.given_in is margins]
         kind = "exact" if all(table.exact for table in own) else "with their standard errors"
@@ -95,7 +95,7 @@ def margin_notes(sample: Sample, of_survivors: bool) -> Iterator[str]:
         alike = own + rivals
         meeting = [
             source.description
-            for source, figures in sample.published.figures.items()
+            for source, figures in survey.published.figures.items()
             if any(x.top[noise.parts[table]].any() for x in figures.members for table in alike)
         ]
         use = f"They weight {' and '.join(meeting)}" if meeting else "They are not raked to"
@@ -131,16 +131,16 @@ def _within(part: _Part, source: Source) -> Iterator[_Part]:
         yield _Part(part.table, columns, list(filter(source.has, part.groups)))
 
 
-def _people(sample: Sample, tables: Sequence[Table]) -> list[Source]:
+def _people(survey: SurveyData, tables: Sequence[Table]) -> list[Source]:
     """The samples that have all of some tables of one wave, any fresh one first."""
     wave, columns = tables[0].wave, [x for table in tables for x in table.columns]
     sources = dict.fromkeys([Newcomers(wave), panel_in(wave)])
-    return [x for x in sources if x in sample.sources and all(map(x.has, columns))]
+    return [x for x in sources if x in survey.sources and all(map(x.has, columns))]
 
 
-def _check_cells(sample: Sample, table: Table) -> None:
-    for source in () if table.is_mean else _people(sample, [table]):
-        cells = np.unique(table.cell_of(sample.sources[source].values))
+def _check_cells(survey: SurveyData, table: Table) -> None:
+    for source in () if table.is_mean else _people(survey, [table]):
+        cells = np.unique(table.cell_of(survey.sources[source].values))
         for cell in zip(*np.unravel_index(cells, table.values.shape), strict=True):
             where = f"{describe(table.columns, cell)}, which occurs in {source.description}"
             if not table.listed[cell]:
@@ -155,9 +155,9 @@ def _check_cells(sample: Sample, table: Table) -> None:
                 )
 
 
-def _noise(sample: Sample, tables: Sequence[Table]) -> Noise:
+def _noise(survey: SurveyData, tables: Sequence[Table]) -> Noise:
     def people(together: Sequence[Table]) -> tuple[Points, Array]:
-        rows = sample.sources[_people(sample, together)[0]]
+        rows = survey.sources[_people(survey, together)[0]]
         return rows.values, rows.weight
 
     for table in (table for table in tables if not table.exact):
@@ -167,7 +167,7 @@ def _noise(sample: Sample, tables: Sequence[Table]) -> Noise:
 
 def _placed(
     published: Published,
-    sample: Sample,
+    survey: SurveyData,
     source: Source,
     parts: Sequence[_Part],
     known: Sequence[_Part] = (),
@@ -178,12 +178,12 @@ def _placed(
     def figures_of(part: _Part) -> list[Figure]:
         """The groups have the panel's shares, unless the stayers are raked to the table's own."""
         by_table = source == panel_in(source.wave) and _Part(part.table, part.groups, []) in parts
-        return _figures(part, published.noise, None if by_table else sample.sources[Newcomers(1)])
+        return _figures(part, published.noise, None if by_table else survey.sources[Newcomers(1)])
 
     before, own = ([x for part in some for x in figures_of(part)] for some in (known, parts))
     if not own:
         return published
-    rows = sample.sources[source]
+    rows = survey.sources[source]
     for figure in own:
         _require_reach(figure, figure.term(rows.values), source)
     points = _trial_points([*known, *parts])

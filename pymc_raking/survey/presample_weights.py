@@ -22,7 +22,7 @@ from pymc_raking.survey.sources import Source
 
 @dataclass(frozen=True)
 class ItemNonresponse:
-    """What a `Sample` must know of the rows that skipped a question."""
+    """What a `SurveyData` must know of the rows that skipped a question."""
 
     #: The last wave in which a row was interviewed, with complete answers in all before it.
     last_asked: Array

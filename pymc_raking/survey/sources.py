@@ -12,7 +12,7 @@ from pymc_raking.survey.columns import INVARIANT, Column
 
 @dataclass(frozen=True)
 class Source(ABC):
-    """Some of the units, with a density of their own. `Sample.sources` holds their rows."""
+    """Some of the units, with a density of their own. `SurveyData.sources` holds their rows."""
 
     #: The latest wave that it bears on.
     wave: int

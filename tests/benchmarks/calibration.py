@@ -56,7 +56,7 @@ def model_of(panel_size, fresh_size, terms):
 def calibrations(model, seeds=None, inflation=1.0):
     """What a peer is handed: the stayers' terms and answers, then weights and targets by draw."""
     correction = model._correction
-    step, sample = correction.steps[-1], correction.sample
+    step, sample = correction.steps[-1], correction.survey
     multipliers = np.ones((1, len(sample)))
     if seeds is not None:
         multipliers = row_multipliers(Multipliers(sample, inflation=inflation), {SEED: seeds})

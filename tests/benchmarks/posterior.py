@@ -33,7 +33,7 @@ def pot_loop(model, idata):
     """One draw at a time on the same grid, with our own NumPy densities and moments."""
     correction = model._correction.posterior().correction
     densities = correction.densities
-    gammas, bound = read_draws(densities.factors, idata.posterior), bind(TARGET, correction.sample)
+    gammas, bound = read_draws(densities.factors, idata.posterior), bind(TARGET, correction.survey)
     nodes = correction.placement.nodes(choose_cells(correction, bound, gammas).adequate)
     masses = [
         GridMass(x, nodes)

@@ -81,7 +81,7 @@ def test_the_logits_shortcut_is_the_pymc_models_density(name):
     own = model(survey(400), ["d", "c"], invariant="age", weight="w", density=pr.Chain())
     correction = own._correction.posterior().correction
     (factor,) = (x for x in correction.densities.all_factors if x.name == name)
-    built = declare_all([factor], correction.sample, chained=False)[0]
+    built = declare_all([factor], correction.survey, chained=False)[0]
     gammas = np.random.default_rng(0).normal(size=(2, len(factor.estimate)))
     function = OverDraws(built.value_vars, [], [built.logp()], gradient=True)
     logp, gradient = function(*factor.to_named(gammas).values())

@@ -70,7 +70,7 @@ class Rows:
 
 
 @dataclass(frozen=True)
-class Sample:
+class SurveyData:
     """One row per unit or, once collapsed, per group of units that nothing tells apart."""
 
     columns: Mapping[str, Column]
@@ -167,7 +167,7 @@ class Sample:
         """Whether a source's weights are more than the design's."""
         return self.items is not None or bool(self.calibrated)
 
-    def with_published(self, published: Published) -> "Sample":
+    def with_published(self, published: Published) -> "SurveyData":
         count, size = published.noise.size, len(self)
         longer = self.take(np.r_[np.arange(size), np.zeros(count, int)])
         filling = {"first": 0, "last": self.waves[-1], "count": NOISE_SD**-2, "weight": 1.0}
@@ -285,12 +285,12 @@ class Sample:
         """Design-based variance of the weighted total of per-row scores."""
         return self.design.covariance(scores, self.weight, self.squared_weight)
 
-    def unclustered(self) -> "Sample":
+    def unclustered(self) -> "SurveyData":
         """With its weights, but as if it had no clusters, strata or replicates."""
         simple = Design.from_labels(len(self), None, None, "error")
         return replace(self, design=replace(simple, noise_rows=self.design.noise_rows))
 
-    def take(self, rows: Array) -> "Sample":
+    def take(self, rows: Array) -> "SurveyData":
         values = {name: column[rows] for name, column in self.values.items()}
         per_row = {
             name: getattr(self, name)[rows]
@@ -301,15 +301,15 @@ class Sample:
             self, values=values, design=self.design.take(rows), items=items, ids=None, **per_row
         )
 
-    def resample(self, rng: np.random.Generator) -> "Sample":
+    def resample(self, rng: np.random.Generator) -> "SurveyData":
         """A bootstrap replicate of a sample that is not collapsed."""
         return self.reweighted(self.design.resample(self.first, rng))
 
-    def reweighted(self, multipliers: Array) -> "Sample":
+    def reweighted(self, multipliers: Array) -> "SurveyData":
         weight = self.weight * multipliers
         return replace(self, weight=weight, squared_weight=weight**2).take(np.flatnonzero(weight))
 
-    def collapse(self) -> tuple["Sample", Array]:
+    def collapse(self) -> tuple["SurveyData", Array]:
         """Discrete data as counts; also returns the new row of each old one."""
         if (
             self.items
@@ -369,18 +369,18 @@ class Cells:
         return pd.DataFrame(decoded)
 
 
-def exact_respondents(sample: Sample, source: Source) -> Cells:
+def exact_respondents(survey: SurveyData, source: Source) -> Cells:
     """One sample's respondents as cells, along the first axis."""
-    rows = sample.sources[source]
+    rows = survey.sources[source]
     values = {name: vector[:, None, None] for name, vector in rows.values.items()}
-    columns = {name: column for name, column in sample.columns.items() if name in values}
+    columns = {name: column for name, column in survey.columns.items() if name in values}
     return Cells(columns, values, {}, (len(rows.index), 1, 1), empirical=True)
 
 
-def respondents(sample: Sample) -> Cells:
+def respondents(survey: SurveyData) -> Cells:
     """The last stayers as cells, with a spacing to smooth over."""
-    cells = exact_respondents(sample, Stayers(sample.waves[-1]))
-    continuous = {name: x for name, x in cells.values.items() if not sample.columns[name].discrete}
+    cells = exact_respondents(survey, Stayers(survey.waves[-1]))
+    continuous = {name: x for name, x in cells.values.items() if not survey.columns[name].discrete}
     return replace(cells, shifted=_Spaced(continuous))
 
 
@@ -405,23 +405,23 @@ def _squares(influence: Array) -> Array:
     return (influence / np.maximum(np.abs(influence).max(axis=0), 1e-300)) ** 2
 
 
-def respondents_behind(sample: Sample, influence: Array) -> Array:
+def respondents_behind(survey: SurveyData, influence: Array) -> Array:
     """Kish's effective number, with each respondent's share of a variance as the weight."""
     squares = _squares(influence)
-    fourth_powers = sample.squared_weight**2 / sample.count @ squares**2
-    return np.maximum((sample.squared_weight @ squares) ** 2 / np.maximum(fourth_powers, 1e-300), 1)
+    fourth_powers = survey.squared_weight**2 / survey.count @ squares**2
+    return np.maximum((survey.squared_weight @ squares) ** 2 / np.maximum(fourth_powers, 1e-300), 1)
 
 
-def clusters_behind(sample: Sample, influence: Array) -> Array:
+def clusters_behind(survey: SurveyData, influence: Array) -> Array:
     """One over the chance that two respondents share a cluster, if each is picked by that share.
 
     They are two different ones, so that an outlier alone is not taken for a small subgroup.
     """
-    cluster, people = sample.design.apparent_clusters, sample.design.people
+    cluster, people = survey.design.apparent_clusters, survey.design.people
     if cluster is None:
         return np.full(influence.shape[1], np.inf)
-    squares = _squares(influence) * sample.squared_weight[:, None]
-    alone = squares**2 / sample.count[:, None]
+    squares = _squares(influence) * survey.squared_weight[:, None]
+    alone = squares**2 / survey.count[:, None]
     by_cluster = np.column_stack([np.bincount(cluster[people], x) for x in squares[people].T])
     together = (by_cluster**2).sum(axis=0) - alone[people].sum(axis=0)
     pairs = squares.sum(axis=0) ** 2 - alone.sum(axis=0)
@@ -429,9 +429,9 @@ def clusters_behind(sample: Sample, influence: Array) -> Array:
     return np.divide(pairs, together, out=np.full(len(pairs), np.inf), where=paired)
 
 
-def degrees_of_freedom(sample: Sample, influence: Array) -> Array:
+def degrees_of_freedom(survey: SurveyData, influence: Array) -> Array:
     """Satterthwaite's, from the clusters behind each variance; or else the design's."""
-    design = sample.design
-    own = (clusters_behind(sample, influence) - 1) * design.freedom_of_a_cluster
+    design = survey.design
+    own = (clusters_behind(survey, influence) - 1) * design.freedom_of_a_cluster
     whole = design.degrees_of_freedom
     return np.where(own < thresholds.MOST_OF_THE_CLUSTERS * whole, np.maximum(own, 1), whole)
