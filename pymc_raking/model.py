@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from pymc_raking.common.arrays import RandomSeed, random_generator
 from pymc_raking.common.display import Displayed, Section
 from pymc_raking.common.running import entropy, shows_waiting
-from pymc_raking.correction.attrition import ASSUMPTIONS, Staying, used_sources
+from pymc_raking.correction.attrition import ASSUMPTIONS, StayingModel, used_sources
 from pymc_raking.correction.interface import Correction
 from pymc_raking.errors import DataError, listing, require_choice, require_count, warn
 from pymc_raking.estimands.estimand import Target, as_estimands, last_waves
@@ -112,7 +112,7 @@ class AttritionModel(Displayed):
         require_choice("assumption", assumption, ASSUMPTIONS)
         self._panel, self._scopes = panel, dict[int, Scope]()
         self._density, self._assumption, self._grid = density, assumption, grid
-        self._staying = Staying.from_arguments(link, interaction, assumption)
+        self._staying = StayingModel.from_arguments(link, interaction, assumption)
         self._margins = tables_of(margins, panel._units.columns, len(panel._units.labels))
         for text in self._staying.interactions:
             self._require_waves(text)
@@ -394,7 +394,7 @@ class AttritionModel(Displayed):
         scope = self._up_to(self._panel._horizon)
         named = [] if density is None else ["density_model(name)"]
         scope.require_compatible("density_model", *named)
-        return scope.correction().posterior().density_model(density, scope.copies[0].units)
+        return scope.correction().posterior().density_model(density, scope.imputations[0].units)
 
     @shows_waiting("Building the model")
     def to_pymc(self, target: Target) -> Any:
@@ -474,7 +474,7 @@ class AttritionModel(Displayed):
         """
         require_count("replications", replications, 2)
         scope = self._scope(target)
-        require_count("With these imputations, replications", replications, len(scope.copies))
+        require_count("With these imputations, replications", replications, len(scope.imputations))
         plan = make_plan(scope, target)
         return bootstrapped(plan, replications, check, n_jobs, entropy(random_seed), progressbar)
 
@@ -518,7 +518,7 @@ class AttritionModel(Displayed):
         """
         rng = random_generator(random_seed)
         scope = self._up_to(self._panel._horizon) if target is None else self._scope(target)
-        require_count("replicates", replicates, max(2, len(scope.copies)))
+        require_count("replicates", replicates, max(2, len(scope.imputations)))
         nothing = Statistic(lambda data, weights: 0, names="nothing")
         plan = make_plan(scope.on_stayers("model.weights"), nothing if target is None else target)
         return exported(plan, replicates, rng)

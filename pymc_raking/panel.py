@@ -54,8 +54,8 @@ class Panel(Displayed):
         self._units, self._by_horizon = Units(interviews, roles), dict[int, list[Respondents]]()
         #: The last wave, for whatever names none.
         self._horizon = usual_waves or len(interviews.labels)
-        self._by_horizon[self._horizon] = copies = self._units.up_to(self._horizon)
-        self._survey = copies[0].survey
+        self._by_horizon[self._horizon] = imputations = self._units.up_to(self._horizon)
+        self._survey = imputations[0].survey
         warn_of_skipping(self._units, self._survey)
 
     def _up_to(self, horizon: int) -> list[Respondents]:
@@ -343,11 +343,11 @@ class Panel(Displayed):
         return {column.variable: list(column.labels) for column in columns if column.discrete}
 
     def _sections(self) -> list[Section]:
-        roles, copies = self._units.roles, len(self._units.imputations)
+        roles, imputations = self._units.roles, len(self._units.imputations)
         named = {"weight": roles.weight, "cluster": roles.cluster, "stratum": roles.stratum}
         design = "".join(f", {role} {name!r}" for role, name in named.items() if name is not None)
         design += f", {len(roles.replicate_columns)} replicate weights" * bool(roles.replicates)
-        design += f", {copies} imputations" * (copies > 1)
+        design += f", {imputations} imputations" * (imputations > 1)
         variables = who_has_what(self._units, self._survey)
         counts = ", ".join(f"{count} {group}" for group, count in self.counts.items())
         flow = [self.flow] if len(self._units.labels) > 2 else []

@@ -97,23 +97,27 @@ def draw_checks(groups: Mapping[str, Any], *, chains_matter: bool, link: str) ->
     )
 
 
-def pooling_checks(by_copy: Sequence[Array]) -> Iterator[Check]:
+def pooling_checks(by_imputation: Sequence[Array]) -> Iterator[Check]:
     """Pooled draws ignore that the imputations are few, which Rubin's rules allow for."""
-    by_copy = [x[np.isfinite(x).all(axis=1)] for x in by_copy]
-    copies = len(by_copy)
-    if copies == 1 or min(map(len, by_copy)) < 2:
+    by_imputation = [x[np.isfinite(x).all(axis=1)] for x in by_imputation]
+    imputations = len(by_imputation)
+    if imputations == 1 or min(map(len, by_imputation)) < 2:
         return
-    within = np.array([draws.var(axis=0, ddof=1) for draws in by_copy])
-    noise = np.mean([own / len(draws) for own, draws in zip(within, by_copy, strict=True)], axis=0)
-    between = np.maximum(np.var([x.mean(axis=0) for x in by_copy], axis=0, ddof=1) - noise, 0)
-    pooled, rubin = (within.mean(axis=0) + (1 + sign / copies) * between for sign in (-1, 1))
-    share = (1 + 1 / copies) * between / (rubin + 1e-300)
-    widening = stdtrit(pooled_degrees_of_freedom(share, copies, np.inf), 0.975) / ndtri(0.975)
-    shortfall = 1 - (np.sqrt((pooled + 1e-300) / (rubin + 1e-300)) / widening).min()
+    within = np.array([draws.var(axis=0, ddof=1) for draws in by_imputation])
+    noise = np.mean(
+        [own / len(draws) for own, draws in zip(within, by_imputation, strict=True)], axis=0
+    )
+    between = np.maximum(np.var([x.mean(axis=0) for x in by_imputation], axis=0, ddof=1) - noise, 0)
+    pooled, rubin = (within.mean(axis=0) + (1 + sign / imputations) * between for sign in (-1, 1))
+    share = (1 + 1 / imputations) * between / (rubin + 1e-300)
+    t_over_normal = stdtrit(pooled_degrees_of_freedom(share, imputations, np.inf), 0.975) / ndtri(
+        0.975
+    )
+    shortfall = 1 - (np.sqrt((pooled + 1e-300) / (rubin + 1e-300)) / t_over_normal).min()
     yield at_most(
         "spread lost by pooling",
         shortfall,
         thresholds.POOLING_SHORTFALL,
-        f"With {copies} imputations, intervals of pooled draws are {shortfall:.0%} shorter than "
-        "Rubin's rules ask. Make more imputations, or report model.fit.",
+        f"With {imputations} imputations, intervals of pooled draws are {shortfall:.0%} shorter "
+        "than Rubin's rules ask. Make more imputations, or report model.fit.",
     )

@@ -260,13 +260,13 @@ def pooled_row_checks(shares: Mapping[str, float]) -> Iterator[Check]:
 
 
 def standard_error_checks(
-    survey: SurveyData, result: PlugIn, names: Sequence[str], opaque: Array
+    survey: SurveyData, result: PlugIn, names: Sequence[str], black_box: Array
 ) -> Iterator[Check]:
     """Standard errors that rest on nobody, or on a handful of respondents."""
     labels, floor = np.array(names, object), np.maximum(result.scale.max(), np.abs(result.theta))
     # Unlike the design's own, this is not zero for a group that lies in one cluster.
     unclustered = np.sqrt(survey.squared_weight @ result.influence.rows**2)
-    fixed = (np.maximum(result.scale, unclustered) <= 1e-14 * floor) & ~result.forced & ~opaque
+    fixed = (np.maximum(result.scale, unclustered) <= 1e-14 * floor) & ~result.forced & ~black_box
     if fixed.any():
         advice = (
             f"{listing(labels[fixed])} has no standard error, because an empty cell is taken as "
@@ -274,14 +274,14 @@ def standard_error_checks(
             "deep within a heap."
         )
         yield note("estimates fixed by empty cells", advice, fixed.sum())
-    if (widened := np.broadcast_to(result.influence.widening, labels.shape).round(1) > 1).any():
+    if (widened := np.broadcast_to(result.influence.floor_factor, labels.shape).round(1) > 1).any():
         advice = (
             f"Raking takes most of the weight off some stayers on whom {listing(labels[widened])} "
             "rests. model.fit restores it to find the standard error, which is larger for that."
         )
         yield note("standard errors near a ceiling", advice, widened.sum())
     pooled = np.diag(np.broadcast_to(result.influence.prior_cov, result.cov.shape)) > 0
-    varies = ~fixed & ~result.forced & ~opaque & ~pooled
+    varies = ~fixed & ~result.forced & ~black_box & ~pooled
     if varies.any():
         behind = respondents_behind(survey, result.influence.rows[:, varies])
         remedy = "use density=Ordinal()" if survey.is_ordinal else "take the posterior of a family"

@@ -73,7 +73,7 @@ def used_sources(raked: Sequence[int], survey: SurveyData) -> list[Source]:
     return [*map(Newcomers, raked), *map(Stayers, step_waves(raked, survey))]
 
 
-def guides(raked: Sequence[int], wave: int) -> dict[int, Source]:
+def control_samples(raked: Sequence[int], wave: int) -> dict[int, Source]:
     """For each wave that a step rakes on, the sample that stands for the population in it."""
     history = dict.fromkeys(range(1, wave), panel_in(wave - 1)) if 1 in raked else {}
     return history | ({wave: Newcomers(wave)} if wave in raked else {})
@@ -149,14 +149,14 @@ class Delta(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Staying:
+class StayingModel:
     """The link's argument is additive in the waves, plus each delta times its expression."""
 
     link: str = "exp"
     interactions: Mapping[str, Delta] = field(default_factory=dict)
 
     @classmethod
-    def from_arguments(cls, link: str, interaction: Any, assumption: str) -> "Staying":
+    def from_arguments(cls, link: str, interaction: Any, assumption: str) -> "StayingModel":
         require_choice("link", link, ("exp", "logit"))
         deltas = {} if interaction is None else as_mapping(interaction)
         if not (isinstance(deltas, Mapping) and all(isinstance(text, str) for text in deltas)):
@@ -181,7 +181,7 @@ class Staying:
     def has_prior(self) -> bool:
         return any(delta.prior is not None for delta in self.interactions.values())
 
-    def at(self, deltas: Mapping[str, float]) -> "Staying":
+    def at(self, deltas: Mapping[str, float]) -> "StayingModel":
         """With these coefficients fixed, beside any others."""
         fixed = {text: Delta(float(value)) for text, value in deltas.items()}
         return replace(self, interactions={**self.interactions, **fixed})

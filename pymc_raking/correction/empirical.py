@@ -17,11 +17,17 @@ import pandas as pd
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, Tensor
 from pymc_raking.common.running import building_graphs
-from pymc_raking.correction.attrition import DELTA, Staying, balanced_waves, guides, raked_waves
+from pymc_raking.correction.attrition import (
+    DELTA,
+    StayingModel,
+    balanced_waves,
+    control_samples,
+    raked_waves,
+)
 from pymc_raking.correction.empirical_steps import FreshStep, Interactions, LogitStep, Step
 from pymc_raking.correction.empirical_support import (
     explain_failure,
-    pool_rare_levels,
+    merge_rare_levels,
     require_cells,
 )
 from pymc_raking.correction.empirical_target_terms import terms_of_formula, terms_of_target
@@ -37,9 +43,9 @@ from pymc_raking.correction.interface import (
     Correction,
     Drawn,
     Draws,
-    GammaPosterior,
-    InEstimand,
     Influence,
+    LeverageCorrection,
+    Posterior,
     Quality,
     Raked,
     Raker,
@@ -50,13 +56,13 @@ from pymc_raking.correction.interface import (
 from pymc_raking.densities.families import Empirical
 from pymc_raking.errors import DataError, SupportError, warn
 from pymc_raking.estimands.conditions import BoundTarget
-from pymc_raking.grid.placement import Level, Refined, Result
+from pymc_raking.grid.placement import Refined, Resolution, Result
 from pymc_raking.raking import status
 from pymc_raking.survey.bayesian_bootstrap import Multipliers, Shortfall
 from pymc_raking.survey.columns import INVARIANT
 from pymc_raking.survey.data import SurveyData, exact_respondents
 from pymc_raking.survey.design import ReplicateDesign
-from pymc_raking.survey.leverage import Deletion, EstimandDeletion
+from pymc_raking.survey.leverage import EstimandLeverage, Jackknife
 from pymc_raking.survey.sources import Newcomers, Source, panel_in
 
 #: The model's variable, and what stands for it in `sample_stats`: each draw would otherwise hold
@@ -79,7 +85,7 @@ def row_multipliers(multipliers: Multipliers, draws: Draws) -> Array:
     )
 
 
-class MassPosterior(GammaPosterior):
+class BayesianBootstrap(Posterior):
     has_prior = False
 
     def __init__(
@@ -95,7 +101,7 @@ class MassPosterior(GammaPosterior):
         self._inflation = inflation
         self.correction, self._multipliers = with_masses(inflation)
 
-    def as_drawn(self, groups: Mapping[str, Any]) -> "MassPosterior":
+    def as_drawn(self, groups: Mapping[str, Any]) -> "BayesianBootstrap":
         if self._shortfall is None or MASS in groups["posterior"]:
             return self
         inflation, kept = np.ones(len(self._inflation)), groups.get(CONSTANTS, {})
@@ -107,7 +113,7 @@ class MassPosterior(GammaPosterior):
                 f"clusters, so an interval may be {1 - short**-0.5:.0%} too short. Give it to "
                 "model.sample."
             )
-        return MassPosterior(self._with_masses, self._shortfall, inflation)
+        return BayesianBootstrap(self._with_masses, self._shortfall, inflation)
 
     def draw(self, options: SamplerOptions, units: SurveyData) -> Drawn:
         import xarray as xr
@@ -177,18 +183,18 @@ class MassPosterior(GammaPosterior):
 
 
 def row_influence(
-    survey: SurveyData, steps: Sequence[Step], cotangents: Array, deletion: Deletion | None = None
+    survey: SurveyData, steps: Sequence[Step], cotangents: Array, leverage: Jackknife | None = None
 ) -> Array:
     """What a unit of weight on each row adds to `cotangents` times the last step's log masses."""
     pending = {steps[-1]: cotangents}
     influence = np.zeros((len(survey), len(cotangents)))
     for step in reversed(steps):
         if step in pending:
-            pulled = step.pull(pending.pop(step), deletion)
+            pulled = step.pull(pending.pop(step), leverage)
             for source, of_weights in pulled.of_weights.items():
-                survey.add_influence(influence, source, of_weights.T, deletion)
-            for guide, of_logs in pulled.of_log_masses:
-                pending[guide] = pending.get(guide, 0) + of_logs
+                survey.add_influence(influence, source, of_weights.T, leverage)
+            for control_sample, of_logs in pulled.of_log_masses:
+                pending[control_sample] = pending.get(control_sample, 0) + of_logs
     return influence
 
 
@@ -241,26 +247,30 @@ class RakedStayers(Raked):
                 "samples. Balance fewer terms with Empirical(formula), or use model.fit."
             )
 
-    def influence(self, cotangents: Array, in_estimand: InEstimand | None = None) -> Influence:
+    def influence(
+        self, cotangents: Array, correct_leverage: LeverageCorrection | None = None
+    ) -> Influence:
         survey, masses, steps = self.raker.survey, self.masses[0], self.raker.steps
-        design, deletion, deleted = survey.design, None, None
-        if in_estimand and not isinstance(design, ReplicateDesign):  # those are refitted instead
-            deletion = Deletion(design, survey.weight, survey.squared_weight, len(cotangents))
+        design, leverage, jackknife = survey.design, None, None
+        if correct_leverage and not isinstance(
+            design, ReplicateDesign
+        ):  # those are refitted instead
+            leverage = Jackknife(design, survey.weight, survey.squared_weight, len(cotangents))
         of_logs = (cotangents * masses).reshape(len(cotangents), -1)
-        rows = row_influence(survey, steps, of_logs, deletion)
-        if in_estimand and deletion:
-            units = EstimandDeletion(deletion, steps[-1].rows, masses.ravel())
-            deleted = in_estimand(rows + deletion.added, units)
+        rows = row_influence(survey, steps, of_logs, leverage)
+        if correct_leverage and leverage:
+            units = EstimandLeverage(leverage, steps[-1].rows, masses.ravel())
+            jackknife = correct_leverage(rows + leverage.added, units)
             if not design.is_simple:  # its variance has a factor of its own for a mean's leverage
-                deleted *= 1 - 1 / design.sizes.sum()
-            deleted[design.people.stop :] = rows[design.people.stop :]
+                jackknife *= 1 - 1 / design.sizes.sum()
+            jackknife[design.people.stop :] = rows[design.people.stop :]
         # Free masses cannot be misspecified, so their information gives the sandwich.
-        found = Influence(rows, (rows.T * survey.squared_weight) @ rows, deleted)
-        if deleted is None:
+        found = Influence(rows, (rows.T * survey.squared_weight) @ rows, jackknife)
+        if jackknife is None:
             return found
-        return found._replace(widening=self._widening(cotangents, deleted))
+        return found._replace(floor_factor=self._floor_factor(cotangents, jackknife))
 
-    def _widening(self, cotangents: Array, deleted: Array) -> Array | float:
+    def _floor_factor(self, cotangents: Array, jackknife: Array) -> Array | float:
         """Noise can rake away the very stayers who make a quantity vary, and its error with them.
 
         So that error is at least what it would be if they kept a weight that is possible.
@@ -271,7 +281,7 @@ class RakedStayers(Raked):
             return 1.0
         of_logs = (cotangents * raised.masses[:, None, None]).reshape(len(cotangents), -1)
         rows = row_influence(survey, [*earlier, raised], of_logs)
-        least, own = (np.diag(survey.covariance(x)) for x in (rows, deleted))
+        least, own = (np.diag(survey.covariance(x)) for x in (rows, jackknife))
         return np.sqrt(np.maximum(np.divide(least, own, out=np.ones(len(own)), where=own > 0), 1))
 
 
@@ -312,7 +322,7 @@ _BATCH_SIZE = 1_000_000
 class RespondentSpecification(Specification):
     family: Empirical
     assumption: str
-    staying: Staying = field(default_factory=Staying)
+    staying: StayingModel = field(default_factory=StayingModel)
     has_family = False
 
     @classmethod
@@ -330,15 +340,15 @@ class RespondentSpecification(Specification):
     def usable(self, survey: SurveyData) -> tuple[SurveyData, list[str]]:
         if self.family._formula is not None:
             return survey, []
-        return pool_rare_levels(survey, raked_waves(self.assumption, survey))
+        return merge_rare_levels(survey, raked_waves(self.assumption, survey))
 
     def correct(
         self, survey: SurveyData, target: BoundTarget | None = None
-    ) -> "RespondentCorrection":
-        return RespondentCorrection(survey, self, target)
+    ) -> "EmpiricalCorrection":
+        return EmpiricalCorrection(survey, self, target)
 
 
-class RespondentCorrection(Correction):
+class EmpiricalCorrection(Correction):
     """Gamma is the units' masses. Each sample in turn is raked to those before it."""
 
     specification: RespondentSpecification
@@ -358,15 +368,15 @@ class RespondentCorrection(Correction):
         for source in self.sources:
             wave, raked_to = source.wave, {INVARIANT: self.anchor} if steps else {}
             of_stayers = source != Newcomers(wave)
-            raked_to |= guides(self.waves, wave) if of_stayers else {}
+            raked_to |= control_samples(self.waves, wave) if of_stayers else {}
             if specification.family._formula is None:
-                for own, guide in raked_to.items():
-                    require_cells(self.survey, source, guide, sorted({INVARIANT, own}))
-            own_guides = {own: steps[guide] for own, guide in raked_to.items()}
+                for own, control_sample in raked_to.items():
+                    require_cells(self.survey, source, control_sample, sorted({INVARIANT, own}))
+            control_steps = {own: steps[control_sample] for own, control_sample in raked_to.items()}
             if of_stayers:
-                step = self._stayers_step(wave, terms_at(wave), own_guides, steps)
+                step = self._stayers_step(wave, terms_at(wave), control_steps, steps)
             else:
-                step = FreshStep(self.survey, source, terms_at(1), own_guides)
+                step = FreshStep(self.survey, source, terms_at(1), control_steps)
             if not step.solved:
                 raise explain_failure(self.survey, step)
             steps[source] = step
@@ -382,9 +392,9 @@ class RespondentCorrection(Correction):
             values = staying.terms(exact_respondents(survey, source), wave)[..., 0, 0]
             interactions = Interactions(staying.deltas, values)
         logit = staying.link == "logit" and (wave in self.waves or survey.anyone_drops_out(wave))
-        carried = earlier.get(panel_in(wave - 1)) if wave > 2 or logit else None
+        previous = earlier.get(panel_in(wave - 1)) if wave > 2 or logit else None
         kind = LogitStep if logit else Step
-        return kind(survey, source, terms, raked_to, carried, interactions)
+        return kind(survey, source, terms, raked_to, previous, interactions)
 
     def _terms(self, target: BoundTarget | None) -> Callable[[int], list[Term]]:
         """The terms for the step to each wave."""
@@ -408,37 +418,41 @@ class RespondentCorrection(Correction):
         """A correction that could be built has one."""
 
     def refine(
-        self, evaluate: Callable[[Level, bool], Result], aim: float, most_cells: float = np.inf
+        self, evaluate: Callable[[Resolution, bool], Result], aim: float, most_cells: float = np.inf
     ) -> Refined[Result]:
-        return Refined(evaluate(Level(), True), Level(), 0.0, Level(), 0.0, 0.0)
+        return Refined(evaluate(Resolution(), True), Resolution(), 0.0, Resolution(), 0.0, 0.0)
 
-    def raker(self, level: Level) -> RespondentRaker:
+    def raker(self, resolution: Resolution) -> RespondentRaker:
         return RespondentRaker(self.survey, self.steps, self._multipliers)
 
-    def weights(self, level: Level) -> CalibratedWeights:
+    def weights(self, resolution: Resolution) -> CalibratedWeights:
         return CalibratedWeights(self, self.steps)
 
-    def posterior(self, influence: Influence | None = None) -> MassPosterior:
+    def posterior(self, influence: Influence | None = None) -> BayesianBootstrap:
         def with_masses(inflation: Array | float) -> tuple[Correction, Multipliers]:
             own = copy(self)
             own._multipliers = Multipliers(self.survey, influence and influence.rows, inflation)
             return own, own._multipliers
 
-        if influence is None or influence.deleted is None:
-            return MassPosterior(with_masses, None)
-        deleted = influence.deleted * influence.to_scale_of_rows
-        return MassPosterior(with_masses, Shortfall.of(self.survey, influence.rows, deleted))
+        if influence is None or influence.jackknife is None:
+            return BayesianBootstrap(with_masses, None)
+        jackknife = influence.jackknife * influence.to_scale_of_rows
+        return BayesianBootstrap(with_masses, Shortfall.of(self.survey, influence.rows, jackknife))
 
-    def reweighted_theta(self, target: BoundTarget, multipliers: Array, level: Level) -> Array:
+    def reweighted_theta(
+        self, target: BoundTarget, multipliers: Array, resolution: Resolution
+    ) -> Array:
         """The terms stay as they are: a jackknife would magnify any change of them."""
-        raker = self.raker(level)
+        raker = self.raker(resolution)
         conditions = target.on(raker.cells)
         batches = np.array_split(multipliers, -(-multipliers.size // _BATCH_SIZE))
         return np.vstack([conditions.solve(raker.under(x).masses) for x in batches if len(x)])
 
     def reweighted_masses(self, multipliers: Array, deltas: Array | None = None) -> Array:
-        return self.raker(Level()).under(multipliers, deltas).masses[..., 0, 0]
+        return self.raker(Resolution()).under(multipliers, deltas).masses[..., 0, 0]
 
-    def resample(self, level: Level, count: int, rng: np.random.Generator) -> pd.DataFrame:
+    def resample(
+        self, resolution: Resolution, count: int, rng: np.random.Generator
+    ) -> pd.DataFrame:
         masses = self.steps[-1].masses
-        return self.raker(level).cells.frame(rng.choice(len(masses), count, p=masses))
+        return self.raker(resolution).cells.frame(rng.choice(len(masses), count, p=masses))

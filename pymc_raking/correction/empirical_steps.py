@@ -16,14 +16,14 @@ from pymc_raking.correction.support import logit_ruled_out
 from pymc_raking.errors import SupportError
 from pymc_raking.raking import status
 from pymc_raking.raking.calibration import (
-    Solution,
+    Coefficients,
     Stopping,
     calibrate_nearby,
     calibrated,
     solve_calibration,
 )
 from pymc_raking.survey.data import SurveyData
-from pymc_raking.survey.leverage import Deletion, Weighted
+from pymc_raking.survey.leverage import Jackknife, Weighted
 from pymc_raking.survey.sources import PUBLISHED, Newcomers, Source
 
 _STOPPING = Stopping(tol=1e-11)
@@ -53,7 +53,7 @@ class Interactions(NamedTuple):
         )
 
 
-class Pulled(NamedTuple):
+class StepGradients(NamedTuple):
     """Cotangents of some samples' design weights, and of earlier steps' log masses."""
 
     of_weights: dict[Source, Array]
@@ -80,45 +80,45 @@ class Step:
         survey: SurveyData,
         source: Source,
         terms: Sequence[Term],
-        guides: Mapping[int, "Step"],
-        carried: "Step | None" = None,
+        control_samples: Mapping[int, "Step"],
+        previous: "Step | None" = None,
         interactions: Interactions | None = None,
     ) -> None:
         own = survey.sources[source]
         self.source, self.rows, self.weight = source, own.index, own.weight
-        self.guides, self.carried = guides, carried
+        self.control_samples, self.previous = control_samples, previous
         self.design_shares = self.weight / self.weight.sum()
         self.start = self.design_shares
-        if carried:
-            self._positions = np.searchsorted(carried.rows, self.rows)
-            self._scale = survey.sources[carried.source].scale / own.scale
-            by_source = {source: self.weight, carried.source: carried.weight}
-            self.start = self._starting_weights(by_source, {carried: carried.masses})
+        if previous:
+            self._positions = np.searchsorted(previous.rows, self.rows)
+            self._scale = survey.sources[previous.source].scale / own.scale
+            by_source = {source: self.weight, previous.source: previous.weight}
+            self.start = self._starting_weights(by_source, {previous: previous.masses})
         self.shares = self.start / self.start.sum()
         self._units = self.weight**2 / own.squared_weight
         self.figures, self._normals = survey.figures_for(source), survey.normals
         if self.figures and source == Newcomers(source.wave):
             self.figures = self.figures.take(
-                [bool(guides and x.wave) for x in self.figures.members]
+                [bool(control_samples and x.wave) for x in self.figures.members]
             )
         published = [
             Term(f"the published {x.name}", _PUBLISHED, x.term(survey.values), Priority.ALWAYS)
             for x in (self.figures.members if self.figures else ())
         ]
-        kept, centre, scale = self._select(published, terms, guides)
+        kept, centre, scale = self._select(published, terms, control_samples)
         self._published = np.arange(len(published))
         self._standardising = centre[self._published], scale[self._published]
         self.names = np.array([term.name for term in kept], object)
         self.waves = np.array([term.wave for term in kept], int)
 
         self.margins, extreme = [], _extremes(self.terms)
-        for wave, guide in guides.items():
+        for wave, control_sample in control_samples.items():
             columns = np.flatnonzero(self.waves == wave)
-            on_guide = _matrix([kept[k] for k in columns], guide.rows)
-            on_guide -= centre[columns]
-            on_guide /= scale[columns]
-            extreme[columns] = np.maximum(extreme[columns], _extremes(on_guide))
-            self.margins.append(Margin(guide, columns, on_guide))
+            on_control = _matrix([kept[k] for k in columns], control_sample.rows)
+            on_control -= centre[columns]
+            on_control /= scale[columns]
+            extreme[columns] = np.maximum(extreme[columns], _extremes(on_control))
+            self.margins.append(Margin(control_sample, columns, on_control))
         self.waves[self._published] = source.wave
         precision = np.maximum(
             thresholds.SHRINKING_SD**-2, (extreme / thresholds.SHRINKING_SD_AT_EXTREME) ** 2
@@ -135,13 +135,14 @@ class Step:
             self._solve(self._relaxed)
 
     def _select(
-        self, published: list[Term], terms: Sequence[Term], guides: Mapping[int, "Step"]
+        self, published: list[Term], terms: Sequence[Term], control_samples: Mapping[int, "Step"]
     ) -> tuple[list[Term], Array, Array]:
         """Set `terms` and `exact`. Returns those kept, with their means and sds."""
         usable = published + [
-            self._unless_rare(term, guides[term.wave])
+            self._unless_rare(term, control_samples[term.wave])
             for term in terms
-            if term.wave in guides and _varies(term, self.rows, guides[term.wave].rows)
+            if term.wave in control_samples
+            and _varies(term, self.rows, control_samples[term.wave].rows)
         ]
         usable.sort(key=lambda term: term.priority)
         matrix = _matrix(usable, self.rows)
@@ -153,11 +154,11 @@ class Step:
         self.terms, self.exact = matrix[:, as_view(kept)], exact[kept]
         return [usable[k] for k in kept], centre[kept], scale[kept]
 
-    def _unless_rare(self, term: Term, guide: "Step") -> Term:
+    def _unless_rare(self, term: Term, control_sample: "Step") -> Term:
         if term.priority != Priority.UNLESS_RARE:
             return term
         members = term.values[self.rows]
-        share = max(self.shares @ members, guide.masses @ term.values[guide.rows])
+        share = max(self.shares @ members, control_sample.masses @ term.values[control_sample.rows])
         common = (
             share >= thresholds.COMMON_SHARE or self._units @ members >= thresholds.COMMON_COUNT
         )
@@ -165,7 +166,7 @@ class Step:
 
     def _solve(self, penalty: Array) -> None:
         self.penalty = penalty
-        self.solution = Solution(np.empty(0), np.empty((0, 0)), np.zeros(status.REPORT_SIZE))
+        self.solution = Coefficients(np.empty(0), np.empty((0, 0)), np.zeros(status.REPORT_SIZE))
         seed = self._seed(self.shares, None, np)
         self.raked = self.masses = seed / seed.sum()
         if len(self.names):
@@ -240,10 +241,10 @@ class Step:
     def _starting_weights(
         self, by_source: Mapping[Source, Any], earlier: Mapping["Step", Any]
     ) -> Any:
-        if not self.carried:
+        if not self.previous:
             return by_source[self.source]
-        before = by_source[self.carried.source]
-        factors = earlier[self.carried] / (before + (before <= 0))
+        before = by_source[self.previous.source]
+        factors = earlier[self.previous] / (before + (before <= 0))
         return by_source[self.source] * factors[..., self._positions] * self._scale
 
     def redraw(
@@ -280,16 +281,16 @@ class Step:
         goal = self._goal(pt.concatenate(means)[np.argsort(np.concatenate(columns))], start)
         return self._mixed(calibrate(self.terms, seed, goal, penalty=self.penalty), start)
 
-    def _pull_raking(self, of_logs: Array, deletion: Deletion | None) -> tuple[Array, Array]:
+    def _pull_raking(self, of_logs: Array, leverage: Jackknife | None) -> tuple[Array, Array]:
         """Cotangents of the log starting weights, and of the target."""
         of_logs = of_logs - of_logs.sum(axis=1, keepdims=True) * self.raked
         of_target = of_logs @ self.terms @ self.solution.inverse_hessian
         fitted = of_target @ self.terms.T
         fitted -= (fitted @ self.raked)[:, None]
         residuals = of_logs - fitted * self.raked
-        if deletion:
+        if leverage:
             own = Weighted(self.rows, self.raked, self.terms)
-            deletion.add_calibration(
+            leverage.add_calibration(
                 residuals.T, own, self.solution.inverse_hessian, self._in_goal()
             )
         return residuals, of_target
@@ -298,9 +299,9 @@ class Step:
         """The rows whose masses make the goal."""
         return [Weighted(x.step.rows, x.step.masses, x.terms, x.columns) for x in self.margins]
 
-    def pull(self, of_logs: Array, deletion: Deletion | None) -> "Pulled":
+    def pull(self, of_logs: Array, leverage: Jackknife | None) -> "StepGradients":
         """From cotangents of the log masses to those of all that they were made from."""
-        of_start, of_target = self._pull_raking(of_logs, deletion)
+        of_start, of_target = self._pull_raking(of_logs, leverage)
         earlier = [
             (step, of_target[:, columns] @ terms.T * step.masses)
             for step, columns, terms in self.margins
@@ -309,12 +310,12 @@ class Step:
         if self.figures:
             of_figures = of_target[:, self._published] / self._standardising[1]
             by_source[PUBLISHED] = of_figures @ self.figures.slopes.T
-        if self.carried:
-            of_factors = np.zeros((len(of_start), len(self.carried.rows)))
+        if self.previous:
+            of_factors = np.zeros((len(of_start), len(self.previous.rows)))
             of_factors[:, self._positions] = of_start
-            earlier.append((self.carried, of_factors))
-            by_source[self.carried.source] = -of_factors / self.carried.weight
-        return Pulled(by_source, earlier)
+            earlier.append((self.previous, of_factors))
+            by_source[self.previous.source] = -of_factors / self.previous.weight
+        return StepGradients(by_source, earlier)
 
 
 class FreshStep(Step):
@@ -330,8 +331,8 @@ class FreshStep(Step):
         own = start @ self.terms / start.sum(axis=-1, keepdims=True)
         return target * ~kept + own * kept
 
-    def _pull_raking(self, of_logs: Array, deletion: Deletion | None) -> tuple[Array, Array]:
-        of_start, of_target = super()._pull_raking(of_logs, deletion)
+    def _pull_raking(self, of_logs: Array, leverage: Jackknife | None) -> tuple[Array, Array]:
+        of_start, of_target = super()._pull_raking(of_logs, leverage)
         terms = self.terms[:, self._published]
         of_start += of_target[:, self._published] @ (terms - self.shares @ terms).T * self.shares
         of_target[:, self._published] = 0
@@ -353,10 +354,10 @@ def _extremes(terms: Array) -> Array:
     return np.maximum(terms.max(axis=0), -terms.min(axis=0))
 
 
-def _varies(term: Term, rows: Array, guide_rows: Array) -> bool:
+def _varies(term: Term, rows: Array, control_rows: Array) -> bool:
     """A term that must be met counts even if only the guide varies in it, so that it fails."""
     first = term.values[rows[0]]
-    counted = (rows, guide_rows) if term.priority == Priority.ALWAYS else (rows,)
+    counted = (rows, control_rows) if term.priority == Priority.ALWAYS else (rows,)
     return any((term.values[own] != first).any() for own in (rows[:100], *counted))
 
 
@@ -386,9 +387,9 @@ class LogitStep(Step):
         parts = [*super()._in_goal(), Weighted(self.rows, -self.start, self.terms)]
         return [x._replace(masses=x.masses / self._dropping(self.start)) for x in parts]
 
-    def _pull_raking(self, of_logs: Array, deletion: Deletion | None) -> tuple[Array, Array]:
+    def _pull_raking(self, of_logs: Array, leverage: Jackknife | None) -> tuple[Array, Array]:
         of_masses, dropping = of_logs / self.masses, self._dropping(self.start)
-        of_seed, of_goal = super()._pull_raking(of_masses * dropping * self.raked, deletion)
+        of_seed, of_goal = super()._pull_raking(of_masses * dropping * self.raked, leverage)
         of_target = of_goal / dropping
         of_share = of_target @ self.goal - of_masses @ self.raked
         of_start = of_masses - of_target @ self.terms.T + of_share[:, None]
@@ -397,13 +398,13 @@ class LogitStep(Step):
     def negative_margins(self, survey: SurveyData) -> Iterator[SupportError]:
         """An error for each level or mean of this wave that leaves the dropouts no distribution."""
         wave = self.source.wave
-        if (guide := self.guides.get(wave)) is None:
+        if (control_sample := self.control_samples.get(wave)) is None:
             return
-        for column in filter(guide.source.has, survey.in_waves(wave)):
-            own, fresh = (survey.values[column.name][step.rows] for step in (self, guide))
+        for column in filter(control_sample.source.has, survey.in_waves(wave)):
+            own, fresh = (survey.values[column.name][step.rows] for step in (self, control_sample))
             if column.discrete:
                 stay = np.bincount(own, self.start, column.size)
-                whole = np.bincount(fresh, guide.masses, column.size)
+                whole = np.bincount(fresh, control_sample.masses, column.size)
                 level = int((stay - whole).argmax())
                 sets = {f"{column.name}={column.labels[level]!r}": (stay[level], whole[level])}
             else:
@@ -411,7 +412,7 @@ class LogitStep(Step):
                 sets = {
                     f"{column.name} {sign} {cut:g}": (
                         self.start @ inside(own, cut),
-                        guide.masses @ inside(fresh, cut),
+                        control_sample.masses @ inside(fresh, cut),
                     )
                     for sign, inside in (("<=", np.less_equal), (">=", np.greater_equal))
                     for cut in cuts

@@ -22,7 +22,7 @@ from pymc_raking.survey.data import SurveyData
 from pymc_raking.survey.sources import Source, Stayers
 
 
-def pool_rare_levels(survey: SurveyData, waves: tuple[int, ...]) -> tuple[SurveyData, list[str]]:
+def merge_rare_levels(survey: SurveyData, waves: tuple[int, ...]) -> tuple[SurveyData, list[str]]:
     """Move the few units in levels that no stayer has to another level, and say what was done."""
     unseen, values, notes = list(unseen_levels(survey, waves)), dict(survey.values), []
     for cause in unseen:
@@ -55,12 +55,14 @@ def _hosts(survey: SurveyData, cause: UnseenLevels) -> Array:
     return seen[np.abs(column.numbers(cause.codes)[:, None] - column.numbers(seen)).argmin(axis=1)]
 
 
-def require_cells(survey: SurveyData, source: Source, guide: Source, waves: Sequence[int]) -> None:
+def require_cells(
+    survey: SurveyData, source: Source, control_sample: Source, waves: Sequence[int]
+) -> None:
     """Refuse a pair of levels that is common in `guide` and absent from `source`."""
-    having, lacking = survey.sources[guide], survey.sources[source]
+    having, lacking = survey.sources[control_sample], survey.sources[source]
     least = max(thresholds.POOLED_SHARE, thresholds.EXPECTED_IN_A_CELL / lacking.effective_size)
     least = max(least, thresholds.EXPECTED_IN_A_CELL / having.effective_size)
-    columns = [x for x in survey.in_waves(*waves) if x.discrete and guide.has(x)]
+    columns = [x for x in survey.in_waves(*waves) if x.discrete and control_sample.has(x)]
     for first, second in combinations(columns, 2):
         cells = [
             x.values[first.name] * second.size + x.values[second.name] for x in (having, lacking)
@@ -74,14 +76,19 @@ def require_cells(survey: SurveyData, source: Source, guide: Source, waves: Sequ
             raise SupportError(
                 f"Nobody in {source.description} has {first.name}={first.labels[row]!r}, "
                 f"{second.name}={second.labels[column]!r}, which is {shares.max():.1%} of "
-                f"{guide.description}. Drop those units from every sample, or merge levels."
+                f"{control_sample.description}. Drop those units from every sample, or merge "
+                "levels."
             )
 
 
-def _shares(survey: SurveyData, column: Column, guides: Mapping[int, Step]) -> Array | None:
+def _shares(
+    survey: SurveyData, column: Column, control_samples: Mapping[int, Step]
+) -> Array | None:
     """What a step is to reach in a discrete column."""
-    if column.discrete and (guide := guides.get(column.wave)):
-        return np.bincount(survey.values[column.name][guide.rows], guide.masses, column.size)
+    if column.discrete and (control_sample := control_samples.get(column.wave)):
+        return np.bincount(
+            survey.values[column.name][control_sample.rows], control_sample.masses, column.size
+        )
     return survey.published.shares(column.wave, [column.name]) if survey.published else None
 
 
@@ -111,9 +118,11 @@ def explain_failure(survey: SurveyData, step: Step) -> SupportError:
             f"{source}, so no weights can match it. Check that the samples measure it alike, or "
             "leave it out of the formula or the Panel."
         )
-    waves, guides = step.source.waves[-2:], step.guides
+    waves, control_samples = step.source.waves[-2:], step.control_samples
     for columns in survey.asked_again(waves[1]) if len(waves) == 2 else ():
-        shares = {x.wave: own for x in columns if (own := _shares(survey, x, guides)) is not None}
+        shares = {
+            x.wave: own for x in columns if (own := _shares(survey, x, control_samples)) is not None
+        }
         if len(shares) == 2:
             moves = np.zeros((columns[0].size,) * 2, bool)
             moves[tuple(survey.values[column.name][step.rows] for column in columns)] = True
@@ -121,7 +130,7 @@ def explain_failure(survey: SurveyData, step: Step) -> SupportError:
                 columns[0],
                 moves,
                 shares,
-                published=waves[1] not in guides,
+                published=waves[1] not in control_samples,
                 family=takes_a_family(survey),
             ):
                 return error

@@ -51,9 +51,9 @@ def terms_of_target(
     masses[: ends[0], 0, 0] = count / count.sum()
     try:
         functions = [
-            (function, Priority.IF_ROOM if part.exact_ingredients else Priority.NEVER)
+            (function, Priority.IF_ROOM if part.balances_exactly else Priority.NEVER)
             for part in target.on(cells).parts
-            for function in part.ingredients(masses)
+            for function in part.balance_terms(masses)
         ]
     except DataError:  # undefined for answers that nobody gave together
         return []

@@ -16,7 +16,7 @@ import pandas as pd
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import Check, failure
-from pymc_raking.correction.attrition import Staying, raked_waves, step_waves, used_sources
+from pymc_raking.correction.attrition import StayingModel, raked_waves, step_waves, used_sources
 from pymc_raking.correction.empirical import RespondentSpecification
 from pymc_raking.correction.family_checks import (
     density_fit,
@@ -27,9 +27,9 @@ from pymc_raking.correction.family_checks import (
 )
 from pymc_raking.correction.family_densities import Densities, require_estimates
 from pymc_raking.correction.family_logit import raker_of
-from pymc_raking.correction.family_posterior import FactorPosterior
+from pymc_raking.correction.family_posterior import FamilyPosterior
 from pymc_raking.correction.family_tables import GridRaker
-from pymc_raking.correction.family_weights import CellWeights, GridWeights
+from pymc_raking.correction.family_weights import CellWeights, FamilyWeights
 from pymc_raking.correction.interface import Correction, Influence, Specification, StayerWeights
 from pymc_raking.correction.support import require_levels, unseen_levels
 from pymc_raking.densities.families import Categorical, Empirical, Family
@@ -39,7 +39,7 @@ from pymc_raking.errors import RakingError
 from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.formulas.expression import Expression
 from pymc_raking.formulas.syntax import last_wave_named
-from pymc_raking.grid.placement import Level, Placement, Refined, Result, refine
+from pymc_raking.grid.placement import Placement, Refined, Resolution, Result, refine
 from pymc_raking.grid.settings import (
     Grid,
     count_patterns,
@@ -58,17 +58,21 @@ _MOST_CELLS = 20_000_000
 
 
 def resample(
-    densities: Densities, placement: Placement, level: Level, size: int, rng: np.random.Generator
+    densities: Densities,
+    placement: Placement,
+    resolution: Resolution,
+    size: int,
+    rng: np.random.Generator,
 ) -> pd.DataFrame:
     """Rake on shifted copies of the grid, so that continuous values do not pile up on nodes."""
     continuous = [name for name, column in densities.survey.columns.items() if not column.discrete]
-    affordable = max(4, _MOST_CELLS // placement.size(level))
+    affordable = max(4, _MOST_CELLS // placement.size(resolution))
     grids = min(size, _MOST_GRIDS if continuous else 1, affordable)
     offsets = {name: (rng.permutation(grids) + 0.5) / grids - 0.5 for name in continuous}
     parts = []
     for grid, people in enumerate(np.diff(np.arange(grids + 1) * size // grids)):
         shift = {name: offset[grid] for name, offset in offsets.items()}
-        raker = raker_of(densities, placement.nodes(level, offsets=shift))
+        raker = raker_of(densities, placement.nodes(resolution, offsets=shift))
         raked = raker.rake()
         raked.require_solution()
         mass = raked.masses.ravel() / raked.masses.sum()
@@ -87,7 +91,7 @@ class GridSpecification(Specification):
     grid: Grid
     #: Whether the respondents' own rows are the nodes of the invariant variables.
     on_rows: bool
-    staying: Staying = field(default_factory=Staying)
+    staying: StayingModel = field(default_factory=StayingModel)
     has_family = True
 
     @property
@@ -123,11 +127,11 @@ class GridSpecification(Specification):
     def describe(self, source: Source) -> str:
         return repr(self.families[source])
 
-    def correct(self, survey: SurveyData, target: BoundTarget | None = None) -> "GridCorrection":
-        return GridCorrection(survey, self)
+    def correct(self, survey: SurveyData, target: BoundTarget | None = None) -> "FamilyCorrection":
+        return FamilyCorrection(survey, self)
 
 
-class GridCorrection(Correction):
+class FamilyCorrection(Correction):
     """Gamma is the parameters of the densities' factors."""
 
     specification: GridSpecification
@@ -160,12 +164,12 @@ class GridCorrection(Correction):
             else panel_in(max(x.wave, steps[0]))
             for x, *_ in survey.groups[1:]
         ]
-        guides = [survey.sources[source] for source in (self.anchor, *nearest)]
+        control_samples = [survey.sources[source] for source in (self.anchor, *nearest)]
         nodes = patterns.values if patterns else None
-        return Placement(survey, self.densities.all_factors, guides, grid, nodes)
+        return Placement(survey, self.densities.all_factors, control_samples, grid, nodes)
 
     @property
-    def shapeless(self) -> bool:
+    def saturated(self) -> bool:
         return all(isinstance(factor, Table) for factor in self.densities.factors)
 
     @property
@@ -196,7 +200,7 @@ class GridCorrection(Correction):
         if self.placement.ladders != ((0,), (0,)) or any(unseen_levels(self.survey, self.waves)):
             return
         try:
-            self.raker(Level()).rake().require_solution()
+            self.raker(Resolution()).rake().require_solution()
         except RakingError as error:
             cause = " ".join(f"{part}." for part in str(error).split(". ")[:-1])
             yield failure("support", cause, "The prior decides the result there.")
@@ -206,45 +210,51 @@ class GridCorrection(Correction):
         require_estimates(self.densities.factors)
 
     def refine(
-        self, evaluate: Callable[[Level, bool], Result], aim: float, most_cells: float = np.inf
+        self, evaluate: Callable[[Resolution, bool], Result], aim: float, most_cells: float = np.inf
     ) -> Refined[Result]:
         return refine(self.placement, evaluate, aim=aim, most_cells=most_cells)
 
-    def roomier(self, level: Level) -> Level:
-        steps = range(level.waves, len(self.placement.ladders.waves))
-        finer = [level._replace(waves=step) for step in steps]
+    def roomier(self, resolution: Resolution) -> Resolution:
+        rungs = range(resolution.waves, len(self.placement.ladders.waves))
+        finer = [resolution._replace(waves=rung) for rung in rungs]
         return [
-            level,
+            resolution,
             *(x for x in finer if self.placement.size(x) <= thresholds.CHEAP_CELLS_IN_A_GRAPH),
         ][-1]
 
-    def raker(self, level: Level) -> GridRaker:
-        return raker_of(self.densities, self.placement.nodes(level))
+    def raker(self, resolution: Resolution) -> GridRaker:
+        return raker_of(self.densities, self.placement.nodes(resolution))
 
-    def weights(self, level: Level) -> StayerWeights:
+    def weights(self, resolution: Resolution) -> StayerWeights:
         """Only plain steps from wave to wave give a family's factor a closed form at a stayer."""
         specification, columns = self.specification, self.survey.columns.values()
         between_samples = not (self.survey.published_waves or any(x.carried for x in columns))
         if specification.staying.is_plain and between_samples:
-            return GridWeights(self, self.densities, self.placement, level)
-        if self.shapeless and not self.on_respondents:
-            return CellWeights(self, self.raker(level))
-        return RespondentSpecification.beside(specification).correct(self.survey).weights(level)
+            return FamilyWeights(self, self.densities, self.placement, resolution)
+        if self.saturated and not self.on_respondents:
+            return CellWeights(self, self.raker(resolution))
+        return (
+            RespondentSpecification.beside(specification).correct(self.survey).weights(resolution)
+        )
 
-    def posterior(self, influence: Influence | None = None) -> FactorPosterior:
+    def posterior(self, influence: Influence | None = None) -> FamilyPosterior:
         relaxed = copy(self)
         relaxed.densities = self.densities.for_posterior()
-        return FactorPosterior(relaxed, relaxed.densities, influence and influence.rows)
+        return FamilyPosterior(relaxed, relaxed.densities, influence and influence.rows)
 
-    def reweighted_theta(self, target: BoundTarget, multipliers: Array, level: Level) -> Array:
+    def reweighted_theta(
+        self, target: BoundTarget, multipliers: Array, resolution: Resolution
+    ) -> Array:
         theta = np.full((len(multipliers), len(target.names)), np.nan)
         for position, own in enumerate(multipliers):
             with suppress(RakingError):
                 refitted = self.specification.correct(self.survey.reweighted(own))
                 refitted.require_estimate()
-                raker = refitted.raker(level)
+                raker = refitted.raker(resolution)
                 theta[position] = target.on(raker.cells).solve(raker.rake().masses)[0]
         return theta
 
-    def resample(self, level: Level, count: int, rng: np.random.Generator) -> pd.DataFrame:
-        return resample(self.densities, self.placement, level, count, rng)
+    def resample(
+        self, resolution: Resolution, count: int, rng: np.random.Generator
+    ) -> pd.DataFrame:
+        return resample(self.densities, self.placement, resolution, count, rng)

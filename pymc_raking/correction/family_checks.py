@@ -17,7 +17,7 @@ from pymc_raking.correction.interface import density_fit_table
 from pymc_raking.densities.factor import Factor
 from pymc_raking.densities.table import Table
 from pymc_raking.grid.nodes import GridMass
-from pymc_raking.grid.placement import Level, Placement
+from pymc_raking.grid.placement import Placement, Resolution
 from pymc_raking.grid.settings import Grid
 from pymc_raking.survey.columns import INVARIANT, Column
 from pymc_raking.survey.data import Rows, SurveyData
@@ -56,16 +56,16 @@ def _total_error(factor: Factor, densities: Densities, placement: Placement) -> 
     picks = order[np.linspace(0, len(order) - 1, _RESPONDENTS).astype(int)]
     pinned = {name: rows.values[name][picks] for name in given}
 
-    def cells(step: int) -> int:
-        shape = placement.lengths(Level(0, step))
+    def cells(rung: int) -> int:
+        shape = placement.lengths(Resolution(0, rung))
         return int(np.prod([float(shape[group]) for group in groups])) * (
             len(picks) if given else 1
         )
 
-    steps = [x for x in range(len(placement.ladders.waves)) if cells(x) <= _MOST_CELLS or x == 0]
+    rungs = [x for x in range(len(placement.ladders.waves)) if cells(x) <= _MOST_CELLS or x == 0]
     gaps = []
-    for step in steps[-2:]:
-        nodes = placement.nodes(Level(0, step), pinned, last=max(*groups, 2))
+    for rung in rungs[-2:]:
+        nodes = placement.nodes(Resolution(0, rung), pinned, last=max(*groups, 2))
         log_mass = GridMass(factors, nodes)(densities.estimates)
         with np.errstate(over="ignore"):
             gaps.append(np.exp(log_mass[0]).sum(axis=(1, 2)) - 1)

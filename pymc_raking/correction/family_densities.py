@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_raking.common.arrays import Array
-from pymc_raking.correction.attrition import Staying, step_waves
+from pymc_raking.correction.attrition import StayingModel, step_waves
 from pymc_raking.densities.factor import Factor
 from pymc_raking.densities.families import Family
 from pymc_raking.densities.table import Patterns, Table
@@ -19,7 +19,7 @@ from pymc_raking.survey.figures import Figures
 from pymc_raking.survey.sources import Newcomers, Source, panel_in
 
 
-class Stage(NamedTuple):
+class GridStep(NamedTuple):
     """One step: `seed` is raked to the margins. All are products of factors.
 
     A wave's carried variables get a step of their own, which only keeps the history.
@@ -50,7 +50,7 @@ class Densities:
     waves: tuple[int, ...]
     #: The first source gives the distribution of the invariant variables.
     by_source: Mapping[Source, list[Factor]]
-    staying: Staying
+    staying: StayingModel
     #: By wave, under the logit link.
     retention: Mapping[int, Factor]
 
@@ -62,7 +62,7 @@ class Densities:
         sources: Sequence[Source],
         families: Mapping[Source, Family],
         on_rows: bool,
-        staying: Staying,
+        staying: StayingModel,
     ) -> "Densities":
         by_source = {}
         for source in sources:
@@ -110,11 +110,11 @@ class Densities:
         return next((x for x in self.population if isinstance(x, Patterns)), None)
 
     @cached_property
-    def stages(self) -> list[Stage]:
+    def steps(self) -> list[GridStep]:
         waves, groups = step_waves(self.waves, self.survey), self.survey.groups
-        return [self._stage(k) for k, group in enumerate(groups) if k and group[0].wave in waves]
+        return [self._step(k) for k, group in enumerate(groups) if k and group[0].wave in waves]
 
-    def _stage(self, group: int) -> Stage:
+    def _step(self, group: int) -> GridStep:
         columns = self.survey.groups[group]
         wave, so_far = columns[0].wave, [x for own in self.survey.groups[: group + 1] for x in own]
         joint = [x for x in self.varying(panel_in(wave)) if x.responses[0] in so_far]
@@ -122,21 +122,21 @@ class Densities:
         given_history = all(column in columns for x in latest for column in x.responses)
         seed = latest if 1 in self.waves and given_history else joint
         if columns[0].carried:
-            return Stage(wave, group, {}, joint, seed, True, [])
+            return GridStep(wave, group, {}, joint, seed, True, [])
         own = {LATER: wave} if wave > 2 else {EARLIER: 1, LATER: 2}
         margins = {side: self.varying(Newcomers(x)) for side, x in own.items() if x in self.waves}
         figures = self.survey.figures_for(panel_in(wave))
         retention = [self.retention[wave]] if self.retention else []
-        return Stage(wave, group, margins, joint, seed, 1 in self.waves, retention, figures)
+        return GridStep(wave, group, margins, joint, seed, 1 in self.waves, retention, figures)
 
     @property
     def seed(self) -> list[Factor]:
-        return list(dict.fromkeys(factor for stage in self.stages for factor in stage.seed))
+        return list(dict.fromkeys(factor for step in self.steps for factor in step.seed))
 
     @property
     def factors(self) -> list[Factor]:
         """The factors that theta depends on."""
-        margins = [margin for stage in self.stages for margin in stage.margins.values()]
+        margins = [margin for step in self.steps for margin in step.margins.values()]
         of_margins = [factor for margin in margins for factor in margin]
         return [*self.population, *of_margins, *self.seed, *self.retention.values()]
 

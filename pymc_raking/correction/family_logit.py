@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, Tensor, normalised
-from pymc_raking.correction.family_densities import Densities, Stage, summed
+from pymc_raking.correction.family_densities import Densities, GridStep, summed
 from pymc_raking.correction.family_tables import GridRaker, Tables, solved
 from pymc_raking.correction.support import describe, logit_ruled_out
 from pymc_raking.densities.factor import Factor
@@ -36,17 +36,17 @@ class LogitRaker(GridRaker):
         self,
         densities: Densities,
         nodes: Nodes,
-        stage: Stage,
+        step: GridStep,
         earlier: GridRaker | None,
         weights: bool,
     ) -> None:
-        super().__init__(densities, nodes, stage, earlier, weights)
-        name = self.stage.retention[0].responses[0].name
+        super().__init__(densities, nodes, step, earlier, weights)
+        name = self.step.retention[0].responses[0].name
         self.dropping, self.staying = (
-            GridMass(self.stage.retention, nodes, {name: outcome}) for outcome in (0, 1)
+            GridMass(self.step.retention, nodes, {name: outcome}) for outcome in (0, 1)
         )
         discrete = all(
-            x.discrete for x in nodes.columns.values() if x.wave in (INVARIANT, self.stage.wave)
+            x.discrete for x in nodes.columns.values() if x.wave in (INVARIANT, self.step.wave)
         )
         self.tolerance = _ROUNDING if discrete else thresholds.CROSSING_TAILS
 
@@ -110,9 +110,9 @@ class LogitRaker(GridRaker):
 
 def raker_of(densities: Densities, nodes: Nodes, *, weights: bool = False) -> GridRaker:
     """The chain of steps up to the nodes' last group, each under its own link."""
-    *before, stage = (x for x in densities.stages if x.group < len(nodes.axes))
+    *before, step = (x for x in densities.steps if x.group < len(nodes.axes))
     earlier = raker_of(densities, nodes.without_last_group(), weights=weights) if before else None
-    return (LogitRaker if stage.retention else GridRaker)(densities, nodes, stage, earlier, weights)
+    return (LogitRaker if step.retention else GridRaker)(densities, nodes, step, earlier, weights)
 
 
 def _shares(masses: Array) -> Array:
@@ -140,7 +140,7 @@ class LogitTables(Tables):
         if self.earlier:
             self.earlier.require_solution()
         if self.negative[0].sum() > self.raker.tolerance:
-            worst, wave = self.negative[0] == self.negative[0].max(), self.raker.stage.wave
+            worst, wave = self.negative[0] == self.negative[0].max(), self.raker.step.wave
             where = describe(self.raker.cells, worst, INVARIANT, wave, continuous=True)
             stay = (self.population * self.stayers.sum(_ALONG_COLUMNS, keepdims=True))[0][worst][0]
             raise logit_ruled_out(where, wave, stay, stay - self.negative[0].max())

@@ -11,7 +11,7 @@ from pymc_raking.correction.interface import (
     Correction,
     Drawn,
     Draws,
-    GammaPosterior,
+    Posterior,
     SamplerOptions,
     count_draws,
 )
@@ -27,7 +27,7 @@ def _gammas(draws: Draws) -> dict[Factor, Array]:
     return {factor: own for factor, own in draws.items() if isinstance(factor, Factor)}
 
 
-class FactorPosterior(GammaPosterior):
+class FamilyPosterior(Posterior):
     """Each factor is drawn exactly where its prior is conjugate, and else by HMC or NUTS."""
 
     def __init__(
@@ -69,9 +69,7 @@ class FactorPosterior(GammaPosterior):
         """Also what theta does not need: PyMC's predictive would take that from the prior."""
         needed = self._densities.factors
         if options.log_likelihood or options.predictive:
-            needed += [
-                x for stage in self._densities.stages for x in stage.joint if x not in needed
-            ]
+            needed += [x for step in self._densities.steps for x in step.joint if x not in needed]
         runs_sampler = options.sampler == "nuts" or not all(x.conjugate for x in needed)
         others = [x for x in self._densities.other_factors if x not in needed]
         return needed + [x for x in others if x.conjugate or runs_sampler]

@@ -19,8 +19,15 @@ import numpy as np
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, Tensor, log_sum_exp, normalised, sum_to
 from pymc_raking.correction.attrition import DELTA
-from pymc_raking.correction.family_densities import Densities, Stage, summed
-from pymc_raking.correction.interface import Draws, InEstimand, Influence, Quality, Raked, Raker
+from pymc_raking.correction.family_densities import Densities, GridStep, summed
+from pymc_raking.correction.interface import (
+    Draws,
+    Influence,
+    LeverageCorrection,
+    Quality,
+    Raked,
+    Raker,
+)
 from pymc_raking.correction.support import explain_failure, unreachable
 from pymc_raking.densities.factor import Factor
 from pymc_raking.errors import ConvergenceError
@@ -180,21 +187,21 @@ class GridRaker(Raker):
         self,
         densities: Densities,
         nodes: Nodes,
-        stage: Stage,
+        step: GridStep,
         earlier: "GridRaker | None",
         weights: bool,
     ) -> None:
-        self.densities, self.nodes, self.stage, self.earlier = densities, nodes, stage, earlier
+        self.densities, self.nodes, self.step, self.earlier = densities, nodes, step, earlier
         self.cells, self.description = nodes.cells, nodes.description
         self.population = GridMass([] if weights else densities.population, nodes)
-        self.margins = {side: GridMass(x, nodes) for side, x in self.stage.margins.items()}
-        self.seed = GridMass(self.stage.joint if weights else self.stage.seed, nodes)
+        self.margins = {side: GridMass(x, nodes) for side, x in self.step.margins.items()}
+        self.seed = GridMass(self.step.joint if weights else self.step.seed, nodes)
         self._interactions = np.empty((0, *nodes.shape))
-        if not densities.survey.groups[stage.group][0].carried:
-            self._interactions = densities.staying.terms(self.cells, stage.wave)
-        stayers = densities.survey.sources[panel_in(stage.wave)]
-        self.tilt = Tilt(stage.figures, self.cells, stayers) if stage.figures else None
-        raked = {*self.margins, *[EARLIER] * self.stage.to_history}
+        if not densities.survey.groups[step.group][0].carried:
+            self._interactions = densities.staying.terms(self.cells, step.wave)
+        stayers = densities.survey.sources[panel_in(step.wave)]
+        self.tilt = Tilt(step.figures, self.cells, stayers) if step.figures else None
+        raked = {*self.margins, *[EARLIER] * self.step.to_history}
         self.free_axes = tuple(axis for side, axis in SIDE_AXES.items() if side not in raked)
 
     def rake(self, draws: Draws | None = None) -> "Tables":
@@ -205,7 +212,7 @@ class GridRaker(Raker):
         population = normalised(log_population, 1)
         log_margins = {side: mass(gammas) for side, mass in self.margins.items()}
         earlier, log_seed = self.earlier.rake(draws) if self.earlier else None, log_density
-        if earlier and self.stage.to_history:
+        if earlier and self.step.to_history:
             log_margins = {EARLIER: _as_rows(earlier.log_conditional)} | log_margins
         elif earlier:  # nothing undoes the earlier steps' factors, so the rows keep them
             log_seed = log_seed + earlier.log_factors
@@ -256,7 +263,7 @@ class GridRaker(Raker):
                 self.earlier._conditional(parameters, deltas),
                 (*self.nodes.shape[:2], 1),
             )
-            if self.stage.to_history:
+            if self.step.to_history:
                 margins[EARLIER] = history.reshape(as_rows)
             else:
                 log_factors = pt.log(history + EMPTY) - self.earlier.seed.symbolic(parameters)
@@ -291,7 +298,7 @@ class GridRaker(Raker):
             return None
         population = pt.exp(self.population.symbolic(parameters)).ravel()
         error = abs(population.sum() - 1)
-        for mass in list(self.margins.values()) or [self.seed] * (not self.stage.to_history):
+        for mass in list(self.margins.values()) or [self.seed] * (not self.step.to_history):
             totals = pt.exp(mass.symbolic(parameters)).sum(axis=(1, 2))
             error = pt.maximum(error, (population * abs(totals - 1)).sum())
         if self.earlier:
@@ -353,7 +360,7 @@ class Tables(Raked):
     def _mass_error(self) -> float:
         """How far the densities are from integrating to one on this grid."""
         densities = [(self.population, x, BOTH_SIDES) for x in self.log_margins.values()]
-        if self.raker.seed.groups == {self.raker.stage.group}:
+        if self.raker.seed.groups == {self.raker.step.group}:
             given = self.population * self.margins[EARLIER]
             densities.append((given, self.log_density, (SIDE_AXES[LATER],)))
         else:
@@ -371,7 +378,7 @@ class Tables(Raked):
         if self.earlier:
             self.earlier.require_solution()
         if self.raker.tilt:
-            raise unreachable(self.raker.tilt.figures, panel_in(self.raker.stage.wave))
+            raise unreachable(self.raker.tilt.figures, panel_in(self.raker.step.wave))
         unfinished = (status.OK, status.NOT_CONVERGED)
         if self.solver and np.isin(self.solver.report[0, :, status.STATUS], unfinished).all():
             raise ConvergenceError(
@@ -382,7 +389,9 @@ class Tables(Raked):
         margins = {side: (self.population * x)[0] for side, x in self.margins.items()}
         raise explain_failure(self.raker.cells, self.population[0], self.log_seed[0], margins)
 
-    def influence(self, cotangents: Array, in_estimand: InEstimand | None = None) -> Influence:
+    def influence(
+        self, cotangents: Array, correct_leverage: LeverageCorrection | None = None
+    ) -> Influence:
         size = max(1, _CELLS_PER_PULL // self.raker.nodes.size)
         parts = [self._pull(cotangents[k : k + size]) for k in range(0, len(cotangents), size)]
         gradients = {factor: np.vstack([part[factor] for part in parts]) for factor in parts[0]}
@@ -444,7 +453,7 @@ class Tables(Raked):
                 parts.append(self.raker.margins[side].pull(of_log))
             elif self.earlier:
                 parts.append(self.earlier._pull_conditional(of_log))
-        if self.earlier and not self.raker.stage.to_history:
+        if self.earlier and not self.raker.step.to_history:
             parts.append(self.earlier.pull_factors(of_seed.sum(axis=SIDE_AXES[LATER])))
         return summed(*parts)
 

@@ -19,7 +19,7 @@ from pymc_raking.correction.empirical import CalibratedWeights
 from pymc_raking.correction.empirical_steps import Step
 from pymc_raking.correction.empirical_support import explain_failure
 from pymc_raking.correction.empirical_terms import terms_by_type
-from pymc_raking.correction.family_densities import Densities, Stage, require_estimates, summed
+from pymc_raking.correction.family_densities import Densities, GridStep, require_estimates, summed
 from pymc_raking.correction.family_logit import raker_of
 from pymc_raking.correction.family_tables import Tables, as_vectors, on_axes, pulled
 from pymc_raking.correction.interface import Correction, Raker, StayerWeights
@@ -33,14 +33,14 @@ from pymc_raking.grid.nodes import (
     SIDES,
     GridMass,
 )
-from pymc_raking.grid.placement import Level, Placement
+from pymc_raking.grid.placement import Placement, Resolution
 from pymc_raking.survey.columns import INVARIANT
 from pymc_raking.survey.data import group_rows
 from pymc_raking.survey.sources import Stayers
 
 _CHUNK_CELLS = 300_000
 _AFFORDABLE_CELLS = 3_000_000
-_FINE_STEP = 7
+_FINE_RUNG = 7
 #: Beyond this many cells of work, diagnostics weigh an even subsample of the stayers.
 _DIAGNOSTIC_WORK = 10_000_000
 
@@ -48,7 +48,7 @@ _DIAGNOSTIC_WORK = 10_000_000
 class _Block(NamedTuple):
     """Some distinct values of the invariants, raked, and the stayers who have them."""
 
-    stage: Stage
+    step: GridStep
     stayers: Array
     #: Each stayer's position among those values.
     slot: Array
@@ -74,7 +74,7 @@ class _OwnDensity(NamedTuple):
     sign: int
 
 
-class GridWeights(StayerWeights):
+class FamilyWeights(StayerWeights):
     """`level` is the coarsest grid to accept; with `stride`, only every so many stayers count."""
 
     def __init__(
@@ -82,7 +82,7 @@ class GridWeights(StayerWeights):
         correction: Correction,
         densities: Densities,
         placement: Placement,
-        level: Level,
+        resolution: Resolution,
         stride: int = 1,
     ) -> None:
         self.correction, self._densities, self._placement = correction, densities, placement
@@ -91,22 +91,22 @@ class GridWeights(StayerWeights):
         keys = [0 * self.stayers.index, *(self.stayers.values[name] for name in self._invariants)]
         self._group, self._examples = group_rows(keys)
         # Outlying stayers need a finer grid than an average does, so take one while it is cheap.
-        self._coarsest = self._level = level
-        for step in range(level.waves + 1, min(_FINE_STEP + 1, len(placement.ladders.waves))):
-            if self._work(Level(0, step)) <= _AFFORDABLE_CELLS:
-                self._level = Level(0, step)
+        self._coarsest = self._level = resolution
+        for rung in range(resolution.waves + 1, min(_FINE_RUNG + 1, len(placement.ladders.waves))):
+            if self._work(Resolution(0, rung)) <= _AFFORDABLE_CELLS:
+                self._level = Resolution(0, rung)
         self._stride, self._own_densities = stride, []
         if not densities.patterns:
             of_stayers = densities.invariant(Stayers(correction.survey.waves[-1]))
             for factors, sign in ((densities.population, 1), (of_stayers, -1)):
                 self._own_densities += [_OwnDensity(1, factor, sign) for factor in factors]
-        for stage in densities.stages:
-            for side, margin in stage.margins.items():
-                self._own_densities += [_OwnDensity(_wave(stage, side), x, 1) for x in margin]
-        for earlier, stage in pairwise(densities.stages):
-            if stage.to_history:  # to the earlier stayers' density, times their factor
+        for step in densities.steps:
+            for side, margin in step.margins.items():
+                self._own_densities += [_OwnDensity(_wave(step, side), x, 1) for x in margin]
+        for earlier, step in pairwise(densities.steps):
+            if step.to_history:  # to the earlier stayers' density, times their factor
                 self._own_densities += [_OwnDensity(1, factor, 1) for factor in earlier.joint]
-        self._joints = [factor for stage in densities.stages for factor in stage.joint]
+        self._joints = [factor for step in densities.steps for factor in step.joint]
 
     @cached_property
     def _of_invariants(self) -> CalibratedWeights | None:
@@ -121,48 +121,48 @@ class GridWeights(StayerWeights):
             raise explain_failure(survey, step)
         return CalibratedWeights(correction, [anchor, step])
 
-    def _work(self, level: Level) -> int:
+    def _work(self, resolution: Resolution) -> int:
         """Grid cells that computing the weights visits."""
-        _, rows, columns = self._placement.shape(level)
+        _, rows, columns = self._placement.shape(resolution)
         return len(self._examples) * rows * columns + len(self.stayers.index) * (rows + columns)
 
-    def affordable(self) -> "GridWeights":
+    def affordable(self) -> "FamilyWeights":
         needed = -(-self._work(self._level) // _DIAGNOSTIC_WORK)
         stride = min(needed, max(1, len(self.stayers.index) // 200))
         if stride == 1:
             return self
-        return GridWeights(
+        return FamilyWeights(
             self.correction, self._densities, self._placement, self._coarsest, stride
         )
 
     def _blocks(self) -> Iterator[_Block]:
-        stages = self._densities.stages
+        steps = self._densities.steps
         _, rows, columns = self._placement.shape(self._level)
         size = max(1, _CHUNK_CELLS // (rows * columns))
-        for stage in stages:
-            if not (LATER in stage.margins and (stage.to_history or stage is not stages[0])):
-                yield _Block(stage, np.arange(len(self._group)), 0 * self._group)
+        for step in steps:
+            if not (LATER in step.margins and (step.to_history or step is not steps[0])):
+                yield _Block(step, np.arange(len(self._group)), 0 * self._group)
                 continue
             for start in range(0, len(self._examples), size):
                 examples = self._examples[start : start + size]
                 pinned = {name: self.stayers.values[name][examples] for name in self._invariants}
-                nodes = self._placement.nodes(self._level, pinned, last=stage.wave)
+                nodes = self._placement.nodes(self._level, pinned, last=step.wave)
                 tables = raker_of(self._densities, nodes, weights=True).rake()
                 tables.require_solution()
                 stayers = np.flatnonzero((self._group >= start) & (self._group < start + size))
-                yield _Block(stage, stayers, self._group[stayers] - start, tables)
+                yield _Block(step, stayers, self._group[stayers] - start, tables)
 
     def _integrals(self, block: _Block) -> Iterator[_Integral]:
         size = max(1, _CHUNK_CELLS // max(self._placement.shape(self._level)[1:]))
-        scalings, stage = _log_scalings(block.tables) if block.tables else {}, block.stage
-        waves = {EARLIER: range(1, stage.wave), LATER: [stage.wave]}
+        scalings, step = _log_scalings(block.tables) if block.tables else {}, block.step
+        waves = {EARLIER: range(1, step.wave), LATER: [step.wave]}
         for start in range(0, len(block.stayers), size):
             stayers, slot = block.stayers[start : start + size], block.slot[start : start + size]
-            for side in [EARLIER] * stage.to_history + [LATER] * (LATER in stage.margins):
+            for side in [EARLIER] * step.to_history + [LATER] * (LATER in step.margins):
                 known = self.correction.survey.in_waves(INVARIANT, *waves[side])
                 pinned = {x.name: self.stayers.values[x.name][stayers] for x in known}
-                nodes = self._placement.nodes(self._level, pinned, last=stage.wave)
-                mass = GridMass(stage.joint, nodes)
+                nodes = self._placement.nodes(self._level, pinned, last=step.wave)
+                mass = GridMass(step.joint, nodes)
                 log_terms = mass(self._densities.estimates)
                 if scalings:
                     log_terms = log_terms + scalings[OTHER_SIDE[side]][:, slot]
@@ -181,7 +181,7 @@ class GridWeights(StayerWeights):
         for block in self._blocks():
             for integral in self._integrals(block):
                 log_total = log_sum_exp(integral.log_terms, BOTH_SIDES)
-                by_wave[_wave(block.stage, integral.side)][integral.stayers] -= log_total.ravel()
+                by_wave[_wave(block.step, integral.side)][integral.stayers] -= log_total.ravel()
         return np.array(list(by_wave.values()))
 
     def row_influence(self, cotangents: Array) -> Array:
@@ -217,9 +217,9 @@ class GridWeights(StayerWeights):
         return influence
 
 
-def _wave(stage: Stage, side: int) -> int:
+def _wave(step: GridStep, side: int) -> int:
     """The potential that a side's part counts towards. All that is history counts as k1."""
-    return stage.wave if side == LATER else 1
+    return step.wave if side == LATER else 1
 
 
 def _log_scalings(tables: Tables) -> dict[int, Array]:

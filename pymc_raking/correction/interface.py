@@ -15,14 +15,14 @@ import pandas as pd
 
 from pymc_raking.common.arrays import Array, Tensor
 from pymc_raking.common.display import Check
-from pymc_raking.correction.attrition import Staying, raked_waves, used_sources
+from pymc_raking.correction.attrition import StayingModel, raked_waves, used_sources
 from pymc_raking.densities.families import Empirical
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.conditions import BoundTarget
-from pymc_raking.grid.placement import Level, Refined, Result
+from pymc_raking.grid.placement import Refined, Resolution, Result
 from pymc_raking.refusals import as_written
 from pymc_raking.survey.data import Cells, Rows, SurveyData
-from pymc_raking.survey.leverage import EstimandDeletion
+from pymc_raking.survey.leverage import EstimandLeverage
 from pymc_raking.survey.sources import Source, Stayers
 
 #: Gamma in parts that only its correction understands, and any `DELTA`; draws along the first axis.
@@ -57,28 +57,32 @@ class Influence(NamedTuple):
     #: Their covariance if the densities are right and the sample is simple.
     model_cov: Array
     #: As `rows`, but with each sampling unit's leverage, where the variance allows for that.
-    deleted: Array | None = None
+    jackknife: Array | None = None
     #: What pooling adds to any design-based covariance, since it leans on a prior.
     prior_cov: Array | float = 0.0
     #: A factor on `deleted`, for a quantity near the end of what any weights could give.
-    widening: Array | float = 1.0
+    floor_factor: Array | float = 1.0
     #: What puts `deleted` on the scale of `rows`. A quantile's error is rescaled for each apart.
     to_scale_of_rows: Array | float = 1.0
 
     def covariance(self, survey: SurveyData, *, linearized: bool = False) -> Array:
-        rows = self.rows if linearized or self.deleted is None else self.deleted * self.widening
+        rows = (
+            self.rows
+            if linearized or self.jackknife is None
+            else self.jackknife * self.floor_factor
+        )
         return survey.covariance(rows) + self.prior_cov
 
     def times(self, factors: Array) -> "Influence":
         """With a factor on each quantity."""
-        deleted = None if self.deleted is None else self.deleted * factors
+        jackknife = None if self.jackknife is None else self.jackknife * factors
         both = np.outer(factors, factors)
         covs = {"model_cov": self.model_cov * both, "prior_cov": self.prior_cov * both}
-        return self._replace(rows=self.rows * factors, deleted=deleted, **covs)
+        return self._replace(rows=self.rows * factors, jackknife=jackknife, **covs)
 
 
 #: Takes each row's moves in a calibration to those in the estimand.
-InEstimand = Callable[[Array, EstimandDeletion], Array]
+LeverageCorrection = Callable[[Array, EstimandLeverage], Array]
 
 
 class Raked(ABC):
@@ -96,7 +100,9 @@ class Raked(ABC):
         """Raise an error that names the cause, if the first draw could not be raked."""
 
     @abstractmethod
-    def influence(self, cotangents: Array, in_estimand: InEstimand | None = None) -> Influence:
+    def influence(
+        self, cotangents: Array, correct_leverage: LeverageCorrection | None = None
+    ) -> Influence:
         """That of each ``(cotangent * masses).sum()``, where gamma is the estimate.
 
         `in_estimand` asks for `Influence.deleted` too. The families keep the paper's variance.
@@ -115,7 +121,7 @@ class Raker(ABC):
 
     @abstractmethod
     def symbolic(self, parameters: Any, deltas: Tensor = None) -> Tensor:
-        """The masses as a graph of what `GammaPosterior.declare` returned, through an Op."""
+        """The masses as a graph of what `Posterior.declare` returned, through an Op."""
 
     def symbolic_mass_error(self, parameters: Any) -> Tensor | None:
         """As a graph, how far the densities are from totalling one on the cells, if they can be."""
@@ -192,7 +198,7 @@ class Drawn(NamedTuple):
     groups: Mapping[str, Any]
 
 
-class GammaPosterior(ABC):
+class Posterior(ABC):
     """The posterior of a correction's parameters: its PyMC model, and draws from it."""
 
     #: The correction to push the draws through.
@@ -212,7 +218,7 @@ class GammaPosterior(ABC):
     def read(self, groups: Mapping[str, Any]) -> Draws:
         """Gamma from the ArviZ groups of `draw`, or of the user's own sampler."""
 
-    def as_drawn(self, groups: Mapping[str, Any]) -> "GammaPosterior":
+    def as_drawn(self, groups: Mapping[str, Any]) -> "Posterior":
         """The posterior that these groups are of, which may have been drawn for another target."""
         return self
 
@@ -275,7 +281,7 @@ class Correction(ABC):
         return smallest, sizes[smallest]
 
     @property
-    def shapeless(self) -> bool:
+    def saturated(self) -> bool:
         """Whether every cell's mass is free, so that no family can be wrong."""
         return True
 
@@ -316,26 +322,28 @@ class Correction(ABC):
 
     @abstractmethod
     def refine(
-        self, evaluate: Callable[[Level, bool], Result], aim: float, most_cells: float = np.inf
+        self, evaluate: Callable[[Resolution, bool], Result], aim: float, most_cells: float = np.inf
     ) -> Refined[Result]:
         """Evaluate an answer on ever finer cells, until it settles or they would be too many."""
 
-    def roomier(self, level: Level) -> Level:
+    def roomier(self, resolution: Resolution) -> Resolution:
         """Cells that serve further from the estimate, if those are cheap."""
-        return level
+        return resolution
 
     @abstractmethod
-    def raker(self, level: Level) -> Raker: ...
+    def raker(self, resolution: Resolution) -> Raker: ...
 
     @abstractmethod
-    def weights(self, level: Level) -> StayerWeights: ...
+    def weights(self, resolution: Resolution) -> StayerWeights: ...
 
     @abstractmethod
-    def posterior(self, influence: Influence | None = None) -> GammaPosterior:
+    def posterior(self, influence: Influence | None = None) -> Posterior:
         """`influence` is that on the plug-in estimate of the target, if there is one."""
 
     @abstractmethod
-    def reweighted_theta(self, target: BoundTarget, multipliers: Array, level: Level) -> Array:
+    def reweighted_theta(
+        self, target: BoundTarget, multipliers: Array, resolution: Resolution
+    ) -> Array:
         """The estimate under each of a batch of multipliers on the weights; NaN without one."""
 
     def reweighted_masses(self, multipliers: Array, deltas: Array | None = None) -> Array:
@@ -343,7 +351,9 @@ class Correction(ABC):
         raise NotImplementedError
 
     @abstractmethod
-    def resample(self, level: Level, count: int, rng: np.random.Generator) -> pd.DataFrame:
+    def resample(
+        self, resolution: Resolution, count: int, rng: np.random.Generator
+    ) -> pd.DataFrame:
         """People drawn from the corrected distribution."""
 
 
@@ -351,7 +361,7 @@ class Specification(ABC):
     """Everything about a model but its data."""
 
     assumption: str
-    staying: Staying
+    staying: StayingModel
     #: Whether its densities have parameters and priors, and so a shape that can be wrong.
     has_family: ClassVar[bool]
 

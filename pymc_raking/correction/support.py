@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_raking.common.arrays import Array
-from pymc_raking.correction.attrition import guides
+from pymc_raking.correction.attrition import control_samples
 from pymc_raking.errors import SupportError, listing
 from pymc_raking.grid.nodes import EARLIER, LATER, OTHER_SIDE, SIDE_AXES
 from pymc_raking.survey.columns import INVARIANT, Column
@@ -55,7 +55,9 @@ def unseen_levels(survey: SurveyData, waves: tuple[int, ...]) -> Iterator[Unseen
             pairs = [(sources[0], lacking) for lacking in [*sources[1:], stayers]]
         else:
             steps = (column.wave, column.wave + 1)
-            having = [guides(waves, x).get(column.wave) for x in steps if x in survey.waves[1:]]
+            having = [
+                control_samples(waves, x).get(column.wave) for x in steps if x in survey.waves[1:]
+            ]
             pairs = [(source, stayers) for source in having if source and source.has(column)]
         for source, lacking in pairs:
             present, kept = (survey.sources[x].values[column.name] for x in (source, lacking))

@@ -78,9 +78,9 @@ class ClosedForm(Conditions):
                 influence[part] += np.einsum("pacij,acij->pcij", np.tensordot(block[part], b, 1), a)
         return influence
 
-    def ingredients(self, joint: Array) -> list[Array]:
+    def balance_terms(self, joint: Array) -> list[Array]:
         if self._symmetric and self._shape[0] * (self._shape[0] + 1) // 2 > thresholds.FEW_PRODUCTS:
-            return super().ingredients(joint)
+            return super().balance_terms(joint)
         return [
             first * second
             for _, _, a, b in self._blocks

@@ -14,7 +14,7 @@ from pymc_raking.errors import DataError
 from pymc_raking.formulas.expression import Expression
 from pymc_raking.reading.frames import as_names
 from pymc_raking.survey.data import Cells, SurveyData, group_rows, respondents
-from pymc_raking.survey.leverage import EstimandDeletion
+from pymc_raking.survey.leverage import EstimandLeverage
 
 ONE = np.ones((1, 1, 1))
 
@@ -24,7 +24,7 @@ class Conditions(ABC):
 
     #: Whether its `ingredients` may be balanced exactly. Those of a curved model are nearly
     #: collinear, and what sets them apart rests on a few people.
-    exact_ingredients = True
+    balances_exactly = True
 
     @abstractmethod
     def solve(self, joints: Array) -> Array:
@@ -42,8 +42,8 @@ class Conditions(ABC):
         """What to multiply each parameter's `influence` by, given the standard errors from it."""
         return np.ones(len(theta))
 
-    def deleted(
-        self, joint: Array, theta: Array, influence: Array, moves: Array, units: EstimandDeletion
+    def jackknife(
+        self, joint: Array, theta: Array, influence: Array, moves: Array, units: EstimandLeverage
     ) -> Array:
         """Each row's `moves` of theta, allowing for its unit's leverage. The cells are the stayers.
 
@@ -56,7 +56,7 @@ class Conditions(ABC):
         """Which of the `size` parameters jump as the masses change."""
         return np.zeros(size, bool)
 
-    def ingredients(self, joint: Array) -> list[Array]:
+    def balance_terms(self, joint: Array) -> list[Array]:
         """Functions on the cells whose means determine theta, at least near `joint`."""
         theta = self.solve(joint[None])[0]
         return list(self.influence(joint, theta)) if np.isfinite(theta).all() else []
@@ -76,7 +76,7 @@ class BoundTarget:
     #: Where there are several regressions, the outcome that each of their terms belongs to.
     outcomes: Mapping[str, str] = field(default_factory=dict)
     #: The parameters whose influence is unknown, and given as zero. Replicates measure their noise.
-    opaque: frozenset[str] = frozenset()
+    black_box: frozenset[str] = frozenset()
     #: The parameters that are shares, each with the effective number of stayers that it is among.
     shares: Mapping[str, float] = field(default_factory=dict)
     #: The groups and the coefficients that one stayer alone decides, as a message names them.
@@ -85,8 +85,8 @@ class BoundTarget:
     diagnoses: Sequence[Callable[[], str]] = ()
 
     @property
-    def is_opaque(self) -> Array:
-        return np.array([name in self.opaque for name in self.names])
+    def is_black_box(self) -> Array:
+        return np.array([name in self.black_box for name in self.names])
 
 
 class Stacked(Conditions):
@@ -108,11 +108,11 @@ class Stacked(Conditions):
             [x.rescaling(joint, theta[own], errors[own]) for x, own in self._parts]
         )
 
-    def deleted(
-        self, joint: Array, theta: Array, influence: Array, moves: Array, units: EstimandDeletion
+    def jackknife(
+        self, joint: Array, theta: Array, influence: Array, moves: Array, units: EstimandLeverage
     ) -> Array:
         return np.hstack(
-            [x.deleted(joint, theta[k], influence[k], moves[:, k], units) for x, k in self._parts]
+            [x.jackknife(joint, theta[k], influence[k], moves[:, k], units) for x, k in self._parts]
         )
 
     def stepwise(self, size: int) -> Array:

@@ -155,7 +155,7 @@ def bind(target: Target, survey: SurveyData) -> BoundTarget:
         [name for own in names for name in own],
         lambda cells: Stacked([part.on(cells) for part in parts], sizes),
         {name: outcome for own, outcome in regressions for name in own if len(regressions) > 1},
-        frozenset(x for own, part in zip(names, parts, strict=True) if part.opaque for x in own),
+        frozenset(x for own, part in zip(names, parts, strict=True) if part.black_box for x in own),
         {
             new: part.shares[old]
             for own, part in zip(names, parts, strict=True)

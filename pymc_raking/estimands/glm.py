@@ -57,7 +57,7 @@ class Response:
     """As it stands, the linear regression. Other families replace `means` or `scores`."""
 
     #: As in `Conditions`.
-    exact_ingredients = False
+    balances_exactly = False
 
     def __init__(self, formula: str, survey: SurveyData, groups: Groups) -> None:
         self.equations, self._formula = Equations(formula, survey), formula
@@ -127,7 +127,7 @@ class FirstOrderConditions:
     def on(self, cells: Cells, members: Array, group: int, transform: Array | None) -> Roots:
         features, start = self._response.equations.feature_matrix(cells), self._starts[group]
         roots = Roots(self, [features, self._response.outcome(cells), members], start, transform)
-        roots.exact_ingredients = self._response.exact_ingredients
+        roots.balances_exactly = self._response.balances_exactly
         return roots
 
     def value(self, own: Array, mass: Array, x: Array, y: Array, member: Array) -> Array:
@@ -219,7 +219,7 @@ class _Binary(Response):
 
 class Logistic(_Binary):
     #: Its one index has a bounded score, so no outlier can stand out in them.
-    exact_ingredients = True
+    balances_exactly = True
 
     def means(self, index: Array) -> Array:
         return expit(index)

@@ -19,7 +19,7 @@ from pymc_raking.estimands.roots import Roots
 from pymc_raking.estimands.statistic import OutsideGraphs, frame_of, on_stayers
 from pymc_raking.graphs.draws import as_one_vector
 from pymc_raking.survey.data import Cells, SurveyData
-from pymc_raking.survey.leverage import EstimandDeletion
+from pymc_raking.survey.leverage import EstimandLeverage
 
 if TYPE_CHECKING:
     from pymc_raking.estimands.user_model import UserModel
@@ -156,12 +156,12 @@ class _Peak:
         own = self.roots.solve(joint[None])[0]
         return np.tensordot(self._slopes(own), self.roots.influence(joint, own), 1)
 
-    def deleted(self, joint: Array, moves: Array, units: EstimandDeletion) -> Array:
+    def jackknife(self, joint: Array, moves: Array, units: EstimandLeverage) -> Array:
         own = self.roots.solve(joint[None])[0]
         slopes = self._slopes(own)
         scale = np.maximum(np.linalg.norm(slopes, axis=1), 1e-300)
         in_own = (moves / scale) @ np.linalg.pinv(slopes / scale[:, None]).T
-        return self.roots.deleted(joint, own, np.empty(0), in_own, units) @ slopes.T
+        return self.roots.jackknife(joint, own, np.empty(0), in_own, units) @ slopes.T
 
     def estimable(self, weights: Array) -> Array:
         """Which parameters stay put along every direction that leaves the likelihood as it is."""
@@ -226,7 +226,7 @@ class WeightedModel:
             )
         return self._peak
 
-    def ingredients(self, cells: Cells, joint: Array) -> list[Array]:
+    def balance_terms(self, cells: Cells, joint: Array) -> list[Array]:
         """The model's influence on other people than the stayers, if it can be built for them."""
         if self._ingredients is None:
             self._ingredients = self._influence_on(cells, joint) if self.unpenalised else []
@@ -247,7 +247,7 @@ class _Maximum(OutsideGraphs):
     weighted: WeightedModel
     kept: Array | slice
     cells: Cells
-    exact_ingredients = False
+    balances_exactly = False
 
     def solve(self, joints: Array) -> Array:
         return self.weighted.peak.solve(joints)[:, self.kept]
@@ -255,12 +255,12 @@ class _Maximum(OutsideGraphs):
     def influence(self, joint: Array, theta: Array) -> Array:
         return self.weighted.peak.influence(joint)[self.kept]
 
-    def deleted(
-        self, joint: Array, theta: Array, influence: Array, moves: Array, units: EstimandDeletion
+    def jackknife(
+        self, joint: Array, theta: Array, influence: Array, moves: Array, units: EstimandLeverage
     ) -> Array:
         if self.weighted.peak.with_priors:
-            return super().deleted(joint, theta, influence, moves, units)
-        return self.weighted.peak.deleted(joint, moves, units)
+            return super().jackknife(joint, theta, influence, moves, units)
+        return self.weighted.peak.jackknife(joint, moves, units)
 
-    def ingredients(self, joint: Array) -> list[Array]:
-        return self.weighted.ingredients(self.cells, joint)
+    def balance_terms(self, joint: Array) -> list[Array]:
+        return self.weighted.balance_terms(self.cells, joint)

@@ -16,7 +16,7 @@ from pymc_raking.estimands.equations import Equations
 from pymc_raking.estimands.estimand import Estimand
 from pymc_raking.estimands.glm import FirstOrderConditions, Response, separation, slopes_in_indices
 from pymc_raking.estimands.regression import Regression
-from pymc_raking.formulas.terms import Step, undefined_somewhere
+from pymc_raking.formulas.terms import StepTerm, undefined_somewhere
 from pymc_raking.reading.frames import as_names
 from pymc_raking.survey.columns import Column
 from pymc_raking.survey.data import Cells, SurveyData, respondents
@@ -30,7 +30,7 @@ class Averaged(Conditions):
     Theta is their mean among the `members`.
     """
 
-    exact_ingredients = False
+    balances_exactly = False
 
     def __init__(
         self, inner: Conditions, function: Callable[[Array], Array], size: int, members: Array
@@ -280,7 +280,7 @@ def _contrasts_of_levels(
     return [_Contrast(label, first, setting) for label, setting in others]
 
 
-def _contrasts_of_step(step: Step) -> list[_Contrast]:
+def _contrasts_of_step(step: StepTerm) -> list[_Contrast]:
     first, *others = (_Setting({}, {step.number: level}) for level in step.levels)
     is_condition = step.levels == [False, True]
     labels = [step.text if is_condition else f"{step.text}={x}" for x in step.levels[1:]]

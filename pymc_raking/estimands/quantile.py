@@ -63,7 +63,7 @@ class StepQuantile(Conditions):
         size, mass_above = (np.sum(joint * x) for x in (self._members, above))
         return (above - self._members * mass_above / size)[None] / size
 
-    def ingredients(self, joint: Array) -> list[Array]:
+    def balance_terms(self, joint: Array) -> list[Array]:
         return [self._members, self._above_edge(joint)]
 
     def rescaling(self, joint: Array, theta: Array, errors: Array) -> Array:

@@ -26,7 +26,7 @@ from pymc_raking.estimands.glm import (
     separation,
 )
 from pymc_raking.survey.data import Cells, SurveyData
-from pymc_raking.survey.leverage import EstimandDeletion
+from pymc_raking.survey.leverage import EstimandLeverage
 
 _GLS_STEPS = 500
 _FAMILIES = {
@@ -64,8 +64,8 @@ class _LeastSquares:
     def coefficients(self, own: Any) -> Any:
         return (own[..., 0] + self._offset) @ self._back
 
-    def deleted(
-        self, features: Array, masses: Array, moves: Array, units: EstimandDeletion
+    def jackknife(
+        self, features: Array, masses: Array, moves: Array, units: EstimandLeverage
     ) -> Array:
         """`features` has a row for each stayer, which is zero outside the group."""
         regressors = [features @ design for design in self._designs]
@@ -96,11 +96,11 @@ class _Ordinary(ClosedForm):
         super().__init__(own, features, root)
         self._own, self._system = own, system
 
-    def deleted(
-        self, joint: Array, theta: Array, influence: Array, moves: Array, units: EstimandDeletion
+    def jackknife(
+        self, joint: Array, theta: Array, influence: Array, moves: Array, units: EstimandLeverage
     ) -> Array:
         features = np.column_stack([flat(x, joint.shape) for x in self._own])
-        return self._system.deleted(features, joint.ravel(), moves, units)
+        return self._system.jackknife(features, joint.ravel(), moves, units)
 
 
 def _solve(matrix: Any, vector: Any, xp: Any) -> Any:

@@ -13,7 +13,7 @@ import numpy as np
 from pymc_raking.common.arrays import Array, Tensor, common_shape, flat, matrix_power, sum_to
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.conditions import Conditions
-from pymc_raking.survey.leverage import EstimandDeletion
+from pymc_raking.survey.leverage import EstimandLeverage
 
 _NEWTON_STEPS = 30
 #: The step of a numerical derivative, in sds of one person's influence.
@@ -174,8 +174,8 @@ class Roots(Conditions):
         own = self._linearise(self._untransform @ theta, self._masses(joint[None])[0])[1]
         return (self._transform @ own).reshape(-1, *self._shape)
 
-    def deleted(
-        self, joint: Array, theta: Array, influence: Array, moves: Array, units: EstimandDeletion
+    def jackknife(
+        self, joint: Array, theta: Array, influence: Array, moves: Array, units: EstimandLeverage
     ) -> Array:
         own, mass = self._untransform @ theta, self._masses(joint[None])[0]
         inverse, at_root = self._linearise(own, mass)

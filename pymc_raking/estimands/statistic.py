@@ -107,7 +107,7 @@ class Statistic(OverAllWaves):
                 f"{listing(names)}. Give them in names=."
             )
         calls = _Calls(self._func, title, data, first.index)
-        return BoundTarget(list(names), lambda cells: calls, opaque=frozenset(names))
+        return BoundTarget(list(names), lambda cells: calls, black_box=frozenset(names))
 
 
 def _values(
@@ -167,5 +167,5 @@ class _Calls(OutsideGraphs):
     def influence(self, joint: Array, theta: Array) -> Array:
         return np.zeros((len(theta), 1, 1, 1))
 
-    def ingredients(self, joint: Array) -> list[Array]:
+    def balance_terms(self, joint: Array) -> list[Array]:
         return []

@@ -202,7 +202,7 @@ class _Statistics(ast.NodeTransformer):
 _ROWS_TO_COMPARE = 500
 
 
-class Step(NamedTuple):
+class StepTerm(NamedTuple):
     """A factor of a formula that takes a few levels, though a variable in it is continuous."""
 
     number: int
@@ -237,7 +237,7 @@ class Terms:
         matrix = self._matrix(mended, data, {**namespace(), "_step": marked.setdefault})
         #: The factors that move by steps with a continuous variable, such as ``I(age >= 65)``.
         self.steps = [
-            Step(number, text, names_in(calls[text], columns), levels)
+            StepTerm(number, text, names_in(calls[text], columns), levels)
             for number, text in enumerate(calls)
             if number in marked and (levels := _levels_of_step(text, marked[number]))
         ]

@@ -43,7 +43,7 @@ class Ladders(NamedTuple):
     waves: Sequence[int]
 
 
-class Level(NamedTuple):
+class Resolution(NamedTuple):
     """How fine a grid is: a position on each of the `Ladders`."""
 
     invariant: int = 0
@@ -141,54 +141,54 @@ class Placement:
         covariance = np.atleast_2d(np.cov((line - design @ coef).T, aweights=rows.weight, ddof=0))
         return coef, np.linalg.cholesky(covariance + 1e-12 * np.diag(line.var(axis=0)))
 
-    def _count_range(self, column: Column, step: int) -> range:
+    def _count_range(self, column: Column, rung: int) -> range:
         values = self._rows[self.group_of[column.name]].values[column.name]
-        margin = int(np.ceil(np.ptp(values) * (1.5**step - 1) / 2)) + step
+        margin = int(np.ceil(np.ptp(values) * (1.5**rung - 1) / 2)) + rung
         lowest = int(values.min()) - margin
         return range(
             max(lowest, 0) if values.min() >= 0 else lowest, int(values.max()) + margin + 1
         )
 
-    def _axis_with_atoms(self, column: Column, step: int) -> AxisWithAtoms:
+    def _axis_with_atoms(self, column: Column, rung: int) -> AxisWithAtoms:
         """An axis of its own, also where the group's other nodes are scattered."""
         group = self.group_of[column.name]
         quadrature = self._methods[group] == "quadrature"
-        size = self._ladder(group)[step] if quadrature else _QUADRATURE[step + 4]
+        size = self._ladder(group)[rung] if quadrature else _QUADRATURE[rung + 4]
         rows = self._rows[group]
         return AxisWithAtoms(
             self._supports[column.name], rows.values[column.name], rows.weight, size
         )
 
-    def _axes(self, group: int, level: Level) -> list[int]:
+    def _axes(self, group: int, resolution: Resolution) -> list[int]:
         if group == INVARIANT and self._invariant_nodes:
             return [max(map(len, self._invariant_nodes.values()))]
-        step = level.of(group)
+        rung = resolution.of(group)
         smooth = len(self._smooth[group])
-        size = self._ladder(group)[step] if smooth else 0
+        size = self._ladder(group)[rung] if smooth else 0
         lengths = [column.size for column in self._discrete[group]]
-        lengths += [len(self._count_range(column, step)) for column in self._counts[group]]
-        lengths += [len(self._axis_with_atoms(column, step)) for column in self._with_atoms[group]]
+        lengths += [len(self._count_range(column, rung)) for column in self._counts[group]]
+        lengths += [len(self._axis_with_atoms(column, rung)) for column in self._with_atoms[group]]
         return lengths + [size] * (
             smooth if self._methods[group] == "quadrature" else min(smooth, 1)
         )
 
-    def lengths(self, level: Level) -> list[int]:
+    def lengths(self, resolution: Resolution) -> list[int]:
         """The number of nodes of each group."""
-        return [prod(self._axes(group, level)) for group in self._groups]
+        return [prod(self._axes(group, resolution)) for group in self._groups]
 
-    def shape(self, level: Level) -> tuple[int, ...]:
-        invariant, *history, last = self.lengths(level)
+    def shape(self, resolution: Resolution) -> tuple[int, ...]:
+        invariant, *history, last = self.lengths(resolution)
         return invariant, prod(history), last
 
-    def size(self, level: Level) -> int:
-        return prod(self.shape(level))
+    def size(self, resolution: Resolution) -> int:
+        return prod(self.shape(resolution))
 
-    def require_room(self, level: Level) -> None:
-        require_room(self._survey, self.settings, self.size(level))
+    def require_room(self, resolution: Resolution) -> None:
+        require_room(self._survey, self.settings, self.size(resolution))
 
     def nodes(
         self,
-        level: Level,
+        resolution: Resolution,
         pinned: Points | None = None,
         offsets: Mapping[str, float] | None = None,
         last: int | None = None,
@@ -201,7 +201,7 @@ class Placement:
         pinned = pinned or self._invariant_nodes
         groups = self._groups if last is None else self._groups[: last + 1]
         fixed = {self.group_of[name] for name in pinned}
-        axes = [[] if group in fixed else self._axes(group, level) for group in groups]
+        axes = [[] if group in fixed else self._axes(group, resolution) for group in groups]
         axes[INVARIANT] = axes[INVARIANT] or [max(map(len, pinned.values()), default=1)]
         ndim = sum(map(len, axes))
         points = {name: _along(values, 0, ndim) for name, values in pinned.items()}
@@ -209,17 +209,17 @@ class Placement:
         atoms: dict[str, Array] = {}
         log_weights = [np.zeros((1,) * ndim) for _ in groups]
         for group in (group for group in groups if group not in fixed):
-            axis, step = sum(map(len, axes[:group])), level.of(group)
+            axis, rung = sum(map(len, axes[:group])), resolution.of(group)
             listed = {x.name: np.arange(x.size) for x in self._discrete[group]}
             listed |= {
-                x.name: np.array(self._count_range(x, step), float) for x in self._counts[group]
+                x.name: np.array(self._count_range(x, rung), float) for x in self._counts[group]
             }
             points |= {
                 name: _along(x, axis + k, ndim) for k, (name, x) in enumerate(listed.items())
             }
             axis += len(listed)
             for column in self._with_atoms[group]:
-                own = self._axis_with_atoms(column, step).nodes((offsets or {}).get(column.name, 0))
+                own = self._axis_with_atoms(column, rung).nodes((offsets or {}).get(column.name, 0))
                 points[column.name], shifted[column.name], atoms[column.name], log_weight = (
                     _along(x, axis, ndim) for x in own
                 )
@@ -295,7 +295,7 @@ def _along(values: Array, axis: int, ndim: int) -> Array:
     return values.reshape([-1 if k == axis else 1 for k in range(ndim)])
 
 
-#: The two ladders, as positions in a `Level`.
+#: The two ladders, as positions in a `Resolution`.
 _INVARIANT, _WAVES = _AXES = (0, 1)
 
 
@@ -319,11 +319,11 @@ class TooCoarseError(Exception):
 @dataclass(frozen=True)
 class Refined(Generic[Result]):
     result: Result
-    level: Level
+    resolution: Resolution
     #: The change on the last refinement in standard errors, which overstates the error left.
     error: float
     #: The coarsest level within the tolerance of `result`, and its error.
-    adequate: Level
+    adequate: Resolution
     adequate_error: float
     #: The error that the user accepts.
     tolerance: float
@@ -331,7 +331,7 @@ class Refined(Generic[Result]):
 
 def refine(
     placement: Placement,
-    evaluate: Callable[[Level, bool], Result],
+    evaluate: Callable[[Resolution, bool], Result],
     *,
     aim: float,
     most_cells: float = np.inf,
@@ -344,34 +344,36 @@ def refine(
     tolerance, most_cells = max(settings.tolerance, aim), min(settings.max_cells, most_cells)
     errors = [0.0 if len(ladder) == 1 else np.inf for ladder in ladders]
 
-    def step(level: Level, axis: int) -> Level | None:
-        higher = Level(level.invariant + (axis == _INVARIANT), level.waves + (axis == _WAVES))
+    def rung(resolution: Resolution, axis: int) -> Resolution | None:
+        higher = Resolution(
+            resolution.invariant + (axis == _INVARIANT), resolution.waves + (axis == _WAVES)
+        )
         fits = higher[axis] < len(ladders[axis]) and placement.size(higher) <= most_cells
         return higher if fits else None
 
-    placement.require_room(Level(0, 1 if settings.nodes and len(ladders.waves) > 1 else 0))
-    level, failures = Level(), 0
+    placement.require_room(Resolution(0, 1 if settings.nodes and len(ladders.waves) > 1 else 0))
+    resolution, failures = Resolution(), 0
     while True:
-        higher = step(level, _WAVES)
+        higher = rung(resolution, _WAVES)
         try:
-            last = higher is None or step(higher, _WAVES) is None
-            history = {level: evaluate(level, last)}
+            last = higher is None or rung(higher, _WAVES) is None
+            history = {resolution: evaluate(resolution, last)}
             break
         except TooCoarseError:
             pass
         except (ConvergenceError, SupportError):
             # A coarse grid can fail where a finer one does not: two nodes cannot carry a parabola.
             failures += 1
-            higher = higher or level
+            higher = higher or resolution
             for _ in range(failures):
-                higher = step(higher, _INVARIANT) or higher
-            if higher == level or failures == 4:
+                higher = rung(higher, _INVARIANT) or higher
+            if higher == resolution or failures == 4:
                 raise
         assert higher is not None
-        level = higher
+        resolution = higher
 
     while True:
-        options = {axis: x for axis in _AXES if errors[axis] > 0 and (x := step(level, axis))}
+        options = {axis: x for axis in _AXES if errors[axis] > 0 and (x := rung(resolution, axis))}
         wanted = [
             axis
             for axis, candidate in options.items()
@@ -383,17 +385,21 @@ def refine(
             break
         axis = max(wanted, key=errors.__getitem__)
         history[options[axis]] = evaluate(options[axis], True)
-        errors[axis] = _distance(history[level], history[options[axis]])
-        level = options[axis]
+        errors[axis] = _distance(history[resolution], history[options[axis]])
+        resolution = options[axis]
 
     distances = {
-        x: _distance(result, history[level]) for x, result in history.items() if x != level
+        x: _distance(result, history[resolution])
+        for x, result in history.items()
+        if x != resolution
     }
     close = [x for x in distances if distances[x] <= tolerance and not settings.nodes]
-    adequate, adequate_error = level, sum(errors)
+    adequate, adequate_error = resolution, sum(errors)
     if close and sum(errors) <= tolerance:
         adequate, adequate_error = close[0], distances[close[0]]
-    return Refined(history[level], level, sum(errors), adequate, adequate_error, tolerance)
+    return Refined(
+        history[resolution], resolution, sum(errors), adequate, adequate_error, tolerance
+    )
 
 
 def _distance(coarse: Settling, fine: Settling) -> float:

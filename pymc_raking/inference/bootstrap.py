@@ -16,15 +16,15 @@ from pymc_raking.common.running import progress, replicate
 from pymc_raking.correction.interface import Specification
 from pymc_raking.errors import ConvergenceError, RakingError, warn
 from pymc_raking.estimands.conditions import BoundTarget
-from pymc_raking.grid.placement import Level
+from pymc_raking.grid.placement import Resolution
 from pymc_raking.inference.evidence import evidence_of
-from pymc_raking.inference.fitting import doubt_about_deltas, imputation_attrs
+from pymc_raking.inference.fitting import delta_prior_covariance, imputation_attrs
 from pymc_raking.inference.plan import Plan
 from pymc_raking.inference.plugin import point_estimate
 from pymc_raking.inference.resampling import Reweighting, replicate_deviations, resampled_deviations
 from pymc_raking.refusals import refuse
 from pymc_raking.results.estimates import Bootstrap
-from pymc_raking.results.intervals import pooled
+from pymc_raking.results.intervals import rubins_rules
 from pymc_raking.results.weights import ExportedNames, ReplicateWeights
 from pymc_raking.survey.data import SurveyData
 from pymc_raking.survey.design import ReplicateDesign
@@ -39,7 +39,7 @@ class Refit:
     specification: Specification
     #: Bound to the full sample, so that the parameters mean the same in every replicate.
     target: BoundTarget
-    level: Level
+    resolution: Resolution
 
     def __call__(self, rng: np.random.Generator) -> Array | str:
         try:
@@ -49,7 +49,7 @@ class Refit:
                     dict(zip(staying.interactions, staying.draw(1, rng)[0], strict=True))
                 )
             correction = self.specification.under(staying=staying).correct(survey, self.target)
-            return point_estimate(correction, self.target, self.level)
+            return point_estimate(correction, self.target, self.resolution)
         except RakingError as error:
             return f"{type(error).__name__}: {error}"
 
@@ -67,13 +67,15 @@ def bootstrapped(
     estimates = [answer.estimate.result.theta for answer in answers]
     attrs = plan.attrs("bootstrap") | plan.forced_attrs() | imputation_attrs(estimates)
     attrs |= plan.interval_attrs()
-    designs = [copy.survey.design for copy in plan.scope.copies]
+    designs = [imputation.survey.design for imputation in plan.scope.imputations]
     if supplied := [design for design in designs if isinstance(design, ReplicateDesign)]:
         if not check:
             answers[0].warn_of_single_clusters()
         deviations = [replicate_deviations(answer) for answer in answers]
-        theta, cov = pooled(estimates, list(map(ReplicateDesign.variance, supplied, deviations)))
-        replicates, cov = theta + np.mean(deviations, axis=0), cov + doubt_about_deltas(plan)
+        theta, cov = rubins_rules(
+            estimates, list(map(ReplicateDesign.variance, supplied, deviations))
+        )
+        replicates, cov = theta + np.mean(deviations, axis=0), cov + delta_prior_covariance(plan)
         return Bootstrap(plan.names, theta, replicates, {}, attrs, cov, supplied[0].variance)
     replicates, failures = _resampled(plan, replications, n_jobs, seed, progressbar)
     return Bootstrap(plan.names, np.mean(estimates, axis=0), replicates, failures, attrs)
@@ -88,9 +90,9 @@ def _resampled(
     """
     theta, failures = np.full((replications, len(plan.names)), np.nan), {}
     with progress("Bootstrap", replications, progressbar) as advance:
-        for copy in range(len(plan.answers)):
-            own = range(copy, replications, len(plan.answers))
-            for index, outcome in _outcomes(plan, copy, own, seed, n_jobs, advance):
+        for imputation in range(len(plan.answers)):
+            own = range(imputation, replications, len(plan.answers))
+            for index, outcome in _outcomes(plan, imputation, own, seed, n_jobs, advance):
                 if isinstance(outcome, str):
                     failures[index] = outcome
                 else:
@@ -108,21 +110,26 @@ def _resampled(
 
 def _outcomes(
     plan: Plan,
-    copy: int,
+    imputation: int,
     indices: range,
     seed: int,
     n_jobs: int | None,
     advance: Callable[[float], None],
 ) -> Iterator[tuple[int, Array | str]]:
-    answer, scope = plan.answers[copy], plan.scope
+    answer, scope = plan.answers[imputation], plan.scope
     if scope.by_unit:  # a user's code sees the same rows each time, under other weights
-        workers = n_jobs if answer.target.opaque else 1  # a bambi model cannot be sent to one
-        moves = resampled_deviations(answer, len(indices), seed + copy, advance, workers, True)
+        workers = n_jobs if answer.target.black_box else 1  # a bambi model cannot be sent to one
+        moves = resampled_deviations(
+            answer, len(indices), seed + imputation, advance, workers, True
+        )
         for index, theta in zip(indices, answer.estimate.result.theta + moves, strict=True):
             yield index, theta if np.isfinite(theta).all() else "It has no root or maximum."
         return
     refit = Refit(
-        scope.copies[copy].units, scope.specification, answer.target, answer.estimate.adequate
+        scope.imputations[imputation].units,
+        scope.specification,
+        answer.target,
+        answer.estimate.adequate,
     )
     for outcome in replicate(refit, seed, indices, n_jobs):
         advance(1)
@@ -142,15 +149,16 @@ class _Replicate(NamedTuple):
 
 def exported(plan: Plan, count: int, rng: np.random.Generator) -> ReplicateWeights:
     """Imputations are stacked, each with the same total."""
-    evidence, copies = evidence_of(plan), [Reweighting(x.correction) for x in plan.answers]
+    evidence, imputations = evidence_of(plan), [Reweighting(x.correction) for x in plan.answers]
     warn_of_failures(evidence.table("checks"))
-    of_design = [x for k in range(len(copies)) for x in _of_design(copies, k, count, rng)]
-    replicates = [*of_design, *_of_deltas(copies), *_of_imputing(copies)]
+    of_design = [x for k in range(len(imputations)) for x in _of_design(imputations, k, count, rng)]
+    replicates = [*of_design, *_of_deltas(imputations), *_of_imputing(imputations)]
     columns: dict[str, dict[int, Array]] = {"weight": {}}
     columns |= {f"replicate_{k}": x.masses for k, x in enumerate(replicates, 1)}
-    size = np.mean([len(copy.full) for copy in copies])
+    size = np.mean([len(imputation.full) for imputation in imputations])
     table = {
-        name: size * np.concatenate([own.get(k, copy.full) for k, copy in enumerate(copies)])
+        name: size
+        * np.concatenate([own.get(k, imputation.full) for k, imputation in enumerate(imputations)])
         for name, own in columns.items()
     }
     coefficients = np.array([x.coefficient for x in replicates])
@@ -166,13 +174,13 @@ def exported(plan: Plan, count: int, rng: np.random.Generator) -> ReplicateWeigh
 
 
 def _of_design(
-    copies: list[Reweighting], position: int, count: int, rng: np.random.Generator
+    imputations: list[Reweighting], position: int, count: int, rng: np.random.Generator
 ) -> Iterator[_Replicate]:
     """The replicates take the copies in turn. Moving all at once would average out their noise."""
-    own, survey = copies[position], copies[position].correction.survey
+    own, survey = imputations[position], imputations[position].correction.survey
     supplied = survey.design if isinstance(survey.design, ReplicateDesign) else None
     coefficients = supplied.coefficients if supplied else np.full(count, 1 / count)
-    turns = np.arange(position, len(coefficients), len(copies))
+    turns = np.arange(position, len(coefficients), len(imputations))
     for part in np.array_split(turns, 1 + len(turns) * len(survey) // _CHUNK):
         if len(part):
             found = (
@@ -181,19 +189,23 @@ def _of_design(
                 else own.resampled(len(part), rng, False)
             )
             for masses, reach, coefficient in zip(*found, coefficients[part], strict=True):
-                yield _Replicate({position: masses}, coefficient * (len(copies) / reach) ** 2)
+                yield _Replicate({position: masses}, coefficient * (len(imputations) / reach) ** 2)
 
 
-def _of_deltas(copies: list[Reweighting]) -> Iterator[_Replicate]:
-    for moves in zip(*(copy.doubted_deltas() for copy in copies), strict=True):
-        pairs = list(zip(copies, moves, strict=True))
-        reach = min(copy.moved(move).reach[0] for copy, move in pairs)
+def _of_deltas(imputations: list[Reweighting]) -> Iterator[_Replicate]:
+    for moves in zip(
+        *(imputation.delta_perturbations() for imputation in imputations), strict=True
+    ):
+        pairs = list(zip(imputations, moves, strict=True))
+        reach = min(imputation.moved(move).reach[0] for imputation, move in pairs)
         yield _Replicate({k: x.full + reach * move for k, (x, move) in enumerate(pairs)}, reach**-2)
 
 
-def _of_imputing(copies: list[Reweighting]) -> Iterator[_Replicate]:
+def _of_imputing(imputations: list[Reweighting]) -> Iterator[_Replicate]:
     """Each copy alone, which gives Rubin's variance between them."""
-    count = len(copies)
+    count = len(imputations)
     for alone in range(count if count > 1 else 0):
-        masses = {k: count * (k == alone) * copy.full for k, copy in enumerate(copies)}
+        masses = {
+            k: count * (k == alone) * imputation.full for k, imputation in enumerate(imputations)
+        }
         yield _Replicate(masses, (1 + 1 / count) / (count - 1))

@@ -18,11 +18,15 @@ from pymc_raking.common.running import progress
 from pymc_raking.errors import ConvergenceError, DataError, listing
 from pymc_raking.estimands.estimand import Estimand, as_estimands, bind
 from pymc_raking.formulas.expression import Expression
-from pymc_raking.inference.couplings import Couplings, Margins
+from pymc_raking.inference.couplings import Couplings, DropoutMargins
 from pymc_raking.inference.plan import Plan
 from pymc_raking.refusals import refuse
 from pymc_raking.results.bounds import Bounds
-from pymc_raking.results.intervals import missing_information, pooled, pooled_degrees_of_freedom
+from pymc_raking.results.intervals import (
+    missing_information,
+    pooled_degrees_of_freedom,
+    rubins_rules,
+)
 from pymc_raking.results.plug_in import standard_errors
 from pymc_raking.survey.bayesian_bootstrap import Multipliers
 from pymc_raking.survey.columns import INVARIANT
@@ -58,14 +62,14 @@ class _Transport(NamedTuple):
     row_duals: Array
     column_duals: Array
 
-    def value(self, on_stayers: Array, margins: Margins) -> float:
+    def value(self, on_stayers: Array, margins: DropoutMargins) -> float:
         of_dropouts = np.vdot(self.row_duals, margins.rows) + np.vdot(
             self.column_duals, margins.columns
         )
         return float(on_stayers @ margins.stayers + of_dropouts)
 
 
-def _cheapest(costs: Array, margins: Margins) -> _Transport:
+def _cheapest(costs: Array, margins: DropoutMargins) -> _Transport:
     """Each stratum's cheapest table, with duals that are feasible also where a margin is zero."""
     import ot
 
@@ -101,7 +105,7 @@ def _is_additive(costs: Array, scale: float) -> bool:
     return bool(np.abs(rest).max() <= 1e-9 * scale)
 
 
-def _perturbations(couplings: Couplings, margins: Margins) -> Iterator[Margins]:
+def _perturbations(couplings: Couplings, margins: DropoutMargins) -> Iterator[DropoutMargins]:
     """Changes of the margins that vary as their estimates do. Always the same ones."""
     survey, rng = couplings.survey, np.random.default_rng(0)
     design, multipliers = survey.design, Multipliers(survey)
@@ -111,7 +115,9 @@ def _perturbations(couplings: Couplings, margins: Margins) -> Iterator[Margins]:
         else:
             noise = multipliers.on_rows(multipliers.draw(rng)[None])[0] - 1
         moved = couplings.margins(1 + _SMALL * noise)
-        yield Margins(*((new - old) / _SMALL for new, old in zip(moved, margins, strict=True)))
+        yield DropoutMargins(
+            *((new - old) / _SMALL for new, old in zip(moved, margins, strict=True))
+        )
 
 
 def _couplings(estimand: Estimand, survey: SurveyData) -> Couplings:
@@ -168,7 +174,7 @@ def _ends(estimand: Estimand, couplings: Couplings, advance: Callable[[int], Non
     errors, optimism = np.empty((_PERTURBATIONS, *estimate.shape)), np.zeros(estimate.shape)
     for error, change in zip(errors, _perturbations(couplings, raw), strict=True):
         further = couplings.possible(
-            Margins(*(x + _REACH * step for x, step in zip(raw, change, strict=True)))
+            DropoutMargins(*(x + _REACH * step for x, step in zip(raw, change, strict=True)))
         )
         for (end, k), (on_stayers, costs, best) in problems.items():
             error[end, k] = _SIGNS[end] * _cheapest(costs, further).value(on_stayers, change)
@@ -188,24 +194,26 @@ def bounded(plan: Plan, progressbar: bool) -> Bounds:
     """Over any imputations, the ends are averaged and their noise pooled by Rubin's rules."""
     scope, target = plan.scope, plan.target
     estimands = as_estimands(target)
-    by_copy = [[_couplings(x, copy.survey) for x in estimands] for copy in scope.copies]
+    by_imputation = [
+        [_couplings(x, imputation.survey) for x in estimands] for imputation in scope.imputations
+    ]
     names = bind(target, scope.survey).names
-    rounds = _PERTURBATIONS * len(by_copy) * len(estimands)
-    slow = len(names) * len(by_copy) * by_copy[0][0].shape[0] > _QUICK
-    slow |= any(np.prod(x.shape) > 10_000 for x in by_copy[0])
+    rounds = _PERTURBATIONS * len(by_imputation) * len(estimands)
+    slow = len(names) * len(by_imputation) * by_imputation[0][0].shape[0] > _QUICK
+    slow |= any(np.prod(x.shape) > 10_000 for x in by_imputation[0])
     ends = []
     with progress("Bounds", rounds, progressbar and slow) as advance:
-        for own in by_copy:
+        for own in by_imputation:
             parts = [_ends(*pair, advance) for pair in zip(estimands, own, strict=True)]
             ends.append(_Ends(*map(np.hstack, zip(*parts, strict=True))))
-    centre, cov = pooled(
+    centre, cov = rubins_rules(
         [x.centre.ravel() for x in ends], [np.diag(x.error.ravel() ** 2) for x in ends]
     )
     estimate = np.mean([x.estimate for x in ends], axis=0)
     share = missing_information(np.array([x.centre.ravel() for x in ends]), cov)
     complete = np.tile(degrees_of_freedom(scope.survey, ends[0].influence), 2)
     freedom = pooled_degrees_of_freedom(share, len(ends), complete)
-    of_clusters = cluster_checks(by_copy[0][0].survey, ends[0].influence, names)
+    of_clusters = cluster_checks(by_imputation[0][0].survey, ends[0].influence, names)
     warn_of_failures(
         as_table([*dropout_checks(scope.survey, scope.survey.refreshed), *of_clusters])
     )
@@ -216,7 +224,7 @@ def bounded(plan: Plan, progressbar: bool) -> Bounds:
         "density_choice": "Bounds use the respondents themselves, as Empirical() does.",
     }
     noted = defaultdict(list)
-    for estimand, couplings in zip(estimands, by_copy[0], strict=True):
+    for estimand, couplings in zip(estimands, by_imputation[0], strict=True):
         noted[_note(couplings)].append(repr(estimand))
     attrs["notes"] = " ".join(
         f"For {', '.join(own)}: {note}." for note, own in noted.items() if note

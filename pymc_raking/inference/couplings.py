@@ -26,7 +26,7 @@ _QUANTILES, _EXTREMES = 400, 50
 _MOST_CELLS = 5_000_000
 
 
-class Margins(NamedTuple):
+class DropoutMargins(NamedTuple):
     """Masses in the population: each stayer's, and by stratum the dropouts' in each wave."""
 
     stayers: Array
@@ -175,7 +175,7 @@ class Couplings:
         on_sample[index] = position
         return on_sample, {name: x[examples] for name, x in values.items()}
 
-    def margins(self, multipliers: Array) -> Margins:
+    def margins(self, multipliers: Array) -> DropoutMargins:
         """Under multipliers on the weights."""
         survey, (strata, rows, columns, _) = self.survey, self.shape
         redrawn = dict(survey.redrawn(multipliers[None]))
@@ -196,7 +196,9 @@ class Couplings:
         else:
             fresh = self._published(normals)
         shares = first.sum(axis=1) + staying.sum(axis=1)
-        return Margins(stayers, first, fresh * (shares / fresh.sum(axis=1))[:, None] - staying)
+        return DropoutMargins(
+            stayers, first, fresh * (shares / fresh.sum(axis=1))[:, None] - staying
+        )
 
     def _published(self, normals: Array) -> Array:
         """By stratum, the shares of the values that are known of wave 2."""
@@ -207,7 +209,7 @@ class Couplings:
         strata = [self.survey.values[name][self._examples, None] for name in self.strata_of]
         return np.atleast_2d(shares[*strata, *self._known_values.values()])
 
-    def possible(self, margins: Margins) -> Margins:
+    def possible(self, margins: DropoutMargins) -> DropoutMargins:
         """The nearest margins without negative masses."""
         totals = np.maximum(margins.rows.sum(axis=1), 0)
         rows, columns = (
@@ -216,9 +218,9 @@ class Couplings:
             )
             for side, line in zip(margins[1:], self._lines, strict=True)
         )
-        return Margins(margins.stayers, rows, columns)
+        return DropoutMargins(margins.stayers, rows, columns)
 
-    def masses(self, margins: Margins, tables: Array) -> Array:
+    def masses(self, margins: DropoutMargins, tables: Array) -> Array:
         return np.r_[margins.stayers, tables.ravel()][:, None, None]
 
     def split(self, on_cells: Array) -> tuple[Array, Array]:

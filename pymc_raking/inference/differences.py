@@ -10,7 +10,7 @@ from pymc_raking.checks.stayers import features
 from pymc_raking.common.arrays import Array, dependent_columns
 from pymc_raking.errors import DataError, listing, require_choice
 from pymc_raking.panel import Panel
-from pymc_raking.results.intervals import pooled
+from pymc_raking.results.intervals import rubins_rules
 from pymc_raking.results.plug_in import standard_errors
 from pymc_raking.survey.columns import INVARIANT
 from pymc_raking.survey.data import SurveyData
@@ -49,12 +49,18 @@ def differences(panel: Panel, *, adjust: str | None = None) -> pd.DataFrame:
     """
     if adjust is not None:
         require_choice("adjust", adjust, panel._units.roles.measured)
-    by_copy = [_table(copy.survey, adjust) for copy in panel._up_to(panel._horizon)]
-    table = sum(by_copy[1:], by_copy[0]) / len(by_copy)
-    for group in table.columns.unique(0) if len(by_copy) > 1 else ():
-        estimates = [own[group, "difference"].reindex(table.index).to_numpy() for own in by_copy]
-        variances = [np.diag(own[group, "std_error"].reindex(table.index) ** 2) for own in by_copy]
-        table[group, "std_error"] = standard_errors(pooled(estimates, variances)[1])
+    by_imputation = [
+        _table(imputation.survey, adjust) for imputation in panel._up_to(panel._horizon)
+    ]
+    table = sum(by_imputation[1:], by_imputation[0]) / len(by_imputation)
+    for group in table.columns.unique(0) if len(by_imputation) > 1 else ():
+        estimates = [
+            own[group, "difference"].reindex(table.index).to_numpy() for own in by_imputation
+        ]
+        variances = [
+            np.diag(own[group, "std_error"].reindex(table.index) ** 2) for own in by_imputation
+        ]
+        table[group, "std_error"] = standard_errors(rubins_rules(estimates, variances)[1])
     return table.rename_axis("variable")
 
 

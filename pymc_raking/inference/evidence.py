@@ -18,7 +18,7 @@ from pymc_raking.checks.samples import (
 from pymc_raking.common.display import Check, as_table, note, worst_of
 from pymc_raking.correction.interface import StayerWeights
 from pymc_raking.errors import RakingError
-from pymc_raking.grid.placement import Level
+from pymc_raking.grid.placement import Resolution
 from pymc_raking.inference.plan import Answer, Plan
 from pymc_raking.reading.units import Respondents
 from pymc_raking.results.estimates import DOUBTFUL_WEIGHTS, Evidence
@@ -33,7 +33,7 @@ class LiveEvidence:
         # Nothing that holds the target's functions is kept, so that a fit can be pickled.
         self._respondents, self._correction = respondents, answer.correction
         self._refined, self._names = answer.estimate, answer.target.names
-        self._opaque, self._shares = answer.target.is_opaque, answer.target.shares
+        self._black_box, self._shares = answer.target.is_black_box, answer.target.shares
         self._answer_checks, self._agrees = [*answer.checks, *answer.lone_checks], answer.agrees
         self._reference = answer.agreement.reference if answer.agreement else None
         self._uses_weights = uses_weights
@@ -46,7 +46,7 @@ class LiveEvidence:
         return getattr(self, name)
 
     def resample(self, n: int, rng: np.random.Generator) -> pd.DataFrame:
-        return self._correction.resample(self._refined.level, n, rng)
+        return self._correction.resample(self._refined.resolution, n, rng)
 
     @cached_property
     def _some_weights(self) -> StayerWeights:
@@ -63,7 +63,7 @@ class LiveEvidence:
         yield from self._answer_checks
         yield from correction.checks(self.density_fit, self._agrees)
         yield from sample_checks(correction)
-        yield from standard_error_checks(correction.survey, result, self._names, self._opaque)
+        yield from standard_error_checks(correction.survey, result, self._names, self._black_box)
         yield from pooled_row_checks(self._shares) if correction.pools else ()
         try:
             yield from self._weight_checks()
@@ -76,7 +76,7 @@ class LiveEvidence:
         doubtful = self._reference is not None and not self._agrees
         doubtful |= bool((self.density_fit["gap"] > self.density_fit["limit"]).any())
         if self._reference is not None and not all(check.ok for check in checks):
-            weights = self._reference.weights(Level())
+            weights = self._reference.weights(Resolution())
             overlap = list(stayers.weight_checks(weights, stayers.balance(weights)))
             if {x.name for x in checks if not x.ok} - {x.name for x in overlap if not x.ok}:
                 doubtful, checks = True, checks if self._uses_weights else overlap
@@ -152,13 +152,13 @@ class LiveEvidence:
 class PooledEvidence:
     """The tables behind a fit to several imputations. Those of bins are the first one's."""
 
-    def __init__(self, by_copy: Sequence[LiveEvidence], labels: Sequence[object]) -> None:
-        self._by_copy, self._labels = by_copy, labels
+    def __init__(self, by_imputation: Sequence[LiveEvidence], labels: Sequence[object]) -> None:
+        self._by_imputation, self._labels = by_imputation, labels
 
     def table(self, name: str) -> pd.DataFrame:
         if name not in ("checks", "attrition", "answers", "distribution"):
-            return self._by_copy[0].table(name)
-        tables = [evidence.table(name) for evidence in self._by_copy]
+            return self._by_imputation[0].table(name)
+        tables = [evidence.table(name) for evidence in self._by_imputation]
         if name == "checks":
             return worst_of(tables)
         if name == "attrition":
@@ -167,15 +167,17 @@ class PooledEvidence:
         return stacked if name == "answers" else stacked.set_axis(stacked.index / len(tables))
 
     def resample(self, n: int, rng: np.random.Generator) -> pd.DataFrame:
-        sizes = rng.multinomial(n, np.full(len(self._by_copy), 1 / len(self._by_copy)))
+        sizes = rng.multinomial(n, np.full(len(self._by_imputation), 1 / len(self._by_imputation)))
         parts = [
-            x.resample(size, rng) for x, size in zip(self._by_copy, sizes, strict=True) if size
+            x.resample(size, rng)
+            for x, size in zip(self._by_imputation, sizes, strict=True)
+            if size
         ]
         return pd.concat(parts).sample(frac=1, random_state=rng, ignore_index=True)
 
 
 def evidence_of(plan: Plan, uses_weights: bool = False) -> Evidence:
-    pairs = zip(plan.scope.copies, plan.answers, strict=True)
-    by_copy = [LiveEvidence(*pair, uses_weights) for pair in pairs]
+    pairs = zip(plan.scope.imputations, plan.answers, strict=True)
+    by_imputation = [LiveEvidence(*pair, uses_weights) for pair in pairs]
     labels = plan.scope.panel._units.imputations
-    return by_copy[0] if len(by_copy) == 1 else PooledEvidence(by_copy, labels)
+    return by_imputation[0] if len(by_imputation) == 1 else PooledEvidence(by_imputation, labels)

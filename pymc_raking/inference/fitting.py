@@ -11,10 +11,10 @@ from pymc_raking.common.display import warn_of_failures
 from pymc_raking.inference.evidence import evidence_of
 from pymc_raking.inference.plan import Answer, Plan
 from pymc_raking.inference.plugin import point_estimate
-from pymc_raking.inference.resampling import design_covariance, with_opaque
+from pymc_raking.inference.resampling import design_covariance, with_black_box
 from pymc_raking.refusals import refuse
 from pymc_raking.results.estimates import Fit
-from pymc_raking.results.intervals import pooled
+from pymc_raking.results.intervals import rubins_rules
 from pymc_raking.survey.design import ReplicateDesign
 
 
@@ -28,10 +28,10 @@ def fitted(
     influences = list(zip(answers, (result.influence for result in results), strict=True))
     replicated = isinstance(plan.scope.survey.design, ReplicateDesign)
     if variance == "information":
-        covariances = [with_opaque(answer, x.model_cov) for answer, x in influences]
+        covariances = [with_black_box(answer, x.model_cov) for answer, x in influences]
     elif variance == "linearized":
         covariances = [
-            with_opaque(answer, x.covariance(answer.correction.survey, linearized=True))
+            with_black_box(answer, x.covariance(answer.correction.survey, linearized=True))
             for answer, x in influences
         ]
     elif method == "weights" and not first.correction.on_respondents:
@@ -41,12 +41,12 @@ def fitted(
         covariances = [design_covariance(answer) for answer in answers]
     estimates = [result.theta for result in results]
     replicated &= variance != "linearized"
-    deleted = variance == "sandwich" and results[0].influence.deleted is not None
-    if first.target.opaque:
+    jackknife = variance == "sandwich" and results[0].influence.jackknife is not None
+    if first.target.black_box:
         variance = f"{thresholds.STATISTIC_REPLICATES} bootstrap replicates"
     attrs = plan.attrs("plug-in" if method == "integrate" else "weighted GMM") | {
         "variance": "replicate weights" if replicated else variance,
-        "delete_one": deleted and not first.target.is_opaque.all(),
+        "delete_one": jackknife and not first.target.is_black_box.all(),
         "grid": results[0].quality.cells,
         "grid_error": max(float(answer.estimate.error) for answer in answers),
         **plan.forced_attrs(),
@@ -60,11 +60,11 @@ def fitted(
     else:
         first.warn_of_lone_stayers()
         first.warn_of_single_clusters()
-    theta, cov = pooled(estimates, covariances)
-    return Fit(plan.names, theta, cov + doubt_about_deltas(plan), attrs, evidence)
+    theta, cov = rubins_rules(estimates, covariances)
+    return Fit(plan.names, theta, cov + delta_prior_covariance(plan), attrs, evidence)
 
 
-def doubt_about_deltas(plan: Plan) -> Array:
+def delta_prior_covariance(plan: Plan) -> Array:
     """The variance that priors on the deltas add, from the estimate's slope in each."""
     return np.mean([_doubt(answer) for answer in plan.answers], axis=0)
 

@@ -6,14 +6,14 @@ import numpy as np
 
 from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import as_table, warn_of_failures
-from pymc_raking.correction.attrition import Staying, raked_waves
+from pymc_raking.correction.attrition import StayingModel, raked_waves
 from pymc_raking.densities.families import Empirical
 from pymc_raking.estimands.closed_form import ClosedForm
 from pymc_raking.estimands.conditions import ONE, BoundTarget, Conditions
 from pymc_raking.estimands.estimand import Estimand
 from pymc_raking.inference.plan import Answer, make_plan
 from pymc_raking.inference.scope import Scope
-from pymc_raking.results.intervals import pooled
+from pymc_raking.results.intervals import rubins_rules
 from pymc_raking.results.wald import WaldTest, wald
 from pymc_raking.survey.data import Cells, SurveyData
 from pymc_raking.survey.figures import Figure
@@ -66,7 +66,7 @@ def test_assumption(scope: Scope, null: str) -> WaldTest:
     """Under `null`, raking to the other margins too changes nothing but noise."""
     survey = scope.survey
     raked = raked_waves(null, survey)
-    general, simple = (scope.under(assumption=x, staying=Staying()) for x in ("an", null))
+    general, simple = (scope.under(assumption=x, staying=StayingModel()) for x in ("an", null))
     ignored = [x for x in general.survey.published_waves if x not in simple.informed_waves]
     figures = filter(None, (general.survey.figures_for(Stayers(wave)) for wave in ignored))
     target = _Margins(
@@ -83,7 +83,7 @@ def test_assumption(scope: Scope, null: str) -> WaldTest:
     hypothesis = _HYPOTHESES[null].format(
         "wave 2" if len(survey.waves) == 2 else "the current wave"
     )
-    gap, cov = pooled(gaps, covariances)
+    gap, cov = rubins_rules(gaps, covariances)
     test = wald(
         hypothesis, gap, cov, np.mean(sizes, axis=0), scope.degrees_of_freedom, np.array(gaps)
     )

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pymc_raking.common.arrays import Tensor
 from pymc_raking.common.display import as_table, warn_of_failures
 from pymc_raking.common.running import building_graphs
-from pymc_raking.correction.attrition import DELTA, Staying
+from pymc_raking.correction.attrition import DELTA, StayingModel
 from pymc_raking.correction.interface import take_draws
 from pymc_raking.errors import warn
 from pymc_raking.graphs.internals import resized
@@ -20,7 +20,7 @@ from pymc_raking.refusals import NAMED_FAMILY, refuse
 
 
 def joint_model(plan: Plan) -> Any:
-    (answer,), units = plan.answers, plan.scope.copies[0].units
+    (answer,), units = plan.answers, plan.scope.imputations[0].units
     correction, target = answer.correction, answer.target
     posterior = answer.posterior()
     if posterior.has_prior and correction.survey.published_waves:
@@ -58,7 +58,7 @@ def joint_model(plan: Plan) -> Any:
     return model
 
 
-def _declare_deltas(staying: Staying) -> Tensor:
+def _declare_deltas(staying: StayingModel) -> Tensor:
     """In the current model, if any of them has a prior."""
     if not staying.has_prior:
         return None

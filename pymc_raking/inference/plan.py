@@ -19,7 +19,7 @@ from pymc_raking.checks.samples import cluster_checks, lone_stayer_checks
 from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import Check, failure, note
 from pymc_raking.correction.attrition import step_assumption
-from pymc_raking.correction.interface import Correction, GammaPosterior
+from pymc_raking.correction.interface import Correction, Posterior
 from pymc_raking.errors import ConvergenceError, DataError, RakingError, SupportError, listing, warn
 from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.estimands.estimand import Target, bind
@@ -53,7 +53,7 @@ class Answer:
     def influence(self) -> Array | None:
         return None if self.refined is None else self.refined.result.influence.rows
 
-    def posterior(self) -> GammaPosterior:
+    def posterior(self) -> Posterior:
         return self.correction.posterior(self.refined.result.influence if self.refined else None)
 
     @property
@@ -64,7 +64,7 @@ class Answer:
     @property
     def lone_checks(self) -> list[Check]:
         """A family's shape, or its pooling of levels, lends a lone stayer the others' variance."""
-        lends = self.correction.pools or not self.correction.shapeless
+        lends = self.correction.pools or not self.correction.saturated
         return [] if lends else list(lone_stayer_checks(self.target.lone))
 
     def warn_of_lone_stayers(self) -> None:
@@ -166,7 +166,7 @@ class Plan:
             "target": repr(self.target),
             **scope.panel._counts(scope.horizon),
             "waves": scope.horizon,
-            "imputations": len(scope.copies),
+            "imputations": len(scope.imputations),
             "data_notes": " ".join([*notes, *data_notes(scope.panel._units, scope.survey)]),
             "degrees_of_freedom": scope.degrees_of_freedom,
             "pymc_raking_version": __version__,
@@ -179,16 +179,21 @@ _Reference = Callable[[int], Answer | RakingError]
 
 def make_plan(scope: Scope, target: Target, method: str = "integrate") -> Plan:
     """A named density answers. The default's family does unless it has a fault in any copy."""
-    copies = range(len(scope.copies))
+    imputations = range(len(scope.imputations))
     if not scope.specification.has_family:
-        return Plan(scope, target, [_by_empirical(scope, target, copy) for copy in copies])
+        return Plan(
+            scope, target, [_by_empirical(scope, target, imputation) for imputation in imputations]
+        )
     reference = cache(partial(_reference, scope, target))
     if not scope.default:
-        named = [_by_named_family(scope, target, method, copy, reference) for copy in copies]
+        named = [
+            _by_named_family(scope, target, method, imputation, reference)
+            for imputation in imputations
+        ]
         return Plan(scope, target, named)
     answers = list[Answer]()
     fault = scope.specification.why_unwieldy(scope.survey)
-    while not fault and len(answers) < len(copies):
+    while not fault and len(answers) < len(imputations):
         try:
             answers.append(_by_default_family(scope, target, method, len(answers), reference))
         except _GivesWay as cause:
@@ -198,7 +203,9 @@ def make_plan(scope: Scope, target: Target, method: str = "integrate") -> Plan:
     if not fault:
         return Plan(scope, target, answers)
     reason = f"Empirical() answers in place of {scope.specification.describe(Stayers(2))}. {fault}"
-    return Plan(scope.on_respondents(), target, [_solved(reference(x)) for x in copies], reason)
+    return Plan(
+        scope.on_respondents(), target, [_solved(reference(x)) for x in imputations], reason
+    )
 
 
 def plan_for_posterior(scope: Scope, target: Target, check: bool) -> Plan:
@@ -217,7 +224,7 @@ def plan_for_posterior(scope: Scope, target: Target, check: bool) -> Plan:
             if scope.default and _is_rejected(scope.correction()):
                 raise
     checks = [_unchecked(scope, scope.correction(), "There is no plug-in estimate.")]
-    bound = [bind(target, copy.survey) for copy in scope.copies]
+    bound = [bind(target, imputation.survey) for imputation in scope.imputations]
     answers = [Answer(scope.correction(k), own, None, checks) for k, own in enumerate(bound)]
     return Plan(scope, target, answers)
 
@@ -225,15 +232,15 @@ def plan_for_posterior(scope: Scope, target: Target, check: bool) -> Plan:
 def _unchecked(scope: Scope, correction: Correction, cause: str) -> Check:
     """A note for a family that the user named, and a warning for one that nobody chose."""
     advice = f"The answer is not checked against Empirical(). {cause}"
-    if correction.shapeless or not scope.default:
+    if correction.saturated or not scope.default:
         return note(ANSWER, advice)
     family = scope.specification.describe(Stayers(2))
     remedy = f"It rests on the shape of {family}: pass that as density= if you mean to assume it."
     return failure(ANSWER, advice, remedy)
 
 
-def _by_empirical(scope: Scope, target: Target, copy: int) -> Answer:
-    specification, survey = scope.specification, scope.copies[copy].survey
+def _by_empirical(scope: Scope, target: Target, imputation: int) -> Answer:
+    specification, survey = scope.specification, scope.imputations[imputation].survey
     bound = bind(target, specification.usable(survey)[0])
     correction = specification.correct(survey, bound)
     return Answer(
@@ -243,9 +250,9 @@ def _by_empirical(scope: Scope, target: Target, copy: int) -> Answer:
     )
 
 
-def _reference(scope: Scope, target: Target, copy: int) -> Answer | RakingError:
+def _reference(scope: Scope, target: Target, imputation: int) -> Answer | RakingError:
     try:
-        return _by_empirical(scope.on_respondents(), target, copy)
+        return _by_empirical(scope.on_respondents(), target, imputation)
     except RakingError as error:
         return error
 
@@ -285,21 +292,23 @@ def _checked(
 
 
 def _by_named_family(
-    scope: Scope, target: Target, method: str, copy: int, reference: _Reference
+    scope: Scope, target: Target, method: str, imputation: int, reference: _Reference
 ) -> Answer:
-    correction = scope.correction(copy)  # a family that cannot be built names the option at fault
+    correction = scope.correction(
+        imputation
+    )  # a family that cannot be built names the option at fault
     try:
-        bound = bind(target, scope.copies[copy].survey)
+        bound = bind(target, scope.imputations[imputation].survey)
         correction.require_estimate()
         refined = correction.refine(partial(plug_in_at, correction, bound), thresholds.PLUG_IN_AIM)
         refined = _estimate(correction, bound, refined, method)
     except RakingError as error:
-        if isinstance(reference(copy), RakingError):
+        if isinstance(reference(imputation), RakingError):
             raise
         raise type(error)(f"{error} Or use density=Empirical(), which has an answer.") from None
-    if correction.shapeless:
+    if correction.saturated:
         return Answer(correction, bound, refined)
-    return _checked(scope, correction, bound, refined, reference(copy))
+    return _checked(scope, correction, bound, refined, reference(imputation))
 
 
 class _GivesWay(Exception):
@@ -307,24 +316,24 @@ class _GivesWay(Exception):
 
 
 def _is_rejected(correction: Correction) -> bool:
-    return not correction.shapeless and (correction.rejected or correction.controls_rejected)
+    return not correction.saturated and (correction.rejected or correction.controls_rejected)
 
 
 def _by_default_family(
-    scope: Scope, target: Target, method: str, copy: int, reference: _Reference
+    scope: Scope, target: Target, method: str, imputation: int, reference: _Reference
 ) -> Answer:
     """The family's answer, if it fits the data, is cheap, and its shape decides no contrast."""
-    correction = scope.correction(copy)
+    correction = scope.correction(imputation)
     correction.require_estimate()
     if _is_rejected(correction):
         raise _GivesWay("The data reject that family.")
-    bound = bind(target, scope.copies[copy].survey)
+    bound = bind(target, scope.imputations[imputation].survey)
     evaluate = cache(partial(plug_in_at, correction, bound))
     most_cells = min(thresholds.CHEAP_CELLS, thresholds.DEFAULT_WORK // len(bound.names))
-    if correction.shapeless:
+    if correction.saturated:
         refined = correction.refine(evaluate, thresholds.PLUG_IN_AIM, most_cells)
         return Answer(correction, bound, _estimate(correction, bound, refined, method))
-    if isinstance(other := reference(copy), DataError | ConvergenceError):
+    if isinstance(other := reference(imputation), DataError | ConvergenceError):
         raise other  # the respondents leave the target undefined, and only a shape would not
 
     def agreeing(refined: Refined[PlugIn]) -> Answer:

@@ -9,7 +9,7 @@ from pymc_raking.common.arrays import Array
 from pymc_raking.correction.interface import Correction, Influence, Raked, StayerWeights
 from pymc_raking.errors import ConvergenceError, listing
 from pymc_raking.estimands.conditions import BoundTarget, Conditions
-from pymc_raking.grid.placement import Level, TooCoarseError
+from pymc_raking.grid.placement import Resolution, TooCoarseError
 from pymc_raking.results.plug_in import PlugIn, standard_errors
 from pymc_raking.survey.data import SurveyData, respondents
 
@@ -32,18 +32,20 @@ def require_root(theta: Array, target: BoundTarget) -> Array:
     return theta
 
 
-def point_estimate(correction: Correction, target: BoundTarget, level: Level) -> Array:
+def point_estimate(correction: Correction, target: BoundTarget, resolution: Resolution) -> Array:
     """Theta alone, on given cells."""
     correction.require_estimate()
-    raker = correction.raker(level)
+    raker = correction.raker(resolution)
     raked = raker.rake()
     raked.require_solution()
     return require_root(target.on(raker.cells).solve(raked.masses)[0], target)
 
 
-def plug_in_at(correction: Correction, target: BoundTarget, level: Level, insist: bool) -> PlugIn:
+def plug_in_at(
+    correction: Correction, target: BoundTarget, resolution: Resolution, insist: bool
+) -> PlugIn:
     """Solve the conditions under the raked distribution, with variance ``A V(gamma) A'``."""
-    raker = correction.raker(level)
+    raker = correction.raker(resolution)
     raked = raker.rake()
     if not insist:
         require_fine_enough(raked)
@@ -52,13 +54,13 @@ def plug_in_at(correction: Correction, target: BoundTarget, level: Level, insist
     theta = require_root(conditions.solve(raked.masses)[0], target)
     by_cell = conditions.influence(raked.masses[0], theta)
     influence = raked.influence(
-        by_cell, partial(conditions.deleted, raked.masses[0], theta, by_cell)
+        by_cell, partial(conditions.jackknife, raked.masses[0], theta, by_cell)
     )
     # The interval of a share allows for the ends of its range already.
     is_share = [name in target.shares for name in target.names]
-    influence = influence._replace(widening=np.where(is_share, 1, influence.widening))
+    influence = influence._replace(floor_factor=np.where(is_share, 1, influence.floor_factor))
     left = _variance_left(correction, raked.masses[0], by_cell, influence.rows)
-    forced = (left < thresholds.FORCED_ERROR**2) & (not correction.shapeless)
+    forced = (left < thresholds.FORCED_ERROR**2) & (not correction.saturated)
     if correction.survey.published:  # exact margins leave nothing but the solver's rounding
         varies = ~(left < thresholds.FIXED_BY_MARGINS**2)
         influence = influence.times(varies)
@@ -76,7 +78,7 @@ def plug_in_at(correction: Correction, target: BoundTarget, level: Level, insist
 def _variance_left(correction: Correction, masses: Array, by_cell: Array, by_row: Array) -> Array:
     """Each parameter's over that from observing everyone; NaN where no masses could move it."""
     survey = correction.survey
-    if correction.shapeless and not survey.published:
+    if correction.saturated and not survey.published:
         return np.ones(len(by_cell))
     free = np.array([np.sum(masses * (x - np.sum(masses * x)) ** 2) for x in by_cell])
     return survey.squared_weight @ by_row**2 * survey.count.sum() / np.where(free > 0, free, np.nan)
@@ -111,11 +113,11 @@ def _rescaled(
         return conditions.rescaling(masses, theta, standard_errors(survey.covariance(rows)))
 
     of_rows = factors(influence.rows)
-    rescaled = influence._replace(deleted=None).times(of_rows)
-    if influence.deleted is None:
+    rescaled = influence._replace(jackknife=None).times(of_rows)
+    if influence.jackknife is None:
         return rescaled
-    of_deleted = factors(influence.deleted)
+    jackknife_factors = factors(influence.jackknife)
     return rescaled._replace(
-        deleted=influence.deleted * of_deleted,
-        to_scale_of_rows=of_rows / np.where(of_deleted > 0, of_deleted, np.inf),
+        jackknife=influence.jackknife * jackknife_factors,
+        to_scale_of_rows=of_rows / np.where(jackknife_factors > 0, jackknife_factors, np.inf),
     )

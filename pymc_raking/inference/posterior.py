@@ -35,7 +35,7 @@ from pymc_raking.correction.interface import (
     Correction,
     Drawn,
     Draws,
-    GammaPosterior,
+    Posterior,
     Quality,
     Raker,
     SamplerOptions,
@@ -48,7 +48,7 @@ from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.estimands.estimand import Target
 from pymc_raking.graphs.compat import groups_of, inference_data
 from pymc_raking.graphs.draws import SAMPLE_DIMS, Variable, draws_dataset
-from pymc_raking.grid.placement import Level, Refined
+from pymc_raking.grid.placement import Refined, Resolution
 from pymc_raking.inference.plan import Answer, Plan, make_plan, plan_for_posterior
 from pymc_raking.inference.plugin import require_fine_enough, require_root
 from pymc_raking.inference.resampling import BATCH, spread_as_the_replicates
@@ -60,21 +60,21 @@ from pymc_raking.survey.data import SurveyData
 IMPUTATION = "imputation"
 
 
-def share_of_each(options: SamplerOptions, copies: int, in_chains: bool) -> SamplerOptions:
+def share_of_each(options: SamplerOptions, imputations: int, in_chains: bool) -> SamplerOptions:
     """The options for one imputation. Markov chains need enough draws to be checked."""
-    least = thresholds.ENOUGH_DRAWS if copies > 1 and in_chains else 0
-    return options._replace(draws=max(-(-options.draws // copies), least))
+    least = thresholds.ENOUGH_DRAWS if imputations > 1 and in_chains else 0
+    return options._replace(draws=max(-(-options.draws // imputations), least))
 
 
-def interleaved(by_copy: Sequence[Mapping[str, Any]], draws: int | None) -> dict[str, Any]:
+def interleaved(by_imputation: Sequence[Mapping[str, Any]], draws: int | None) -> dict[str, Any]:
     """Every chain goes through the imputations in turn, so that any part of it has them all."""
-    lengths = [groups["posterior"].sizes["draw"] for groups in by_copy]
+    lengths = [groups["posterior"].sizes["draw"] for groups in by_imputation]
     order = np.argsort(np.concatenate([np.arange(x) for x in lengths]), kind="stable")[:draws]
     pooled = {}
-    for name, first in by_copy[0].items():
+    for name, first in by_imputation[0].items():
         pooled[name] = first
         if "draw" in first.dims:
-            parts = [groups[name] for groups in by_copy]
+            parts = [groups[name] for groups in by_imputation]
             joined = xr.concat(
                 parts,
                 "draw",
@@ -86,22 +86,22 @@ def interleaved(by_copy: Sequence[Mapping[str, Any]], draws: int | None) -> dict
             pooled[name] = joined.isel(draw=order).assign_coords(draw=np.arange(len(order)))
     own = {
         k: x[CONSTANTS][INFLATION]
-        for k, x in enumerate(by_copy)
+        for k, x in enumerate(by_imputation)
         if INFLATION in x.get(CONSTANTS, ())
     }
     if own:
         pooled[CONSTANTS] = xr.Dataset(
             {f"{INFLATION}_{k}": (f"sampling_unit_{k}", x.values) for k, x in own.items()}
         )
-    copies = np.repeat(np.arange(len(by_copy)), lengths)[order]
-    by_draw = np.tile(copies, (pooled["posterior"].sizes["chain"], 1))
+    imputations = np.repeat(np.arange(len(by_imputation)), lengths)[order]
+    by_draw = np.tile(imputations, (pooled["posterior"].sizes["chain"], 1))
     pooled["sample_stats"] = pooled["sample_stats"].assign({IMPUTATION: (SAMPLE_DIMS, by_draw)})
     return pooled
 
 
-def separated(groups: Mapping[str, Any], copies: int) -> list[dict[str, Any]]:
+def separated(groups: Mapping[str, Any], imputations: int) -> list[dict[str, Any]]:
     """Each imputation's own draws."""
-    if copies == 1:
+    if imputations == 1:
         return [dict(groups)]
     if IMPUTATION not in groups.get("sample_stats", ()):
         raise DataError(
@@ -110,19 +110,23 @@ def separated(groups: Mapping[str, Any], copies: int) -> list[dict[str, Any]]:
         )
     draws = groups["posterior"]["draw"]
     which = groups["sample_stats"][IMPUTATION].sel(draw=draws).isel(chain=0).values
-    if set(which) != set(range(copies)):
+    if set(which) != set(range(imputations)):
         raise DataError(
-            f"The draws are from {len(set(which))} of the {copies} imputations. Do not thin them."
+            f"The draws are from {len(set(which))} of the {imputations} imputations. Do not "
+            "thin them."
         )
     return [
-        {name: _own(group, draws.values[which == copy], copy) for name, group in groups.items()}
-        for copy in range(copies)
+        {
+            name: _own(group, draws.values[which == imputation], imputation)
+            for name, group in groups.items()
+        }
+        for imputation in range(imputations)
     ]
 
 
-def _own(group: Any, draws: Any, copy: int) -> Any:
+def _own(group: Any, draws: Any, imputation: int) -> Any:
     """Without the labels that only other imputations have."""
-    if (inflation := f"{INFLATION}_{copy}") in group:
+    if (inflation := f"{INFLATION}_{imputation}") in group:
         return group.rename({inflation: INFLATION})
     if "draw" not in group.dims:
         return group
@@ -151,8 +155,8 @@ def choose_cells(correction: Correction, target: BoundTarget, draws: Draws) -> R
     """Refine on a few draws, since draws reach further than the estimates do."""
     picks = np.unique(np.linspace(0, count_draws(draws) - 1, PILOT_DRAWS).astype(int))
 
-    def evaluate(level: Level, insist: bool) -> Pilot:
-        raker, parts = correction.raker(level), []
+    def evaluate(resolution: Resolution, insist: bool) -> Pilot:
+        raker, parts = correction.raker(resolution), []
         size = max(1, _PILOT_CELLS // prod(raker.cells.shape))
         for start in range(0, len(picks), size):
             raked = raker.rake(take_draws(draws, picks[start : start + size]))
@@ -178,7 +182,7 @@ def push_draws(raker: Raker, target: BoundTarget, draws: Draws, progressbar: boo
     theta = np.empty((count_draws(draws), len(target.names)))
     # A user's function may be slow, and its bar should move all the same.
     size = int(
-        np.clip(_CHUNK_CELLS // prod(raker.cells.shape), 1, BATCH if target.opaque else 1000)
+        np.clip(_CHUNK_CELLS // prod(raker.cells.shape), 1, BATCH if target.black_box else 1000)
     )
 
     def push(start: int) -> int:
@@ -213,12 +217,12 @@ def packed(
     if len(outcomes) > 1:
         groups = interleaved([outcome.groups for outcome in outcomes], draws)
     posteriors = (with_theta(x.groups["posterior"]) for x in outcomes)
-    by_copy = [x["theta"].stack(all=SAMPLE_DIMS).values.T for x in posteriors]
+    by_imputation = [x["theta"].stack(all=SAMPLE_DIMS).values.T for x in posteriors]
     of_draws = [
         *draw_checks(
             groups, chains_matter=check and attrs["sampler"] != "exact", link=attrs["link"]
         ),
-        *(pooling_checks(by_copy) if check else ()),
+        *(pooling_checks(by_imputation) if check else ()),
     ]
     checks = worst_of([as_table([*outcome.checks, *of_draws]) for outcome in outcomes])
     attrs["grid_error"] = max(outcome.attrs["grid_error"] for outcome in outcomes)
@@ -232,7 +236,7 @@ def packed(
 
 
 def _adjusted(
-    posterior: GammaPosterior, draws: Draws, groups: Mapping[str, Any], units: SurveyData
+    posterior: Posterior, draws: Draws, groups: Mapping[str, Any], units: SurveyData
 ) -> tuple[Draws, Mapping[str, Any]]:
     draws = posterior.adjusted(draws)
     return draws, posterior.brought_along(draws, groups, units) if "posterior" in groups else groups
@@ -364,7 +368,7 @@ class PosteriorRun:
         names = answer.target.names
         if not self._posterior.has_prior:  # nothing but the respondents stands behind the spread
             yield from standard_error_checks(
-                correction.survey, answer.estimate.result, names, answer.target.is_opaque
+                correction.survey, answer.estimate.result, names, answer.target.is_black_box
             )
             yield from concentration_checks(correction.weights(answer.estimate.adequate))
         elif self._adjust and answer.influence is not None:  # the spread is the design's
@@ -392,7 +396,7 @@ def sampler_options(
     require_choice("sampler", sampler, ("auto", "exact", "nuts"))
     require_count("draws", draws)
     require_count("chains", chains)
-    require_count("With these imputations, draws", draws, len(scope.copies))
+    require_count("With these imputations, draws", draws, len(scope.imputations))
     nuts = {"progressbar": bool(progressbar), "quiet": not progressbar}
     nuts |= _known_nuts_options(nuts_options)
     rng = random_generator(random_seed)
@@ -453,8 +457,8 @@ def pushed(
 
 def _runs(plan: Plan, adjust: bool | None, check: bool, progressbar: bool) -> list[PosteriorRun]:
     return [
-        PosteriorRun(answer, copy.units, adjust, check, progressbar)
-        for answer, copy in zip(plan.answers, plan.scope.copies, strict=True)
+        PosteriorRun(answer, imputation.units, adjust, check, progressbar)
+        for answer, imputation in zip(plan.answers, plan.scope.imputations, strict=True)
     ]
 
 

@@ -69,7 +69,7 @@ class Reweighting:
         drawn = staying.draw(count, rng) if draw_deltas and staying.has_prior else None
         return self.under(multipliers, drawn)
 
-    def doubted_deltas(self) -> Iterator[Array]:
+    def delta_perturbations(self) -> Iterator[Array]:
         """For each delta with a prior, how one of its sds moves the masses."""
         staying = self.correction.specification.staying
         spreads = np.array([delta.spread for delta in staying.interactions.values()])
@@ -126,7 +126,7 @@ def resampled_deviations(
 def _varying(answer: Answer, values: Array) -> Array:
     """Nothing else would tell that a user's function has no standard error."""
     size = np.abs(answer.estimate.result.theta)
-    constant = answer.target.is_opaque & (np.ptp(values, axis=0) <= 1e-12 * size)
+    constant = answer.target.is_black_box & (np.ptp(values, axis=0) <= 1e-12 * size)
     if len(values) > 1 and constant.any():
         warn(
             f"{listing(np.array(answer.target.names, object)[constant])} is the same under all "
@@ -136,7 +136,7 @@ def _varying(answer: Answer, values: Array) -> Array:
     return values
 
 
-def _of_opaque(answer: Answer, design: ReplicateDesign) -> Array:
+def _black_box_deviations(answer: Answer, design: ReplicateDesign) -> Array:
     """Without an influence to fall back on, every replicate must be raked and evaluated."""
     own, parts, count = _Deviations.of(answer), [], design.factors.shape[1]
     with progress("Replicates", count, progress_is_wanted()) as advance:
@@ -152,8 +152,8 @@ def replicate_deviations(answer: Answer) -> Array:
     design = correction.survey.design
     assert isinstance(design, ReplicateDesign)
     influence, weight = refined.result.influence.rows, correction.survey.weight
-    if target.opaque:
-        deviations = _of_opaque(answer, design)
+    if target.black_box:
+        deviations = _black_box_deviations(answer, design)
     else:
         # Nothing can be raked with negative weights, so those few enter through their influence.
         negative = np.minimum(design.factors, 0).T
@@ -177,12 +177,12 @@ def design_covariance(answer: Answer) -> Array:
     if isinstance(design, ReplicateDesign):
         pooling = answer.estimate.result.influence.prior_cov
         return design.variance(replicate_deviations(answer)) + pooling
-    return with_opaque(answer, answer.estimate.result.cov)
+    return with_black_box(answer, answer.estimate.result.cov)
 
 
-def with_opaque(answer: Answer, cov: Array) -> Array:
+def with_black_box(answer: Answer, cov: Array) -> Array:
     """A variance from the influence, completed by replicates for parameters that have none."""
-    design, known = answer.correction.survey.design, ~answer.target.is_opaque
+    design, known = answer.correction.survey.design, ~answer.target.is_black_box
     if known.all():
         return cov
     if isinstance(design, ReplicateDesign):
@@ -198,15 +198,15 @@ def with_opaque(answer: Answer, cov: Array) -> Array:
 
 def spread_as_the_replicates(answer: Answer, draws: Array) -> Array:
     """Draws of the masses follow the data's own replicates only along a known influence."""
-    opaque, solved = answer.target.is_opaque, np.isfinite(draws).all(axis=1)
-    if not opaque.any() or solved.sum() < 2:
+    black_box, solved = answer.target.is_black_box, np.isfinite(draws).all(axis=1)
+    if not black_box.any() or solved.sum() < 2:
         return draws
     if isinstance(answer.correction.survey.design, ReplicateDesign):
         own, cov = _Deviations.of(answer), design_covariance(answer)
-        for move in own.reweighting.doubted_deltas():
+        for move in own.reweighting.delta_perturbations():
             slope = own.under(own.reweighting.moved(move))
             cov = cov + slope.T @ slope
-        cells, draws = np.ix_(solved, opaque), draws.copy()
-        draws[cells] = with_covariance(draws[cells], cov[np.ix_(opaque, opaque)])
+        cells, draws = np.ix_(solved, black_box), draws.copy()
+        draws[cells] = with_covariance(draws[cells], cov[np.ix_(black_box, black_box)])
     _varying(answer, draws[solved])
     return draws

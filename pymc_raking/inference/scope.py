@@ -31,7 +31,7 @@ from pymc_raking.refusals import (
 )
 from pymc_raking.survey.data import SurveyData
 from pymc_raking.survey.margin_placing import margin_notes, with_margins
-from pymc_raking.survey.margins import Table
+from pymc_raking.survey.margins import PublishedTable
 from pymc_raking.survey.sources import Source, Stayers, all_sources
 
 Density = Family | Empirical | Mapping[str, Family | Empirical] | None
@@ -48,26 +48,30 @@ class Scope:
     default: bool
     #: Whether each unit keeps a row of its own, even among equal ones.
     by_unit: bool = False
-    margins: Sequence[Table] = ()
+    margins: Sequence[PublishedTable] = ()
     _fitted: dict[int, Correction] = field(default_factory=dict)
 
     @cached_property
-    def copies(self) -> list[Respondents]:
+    def imputations(self) -> list[Respondents]:
         """The data of each imputation, or the only copy."""
-        copies = self.panel._up_to(self.horizon)
-        copies = [copy.uncollapsed() for copy in copies] if self.by_unit else copies
+        imputations = self.panel._up_to(self.horizon)
+        imputations = (
+            [imputation.uncollapsed() for imputation in imputations]
+            if self.by_unit
+            else imputations
+        )
         uses = uses_margins(self.specification.assumption)
         with warning_once():
-            return [with_margins(copy, self.margins, *uses) for copy in copies]
+            return [with_margins(imputation, self.margins, *uses) for imputation in imputations]
 
     @property
     def survey(self) -> SurveyData:
         """The first copy's. Its waves, its columns and its kind of design are those of all."""
-        return self.copies[0].survey
+        return self.imputations[0].survey
 
     @property
     def degrees_of_freedom(self) -> float:
-        return min(copy.survey.design.degrees_of_freedom for copy in self.copies)
+        return min(imputation.survey.design.degrees_of_freedom for imputation in self.imputations)
 
     @property
     def raked_waves(self) -> tuple[int, ...]:
@@ -83,11 +87,13 @@ class Scope:
         published = (x.wave for table in self.margins for x in table.columns)
         return {wave for wave in (*self.panel._refreshed, *published) if wave > 1}
 
-    def correction(self, copy: int = 0) -> Correction:
+    def correction(self, imputation: int = 0) -> Correction:
         """The model's own, for no target in particular. It is fitted once."""
-        if copy not in self._fitted:
-            self._fitted[copy] = self.specification.correct(self.copies[copy].survey)
-        return self._fitted[copy]
+        if imputation not in self._fitted:
+            self._fitted[imputation] = self.specification.correct(
+                self.imputations[imputation].survey
+            )
+        return self._fitted[imputation]
 
     def named(self) -> "Scope":
         """As if the user had named the default's family."""
@@ -115,17 +121,17 @@ class Scope:
         unrefreshed = [x for x in survey.waves[1:] if x not in informed]
         facts = {
             EMPIRICAL: not specification.has_family,
-            SURVEY_DESIGN: any(copy.survey.is_complex for copy in self.copies),
+            SURVEY_DESIGN: any(imputation.survey.is_complex for imputation in self.imputations),
             NO_REFRESHMENT: not self.later_information,
             UNREFRESHED_WAVE: unrefreshed,
-            "imputation=": len(self.copies) > 1,
+            "imputation=": len(self.imputations) > 1,
         }
         require_compatible(
             *options,
             *as_written(assumption=specification.assumption),
             *(fact for fact, holds in facts.items() if holds),
             unrefreshed=listing(unrefreshed),
-            imputations=len(self.copies),
+            imputations=len(self.imputations),
         )
 
     def margin_notes(self) -> Iterator[str]:

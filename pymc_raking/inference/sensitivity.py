@@ -30,7 +30,7 @@ _STEPS_EACH_WAY = 10
 Estimator = Callable[[Scope, Target, bool], Any]
 
 
-class _Staying(NamedTuple):
+class _StepAttrition(NamedTuple):
     """One step's stayers: their answers, the masses that they stand for, and their own part."""
 
     columns: list[Column]
@@ -143,7 +143,7 @@ def _checked(deltas: ArrayLike) -> Array:
     return grid
 
 
-def _contrast(scope: Scope, expression: str, steps: Sequence[_Staying]) -> tuple[str, float]:
+def _contrast(scope: Scope, expression: str, steps: Sequence[_StepAttrition]) -> tuple[str, float]:
     """Two kinds of people whom the expression tells apart, and by how much."""
     survey, wave = scope.survey, scope.horizon
     cells = exact_respondents(survey, panel_in(wave))
@@ -172,7 +172,7 @@ def _contrast(scope: Scope, expression: str, steps: Sequence[_Staying]) -> tuple
     return f"a value of {high:.3g} against one of {low:.3g}", float(high - low)
 
 
-def _steps(scope: Scope) -> Iterator[_Staying]:
+def _steps(scope: Scope) -> Iterator[_StepAttrition]:
     """The attrition that `Empirical` fits, whichever density answers; nothing if it has none."""
     try:
         with collecting_warnings():
@@ -183,9 +183,9 @@ def _steps(scope: Scope) -> Iterator[_Staying]:
     for step in correction.steps[-len(survey.waves[1:]) :]:
         rows = survey.sources[step.source]
         # Without a step to carry, the starting weights total one and not the share who stay.
-        share = 1 if step.carried else rows.total / survey.sources[Newcomers(1)].total
+        share = 1 if step.previous else rows.total / survey.sources[Newcomers(1)].total
         columns = [survey.columns[name] for name in rows.values]
-        yield _Staying(
+        yield _StepAttrition(
             columns, dict(rows.values), step.masses, share * step.start, step.terms[:, step.exact]
         )
 
@@ -195,7 +195,7 @@ def _above_one(scope: Scope) -> float:
     return float(max(shares, default=np.nan))
 
 
-def _effects(steps: Sequence[_Staying], link: str) -> Iterator[tuple[float, str]]:
+def _effects(steps: Sequence[_StepAttrition], link: str) -> Iterator[tuple[float, str]]:
     """For each column and step: the ratio between two levels, or between the outer fifths."""
     for step in steps:
         for column in step.columns:

@@ -23,7 +23,7 @@ from pymc_raking.checks import stayers
 from pymc_raking.checks.samples import sample_checks
 from pymc_raking.common.arrays import Array, matrix_power
 from pymc_raking.common.running import building_graphs, progress, waiting
-from pymc_raking.correction.interface import Correction, InEstimand, SamplerOptions
+from pymc_raking.correction.interface import Correction, LeverageCorrection, SamplerOptions
 from pymc_raking.densities.hmc import sample_nearly_normal
 from pymc_raking.densities.sampling import sample_model, sampler_statistics, wants_nuts
 from pymc_raking.errors import DataError
@@ -31,14 +31,14 @@ from pymc_raking.estimands.likelihood import Likelihood, WeightedModel
 from pymc_raking.estimands.user_model import UserModel
 from pymc_raking.graphs.compat import groups_of, inference_data
 from pymc_raking.graphs.draws import OWN_PARAMETERS, Variable, draws_dataset
-from pymc_raking.grid.placement import Level
+from pymc_raking.grid.placement import Resolution
 from pymc_raking.inference.plan import Answer, Plan
 from pymc_raking.inference.posterior import Outcome, packed, share_of_each
 from pymc_raking.inference.resampling import Reweighting
 from pymc_raking.inference.scope import Scope
 from pymc_raking.refusals import refuse, require_compatible
 from pymc_raking.results.groups import merged
-from pymc_raking.survey.leverage import EstimandDeletion
+from pymc_raking.survey.leverage import EstimandLeverage
 
 #: Draws times stayers in one array.
 _CHUNK = 2_000_000
@@ -66,14 +66,14 @@ def to_sandwich(
             moved = model.scores(centre + _STEP * direction, directions)
             yield part, len(scores) * (scores - moved).T / _STEP
 
-    def in_estimand(moves: Array, units: EstimandDeletion) -> Array:
+    def correct_leverage(moves: Array, units: EstimandLeverage) -> Array:
         return (
             units.of_roots(moves, columns)
             if has_maximum
             else units.of_means(moves, np.ones(scores.T.shape))
         )
 
-    variance = _score_variance(scores, correction, in_estimand) + unseen @ information @ unseen
+    variance = _score_variance(scores, correction, correct_leverage) + unseen @ information @ unseen
 
     parts = np.array_split(points, 1 + points.shape[0] * model.rows // _CHUNK)
     coordinates = np.vstack([model.pointwise(x) @ (scores * weights[:, None]) for x in parts])
@@ -89,12 +89,14 @@ def to_sandwich(
     return points + moves @ (standard.T @ (points - centre) / len(points))
 
 
-def _score_variance(scores: Array, correction: Correction, in_estimand: InEstimand) -> Array:
+def _score_variance(
+    scores: Array, correction: Correction, correct_leverage: LeverageCorrection
+) -> Array:
     totals = len(scores) * scores.T
-    raked, cotangents = correction.raker(Level()).rake(), totals[..., None, None]
-    influence = raked.influence(cotangents, in_estimand)
+    raked, cotangents = correction.raker(Resolution()).rake(), totals[..., None, None]
+    influence = raked.influence(cotangents, correct_leverage)
     variance = influence.covariance(correction.survey)
-    for move in Reweighting(correction).doubted_deltas():
+    for move in Reweighting(correction).delta_perturbations():
         variance = variance + np.outer(totals @ move, totals @ move)
     return variance
 
@@ -120,17 +122,17 @@ def sampled_likelihood(
 ) -> Any:
     if options.sampler == "exact":
         refuse("sampler='exact'", "a prior that is not conjugate", factor="a Likelihood")
-    specification, copies = scope.specification, len(scope.copies)
-    if copies > 1:
-        require_compatible(*options.pointwise, "imputation=", imputations=copies)
-    own = share_of_each(options, copies, in_chains=True)
+    specification, imputations = scope.specification, len(scope.imputations)
+    if imputations > 1:
+        require_compatible(*options.pointwise, "imputation=", imputations=imputations)
+    own = share_of_each(options, imputations, in_chains=True)
     answers, outcomes = [], []
-    for copy in scope.copies:
-        weighted = likelihood._prepared(specification.usable(copy.survey)[0])
+    for imputation in scope.imputations:
+        weighted = likelihood._prepared(specification.usable(imputation.survey)[0])
         target = weighted.target()
-        answers.append(Answer(specification.correct(copy.survey, target), target, None))
+        answers.append(Answer(specification.correct(imputation.survey, target), target, None))
         outcomes.append(_outcome(weighted, answers[-1], own, check))
-    if copies > 1:  # each imputation has its own
+    if imputations > 1:  # each imputation has its own
         del outcomes[0].groups["observed_data"]
     attrs = Plan(scope, likelihood, answers).attrs("posterior")
     return packed(outcomes, attrs, check, options.draws)
@@ -165,7 +167,7 @@ def _outcome(
         OWN_PARAMETERS: json.dumps(list(parameters.data_vars)),
         "sampler": sampler,
         "design_adjustment": "none" if options.adjust is False else _ADJUSTED,
-        "grid": correction.raker(Level()).description,
+        "grid": correction.raker(Resolution()).description,
         "grid_error": 0.0,
     }
     groups["posterior"].attrs = attrs
@@ -173,7 +175,7 @@ def _outcome(
         return Outcome(groups, attrs, [])
     checks = [
         *sample_checks(correction),
-        *stayers.concentration_checks(correction.weights(Level())),
+        *stayers.concentration_checks(correction.weights(Resolution())),
     ]
     return Outcome(groups, attrs, checks)
 

@@ -141,7 +141,7 @@ class Stopping:
         require_stopping_rule(self.tol, self.max_iter)
 
 
-class Solution(NamedTuple):
+class Coefficients(NamedTuple):
     coefficients: Array
     #: The derivative of the coefficients in the target.
     inverse_hessian: Array
@@ -174,7 +174,7 @@ def require_calibration_shapes(shapes: Sequence[tuple[int, ...]]) -> None:
         raise status.TableDataError(status.BAD_TERM_SHAPES, 0, 0, 0, 0, 0, terms)
 
 
-def solve_calibration(inputs: Sequence[Array], stopping: Stopping, *, strict: bool) -> Solution:
+def solve_calibration(inputs: Sequence[Array], stopping: Stopping, *, strict: bool) -> Coefficients:
     """`inputs` are terms, weights, target and penalty. A failure is NaN, or raises if `strict`."""
     check_shapes(*(value.shape for value in inputs))
     cores = list(zip(inputs, CORE_NDIM, strict=True))
@@ -192,7 +192,7 @@ def solve_calibration(inputs: Sequence[Array], stopping: Stopping, *, strict: bo
     failed = np.flatnonzero(flat[:, status.STATUS])
     if strict and len(failed):
         status.raise_member(flat, int(failed[0]), members[0].shape)
-    return Solution(coefficients, inverse, report)
+    return Coefficients(coefficients, inverse, report)
 
 
 def calibrated(terms: Array, weights: Array, target: Array, penalty: Array) -> Array:
@@ -211,7 +211,7 @@ _LONGEST_STEP = 3.0
 
 
 def calibrate_nearby(
-    terms: Array, weights: Array, targets: Array, penalty: Array, known: Solution
+    terms: Array, weights: Array, targets: Array, penalty: Array, known: Coefficients
 ) -> Array:
     """Masses for each row of `weights` and `targets`; NaN without a solution.
 

@@ -74,8 +74,8 @@ def derive(result: Any, expressions: Mapping[str, str]) -> Any:
             for new, text in expressions.items()
             if text in (old, f"`{old}`")
         }
-    if by_copy := result.attrs.get("imputation_estimates"):
-        attrs["imputation_estimates"] = linear.at(np.array(by_copy)).tolist()
+    if by_imputation := result.attrs.get("imputation_estimates"):
+        attrs["imputation_estimates"] = linear.at(np.array(by_imputation)).tolist()
     if isinstance(result, Bootstrap):
         return _of_bootstrap(result, functions, linear, attrs)
     attrs = _with_doubt(attrs, linear.doubt())

@@ -114,13 +114,13 @@ class Estimates(Displayed):
         self.std_errors.loc[self.attrs.get("forced", [])] = np.nan
 
     @property
-    def _by_copy(self) -> Array:
+    def _by_imputation(self) -> Array:
         """Each imputation's own estimates."""
         return np.array(self.attrs.get("imputation_estimates") or [self.params])
 
     @property
     def _missing_information(self) -> Array:
-        return missing_information(self._by_copy, self.cov.to_numpy())
+        return missing_information(self._by_imputation, self.cov.to_numpy())
 
     @property
     def _complete_freedom(self) -> Array:
@@ -138,7 +138,7 @@ class Estimates(Displayed):
     def degrees_of_freedom(self) -> pd.Series:
         """Of each interval and test: infinite without clusters, replicates or imputations."""
         own = pooled_degrees_of_freedom(
-            self._missing_information, len(self._by_copy), self._complete_freedom
+            self._missing_information, len(self._by_imputation), self._complete_freedom
         )
         return pd.Series(own, self.params.index, name="degrees_of_freedom")
 
@@ -221,10 +221,10 @@ class Estimates(Displayed):
         )
         density = f"Density: {attrs.get('density', attrs['densities'])}."
         notes = [attrs.get("density_choice") or density, attrs.get("data_notes", "")]
-        if len(self._by_copy) > 1:
+        if len(self._by_imputation) > 1:
             notes.append(
-                f"Pooled over {len(self._by_copy)} imputations by Rubin's rules. They make up to "
-                f"{self._missing_information.max():.0%} of a variance."
+                f"Pooled over {len(self._by_imputation)} imputations by Rubin's rules. They make "
+                f"up to {self._missing_information.max():.0%} of a variance."
             )
         freedom = self.degrees_of_freedom
         if len(
@@ -358,7 +358,7 @@ class Estimates(Displayed):
             cov,
             np.abs(matrix) @ self.std_errors.fillna(0).to_numpy(),
             min(max(freedom, 2 * (len(matrix) - 1)), self.attrs["degrees_of_freedom"]),
-            self._by_copy @ matrix.T - values,
+            self._by_imputation @ matrix.T - values,
         )
 
 
@@ -544,11 +544,11 @@ class Bootstrap(Estimates):
         #: Supplied replicates' own formula for a variance. They are not spread as the estimate is.
         self._supplied = supplied
         if cov is None:
-            by_copy = np.array(attrs.get("imputation_estimates") or [theta])
-            own = by_copy[np.arange(len(replicates)) % len(by_copy)]
+            by_imputation = np.array(attrs.get("imputation_estimates") or [theta])
+            own = by_imputation[np.arange(len(replicates)) % len(by_imputation)]
             #: The replicates without what sets their imputations apart.
             self._within = self.replicates - (own - theta)
-            cov = self._within.cov().to_numpy() + between_variance(by_copy)
+            cov = self._within.cov().to_numpy() + between_variance(by_imputation)
         super().__init__(names, theta, cov, attrs)
 
     def conf_int(self, prob: float = 0.95) -> pd.DataFrame:
@@ -565,9 +565,9 @@ class Bootstrap(Estimates):
         limits = self._within.quantile([(1 - prob) / 2, upper := (1 + prob) / 2]).T
         # Imputations and a subgroup's few clusters widen them as they widen Student's intervals.
         pooled, complete = self.degrees_of_freedom, self.attrs["degrees_of_freedom"]
-        widening = stdtrit(pooled, upper) / stdtrit(complete, upper)
-        widening /= np.sqrt(np.maximum(1 - self._missing_information, 1e-12))
-        limits += limits.sub(self.params, axis=0).mul(widening - 1, axis=0)
+        floor_factor = stdtrit(pooled, upper) / stdtrit(complete, upper)
+        floor_factor /= np.sqrt(np.maximum(1 - self._missing_information, 1e-12))
+        limits += limits.sub(self.params, axis=0).mul(floor_factor - 1, axis=0)
         limits.loc[self.std_errors.isna()] = np.nan
         limits = limits.set_axis(["lower", "upper"], axis=1)
         shares = list(self.attrs.get("shares", ()))
@@ -579,8 +579,8 @@ class Bootstrap(Estimates):
     def _notes(self) -> list[str]:
         if self._supplied:
             return [f"The data's own {len(self.replicates)} replicates. Student's t intervals."]
-        copies = self.attrs.get("imputations", 1)
-        over = f" over {copies} imputations" * (copies > 1)
+        imputations = self.attrs.get("imputations", 1)
+        over = f" over {imputations} imputations" * (imputations > 1)
         return [
             f"{len(self.replicates)} replicates{over}, of which {len(self.failures)} failed. "
             "Percentile intervals."

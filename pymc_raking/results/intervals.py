@@ -19,13 +19,13 @@ from pymc_raking.errors import listing
 
 def between_variance(estimates: Array) -> Array:
     """What the spread of the imputations' estimates, one a row, adds to the variance."""
-    copies, size = estimates.shape
-    if copies == 1:
+    imputations, size = estimates.shape
+    if imputations == 1:
         return np.zeros((size, size))
-    return (1 + 1 / copies) * np.atleast_2d(np.cov(estimates.T))
+    return (1 + 1 / imputations) * np.atleast_2d(np.cov(estimates.T))
 
 
-def pooled(estimates: Sequence[Array], covariances: Sequence[Array]) -> tuple[Array, Array]:
+def rubins_rules(estimates: Sequence[Array], covariances: Sequence[Array]) -> tuple[Array, Array]:
     total = np.mean(covariances, axis=0) + between_variance(np.array(estimates))
     return np.mean(estimates, axis=0), total
 
@@ -35,25 +35,25 @@ def missing_information(estimates: Array, total: Array) -> Array:
     return np.diag(between_variance(estimates)) / np.maximum(np.diag(total), 1e-300)
 
 
-def pooled_degrees_of_freedom(share: Array, copies: int, complete: float | Array) -> Array:
+def pooled_degrees_of_freedom(share: Array, imputations: int, complete: float | Array) -> Array:
     """Barnard and Rubin's, from the share of missing information and the design's own.
 
     What copies do not differ in was not imputed, and keeps the design's.
     """
     observed = complete * (1 - 2 / (complete + 3)) * np.maximum(1 - share, 1e-12)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(share > 1e-14, 1 / (share**2 / (copies - 1) + 1 / observed), complete)
+        return np.where(share > 1e-14, 1 / (share**2 / (imputations - 1) + 1 / observed), complete)
 
 
 def joint_degrees_of_freedom(
-    increase: float, restrictions: int, copies: int, complete: float
+    increase: float, restrictions: int, imputations: int, complete: float
 ) -> float:
     """For D1, from the average relative increase in variance. One restriction is a t test."""
     if restrictions == 1 or increase <= 1e-14:
         return float(
-            pooled_degrees_of_freedom(np.array(increase / (1 + increase)), copies, complete)
+            pooled_degrees_of_freedom(np.array(increase / (1 + increase)), imputations, complete)
         )
-    total = restrictions * (copies - 1)  # Li, Raghunathan and Rubin's
+    total = restrictions * (imputations - 1)  # Li, Raghunathan and Rubin's
     of_imputing = total * (1 + 1 / restrictions) * (1 + 1 / increase) ** 2 / 2
     if total > 4:
         of_imputing = 4 + (total - 4) * (1 + (1 - 2 / total) / increase) ** 2

@@ -70,14 +70,14 @@ class _Column:
         return steps if len(set(steps)) > 1 else steps[:1]
 
     def description(self) -> dict[str, str]:
-        attrs, copies = self.attrs, self.attrs.get("imputations", 1)
+        attrs, imputations = self.attrs, self.attrs.get("imputations", 1)
         return {
             "Assumption": ", ".join(x.upper() if x in _ASSUMPTIONS else x for x in self.steps),
             "Link": "logit" * (attrs.get("link") == "logit"),
             "Interaction": attrs.get("interaction", ""),
             "Density": attrs.get("density", attrs.get("densities", "")).replace("()", ""),
             "Method": attrs.get("method", self.kind),
-            "Imputations": str(copies) if copies > 1 else "",
+            "Imputations": str(imputations) if imputations > 1 else "",
             **{label: f"{attrs[key]:,}" if key in attrs else "" for label, key in _SIZES.items()},
         }
 

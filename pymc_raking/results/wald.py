@@ -64,7 +64,7 @@ class WaldTest:
 
 
 def wald(
-    hypothesis: str, gap: Array, cov: Array, size: Array, design_df: float, by_copy: Array
+    hypothesis: str, gap: Array, cov: Array, size: Array, design_df: float, by_imputation: Array
 ) -> WaldTest:
     """Test that `gap` is zero. A variance that is tiny against `size` squared counts as none.
 
@@ -72,7 +72,7 @@ def wald(
     them, so it is taken to be in proportion to that within.
     """
     size = np.where(size > 0, size, 1)
-    between = between_variance(by_copy / size)
+    between = between_variance(by_imputation / size)
     values, vectors = np.linalg.eigh(cov / np.outer(size, size) - between)
     random, projected = values > 1e-10, vectors.T @ (gap / size)
     df = int(random.sum())
@@ -86,7 +86,7 @@ def wald(
     shrinkage = 1 - (df - 1) / design_df
     increase = shrinkage * float(np.trace(whitening.T @ between @ whitening)) / df
     statistic = float((projected[random] ** 2 / values[random]).sum()) / (1 + increase)
-    below = joint_degrees_of_freedom(increase, df, max(len(by_copy), 2), design_df - df + 1)
+    below = joint_degrees_of_freedom(increase, df, max(len(by_imputation), 2), design_df - df + 1)
     if np.isinf(below):
         return WaldTest(hypothesis, statistic, df, float(chdtrc(df, statistic)))
     return WaldTest(hypothesis, statistic, df, float(fdtrc(df, below, shrinkage * statistic / df)))

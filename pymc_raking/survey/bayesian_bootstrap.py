@@ -125,13 +125,13 @@ class Shortfall(NamedTuple):
     wanted: Array
 
     @classmethod
-    def of(cls, survey: SurveyData, influence: Array, deleted: Array) -> "Shortfall":
+    def of(cls, survey: SurveyData, influence: Array, jackknife: Array) -> "Shortfall":
         design, scale = survey.design, np.maximum(np.abs(influence).max(axis=0), 1e-300)
         # A parameter that rests on few clusters also needs Student's longer tails.
         tails = stdtrit(degrees_of_freedom(survey, influence), 0.975)
         plain, wanted = (
             design.squared_totals(x / scale, survey.weight, survey.squared_weight)
-            for x in (influence, deleted * tails / stdtrit(design.degrees_of_freedom, 0.975))
+            for x in (influence, jackknife * tails / stdtrit(design.degrees_of_freedom, 0.975))
         )
         variance = np.maximum(plain.sum(axis=0), 1e-300)
         return cls(plain / variance, wanted / variance)

@@ -19,7 +19,7 @@ from pymc_raking.common.arrays import Array, Points, Tensor, as_view
 from pymc_raking.survey.columns import INVARIANT, Column
 from pymc_raking.survey.design import NOISE_SD, Design
 from pymc_raking.survey.figures import Figures, Published
-from pymc_raking.survey.leverage import Deletion
+from pymc_raking.survey.leverage import Jackknife
 from pymc_raking.survey.presample_weights import (
     Adjusted,
     CalibratedSample,
@@ -265,7 +265,7 @@ class SurveyData:
         return {name: weights[name][..., x.index] * x.scale for name, x in sources.items()} | noise
 
     def add_influence(
-        self, influence: Array, source: Source, of_weights: Array, deletion: Deletion | None = None
+        self, influence: Array, source: Source, of_weights: Array, leverage: Jackknife | None = None
     ) -> None:
         """Add to each row's influence, given that of a unit of `Rows.weight` in one source."""
         if source == PUBLISHED:
@@ -278,7 +278,7 @@ class SurveyData:
         of_logs = np.zeros(influence.shape)
         of_logs[rows.index] = of_weights * rows.weight[:, None]
         influence += (
-            self._adjusted[source.weighted_as].pull(of_logs, deletion) / self.weight[:, None]
+            self._adjusted[source.weighted_as].pull(of_logs, leverage) / self.weight[:, None]
         )
 
     def covariance(self, scores: Array) -> Array:

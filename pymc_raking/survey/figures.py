@@ -19,7 +19,7 @@ from pymc_raking.common.arrays import Array, Points, mean_and_sd, slices_of
 from pymc_raking.errors import warn
 from pymc_raking.raking.calibration import calibrated
 from pymc_raking.survey.columns import Column
-from pymc_raking.survey.margins import Table, describe
+from pymc_raking.survey.margins import PublishedTable, describe
 from pymc_raking.survey.sources import Source
 
 _RESCALINGS = 200
@@ -30,14 +30,16 @@ class Noise:
     """Of all tables' figures in a row, followed by a constant one."""
 
     figures: Array
-    parts: Mapping[Table, slice]
+    parts: Mapping[PublishedTable, slice]
     #: How far each standard normal moves them; shape (normals, figures).
     root: Array
     #: A share's root moves in a straight line, so that it never turns negative.
     curvature: Array
 
     @classmethod
-    def of(cls, tables: Sequence[Table], roots: Mapping[tuple[Table, ...], Array]) -> "Noise":
+    def of(
+        cls, tables: Sequence[PublishedTable], roots: Mapping[tuple[PublishedTable, ...], Array]
+    ) -> "Noise":
         """`roots` are those of independent sets of the tables."""
         parts = dict(zip(tables, slices_of(x.values.size for x in tables), strict=True))
         figures = np.concatenate([*(x.values.ravel() for x in tables), [1.0]])
@@ -68,7 +70,7 @@ class Noise:
         return self.figures + move + self.curvature * move**2
 
 
-def root_of(tables: Sequence[Table], people: Mapping[str, Array], weight: Array) -> Array:
+def root_of(tables: Sequence[PublishedTable], people: Mapping[str, Array], weight: Array) -> Array:
     """For figures from one sample. How they vary together is learnt from `people` like them."""
     indicators = np.hstack([table.indicators(people) for table in tables]).astype(float)
     figures = np.concatenate([table.values.ravel() for table in tables])
@@ -78,7 +80,9 @@ def root_of(tables: Sequence[Table], people: Mapping[str, Array], weight: Array)
     )
 
 
-def root_among(tables: Sequence[Table], people: Mapping[str, Array], masses: Array) -> Array:
+def root_among(
+    tables: Sequence[PublishedTable], people: Mapping[str, Array], masses: Array
+) -> Array:
     """The same, for people whose `masses` total one and are taken as they are."""
     blocks = [table.indicators(people) for table in tables]
     indicators = np.hstack(blocks).astype(float)
@@ -96,7 +100,7 @@ def root_among(tables: Sequence[Table], people: Mapping[str, Array], masses: Arr
     return root
 
 
-def _with_errors(root: Array, table: Table) -> Array:
+def _with_errors(root: Array, table: PublishedTable) -> Array:
     """Shares keep their total, so scaling one changes the others' errors too."""
     assert table.errors is not None
     wanted, shares = table.errors.ravel(), table.values.ravel() * (not table.is_mean)
@@ -107,7 +111,9 @@ def _with_errors(root: Array, table: Table) -> Array:
     return root
 
 
-def warn_of_unlikely_errors(table: Table, people: Mapping[str, Array], weight: Array) -> None:
+def warn_of_unlikely_errors(
+    table: PublishedTable, people: Mapping[str, Array], weight: Array
+) -> None:
     """Standard errors that no sample could have, as in percentage points beside shares."""
     if table.errors is None or not table.errors.any():
         return
@@ -215,7 +221,7 @@ class Figures:
 class Published:
     """A sample's published margins."""
 
-    tables: Sequence[Table]
+    tables: Sequence[PublishedTable]
     noise: Noise
     #: A fresh sample is calibrated to its own. The stayers meet theirs in their step of raking.
     figures: Mapping[Source, Figures]
@@ -238,10 +244,10 @@ class Published:
 
 
 #: Gives the answers and the weights of respondents who have all the columns of some tables.
-People = Callable[[Sequence[Table]], tuple[Mapping[str, Array], Array]]
+People = Callable[[Sequence[PublishedTable]], tuple[Mapping[str, Array], Array]]
 
 
-def combined_noise(tables: Sequence[Table], people: People) -> Noise:
+def combined_noise(tables: Sequence[PublishedTable], people: People) -> Noise:
     """The tables' figures and their errors, given that those of one quantity must be equal."""
     # The same people stand for every source, so that a sample's count of zero is not exact.
     noise = _independent(tables, people, lambda own, x, w: root_among(own, x, w / w.sum()))
@@ -258,7 +264,9 @@ def combined_noise(tables: Sequence[Table], people: People) -> Noise:
     return replace(noise, root=root).within_range()
 
 
-def _independent(tables: Sequence[Table], people: People, root: Callable[..., Array]) -> Noise:
+def _independent(
+    tables: Sequence[PublishedTable], people: People, root: Callable[..., Array]
+) -> Noise:
     roots = {}
     for margins in dict.fromkeys(table.given_in for table in tables if not table.exact):
         together = tuple(table for table in tables if table.given_in is margins)
@@ -266,7 +274,7 @@ def _independent(tables: Sequence[Table], people: People, root: Callable[..., Ar
     return Noise.of(tables, roots)
 
 
-def _overlaps(noise: Noise) -> Iterator[tuple[Table, Table, Array]]:
+def _overlaps(noise: Noise) -> Iterator[tuple[PublishedTable, PublishedTable, Array]]:
     """Two sources, and columns that take all figures to their differences on what they share."""
     picks = np.eye(len(noise.figures))
     for first, second in combinations(noise.parts, 2):
@@ -292,7 +300,7 @@ def _gain(noise: Noise, differences: Array) -> Array:
     return np.linalg.pinv(moves / scale, 1e-7) @ noise.root / scale[:, None]
 
 
-def _with_figures(table: Table, figures: Array) -> Table:
+def _with_figures(table: PublishedTable, figures: Array) -> PublishedTable:
     values = figures.reshape(table.values.shape)
     if table.exact:
         return table
@@ -302,7 +310,9 @@ def _with_figures(table: Table, figures: Array) -> Table:
     return replace(table, values=values)
 
 
-def _warn_if_apart(first: Table, second: Table, gaps: Array, moves: Array) -> None:
+def _warn_if_apart(
+    first: PublishedTable, second: PublishedTable, gaps: Array, moves: Array
+) -> None:
     errors = np.hypot(np.linalg.norm(moves, axis=0), first.rounding + second.rounding)
     worst = np.argmax(np.abs(gaps) / errors)
     if (apart := abs(gaps[worst]) / errors[worst]) > thresholds.SOURCES_APART:

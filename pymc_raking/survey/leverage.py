@@ -46,7 +46,7 @@ class Weighted(NamedTuple):
     columns: Array | slice = slice(None)
 
 
-class Deletion:
+class Jackknife:
     """Gathers what leverage adds to each row's influence on some quantities.
 
     A row may stand for several people, of whom only one is left out.
@@ -68,7 +68,7 @@ class Deletion:
         residuals: Array,
         own: Weighted,
         inverse_hessian: Array,
-        guides: Iterable[Weighted] = (),
+        control_samples: Iterable[Weighted] = (),
     ) -> None:
         """`residuals` are the weighted ones of the quantities on the terms of a calibration.
 
@@ -80,7 +80,13 @@ class Deletion:
             return
         scale = np.sqrt(np.maximum(np.diag(inverse_hessian), 1e-300))
         root = matrix_power(inverse_hessian / np.outer(scale, scale), 0.5) * scale
-        parts = [own, *(guide._replace(masses=-guide.masses) for guide in guides)]
+        parts = [
+            own,
+            *(
+                control_sample._replace(masses=-control_sample.masses)
+                for control_sample in control_samples
+            ),
+        ]
         without = self._without_cluster if self.clustered else self._without_person
         residuals, reach = without(residuals, root, parts)
         self.added[own.rows] += residuals * (reach / self._weight[own.rows])[:, None]
@@ -125,13 +131,13 @@ class Deletion:
         return residuals, np.einsum("ik,ik->i", (imbalance @ root.T)[cluster], basis)
 
 
-class EstimandDeletion:
+class EstimandLeverage:
     """The same for an estimand on the stayers, who are these `rows` and have these `masses`."""
 
-    def __init__(self, deletion: Deletion, rows: Array, masses: Array) -> None:
-        self._unit, self._masses = deletion.unit, masses
-        self._by_unit = deletion.masses_by_unit(rows, masses)
-        self._least_exact = 0 if deletion.clustered else _HIGH
+    def __init__(self, leverage: Jackknife, rows: Array, masses: Array) -> None:
+        self._unit, self._masses = leverage.unit, masses
+        self._by_unit = leverage.masses_by_unit(rows, masses)
+        self._least_exact = 0 if leverage.clustered else _HIGH
 
     def of_means(self, moves: Array, members: Array) -> Array:
         """Where each parameter is like a mean over some `members`; shape (parameters, stayers)."""

@@ -27,7 +27,7 @@ from pymc_raking.survey.figures import (
     members,
     warn_of_unlikely_errors,
 )
-from pymc_raking.survey.margins import Table, describe
+from pymc_raking.survey.margins import PublishedTable, describe
 from pymc_raking.survey.sources import Newcomers, Source, Stayers, panel_in
 
 #: How often each cell is tried, with the other columns at random, to find what follows from what.
@@ -39,19 +39,19 @@ _NOBODY = 1e-9
 class _Part(NamedTuple):
     """A table summed to some of its columns, within the groups of others."""
 
-    table: Table
+    table: PublishedTable
     columns: list[Column]
     groups: list[Column]
 
 
 def with_margins(
-    copy: Respondents, tables: Sequence[Table], history: bool, later: bool
+    imputation: Respondents, tables: Sequence[PublishedTable], history: bool, later: bool
 ) -> Respondents:
     """The flags say whether the assumption rakes to wave 1, and to the `later` waves."""
-    survey = copy.survey
+    survey = imputation.survey
     tables = [table.on(survey.columns) for table in tables if table.wave in survey.waves]
     if not tables:
-        return copy
+        return imputation
     noise = _noise(survey, tables)
     tables = list(noise.parts)
     for table in tables:
@@ -73,8 +73,8 @@ def with_margins(
                 [x for x in parts if not all(map(fresh.has, x.table.columns))],
             )
         published = _placed(published, calibrated, Stayers(wave), shared + parts, known)
-    units, survey = (x.with_published(published) for x in (copy.units, survey))
-    return replace(copy, units=units, survey=survey)
+    units, survey = (x.with_published(published) for x in (imputation.units, survey))
+    return replace(imputation, units=units, survey=survey)
 
 
 def margin_notes(survey: SurveyData, of_survivors: bool) -> Iterator[str]:
@@ -108,11 +108,11 @@ def _is_control(column: Column) -> bool:
     return column.timeless and column.wave <= 1
 
 
-def _controls(table: Table) -> list[Column]:
+def _controls(table: PublishedTable) -> list[Column]:
     return list(filter(_is_control, table.columns))
 
 
-def _of_controls(table: Table, anchored: bool) -> Iterator[_Part]:
+def _of_controls(table: PublishedTable, anchored: bool) -> Iterator[_Part]:
     """A sample's single table is as good as its records, which never calibrate the panel."""
     controls = _controls(table)
     like_records = len(table.given_in._targets) == 1 and not table.exact and table.wave > 1
@@ -120,7 +120,7 @@ def _of_controls(table: Table, anchored: bool) -> Iterator[_Part]:
         yield _Part(table, controls, [])
 
 
-def _of_wave(tables: Sequence[Table], wave: int) -> list[_Part]:
+def _of_wave(tables: Sequence[PublishedTable], wave: int) -> list[_Part]:
     own = ((x, _controls(x)) for x in tables if x.wave == wave)
     parts = [_Part(x, [c for c in x.columns if c not in groups], groups) for x, groups in own]
     return [part for part in parts if part.columns]
@@ -131,14 +131,14 @@ def _within(part: _Part, source: Source) -> Iterator[_Part]:
         yield _Part(part.table, columns, list(filter(source.has, part.groups)))
 
 
-def _people(survey: SurveyData, tables: Sequence[Table]) -> list[Source]:
+def _people(survey: SurveyData, tables: Sequence[PublishedTable]) -> list[Source]:
     """The samples that have all of some tables of one wave, any fresh one first."""
     wave, columns = tables[0].wave, [x for table in tables for x in table.columns]
     sources = dict.fromkeys([Newcomers(wave), panel_in(wave)])
     return [x for x in sources if x in survey.sources and all(map(x.has, columns))]
 
 
-def _check_cells(survey: SurveyData, table: Table) -> None:
+def _check_cells(survey: SurveyData, table: PublishedTable) -> None:
     for source in () if table.is_mean else _people(survey, [table]):
         cells = np.unique(table.cell_of(survey.sources[source].values))
         for cell in zip(*np.unravel_index(cells, table.values.shape), strict=True):
@@ -155,8 +155,8 @@ def _check_cells(survey: SurveyData, table: Table) -> None:
                 )
 
 
-def _noise(survey: SurveyData, tables: Sequence[Table]) -> Noise:
-    def people(together: Sequence[Table]) -> tuple[Points, Array]:
+def _noise(survey: SurveyData, tables: Sequence[PublishedTable]) -> Noise:
+    def people(together: Sequence[PublishedTable]) -> tuple[Points, Array]:
         rows = survey.sources[_people(survey, together)[0]]
         return rows.values, rows.weight
 

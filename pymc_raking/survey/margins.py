@@ -265,7 +265,7 @@ def _lacking_errors(name: str) -> DataError:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class PublishedTable:
     """Shares with an axis for each column, or else one column's mean."""
 
     #: Figures that were given together come from the same sample.
@@ -299,7 +299,7 @@ class Table:
         errors = () if self.errors is None else self.errors.flat
         return -self.given_in._size, *self.values.flat, *errors
 
-    def is_combined_with(self, other: "Table") -> bool:
+    def is_combined_with(self, other: "PublishedTable") -> bool:
         """Whether they are independent sources, which may differ by their sampling error."""
         independent = self.given_in is not other.given_in and not (self.exact and other.exact)
         return independent and self.wave == other.wave
@@ -321,7 +321,7 @@ class Table:
     def cell_of(self, points: Mapping[str, Array]) -> Array:
         return np.ravel_multi_index([points[name] for name in self.names], self.values.shape)
 
-    def on(self, columns: Mapping[str, Column]) -> "Table":
+    def on(self, columns: Mapping[str, Column]) -> "PublishedTable":
         """With the columns as one sample has them."""
         return replace(self, columns=tuple(columns[name] for name in self.names))
 
@@ -330,7 +330,9 @@ def describe(columns: Sequence[Column], cell: Sequence[int]) -> str:
     return ", ".join(f"{x.name}={x.labels[k]!r}" for x, k in zip(columns, cell, strict=True))
 
 
-def tables_of(margins: Any, columns: Mapping[str, Column], waves: int) -> tuple[Table, ...]:
+def tables_of(
+    margins: Any, columns: Mapping[str, Column], waves: int
+) -> tuple[PublishedTable, ...]:
     """From the argument of `AttritionModel`. Where two overlap, the one that decides is first."""
     given = [] if margins is None else margins if isinstance(margins, list | tuple) else [margins]
     tables = []
@@ -352,7 +354,7 @@ def tables_of(margins: Any, columns: Mapping[str, Column], waves: int) -> tuple[
     return tuple(tables)
 
 
-def _table(margins: Margins, target: Given, columns: Mapping[str, Column]) -> Table:
+def _table(margins: Margins, target: Given, columns: Mapping[str, Column]) -> PublishedTable:
     wave = margins._wave
     asked = {
         x.variable: x for x in columns.values() if x.wave == wave or (x.timeless and not x.wave)
@@ -393,7 +395,7 @@ def _table(margins: Margins, target: Given, columns: Mapping[str, Column]) -> Ta
         values[cell], listed[cell] = target.values[k], True
         errors[cell] = 0 if target.errors is None else target.errors[k]
     known = None if target.errors is None else errors
-    return Table(margins, own, values, listed, target.rounding, known)
+    return PublishedTable(margins, own, values, listed, target.rounding, known)
 
 
 def _level(column: Column, label: Any) -> int | None:
@@ -415,7 +417,7 @@ def _plain(label: Any) -> float | str:
         return text
 
 
-def _require_agreement(first: Table, second: Table) -> None:
+def _require_agreement(first: PublishedTable, second: PublishedTable) -> None:
     """On what they share, up to rounding."""
     if not (shared := [x for x in first.columns if x in second.columns]):
         return

@@ -16,7 +16,7 @@ from pymc_raking.raking import status
 from pymc_raking.raking.calibration import Stopping, calibrate_nearby, solve_calibration
 from pymc_raking.survey.design import NOISE_SD
 from pymc_raking.survey.figures import Figures
-from pymc_raking.survey.leverage import Deletion, Weighted
+from pymc_raking.survey.leverage import Jackknife, Weighted
 from pymc_raking.survey.sources import Source
 
 
@@ -74,7 +74,7 @@ class Adjusted(Protocol):
 
     weight: Array
 
-    def pull(self, of_logs: Array, deletion: Deletion | None, /) -> Array: ...
+    def pull(self, of_logs: Array, leverage: Jackknife | None, /) -> Array: ...
 
     def redraw(self, before: Array, /) -> Array: ...
 
@@ -133,7 +133,7 @@ class ItemWeights:
                 raise _unmatched(label, f"They do not vary in {listing([name])}, as the others do")
         return np.reshape(columns, (-1, len(self._asked))).T, np.array(penalty)
 
-    def pull(self, of_logs: Array, deletion: Deletion | None) -> Array:
+    def pull(self, of_logs: Array, leverage: Jackknife | None) -> Array:
         """From cotangents of these log weights to those of the design's; a column for each."""
         own = of_logs[self._complete]
         total = own.sum(axis=0)
@@ -145,14 +145,14 @@ class ItemWeights:
             among_all, among_complete = self._terms @ slopes, terms @ slopes
             of_asked += self._shares[:, None] * (among_all - self._shares @ among_all)
             own -= self._masses[:, None] * (among_complete - self._masses @ among_complete)
-            if deletion:
+            if leverage:
                 cases = Weighted(self._complete, self._masses, terms)
                 asked = Weighted(self._asked, self._shares, self._terms)
-                deletion.add_calibration(own, cases, self._solution.inverse_hessian, [asked])
+                leverage.add_calibration(own, cases, self._solution.inverse_hessian, [asked])
         of_asked[self._inner] += own
         of_before = np.zeros(of_logs.shape)
         of_before[self._asked] = of_asked
-        return self._earlier.pull(of_before, deletion) if self._earlier else of_before
+        return self._earlier.pull(of_before, leverage) if self._earlier else of_before
 
     def redraw(self, before: Array) -> Array:
         """The weights for each of a batch of those that it starts from."""
@@ -233,19 +233,19 @@ class CalibratedSample:
     def _targets(self, weights: Tensor) -> Tensor:
         return self._figures.targets(normals_of(weights, self._figures.noise.size)) @ self._basis
 
-    def pull(self, of_logs: Array, deletion: Deletion | None) -> Array:
+    def pull(self, of_logs: Array, leverage: Jackknife | None) -> Array:
         total = of_logs[self._rows].sum(axis=0)
         own = of_logs[self._rows] - np.outer(self._masses, total)
         of_targets = self._solution.inverse_hessian @ (self._terms.T @ own)
         fitted = self._terms @ of_targets
         own -= self._masses[:, None] * (fitted - self._masses @ fitted)
-        if deletion:
+        if leverage:
             people = Weighted(self._rows, self._masses, self._terms)
-            deletion.add_calibration(own, people, self._solution.inverse_hessian)
+            leverage.add_calibration(own, people, self._solution.inverse_hessian)
         of_before = np.zeros(of_logs.shape)
         of_before[self._rows] = own + np.outer(self._shares, total)
         of_design, slopes = (
-            self._earlier.pull(of_before, deletion),
+            self._earlier.pull(of_before, leverage),
             self._figures.slopes @ self._basis,
         )
         of_design[len(of_design) - len(slopes) :] += slopes @ of_targets / NOISE_SD
