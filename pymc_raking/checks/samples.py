@@ -93,8 +93,8 @@ def _excesses(
         share = fresh.weight @ among_fresh / fresh_total
         if part > share + 1e-12:
             influence = np.zeros((len(survey), 1))
-            of_panel = np.full(len(panel.index), -part / panel.weight.sum())
-            scores = among_stayers / whole, (share - among_fresh) / fresh_total, of_panel
+            grad_panel = np.full(len(panel.index), -part / panel.weight.sum())
+            scores = among_stayers / whole, (share - among_fresh) / fresh_total, grad_panel
             for name, own in zip(names, scores, strict=True):
                 survey.add_influence(influence, name, own[:, None])
             # A small share that comes out low has too small an error, so take it at the boundary.
@@ -120,10 +120,10 @@ def _over_published(survey: SurveyData, column: Column) -> Iterator[_Excess]:
         panel.total * stayers.scale
     )
     parts, influence = stayers.weight @ members, np.zeros((len(survey), column.size))
-    of_panel = np.tile(-parts / panel.weight.sum(), (len(panel.index), 1))
+    grad_panel = np.tile(-parts / panel.weight.sum(), (len(panel.index), 1))
     moved = [published.shares(column.wave, [column.name], x) for x in np.eye(published.noise.size)]
-    of_noise = shares - np.reshape(np.array(moved), (-1, column.size))
-    for name, own in zip((*names, PUBLISHED), (members, of_panel, of_noise), strict=True):
+    grad_noise = shares - np.reshape(np.array(moved), (-1, column.size))
+    for name, own in zip((*names, PUBLISHED), (members, grad_panel, grad_noise), strict=True):
         survey.add_influence(influence, name, own)
     errors = standard_errors(survey.covariance(influence))
     for label, part, share, error in zip(column.labels, parts, shares, errors, strict=True):

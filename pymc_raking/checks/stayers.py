@@ -105,8 +105,8 @@ def _log_staying(weights: StayerWeights, members: Array) -> tuple[Array, Array]:
     weights.add_own_influence(influence, (before - after).T)
     for source, sign in ((Stayers(survey.waves[-1]), 1), (Newcomers(1), -1)):  # the overall rate
         count = survey.sources[source].count
-        of_total = np.full((len(count), len(members)), sign / count.sum())
-        survey.add_influence(influence, source, of_total)
+        grad_total = np.full((len(count), len(members)), sign / count.sum())
+        survey.add_influence(influence, source, grad_total)
     logs = np.log(rate * (members @ design) / (members @ (design * weights.ratio)))
     return logs, standard_errors(survey.covariance(influence))
 

@@ -190,11 +190,11 @@ def row_influence(
     influence = np.zeros((len(survey), len(cotangents)))
     for step in reversed(steps):
         if step in pending:
-            pulled = step.pull(pending.pop(step), leverage)
-            for source, of_weights in pulled.of_weights.items():
-                survey.add_influence(influence, source, of_weights.T, leverage)
-            for control_sample, of_logs in pulled.of_log_masses:
-                pending[control_sample] = pending.get(control_sample, 0) + of_logs
+            gradients = step.backward(pending.pop(step), leverage)
+            for source, grad_weights in gradients.grad_weights.items():
+                survey.add_influence(influence, source, grad_weights.T, leverage)
+            for control_sample, grad_logs in gradients.grad_log_masses:
+                pending[control_sample] = pending.get(control_sample, 0) + grad_logs
     return influence
 
 
@@ -256,8 +256,8 @@ class RakedStayers(Raked):
             design, ReplicateDesign
         ):  # those are refitted instead
             leverage = Jackknife(design, survey.weight, survey.squared_weight, len(cotangents))
-        of_logs = (cotangents * masses).reshape(len(cotangents), -1)
-        rows = row_influence(survey, steps, of_logs, leverage)
+        grad_logs = (cotangents * masses).reshape(len(cotangents), -1)
+        rows = row_influence(survey, steps, grad_logs, leverage)
         if correct_leverage and leverage:
             units = EstimandLeverage(leverage, steps[-1].rows, masses.ravel())
             jackknife = correct_leverage(rows + leverage.added, units)
@@ -279,8 +279,8 @@ class RakedStayers(Raked):
         raised = last.with_least_ratio(survey.stay_rate / thresholds.IMPOSSIBLE_STAYING)
         if raised is None:
             return 1.0
-        of_logs = (cotangents * raised.masses[:, None, None]).reshape(len(cotangents), -1)
-        rows = row_influence(survey, [*earlier, raised], of_logs)
+        grad_logs = (cotangents * raised.masses[:, None, None]).reshape(len(cotangents), -1)
+        rows = row_influence(survey, [*earlier, raised], grad_logs)
         least, own = (np.diag(survey.covariance(x)) for x in (rows, jackknife))
         return np.sqrt(np.maximum(np.divide(least, own, out=np.ones(len(own)), where=own > 0), 1))
 
@@ -310,8 +310,8 @@ class CalibratedWeights(StayerWeights):
         # The ratio is the raked mass over the stayer's share of the design weight.
         influence = row_influence(self.correction.survey, self._steps, cotangents)
         step = self._steps[-1]
-        of_shares = cotangents - cotangents.sum(axis=1, keepdims=True) * step.design_shares
-        self.correction.survey.add_influence(influence, step.source, -(of_shares / step.weight).T)
+        grad_shares = cotangents - cotangents.sum(axis=1, keepdims=True) * step.design_shares
+        self.correction.survey.add_influence(influence, step.source, -(grad_shares / step.weight).T)
         return influence
 
 
@@ -367,13 +367,13 @@ class EmpiricalCorrection(Correction):
 
         for source in self.sources:
             wave, raked_to = source.wave, {INVARIANT: self.anchor} if steps else {}
-            of_stayers = source != Newcomers(wave)
-            raked_to |= control_samples(self.waves, wave) if of_stayers else {}
+            is_stayers = source != Newcomers(wave)
+            raked_to |= control_samples(self.waves, wave) if is_stayers else {}
             if specification.family._formula is None:
                 for own, control_sample in raked_to.items():
                     require_cells(self.survey, source, control_sample, sorted({INVARIANT, own}))
             control_steps = {own: steps[control_sample] for own, control_sample in raked_to.items()}
-            if of_stayers:
+            if is_stayers:
                 step = self._stayers_step(wave, terms_at(wave), control_steps, steps)
             else:
                 step = FreshStep(self.survey, source, terms_at(1), control_steps)
@@ -410,9 +410,9 @@ class EmpiricalCorrection(Correction):
         if not waves:
             return lambda wave: []
         by_type = terms_by_type(survey, waves, self.smallest_source[1])
-        of_target = terms_of_target(survey, waves, self.sources, target) if target else []
+        target_terms = terms_of_target(survey, waves, self.sources, target) if target else []
         main = {(x.variable, x.wave): main_effect(survey, x) for x in survey.in_waves(*waves)}
-        return lambda wave: default_step_terms(survey, wave, of_target, by_type, main)
+        return lambda wave: default_step_terms(survey, wave, target_terms, by_type, main)
 
     def require_estimate(self) -> None:
         """A correction that could be built has one."""

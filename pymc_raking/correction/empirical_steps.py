@@ -56,8 +56,8 @@ class Interactions(NamedTuple):
 class StepGradients(NamedTuple):
     """Cotangents of some samples' design weights, and of earlier steps' log masses."""
 
-    of_weights: dict[Source, Array]
-    of_log_masses: list[tuple["Step", Array]]
+    grad_weights: dict[Source, Array]
+    grad_log_masses: list[tuple["Step", Array]]
 
 
 class Step:
@@ -281,40 +281,40 @@ class Step:
         goal = self._goal(pt.concatenate(means)[np.argsort(np.concatenate(columns))], start)
         return self._mixed(calibrate(self.terms, seed, goal, penalty=self.penalty), start)
 
-    def _pull_raking(self, of_logs: Array, leverage: Jackknife | None) -> tuple[Array, Array]:
+    def _backward_raking(self, grad_logs: Array, leverage: Jackknife | None) -> tuple[Array, Array]:
         """Cotangents of the log starting weights, and of the target."""
-        of_logs = of_logs - of_logs.sum(axis=1, keepdims=True) * self.raked
-        of_target = of_logs @ self.terms @ self.solution.inverse_hessian
-        fitted = of_target @ self.terms.T
+        grad_logs = grad_logs - grad_logs.sum(axis=1, keepdims=True) * self.raked
+        grad_target = grad_logs @ self.terms @ self.solution.inverse_hessian
+        fitted = grad_target @ self.terms.T
         fitted -= (fitted @ self.raked)[:, None]
-        residuals = of_logs - fitted * self.raked
+        residuals = grad_logs - fitted * self.raked
         if leverage:
             own = Weighted(self.rows, self.raked, self.terms)
             leverage.add_calibration(
                 residuals.T, own, self.solution.inverse_hessian, self._in_goal()
             )
-        return residuals, of_target
+        return residuals, grad_target
 
     def _in_goal(self) -> list[Weighted]:
         """The rows whose masses make the goal."""
         return [Weighted(x.step.rows, x.step.masses, x.terms, x.columns) for x in self.margins]
 
-    def pull(self, of_logs: Array, leverage: Jackknife | None) -> "StepGradients":
+    def backward(self, grad_logs: Array, leverage: Jackknife | None) -> "StepGradients":
         """From cotangents of the log masses to those of all that they were made from."""
-        of_start, of_target = self._pull_raking(of_logs, leverage)
+        grad_start, grad_target = self._backward_raking(grad_logs, leverage)
         earlier = [
-            (step, of_target[:, columns] @ terms.T * step.masses)
+            (step, grad_target[:, columns] @ terms.T * step.masses)
             for step, columns, terms in self.margins
         ]
-        by_source = {self.source: of_start / self.weight}
+        by_source = {self.source: grad_start / self.weight}
         if self.figures:
-            of_figures = of_target[:, self._published] / self._standardising[1]
-            by_source[PUBLISHED] = of_figures @ self.figures.slopes.T
+            grad_figures = grad_target[:, self._published] / self._standardising[1]
+            by_source[PUBLISHED] = grad_figures @ self.figures.slopes.T
         if self.previous:
-            of_factors = np.zeros((len(of_start), len(self.previous.rows)))
-            of_factors[:, self._positions] = of_start
-            earlier.append((self.previous, of_factors))
-            by_source[self.previous.source] = -of_factors / self.previous.weight
+            grad_factors = np.zeros((len(grad_start), len(self.previous.rows)))
+            grad_factors[:, self._positions] = grad_start
+            earlier.append((self.previous, grad_factors))
+            by_source[self.previous.source] = -grad_factors / self.previous.weight
         return StepGradients(by_source, earlier)
 
 
@@ -331,12 +331,14 @@ class FreshStep(Step):
         own = start @ self.terms / start.sum(axis=-1, keepdims=True)
         return target * ~kept + own * kept
 
-    def _pull_raking(self, of_logs: Array, leverage: Jackknife | None) -> tuple[Array, Array]:
-        of_start, of_target = super()._pull_raking(of_logs, leverage)
+    def _backward_raking(self, grad_logs: Array, leverage: Jackknife | None) -> tuple[Array, Array]:
+        grad_start, grad_target = super()._backward_raking(grad_logs, leverage)
         terms = self.terms[:, self._published]
-        of_start += of_target[:, self._published] @ (terms - self.shares @ terms).T * self.shares
-        of_target[:, self._published] = 0
-        return of_start, of_target
+        grad_start += (
+            grad_target[:, self._published] @ (terms - self.shares @ terms).T * self.shares
+        )
+        grad_target[:, self._published] = 0
+        return grad_start, grad_target
 
     def _in_goal(self) -> list[Weighted]:
         own = Weighted(self.rows, self.shares, self.terms[:, self._published], self._published)
@@ -387,13 +389,15 @@ class LogitStep(Step):
         parts = [*super()._in_goal(), Weighted(self.rows, -self.start, self.terms)]
         return [x._replace(masses=x.masses / self._dropping(self.start)) for x in parts]
 
-    def _pull_raking(self, of_logs: Array, leverage: Jackknife | None) -> tuple[Array, Array]:
-        of_masses, dropping = of_logs / self.masses, self._dropping(self.start)
-        of_seed, of_goal = super()._pull_raking(of_masses * dropping * self.raked, leverage)
-        of_target = of_goal / dropping
-        of_share = of_target @ self.goal - of_masses @ self.raked
-        of_start = of_masses - of_target @ self.terms.T + of_share[:, None]
-        return of_seed + of_start * self.start, of_target
+    def _backward_raking(self, grad_logs: Array, leverage: Jackknife | None) -> tuple[Array, Array]:
+        grad_masses, dropping = grad_logs / self.masses, self._dropping(self.start)
+        grad_seed, grad_goal = super()._backward_raking(
+            grad_masses * dropping * self.raked, leverage
+        )
+        grad_target = grad_goal / dropping
+        grad_share = grad_target @ self.goal - grad_masses @ self.raked
+        grad_start = grad_masses - grad_target @ self.terms.T + grad_share[:, None]
+        return grad_seed + grad_start * self.start, grad_target
 
     def negative_margins(self, survey: SurveyData) -> Iterator[SupportError]:
         """An error for each level or mean of this wave that leaves the dropouts no distribution."""

@@ -163,20 +163,24 @@ Effects = Mapping[tuple[str, int], Sequence[Term]]
 
 
 def default_step_terms(
-    survey: SurveyData, wave: int, of_target: Sequence[Term], by_type: Sequence[Term], main: Effects
+    survey: SurveyData,
+    wave: int,
+    target_terms: Sequence[Term],
+    by_type: Sequence[Term],
+    main: Effects,
 ) -> list[Term]:
     """In order of importance."""
-    of_target = [x for x in of_target if x.serves(wave)]
+    target_terms = [x for x in target_terms if x.serves(wave)]
     recent = [x for x in by_type if x.wave in (INVARIANT, wave - 1, wave) and x.serves(wave)]
     if wave <= 2:
-        return [*of_target, *recent]
+        return [*target_terms, *recent]
     older = [
         term._replace(priority=_DEMOTED[term.priority])
         for term in sorted(by_type, key=lambda term: -term.wave)
         if INVARIANT < term.wave < wave - 1 and term.priority in _DEMOTED
     ]
-    of_target.sort(key=lambda term: term.wave != INVARIANT and wave + 1 - term.wave)
-    terms = [*of_target, *recent, *older, *products_across(survey, wave, main, all_exact=False)]
+    target_terms.sort(key=lambda term: term.wave != INVARIANT and wave + 1 - term.wave)
+    terms = [*target_terms, *recent, *older, *products_across(survey, wave, main, all_exact=False)]
     terms.sort(key=lambda term: term.priority)
     essential = sum(term.priority < Priority.IF_ROOM for term in terms)
     return terms[: max(thresholds.MOST_TERMS, essential)]

@@ -137,8 +137,8 @@ class Densities:
     def factors(self) -> list[Factor]:
         """The factors that theta depends on."""
         margins = [margin for step in self.steps for margin in step.margins.values()]
-        of_margins = [factor for margin in margins for factor in margin]
-        return [*self.population, *of_margins, *self.seed, *self.retention.values()]
+        margin_factors = [factor for margin in margins for factor in margin]
+        return [*self.population, *margin_factors, *self.seed, *self.retention.values()]
 
     @property
     def all_factors(self) -> list[Factor]:
@@ -161,8 +161,8 @@ class Densities:
         influence = np.zeros((len(self.survey), len(next(iter(gradients.values())))))
         for factor, gradient in gradients.items():
             directions = factor.solve_information(gradient)
-            pushed = factor.push(factor.estimate, directions, factor.at_rows)
-            self.survey.add_influence(influence, factor.source, pushed.T)
+            scores = factor.forward(factor.estimate, directions, factor.at_rows)
+            self.survey.add_influence(influence, factor.source, scores.T)
         return influence
 
 

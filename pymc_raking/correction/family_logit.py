@@ -146,35 +146,38 @@ class LogitTables(Tables):
             raise logit_ruled_out(where, wave, stay, stay - self.negative[0].max())
         super().require_solution()
 
-    def _pull_within(self, cotangents: Array) -> dict[Factor, Array]:
-        raker, of_cells = self.raker, cotangents * self.population
-        of_seed, of_left = self._pull_dropouts(cotangents)
-        of_margins = {}
-        if LATER in of_left:
-            of_margins[LATER] = of_left[LATER] * self.margins[LATER]
-            of_cells = of_cells - of_left[LATER]
-        of_stayers = of_cells * self.stayers
-        of_staying = of_stayers.sum(_ALONG_ROWS, keepdims=True)
-        of_dropping = of_left[EARLIER] * self.share * self.left[EARLIER]
-        of_margins[EARLIER] = of_staying + of_dropping
-        of_seed = of_seed + of_stayers - self.given_history * of_staying
-        of_retention = raker.staying.pull(of_staying), raker.dropping.pull(of_dropping)
-        return summed(self.pull_logs(of_seed, of_margins), *of_retention)
+    def _backward_within(self, cotangents: Array) -> dict[Factor, Array]:
+        raker, grad_cells = self.raker, cotangents * self.population
+        grad_seed, grad_left = self._backward_dropouts(cotangents)
+        grad_margins = {}
+        if LATER in grad_left:
+            grad_margins[LATER] = grad_left[LATER] * self.margins[LATER]
+            grad_cells = grad_cells - grad_left[LATER]
+        grad_stayers = grad_cells * self.stayers
+        grad_staying = grad_stayers.sum(_ALONG_ROWS, keepdims=True)
+        grad_dropping = grad_left[EARLIER] * self.share * self.left[EARLIER]
+        grad_margins[EARLIER] = grad_staying + grad_dropping
+        grad_seed = grad_seed + grad_stayers - self.given_history * grad_staying
+        grad_retention = (
+            raker.staying.backward(grad_staying),
+            raker.dropping.backward(grad_dropping),
+        )
+        return summed(self.backward_logs(grad_seed, grad_margins), *grad_retention)
 
-    def _pull_dropouts(self, cotangents: Array) -> tuple[Any, dict[int, Array]]:
+    def _backward_dropouts(self, cotangents: Array) -> tuple[Any, dict[int, Array]]:
         """Cotangents of the log seed, and of the dropouts' margins given the invariants."""
         if LATER not in self.left:
             given = normalised(self.log_seed, _ALONG_ROWS)
-            of_cells = cotangents * self.population
-            of_rows = (of_cells * given).sum(_ALONG_ROWS, keepdims=True)
-            return (of_cells - of_rows) * given * self.share * self.left[EARLIER], {
-                EARLIER: of_rows
+            grad_cells = cotangents * self.population
+            grad_rows = (grad_cells * given).sum(_ALONG_ROWS, keepdims=True)
+            return (grad_cells - grad_rows) * given * self.share * self.left[EARLIER], {
+                EARLIER: grad_rows
             }
-        of_seed, of_left = self.through_op(self.left, cotangents)
+        grad_seed, grad_left = self.through_op(self.left, cotangents)
         # The columns are rescaled to the rows' total, so only the rows can change that.
-        mean = (of_left[LATER] * self.left[LATER]).sum(_ALONG_ROWS, keepdims=True)
-        of_left = {
-            EARLIER: of_left[EARLIER] + mean,
-            LATER: (of_left[LATER] - mean) * (self.left[LATER] > 0),
+        mean = (grad_left[LATER] * self.left[LATER]).sum(_ALONG_ROWS, keepdims=True)
+        grad_left = {
+            EARLIER: grad_left[EARLIER] + mean,
+            LATER: (grad_left[LATER] - mean) * (self.left[LATER] > 0),
         }
-        return of_seed * self.share, {side: x * self.population for side, x in of_left.items()}
+        return grad_seed * self.share, {side: x * self.population for side, x in grad_left.items()}

@@ -77,7 +77,7 @@ def solver_targets(population: Array, margins: Mapping[int, Array]) -> tuple[Arr
     return as_vectors({side: total * margin for side, margin in margins.items()})
 
 
-def pulled(
+def raking_gradient(
     log_seed: Array, targets: tuple[Array, Array], solver: SolverOutput, cotangents: Sequence[Array]
 ) -> tuple[Array, Array, Array]:
     """The Op's gradient in its three inputs.
@@ -162,18 +162,18 @@ class Tilt:
         tables.masses[~(np.abs(gaps).max(axis=1) < 1e3 * _SETTLED)] = np.nan
         return tables
 
-    def pull(self, tables: Tilted, cotangents: Array) -> tuple[Array, Array]:
+    def backward(self, tables: Tilted, cotangents: Array) -> tuple[Array, Array]:
         """Cotangents of the masses with the coefficients held fixed, and those of the noise."""
         movable = tables.movable
         weighted, means = cotangents * movable, self._by_row(movable)[1][0]
         within = self._totals(weighted) @ self._flat.T
         within -= np.einsum("qgi,kgi->qk", weighted.sum(axis=-1), means)
-        of_targets = within @ self._inverse_curvature(movable)[0]
-        held = cotangents - np.tensordot(of_targets, self._terms, 1)
-        return held, of_targets / self._scale @ self.figures.slopes.T
+        grad_targets = within @ self._inverse_curvature(movable)[0]
+        held = cotangents - np.tensordot(grad_targets, self._terms, 1)
+        return held, grad_targets / self._scale @ self.figures.slopes.T
 
 
-_CELLS_PER_PULL = 4_000_000
+_CELLS_PER_PASS = 4_000_000
 
 
 class GridRaker(Raker):
@@ -392,39 +392,43 @@ class Tables(Raked):
     def influence(
         self, cotangents: Array, correct_leverage: LeverageCorrection | None = None
     ) -> Influence:
-        size = max(1, _CELLS_PER_PULL // self.raker.nodes.size)
-        parts = [self._pull(cotangents[k : k + size]) for k in range(0, len(cotangents), size)]
+        size = max(1, _CELLS_PER_PASS // self.raker.nodes.size)
+        parts = [self._backward(cotangents[k : k + size]) for k in range(0, len(cotangents), size)]
         gradients = {factor: np.vstack([part[factor] for part in parts]) for factor in parts[0]}
-        densities, of_noise = self.raker.densities, gradients.pop(PUBLISHED, None)
+        densities, grad_noise = self.raker.densities, gradients.pop(PUBLISHED, None)
         by_factor = [factor.solve_information(x) @ x.T for factor, x in gradients.items()]
         rows = densities.row_influence(gradients)
-        if of_noise is not None:
-            densities.survey.add_influence(rows, PUBLISHED, of_noise.T)
-            by_factor.append(of_noise @ of_noise.T)
-        of_priors = sum(factor.prior_variance(x) for factor, x in gradients.items())
-        return Influence(rows, np.sum(by_factor, axis=0), prior_cov=of_priors)
+        if grad_noise is not None:
+            densities.survey.add_influence(rows, PUBLISHED, grad_noise.T)
+            by_factor.append(grad_noise @ grad_noise.T)
+        prior_cov = sum(factor.prior_variance(x) for factor, x in gradients.items())
+        return Influence(rows, np.sum(by_factor, axis=0), prior_cov=prior_cov)
 
-    def _pull(self, cotangents: Array) -> dict[Any, Array]:
+    def _backward(self, cotangents: Array) -> dict[Any, Array]:
         """Gradients of ``(cotangent * masses).sum()`` in gamma, and in any published figures."""
-        of_noise: dict[Any, Array] = {}
+        grad_noise: dict[Any, Array] = {}
         if self.raker.tilt:
-            cotangents, of_noise[PUBLISHED] = self.raker.tilt.pull(self, cotangents)
+            cotangents, grad_noise[PUBLISHED] = self.raker.tilt.backward(self, cotangents)
         raker, weighted = self.raker, cotangents * self.masses
         by_slice = weighted.sum(axis=BOTH_SIDES, keepdims=True)
-        of_population = by_slice - self.population * by_slice.sum(axis=1, keepdims=True)
-        return summed(raker.population.pull(of_population), self._pull_within(cotangents), of_noise)
+        grad_population = by_slice - self.population * by_slice.sum(axis=1, keepdims=True)
+        return summed(
+            raker.population.backward(grad_population),
+            self._backward_within(cotangents),
+            grad_noise,
+        )
 
-    def _pull_within(self, cotangents: Array) -> dict[Factor, Array]:
+    def _backward_within(self, cotangents: Array) -> dict[Factor, Array]:
         """The part of `_pull` that goes through the masses given the invariants."""
         if free_axes := self.raker.free_axes:
             weighted = cotangents * self.masses
             totals = weighted.sum(axis=free_axes, keepdims=True)
-            of_seed = weighted - normalised(self.log_seed, free_axes) * totals
-            return self.pull_logs(of_seed, dict.fromkeys(self.margins, totals))
-        of_seed, of_margins = self.through_op(self.margins, cotangents)
+            grad_seed = weighted - normalised(self.log_seed, free_axes) * totals
+            return self.backward_logs(grad_seed, dict.fromkeys(self.margins, totals))
+        grad_seed, grad_margins = self.through_op(self.margins, cotangents)
         total = np.maximum(self.population, EMPTY)
-        return self.pull_logs(
-            of_seed, {x: of_margins[x] * total * self.margins[x] for x in of_margins}
+        return self.backward_logs(
+            grad_seed, {x: grad_margins[x] * total * self.margins[x] for x in grad_margins}
         )
 
     def through_op(
@@ -435,38 +439,46 @@ class Tables(Raked):
         targets = solver_targets(self.population, margins)
         given = [cotangents, *map(np.zeros_like, targets)]
         try:
-            of_seed, of_rows, of_columns = pulled(self.log_seed, targets, self.solver, given)
+            grad_seed, grad_rows, grad_columns = raking_gradient(
+                self.log_seed, targets, self.solver, given
+            )
         except ConvergenceError:
             raise ConvergenceError(
                 "Raking has no derivative here, so there is no standard error. Either the margins "
                 "lie on the boundary of what the stayers' empty cells allow (merge levels, or use "
                 "model.sample), or the grid is far too coarse (give Grid more nodes)."
             ) from None
-        return of_seed, on_axes(of_rows, of_columns)
+        return grad_seed, on_axes(grad_rows, grad_columns)
 
-    def pull_logs(self, of_seed: Array, of_margins: Mapping[int, Array]) -> dict[Factor, Array]:
+    def backward_logs(
+        self, grad_seed: Array, grad_margins: Mapping[int, Array]
+    ) -> dict[Factor, Array]:
         """Gradients in gamma, from cotangents of the log seed and of the log normalised margins."""
-        parts = [self.raker.seed.pull(of_seed)]
-        for side, cotangent in of_margins.items():
-            of_log = cotangent - self.margins[side] * cotangent.sum(SIDE_AXES[side], keepdims=True)
+        parts = [self.raker.seed.backward(grad_seed)]
+        for side, cotangent in grad_margins.items():
+            grad_log = cotangent - self.margins[side] * cotangent.sum(
+                SIDE_AXES[side], keepdims=True
+            )
             if side in self.raker.margins:
-                parts.append(self.raker.margins[side].pull(of_log))
+                parts.append(self.raker.margins[side].backward(grad_log))
             elif self.earlier:
-                parts.append(self.earlier._pull_conditional(of_log))
+                parts.append(self.earlier._backward_conditional(grad_log))
         if self.earlier and not self.raker.step.to_history:
-            parts.append(self.earlier.pull_factors(of_seed.sum(axis=SIDE_AXES[LATER])))
+            parts.append(self.earlier.backward_factors(grad_seed.sum(axis=SIDE_AXES[LATER])))
         return summed(*parts)
 
-    def _pull_conditional(self, of_rows: Array) -> dict[Factor, Array]:
+    def _backward_conditional(self, grad_rows: Array) -> dict[Factor, Array]:
         """From cotangents of `log_conditional`, as the next step's rows."""
-        of_logs = of_rows.reshape(-1, *self.masses.shape[1:])
-        of_logs = of_logs - np.exp(self.log_conditional) * of_logs.sum(BOTH_SIDES, keepdims=True)
-        return self._pull(of_logs / np.where(self.masses > EMPTY, self.masses, np.inf))
+        grad_logs = grad_rows.reshape(-1, *self.masses.shape[1:])
+        grad_logs = grad_logs - np.exp(self.log_conditional) * grad_logs.sum(
+            BOTH_SIDES, keepdims=True
+        )
+        return self._backward(grad_logs / np.where(self.masses > EMPTY, self.masses, np.inf))
 
-    def pull_factors(self, of_rows: Array) -> dict[Factor, Array]:
+    def backward_factors(self, grad_rows: Array) -> dict[Factor, Array]:
         """From cotangents of `log_factors`."""
-        of_density = -of_rows.reshape(-1, *self.masses.shape[1:])
-        return summed(self._pull_conditional(of_rows), self.raker.seed.pull(of_density))
+        grad_density = -grad_rows.reshape(-1, *self.masses.shape[1:])
+        return summed(self._backward_conditional(grad_rows), self.raker.seed.backward(grad_density))
 
 
 def _symbolic_shares(logs: Tensor, axis: int) -> Tensor:

@@ -21,7 +21,7 @@ from pymc_raking.correction.empirical_support import explain_failure
 from pymc_raking.correction.empirical_terms import terms_by_type
 from pymc_raking.correction.family_densities import Densities, GridStep, require_estimates, summed
 from pymc_raking.correction.family_logit import raker_of
-from pymc_raking.correction.family_tables import Tables, as_vectors, on_axes, pulled
+from pymc_raking.correction.family_tables import Tables, as_vectors, on_axes, raking_gradient
 from pymc_raking.correction.interface import Correction, Raker, StayerWeights
 from pymc_raking.densities.factor import Factor
 from pymc_raking.grid.nodes import (
@@ -97,8 +97,8 @@ class FamilyWeights(StayerWeights):
                 self._level = Resolution(0, rung)
         self._stride, self._own_densities = stride, []
         if not densities.patterns:
-            of_stayers = densities.invariant(Stayers(correction.survey.waves[-1]))
-            for factors, sign in ((densities.population, 1), (of_stayers, -1)):
+            stayers_density = densities.invariant(Stayers(correction.survey.waves[-1]))
+            for factors, sign in ((densities.population, 1), (stayers_density, -1)):
                 self._own_densities += [_OwnDensity(1, factor, sign) for factor in factors]
         for step in densities.steps:
             for side, margin in step.margins.items():
@@ -192,23 +192,27 @@ class FamilyWeights(StayerWeights):
 
         for _, factor, sign in self._own_densities:
             prepared = factor.prepare(self.stayers.values)
-            add({factor: sign * factor.pull(factor.estimate, cotangents, prepared)})
+            add({factor: sign * factor.backward(factor.estimate, cotangents, prepared)})
         for block in self._blocks():
             slices, *lengths = block.tables.masses.shape[1:] if block.tables else (0, 0, 0)
-            of_scalings = {
+            grad_scalings = {
                 side: np.zeros((slices, len(cotangents), length))
                 for side, length in zip(SIDES, lengths, strict=True)
             }
             for side, stayers, slot, mass, log_terms in self._integrals(block):
                 log_total = log_sum_exp(log_terms, BOTH_SIDES)
                 shares = np.exp(log_terms - np.where(np.isfinite(log_total), log_total, 0))
-                of_terms = -cotangents[:, stayers, None, None] * shares
-                add(mass.pull(of_terms))
+                grad_terms = -cotangents[:, stayers, None, None] * shares
+                add(mass.backward(grad_terms))
                 if block.tables:
-                    by_stayer = of_terms.reshape(*of_terms.shape[:2], -1).swapaxes(0, 1)
-                    np.add.at(of_scalings[OTHER_SIDE[side]], slot, by_stayer)
+                    by_stayer = grad_terms.reshape(*grad_terms.shape[:2], -1).swapaxes(0, 1)
+                    np.add.at(grad_scalings[OTHER_SIDE[side]], slot, by_stayer)
             if block.tables:
-                add(_pull_scalings(block.tables, *(x.swapaxes(0, 1) for x in of_scalings.values())))
+                add(
+                    _backward_scalings(
+                        block.tables, *(x.swapaxes(0, 1) for x in grad_scalings.values())
+                    )
+                )
         influence = self._densities.row_influence(gradients)
         if self._of_invariants:
             on_all = np.zeros((len(cotangents), len(self._of_invariants.ratio)))
@@ -235,16 +239,18 @@ def _log_scalings(tables: Tables) -> dict[int, Array]:
     return {EARLIER: scalings[EARLIER] + mean, LATER: scalings[LATER] - mean}
 
 
-def _pull_scalings(tables: Tables, of_rows: Array, of_columns: Array) -> dict[Factor, Array]:
+def _backward_scalings(
+    tables: Tables, grad_rows: Array, grad_columns: Array
+) -> dict[Factor, Array]:
     if tables.solver is None:
         assert tables.earlier is not None
-        return tables.earlier.pull_factors(of_rows)
+        return tables.earlier.backward_factors(grad_rows)
     rows, columns = as_vectors(tables.margins)
-    cotangents = np.zeros(tables.masses.shape), of_rows, of_columns
-    of_seed, of_rows, of_columns = pulled(
+    cotangents = np.zeros(tables.masses.shape), grad_rows, grad_columns
+    grad_seed, grad_rows, grad_columns = raking_gradient(
         tables.log_seed, (rows, columns), tables.solver, cotangents
     )
-    return tables.pull_logs(of_seed, on_axes(of_rows * rows, of_columns * columns))
+    return tables.backward_logs(grad_seed, on_axes(grad_rows * rows, grad_columns * columns))
 
 
 class CellWeights(StayerWeights):
@@ -256,8 +262,8 @@ class CellWeights(StayerWeights):
             for name, own in self.stayers.values.items()
         )
         size = self._raked.masses.size
-        of_cells, of_stayers = np.split(group_rows(keys)[0], [size])
-        self._cell = np.argsort(of_cells)[of_stayers]
+        cell_codes, stayer_codes = np.split(group_rows(keys)[0], [size])
+        self._cell = np.argsort(cell_codes)[stayer_codes]
         self._totals = np.bincount(self._cell, self.stayers.weight, size)
 
     @cached_property
@@ -269,8 +275,8 @@ class CellWeights(StayerWeights):
     def row_influence(self, cotangents: Array) -> Array:
         masses = self._raked.masses[0]
         by_cell = np.array([np.bincount(self._cell, own, masses.size) for own in cotangents])
-        of_masses = by_cell.reshape(-1, *masses.shape) / np.where(masses > 0, masses, np.inf)
-        influence = self._raked.influence(of_masses).rows
-        of_cell = by_cell[:, self._cell] / self._totals[self._cell]
-        self.add_own_influence(influence, by_cell.sum(axis=1) / self._totals.sum() - of_cell.T)
+        grad_masses = by_cell.reshape(-1, *masses.shape) / np.where(masses > 0, masses, np.inf)
+        influence = self._raked.influence(grad_masses).rows
+        grad_cell = by_cell[:, self._cell] / self._totals[self._cell]
+        self.add_own_influence(influence, by_cell.sum(axis=1) / self._totals.sum() - grad_cell.T)
         return influence

@@ -154,11 +154,11 @@ class StayerWeights(ABC):
     def row_influence(self, cotangents: Array) -> Array:
         """What a unit of weight on each row of the sample adds to ``cotangents @ log(ratio)``."""
 
-    def add_own_influence(self, influence: Array, of_weights: Array) -> None:
+    def add_own_influence(self, influence: Array, grad_weights: Array) -> None:
         """Add what follows from a unit of each of these stayers' own design weights."""
         survey = self.correction.survey
-        on_all = np.zeros((len(survey.stayers.index), of_weights.shape[1]))
-        on_all[np.searchsorted(survey.stayers.index, self.stayers.index)] = of_weights
+        on_all = np.zeros((len(survey.stayers.index), grad_weights.shape[1]))
+        on_all[np.searchsorted(survey.stayers.index, self.stayers.index)] = grad_weights
         survey.add_influence(influence, Stayers(survey.waves[-1]), on_all)
 
     def affordable(self) -> Self:

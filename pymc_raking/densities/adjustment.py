@@ -83,7 +83,7 @@ class DensityChart(Chart):
         self._factor, self._draws = factor, draws
         self.centre = factor.estimate if factor.problem is None else max(draws, key=factor.total)
         self._basis = factor.basis(self.centre).T
-        self._projection = factor.rows.weight * factor.push(
+        self._projection = factor.rows.weight * factor.forward(
             self.centre, self._basis, factor.at_rows
         )
         self.points = np.array([self._locate(gamma) for gamma in draws])
@@ -123,7 +123,7 @@ class DensityChart(Chart):
             if (size := np.linalg.norm(gap)) < _ACCURACY:
                 break
             if inverse is None:
-                slopes = self._whiten @ factor.pull(gamma, self._projection, factor.at_rows)
+                slopes = self._whiten @ factor.backward(gamma, self._projection, factor.at_rows)
                 inverse = np.linalg.pinv(np.nan_to_num(slopes) * spread)
             step = inverse @ gap
             trial = gamma + spread * step * length / max(1, np.abs(step).max())
@@ -171,9 +171,9 @@ def adjust_to_design(
         correlation = chart.precision / np.outer(scale, scale)
         # `root` takes standard normal noise to the posterior's spread.
         root = matrix_power(correlation, -0.5) / scale
-        pushed = factor.push(chart.centre, chart.directions(root), factor.at_rows).T
-        pushed -= np.average(pushed, axis=0, weights=factor.rows.weight)
-        survey.add_influence(scores[:, parts[factor]], factor.source, pushed)
+        own_scores = factor.forward(chart.centre, chart.directions(root), factor.at_rows).T
+        own_scores -= np.average(own_scores, axis=0, weights=factor.rows.weight)
+        survey.add_influence(scores[:, parts[factor]], factor.source, own_scores)
         roots.append(root)
         priors.append(root @ (chart.precision - chart.information) @ root.T)
         centred = chart.points - chart.points.mean(axis=0)

@@ -166,14 +166,14 @@ class UserFactor(NumericalFactor):
             found |= {x.column.name: by_column[..., j] for j, x in enumerate(responses)}
         return found
 
-    def pull(self, gamma: Array, cotangents: Array, at: Prepared) -> Array:
+    def backward(self, gamma: Array, cotangents: Array, at: Prepared) -> Array:
         weights = sum_to(cotangents, at.shape).reshape(len(cotangents), -1)
         # Points outside the support carry no weight, and their gradient may be NaN.
         used = weights.any(axis=0)
         vectors = [vector[used] for vector in at.vectors]
         return np.array([self._graph.gradient(gamma, row[used], *vectors) for row in weights])
 
-    def push(self, gamma: Array, directions: Array, at: Prepared) -> Array:
+    def forward(self, gamma: Array, directions: Array, at: Prepared) -> Array:
         ones = np.ones(len(at.vectors[0]))
         values = [
             self._graph.along(gamma, direction, ones, *at.vectors) for direction in directions

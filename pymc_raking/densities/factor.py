@@ -177,13 +177,13 @@ class Factor(ABC):
         """Shape (parameters, *points). A factor provides this, or both `pull` and `push`."""
         raise NotImplementedError
 
-    def pull(self, gamma: Array, cotangents: Array, at: Any) -> Array:
+    def backward(self, gamma: Array, cotangents: Array, at: Any) -> Array:
         """Scores summed over the points, once with each of the `cotangents` as weights."""
         scores = self.scores(gamma, at)
         weights = sum_to(cotangents, scores.shape[1:])
         return weights.reshape(len(weights), -1) @ scores.reshape(len(scores), -1).T
 
-    def push(self, gamma: Array, directions: Array, at: Any) -> Array:
+    def forward(self, gamma: Array, directions: Array, at: Any) -> Array:
         """The derivative of the log density at each point along each of the `directions`."""
         return np.tensordot(directions, self.scores(gamma, at), 1)
 

@@ -117,11 +117,11 @@ class NumericalFactor(Factor, ABC):
         return float(self.rows.weight @ self.log_density(gamma[None], self.at_rows)[0])
 
     def _gradient(self, gamma: Array) -> Array:
-        return self.pull(gamma, self.rows.weight[None], self.at_rows)[0]
+        return self.backward(gamma, self.rows.weight[None], self.at_rows)[0]
 
     def _outer_product(self, gamma: Array) -> Array:
         scores = np.nan_to_num(
-            self.push(gamma, np.eye(len(gamma)), self.at_rows), posinf=0, neginf=0
+            self.forward(gamma, np.eye(len(gamma)), self.at_rows), posinf=0, neginf=0
         )
         return (scores * self.rows.weight) @ scores.T
 

@@ -114,7 +114,7 @@ class Linear(Factor):
         slope = residual * np.exp(-2 * gamma[-1])
         return np.concatenate([np.moveaxis(at.design, -1, 0) * slope, residual * slope - 1])
 
-    def pull(self, gamma: Array, cotangents: Array, at: Prepared) -> Array:
+    def backward(self, gamma: Array, cotangents: Array, at: Prepared) -> Array:
         residual = self._residual(gamma[None], at)[0]
         weights = sum_to(cotangents, residual.shape[1:])
         slope = residual * np.exp(-2 * gamma[-1])

@@ -118,16 +118,16 @@ class Mixture(NumericalFactor):
                 scores.append(share * link.scores(part[own], where))
         return np.concatenate(scores)
 
-    def pull(self, gamma: Array, cotangents: Array, at: list[Prepared]) -> Array:
+    def backward(self, gamma: Array, cotangents: Array, at: list[Prepared]) -> Array:
         (log_shares,), (parts,) = self._split(gamma[None])
         membership = self._membership(gamma, at)
         weights = sum_to(cotangents, membership.shape[1:])
         totals = weights.reshape(len(weights), -1) @ membership.reshape(self._k, -1).T
-        pulled = [(totals - totals.sum(axis=1, keepdims=True) * np.exp(log_shares))[:, 1:]]
+        gradients = [(totals - totals.sum(axis=1, keepdims=True) * np.exp(log_shares))[:, 1:]]
         for part, share in zip(parts, membership, strict=True):
             for link, own, where in zip(self._links, self._slices, at, strict=True):
-                pulled.append(link.pull(part[own], weights * share, where))
-        return np.hstack(pulled)
+                gradients.append(link.backward(part[own], weights * share, where))
+        return np.hstack(gradients)
 
     def simulate(self, gamma: Array, points: Points, rng: np.random.Generator) -> Points:
         (log_shares,), (parts,) = self._split(gamma[None])

@@ -172,11 +172,11 @@ class PooledTable(Table):
     def _padded(self, of_cells: Array) -> Array:
         return np.pad(of_cells, [(0, 0), (0, len(self._mode))])
 
-    def pull(self, gamma: Array, cotangents: Array, at: Array) -> Array:
-        return self._padded(super().pull(gamma[: self._size], cotangents, at))
+    def backward(self, gamma: Array, cotangents: Array, at: Array) -> Array:
+        return self._padded(super().backward(gamma[: self._size], cotangents, at))
 
-    def push(self, gamma: Array, directions: Array, at: Array) -> Array:
-        return super().push(gamma[: self._size], directions[:, : self._size], at)
+    def forward(self, gamma: Array, directions: Array, at: Array) -> Array:
+        return super().forward(gamma[: self._size], directions[:, : self._size], at)
 
     def solve_information(self, gradients: Array) -> Array:
         """With the pooling's own, as if the cells' roots were normal about the smooth table's."""

@@ -64,12 +64,12 @@ class Table(Factor):
         with np.errstate(divide="ignore"):
             return np.log(self._probabilities(gammas)).reshape(len(gammas), -1)[:, at]
 
-    def pull(self, gamma: Array, cotangents: Array, at: Array) -> Array:
+    def backward(self, gamma: Array, cotangents: Array, at: Array) -> Array:
         weights = sum_to(cotangents, at.shape).reshape(len(cotangents), -1)
         cells = np.stack([np.bincount(at.ravel(), row, len(gamma)) for row in weights])
         return 2 * (_ratio(cells, gamma) - gamma * self._row_sums(cells))
 
-    def push(self, gamma: Array, directions: Array, at: Array) -> Array:
+    def forward(self, gamma: Array, directions: Array, at: Array) -> Array:
         return 2 * (_ratio(directions, gamma) - self._row_sums(directions * gamma))[:, at]
 
     def _row_sums(self, cells: Array) -> Array:

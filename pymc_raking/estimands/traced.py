@@ -92,20 +92,22 @@ class MomentGraph:
             return pt.grad((outputs * direction).sum(), wrt, disconnected_inputs="ignore")
 
         self.value = interpret(inputs, equations)
-        self._pull = interpret([direction, *inputs], pulled(equations, [theta, mass]))
-        self.residuals, self._pull_residuals = self.value, self._pull
+        self._backward = interpret([direction, *inputs], pulled(equations, [theta, mass]))
+        self.residuals, self._backward_residuals = self.value, self._backward
         if weight is not None:
             self.residuals = interpret(inputs, residuals)
-            self._pull_residuals = interpret([direction, *inputs], pulled(residuals, [theta]))
+            self._backward_residuals = interpret([direction, *inputs], pulled(residuals, [theta]))
         self.conditions = size if weight is None else len(weight)
 
     def derivatives(self, theta: Array, *arguments: Array) -> tuple[Array, Array]:
-        rows = [self._pull(x, theta, *arguments) for x in np.eye(len(theta))]
+        rows = [self._backward(x, theta, *arguments) for x in np.eye(len(theta))]
         by_theta, by_mass = (np.array(part) for part in zip(*rows, strict=True))
         return by_theta, by_mass
 
     def residual_jacobian(self, *arguments: Array) -> Array:
-        return np.array([self._pull_residuals(x, *arguments)[0] for x in np.eye(self.conditions)])
+        return np.array(
+            [self._backward_residuals(x, *arguments)[0] for x in np.eye(self.conditions)]
+        )
 
 
 class Stated(Protocol):

@@ -141,10 +141,10 @@ class GridMass:
             total = total + term
         return self._nodes.merge(total)
 
-    def pull(self, cotangents: Array) -> dict[Factor, Array]:
+    def backward(self, cotangents: Array) -> dict[Factor, Array]:
         """Cotangents of the log mass at the estimates, as gradients in each factor's gamma."""
         fine = self._nodes.split(cotangents)
-        return {x: x.pull(x.estimate, fine, at) for x, at in self._prepared.items()}
+        return {x: x.backward(x.estimate, fine, at) for x, at in self._prepared.items()}
 
     def symbolic(self, parameters: Mapping[Factor, Tensor]) -> Tensor:
         """As a PyTensor graph, without the axis of draws."""

@@ -151,8 +151,10 @@ def exported(plan: Plan, count: int, rng: np.random.Generator) -> ReplicateWeigh
     """Imputations are stacked, each with the same total."""
     evidence, imputations = evidence_of(plan), [Reweighting(x.correction) for x in plan.answers]
     warn_of_failures(evidence.table("checks"))
-    of_design = [x for k in range(len(imputations)) for x in _of_design(imputations, k, count, rng)]
-    replicates = [*of_design, *_of_deltas(imputations), *_of_imputing(imputations)]
+    design_replicates = [
+        x for k in range(len(imputations)) for x in _of_design(imputations, k, count, rng)
+    ]
+    replicates = [*design_replicates, *_of_deltas(imputations), *_of_imputing(imputations)]
     columns: dict[str, dict[int, Array]] = {"weight": {}}
     columns |= {f"replicate_{k}": x.masses for k, x in enumerate(replicates, 1)}
     size = np.mean([len(imputation.full) for imputation in imputations])
@@ -168,7 +170,7 @@ def exported(plan: Plan, count: int, rng: np.random.Generator) -> ReplicateWeigh
         pd.DataFrame(table, evidence.table("attrition").index),
         scale,
         coefficients / scale,
-        min(plan.scope.degrees_of_freedom, len(of_design) - 1),
+        min(plan.scope.degrees_of_freedom, len(design_replicates) - 1),
         plan.attrs("replicate weights") | {"names_in_file": list(names)},
     )
 

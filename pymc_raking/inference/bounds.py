@@ -63,10 +63,10 @@ class _Transport(NamedTuple):
     column_duals: Array
 
     def value(self, on_stayers: Array, margins: DropoutMargins) -> float:
-        of_dropouts = np.vdot(self.row_duals, margins.rows) + np.vdot(
+        dropouts_part = np.vdot(self.row_duals, margins.rows) + np.vdot(
             self.column_duals, margins.columns
         )
-        return float(on_stayers @ margins.stayers + of_dropouts)
+        return float(on_stayers @ margins.stayers + dropouts_part)
 
 
 def _cheapest(costs: Array, margins: DropoutMargins) -> _Transport:
@@ -213,9 +213,9 @@ def bounded(plan: Plan, progressbar: bool) -> Bounds:
     share = missing_information(np.array([x.centre.ravel() for x in ends]), cov)
     complete = np.tile(degrees_of_freedom(scope.survey, ends[0].influence), 2)
     freedom = pooled_degrees_of_freedom(share, len(ends), complete)
-    of_clusters = cluster_checks(by_imputation[0][0].survey, ends[0].influence, names)
+    cluster_verdicts = cluster_checks(by_imputation[0][0].survey, ends[0].influence, names)
     warn_of_failures(
-        as_table([*dropout_checks(scope.survey, scope.survey.refreshed), *of_clusters])
+        as_table([*dropout_checks(scope.survey, scope.survey.refreshed), *cluster_verdicts])
     )
     attrs = plan.data_attrs(*scope.margin_notes()) | {
         "method": "bounds",

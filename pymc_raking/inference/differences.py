@@ -139,7 +139,7 @@ def _contrast(
     scores = np.split(projection[1] * (outcome - design @ coef), [len(groups[0].members)])
     influence = np.zeros((len(survey), 1))
     for group, rows, own in zip(groups, sources, scores, strict=True):
-        of_weights = np.zeros((len(rows.index), 1))
-        of_weights[group.members, 0] = own / rows.scale
-        survey.add_influence(influence, group.source, of_weights)
+        grad_weights = np.zeros((len(rows.index), 1))
+        grad_weights[group.members, 0] = own / rows.scale
+        survey.add_influence(influence, group.source, grad_weights)
     return coef[0], coef[1], np.sqrt(max(survey.covariance(influence)[0, 0], 0))

@@ -112,12 +112,12 @@ def _rescaled(
     def factors(rows: Array) -> Array:
         return conditions.rescaling(masses, theta, standard_errors(survey.covariance(rows)))
 
-    of_rows = factors(influence.rows)
-    rescaled = influence._replace(jackknife=None).times(of_rows)
+    row_factors = factors(influence.rows)
+    rescaled = influence._replace(jackknife=None).times(row_factors)
     if influence.jackknife is None:
         return rescaled
     jackknife_factors = factors(influence.jackknife)
     return rescaled._replace(
         jackknife=influence.jackknife * jackknife_factors,
-        to_scale_of_rows=of_rows / np.where(jackknife_factors > 0, jackknife_factors, np.inf),
+        to_scale_of_rows=row_factors / np.where(jackknife_factors > 0, jackknife_factors, np.inf),
     )

@@ -218,13 +218,13 @@ def packed(
         groups = interleaved([outcome.groups for outcome in outcomes], draws)
     posteriors = (with_theta(x.groups["posterior"]) for x in outcomes)
     by_imputation = [x["theta"].stack(all=SAMPLE_DIMS).values.T for x in posteriors]
-    of_draws = [
+    draw_verdicts = [
         *draw_checks(
             groups, chains_matter=check and attrs["sampler"] != "exact", link=attrs["link"]
         ),
         *(pooling_checks(by_imputation) if check else ()),
     ]
-    checks = worst_of([as_table([*outcome.checks, *of_draws]) for outcome in outcomes])
+    checks = worst_of([as_table([*outcome.checks, *draw_verdicts]) for outcome in outcomes])
     attrs["grid_error"] = max(outcome.attrs["grid_error"] for outcome in outcomes)
     attrs["failed_draws"] = int(groups["sample_stats"]["failed"].sum())
     if attrs["link"] == "logit":

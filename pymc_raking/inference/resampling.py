@@ -116,8 +116,8 @@ def resampled_deviations(
     draw_deltas: bool = False,
 ) -> Array:
     """How far each of so many bootstrap replicates moves theta, with the terms held fixed."""
-    batches, of_batch = {}, _Deviations.of(answer, draw_deltas)
-    for index, found in replicate(of_batch, seed, range(-(-count // BATCH)), n_jobs):
+    batches, batch_deviations = {}, _Deviations.of(answer, draw_deltas)
+    for index, found in replicate(batch_deviations, seed, range(-(-count // BATCH)), n_jobs):
         batches[index] = found[: count - index * BATCH]
         advance(len(batches[index]))
     return _varying(answer, np.vstack([batches[index] for index in sorted(batches)]))

@@ -125,16 +125,16 @@ def _reverse(
     steps: _Steps,
 ) -> bool:
     """Theorem 3's recursion, transposed."""
-    (f, g, cotangent, of_rows, of_columns), (out, x, y, report) = given, outputs
+    (f, g, cotangent, grad_rows, grad_columns), (out, x, y, report) = given, outputs
     total1, total2 = report[:, status.TOTAL1, None], report[:, status.TOTAL2, None]
     ratio = np.exp(logs + f[:, :, None] + g[:, None])
     # Means under the table as it is, since its margins' own error would add up over the steps.
     per_row = 1 / _times(ratio, b)
     per_column = 1 / _transposed_times(ratio, a * per_row)
     np.multiply(ratio, cotangent, out=out)
-    by_row = per_row * _times(out, b) + of_rows / total2 / np.where(a > 0, a, np.inf)
+    by_row = per_row * _times(out, b) + grad_rows / total2 / np.where(a > 0, a, np.inf)
     by_column = _transposed_times(out, a * per_row)
-    by_column = per_column * (by_column + of_columns / total2 / np.where(b > 0, b, np.inf))
+    by_column = per_column * (by_column + grad_columns / total2 / np.where(b > 0, b, np.inf))
     y[:], taken = by_column, 0
     while True:
         x[:] = by_row - per_row * _times(ratio, b * y)

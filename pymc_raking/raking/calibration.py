@@ -307,18 +307,23 @@ def _at_solution(xp: Any, inputs: Sequence[Any], coefficients: Any) -> tuple[Any
 
 def forward(xp: Any, inputs: Sequence[Any], outputs: Sequence[Any], tangents: Sequence[Any]) -> Any:
     """The change in the coefficients for changes in terms, weights, target and penalty."""
-    (coefficients, inverse), (of_terms, of_weights, of_target, of_penalty) = outputs, tangents
+    (coefficients, inverse), (d_terms, d_weights, d_target, d_penalty) = outputs, tangents
     factor, masses, centred = _at_solution(xp, inputs, coefficients)
-    of_masses = factor * of_weights + masses * _combine(of_terms, coefficients)
-    of_means = _total(of_masses, centred) + _total(masses, of_terms)
-    return _combine(inverse, of_target - of_means - of_penalty * coefficients)
+    d_masses = factor * d_weights + masses * _combine(d_terms, coefficients)
+    d_means = _total(d_masses, centred) + _total(masses, d_terms)
+    return _combine(inverse, d_target - d_means - d_penalty * coefficients)
 
 
 def reverse(xp: Any, inputs: Sequence[Any], outputs: Sequence[Any], cotangent: Any) -> list[Any]:
     """The transpose of `forward`."""
     coefficients, inverse = outputs
     factor, masses, centred = _at_solution(xp, inputs, coefficients)
-    of_target = _combine(inverse, cotangent)
-    by_row = _combine(centred, of_target)
-    by_entry = of_target[..., None, :] + by_row[..., None] * coefficients[..., None, :]
-    return [-masses[..., None] * by_entry, -factor * by_row, of_target, -of_target * coefficients]
+    grad_target = _combine(inverse, cotangent)
+    by_row = _combine(centred, grad_target)
+    by_entry = grad_target[..., None, :] + by_row[..., None] * coefficients[..., None, :]
+    return [
+        -masses[..., None] * by_entry,
+        -factor * by_row,
+        grad_target,
+        -grad_target * coefficients,
+    ]

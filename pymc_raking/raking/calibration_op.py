@@ -82,10 +82,10 @@ class CalibrationOp(PortableOp):
         return False  # a failure would be logged and swallowed by the rewriter
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
-        of_coefficients, of_inverse = cotangents
-        if is_connected(of_inverse):
+        grad_coefficients, grad_inverse = cotangents
+        if is_connected(grad_inverse):
             return [grad_not_implemented(self, k, x, _FIRST_ONLY) for k, x in enumerate(inputs)]
-        return calibration.reverse(pt, inputs, outputs, of_coefficients)
+        return calibration.reverse(pt, inputs, outputs, grad_coefficients)
 
     def pushforward(self, inputs: Any, outputs: Any, tangents: Any) -> list[Tensor]:
         change = calibration.forward(pt, inputs, outputs, zero_filled(tangents, inputs))

@@ -73,8 +73,10 @@ class Multipliers:
         # Without strata or clusters only ratios of masses matter, and Rubin's bootstrap serves.
         self.concentration = units * (1 if design.is_simple else by_stratum[self._stratum])
         self.concentration = self.concentration / inflation
-        of_noise = np.full(noise_rows, NOISE_SD**-2)
-        self.concentration = np.r_[np.maximum(self.concentration, _LEAST_CONCENTRATION), of_noise]
+        noise_concentration = np.full(noise_rows, NOISE_SD**-2)
+        self.concentration = np.r_[
+            np.maximum(self.concentration, _LEAST_CONCENTRATION), noise_concentration
+        ]
         self._unusual = np.flatnonzero(np.abs(self.concentration - 1) > 1e-12)
         #: A stratum of one unit is measured against the grand mean if its mass is left free.
         self._free = design.is_simple | ((sizes == 1) & (design.lonely_stratum == "center"))

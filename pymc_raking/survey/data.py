@@ -265,20 +265,24 @@ class SurveyData:
         return {name: weights[name][..., x.index] * x.scale for name, x in sources.items()} | noise
 
     def add_influence(
-        self, influence: Array, source: Source, of_weights: Array, leverage: Jackknife | None = None
+        self,
+        influence: Array,
+        source: Source,
+        grad_weights: Array,
+        leverage: Jackknife | None = None,
     ) -> None:
         """Add to each row's influence, given that of a unit of `Rows.weight` in one source."""
         if source == PUBLISHED:
-            influence[self.design.people.stop :] += of_weights / NOISE_SD
+            influence[self.design.people.stop :] += grad_weights / NOISE_SD
             return
         rows = self.sources[source]
         if not self.is_adjusted:
-            influence[rows.index] += rows.scale * of_weights
+            influence[rows.index] += rows.scale * grad_weights
             return
-        of_logs = np.zeros(influence.shape)
-        of_logs[rows.index] = of_weights * rows.weight[:, None]
+        grad_logs = np.zeros(influence.shape)
+        grad_logs[rows.index] = grad_weights * rows.weight[:, None]
         influence += (
-            self._adjusted[source.weighted_as].pull(of_logs, leverage) / self.weight[:, None]
+            self._adjusted[source.weighted_as].backward(grad_logs, leverage) / self.weight[:, None]
         )
 
     def covariance(self, scores: Array) -> Array:

@@ -74,7 +74,7 @@ class Adjusted(Protocol):
 
     weight: Array
 
-    def pull(self, of_logs: Array, leverage: Jackknife | None, /) -> Array: ...
+    def backward(self, grad_logs: Array, leverage: Jackknife | None, /) -> Array: ...
 
     def redraw(self, before: Array, /) -> Array: ...
 
@@ -133,26 +133,26 @@ class ItemWeights:
                 raise _unmatched(label, f"They do not vary in {listing([name])}, as the others do")
         return np.reshape(columns, (-1, len(self._asked))).T, np.array(penalty)
 
-    def pull(self, of_logs: Array, leverage: Jackknife | None) -> Array:
+    def backward(self, grad_logs: Array, leverage: Jackknife | None) -> Array:
         """From cotangents of these log weights to those of the design's; a column for each."""
-        own = of_logs[self._complete]
+        own = grad_logs[self._complete]
         total = own.sum(axis=0)
         own = own - np.outer(self._masses, total)
-        of_asked = np.outer(self._shares, total)
+        grad_asked = np.outer(self._shares, total)
         if len(self._penalty):
             terms = self._own_terms
             slopes = self._solution.inverse_hessian @ (terms.T @ own)
             among_all, among_complete = self._terms @ slopes, terms @ slopes
-            of_asked += self._shares[:, None] * (among_all - self._shares @ among_all)
+            grad_asked += self._shares[:, None] * (among_all - self._shares @ among_all)
             own -= self._masses[:, None] * (among_complete - self._masses @ among_complete)
             if leverage:
                 cases = Weighted(self._complete, self._masses, terms)
                 asked = Weighted(self._asked, self._shares, self._terms)
                 leverage.add_calibration(own, cases, self._solution.inverse_hessian, [asked])
-        of_asked[self._inner] += own
-        of_before = np.zeros(of_logs.shape)
-        of_before[self._asked] = of_asked
-        return self._earlier.pull(of_before, leverage) if self._earlier else of_before
+        grad_asked[self._inner] += own
+        grad_before = np.zeros(grad_logs.shape)
+        grad_before[self._asked] = grad_asked
+        return self._earlier.backward(grad_before, leverage) if self._earlier else grad_before
 
     def redraw(self, before: Array) -> Array:
         """The weights for each of a batch of those that it starts from."""
@@ -233,23 +233,23 @@ class CalibratedSample:
     def _targets(self, weights: Tensor) -> Tensor:
         return self._figures.targets(normals_of(weights, self._figures.noise.size)) @ self._basis
 
-    def pull(self, of_logs: Array, leverage: Jackknife | None) -> Array:
-        total = of_logs[self._rows].sum(axis=0)
-        own = of_logs[self._rows] - np.outer(self._masses, total)
-        of_targets = self._solution.inverse_hessian @ (self._terms.T @ own)
-        fitted = self._terms @ of_targets
+    def backward(self, grad_logs: Array, leverage: Jackknife | None) -> Array:
+        total = grad_logs[self._rows].sum(axis=0)
+        own = grad_logs[self._rows] - np.outer(self._masses, total)
+        grad_targets = self._solution.inverse_hessian @ (self._terms.T @ own)
+        fitted = self._terms @ grad_targets
         own -= self._masses[:, None] * (fitted - self._masses @ fitted)
         if leverage:
             people = Weighted(self._rows, self._masses, self._terms)
             leverage.add_calibration(own, people, self._solution.inverse_hessian)
-        of_before = np.zeros(of_logs.shape)
-        of_before[self._rows] = own + np.outer(self._shares, total)
-        of_design, slopes = (
-            self._earlier.pull(of_before, leverage),
+        grad_before = np.zeros(grad_logs.shape)
+        grad_before[self._rows] = own + np.outer(self._shares, total)
+        grad_design, slopes = (
+            self._earlier.backward(grad_before, leverage),
             self._figures.slopes @ self._basis,
         )
-        of_design[len(of_design) - len(slopes) :] += slopes @ of_targets / NOISE_SD
-        return of_design
+        grad_design[len(grad_design) - len(slopes) :] += slopes @ grad_targets / NOISE_SD
+        return grad_design
 
     def redraw(self, design_weights: Array) -> Array:
         weights = self._earlier.redraw(design_weights)

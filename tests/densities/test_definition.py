@@ -79,9 +79,9 @@ def test_density_scores_and_information_equal_the_models(family):
         by_row, whole, scores = evaluate(gamma, weights)
         assert_allclose(factor.log_density(gamma[None], at)[0], by_row, atol=1e-9)
         assert whole == pytest.approx(rows.weight @ by_row)
-        assert_allclose(factor.pull(gamma, weights[None], at)[0], scores, rtol=1e-6, atol=1e-5)
+        assert_allclose(factor.backward(gamma, weights[None], at)[0], scores, rtol=1e-6, atol=1e-5)
         (direction,) = factor.solve_information(scores[None])
-        assert weights @ factor.push(gamma, direction[None], at)[0] == pytest.approx(
+        assert weights @ factor.forward(gamma, direction[None], at)[0] == pytest.approx(
             scores @ direction, rel=1e-6
         )
         up, down = (evaluate(gamma + x * direction, rows.weight)[2] for x in (1e-3, -1e-3))

@@ -90,9 +90,13 @@ def test_shortcuts_equal_the_pymc_models_own_logp_and_gradient(options):
         )
         moved = factor.log_density(np.array([gamma + step, gamma - step]), factor.at_rows)
         assert_allclose(
-            factor.push(gamma, step[None], factor.at_rows)[0], (moved[0] - moved[1]) / 2, atol=1e-12
+            factor.forward(gamma, step[None], factor.at_rows)[0],
+            (moved[0] - moved[1]) / 2,
+            atol=1e-12,
         )
-        assert_allclose(factor.pull(gamma, factor.rows.weight[None], factor.at_rows), 0, atol=1e-4)
+        assert_allclose(
+            factor.backward(gamma, factor.rows.weight[None], factor.at_rows), 0, atol=1e-4
+        )
 
 
 @pytest.mark.parametrize("stayers", [normal_pair, normal_given_wave_1, multivariate_normal])
