@@ -23,9 +23,9 @@ from pymc_raking.reading.matching import GROWS_WITH_TIME, NO_ROW, Matched
 from pymc_raking.reading.participation import Participation
 from pymc_raking.reading.roles import Roles
 from pymc_raking.reading.variables import encode, warn_of_respelled_levels
+from pymc_raking.survey.calibration import ItemNonresponse
 from pymc_raking.survey.columns import INVARIANT, Column
 from pymc_raking.survey.data import SurveyData
-from pymc_raking.survey.presample_weights import ItemNonresponse
 from pymc_raking.survey.sources import Newcomers, Source, Stayers
 
 _STAYS_PUT = "List it in invariant= in place of variables=."

@@ -16,11 +16,7 @@ import pandas as pd
 
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, Points, Tensor, as_view
-from pymc_raking.survey.columns import INVARIANT, Column
-from pymc_raking.survey.design import NOISE_SD, Design
-from pymc_raking.survey.figures import Figures, Published
-from pymc_raking.survey.leverage import Jackknife
-from pymc_raking.survey.presample_weights import (
+from pymc_raking.survey.calibration import (
     Adjusted,
     CalibratedSample,
     ItemNonresponse,
@@ -28,6 +24,10 @@ from pymc_raking.survey.presample_weights import (
     main_effects,
     normals_of,
 )
+from pymc_raking.survey.columns import INVARIANT, Column
+from pymc_raking.survey.design import NOISE_SD, Design
+from pymc_raking.survey.figures import Figures, Published
+from pymc_raking.survey.leverage import Jackknife
 from pymc_raking.survey.sources import (
     PUBLISHED,
     Due,
