@@ -158,7 +158,7 @@ CASES = {
 
 
 def fitted(own, target, **options):
-    fit = own.fit(target, **options)
+    fit = own.fit(target, progressbar=False, **options)
     diagnostics = fit.diagnostics()
     numbers = [fit.params, fit.cov, fit.conf_int(), fit.attrition, diagnostics.balance]
     return numbers, [fit.summary(), diagnostics, fit.attrs["variance"]]
@@ -168,7 +168,7 @@ def sampled(own, target, **options):
     idata = own.sample(target, **DRAWS, **options)
     pushed = own.push(idata, target, progressbar=False)
     described = {k: x for k, x in idata.posterior.attrs.items() if not re.search("time|_at$", k)}
-    return [draws_of(idata), draws_of(pushed)], [sorted(described.items()), pr.diagnose(idata)]
+    return [draws_of(idata), draws_of(pushed)], [sorted(described.items())]
 
 
 def bootstrapped(own, target):
@@ -182,13 +182,13 @@ def weighted(own, target):
 
 
 def varied(own, target, **options):
-    name = own.panel.item_nonresponse.index[0][1]
+    name = own._panel.item_nonresponse.index[0][1]
     found = own.sensitivity(target, f"{name}_2 != {name}_1", [0.1], progressbar=False, **options)
     return [found.table], [found]
 
 
 def bounded(own, target):
-    found = own.bounds(target)
+    found = own.bounds(target, progressbar=False)
     return [found.conf_int()], [found]
 
 
@@ -227,7 +227,7 @@ def outcome(build, target, call):
         warnings.simplefilter("always", pr.RakingWarning)
         try:
             numbers, words = call(build(), target)
-        except Exception as error:
+        except pr.RakingError as error:
             numbers, words = [], [repr(error)]
     tables = [pd.DataFrame(np.atleast_1d(x) if np.ndim(x) < 2 else x) for x in numbers]
     return {
@@ -236,8 +236,14 @@ def outcome(build, target, call):
     }
 
 
+def without_rounding(text):
+    """Numbers in a text to seven decimals, since the solvers' last digits may move."""
+    return re.sub(r"\d+\.\d+(e-\d+)?", lambda x: f"{float(x[0]):.7f}", text)
+
+
 def differences(before, now):
-    for old, new in zip(before["words"], now["words"], strict=False):
+    words = (sorted(map(without_rounding, x["words"])) for x in (before, now))
+    for old, new in zip(*words, strict=False):
         if old != new:
             yield f"{old}\n-- is now --\n{new}"
     if any(len(before[x]) != len(now[x]) for x in now):

@@ -224,7 +224,7 @@ class RespondentRaker(Raker):
     def symbolic(self, parameters: Tensor, deltas: Tensor = None) -> Tensor:
         weights, masses = self.survey.redrawn(parameters), dict[Step, Tensor]()
         for step in self.steps:
-            masses[step] = step.symbolic(weights, masses, deltas)
+            masses[step] = step.redraw(weights, masses, deltas)
         return masses[self.steps[-1]][:, None, None]
 
 
@@ -235,7 +235,7 @@ class RakedStayers(Raked):
 
     @property
     def quality(self) -> Quality:
-        worst = np.max([step.solution.report for step in self.raker.steps], axis=0)
+        worst = np.max([step.calibration.fit.report for step in self.raker.steps], axis=0)
         return Quality(
             self.raker.description, float(worst[status.ERROR]), int(worst[status.PASSES])
         )
@@ -300,7 +300,7 @@ class CalibratedWeights(StayerWeights):
         for step in self._steps:
             wave = step.source.wave
             if wave > 1 and step.source == panel_in(wave):
-                effect = step.terms @ (step.solution.coefficients * (step.waves == wave))
+                effect = step.terms @ (step.calibration.fit.coefficients * (step.waves == wave))
                 own = np.searchsorted(step.rows, self.stayers.index)
                 by_wave[wave] = effect[own] - step.masses @ effect
         by_wave[1] = self._steps[-1].log_ratio - sum(by_wave.values())
@@ -377,7 +377,7 @@ class EmpiricalCorrection(Correction):
                 step = self._stayers_step(wave, terms_at(wave), control_steps, steps)
             else:
                 step = FreshStep(self.survey, source, terms_at(1), control_steps)
-            if not step.solved:
+            if not step.calibration.solved:
                 raise explain_failure(self.survey, step)
             steps[source] = step
         self.steps = list(steps.values())

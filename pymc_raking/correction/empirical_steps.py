@@ -14,19 +14,11 @@ from pymc_raking.common.arrays import Array, Tensor, as_view, mean_and_sd
 from pymc_raking.correction.empirical_terms import Priority, Term, screen
 from pymc_raking.correction.support import logit_ruled_out
 from pymc_raking.errors import SupportError
-from pymc_raking.raking import status
-from pymc_raking.raking.calibration import (
-    Coefficients,
-    Stopping,
-    calibrate_nearby,
-    calibrated,
-    solve_calibration,
-)
+from pymc_raking.survey.calibration import Calibration
 from pymc_raking.survey.data import SurveyData
 from pymc_raking.survey.leverage import Jackknife, Weighted
 from pymc_raking.survey.sources import PUBLISHED, Newcomers, Source
 
-_STOPPING = Stopping(tol=1e-11)
 #: In place of a wave, for the terms whose means are published.
 _PUBLISHED = -1
 
@@ -70,10 +62,10 @@ class Step:
     #: The terms in use, standardised on this sample, and which are balanced exactly.
     terms: Array
     exact: Array
-    #: The result; what raking gave on the way to it; and the means that it had to reach.
-    masses: Array
-    raked: Array
+    #: The means that raking has to reach, the raking itself, and the population's masses from it.
     goal: Array
+    calibration: Calibration
+    masses: Array
 
     def __init__(
         self,
@@ -130,7 +122,7 @@ class Step:
         #: Where the exact terms are out of reach, all but the essential ones are shrunk.
         self._relaxed = np.where(essential, 0, ridge)
         self._solve(np.where(self.exact, 0, ridge))
-        if not self.solved and (essential != self.exact).any():
+        if not self.calibration.solved and (essential != self.exact).any():
             self.exact = essential
             self._solve(self._relaxed)
 
@@ -165,27 +157,18 @@ class Step:
         return term._replace(priority=Priority.ALWAYS if common else Priority.NEVER)
 
     def _solve(self, penalty: Array) -> None:
-        self.penalty = penalty
-        self.solution = Coefficients(np.empty(0), np.empty((0, 0)), np.zeros(status.REPORT_SIZE))
-        seed = self._seed(self.shares, None, np)
-        self.raked = self.masses = seed / seed.sum()
-        if len(self.names):
-            masses = {margin.step: margin.step.masses for margin in self.margins}
-            target = self._target(masses, self._normals, ())
-            self.goal = self._goal(target, self.start)
-            problem = self.terms, seed, self.goal, self.penalty
-            self.solution = solve_calibration(problem, _STOPPING, strict=False)
-            logs = self.terms @ self.solution.coefficients
-            self.raked = seed * np.exp(np.minimum(logs - logs[seed > 0].max(), 0))
-            self.raked /= self.raked.sum()
-        self.masses = self._mixed(self.raked, self.start)
+        earlier = {margin.step: margin.step.masses for margin in self.margins}
+        self.goal = self._goal(self._target(earlier, self._normals, self.start), self.start)
+        seed = self._seed(self.shares, None)
+        self.calibration = Calibration(self.rows, self.terms, seed, self.goal, penalty, tol=1e-11)
+        self.masses = self._mixed(self.calibration.masses, self.start)
 
-    def _seed(self, start: Any, deltas: Any, xp: Any) -> Any:
+    def _seed(self, start: Any, deltas: Any) -> Any:
         """What raking starts from. Like the next two, for an array, a batch or a graph."""
         if self.interactions is None:
             return start
         logs = -(self.interactions.deltas if deltas is None else deltas) @ self.interactions.values
-        return start * xp.exp(logs - logs.max(axis=-1, keepdims=True))
+        return start * np.exp(logs - logs.max(axis=-1, keepdims=True))
 
     def _goal(self, target: Any, start: Any) -> Any:
         """The means that raking is to reach."""
@@ -204,10 +187,8 @@ class Step:
         if not len(self.names) or (self.masses >= least).all():
             return None
         raised, masses = copy(self), np.maximum(self.masses, least)
-        raised.raked = raised.masses = masses = masses / masses.sum()
-        centred = (self.terms - masses @ self.terms) * np.sqrt(masses)[:, None]
-        inverse = np.linalg.pinv(centred.T @ centred + np.diag(self.penalty), hermitian=True)
-        raised.solution = self.solution._replace(inverse_hessian=inverse)
+        raised.masses = masses / masses.sum()
+        raised.calibration = self.calibration.linearised_at(raised.masses)
         return raised
 
     @property
@@ -216,18 +197,20 @@ class Step:
         with np.errstate(divide="ignore"):
             return np.log(self.masses / self.design_shares)
 
-    @property
-    def solved(self) -> bool:
-        return bool(self.solution.report[status.STATUS] == status.OK)
+    def _target(self, masses: Mapping["Step", Any], normals: Any, start: Any) -> Any:
+        """The terms' target means: an array, a batch or a graph, as `start` is."""
+        parts = list(self._means(masses, normals))
+        if isinstance(start, np.ndarray):
+            means = np.empty((*start.shape[:-1], len(self.names)))
+            for columns, part in parts:
+                means[..., columns] = part
+            return means
+        if not parts:
+            return np.zeros(0)
+        import pytensor.tensor as pt
 
-    def _target(
-        self, masses: Mapping["Step", Array], normals: Any, batch: tuple[int, ...]
-    ) -> Array:
-        """The terms' means under the earlier steps' masses, and the noise in published figures."""
-        means = np.empty((*batch, len(self.names)))
-        for columns, own in self._means(masses, normals):
-            means[..., columns] = own
-        return means
+        order = np.argsort(np.concatenate([columns for columns, _ in parts]))
+        return pt.concatenate([part for _, part in parts])[order]
 
     def _means(self, masses: Mapping["Step", Any], normals: Any) -> Iterator[tuple[Array, Any]]:
         """The same in parts, each with its terms' positions."""
@@ -248,52 +231,17 @@ class Step:
         return by_source[self.source] * factors[..., self._positions] * self._scale
 
     def redraw(
-        self,
-        by_source: Mapping[Source, Array],
-        earlier: Mapping["Step", Array],
-        deltas: Array | None,
-    ) -> Array:
-        """The masses for each draw of the samples' design weights, and of any deltas."""
+        self, by_source: Mapping[Source, Tensor], earlier: Mapping["Step", Tensor], deltas: Tensor
+    ) -> Tensor:
+        """The masses under other weights and deltas: a NumPy batch of them, or one as a graph."""
         start = self._starting_weights(by_source, earlier)
-        seed = self._seed(start, deltas, np)
-        if not len(self.names):
-            return self._mixed(seed / seed.sum(axis=1, keepdims=True), start)
-        goal = self._goal(self._target(earlier, by_source.get(PUBLISHED), (len(start),)), start)
-        raked = calibrate_nearby(self.terms, seed, goal, self.penalty, self.solution)
-        if (self._relaxed != self.penalty).any():
-            for draw in np.flatnonzero(np.isnan(raked[:, 0])):
-                raked[draw] = calibrated(self.terms, seed[draw], goal[draw], self._relaxed)
+        goal = self._goal(self._target(earlier, by_source.get(PUBLISHED), start), start)
+        raked = self.calibration.redraw(self._seed(start, deltas), goal, self._relaxed)
         return self._mixed(raked, start)
 
-    def symbolic(
-        self, by_source: Mapping[Source, Tensor], earlier: Mapping["Step", Tensor], deltas: Tensor
-    ) -> Any:
-        """`redraw` as a graph of one draw, through the Op."""
-        import pytensor.tensor as pt
-
-        from pymc_raking.raking.calibration_op import calibrate
-
-        start = self._starting_weights(by_source, earlier)
-        seed = self._seed(start, deltas, np if deltas is None else pt)
-        if not len(self.names):
-            return self._mixed(seed / seed.sum(), start)
-        columns, means = zip(*self._means(earlier, by_source.get(PUBLISHED)), strict=True)
-        goal = self._goal(pt.concatenate(means)[np.argsort(np.concatenate(columns))], start)
-        return self._mixed(calibrate(self.terms, seed, goal, penalty=self.penalty), start)
-
     def _backward_raking(self, grad_logs: Array, leverage: Jackknife | None) -> tuple[Array, Array]:
-        """Cotangents of the log starting weights, and of the target."""
-        grad_logs = grad_logs - grad_logs.sum(axis=1, keepdims=True) * self.raked
-        grad_target = grad_logs @ self.terms @ self.solution.inverse_hessian
-        fitted = grad_target @ self.terms.T
-        fitted -= (fitted @ self.raked)[:, None]
-        residuals = grad_logs - fitted * self.raked
-        if leverage:
-            own = Weighted(self.rows, self.raked, self.terms)
-            leverage.add_calibration(
-                residuals.T, own, self.solution.inverse_hessian, self._in_goal()
-            )
-        return residuals, grad_target
+        """Gradients in the log starting weights and in the target, from those in the log masses."""
+        return self.calibration.backward(grad_logs, leverage, self._in_goal())
 
     def _in_goal(self) -> list[Weighted]:
         """The rows whose masses make the goal."""
@@ -392,10 +340,10 @@ class LogitStep(Step):
     def _backward_raking(self, grad_logs: Array, leverage: Jackknife | None) -> tuple[Array, Array]:
         grad_masses, dropping = grad_logs / self.masses, self._dropping(self.start)
         grad_seed, grad_goal = super()._backward_raking(
-            grad_masses * dropping * self.raked, leverage
+            grad_masses * dropping * self.calibration.masses, leverage
         )
         grad_target = grad_goal / dropping
-        grad_share = grad_target @ self.goal - grad_masses @ self.raked
+        grad_share = grad_target @ self.goal - grad_masses @ self.calibration.masses
         grad_start = grad_masses - grad_target @ self.terms.T + grad_share[:, None]
         return grad_seed + grad_start * self.start, grad_target
 

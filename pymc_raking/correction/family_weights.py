@@ -117,7 +117,7 @@ class FamilyWeights(StayerWeights):
         terms = terms_by_type(survey, (), correction.smallest_source[1])
         anchor = Step(survey, correction.anchor, terms, {})
         step = Step(survey, Stayers(survey.waves[-1]), terms, {INVARIANT: anchor})
-        if not step.solved:
+        if not step.calibration.solved:
             raise explain_failure(survey, step)
         return CalibratedWeights(correction, [anchor, step])
 

@@ -17,12 +17,11 @@ import pandas as pd
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, Points, Tensor, as_view
 from pymc_raking.survey.calibration import (
-    Adjusted,
-    CalibratedSample,
+    Adjustment,
     ItemNonresponse,
-    ItemWeights,
+    ItemWeighting,
+    MarginCalibration,
     main_effects,
-    normals_of,
 )
 from pymc_raking.survey.columns import INVARIANT, Column
 from pymc_raking.survey.design import NOISE_SD, Design
@@ -181,31 +180,33 @@ class SurveyData:
     @property
     def normals(self) -> Array:
         """The noise in the published margins: zero, but in a bootstrap replicate."""
-        return normals_of(self.weight, self.design.noise_rows)
+        return self.design.normals(self.weight)
 
     @cached_property
-    def _adjusted(self) -> dict[Source, Adjusted]:
-        found: dict[Source, Adjusted] = {}
+    def _adjustments(self) -> dict[Source, list[Adjustment]]:
+        """Each sample's calibrations in order. Stayers' start from those of the wave before."""
+        found: dict[Source, list[Adjustment]] = {}
         items = self.items or ItemNonresponse(self.last, {}, {})
-        for source in all_sources(self.waves[-1]) if self.is_adjusted else ():
-            asked, complete = (
-                np.flatnonzero(source.members(self.first, x)) for x in (self.last_asked, self.last)
-            )
-            if len(complete):
-                terms: dict[str, Array] = {}
-                for name in items.predictors.get(source, ()):
-                    values, known = self.values[name][asked], items.known[name][asked]
-                    terms |= main_effects(name, values, known, self.columns[name].labels)
-                earlier = found.get(source.drawn_from) if source.drawn_from else None
-                label, figures = source.description, self.figures_for(source)
-                found[source] = own = ItemWeights(
-                    label, asked, complete, terms, self.weight, earlier
-                )
-                if figures and source in self.calibrated:
-                    answers = {name: x[complete] for name, x in self.values.items()}
-                    found[source] = CalibratedSample(
-                        label, complete, answers, figures, self.weight, own
+        for source in all_sources(self.waves[-1]):
+            asked = np.flatnonzero(source.members(self.first, self.last_asked))
+            complete = np.flatnonzero(source.members(self.first, self.last))
+            if not len(complete):
+                continue
+            terms: dict[str, Array] = {}
+            for name in items.predictors.get(source, ()):
+                values, known = self.values[name][asked], items.known[name][asked]
+                terms |= main_effects(name, values, known, self.columns[name].labels)
+            label, figures = source.description, self.figures_for(source)
+            weight = found[source.drawn_from][-1].weight if source.drawn_from else self.weight
+            chain: list[Adjustment] = [ItemWeighting(label, asked, complete, terms, weight)]
+            if figures and source in self.calibrated:
+                answers = {name: x[complete] for name, x in self.values.items()}
+                chain.append(
+                    MarginCalibration(
+                        label, complete, answers, figures, chain[0].weight, self.normals
                     )
+                )
+            found[source] = chain
         return found
 
     @cached_property
@@ -218,7 +219,7 @@ class SurveyData:
                 names = [column.name for column in self.columns_of(source)]
                 values = {name: self.values[name][as_view(index)] for name in names}
                 count = self.count[index]
-                weight = (self._adjusted[source] if self.is_adjusted else self).weight[index]
+                weight = (self._adjustments[source][-1] if self.is_adjusted else self).weight[index]
                 scale = count.sum() / weight.sum()
                 squared = self.squared_weight[index] * (scale * weight / self.weight[index]) ** 2
                 found[source] = Rows(index, values, weight * scale, squared, count, scale)
@@ -249,20 +250,22 @@ class SurveyData:
         return self.sources[Stayers(self.waves[-1])]
 
     def redrawn(self, multipliers: Tensor) -> dict[Source, Tensor]:
-        """Each source's weights under multipliers on the rows: a batch of them, or a graph."""
-        sources = {name: rows for name, rows in self.sources.items() if name.weighted_as == name}
+        """Each sample's weights under multipliers on the rows: a NumPy batch, or one as a graph.
+
+        Under `PUBLISHED` are the standard normals of the margins' sampling error.
+        """
+        samples = {name: rows for name, rows in self.sources.items() if name.weighted_as == name}
         noise = {}
         if self.published:
-            noise[PUBLISHED] = normals_of(multipliers * self.weight, self.design.noise_rows)
+            noise[PUBLISHED] = self.design.normals(multipliers * self.weight)
         if not self.is_adjusted:
-            return {
-                name: multipliers[..., x.index] * x.weight for name, x in sources.items()
-            } | noise
+            return {k: multipliers[..., x.index] * x.weight for k, x in samples.items()} | noise
         weights: dict[Source | None, Tensor] = {None: multipliers * self.weight}
-        for source, own in self._adjusted.items():
-            redraw = own.redraw if isinstance(multipliers, np.ndarray) else own.symbolic
-            weights[source] = redraw(weights[source.drawn_from])
-        return {name: weights[name][..., x.index] * x.scale for name, x in sources.items()} | noise
+        for source, chain in self._adjustments.items():
+            weights[source] = weights[source.drawn_from]
+            for adjustment in chain:
+                weights[source] = adjustment.redraw(weights[source], noise.get(PUBLISHED))
+        return {name: weights[name][..., x.index] * x.scale for name, x in samples.items()} | noise
 
     def add_influence(
         self,
@@ -271,19 +274,28 @@ class SurveyData:
         grad_weights: Array,
         leverage: Jackknife | None = None,
     ) -> None:
-        """Add to each row's influence, given that of a unit of `Rows.weight` in one source."""
+        """Add to an influence function the part that goes through one sample's `Rows.weight`.
+
+        `grad_weights` is the gradient in those weights, with a column for each quantity. The chain
+        rule takes it back through the sample's adjustments to the design weights.
+        """
         if source == PUBLISHED:
-            influence[self.design.people.stop :] += grad_weights / NOISE_SD
+            influence[self.design.noise] += grad_weights / NOISE_SD
             return
         rows = self.sources[source]
         if not self.is_adjusted:
             influence[rows.index] += rows.scale * grad_weights
             return
-        grad_logs = np.zeros(influence.shape)
-        grad_logs[rows.index] = grad_weights * rows.weight[:, None]
-        influence += (
-            self._adjusted[source.weighted_as].backward(grad_logs, leverage) / self.weight[:, None]
-        )
+        grad_logs = np.zeros(influence.shape[::-1])
+        grad_logs[:, rows.index] = grad_weights.T * rows.weight
+        sample: Source | None = source.weighted_as
+        while sample:
+            for adjustment in reversed(self._adjustments[sample]):
+                grad_logs, grad_normals = adjustment.backward(grad_logs, leverage)
+                if grad_normals is not None:
+                    self.add_influence(influence, PUBLISHED, grad_normals.T)
+            sample = sample.drawn_from
+        influence += grad_logs.T / self.weight[:, None]
 
     def covariance(self, scores: Array) -> Array:
         """Design-based variance of the weighted total of per-row scores."""

@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from pymc_raking.common.arrays import Array
+from pymc_raking.common.arrays import Array, Tensor
 from pymc_raking.common.display import Configured
 from pymc_raking.errors import DataError, is_real, listing, require_choice, warn
 from pymc_raking.raking.arrays import aligned
@@ -108,6 +108,19 @@ class Design:
     def people(self) -> slice:
         """The rows of the respondents."""
         return slice(len(self.stratum) - self.noise_rows)
+
+    @property
+    def noise(self) -> slice:
+        """The rows that stand for the sampling error of published margins."""
+        return slice(self.people.stop, None)
+
+    def normals(self, weights: Tensor) -> Tensor:
+        """The margins' error as standard normals, from all rows' weights: an array or a graph."""
+        return (weights[..., self.noise] - 1) / NOISE_SD if self.noise_rows else np.zeros(0)
+
+    def noise_weights(self, normals: Array) -> Array:
+        """The weights of the `noise` rows that stand for these standard normals."""
+        return 1 + NOISE_SD * normals
 
     def with_noise_rows(self, count: int) -> "Design":
         rows = np.r_[np.arange(len(self.stratum)), np.zeros(count, int)]

@@ -63,7 +63,7 @@ def calibrations(model, seeds=None, inflation=1.0):
     weights = sample.redrawn(multipliers)
     shares = {x: weights[x.source] / weights[x.source].sum(1)[:, None] for x in correction.steps}
     answers = np.array([sample.stayers.values[x] for x in ("y0_1", "y0_2")])
-    return step.terms, answers, shares[step], step._target(shares, None, (len(multipliers),))
+    return step.terms, answers, shares[step], step._target(shares, None, shares[step])
 
 
 def in_r(terms, answers, weights, targets):
