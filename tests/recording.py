@@ -183,7 +183,9 @@ def weighted(own, target):
 
 def varied(own, target, **options):
     name = own._panel.item_nonresponse.index[0][1]
-    found = own.sensitivity(target, f"{name}_2 != {name}_1", [0.1], progressbar=False, **options)
+    found = own.sensitivity(
+        target, f"{name}_2 != {name}_1", deltas=[0.1], progressbar=False, **options
+    )
     return [found.table], [found]
 
 

@@ -16,13 +16,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 import pymc_raking as pr
 from pymc_raking.cli.estimands import number_or_text, target_of
 from pymc_raking.common.files import replacing, to_json
 from pymc_raking.errors import DataError, listing, warn
-from pymc_raking.reading.frames import fold, select
 
 WEIGHT_FORMATS = (".csv", ".dta", ".sav", ".parquet")
 TABLE_FORMATS = {".tex": "to_latex", ".md": "to_markdown", ".html": "to_html"}
@@ -96,6 +93,10 @@ _OF_PRECISION = re.compile(r"^(n|s\.?e\.?|sd|moe|n_?eff)$|size|err")
 
 def read_margins(path: str) -> list[Any]:
     """The figures that share a wave and a size come from one sample."""
+    import pandas as pd
+
+    from pymc_raking.reading.frames import fold, select
+
     frame = pr.read_table(path)
     crossed = sorted(x[1] for name in frame if (x := re.fullmatch(r"variable(\d+)", fold(name))))
     pairs = [("variable", "level"), *((f"variable{k}", f"level{k}") for k in crossed)]
@@ -137,6 +138,8 @@ def _could_be_meant(name: str, known: list[str]) -> bool:
 
 def _figures(rows: dict[Any, list[Any]]) -> dict[Any, Any]:
     """As Series, in which a level that is there twice is not lost."""
+    import pandas as pd
+
     return {
         variables: pd.Series(
             [x for _, x in own], pd.Index([x for x, _ in own], tupleize_cols=False)

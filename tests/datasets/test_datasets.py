@@ -10,7 +10,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import pymc_raking as pr
-from pymc_raking.datasets import gss as loader
+from pymc_raking import datasets as loader
 
 CONTENT = bytes(range(256)) * 400
 
