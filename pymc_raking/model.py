@@ -1,6 +1,7 @@
 """The front door: a panel, its densities and an assumption about attrition."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 from pymc_raking.common.arrays import RandomSeed, random_generator
 from pymc_raking.common.display import Displayed, Section
 from pymc_raking.common.running import entropy, shows_waiting
-from pymc_raking.correction.attrition import ASSUMPTIONS, StayingModel, used_sources
+from pymc_raking.correction.attrition import ASSUMPTIONS, SampleRoles, StayingModel
 from pymc_raking.correction.interface import Correction
 from pymc_raking.errors import DataError, listing, require_choice, require_count, warn
 from pymc_raking.estimands.estimand import Target, as_estimands, last_waves
@@ -21,7 +22,7 @@ from pymc_raking.inference.bootstrap import bootstrapped, exported
 from pymc_raking.inference.fitting import fitted
 from pymc_raking.inference.ignorability import test_assumption
 from pymc_raking.inference.plan import Plan, make_plan, plan_for_posterior
-from pymc_raking.inference.scope import Density, Scope, specification_of
+from pymc_raking.inference.scope import Density, Scope, chosen_densities
 from pymc_raking.panel import Panel
 from pymc_raking.refusals import as_written, refuse, require_compatible
 from pymc_raking.results.bounds import Bounds
@@ -111,14 +112,14 @@ class AttritionModel(Displayed):
             raise DataError(f"grid must be a Grid, such as Grid('sobol'), not {grid!r}.")
         require_choice("assumption", assumption, ASSUMPTIONS)
         self._panel, self._scopes = panel, dict[int, Scope]()
-        self._density, self._assumption, self._grid = density, assumption, grid
+        self._density, self._grid = density, grid
         self._staying = StayingModel.from_arguments(link, interaction, assumption)
         self._margins = tables_of(margins, panel._units.columns, len(panel._units.labels))
         for text in self._staying.interactions:
             self._require_waves(text)
         first = self._up_to(2)
-        if not first.default:
-            first.specification.require_room(first.survey)
+        if first.families and not first.default:
+            first.families.require_room(first.roles)
 
     def _require_waves(self, expression: str) -> None:
         units = self._panel._units
@@ -130,11 +131,18 @@ class AttritionModel(Displayed):
 
     def _up_to(self, horizon: int) -> Scope:
         if horizon not in self._scopes:
-            survey = self._panel._up_to(horizon)[0].survey
-            plain = specification_of(survey, self._density, self._assumption, self._grid)
+            roles = SampleRoles(self._panel._up_to(horizon)[0].survey, self._staying.assumption)
+            families, empirical = chosen_densities(roles, self._density, self._grid)
             default = not self._density and self._grid is None
-            specification = plain.under(staying=self._staying)
-            scope = Scope(self._panel, horizon, specification, default, margins=self._margins)
+            scope = Scope(
+                self._panel,
+                horizon,
+                self._staying,
+                families,
+                empirical,
+                default,
+                margins=self._margins,
+            )
             scope.require_compatible()
             self._scopes[horizon] = scope
         return self._scopes[horizon]
@@ -394,7 +402,7 @@ class AttritionModel(Displayed):
         scope = self._up_to(self._panel._horizon)
         named = [] if density is None else ["density_model(name)"]
         scope.require_compatible("density_model", *named)
-        return scope.correction().posterior().density_model(density, scope.imputations[0].units)
+        return scope.correction().posterior(scope.imputations[0].units).density_model(density)
 
     @shows_waiting("Building the model")
     def to_pymc(self, target: Target) -> Any:
@@ -420,7 +428,7 @@ class AttritionModel(Displayed):
         >>> joint.coords["parameter"]
         ('cov(y_1, y_2)',)
         """
-        from pymc_raking.inference.joint_model import joint_model
+        from pymc_raking.inference.posterior import joint_model
 
         scope = self._scope(target)
         scope.require_compatible("to_pymc", *_own_code(target))
@@ -626,7 +634,8 @@ class AttritionModel(Displayed):
 
         if any(x and x > 2 for x in last_waves(target, self._panel._units.columns)):
             refuse("bounds", "a target beyond wave 2")
-        return bounded(Plan(self._up_to(2).under(assumption="an"), target), progressbar)
+        scope = self._up_to(2).under(replace(self._staying, assumption="an"))
+        return bounded(Plan(scope, target), progressbar)
 
     @shows_waiting("Testing")
     def test_ignorability(self, null: str = "mar") -> WaldTest:
@@ -665,13 +674,13 @@ class AttritionModel(Displayed):
 
     def _sections(self) -> list[Section]:
         scope = self._up_to(self._panel._horizon)
-        specification, used = scope.specification, used_sources(scope.raked_waves, scope.survey)
+        used = scope.roles.sources
         families = pd.DataFrame(
-            {"density": [specification.describe(x) for x in used]}, [x.label for x in used]
+            {"density": [scope.describe(x) for x in used]}, [x.label for x in used]
         )
         fallback = ["Empirical() answers where this default fails."] if scope.default else []
         return [
-            f"AttritionModel under {specification.assumption.upper()}",
+            f"AttritionModel under {scope.staying.assumption.upper()}",
             families,
             *fallback,
             *scope.assumption_notes(),

@@ -3,9 +3,9 @@
 import threading
 
 import pytest
-from pymc_raking.running import progress as _progress
 
 from pymc_raking.common.running import progress, shows_waiting, waiting
+from pymc_raking.common.running import progress as _progress
 from tests.helpers import COV, gaussian_data, model
 
 SHOWN = []

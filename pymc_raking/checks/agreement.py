@@ -8,17 +8,11 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import Array
+from pymc_raking.common.arrays import Array, standard_errors
 from pymc_raking.common.display import Check, failure, note
-from pymc_raking.correction.interface import Correction
-from pymc_raking.results.plug_in import (
-    PlugIn,
-    as_text,
-    error_ratios,
-    simplest,
-    standard_contrasts,
-    standard_errors,
-)
+from pymc_raking.correction.family import FamilyCorrection
+from pymc_raking.correction.plug_in import PlugIn
+from pymc_raking.results.contrasts import as_text, error_ratios, simplest, standard_contrasts
 from pymc_raking.survey.data import SurveyData, respondents_behind
 
 _MOST_LISTED = 8
@@ -28,10 +22,9 @@ ANSWER = "agreement with Empirical"
 
 @dataclass(frozen=True)
 class Agreement:
-    """Two answers: from a family's `correction` and from `Empirical`'s `reference`."""
+    """A family's estimate beside `Empirical`'s."""
 
-    correction: Correction
-    reference: Correction
+    correction: FamilyCorrection
     names: Sequence[str]
     family: PlugIn
     empirical: PlugIn
@@ -45,10 +38,11 @@ class Agreement:
 
     def checks(self) -> Iterator[Check]:
         """What a family's user is told of its answer."""
-        yield failure(ANSWER, fault := self.estimates(), "Use density=Empirical().")
+        yield failure(ANSWER, fault := self.estimates, "Use density=Empirical().")
         if not fault and (precision := self._precision_from_shape()):
             yield note("precision from the family's shape", f"{precision} It assumes that shape.")
 
+    @cached_property
     def estimates(self) -> str:
         """What is wrong with the family's estimates, if anything."""
         family, forced, differ = self.family, self.family.forced, self._differing()
@@ -60,8 +54,10 @@ class Agreement:
             & ~differ
             & ~forced,
         }
-        zero = forced & (np.abs(family.theta) < 1e-3 * self.empirical.scale)
-        shown = _with_errors(np.where(zero, 0, family.theta), np.where(forced, 0, family.scale))
+        zero = forced & (np.abs(family.theta) < 1e-3 * self.empirical.std_errors)
+        shown = _with_errors(
+            np.where(zero, 0, family.theta), np.where(forced, 0, family.std_errors)
+        )
         sentences = [self._report(causes, shown)]
         if len(self.fixed_contrasts):
             fixed = ", ".join(map(self._describe, self.fixed_contrasts))
@@ -146,7 +142,7 @@ class Agreement:
 
     def posterior_spread(self) -> str:
         """The same for an unadjusted posterior, whose spread is the inverse information's."""
-        family, noise = self.family, 1 / np.sqrt(self.correction.smallest_source[1])
+        family, noise = self.family, 1 / np.sqrt(self.correction.roles.smallest[1])
         implied = standard_errors(family.influence.model_cov)
         varies = ~family.forced & (implied > self._rounding)
         sandwich = self._errors(family.influence.rows)
@@ -170,7 +166,7 @@ class Agreement:
             return ""
         mean, sd, answers = theta.mean(axis=0), theta.std(axis=0), (self.family, self.empirical)
         gap = np.min([np.abs(mean - answer.theta) for answer in answers], axis=0)
-        errors = np.array([answer.scale for answer in answers])
+        errors = np.array([answer.std_errors for answer in answers])
         measured = ~self.family.forced & (
             errors.min(axis=0) > thresholds.DECIDED_BY_FAMILY * errors.max(axis=0)
         )
@@ -182,7 +178,9 @@ class Agreement:
     @property
     def _rounding(self) -> Array:
         """What exact margins fix in both answers can differ by nothing else."""
-        fixed = bool(self.survey.published) & (self.empirical.scale + self.family.scale == 0)
+        fixed = bool(self.survey.published) & (
+            self.empirical.std_errors + self.family.std_errors == 0
+        )
         return np.where(fixed, np.inf, 1e-12 * np.abs(self.empirical.theta))
 
     @property
@@ -225,7 +223,7 @@ class Agreement:
 
     def _report(self, causes: Mapping[str, Array], shown: Sequence[str]) -> str:
         """A sentence for each cause, with both numbers for the first parameters that it marks."""
-        empirical, sentences = _with_errors(self.empirical.theta, self.empirical.scale), []
+        empirical, sentences = _with_errors(self.empirical.theta, self.empirical.std_errors), []
         for cause, marked in causes.items():
             failed = np.flatnonzero(marked).tolist()
             parts = [repr(self.names[k]) for k in failed]

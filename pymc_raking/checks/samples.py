@@ -15,12 +15,11 @@ import numpy as np
 from scipy.special import stdtr
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import Array, reached_at
+from pymc_raking.common.arrays import Array, reached_at, standard_errors
 from pymc_raking.common.display import Check, at_least, at_most, failure, note
-from pymc_raking.correction.attrition import balanced_waves
-from pymc_raking.correction.interface import Correction, Quality
+from pymc_raking.correction.attrition import SampleRoles, balanced_waves
+from pymc_raking.correction.plug_in import PlugIn
 from pymc_raking.errors import listing
-from pymc_raking.results.plug_in import PlugIn, standard_errors
 from pymc_raking.survey.columns import INVARIANT, Column, Frequencies
 from pymc_raking.survey.data import Rows, SurveyData, clusters_behind, respondents_behind
 from pymc_raking.survey.sources import PUBLISHED, Newcomers, panel_in
@@ -131,12 +130,9 @@ def _over_published(survey: SurveyData, column: Column) -> Iterator[_Excess]:
         yield _Excess(p_value, f"{column.name}={label!r}", "the published margin", part, share)
 
 
-def sample_checks(correction: Correction) -> Iterator[Check]:
-    survey, (smallest, size) = correction.survey, correction.smallest_source
-    if correction.pooling:
-        yield failure(
-            "pooled levels", " ".join(correction.pooling), "Merge levels to choose yourself."
-        )
+def sample_checks(roles: SampleRoles) -> Iterator[Check]:
+    """Whether the samples are large enough, and whether the stayers cover the others."""
+    survey, (smallest, size) = roles.survey, roles.smallest
     yield at_least(
         "smallest sample",
         size,
@@ -161,10 +157,10 @@ def sample_checks(correction: Correction) -> Iterator[Check]:
             f"The design has {df:.0f} degrees of freedom, so variances are noisy. Report "
             "fit.conf_int(), which allows for that; posterior and bootstrap intervals do not.",
         )
-    yield from dropout_checks(survey, correction.waves)
+    yield from dropout_checks(survey, roles.waves)
     stayers = survey.stayers
-    for wave in balanced_waves(correction.waves, survey):
-        source = Newcomers(wave) if wave in correction.waves else panel_in(wave)
+    for wave in balanced_waves(roles.waves, survey):
+        source = Newcomers(wave) if wave in roles.waves else panel_in(wave)
         rows, shares = survey.sources[source], {}
         for column in filter(source.has, survey.in_waves(INVARIANT, wave)):
             in_margin, in_stayers = rows.values[column.name], stayers.values[column.name]
@@ -183,34 +179,6 @@ def sample_checks(correction: Correction) -> Iterator[Check]:
             "stayers have, so "
             "the model is extrapolating there. Merge levels, or restrict the population.",
         )
-
-
-def grid_checks(quality: Quality, error: float, tolerance: float) -> Iterator[Check]:
-    if not tolerance:  # respondents are no grid
-        return
-    remedy = (
-        "Use density=Empirical() or fewer continuous variables, or pass grid=Grid(...) with more "
-        "nodes or max_cells."
-    )
-    size = (
-        f"may be {error:.0%} of a standard error" if np.isfinite(error) else "could not be measured"
-    )
-    yield at_most(
-        "grid error", error, tolerance, f"The grid's error {size} ({quality.cells}). {remedy}"
-    )
-    yield at_most(
-        "mass off the grid",
-        quality.mass_error,
-        quality.mass_tolerance,
-        f"A density's total on the grid is off by {quality.mass_error:.0%}, so the "
-        "estimates may be "
-        f"wrong. {remedy} A Custom model must observe the data untransformed.",
-    )
-
-
-def raking_checks(quality: Quality) -> Iterator[Check]:
-    yield at_most("margin error", quality.margin_error, 1e-9, "Raking did not reach the margins.")
-    yield note("raking iterations", "", quality.iterations)
 
 
 def cluster_checks(survey: SurveyData, influence: Array, names: Iterable[str]) -> Iterator[Check]:
@@ -263,10 +231,15 @@ def standard_error_checks(
     survey: SurveyData, result: PlugIn, names: Sequence[str], black_box: Array
 ) -> Iterator[Check]:
     """Standard errors that rest on nobody, or on a handful of respondents."""
-    labels, floor = np.array(names, object), np.maximum(result.scale.max(), np.abs(result.theta))
+    labels, floor = (
+        np.array(names, object),
+        np.maximum(result.std_errors.max(), np.abs(result.theta)),
+    )
     # Unlike the design's own, this is not zero for a group that lies in one cluster.
     unclustered = np.sqrt(survey.squared_weight @ result.influence.rows**2)
-    fixed = (np.maximum(result.scale, unclustered) <= 1e-14 * floor) & ~result.forced & ~black_box
+    fixed = (
+        (np.maximum(result.std_errors, unclustered) <= 1e-14 * floor) & ~result.forced & ~black_box
+    )
     if fixed.any():
         advice = (
             f"{listing(labels[fixed])} has no standard error, because an empty cell is taken as "

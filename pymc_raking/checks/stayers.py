@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import Array, mean_and_sd, weighted_quantile
+from pymc_raking.common.arrays import Array, mean_and_sd, standard_errors, weighted_quantile
 from pymc_raking.common.display import Check, at_least, at_most, note
-from pymc_raking.correction.interface import StayerWeights
-from pymc_raking.results.plug_in import standard_errors
+from pymc_raking.correction.plug_in import StayerWeights
 from pymc_raking.survey.columns import INVARIANT, Column
 from pymc_raking.survey.sources import Newcomers, Stayers
 
@@ -26,8 +25,8 @@ def features(column: Column, values: Array) -> dict[str, Array]:
 
 def _distribution(weights: StayerWeights, column: Column) -> tuple[Array, Array] | None:
     """The population's in a column, as values with weights: a sample's, or a published one."""
-    correction, survey = weights.correction, weights.correction.survey
-    anchor = correction.anchor if correction.waves else Newcomers(1)
+    roles, survey = weights.roles, weights.survey
+    anchor = roles.anchor if roles.waves else Newcomers(1)
     source = anchor if column.wave == INVARIANT else Newcomers(column.wave)
     if source in survey.sources and source.has(column):
         return survey.sources[source].values[column.name], survey.sources[source].weight
@@ -37,7 +36,7 @@ def _distribution(weights: StayerWeights, column: Column) -> tuple[Array, Array]
 
 def balance(weights: StayerWeights) -> pd.DataFrame:
     """Means and shares; `before` and `after` are their distances from the target in its sds."""
-    survey, records = weights.correction.survey, {}
+    survey, records = weights.survey, {}
     design = weights.stayers.weight
     for column in survey.columns.values():
         known = _distribution(weights, column)
@@ -77,7 +76,7 @@ def _bins(weights: StayerWeights, column: Column) -> tuple[Array, list[str], Arr
 
 def margins(weights: StayerWeights) -> pd.DataFrame:
     """Each column's distribution in its target sample, and among stayers before and after."""
-    survey, parts = weights.correction.survey, {}
+    survey, parts = weights.survey, {}
     design = weights.stayers.weight
     for column in survey.columns.values():
         edges, labels, positions = _bins(weights, column)
@@ -97,7 +96,7 @@ def margins(weights: StayerWeights) -> pd.DataFrame:
 
 def _log_staying(weights: StayerWeights, members: Array) -> tuple[Array, Array]:
     """The log probability of staying in each of some groups of stayers, and its standard error."""
-    survey = weights.correction.survey
+    survey = weights.survey
     design, rate = weights.stayers.weight, survey.stay_rate
     before = members / (members @ design)[:, None]
     after = members * weights.ratio / (members @ (design * weights.ratio))[:, None]
@@ -114,7 +113,7 @@ def _log_staying(weights: StayerWeights, members: Array) -> tuple[Array, Array]:
 def staying(weights: StayerWeights) -> pd.DataFrame:
     """The probability of staying by each column's value, with a 95% interval."""
     parts = {}
-    for column in weights.correction.survey.columns.values():
+    for column in weights.survey.columns.values():
         edges, labels, positions = _bins(weights, column)
         group = np.searchsorted(edges, weights.stayers.values[column.name])
         members = group == np.arange(len(labels))[:, None]
@@ -138,7 +137,7 @@ def _design_effect(weights: StayerWeights) -> float:
 
 def concentration_checks(weights: StayerWeights) -> Iterator[Check]:
     """Whether raking puts the weight on a few stayers."""
-    survey, ratio = weights.correction.survey, weights.ratio
+    survey, ratio = weights.survey, weights.ratio
     design, count = weights.stayers.weight, weights.stayers.count
     stayers = survey.stayers.count.sum()
     effect = _design_effect(weights)
@@ -163,9 +162,9 @@ def concentration_checks(weights: StayerWeights) -> Iterator[Check]:
 
 def weight_checks(weights: StayerWeights, balance_table: pd.DataFrame) -> Iterator[Check]:
     yield from concentration_checks(weights)
-    correction, survey, ratio = weights.correction, weights.correction.survey, weights.ratio
+    roles, survey, ratio = weights.roles, weights.survey, weights.ratio
     design, count = weights.stayers.weight, weights.stayers.count
-    raked = [column.name for column in survey.in_waves(*correction.waves)]
+    raked = [column.name for column in survey.in_waves(*roles.waves)]
     of_raked = [name.split("=")[0] in raked or name in raked for name in balance_table.index]
     after = balance_table["after"].abs()[of_raked]
     if len(after):

@@ -143,3 +143,7 @@ def with_covariance(values: Array, cov: Array) -> Array:
     whitening = matrix_power(standard.T @ standard / (len(values) - 1), -0.5)
     colouring = matrix_power(cov / np.outer(want, want), 0.5) * want
     return values.mean(axis=0) + standard @ whitening @ colouring
+
+
+def standard_errors(cov: Array) -> Array:
+    return np.sqrt(np.maximum(np.diag(cov), 0))

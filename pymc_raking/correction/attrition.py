@@ -68,9 +68,38 @@ def balanced_waves(raked: Sequence[int], survey: SurveyData) -> tuple[int, ...]:
     return tuple(sorted({*raked, *(survey.waves[:-1] if 1 in raked else ())}))
 
 
-def used_sources(raked: Sequence[int], survey: SurveyData) -> list[Source]:
-    """The samples that take part. The first gives the distribution of the invariant variables."""
-    return [*map(Newcomers, raked), *map(Stayers, step_waves(raked, survey))]
+@dataclass(frozen=True)
+class SampleRoles:
+    """Which samples an assumption uses, and for what."""
+
+    survey: SurveyData
+    assumption: str
+
+    @property
+    def waves(self) -> tuple[int, ...]:
+        """The waves whose margins are raked to."""
+        return raked_waves(self.assumption, self.survey)
+
+    @property
+    def sources(self) -> list[Source]:
+        """The samples that take part."""
+        return [*map(Newcomers, self.waves), *map(Stayers, step_waves(self.waves, self.survey))]
+
+    @property
+    def anchor(self) -> Source:
+        """The sample that gives the population's distribution of the invariant variables."""
+        return self.sources[0]
+
+    @property
+    def smallest(self) -> tuple[Source, float]:
+        """The sample with the fewest effective respondents, and their number."""
+        sizes = {x: self.survey.sources[x].effective_size for x in self.sources}
+        smallest = min(sizes, key=sizes.__getitem__)
+        return smallest, sizes[smallest]
+
+    def require_respondents(self) -> None:
+        if any(source not in self.survey.sources for source in self.sources):
+            raise DataError("No stayers or no refreshment units are left to fit a density to.")
 
 
 def control_samples(raked: Sequence[int], wave: int) -> dict[int, Source]:
@@ -150,8 +179,13 @@ class Delta(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class StayingModel:
-    """The link's argument is additive in the waves, plus each delta times its expression."""
+    """The model of the probability of staying: ``link(k1 + k2 + deltas @ interactions)``.
 
+    The `assumption` says which of k1, a function of the history, and k2, one of the current wave,
+    are free. The deltas are given by the user, since the data cannot reveal them.
+    """
+
+    assumption: str
     link: str = "exp"
     interactions: Mapping[str, Delta] = field(default_factory=dict)
 
@@ -167,7 +201,9 @@ class StayingModel:
         require_compatible(
             *as_written(link=link, assumption=assumption, interaction=deltas or None)
         )
-        return cls(link, {text: Delta.of(text, delta) for text, delta in deltas.items()})
+        return cls(
+            assumption, link, {text: Delta.of(text, delta) for text, delta in deltas.items()}
+        )
 
     @property
     def is_plain(self) -> bool:

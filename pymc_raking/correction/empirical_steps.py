@@ -12,11 +12,12 @@ import numpy as np
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, Tensor, as_view, mean_and_sd
 from pymc_raking.correction.empirical_terms import Priority, Term, screen
+from pymc_raking.correction.plug_in import Influence, LeverageCorrection
 from pymc_raking.correction.support import logit_ruled_out
 from pymc_raking.errors import SupportError
 from pymc_raking.survey.calibration import Calibration
-from pymc_raking.survey.data import SurveyData
-from pymc_raking.survey.leverage import Jackknife, Weighted
+from pymc_raking.survey.data import SurveyData, exact_respondents
+from pymc_raking.survey.leverage import EstimandLeverage, Jackknife, Weighted
 from pymc_raking.survey.sources import PUBLISHED, Newcomers, Source
 
 #: In place of a wave, for the terms whose means are published.
@@ -372,3 +373,75 @@ class LogitStep(Step):
             where, (stay, whole) = max(sets.items(), key=lambda item: item[1][0] - item[1][1])
             if stay > whole:
                 yield logit_ruled_out(where, wave, float(stay), float(whole))
+
+
+class RakingChain:
+    """The steps in order. The last one's stayers are the cells, and its masses the result."""
+
+    def __init__(self, survey: SurveyData, steps: Sequence[Step]) -> None:
+        self.survey, self.steps = survey, steps
+        self.cells = exact_respondents(survey, steps[-1].source)
+        self.masses = steps[-1].masses[:, None, None]
+        exact = steps[-1].exact
+        self.description = (
+            f"the stayers themselves, with {exact.sum()} terms balanced exactly and "
+            f"{(~exact).sum()} shrunk"
+        )
+
+    def redraw(self, multipliers: Tensor, deltas: Tensor = None) -> Tensor:
+        """The masses under multipliers on the design weights: a NumPy batch, or one as a graph."""
+        weights, masses = self.survey.redrawn(multipliers), dict[Step, Tensor]()
+        for step in self.steps:
+            masses[step] = step.redraw(weights, masses, deltas)
+        return masses[self.steps[-1]][..., None, None]
+
+    def row_influence(self, grad_logs: Array, leverage: Jackknife | None = None) -> Array:
+        """The influence function of ``grad_logs @ log(masses)``, back through all the steps."""
+        pending = {self.steps[-1]: grad_logs}
+        influence = np.zeros((len(self.survey), len(grad_logs)))
+        for step in reversed(self.steps):
+            if step in pending:
+                gradients = step.backward(pending.pop(step), leverage)
+                for source, grad_weights in gradients.grad_weights.items():
+                    self.survey.add_influence(influence, source, grad_weights.T, leverage)
+                for earlier, gradient in gradients.grad_log_masses:
+                    pending[earlier] = pending.get(earlier, 0) + gradient
+        return influence
+
+    def influence(self, grad_masses: Array, correct_leverage: LeverageCorrection) -> Influence:
+        """Each respondent's influence on the linear functions ``(grad_masses * masses).sum()``.
+
+        Where the design has sampling units to leave out, the delete-one jackknife's comes too.
+        """
+        survey, design, size = self.survey, self.survey.design, len(grad_masses)
+        leverage = None
+        if design.has_sampling_units:
+            leverage = Jackknife(design, survey.weight, survey.squared_weight, size)
+        rows = self.row_influence((grad_masses * self.masses).reshape(size, -1), leverage)
+        # Free masses cannot be misspecified, so their information gives the sandwich.
+        model_cov = (rows.T * survey.squared_weight) @ rows
+        if leverage is None:
+            return Influence(rows, model_cov)
+        stayers = EstimandLeverage(leverage, self.steps[-1].rows, self.masses.ravel())
+        jackknife = correct_leverage(rows + leverage.added, stayers)
+        if not design.is_simple:  # its variance has a factor of its own for a mean's leverage
+            jackknife *= 1 - 1 / design.sizes.sum()
+        jackknife[design.noise] = rows[design.noise]
+        floor_factor = self._floor_factor(grad_masses, jackknife)
+        return Influence(rows, model_cov, jackknife, floor_factor=floor_factor)
+
+    def _floor_factor(self, grad_masses: Array, jackknife: Array) -> Array | float:
+        """What lifts each standard error to its floor.
+
+        Raking may give influential stayers tiny weights, which understates the variance. The floor
+        is the variance with every weight raised to the least that a probability of staying allows.
+        """
+        survey, (*earlier, last) = self.survey, self.steps
+        raised = last.with_least_ratio(survey.stay_rate / thresholds.IMPOSSIBLE_STAYING)
+        if raised is None:
+            return 1.0
+        chain = RakingChain(survey, [*earlier, raised])
+        rows = chain.row_influence((grad_masses * chain.masses).reshape(len(grad_masses), -1))
+        floor, variance = (np.diag(survey.covariance(x)) for x in (rows, jackknife))
+        ratio = np.divide(floor, variance, out=np.ones(len(variance)), where=variance > 0)
+        return np.sqrt(np.maximum(ratio, 1))

@@ -3,7 +3,7 @@
 Compare each fitted density with the data that it was fitted to.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, Points, mean_and_sd, weighted_quantile
 from pymc_raking.common.display import Check, at_most, note
 from pymc_raking.correction.family_densities import Densities
+from pymc_raking.correction.family_tables import Quality
 from pymc_raking.correction.interface import density_fit_table
 from pymc_raking.densities.factor import Factor
 from pymc_raking.densities.table import Table
@@ -26,12 +27,20 @@ _RESPONDENTS = 9
 _MOST_CELLS = 400_000
 
 
-def total_checks(densities: Densities, place: Callable[[Grid], Placement]) -> Iterator[Check]:
+def density_checks(densities: Densities, fit: pd.DataFrame, agrees: bool) -> Iterator[Check]:
+    """All verdicts on the densities. Misfit is only a note if `Empirical` `agrees`."""
+    yield from misfit_checks(densities.survey, fit, agrees)
+    yield from total_checks(densities)
+    if not densities.partially_pooled:
+        yield from sparsity_checks(densities)
+
+
+def total_checks(densities: Densities) -> Iterator[Check]:
     """Raking would rescale a Custom density that does not total one."""
     unproven = [x for x in densities.all_factors if not x.normalised and not x.problem]
     if not unproven:
         return
-    placement = place(Grid())
+    placement = densities.placement(Grid())
     for factor in unproven:
         gap, limit = _total_error(factor, densities, placement)
         advice = (
@@ -253,3 +262,25 @@ def _p_value(observed: Array, weight: Array, fitted: Array, size: float) -> floa
     used = seen + expected > 0
     gaps = np.sqrt(seen) + np.sqrt(seen + 1) - np.sqrt(4 * expected + 1)
     return float(chdtrc(used.sum(), (gaps[used] ** 2).sum()))
+
+
+def grid_checks(quality: Quality, error: float, tolerance: float) -> Iterator[Check]:
+    """Whether the grid is fine enough. Its `error` and `tolerance` are in standard errors."""
+    remedy = (
+        "Use density=Empirical() or fewer continuous variables, or pass grid=Grid(...) with more "
+        "nodes or max_cells."
+    )
+    size = (
+        f"may be {error:.0%} of a standard error" if np.isfinite(error) else "could not be measured"
+    )
+    yield at_most(
+        "grid error", error, tolerance, f"The grid's error {size} ({quality.cells}). {remedy}"
+    )
+    yield at_most(
+        "mass off the grid",
+        quality.mass_error,
+        quality.mass_tolerance,
+        f"A density's total on the grid is off by {quality.mass_error:.0%}, so the "
+        "estimates may be "
+        f"wrong. {remedy} A Custom model must observe the data untransformed.",
+    )

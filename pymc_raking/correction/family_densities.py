@@ -8,11 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_raking.common.arrays import Array
-from pymc_raking.correction.attrition import StayingModel, step_waves
+from pymc_raking.correction.attrition import SampleRoles, StayingModel, step_waves
 from pymc_raking.densities.factor import Factor
 from pymc_raking.densities.families import Family
+from pymc_raking.densities.pooled import PooledTable
 from pymc_raking.densities.table import Patterns, Table
 from pymc_raking.grid.nodes import EARLIER, LATER
+from pymc_raking.grid.placement import Placement
+from pymc_raking.grid.settings import Grid
 from pymc_raking.survey.columns import INVARIANT
 from pymc_raking.survey.data import SurveyData
 from pymc_raking.survey.figures import Figures
@@ -45,9 +48,7 @@ class GridStep(NamedTuple):
 class Densities:
     """The result is `population` times the last of the `stages`."""
 
-    survey: SurveyData
-    #: The waves that are raked to.
-    waves: tuple[int, ...]
+    roles: SampleRoles
     #: The first source gives the distribution of the invariant variables.
     by_source: Mapping[Source, list[Factor]]
     staying: StayingModel
@@ -57,14 +58,12 @@ class Densities:
     @classmethod
     def fit(
         cls,
-        survey: SurveyData,
-        waves: tuple[int, ...],
-        sources: Sequence[Source],
+        roles: SampleRoles,
         families: Mapping[Source, Family],
         on_rows: bool,
         staying: StayingModel,
     ) -> "Densities":
-        by_source = {}
+        survey, sources, by_source = roles.survey, roles.sources, {}
         for source in sources:
             recipe = families[source]._recipe
             factors = families[source]._factors(survey, source, families)
@@ -78,13 +77,45 @@ class Densities:
         for wave in survey.waves[1:] if staying.link == "logit" else ():
             free = all(isinstance(x, Table) for x in by_source[panel_in(wave)]) and not on_rows
             retention[wave] = families[panel_in(wave)]._recipe.retention(survey, wave, free)
-        densities = cls(survey, waves, by_source, staying, retention)
+        densities = cls(roles, by_source, staying, retention)
         names = [name for factor in densities.all_factors for name in factor.dims]
         unused = [source.label for source in families if source not in sources]
         later = range(survey.waves[-1] + 1, len(survey.wave_labels) + 1)
         for source in sources:
             families[source]._recipe.priors.require_matches(names, unused, later)
         return densities
+
+    @property
+    def survey(self) -> SurveyData:
+        return self.roles.survey
+
+    @property
+    def waves(self) -> tuple[int, ...]:
+        """The waves that are raked to."""
+        return self.roles.waves
+
+    @property
+    def saturated(self) -> bool:
+        """Whether every cell's mass is free, so that the family cannot be wrong."""
+        return all(isinstance(factor, Table) for factor in self.factors)
+
+    @property
+    def partially_pooled(self) -> bool:
+        """Whether the estimate leans on a prior, so that resampling shows too little variance."""
+        return any(isinstance(factor, PooledTable) for factor in self.factors)
+
+    def placement(self, grid: Grid) -> Placement:
+        """Where a grid's nodes go: each wave's by the sample that is nearest to its population."""
+        survey, first_step = self.survey, step_waves(self.waves, self.survey)[0]
+        nearest = [
+            Newcomers(x.wave)
+            if x.wave in self.waves and not x.carried
+            else panel_in(max(x.wave, first_step))
+            for x, *_ in survey.groups[1:]
+        ]
+        rows = [survey.sources[source] for source in (self.roles.anchor, *nearest)]
+        nodes = self.patterns.values if self.patterns else None
+        return Placement(survey, self.all_factors, rows, grid, nodes)
 
     def for_posterior(self) -> "Densities":
         relaxed = {

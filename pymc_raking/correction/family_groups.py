@@ -8,20 +8,16 @@ from typing import Any
 from zlib import crc32
 
 import numpy as np
-import pymc as pm
 import xarray as xr
-from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors
 
 from pymc_raking.common.arrays import Array, Tensor
 from pymc_raking.common.running import building_graphs
+from pymc_raking.correction.draws import SamplerOptions
 from pymc_raking.correction.family_densities import Densities
-from pymc_raking.correction.interface import SamplerOptions
 from pymc_raking.densities.draws import Gammas, declare_all, named_draws
 from pymc_raking.densities.factor import Factor, observed_name
 from pymc_raking.errors import DataError
 from pymc_raking.graphs.draws import SAMPLE_DIMS, Variable, draws_dataset
-from pymc_raking.graphs.evaluate import OverDraws
 from pymc_raking.survey.data import SurveyData
 
 MAX_POINTWISE_VALUES = 200_000_000
@@ -106,6 +102,8 @@ def brought_along(
     others = [name for name in posterior.data_vars if name not in own and name != "theta"]
     new: dict[str, Mapping[str, Array]] = {"predictions": {}}
     if others or "log_prior" in groups:
+        import pymc as pm
+
         model = declare_all(list(gammas), units)[0]
         free = [rv for rv in model.free_RVs if rv.name in others]
         values = {rv.name: _flat(posterior[rv.name]) for rv in free} | own
@@ -151,6 +149,11 @@ def _evaluated(
     model: Any, outputs: Mapping[str, Tensor], values: Mapping[str, Array], rows: int
 ) -> dict[str, Array]:
     """Those of the outputs that `values` of the model's variables determine, in each draw."""
+    from pytensor.graph.replace import clone_replace
+    from pytensor.graph.traversal import ancestors
+
+    from pymc_raking.graphs.evaluate import OverDraws
+
     inputs = {model[name]: model[name].type() for name in values if name in model.named_vars}
     swaps = inputs | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
     lacking = set(model.free_RVs) - set(inputs)

@@ -19,15 +19,9 @@ import numpy as np
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, Tensor, log_sum_exp, normalised, sum_to
 from pymc_raking.correction.attrition import DELTA
+from pymc_raking.correction.draws import Draws
 from pymc_raking.correction.family_densities import Densities, GridStep, summed
-from pymc_raking.correction.interface import (
-    Draws,
-    Influence,
-    LeverageCorrection,
-    Quality,
-    Raked,
-    Raker,
-)
+from pymc_raking.correction.plug_in import Influence
 from pymc_raking.correction.support import explain_failure, unreachable
 from pymc_raking.densities.factor import Factor
 from pymc_raking.errors import ConvergenceError
@@ -176,7 +170,23 @@ class Tilt:
 _CELLS_PER_PASS = 4_000_000
 
 
-class GridRaker(Raker):
+@dataclass(frozen=True)
+class Quality:
+    """How well one raking on a grid went."""
+
+    cells: str
+    margin_error: float
+    iterations: int
+    #: How far the densities are from integrating to one on the grid, and how far they may be.
+    mass_error: float
+    mass_tolerance: float
+
+    @property
+    def too_coarse(self) -> bool:
+        return self.mass_error > self.mass_tolerance
+
+
+class GridRaker:
     """The step to the nodes' last group, after those before it.
 
     Under fewer than two margins raking is a single rescaling, along the axes left free. For
@@ -307,7 +317,7 @@ class GridRaker(Raker):
 
 
 @dataclass(frozen=True)
-class Tables(Raked):
+class Tables:
     """Arrays with axes (draw, invariant, earlier waves, last wave)."""
 
     raker: GridRaker
@@ -389,9 +399,11 @@ class Tables(Raked):
         margins = {side: (self.population * x)[0] for side, x in self.margins.items()}
         raise explain_failure(self.raker.cells, self.population[0], self.log_seed[0], margins)
 
-    def influence(
-        self, cotangents: Array, correct_leverage: LeverageCorrection | None = None
-    ) -> Influence:
+    def influence(self, cotangents: Array) -> Influence:
+        """The influence function of each ``(cotangent * masses).sum()``, at the estimate of gamma.
+
+        A row's influence is ``gradient @ inv(information) @ score``, summed over the factors.
+        """
         size = max(1, _CELLS_PER_PASS // self.raker.nodes.size)
         parts = [self._backward(cotangents[k : k + size]) for k in range(0, len(cotangents), size)]
         gradients = {factor: np.vstack([part[factor] for part in parts]) for factor in parts[0]}

@@ -15,14 +15,21 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_raking.common.arrays import Array, flat, log_sum_exp
+from pymc_raking.correction.attrition import SampleRoles
 from pymc_raking.correction.empirical import CalibratedWeights
-from pymc_raking.correction.empirical_steps import Step
+from pymc_raking.correction.empirical_steps import RakingChain, Step
 from pymc_raking.correction.empirical_support import explain_failure
 from pymc_raking.correction.empirical_terms import terms_by_type
 from pymc_raking.correction.family_densities import Densities, GridStep, require_estimates, summed
 from pymc_raking.correction.family_logit import raker_of
-from pymc_raking.correction.family_tables import Tables, as_vectors, on_axes, raking_gradient
-from pymc_raking.correction.interface import Correction, Raker, StayerWeights
+from pymc_raking.correction.family_tables import (
+    GridRaker,
+    Tables,
+    as_vectors,
+    on_axes,
+    raking_gradient,
+)
+from pymc_raking.correction.plug_in import StayerWeights
 from pymc_raking.densities.factor import Factor
 from pymc_raking.grid.nodes import (
     BOTH_SIDES,
@@ -79,15 +86,14 @@ class FamilyWeights(StayerWeights):
 
     def __init__(
         self,
-        correction: Correction,
         densities: Densities,
         placement: Placement,
         resolution: Resolution,
         stride: int = 1,
     ) -> None:
-        self.correction, self._densities, self._placement = correction, densities, placement
-        self.stayers = correction.survey.stayers.every(stride)
-        self._invariants = [column.name for column in correction.survey.in_waves(INVARIANT)]
+        super().__init__(densities.roles, densities.survey.stayers.every(stride))
+        self._densities, self._placement = densities, placement
+        self._invariants = [column.name for column in self.survey.in_waves(INVARIANT)]
         keys = [0 * self.stayers.index, *(self.stayers.values[name] for name in self._invariants)]
         self._group, self._examples = group_rows(keys)
         # Outlying stayers need a finer grid than an average does, so take one while it is cheap.
@@ -97,7 +103,7 @@ class FamilyWeights(StayerWeights):
                 self._level = Resolution(0, rung)
         self._stride, self._own_densities = stride, []
         if not densities.patterns:
-            stayers_density = densities.invariant(Stayers(correction.survey.waves[-1]))
+            stayers_density = densities.invariant(Stayers(self.survey.waves[-1]))
             for factors, sign in ((densities.population, 1), (stayers_density, -1)):
                 self._own_densities += [_OwnDensity(1, factor, sign) for factor in factors]
         for step in densities.steps:
@@ -111,15 +117,15 @@ class FamilyWeights(StayerWeights):
     @cached_property
     def _of_invariants(self) -> CalibratedWeights | None:
         """Respondents' rows have no density to take a ratio of, so the stayers are calibrated."""
-        correction, survey = self.correction, self.correction.survey
-        if not (self._densities.patterns and correction.waves):
+        roles, survey = self.roles, self.survey
+        if not (self._densities.patterns and roles.waves):
             return None
-        terms = terms_by_type(survey, (), correction.smallest_source[1])
-        anchor = Step(survey, correction.anchor, terms, {})
+        terms = terms_by_type(survey, (), roles.smallest[1])
+        anchor = Step(survey, roles.anchor, terms, {})
         step = Step(survey, Stayers(survey.waves[-1]), terms, {INVARIANT: anchor})
         if not step.calibration.solved:
             raise explain_failure(survey, step)
-        return CalibratedWeights(correction, [anchor, step])
+        return CalibratedWeights(roles, RakingChain(survey, [anchor, step]), is_additive=True)
 
     def _work(self, resolution: Resolution) -> int:
         """Grid cells that computing the weights visits."""
@@ -131,9 +137,7 @@ class FamilyWeights(StayerWeights):
         stride = min(needed, max(1, len(self.stayers.index) // 200))
         if stride == 1:
             return self
-        return FamilyWeights(
-            self.correction, self._densities, self._placement, self._coarsest, stride
-        )
+        return FamilyWeights(self._densities, self._placement, self._coarsest, stride)
 
     def _blocks(self) -> Iterator[_Block]:
         steps = self._densities.steps
@@ -159,7 +163,7 @@ class FamilyWeights(StayerWeights):
         for start in range(0, len(block.stayers), size):
             stayers, slot = block.stayers[start : start + size], block.slot[start : start + size]
             for side in [EARLIER] * step.to_history + [LATER] * (LATER in step.margins):
-                known = self.correction.survey.in_waves(INVARIANT, *waves[side])
+                known = self.survey.in_waves(INVARIANT, *waves[side])
                 pinned = {x.name: self.stayers.values[x.name][stayers] for x in known}
                 nodes = self._placement.nodes(self._level, pinned, last=step.wave)
                 mass = GridMass(step.joint, nodes)
@@ -172,7 +176,7 @@ class FamilyWeights(StayerWeights):
     def potentials(self) -> Array:
         """Given the invariants, each after k1 has a population mean of zero."""
         require_estimates([*self._joints, *(own.factor for own in self._own_densities)])
-        by_wave = {wave: np.zeros(len(self._group)) for wave in self.correction.survey.waves}
+        by_wave = {wave: np.zeros(len(self._group)) for wave in self.survey.waves}
         for wave, factor, sign in self._own_densities:
             prepared = factor.prepare(self.stayers.values)
             by_wave[wave] += sign * factor.log_density(factor.estimate[None], prepared)[0]
@@ -254,8 +258,10 @@ def _backward_scalings(
 
 
 class CellWeights(StayerWeights):
-    def __init__(self, correction: Correction, raker: Raker) -> None:
-        self.correction, self.stayers = correction, correction.survey.stayers
+    """The stayers' factors under free tables: a cell's raked mass over its share of the stayers."""
+
+    def __init__(self, roles: SampleRoles, raker: GridRaker) -> None:
+        super().__init__(roles, roles.survey.stayers)
         self._raked, cells = raker.rake(), raker.cells
         keys = (
             np.r_[flat(cells.values[name], cells.shape), own]

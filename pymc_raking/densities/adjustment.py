@@ -26,7 +26,6 @@ from pymc_raking.densities.table import Patterns
 from pymc_raking.errors import DataError, warn
 from pymc_raking.survey.bayesian_bootstrap import Multipliers
 from pymc_raking.survey.data import SurveyData
-from pymc_raking.survey.design import NOISE_SD
 
 #: How near a moved draw must come to its target, in posterior sds.
 _ACCURACY = 0.02
@@ -180,9 +179,12 @@ def adjust_to_design(
         noise.append(centred * scale @ matrix_power(correlation, 0.5))
 
     adjusted: dict[Factor, Array] = {}
-    moves = NOISE_SD * (np.empty((len(noise[0]), 0)) if normals is None else normals)
-    published = slice(len(survey) - moves.shape[1], None)
-    of_margins, scores[published] = moves @ scores[published], 0
+    published = survey.design.noise
+    moves = (
+        survey.design.noise_weights(np.empty((len(noise[0]), 0)) if normals is None else normals)
+        - 1
+    )
+    from_margins, scores[published] = moves @ scores[published], 0
     if patterns is None:
         effect = matrix_power(survey.covariance(scores) + block_diag(*priors), 0.5)
         standard = np.hstack(noise) @ effect
@@ -199,7 +201,7 @@ def adjust_to_design(
                 0
             ]
             standard[draw] += (by_row[0] * survey.weight) @ scores
-    moved = (standard + of_margins) @ block_diag(*roots)
+    moved = (standard + from_margins) @ block_diag(*roots)
     for factor, chart in charts.items():
         adjusted[factor] = chart.moved_to(chart.points.mean(axis=0) + moved[:, parts[factor]])
     return adjusted

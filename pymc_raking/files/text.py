@@ -241,7 +241,7 @@ class DecimalMarks:
 _ROWS_TO_SEARCH = 200
 _YEAR = re.compile(r"(19|20)\d\d")
 
-Cells = Sequence[str | float]
+SheetCells = Sequence[str | float]
 
 
 def header_position(rows: Sequence[Row]) -> int:
@@ -277,7 +277,7 @@ def _warn_of_doubt(row: Row, doubt: str) -> None:
     )
 
 
-def _fills_most(cells: Cells, used: Sequence[int]) -> bool:
+def _fills_most(cells: SheetCells, used: Sequence[int]) -> bool:
     """The first column may be an unnamed index."""
     filled = [k < len(cells) and bool(cells[k]) for k in used]
     gap_after_first = len(used) > 2 and not all(filled[1:])
@@ -292,7 +292,7 @@ def _is_numeric(cell: str | float) -> bool:
     return is_number(cell) or str(cell).isdigit()
 
 
-def _looks_like_data(cells: Cells, below: Sequence[Cells]) -> bool:
+def _looks_like_data(cells: SheetCells, below: Sequence[SheetCells]) -> bool:
     """No word stands above a column of numbers, and some cell is like those under it."""
     numbers, recurs = [], False
     for cell, column in zip(cells, zip(*below, strict=True), strict=False):
@@ -309,12 +309,12 @@ def _looks_like_data(cells: Cells, below: Sequence[Cells]) -> bool:
     return recurs or (bool(numbers) and not _name_waves(numbers))
 
 
-def _could_be_names(cells: Cells) -> bool:
+def _could_be_names(cells: SheetCells) -> bool:
     filled = [cell for cell in cells if cell]
     return len(filled) > 1 and not any(map(_is_numeric, filled))
 
 
-def _is_surely_names(cells: Cells, below: Sequence[Cells]) -> bool:
+def _is_surely_names(cells: SheetCells, below: Sequence[SheetCells]) -> bool:
     """It has no numbers but those of waves, while the rows under it have some."""
     numbers = [str(cell) for cell in cells if _is_numeric(cell)]
     return _name_waves(numbers) and any(_is_numeric(cell) for row in below for cell in row)

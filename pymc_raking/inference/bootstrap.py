@@ -13,15 +13,16 @@ import pandas as pd
 from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import warn_of_failures
 from pymc_raking.common.running import progress, replicate
-from pymc_raking.correction.interface import Specification
+from pymc_raking.correction.attrition import StayingModel
 from pymc_raking.errors import ConvergenceError, RakingError, warn
-from pymc_raking.estimands.conditions import BoundTarget
-from pymc_raking.grid.placement import Resolution
-from pymc_raking.inference.evidence import evidence_of
-from pymc_raking.inference.fitting import delta_prior_covariance, imputation_attrs
+from pymc_raking.inference.fitting import evidence_of, imputation_attrs
 from pymc_raking.inference.plan import Plan
-from pymc_raking.inference.plugin import point_estimate
-from pymc_raking.inference.resampling import Reweighting, replicate_deviations, resampled_deviations
+from pymc_raking.inference.resampling import Reweighting, resampled_deviations
+from pymc_raking.inference.variance import (
+    delta_prior_covariance,
+    replicate_deviations,
+    supplied_design,
+)
 from pymc_raking.refusals import refuse
 from pymc_raking.results.estimates import Bootstrap
 from pymc_raking.results.intervals import rubins_rules
@@ -32,24 +33,21 @@ from pymc_raking.survey.design import ReplicateDesign
 
 @dataclass(frozen=True)
 class Refit:
-    """One replicate: its theta, or why there is none."""
+    """Draws one bootstrap replicate, and gives its theta or the reason why it has none."""
 
     #: One row per respondent.
     units: SurveyData
-    specification: Specification
-    #: Bound to the full sample, so that the parameters mean the same in every replicate.
-    target: BoundTarget
-    resolution: Resolution
+    staying: StayingModel
+    #: Its target is bound to the full sample, so the parameters mean the same in every replicate.
+    estimator: Callable[[SurveyData, StayingModel], Array]
 
     def __call__(self, rng: np.random.Generator) -> Array | str:
         try:
-            survey, staying = self.units.resample(rng).collapse()[0], self.specification.staying
+            survey, staying = self.units.resample(rng).collapse()[0], self.staying
             if staying.has_prior:
-                staying = staying.at(
-                    dict(zip(staying.interactions, staying.draw(1, rng)[0], strict=True))
-                )
-            correction = self.specification.under(staying=staying).correct(survey, self.target)
-            return point_estimate(correction, self.target, self.resolution)
+                deltas = staying.draw(1, rng)[0]
+                staying = staying.at(dict(zip(staying.interactions, deltas, strict=True)))
+            return self.estimator(survey, staying)
         except RakingError as error:
             return f"{type(error).__name__}: {error}"
 
@@ -57,28 +55,25 @@ class Refit:
 def bootstrapped(
     plan: Plan, replications: int, check: bool, n_jobs: int | None, seed: int, progressbar: bool
 ) -> Bootstrap:
-    if plan.answers[0].correction.pools:
+    """The plan's `Bootstrap`, from the data's own replicates if it has any."""
+    answers = plan.answers
+    designs = list(filter(None, map(supplied_design, answers)))
+    if answers[0].partially_pooled:
         refuse("density=Ordinal()", "bootstrap")
     if check:
         warn_of_failures(evidence_of(plan).table("checks"))
     else:
-        plan.answers[0].warn_of_lone_stayers()
-    answers = plan.answers
-    estimates = [answer.estimate.result.theta for answer in answers]
+        answers[0].warn_of_missing_variance(of_clusters=bool(designs))
+    estimates = [answer.estimate.theta for answer in answers]
     attrs = plan.attrs("bootstrap") | plan.forced_attrs() | imputation_attrs(estimates)
     attrs |= plan.interval_attrs()
-    designs = [imputation.survey.design for imputation in plan.scope.imputations]
-    if supplied := [design for design in designs if isinstance(design, ReplicateDesign)]:
-        if not check:
-            answers[0].warn_of_single_clusters()
-        deviations = [replicate_deviations(answer) for answer in answers]
-        theta, cov = rubins_rules(
-            estimates, list(map(ReplicateDesign.variance, supplied, deviations))
-        )
-        replicates, cov = theta + np.mean(deviations, axis=0), cov + delta_prior_covariance(plan)
-        return Bootstrap(plan.names, theta, replicates, {}, attrs, cov, supplied[0].variance)
-    replicates, failures = _resampled(plan, replications, n_jobs, seed, progressbar)
-    return Bootstrap(plan.names, np.mean(estimates, axis=0), replicates, failures, attrs)
+    if not designs:
+        replicates, failures = _resampled(plan, replications, n_jobs, seed, progressbar)
+        return Bootstrap(plan.names, np.mean(estimates, axis=0), replicates, failures, attrs)
+    deviations = list(map(replicate_deviations, answers, designs))
+    theta, cov = rubins_rules(estimates, list(map(ReplicateDesign.variance, designs, deviations)))
+    replicates, cov = theta + np.mean(deviations, axis=0), cov + delta_prior_covariance(answers)
+    return Bootstrap(plan.names, theta, replicates, {}, attrs, cov, designs[0].variance)
 
 
 def _resampled(
@@ -122,15 +117,11 @@ def _outcomes(
         moves = resampled_deviations(
             answer, len(indices), seed + imputation, advance, workers, True
         )
-        for index, theta in zip(indices, answer.estimate.result.theta + moves, strict=True):
+        for index, theta in zip(indices, answer.estimate.theta + moves, strict=True):
             yield index, theta if np.isfinite(theta).all() else "It has no root or maximum."
         return
-    refit = Refit(
-        scope.imputations[imputation].units,
-        scope.specification,
-        answer.target,
-        answer.estimate.adequate,
-    )
+    estimator = answer.solution.estimator(answer.target)
+    refit = Refit(scope.imputations[imputation].units, scope.staying, estimator)
     for outcome in replicate(refit, seed, indices, n_jobs):
         advance(1)
         yield outcome
@@ -179,17 +170,12 @@ def _of_design(
     imputations: list[Reweighting], position: int, count: int, rng: np.random.Generator
 ) -> Iterator[_Replicate]:
     """The replicates take the copies in turn. Moving all at once would average out their noise."""
-    own, survey = imputations[position], imputations[position].correction.survey
-    supplied = survey.design if isinstance(survey.design, ReplicateDesign) else None
-    coefficients = supplied.coefficients if supplied else np.full(count, 1 / count)
+    reweighting, survey = imputations[position], imputations[position].survey
+    coefficients = survey.design.replicate_coefficients(count)
     turns = np.arange(position, len(coefficients), len(imputations))
     for part in np.array_split(turns, 1 + len(turns) * len(survey) // _CHUNK):
         if len(part):
-            found = (
-                own.under(supplied.factors.T[part])
-                if supplied
-                else own.resampled(len(part), rng, False)
-            )
+            found = reweighting.under(survey.design.replicates(part, survey.first, rng))
             for masses, reach, coefficient in zip(*found, coefficients[part], strict=True):
                 yield _Replicate({position: masses}, coefficient * (len(imputations) / reach) ** 2)
 
@@ -199,7 +185,7 @@ def _of_deltas(imputations: list[Reweighting]) -> Iterator[_Replicate]:
         *(imputation.delta_perturbations() for imputation in imputations), strict=True
     ):
         pairs = list(zip(imputations, moves, strict=True))
-        reach = min(imputation.moved(move).reach[0] for imputation, move in pairs)
+        reach = min(imputation.perturbed(move).reach[0] for imputation, move in pairs)
         yield _Replicate({k: x.full + reach * move for k, (x, move) in enumerate(pairs)}, reach**-2)
 
 

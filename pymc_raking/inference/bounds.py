@@ -7,12 +7,13 @@ that it was picked to suit the noise. Both are measured on perturbed samples.
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_raking.checks.samples import cluster_checks, dropout_checks
-from pymc_raking.common.arrays import Array
+from pymc_raking.common.arrays import Array, standard_errors
 from pymc_raking.common.display import as_table, warn_of_failures
 from pymc_raking.common.running import progress
 from pymc_raking.errors import ConvergenceError, DataError, listing
@@ -27,11 +28,9 @@ from pymc_raking.results.intervals import (
     pooled_degrees_of_freedom,
     rubins_rules,
 )
-from pymc_raking.results.plug_in import standard_errors
-from pymc_raking.survey.bayesian_bootstrap import Multipliers
+from pymc_raking.survey.bayesian_bootstrap import perturbations
 from pymc_raking.survey.columns import INVARIANT
 from pymc_raking.survey.data import SurveyData, degrees_of_freedom
-from pymc_raking.survey.design import ReplicateDesign
 
 _PERTURBATIONS = 400
 #: A dual is picked under this multiple of a perturbation. At one, the sample's own noise would
@@ -107,13 +106,7 @@ def _is_additive(costs: Array, scale: float) -> bool:
 
 def _perturbations(couplings: Couplings, margins: DropoutMargins) -> Iterator[DropoutMargins]:
     """Changes of the margins that vary as their estimates do. Always the same ones."""
-    survey, rng = couplings.survey, np.random.default_rng(0)
-    design, multipliers = survey.design, Multipliers(survey)
-    for _ in range(_PERTURBATIONS):
-        if isinstance(design, ReplicateDesign):
-            noise = (design.factors - 1) @ rng.normal(0, np.sqrt(design.coefficients))
-        else:
-            noise = multipliers.on_rows(multipliers.draw(rng)[None])[0] - 1
+    for noise in islice(perturbations(couplings.survey, np.random.default_rng(0)), _PERTURBATIONS):
         moved = couplings.margins(1 + _SMALL * noise)
         yield DropoutMargins(
             *((new - old) / _SMALL for new, old in zip(moved, margins, strict=True))

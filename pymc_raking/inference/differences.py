@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_raking.checks.stayers import features
-from pymc_raking.common.arrays import Array, dependent_columns
+from pymc_raking.common.arrays import Array, dependent_columns, standard_errors
 from pymc_raking.errors import DataError, listing, require_choice
 from pymc_raking.panel import Panel
 from pymc_raking.results.intervals import rubins_rules
-from pymc_raking.results.plug_in import standard_errors
 from pymc_raking.survey.columns import INVARIANT
 from pymc_raking.survey.data import SurveyData
 from pymc_raking.survey.sources import Newcomers, Source, panel_in

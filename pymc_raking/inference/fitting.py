@@ -1,56 +1,208 @@
-"""From a plan to a `Fit`, pooled over any imputations."""
+"""The tables behind a fit, each computed when first asked for.
 
-from collections.abc import Sequence
+From a plan to a `Fit`, pooled over any imputations.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from pymc_raking import thresholds
+from pymc_raking.checks import stayers
+from pymc_raking.checks.samples import pooled_row_checks, sample_checks, standard_error_checks
 from pymc_raking.common.arrays import Array
-from pymc_raking.common.display import warn_of_failures
-from pymc_raking.inference.evidence import evidence_of
+from pymc_raking.common.display import Check, as_table, note, warn_of_failures, worst_of
+from pymc_raking.correction.plug_in import StayerWeights
+from pymc_raking.errors import RakingError
 from pymc_raking.inference.plan import Answer, Plan
-from pymc_raking.inference.plugin import point_estimate
-from pymc_raking.inference.resampling import design_covariance, with_black_box
+from pymc_raking.inference.variance import (
+    Request,
+    chosen_variance,
+    delta_prior_covariance,
+    variance_attrs,
+)
+from pymc_raking.reading.units import Respondents
 from pymc_raking.refusals import refuse
-from pymc_raking.results.estimates import Fit
+from pymc_raking.results.estimates import DOUBTFUL_WEIGHTS, Evidence, Fit
 from pymc_raking.results.intervals import rubins_rules
-from pymc_raking.survey.design import ReplicateDesign
+
+_STORED_CELLS = 100_000
+
+
+class LiveEvidence:
+    """The tables behind a fit that still has its data. Each is the attribute of that name."""
+
+    def __init__(self, respondents: Respondents, answer: Answer, uses_weights: bool) -> None:
+        # Nothing that holds the target's functions is kept, so that a fit can be pickled.
+        self._respondents, self._correction = respondents, answer.correction
+        self._solution, self._empirical = answer.solution, answer.empirical
+        self._names, self._black_box = answer.target.names, answer.target.is_black_box
+        self._pooled_shares = answer.target.shares if answer.partially_pooled else {}
+        self._answer_checks, self._agrees = [*answer.checks, *answer.lone_checks], answer.agrees
+        self._uses_weights = uses_weights
+
+    @property
+    def weights(self) -> StayerWeights:
+        return self._solution.weights
+
+    def table(self, name: str) -> pd.DataFrame:
+        return getattr(self, name)
+
+    def resample(self, n: int, rng: np.random.Generator) -> pd.DataFrame:
+        return self._solution.resample(n, rng)
+
+    @cached_property
+    def _some_weights(self) -> StayerWeights:
+        return self.weights.affordable()
+
+    @cached_property
+    def checks(self) -> pd.DataFrame:
+        return as_table(self._checks())
+
+    def _checks(self) -> Iterator[Check]:
+        correction, estimate = self._correction, self._solution.estimate
+        yield from self._solution.checks
+        yield from self._answer_checks
+        yield from correction.checks(self.density_fit, self._agrees)
+        yield from sample_checks(correction.roles)
+        yield from standard_error_checks(correction.survey, estimate, self._names, self._black_box)
+        yield from pooled_row_checks(self._pooled_shares)
+        try:
+            yield from self._weight_checks()
+        except RakingError as error:
+            yield note("weights", f"The stayers' weights do not exist. {error}")
+
+    def _weight_checks(self) -> Iterator[Check]:
+        """A family can get a target right with weights that would get others wrong."""
+        checks = list(stayers.weight_checks(self._some_weights, self.balance))
+        doubtful = self._empirical is not None and not self._agrees
+        doubtful |= bool((self.density_fit["gap"] > self.density_fit["limit"]).any())
+        if self._empirical is not None and not all(check.ok for check in checks):
+            weights = self._empirical.weights
+            overlap = list(stayers.weight_checks(weights, stayers.balance(weights)))
+            if {x.name for x in checks if not x.ok} - {x.name for x in overlap if not x.ok}:
+                doubtful, checks = True, checks if self._uses_weights else overlap
+        yield from checks
+        if doubtful and self._correction.roles.waves:
+            yield note(
+                DOUBTFUL_WEIGHTS,
+                "The weights come from a family that does not fit these data, so estimates "
+                "weighted by them can be far off. For weights to export, use density=Empirical().",
+            )
+
+    @cached_property
+    def density_fit(self) -> pd.DataFrame:
+        return self._correction.density_fit()
+
+    @cached_property
+    def balance(self) -> pd.DataFrame:
+        return stayers.balance(self._some_weights)
+
+    @cached_property
+    def margins(self) -> pd.DataFrame:
+        return stayers.margins(self._some_weights)
+
+    @cached_property
+    def staying(self) -> pd.DataFrame:
+        return stayers.staying(self._some_weights)
+
+    @cached_property
+    def distribution(self) -> pd.DataFrame:
+        """The raked distribution as rows indexed by their mass: the grid, or a large sample."""
+        cells = self._solution.cells
+        if prod(cells.shape) > _STORED_CELLS and not cells.empirical:
+            frame = self.resample(_STORED_CELLS, np.random.default_rng(0))
+            mass = np.ones(_STORED_CELLS)
+        else:
+            mass = self._solution.masses.ravel()
+            frame, mass = cells.frame(np.flatnonzero(mass > 1e-12)), mass[mass > 1e-12]
+        return frame.set_axis(pd.Index(mass / mass.sum(), name="mass"))
+
+    @cached_property
+    def attrition(self) -> pd.DataFrame:
+        respondents, units = self._respondents, self._respondents.units
+        stayer = units.stayers.index
+        own = np.searchsorted(self.weights.stayers.index, respondents.row_of_unit[stayer])
+        design, ratio = units.stayers.weight, self.weights.ratio[own]
+        by_wave = self.weights.potentials[:, own]
+        potentials = zip(units.waves, by_wave, strict=True) if len(by_wave) > 1 else ()
+        with np.errstate(divide="ignore", over="ignore"):
+            probability = units.stay_rate / ratio
+        columns = {
+            "design_weight": design,
+            **{f"k{wave}": potential for wave, potential in potentials},
+            "weight": design * ratio,
+            "stay_probability": probability,
+        }
+        return pd.DataFrame(columns, respondents.ids[stayer])
+
+    @cached_property
+    def answers(self) -> pd.DataFrame:
+        """The stayers' answers, in the order of `attrition`. Discrete ones are categorical."""
+        survey = self._respondents.units
+        values = survey.stayers.values
+        return pd.DataFrame(
+            {
+                name: pd.Categorical.from_codes(values[name], list(column.labels))
+                if column.discrete
+                else values[name]
+                for name, column in survey.columns.items()
+            }
+        )
+
+
+class PooledEvidence:
+    """The tables behind a fit to several imputations. Those of bins are the first one's."""
+
+    def __init__(self, by_imputation: Sequence[LiveEvidence], labels: Sequence[object]) -> None:
+        self._by_imputation, self._labels = by_imputation, labels
+
+    def table(self, name: str) -> pd.DataFrame:
+        if name not in ("checks", "attrition", "answers", "distribution"):
+            return self._by_imputation[0].table(name)
+        tables = [evidence.table(name) for evidence in self._by_imputation]
+        if name == "checks":
+            return worst_of(tables)
+        if name == "attrition":
+            return pd.concat(tables, keys=self._labels, names=["imputation"])
+        stacked = pd.concat(tables, ignore_index=name == "answers")
+        return stacked if name == "answers" else stacked.set_axis(stacked.index / len(tables))
+
+    def resample(self, n: int, rng: np.random.Generator) -> pd.DataFrame:
+        sizes = rng.multinomial(n, np.full(len(self._by_imputation), 1 / len(self._by_imputation)))
+        parts = [
+            x.resample(size, rng)
+            for x, size in zip(self._by_imputation, sizes, strict=True)
+            if size
+        ]
+        return pd.concat(parts).sample(frac=1, random_state=rng, ignore_index=True)
+
+
+def evidence_of(plan: Plan, uses_weights: bool = False) -> Evidence:
+    pairs = zip(plan.scope.imputations, plan.answers, strict=True)
+    by_imputation = [LiveEvidence(*pair, uses_weights) for pair in pairs]
+    labels = plan.scope.panel._units.imputations
+    return by_imputation[0] if len(by_imputation) == 1 else PooledEvidence(by_imputation, labels)
 
 
 def fitted(
     plan: Plan, *, method: str = "integrate", variance: str = "sandwich", check: bool
 ) -> Fit:
+    """The plan's `Fit`, pooled over any imputations by Rubin's rules."""
     answers, first = plan.answers, plan.answers[0]
-    if first.correction.pools and method == "weights":
+    if first.partially_pooled and method == "weights":
         refuse("density=Ordinal()", "method='weights'")
-    results = [answer.estimate.result for answer in answers]
-    influences = list(zip(answers, (result.influence for result in results), strict=True))
-    replicated = isinstance(plan.scope.survey.design, ReplicateDesign)
-    if variance == "information":
-        covariances = [with_black_box(answer, x.model_cov) for answer, x in influences]
-    elif variance == "linearized":
-        covariances = [
-            with_black_box(answer, x.covariance(answer.correction.survey, linearized=True))
-            for answer, x in influences
-        ]
-    elif method == "weights" and not first.correction.on_respondents:
-        covariances = [result.cov for result in results]
-        variance = "linearized" if replicated else variance  # a family's weights are not refitted
-    else:
-        covariances = [design_covariance(answer) for answer in answers]
-    estimates = [result.theta for result in results]
-    replicated &= variance != "linearized"
-    jackknife = variance == "sandwich" and results[0].influence.jackknife is not None
-    if first.target.black_box:
-        variance = f"{thresholds.STATISTIC_REPLICATES} bootstrap replicates"
+    request = Request.of(first, method, variance)
+    covariances = [chosen_variance(request).covariance(answer, request) for answer in answers]
+    estimates = [answer.estimate.theta for answer in answers]
     attrs = plan.attrs("plug-in" if method == "integrate" else "weighted GMM") | {
-        "variance": "replicate weights" if replicated else variance,
-        "delete_one": jackknife and not first.target.is_black_box.all(),
-        "grid": results[0].quality.cells,
-        "grid_error": max(float(answer.estimate.error) for answer in answers),
+        **variance_attrs(first, request),
+        **first.solution.attrs,
+        "grid_error": max(answer.solution.attrs["grid_error"] for answer in answers),
         **plan.forced_attrs(),
-        "cells_are_respondents": first.correction.on_respondents,
         **imputation_attrs(estimates),
         **plan.interval_attrs(),
     }
@@ -58,30 +210,9 @@ def fitted(
     if check:
         warn_of_failures(evidence.table("checks"))
     else:
-        first.warn_of_lone_stayers()
-        first.warn_of_single_clusters()
+        first.warn_of_missing_variance()
     theta, cov = rubins_rules(estimates, covariances)
-    return Fit(plan.names, theta, cov + delta_prior_covariance(plan), attrs, evidence)
-
-
-def delta_prior_covariance(plan: Plan) -> Array:
-    """The variance that priors on the deltas add, from the estimate's slope in each."""
-    return np.mean([_doubt(answer) for answer in plan.answers], axis=0)
-
-
-def _doubt(answer: Answer) -> Array:
-    target, refined, survey = answer.target, answer.estimate, answer.correction.survey
-    specification, doubt = answer.correction.specification, np.zeros(refined.result.cov.shape)
-
-    def estimate_at(text: str, delta: float) -> Array:
-        moved = specification.under(staying=specification.staying.at({text: delta}))
-        return point_estimate(moved.correct(survey, target), target, refined.adequate)
-
-    for text, delta in specification.staying.interactions.items():
-        if delta.spread:
-            below, above = (estimate_at(text, delta.value + x * delta.spread) for x in (-1, 1))
-            doubt += np.outer(above - below, above - below) / 4
-    return doubt
+    return Fit(plan.names, theta, cov + delta_prior_covariance(answers), attrs, evidence)
 
 
 def imputation_attrs(estimates: Sequence[Array]) -> dict[str, Any]:

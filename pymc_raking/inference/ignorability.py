@@ -66,18 +66,18 @@ def test_assumption(scope: Scope, null: str) -> WaldTest:
     """Under `null`, raking to the other margins too changes nothing but noise."""
     survey = scope.survey
     raked = raked_waves(null, survey)
-    general, simple = (scope.under(assumption=x, staying=StayingModel()) for x in ("an", null))
+    general, simple = (scope.under(StayingModel(x)) for x in ("an", null))
     ignored = [x for x in general.survey.published_waves if x not in simple.informed_waves]
     figures = filter(None, (general.survey.figures_for(Stayers(wave)) for wave in ignored))
     target = _Margins(
         [wave for wave in raked_waves("an", survey) if wave not in raked],
         [figure for own in figures for figure in own.members],
     )
-    if not scope.specification.has_family:  # a formula need not move every margin that is compared
-        general = general.under(family=Empirical())
+    # A formula need not move every margin that is compared.
+    general = replace(general, empirical=Empirical())
     plans = [make_plan(x, target) for x in (general, simple)]
     if reason := plans[0].reason or plans[1].reason:
-        plans = [x if x.reason else make_plan(x.scope.on_respondents(), target) for x in plans]
+        plans = [x if x.reason else make_plan(x.scope.as_empirical(), target) for x in plans]
     pairs = zip(*(plan.answers for plan in plans), strict=True)
     gaps, covariances, sizes = zip(*(_gap(*pair) for pair in pairs), strict=True)
     hypothesis = _HYPOTHESES[null].format(
@@ -93,6 +93,6 @@ def test_assumption(scope: Scope, null: str) -> WaldTest:
 def _gap(general: Answer, simple: Answer) -> tuple[Array, Array, Array]:
     """The two answers' difference, its covariance, and their joint scale."""
     warn_of_failures(as_table([*general.checks, *simple.checks]))
-    first, second = general.estimate.result, simple.estimate.result
+    first, second = general.estimate, simple.estimate
     cov = general.correction.survey.covariance(first.influence.rows - second.influence.rows)
-    return first.theta - second.theta, cov, np.hypot(first.scale, second.scale)
+    return first.theta - second.theta, cov, np.hypot(first.std_errors, second.std_errors)

@@ -1,11 +1,13 @@
-"""The plan for one question: its waves and samples, the correction that answers it, and why.
+"""The plan for one question: which correction answers it, and why.
 
-Every kind of inference starts from a plan, so all give one question the same correction.
+A density that the user named answers. Otherwise the default's family answers if it fits the data,
+is cheap, and agrees with `Empirical` in every contrast; and else `Empirical` does. Every kind of
+inference starts from a plan, so all give one question the same correction.
 """
 
 import json
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from itertools import compress
@@ -16,45 +18,50 @@ import numpy as np
 from pymc_raking import __version__, thresholds
 from pymc_raking.checks.agreement import ANSWER, Agreement
 from pymc_raking.checks.samples import cluster_checks, lone_stayer_checks
-from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import Check, failure, note
 from pymc_raking.correction.attrition import step_assumption
-from pymc_raking.correction.interface import Correction, Posterior
+from pymc_raking.correction.empirical import EmpiricalCorrection, usable_data
+from pymc_raking.correction.family import FamilyCorrection, FamilySolution
+from pymc_raking.correction.interface import Correction, Posterior, Solution
+from pymc_raking.correction.plug_in import PlugIn
 from pymc_raking.errors import ConvergenceError, DataError, RakingError, SupportError, listing, warn
 from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.estimands.estimand import Target, bind
-from pymc_raking.grid.placement import Refined
-from pymc_raking.inference.plugin import plug_in_at, weighted_gmm
 from pymc_raking.inference.scope import Scope
 from pymc_raking.reading.units import data_notes
-from pymc_raking.results.plug_in import PlugIn
-from pymc_raking.survey.data import degrees_of_freedom, respondents
+from pymc_raking.survey.data import SurveyData, degrees_of_freedom, respondents
 from pymc_raking.survey.sources import Stayers, all_sources
 
 
 @dataclass(frozen=True)
 class Answer:
-    """One imputation's correction, with the target bound to its data."""
+    """One imputation's correction, with the target bound to its data and solved."""
 
     correction: Correction
     target: BoundTarget
-    #: The plug-in estimate; a posterior may exist without one.
-    refined: Refined[PlugIn] | None
-    #: The verdicts on a family's answer, and its comparison with `Empirical`'s if there was one.
+    #: `None` if there is no plug-in estimate; a posterior may exist without one.
+    solved: Solution | None
+    #: The verdicts on a family's answer, with its comparison to `Empirical`'s solution if any.
     checks: Sequence[Check] = ()
     agreement: Agreement | None = None
+    empirical: Solution | None = None
+    #: Whether the estimate leans on a prior, so that resampling shows too little variance.
+    partially_pooled: bool = False
+    #: Whether a shape, or such a prior, lends a lone stayer the variance of the others.
+    borrows_strength: bool = False
 
     @property
-    def estimate(self) -> Refined[PlugIn]:
-        assert self.refined is not None
-        return self.refined
+    def solution(self) -> Solution:
+        assert self.solved is not None
+        return self.solved
 
     @property
-    def influence(self) -> Array | None:
-        return None if self.refined is None else self.refined.result.influence.rows
+    def estimate(self) -> PlugIn:
+        return self.solution.estimate
 
-    def posterior(self) -> Posterior:
-        return self.correction.posterior(self.refined.result.influence if self.refined else None)
+    def posterior(self, units: SurveyData, groups: Mapping[str, Any] | None = None) -> Posterior:
+        influence = self.solved.estimate.influence if self.solved else None
+        return self.correction.posterior(units, influence, groups)
 
     @property
     def agrees(self) -> bool:
@@ -63,25 +70,22 @@ class Answer:
 
     @property
     def lone_checks(self) -> list[Check]:
-        """A family's shape, or its pooling of levels, lends a lone stayer the others' variance."""
-        lends = self.correction.pools or not self.correction.saturated
-        return [] if lends else list(lone_stayer_checks(self.target.lone))
+        """The verdict on estimates that one stayer alone decides, and so have no variance."""
+        return [] if self.borrows_strength else list(lone_stayer_checks(self.target.lone))
 
-    def warn_of_lone_stayers(self) -> None:
-        """Also without the checks, since a standard error would silently be zero."""
+    def warn_of_missing_variance(self, *, of_clusters: bool = True) -> None:
+        """Warn of a lone stayer or cluster even without the checks, lest an error be silently 0."""
         for check in self.lone_checks:
             warn(check.advice)
-
-    def warn_of_single_clusters(self) -> None:
-        """Likewise."""
-        if self.influence is not None:
-            for check in cluster_checks(self.correction.survey, self.influence, self.target.names):
+        if of_clusters and self.solved:
+            survey, influence = self.correction.survey, self.estimate.influence.rows
+            for check in cluster_checks(survey, influence, self.target.names):
                 if check.value < thresholds.ONE_CLUSTER:
                     warn(check.advice)
 
     @property
     def shares_at_an_end(self) -> dict[str, int]:
-        """Those that are zero or one among the stayers, which only a prior could rule out."""
+        """The shares that are zero or one among the stayers, which only a prior could rule out."""
         survey, target = self.correction.survey, self.target
         masses = survey.stayers.weight / survey.stayers.weight.sum()
         seen = target.on(respondents(survey)).solve(masses[None, :, None, None])[0].round(9)
@@ -90,12 +94,12 @@ class Answer:
 
     @property
     def forced(self) -> list[str]:
-        return list(compress(self.target.names, self.estimate.result.forced))
+        return list(compress(self.target.names, self.estimate.forced))
 
 
 @dataclass(frozen=True)
 class Plan:
-    #: Its specification is the one that answers.
+    #: With the densities that answer.
     scope: Scope
     target: Target
     #: One for each imputation. Bounds assume no correction, and have none.
@@ -128,11 +132,10 @@ class Plan:
     def interval_attrs(self) -> dict[str, Any]:
         """What intervals need beside standard errors: degrees of freedom, and which are shares."""
         freedom = [
-            degrees_of_freedom(x.correction.survey, x.estimate.result.influence.rows)
-            for x in self.answers
+            degrees_of_freedom(x.correction.survey, x.estimate.influence.rows) for x in self.answers
         ]
         attrs: dict[str, Any] = {"shares": dict(self.answers[0].target.shares)}
-        if attrs["shares"] and self.answers[0].correction.pools:
+        if attrs["shares"] and self.answers[0].partially_pooled:
             attrs["shares_at_an_end"] = self.answers[0].shares_at_an_end
         if np.isfinite(self.scope.degrees_of_freedom):
             attrs["parameter_degrees_of_freedom"] = np.mean(freedom, axis=0).tolist()
@@ -140,17 +143,17 @@ class Plan:
 
     def attrs(self, method: str) -> dict[str, Any]:
         """What a result says of how it was made."""
-        scope, specification, survey = self.scope, self.scope.specification, self.scope.survey
+        scope, staying, survey = self.scope, self.scope.staying, self.scope.survey
         shown = [x for x in all_sources(scope.horizon) if x in survey.sources or scope.horizon == 2]
-        families = {source.label: specification.describe(source) for source in shown}
+        families = {source.label: scope.describe(source) for source in shown}
         densities = ", ".join(f"{label}: {family}" for label, family in families.items())
         steps = [step_assumption(scope.informed_waves, wave) for wave in survey.waves[1:]]
         return {
             "method": method,
-            "assumption": specification.assumption,
-            "link": specification.staying.link,
-            "interaction": specification.staying.describe(),
-            "deltas": specification.staying.identify(),
+            "assumption": staying.assumption,
+            "link": staying.link,
+            "interaction": staying.describe(),
+            "deltas": staying.identify(),
             "density": families["stayers"] if len(set(families.values())) == 1 else densities,
             "densities": densities,
             "density_choice": self.reason,
@@ -173,189 +176,184 @@ class Plan:
         }
 
 
-#: Gives `Empirical`'s answer for an imputation, or why it has none.
-_Reference = Callable[[int], Answer | RakingError]
+#: Gives `Empirical`'s answer for an imputation, or the error that says why it has none.
+_EmpiricalAnswers = Callable[[int], Answer | RakingError]
+
+
+class _GivesWay(Exception):
+    """The reason why the default's family does not answer."""
 
 
 def make_plan(scope: Scope, target: Target, method: str = "integrate") -> Plan:
-    """A named density answers. The default's family does unless it has a fault in any copy."""
+    """The plan for a plug-in estimate. The default's family must hold in every imputation."""
     imputations = range(len(scope.imputations))
-    if not scope.specification.has_family:
-        return Plan(
-            scope, target, [_by_empirical(scope, target, imputation) for imputation in imputations]
-        )
-    reference = cache(partial(_reference, scope, target))
+    if scope.families is None:
+        return Plan(scope, target, [_by_empirical(scope, target, k) for k in imputations])
+    empirical = cache(partial(_by_empirical_if_possible, scope, target))
     if not scope.default:
-        named = [
-            _by_named_family(scope, target, method, imputation, reference)
-            for imputation in imputations
-        ]
+        named = [_by_named_family(scope, target, method, k, empirical) for k in imputations]
         return Plan(scope, target, named)
-    answers = list[Answer]()
-    fault = scope.specification.why_unwieldy(scope.survey)
-    while not fault and len(answers) < len(imputations):
-        try:
-            answers.append(_by_default_family(scope, target, method, len(answers), reference))
-        except _GivesWay as cause:
-            fault = str(cause)
-        except RakingError as error:
-            fault = f"It fails here: {_first_sentence(error)}"
-    if not fault:
+    try:
+        if fault := scope.families.why_unwieldy(scope.roles):
+            raise _GivesWay(fault)
+        answers = [_by_default_family(scope, target, method, k, empirical) for k in imputations]
+    except _GivesWay as cause:
+        fault = str(cause)
+    except RakingError as error:
+        fault = f"It fails here: {_first_sentence(error)}"
+    else:
         return Plan(scope, target, answers)
-    reason = f"Empirical() answers in place of {scope.specification.describe(Stayers(2))}. {fault}"
+    reason = f"Empirical() answers in place of {scope.describe(Stayers(2))}. {fault}"
     return Plan(
-        scope.on_respondents(), target, [_solved(reference(x)) for x in imputations], reason
+        scope.as_empirical(), target, [_or_raise(empirical(k)) for k in imputations], reason
     )
 
 
 def plan_for_posterior(scope: Scope, target: Target, check: bool) -> Plan:
     """As `make_plan`, but a family's prior may give draws where there is no plug-in estimate.
 
-    Only its check needs the plug-in of a named family.
+    A named family needs its plug-in estimate only for the check.
     """
-    specification = scope.specification
-    if check or scope.default or not specification.has_family:
+    if scope.families is None:
+        return make_plan(scope, target)
+    if check or scope.default:
         try:
             return make_plan(scope, target)
         except (SupportError, ConvergenceError):
-            unwieldy = scope.default and specification.why_unwieldy(scope.survey)
-            if unwieldy or not specification.has_family:
+            if scope.default and (
+                scope.families.why_unwieldy(scope.roles) or _is_rejected(scope.family_correction())
+            ):
                 raise
-            if scope.default and _is_rejected(scope.correction()):
-                raise
-    checks = [_unchecked(scope, scope.correction(), "There is no plug-in estimate.")]
+    checks = [_unchecked(scope, scope.family_correction(), "There is no plug-in estimate.")]
     bound = [bind(target, imputation.survey) for imputation in scope.imputations]
-    answers = [Answer(scope.correction(k), own, None, checks) for k, own in enumerate(bound)]
-    return Plan(scope, target, answers)
-
-
-def _unchecked(scope: Scope, correction: Correction, cause: str) -> Check:
-    """A note for a family that the user named, and a warning for one that nobody chose."""
-    advice = f"The answer is not checked against Empirical(). {cause}"
-    if correction.saturated or not scope.default:
-        return note(ANSWER, advice)
-    family = scope.specification.describe(Stayers(2))
-    remedy = f"It rests on the shape of {family}: pass that as density= if you mean to assume it."
-    return failure(ANSWER, advice, remedy)
+    answers = [_family_answer(scope.family_correction(k), x, None) for k, x in enumerate(bound)]
+    return Plan(scope, target, [replace(answer, checks=checks) for answer in answers])
 
 
 def _by_empirical(scope: Scope, target: Target, imputation: int) -> Answer:
-    specification, survey = scope.specification, scope.imputations[imputation].survey
-    bound = bind(target, specification.usable(survey)[0])
-    correction = specification.correct(survey, bound)
-    return Answer(
-        correction,
-        bound,
-        correction.refine(partial(plug_in_at, correction, bound), thresholds.PLUG_IN_AIM),
-    )
+    survey = scope.imputations[imputation].survey
+    bound = bind(target, usable_data(survey, scope.staying, scope.empirical)[0])
+    correction = EmpiricalCorrection(survey, scope.staying, scope.empirical, bound)
+    return Answer(correction, bound, correction.solve(bound))
 
 
-def _reference(scope: Scope, target: Target, imputation: int) -> Answer | RakingError:
+def _by_empirical_if_possible(
+    scope: Scope, target: Target, imputation: int
+) -> Answer | RakingError:
     try:
-        return _by_empirical(scope.on_respondents(), target, imputation)
+        return _by_empirical(scope.as_empirical(), target, imputation)
     except RakingError as error:
         return error
 
 
-def _solved(reference: Answer | RakingError) -> Answer:
-    if isinstance(reference, RakingError):
-        raise reference
-    return reference
+def _or_raise(answer: Answer | RakingError) -> Answer:
+    if isinstance(answer, RakingError):
+        raise answer
+    return answer
 
 
-def _estimate(
-    correction: Correction, bound: BoundTarget, refined: Refined[PlugIn], method: str
-) -> Refined[PlugIn]:
-    if method == "integrate":
-        return refined
-    weights = correction.weights(refined.adequate)
-    return replace(refined, result=weighted_gmm(weights, bound, refined.result))
-
-
-def _checked(
-    scope: Scope,
-    correction: Correction,
-    bound: BoundTarget,
-    refined: Refined[PlugIn],
-    other: Answer | RakingError,
+def _family_answer(
+    correction: FamilyCorrection, bound: BoundTarget, solution: Solution | None
 ) -> Answer:
-    """A family's answer beside `Empirical`'s."""
-    if isinstance(other, RakingError):
-        unchecked = _unchecked(scope, correction, f"That has none. {other}")
-        return Answer(correction, bound, refined, [unchecked])
+    pooled, saturated = correction.densities.partially_pooled, correction.densities.saturated
+    return Answer(
+        correction,
+        bound,
+        solution,
+        partially_pooled=pooled,
+        borrows_strength=pooled or not saturated,
+    )
+
+
+def _compared(
+    scope: Scope,
+    correction: FamilyCorrection,
+    bound: BoundTarget,
+    solution: Solution,
+    empirical: Answer | RakingError,
+) -> Answer:
+    """A family's answer, with the verdicts from comparing it to `Empirical`'s."""
+    answer = _family_answer(correction, bound, solution)
+    if isinstance(empirical, RakingError):
+        return replace(
+            answer, checks=[_unchecked(scope, correction, f"That has none. {empirical}")]
+        )
     # Clusters and strata are about standard errors, and must not choose the default's estimate.
     survey = correction.survey.unclustered() if scope.default else correction.survey
-    agreement = Agreement(
-        correction, other.correction, bound.names, refined.result, other.estimate.result, survey
-    )
-    return Answer(correction, bound, refined, list(agreement.checks()), agreement)
+    agreement = Agreement(correction, bound.names, solution.estimate, empirical.estimate, survey)
+    checks = list(agreement.checks())
+    return replace(answer, checks=checks, agreement=agreement, empirical=empirical.solution)
+
+
+def _unchecked(scope: Scope, correction: FamilyCorrection, cause: str) -> Check:
+    """That a family's answer was not compared: a note if it was named, and else a warning."""
+    advice = f"The answer is not checked against Empirical(). {cause}"
+    if correction.densities.saturated or not scope.default:
+        return note(ANSWER, advice)
+    family = scope.describe(Stayers(2))
+    remedy = f"It rests on the shape of {family}: pass that as density= if you mean to assume it."
+    return failure(ANSWER, advice, remedy)
+
+
+def _by_method(solution: FamilySolution, bound: BoundTarget, method: str) -> Solution:
+    return solution if method == "integrate" else solution.by_weights(bound)
 
 
 def _by_named_family(
-    scope: Scope, target: Target, method: str, imputation: int, reference: _Reference
+    scope: Scope, target: Target, method: str, imputation: int, empirical: _EmpiricalAnswers
 ) -> Answer:
-    correction = scope.correction(
-        imputation
-    )  # a family that cannot be built names the option at fault
+    correction = scope.family_correction(imputation)  # its own errors name the option at fault
     try:
-        bound = bind(target, scope.imputations[imputation].survey)
-        correction.require_estimate()
-        refined = correction.refine(partial(plug_in_at, correction, bound), thresholds.PLUG_IN_AIM)
-        refined = _estimate(correction, bound, refined, method)
+        bound = bind(target, correction.survey)
+        solution = _by_method(correction.solve(bound), bound, method)
     except RakingError as error:
-        if isinstance(reference(imputation), RakingError):
+        if isinstance(empirical(imputation), RakingError):
             raise
         raise type(error)(f"{error} Or use density=Empirical(), which has an answer.") from None
-    if correction.saturated:
-        return Answer(correction, bound, refined)
-    return _checked(scope, correction, bound, refined, reference(imputation))
+    if correction.densities.saturated:
+        return _family_answer(correction, bound, solution)
+    return _compared(scope, correction, bound, solution, empirical(imputation))
 
 
-class _GivesWay(Exception):
-    """Why the default's family does not answer."""
-
-
-def _is_rejected(correction: Correction) -> bool:
-    return not correction.saturated and (correction.rejected or correction.controls_rejected)
+def _is_rejected(correction: FamilyCorrection) -> bool:
+    if correction.densities.saturated:
+        return False
+    return correction.rejected or correction.controls_rejected
 
 
 def _by_default_family(
-    scope: Scope, target: Target, method: str, imputation: int, reference: _Reference
+    scope: Scope, target: Target, method: str, imputation: int, empirical: _EmpiricalAnswers
 ) -> Answer:
     """The family's answer, if it fits the data, is cheap, and its shape decides no contrast."""
-    correction = scope.correction(imputation)
+    correction = scope.family_correction(imputation)
     correction.require_estimate()
     if _is_rejected(correction):
         raise _GivesWay("The data reject that family.")
-    bound = bind(target, scope.imputations[imputation].survey)
-    evaluate = cache(partial(plug_in_at, correction, bound))
+    bound = bind(target, correction.survey)
     most_cells = min(thresholds.CHEAP_CELLS, thresholds.DEFAULT_WORK // len(bound.names))
-    if correction.saturated:
-        refined = correction.refine(evaluate, thresholds.PLUG_IN_AIM, most_cells)
-        return Answer(correction, bound, _estimate(correction, bound, refined, method))
-    if isinstance(other := reference(imputation), DataError | ConvergenceError):
+    if correction.densities.saturated:
+        (solution,) = correction.refining(bound, [thresholds.PLUG_IN_AIM], most_cells)
+        return _family_answer(correction, bound, _by_method(solution, bound, method))
+    if isinstance(other := empirical(imputation), DataError | ConvergenceError):
         raise other  # the respondents leave the target undefined, and only a shape would not
 
-    def agreeing(refined: Refined[PlugIn]) -> Answer:
-        answer = _checked(scope, correction, bound, refined, other)
-        if (found := answer.agreement) and (fault := found.estimates() or found.shape_matters()):
+    def agreeing(solution: Solution) -> Answer:
+        answer = _compared(scope, correction, bound, solution, other)
+        if (found := answer.agreement) and (fault := found.estimates or found.shape_matters()):
             raise _GivesWay(fault)
         return answer
 
     # Fine grids take time, and are wasted on a family that fails on a rough one.
-    for aim in (thresholds.ROUGH_GRID_ERROR, thresholds.PLUG_IN_AIM):
-        refined = correction.refine(evaluate, aim, most_cells)
-        quality = refined.result.quality
-        if refined.error > refined.tolerance or quality.mass_error > quality.mass_tolerance:
+    aims = thresholds.ROUGH_GRID_ERROR, thresholds.PLUG_IN_AIM
+    for solution in correction.refining(bound, aims, most_cells):
+        if not solution.is_accurate:
             raise _GivesWay("A grid that is fine enough would be too large.")
-        answer = agreeing(refined)
-    # With weights no posterior goes unadjusted.
+        answer = agreeing(solution)
+    # With weights, no posterior goes unadjusted.
     found = answer.agreement
     if found and not found.survey.is_complex and (fault := found.posterior_spread()):
         raise _GivesWay(fault)
-    if method == "integrate":
-        return answer
-    return agreeing(_estimate(correction, bound, refined, method))
+    return answer if method == "integrate" else agreeing(solution.by_weights(bound))
 
 
 def _first_sentence(error: RakingError) -> str:

@@ -8,9 +8,8 @@ Choose the cells for some draws of gamma, and rake each draw on them.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from inspect import signature
-from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +19,6 @@ from pymc_raking import thresholds
 from pymc_raking.checks.draws import draw_checks, pooling_checks
 from pymc_raking.checks.samples import (
     cluster_checks,
-    grid_checks,
     pooled_row_checks,
     sample_checks,
     standard_error_checks,
@@ -28,31 +26,17 @@ from pymc_raking.checks.samples import (
 from pymc_raking.checks.stayers import concentration_checks
 from pymc_raking.common.arrays import Array, RandomSeed, random_generator
 from pymc_raking.common.display import Check, as_table, failure, note, warn_of_failures, worst_of
-from pymc_raking.common.running import map_threads, progress
 from pymc_raking.correction.attrition import DELTA
-from pymc_raking.correction.empirical import CONSTANTS, INFLATION, holds_masses
-from pymc_raking.correction.interface import (
-    Correction,
-    Drawn,
-    Draws,
-    Posterior,
-    Quality,
-    Raker,
-    SamplerOptions,
-    count_draws,
-    take_draws,
-)
-from pymc_raking.correction.support import unseen_levels
+from pymc_raking.correction.draws import Drawn, SamplerOptions, Spread, count_draws
+from pymc_raking.correction.empirical_posterior import CONSTANTS, INFLATION, holds_masses
+from pymc_raking.correction.interface import Correction
 from pymc_raking.errors import DataError, listing, require_choice, require_count, warn
-from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.estimands.estimand import Target
 from pymc_raking.graphs.compat import groups_of, inference_data
 from pymc_raking.graphs.draws import SAMPLE_DIMS, Variable, draws_dataset
-from pymc_raking.grid.placement import Refined, Resolution
 from pymc_raking.inference.plan import Answer, Plan, make_plan, plan_for_posterior
-from pymc_raking.inference.plugin import require_fine_enough, require_root
-from pymc_raking.inference.resampling import BATCH, spread_as_the_replicates
 from pymc_raking.inference.scope import Scope
+from pymc_raking.inference.variance import rescaled_to_replicates
 from pymc_raking.results.groups import merged, posterior_groups, with_theta
 from pymc_raking.survey.data import SurveyData
 
@@ -136,71 +120,6 @@ def _own(group: Any, draws: Any, imputation: int) -> Any:
     return group
 
 
-#: Cells raked at a time: enough to outweigh the calls, and few enough to keep memory flat.
-_CHUNK_CELLS = 800_000
-_PILOT_CELLS = 4_000_000
-PILOT_DRAWS = 12
-
-
-@dataclass(frozen=True)
-class Pilot:
-    """A few draws of theta on one set of cells."""
-
-    values: Array
-    scale: Array
-    quality: Quality
-
-
-def choose_cells(correction: Correction, target: BoundTarget, draws: Draws) -> Refined[Pilot]:
-    """Refine on a few draws, since draws reach further than the estimates do."""
-    picks = np.unique(np.linspace(0, count_draws(draws) - 1, PILOT_DRAWS).astype(int))
-
-    def evaluate(resolution: Resolution, insist: bool) -> Pilot:
-        raker, parts = correction.raker(resolution), []
-        size = max(1, _PILOT_CELLS // prod(raker.cells.shape))
-        for start in range(0, len(picks), size):
-            raked = raker.rake(take_draws(draws, picks[start : start + size]))
-            if not start:
-                if not insist:
-                    require_fine_enough(raked)
-                quality, conditions = raked.quality, target.on(raker.cells)
-            parts.append(conditions.solve(raked.masses))
-        theta = np.vstack(parts)
-        solved = np.isfinite(theta).all(axis=1)
-        if not solved.any():
-            raked.require_solution()
-            require_root(theta[-1], target)
-        scale = theta[solved].std(axis=0) if solved.sum() > 1 else np.full(theta.shape[1], np.inf)
-        return Pilot(theta, scale, quality)
-
-    return correction.refine(evaluate, thresholds.POSTERIOR_AIM)
-
-
-def push_draws(raker: Raker, target: BoundTarget, draws: Draws, progressbar: bool) -> Array:
-    """Theta for every draw; NaN where raking or the conditions have no solution."""
-    conditions = target.on(raker.cells)
-    theta = np.empty((count_draws(draws), len(target.names)))
-    # A user's function may be slow, and its bar should move all the same.
-    size = int(
-        np.clip(_CHUNK_CELLS // prod(raker.cells.shape), 1, BATCH if target.black_box else 1000)
-    )
-
-    def push(start: int) -> int:
-        part = slice(start, start + size)
-        theta[part] = conditions.solve(raker.rake(take_draws(draws, part)).masses)
-        return len(theta[part])
-
-    with progress("Raking draws", len(theta), progressbar) as advance:
-        for count in map_threads(push, range(0, len(theta), size)):
-            advance(count)
-    theta[~np.isfinite(theta).all(axis=1)] = np.nan
-    return theta
-
-
-_ADJUSTED = "weighted pseudo-posterior, rescaled to the design-based sandwich variance"
-_BOOTSTRAPPED = "Bayesian bootstrap over the design's sampling units"
-
-
 class Outcome(NamedTuple):
     """The posterior under one imputation, or under the only copy of the data."""
 
@@ -235,15 +154,8 @@ def packed(
     return inference_data(groups, attrs)
 
 
-def _adjusted(
-    posterior: Posterior, draws: Draws, groups: Mapping[str, Any], units: SurveyData
-) -> tuple[Draws, Mapping[str, Any]]:
-    draws = posterior.adjusted(draws)
-    return draws, posterior.brought_along(draws, groups, units) if "posterior" in groups else groups
-
-
 class PosteriorRun:
-    """Takes one target from draws of gamma, new or the user's, to draws of theta."""
+    """Takes one imputation from draws of gamma, new or `given`, to draws of theta."""
 
     def __init__(
         self,
@@ -252,85 +164,61 @@ class PosteriorRun:
         adjust: bool | None,
         check: bool,
         progressbar: bool,
+        given: Mapping[str, Any] | None = None,
     ) -> None:
-        correction, self._answer = answer.correction, answer
-        self._posterior, self._units = answer.posterior(), units
+        self._answer, self._units, self._given = answer, units, dict(given or {})
+        self._posterior = answer.posterior(units, given)
         self._asked_to_adjust = adjust
-        self._adjust = correction.survey.is_complex if adjust is None else adjust
+        self._adjust = bool(answer.correction.survey.is_complex if adjust is None else adjust)
         self._check, self._progressbar = check, bool(progressbar)
-        left_to_prior = correction.waves if self._posterior.has_prior else ()
-        for cause in unseen_levels(correction.survey, left_to_prior):
-            warn(
-                f"{cause} The prior decides the result there. Consider merging that level "
-                "with another."
-            )
 
     def sample(self, options: SamplerOptions) -> Outcome:
-        drawn = self._posterior.draw(options, self._units)
+        drawn = self._posterior.draw(options)
         if not options.nuts.get("return_inferencedata", True):  # NUTS would have refused it
             warn("return_inferencedata=False is ignored: sample always returns ArviZ's groups.")
-        return self._finish(drawn, options.chains, "none", options)
+        return self._finish(drawn, options.chains, options)
 
     def sample_beside(self, family: Correction, options: SamplerOptions) -> Outcome:
-        """Theta as without any option, and with it all that the options ask of a `family`."""
-        masses = self._posterior.draw(options._replace(sampler="auto"), self._units)
-        posterior = family.posterior()
-        draws, sampler, groups = posterior.draw(options, self._units)
-        if self._adjust:
-            draws, groups = _adjusted(posterior, draws, groups, self._units)
-        gamma = posterior.variables(draws, groups)
-        own = {"posterior": draws_dataset(gamma, options.chains), **masses.groups}
-        groups = merged(own, groups) | posterior.pointwise(draws, options, self._units)
-        return self._finish(Drawn(masses.draws, sampler, groups), options.chains, "none", options)
+        """Theta as without any option, and beside it all that the options ask of a `family`."""
+        masses = self._posterior.draw(options._replace(sampler="auto"))
+        posterior = family.posterior(self._units)
+        gamma = posterior.adjust(posterior.draw(options), self._adjust)
+        variables = draws_dataset(posterior.variables(gamma), options.chains)
+        groups = merged({"posterior": variables, **masses.groups}, gamma.groups)
+        groups |= posterior.pointwise(gamma.draws, options)
+        return self._finish(Drawn(masses.draws, gamma.sampler, groups), options.chains, options)
 
-    def push(self, groups: dict[str, Any]) -> Outcome:
-        posterior, self._posterior = groups["posterior"], self._posterior.as_drawn(groups)
-        from_joint_model = "theta" in posterior and "design_adjustment" not in posterior.attrs
-        if from_joint_model and self._adjust and self._posterior.has_prior:
-            warn("The design adjustment ignores any prior on theta. Pass adjust=False to keep it.")
-        # That is about the grid of `to_pymc`, and these draws get their own.
-        groups["posterior"] = posterior.drop_vars("mass_off_grid", errors="ignore")
-        drawn = Drawn(self._posterior.read(groups), posterior.attrs.get("sampler", "user"), groups)
+    def push(self) -> Outcome:
+        # That variable is about the grid of `to_pymc`, and these draws get a grid of their own.
+        posterior = self._given["posterior"].drop_vars("mass_off_grid", errors="ignore")
+        groups = self._given | {"posterior": posterior}
+        sampler = posterior.attrs.get("sampler", "user")
         adjustment = posterior.attrs.get("design_adjustment", "none")
-        return self._finish(drawn, posterior.sizes["chain"], adjustment, None)
+        drawn = Drawn(self._posterior.read(groups), sampler, groups, adjustment)
+        return self._finish(drawn, posterior.sizes["chain"], None)
 
-    def _finish(
-        self, drawn: Drawn, chains: int, adjustment: str, options: SamplerOptions | None
-    ) -> Outcome:
-        correction, target = self._posterior.correction, self._answer.target
-        draws, given = drawn.draws, drawn.groups
-        if not self._posterior.has_prior:
-            adjustment = _BOOTSTRAPPED if correction.survey.is_complex else "none"
-        elif self._adjust and adjustment == "none":
-            draws, given = _adjusted(self._posterior, draws, given, self._units)
-            adjustment = _ADJUSTED
-        gamma, staying = self._posterior.variables(draws, given), correction.specification.staying
-        pushed = dict(draws)
+    def _finish(self, raw: Drawn, chains: int, options: SamplerOptions | None) -> Outcome:
+        """Adjust the draws of gamma, push them to theta, and check the result."""
+        target, staying = self._answer.target, self._answer.correction.staying
+        drawn = self._posterior.adjust(raw, self._adjust)
+        gamma, draws, given = self._posterior.variables(drawn), dict(drawn.draws), drawn.groups
         if staying.has_prior:
-            pushed[DELTA] = self._deltas(count_draws(draws), drawn.groups, options)
-            gamma[DELTA] = Variable({"interaction": list(staying.interactions)}, pushed[DELTA])
-        refined = choose_cells(correction, target, pushed)
-        raker = correction.raker(refined.adequate)
-        theta = push_draws(raker, target, pushed, self._progressbar)
-        theta = spread_as_the_replicates(self._answer, theta)
-        if not staying.has_prior and "posterior" in given:  # another model's, which did not count
+            draws[DELTA] = self._deltas(count_draws(draws), raw.groups, options)
+            gamma[DELTA] = Variable({"interaction": list(staying.interactions)}, draws[DELTA])
+        elif "posterior" in given:  # another model's deltas, which did not count
             given = {**given, "posterior": given["posterior"].drop_vars(DELTA, errors="ignore")}
+        pushed = self._posterior.push(target, draws, self._progressbar)
+        theta = rescaled_to_replicates(self._answer, pushed.theta)
         groups = posterior_groups(theta, target.names, gamma, chains, given)
         if options is not None and (options.log_likelihood or options.predictive):
-            groups |= self._posterior.pointwise(draws, options, self._units)
-        attrs = {
-            "sampler": drawn.sampler,
-            "design_adjustment": adjustment,
-            "grid": raker.description,
-            "grid_error": refined.adequate_error,
-        }
-        checks = list(grid_checks(refined.result.quality, refined.error, refined.tolerance))
+            groups |= self._posterior.pointwise(drawn.draws, options)
+        attrs = {"sampler": drawn.sampler, "design_adjustment": drawn.adjustment, **pushed.attrs}
+        checks = list(pushed.checks)
         if self._check:
-            checks += self._model_checks(theta, adjustment)
-        elif self._adjust or not self._posterior.has_prior:
-            self._answer.warn_of_lone_stayers()
-            self._answer.warn_of_single_clusters()
-        if stale := [name for name in given if name not in drawn.groups]:
+            checks += self._model_checks(theta, drawn)
+        elif drawn.spread != Spread.LIKELIHOOD:
+            self._answer.warn_of_missing_variance()
+        if stale := [name for name in given if name not in raw.groups]:
             advice = f"What could not follow the design adjustment is in {listing(stale)}."
             checks.append(note("unadjusted variables", advice))
         return Outcome(groups, attrs, checks)
@@ -339,7 +227,7 @@ class PosteriorRun:
         self, count: int, groups: Mapping[str, Any], options: SamplerOptions | None
     ) -> Array:
         """New draws of the prior, unless pushed draws came with their own for this model."""
-        staying = self._posterior.correction.specification.staying
+        staying = self._answer.correction.staying
         posterior: Any = groups.get("posterior")
         if options is None and DELTA in posterior and "interaction" in posterior[DELTA].coords:
             own = posterior[DELTA].transpose(*SAMPLE_DIMS, "interaction")
@@ -350,29 +238,27 @@ class PosteriorRun:
                 return own.values.reshape(count, -1)
         return staying.draw(count, options.rng if options else np.random.default_rng(0))
 
-    def _model_checks(self, theta: Array, adjustment: str) -> Iterator[Check]:
-        correction, answer = self._posterior.correction, self._answer
-        checks, agreement = list(answer.checks), answer.agreement
-        if agreement and self._asked_to_adjust is None and adjustment == "none":
+    def _model_checks(self, theta: Array, drawn: Drawn) -> Iterator[Check]:
+        answer, survey = self._answer, self._answer.correction.survey
+        checks, agreement, names = list(answer.checks), answer.agreement, answer.target.names
+        if agreement and self._asked_to_adjust is None and drawn.adjustment == "none":
             checks.append(agreement.spread_check())
         yield from checks
         if agreement and all(check.ok for check in checks):
             remedy = "Check that the priors are what you mean, or use density=Empirical()."
-            follow_design = bool(self._adjust or not correction.survey.is_complex)
+            follow_design = self._adjust or not survey.is_complex
             yield failure("priors", agreement.draws(theta, follow_design), remedy)
-        yield from correction.checks(correction.density_fit(), answer.agrees)
-        yield from sample_checks(correction)
+        yield from self._posterior.checks(answer.agrees)
+        yield from sample_checks(answer.correction.roles)
         yield from answer.lone_checks
-        yield from correction.prior_checks()
-        yield from pooled_row_checks(answer.target.shares) if correction.pools else ()
-        names = answer.target.names
-        if not self._posterior.has_prior:  # nothing but the respondents stands behind the spread
-            yield from standard_error_checks(
-                correction.survey, answer.estimate.result, names, answer.target.is_black_box
-            )
-            yield from concentration_checks(correction.weights(answer.estimate.adequate))
-        elif self._adjust and answer.influence is not None:  # the spread is the design's
-            yield from cluster_checks(correction.survey, answer.influence, names)
+        if answer.partially_pooled:
+            yield from pooled_row_checks(answer.target.shares)
+        if drawn.spread == Spread.BOOTSTRAP:  # nothing but the respondents stands behind it
+            black_box = answer.target.is_black_box
+            yield from standard_error_checks(survey, answer.estimate, names, black_box)
+            yield from concentration_checks(answer.solution.weights)
+        elif drawn.spread == Spread.RESCALED and answer.solved:
+            yield from cluster_checks(survey, answer.estimate.influence.rows, names)
 
 
 _NUTS_EXTRAS = {"target_accept", "max_treedepth", "nuts"}
@@ -425,12 +311,17 @@ def _known_nuts_options(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def sampled(plan: Plan, options: SamplerOptions, check: bool, beside: Scope | None = None) -> Any:
     """`beside` is a family that does not answer, and whose gamma is wanted all the same."""
-    own = share_of_each(options, len(plan.answers), (beside or plan.scope).specification.has_family)
-    runs = _runs(plan, options.adjust, check, options.nuts["progressbar"])
+    own = share_of_each(options, len(plan.answers), bool((beside or plan.scope).families))
+    runs = [
+        PosteriorRun(answer, imputation.units, options.adjust, check, options.nuts["progressbar"])
+        for answer, imputation in zip(plan.answers, plan.scope.imputations, strict=True)
+    ]
     if beside is None:
         outcomes = [run.sample(own) for run in runs]
     else:
-        outcomes = [run.sample_beside(beside.correction(k), own) for k, run in enumerate(runs)]
+        outcomes = [
+            run.sample_beside(beside.family_correction(k), own) for k, run in enumerate(runs)
+        ]
         warn(
             f"{plan.reason} Gamma and the groups made from it are the family's, and theta does not "
             "follow from them. To push them, name the family in density=. To do without them, "
@@ -442,7 +333,7 @@ def sampled(plan: Plan, options: SamplerOptions, check: bool, beside: Scope | No
 def plan_of_draws(scope: Scope, target: Target, groups: Mapping[str, Any]) -> Plan:
     """Draws of gamma belong to one correction, so they choose it."""
     if scope.default and holds_masses(groups):
-        plan = make_plan(scope.on_respondents(), target)
+        plan = make_plan(scope.as_empirical(), target)
         return replace(plan, reason="Empirical() answers, because the draws are its masses.")
     return plan_for_posterior(scope.named(), target, check=True)
 
@@ -450,16 +341,26 @@ def plan_of_draws(scope: Scope, target: Target, groups: Mapping[str, Any]) -> Pl
 def pushed(
     plan: Plan, groups: Mapping[str, Any], adjust: bool | None, check: bool, progressbar: bool
 ) -> Any:
-    runs = _runs(plan, adjust, check, progressbar)
-    outcomes = [run.push(own) for run, own in zip(runs, separated(groups, len(runs)), strict=True)]
+    """The posterior of theta from draws of gamma that were made earlier, or by the user."""
+    by_imputation = separated(groups, len(plan.answers))
+    outcomes = [
+        PosteriorRun(answer, data.units, adjust, check, progressbar, given).push()
+        for answer, data, given in zip(
+            plan.answers, plan.scope.imputations, by_imputation, strict=True
+        )
+    ]
     return packed(outcomes, plan.attrs("posterior"), check)
 
 
-def _runs(plan: Plan, adjust: bool | None, check: bool, progressbar: bool) -> list[PosteriorRun]:
-    return [
-        PosteriorRun(answer, imputation.units, adjust, check, progressbar)
-        for answer, imputation in zip(plan.answers, plan.scope.imputations, strict=True)
-    ]
+def joint_model(plan: Plan) -> Any:
+    """One PyMC model from the data to theta, after any warnings about its family."""
+    (answer,) = plan.answers
+    model = answer.posterior(plan.scope.imputations[0].units).joint_model(answer.target)
+    checks = list(answer.checks)
+    if answer.agreement and not answer.correction.survey.is_complex:
+        checks.append(answer.agreement.spread_check())
+    warn_of_failures(as_table(checks))
+    return model
 
 
 def redrawing(options: SamplerOptions) -> Callable[[Scope, Target, bool], Any]:

@@ -1,4 +1,4 @@
-"""A model's data and densities for the waves that a question needs."""
+"""A model's data, assumption and densities, for the waves that a question needs."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -6,14 +6,15 @@ from functools import cached_property
 from typing import Any
 
 from pymc_raking.correction.attrition import (
+    SampleRoles,
+    StayingModel,
     informed_waves,
-    raked_waves,
     step_assumption,
     uses_margins,
 )
-from pymc_raking.correction.empirical import RespondentSpecification
-from pymc_raking.correction.family import GridSpecification
-from pymc_raking.correction.interface import Correction, Specification
+from pymc_raking.correction.empirical import EmpiricalCorrection
+from pymc_raking.correction.family import Families, FamilyCorrection
+from pymc_raking.correction.interface import Correction
 from pymc_raking.densities.families import Empirical, Family, default_family
 from pymc_raking.errors import DataError, listing, warning_once
 from pymc_raking.grid.settings import Grid
@@ -39,17 +40,21 @@ Density = Family | Empirical | Mapping[str, Family | Empirical] | None
 
 @dataclass(frozen=True, eq=False)
 class Scope:
-    """The waves up to `horizon`, under one specification. It holds no question."""
+    """The waves up to `horizon`, with all of the model's choices. It holds no question."""
 
     panel: Panel
     horizon: int
-    specification: Specification
+    staying: StayingModel
+    #: The families, or `None` if `Empirical` answers.
+    families: Families | None
+    #: The balance terms for when `Empirical` answers, or checks the families.
+    empirical: Empirical
     #: Whether the user named no family, so that `Empirical` may answer in its place.
     default: bool
     #: Whether each unit keeps a row of its own, even among equal ones.
     by_unit: bool = False
     margins: Sequence[PublishedTable] = ()
-    _fitted: dict[int, Correction] = field(default_factory=dict)
+    _fitted: dict[int, FamilyCorrection] = field(default_factory=dict)
 
     @cached_property
     def imputations(self) -> list[Respondents]:
@@ -60,7 +65,7 @@ class Scope:
             if self.by_unit
             else imputations
         )
-        uses = uses_margins(self.specification.assumption)
+        uses = uses_margins(self.staying.assumption)
         with warning_once():
             return [with_margins(imputation, self.margins, *uses) for imputation in imputations]
 
@@ -74,12 +79,12 @@ class Scope:
         return min(imputation.survey.design.degrees_of_freedom for imputation in self.imputations)
 
     @property
-    def raked_waves(self) -> tuple[int, ...]:
-        return raked_waves(self.specification.assumption, self.survey)
+    def roles(self) -> SampleRoles:
+        return SampleRoles(self.survey, self.staying.assumption)
 
     @property
     def informed_waves(self) -> tuple[int, ...]:
-        return informed_waves(self.raked_waves, self.survey)
+        return informed_waves(self.roles.waves, self.survey)
 
     @property
     def later_information(self) -> set[int]:
@@ -87,40 +92,49 @@ class Scope:
         published = (x.wave for table in self.margins for x in table.columns)
         return {wave for wave in (*self.panel._refreshed, *published) if wave > 1}
 
-    def correction(self, imputation: int = 0) -> Correction:
-        """The model's own, for no target in particular. It is fitted once."""
+    def describe(self, source: Source) -> str:
+        """The family of one sample's density, as the user would write it."""
+        return repr(self.families.by_source[source] if self.families else self.empirical)
+
+    def family_correction(self, imputation: int = 0) -> FamilyCorrection:
+        """The fitted families. They do not depend on the target, so they are fitted once."""
+        assert self.families is not None
         if imputation not in self._fitted:
-            self._fitted[imputation] = self.specification.correct(
-                self.imputations[imputation].survey
-            )
+            survey = self.imputations[imputation].survey
+            self._fitted[imputation] = FamilyCorrection(survey, self.staying, self.families)
         return self._fitted[imputation]
 
+    def correction(self) -> Correction:
+        """The model's own correction of the first imputation, for no target in particular."""
+        if self.families:
+            return self.family_correction()
+        return EmpiricalCorrection(self.survey, self.staying, self.empirical)
+
     def named(self) -> "Scope":
-        """As if the user had named the default's family."""
+        """The scope as if the user had named the default's family."""
         return replace(self, default=False)
 
-    def on_respondents(self) -> "Scope":
-        """As if the user had named `Empirical`."""
-        specification = RespondentSpecification.beside(self.specification)
-        return Scope(self.panel, self.horizon, specification, False, self.by_unit, self.margins)
+    def as_empirical(self) -> "Scope":
+        """The scope as if the user had named `Empirical`."""
+        return replace(self, families=None, default=False, _fitted={})
 
     def on_stayers(self, needed_by: str) -> "Scope":
-        """With a weight for each stayer, that replicates can move."""
-        if self.specification.has_family and not self.default:
+        """The scope with a weight for each stayer, which replicates can move."""
+        if self.families and not self.default:
             refuse(needed_by, NAMED_FAMILY)
-        return replace(self, by_unit=True).on_respondents()
+        return replace(self, by_unit=True).as_empirical()
 
-    def under(self, **changes: Any) -> "Scope":
-        """With another `assumption` or `staying`, say."""
-        return replace(self, specification=self.specification.under(**changes), _fitted={})
+    def under(self, staying: StayingModel) -> "Scope":
+        """The scope with another model of staying."""
+        return replace(self, staying=staying, _fitted={})
 
     def require_compatible(self, *options: str) -> None:
         """Refuse a method or its options, if they do not go with these data and this model."""
-        survey, specification = self.survey, self.specification
+        survey = self.survey
         informed = {*survey.refreshed, *(x.wave for table in self.margins for x in table.columns)}
         unrefreshed = [x for x in survey.waves[1:] if x not in informed]
         facts = {
-            EMPIRICAL: not specification.has_family,
+            EMPIRICAL: self.families is None,
             SURVEY_DESIGN: any(imputation.survey.is_complex for imputation in self.imputations),
             NO_REFRESHMENT: not self.later_information,
             UNREFRESHED_WAVE: unrefreshed,
@@ -128,7 +142,7 @@ class Scope:
         }
         require_compatible(
             *options,
-            *as_written(assumption=specification.assumption),
+            *as_written(assumption=self.staying.assumption),
             *(fact for fact, holds in facts.items() if holds),
             unrefreshed=listing(unrefreshed),
             imputations=len(self.imputations),
@@ -138,7 +152,7 @@ class Scope:
         return margin_notes(self.survey, self.panel._units.roles.ineligible is not None)
 
     def assumption_notes(self) -> Iterator[str]:
-        labels, steps, staying = self.survey.wave_labels, [], self.specification.staying
+        labels, steps, staying = self.survey.wave_labels, [], self.staying
         if staying.link != "exp":
             yield f"Link: {staying.link}."
         if staying.interactions:
@@ -151,16 +165,17 @@ class Scope:
             step = f"{own.upper()} to wave {wave}"
             if labels[wave - 1] != wave:
                 step += f" ({labels[wave - 1]})"
-            if own != self.specification.assumption:
+            if own != self.staying.assumption:
                 step += ", as it has no refreshment sample"
             steps.append(step)
         yield f"Uses {self.horizon} of {len(labels)} waves. Steps: {'; '.join(steps)}."
 
 
-def specification_of(
-    survey: SurveyData, density: Density, assumption: str, grid: Grid | None
-) -> Specification:
-    """From the arguments of `AttritionModel`."""
+def chosen_densities(
+    roles: SampleRoles, density: Density, grid: Grid | None
+) -> tuple[Families | None, Empirical]:
+    """A scope's `families` and `empirical`, from the arguments of `AttritionModel`."""
+    survey = roles.survey
     sources = {x.label: x for x in all_sources(len(survey.wave_labels))}
     by_label = (
         density
@@ -180,7 +195,7 @@ def specification_of(
             by_label.get(label) or by_label.get(in_wave_2.label) or default_family(survey)
         )
     if not any(isinstance(family, Empirical) for family in chosen.values()):
-        return GridSpecification.for_sample(survey, chosen, assumption, grid or Grid())
+        return Families.chosen(roles, chosen, grid or Grid()), Empirical()
     mixed = ["a family for another sample"] if len(set(map(repr, chosen.values()))) > 1 else []
     require_compatible(EMPIRICAL, *mixed, *as_written(grid=grid))
-    return RespondentSpecification(chosen[Stayers(2)], assumption)
+    return None, chosen[Stayers(2)]

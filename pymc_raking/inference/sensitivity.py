@@ -12,7 +12,7 @@ from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, weighted_quantile
 from pymc_raking.common.running import progress
 from pymc_raking.correction.attrition import step_values
-from pymc_raking.correction.empirical import RespondentSpecification
+from pymc_raking.correction.empirical import EmpiricalCorrection
 from pymc_raking.errors import DataError, RakingError, collecting_warnings, warn
 from pymc_raking.estimands.estimand import Target
 from pymc_raking.inference.fitting import fitted
@@ -46,14 +46,14 @@ def plug_in_result(scope: Scope, target: Target, check: bool) -> Fit:
 
 
 def at_delta(scope: Scope, expression: str, delta: float) -> Scope:
-    return scope.under(staying=scope.specification.staying.at({expression: delta}))
+    return scope.under(scope.staying.at({expression: delta}))
 
 
 def sensitivity_of(
     plan: Plan, expression: str, deltas: ArrayLike | None, estimate: Estimator, progressbar: bool
 ) -> Sensitivity:
     """`plan` is for the question with the expression in it, at a delta of zero."""
-    scope, target, staying = plan.scope, plan.target, plan.scope.specification.staying
+    scope, target, staying = plan.scope, plan.target, plan.scope.staying
     steps = list(_steps(scope))
     contrast, size = _contrast(scope, expression, steps)
     strongest, strongest_for = max(_effects(steps, staying.link), default=(np.nan, ""))
@@ -176,11 +176,11 @@ def _steps(scope: Scope) -> Iterator[_StepAttrition]:
     """The attrition that `Empirical` fits, whichever density answers; nothing if it has none."""
     try:
         with collecting_warnings():
-            correction = RespondentSpecification.beside(scope.specification).correct(scope.survey)
+            correction = EmpiricalCorrection(scope.survey, scope.staying, scope.empirical)
     except RakingError:
         return
     survey = correction.survey
-    for step in correction.steps[-len(survey.waves[1:]) :]:
+    for step in correction.chain.steps[-len(survey.waves[1:]) :]:
         rows = survey.sources[step.source]
         # Without a step to carry, the starting weights total one and not the share who stay.
         share = 1 if step.previous else rows.total / survey.sources[Newcomers(1)].total

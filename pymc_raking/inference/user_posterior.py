@@ -23,7 +23,9 @@ from pymc_raking.checks import stayers
 from pymc_raking.checks.samples import sample_checks
 from pymc_raking.common.arrays import Array, matrix_power
 from pymc_raking.common.running import building_graphs, progress, waiting
-from pymc_raking.correction.interface import Correction, LeverageCorrection, SamplerOptions
+from pymc_raking.correction.draws import SamplerOptions
+from pymc_raking.correction.empirical import EmpiricalCorrection, usable_data
+from pymc_raking.correction.plug_in import LeverageCorrection
 from pymc_raking.densities.hmc import sample_nearly_normal
 from pymc_raking.densities.sampling import sample_model, sampler_statistics, wants_nuts
 from pymc_raking.errors import DataError
@@ -31,7 +33,6 @@ from pymc_raking.estimands.likelihood import Likelihood, WeightedModel
 from pymc_raking.estimands.user_model import UserModel
 from pymc_raking.graphs.compat import groups_of, inference_data
 from pymc_raking.graphs.draws import OWN_PARAMETERS, Variable, draws_dataset
-from pymc_raking.grid.placement import Resolution
 from pymc_raking.inference.plan import Answer, Plan
 from pymc_raking.inference.posterior import Outcome, packed, share_of_each
 from pymc_raking.inference.resampling import Reweighting
@@ -47,7 +48,11 @@ _STEP = 1e-3
 
 
 def to_sandwich(
-    points: Array, model: UserModel, weights: Array, correction: Correction, has_maximum: bool
+    points: Array,
+    model: UserModel,
+    weights: Array,
+    correction: EmpiricalCorrection,
+    has_maximum: bool,
 ) -> Array:
     """`points` are unconstrained draws under these `weights`, which are the correction's.
 
@@ -90,18 +95,17 @@ def to_sandwich(
 
 
 def _score_variance(
-    scores: Array, correction: Correction, correct_leverage: LeverageCorrection
+    scores: Array, correction: EmpiricalCorrection, correct_leverage: LeverageCorrection
 ) -> Array:
     totals = len(scores) * scores.T
-    raked, cotangents = correction.raker(Resolution()).rake(), totals[..., None, None]
-    influence = raked.influence(cotangents, correct_leverage)
+    influence = correction.chain.influence(totals[..., None, None], correct_leverage)
     variance = influence.covariance(correction.survey)
     for move in Reweighting(correction).delta_perturbations():
         variance = variance + np.outer(totals @ move, totals @ move)
     return variance
 
 
-def _within_one_cluster(scores: Array, weights: Array, correction: Correction) -> Array:
+def _within_one_cluster(scores: Array, weights: Array, correction: EmpiricalCorrection) -> Array:
     """Nearly a projection on the directions that a single cluster informs, as its own effect is.
 
     The design gives those no variance at all, so they keep the model's.
@@ -122,16 +126,18 @@ def sampled_likelihood(
 ) -> Any:
     if options.sampler == "exact":
         refuse("sampler='exact'", "a prior that is not conjugate", factor="a Likelihood")
-    specification, imputations = scope.specification, len(scope.imputations)
+    imputations = len(scope.imputations)
     if imputations > 1:
         require_compatible(*options.pointwise, "imputation=", imputations=imputations)
     own = share_of_each(options, imputations, in_chains=True)
     answers, outcomes = [], []
     for imputation in scope.imputations:
-        weighted = likelihood._prepared(specification.usable(imputation.survey)[0])
+        usable = usable_data(imputation.survey, scope.staying, scope.empirical)[0]
+        weighted = likelihood._prepared(usable)
         target = weighted.target()
-        answers.append(Answer(specification.correct(imputation.survey, target), target, None))
-        outcomes.append(_outcome(weighted, answers[-1], own, check))
+        correction = EmpiricalCorrection(imputation.survey, scope.staying, scope.empirical, target)
+        answers.append(Answer(correction, target, None))
+        outcomes.append(_outcome(weighted, correction, own, check))
     if imputations > 1:  # each imputation has its own
         del outcomes[0].groups["observed_data"]
     attrs = Plan(scope, likelihood, answers).attrs("posterior")
@@ -139,9 +145,9 @@ def sampled_likelihood(
 
 
 def _outcome(
-    weighted: WeightedModel, answer: Answer, options: SamplerOptions, check: bool
+    weighted: WeightedModel, correction: EmpiricalCorrection, options: SamplerOptions, check: bool
 ) -> Outcome:
-    model, correction, show = weighted.model, answer.correction, options.nuts["progressbar"]
+    model, show = weighted.model, options.nuts["progressbar"]
     size, most = len(model.space.start), thresholds.MOST_ADJUSTED_PARAMETERS
     if options.adjust is not False and size > most:
         raise DataError(
@@ -167,15 +173,16 @@ def _outcome(
         OWN_PARAMETERS: json.dumps(list(parameters.data_vars)),
         "sampler": sampler,
         "design_adjustment": "none" if options.adjust is False else _ADJUSTED,
-        "grid": correction.raker(Resolution()).description,
+        "grid": correction.chain.description,
         "grid_error": 0.0,
     }
     groups["posterior"].attrs = attrs
     if not check:
         return Outcome(groups, attrs, [])
     checks = [
-        *sample_checks(correction),
-        *stayers.concentration_checks(correction.weights(Resolution())),
+        *correction.checks(),
+        *sample_checks(correction.roles),
+        *stayers.concentration_checks(correction.weights),
     ]
     return Outcome(groups, attrs, checks)
 

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.special import ndtri
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import Array, matrix_power
+from pymc_raking.common.arrays import Array, matrix_power, standard_errors
 from pymc_raking.errors import DataError, listing, warn
 from pymc_raking.graphs.compat import groups_of, inference_data
 from pymc_raking.graphs.draws import OWN_PARAMETERS, SAMPLE_DIMS
@@ -18,7 +18,6 @@ from pymc_raking.reading.frames import as_mapping
 from pymc_raking.results.estimates import Bootstrap, Estimates, Fit
 from pymc_raking.results.groups import posterior_of
 from pymc_raking.results.intervals import Scales
-from pymc_raking.results.plug_in import standard_errors
 from pymc_raking.results.wald import Functions
 
 _Z = ndtri(0.975)

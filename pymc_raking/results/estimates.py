@@ -10,12 +10,13 @@ import pandas as pd
 from scipy.special import stdtr, stdtrit
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import Array, RandomSeed, random_generator
+from pymc_raking.common.arrays import Array, RandomSeed, random_generator, standard_errors
 from pymc_raking.common.display import Displayed, Section, with_outcome
 from pymc_raking.common.files import FilePath
 from pymc_raking.common.running import shows_waiting
 from pymc_raking.errors import DataError, listing, require_count, require_probability, warn
 from pymc_raking.estimands.regression import wave_name
+from pymc_raking.results.contrasts import error_ratios
 from pymc_raking.results.intervals import (
     Scales,
     between_variance,
@@ -23,7 +24,6 @@ from pymc_raking.results.intervals import (
     pooled_degrees_of_freedom,
     share_limits,
 )
-from pymc_raking.results.plug_in import error_ratios, standard_errors
 from pymc_raking.results.wald import WaldTest, restriction_matrix, wald
 from pymc_raking.results.weights import TrimmedWeights, trim
 

@@ -3,6 +3,7 @@
 Let the Bayesian bootstrap vary as the delete-one variance says, where that matters.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -52,11 +53,7 @@ class Multipliers:
         self, survey: SurveyData, influence: Array | None = None, inflation: Array | float = 1.0
     ) -> None:
         design, self._tilt, people = survey.design, None, survey.design.people
-        if (
-            isinstance(design, ReplicateDesign)
-            and influence is not None
-            and influence[people].any()
-        ):
+        if not design.has_sampling_units and influence is not None and influence[people].any():
             self._tilt = _Tilt.towards_design(survey, influence)
         noise_rows, design = design.noise_rows, design.without_noise_rows()
         self._cluster = design.cluster
@@ -118,6 +115,16 @@ class Multipliers:
             masses = masses * pt.exp(self._tilt.logs(masses))
         masses = masses if self._cluster is None else masses[self._cluster]
         return masses if noise is None else pt.concatenate([masses, noise])
+
+
+def perturbations(survey: SurveyData, rng: np.random.Generator) -> Iterator[Array]:
+    """Endless relative changes of the weights, under which a total has its design variance."""
+    design, multipliers = survey.design, Multipliers(survey)
+    while True:
+        if isinstance(design, ReplicateDesign):
+            yield (design.factors - 1) @ rng.normal(0, np.sqrt(design.coefficients))
+        else:
+            yield multipliers.on_rows(multipliers.draw(rng)[None])[0] - 1
 
 
 class Shortfall(NamedTuple):

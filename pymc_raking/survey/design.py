@@ -82,6 +82,11 @@ class Design:
         return self.cluster is None and not self.stratified
 
     @property
+    def has_sampling_units(self) -> bool:
+        """Whether the sampling units are known, so that one can be left out or drawn again."""
+        return True
+
+    @property
     def degrees_of_freedom(self) -> float:
         """Clusters minus strata; infinite without clusters."""
         return np.inf if self.cluster is None else float((self.sizes - 1).sum())
@@ -180,6 +185,14 @@ class Design:
         if self.fraction.any():
             by_row = 1 + np.sqrt(1 - self.fraction[self.stratum]) * (by_row - 1)
         return by_row
+
+    def replicate_coefficients(self, count: int) -> Array:
+        """What each replicate's squared deviation is multiplied by, if `count` are asked for."""
+        return np.full(count, 1 / count)
+
+    def replicates(self, which: Array, cohort: Array, rng: np.random.Generator) -> Array:
+        """Some replicates' multipliers on the weights, a row each. Here they are a bootstrap's."""
+        return np.array([self.resample(cohort, rng) for _ in which])
 
 
 def _codes(labels: pd.Series) -> tuple[Array, list[object]]:
@@ -341,6 +354,10 @@ class ReplicateDesign(Design):
         return False
 
     @property
+    def has_sampling_units(self) -> bool:
+        return False
+
+    @property
     def degrees_of_freedom(self) -> float:
         return self.rank - 1.0
 
@@ -371,6 +388,12 @@ class ReplicateDesign(Design):
             coefficients=np.r_[self.coefficients, np.full(2 * count, 0.5)],
             noise_rows=count,
         )
+
+    def replicate_coefficients(self, count: int) -> Array:
+        return self.coefficients
+
+    def replicates(self, which: Array, cohort: Array, rng: np.random.Generator) -> Array:
+        return self.factors.T[which]
 
     def deviations(self, scores: Array, weight: Array) -> Array:
         """To first order, how far each replicate moves the estimates that have these scores."""

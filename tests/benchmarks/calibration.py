@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import pymc_raking as pr
-from pymc_raking.correction.empirical import CONSTANTS, INFLATION, SEED, row_multipliers
+from pymc_raking.correction.empirical_posterior import CONSTANTS, INFLATION, SEED, row_multipliers
 from pymc_raking.graphs.compat import groups_of
 from pymc_raking.survey.bayesian_bootstrap import Multipliers
 from tests.benchmarks.timing import best_time, duration, peak_memory, verdict
@@ -56,12 +56,14 @@ def model_of(panel_size, fresh_size, terms):
 def calibrations(model, seeds=None, inflation=1.0):
     """What a peer is handed: the stayers' terms and answers, then weights and targets by draw."""
     correction = model._correction
-    step, sample = correction.steps[-1], correction.survey
+    step, sample = correction.chain.steps[-1], correction.survey
     multipliers = np.ones((1, len(sample)))
     if seeds is not None:
         multipliers = row_multipliers(Multipliers(sample, inflation=inflation), {SEED: seeds})
     weights = sample.redrawn(multipliers)
-    shares = {x: weights[x.source] / weights[x.source].sum(1)[:, None] for x in correction.steps}
+    shares = {
+        x: weights[x.source] / weights[x.source].sum(1)[:, None] for x in correction.chain.steps
+    }
     answers = np.array([sample.stayers.values[x] for x in ("y0_1", "y0_2")])
     return step.terms, answers, shares[step], step._target(shares, None, shares[step])
 

@@ -13,7 +13,6 @@ from pymc_raking.common.arrays import normalised
 from pymc_raking.densities.draws import read_draws
 from pymc_raking.estimands.estimand import bind
 from pymc_raking.grid.nodes import GridMass
-from pymc_raking.inference.posterior import choose_cells
 from tests.benchmarks.memory import TARGET, study_model
 from tests.benchmarks.timing import best_time, duration, verdict
 from tests.selection_model import selection_model
@@ -31,13 +30,16 @@ def effective_rate(function):
 
 def pot_loop(model, idata):
     """One draw at a time on the same grid, with our own NumPy densities and moments."""
-    correction = model._correction.posterior().correction
-    densities = correction.densities
+    correction = model._correction
+    posterior, densities = (
+        correction.posterior(correction.survey),
+        correction.densities.for_posterior(),
+    )
     gammas, bound = read_draws(densities.factors, idata.posterior), bind(TARGET, correction.survey)
-    nodes = correction.placement.nodes(choose_cells(correction, bound, gammas).adequate)
+    nodes = correction.placement.nodes(posterior._refine(bound, gammas).adequate)
     masses = [
         GridMass(x, nodes)
-        for x in (densities.population, *densities.stages[0].margins.values(), densities.seed)
+        for x in (densities.population, *densities.steps[0].margins.values(), densities.seed)
     ]
     conditions = bound.on(nodes.cells)
 

@@ -75,7 +75,9 @@ def cross_check():
     rows = []
     for label, work in (("`fit`", fit), ("`fit`, `sample` and `compare`", both)):
         checked = best_time(work, seconds=5)[0]
-        left_out = patch.object(plan, "_reference", return_value=pr.SupportError("Left out."))
+        left_out = patch.object(
+            plan, "_by_empirical_if_possible", return_value=pr.SupportError("Left out.")
+        )
         with left_out, collecting_warnings():
             unchecked = best_time(work, seconds=5)[0]
         times = {"with the check": duration(checked), "without": duration(unchecked)}

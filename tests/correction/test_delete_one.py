@@ -97,7 +97,7 @@ def test_with_raking_it_is_nearer_to_the_jackknife_than_the_plain_one(data, targ
 def test_counts_give_what_single_rows_give():
     own, target = model(survey(300), "c", density=pr.Empirical()), pr.Transition("c")
     by_row = make_plan(own._scope(target).on_stayers("this test"), target).answers[0]
-    assert_allclose(own.fit(target).std_errors, by_row.estimate.result.scale, rtol=1e-6)
+    assert_allclose(own.fit(target).std_errors, by_row.estimate.std_errors, rtol=1e-6)
 
 
 @pytest.mark.parametrize("design", [{}, {"cluster": "psu"}])

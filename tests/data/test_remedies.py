@@ -6,8 +6,7 @@ import re
 import pytest
 
 import pymc_raking as pr
-from pymc_raking.cli import _parser
-from pymc_raking.cli.messages import one_line
+from pymc_raking.cli import _parser, one_line
 from pymc_raking.errors import collecting_warnings
 from tests.data import (
     remedies_of_designs,

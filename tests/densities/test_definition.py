@@ -71,8 +71,8 @@ def test_density_scores_and_information_equal_the_models(family):
     assert (densities.patterns is not None) == (family == "rows")
     for factor in densities.population if family == "rows" else densities.by_source[Stayers(2)]:
         evaluate, rows = (
-            from_the_model(factor, own._up_to(2).copies[0].units),
-            own._up_to(2).copies[0].units.sources[factor.source],
+            from_the_model(factor, own._up_to(2).imputations[0].units),
+            own._up_to(2).imputations[0].units.sources[factor.source],
         )
         at, weights = factor.prepare(rows.values), rng.normal(size=len(rows.weight))
         gamma = factor.estimate

@@ -79,8 +79,8 @@ def test_a_separated_logit_equals_quadrature():
 @pytest.mark.parametrize("name", ["stayers_c_2", "wave2_d_2"])
 def test_the_logits_shortcut_is_the_pymc_models_density(name):
     own = model(survey(400), ["d", "c"], invariant="age", weight="w", density=pr.Chain())
-    correction = own._correction.posterior().correction
-    (factor,) = (x for x in correction.densities.all_factors if x.name == name)
+    correction = own._correction
+    (factor,) = (x for x in correction.densities.for_posterior().all_factors if x.name == name)
     built = declare_all([factor], correction.survey, chained=False)[0]
     gammas = np.random.default_rng(0).normal(size=(2, len(factor.estimate)))
     function = OverDraws(built.value_vars, [], [built.logp()], gradient=True)

@@ -9,7 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_raking as pr
+from pymc_raking.inference.variance import VARIANCES
 from tests.helpers import COV, assert_same_fit, from_counts, model, panel, samples, survey
+from tests.pages import ROOT, markdown
 
 MIXED = {"variables": ["y", "d"], "invariant": ["g", "age"]}
 LINEAR = [COV, pr.Mean("d_2 - d_1"), pr.Mean("y_2", by="g")]
@@ -355,3 +357,12 @@ def test_differences_equal_least_squares():
 def test_a_fit_pickles():
     fit = model(survey(), ["y", "d"]).fit(pr.Regression("y_2 ~ d_1"))
     pd.testing.assert_series_equal(pickle.loads(pickle.dumps(fit)).weights, fit.weights)
+
+
+def variance_table():
+    rows = [{"when": x.when, "the variance": x.how, "label": f"`{x.label}`"} for x in VARIANCES]
+    return markdown(rows)
+
+
+def test_the_manual_shows_which_variance_answers():
+    assert variance_table() in (ROOT / "docs" / "inference.md").read_text(), variance_table()

@@ -116,7 +116,10 @@ def test_weights_count(uncompiled):
 def test_predictive_draws_and_likelihoods_equal_the_shortcuts(options, precision, uncompiled):
     own = model(survey(600) if "variables" in options else two_classes(900)[0], **options)
     factors = own._correction.densities.by_source[Stayers(2)]
-    values, rng = own._up_to(2).copies[0].units.sources[Stayers(2)].values, np.random.default_rng(0)
+    values, rng = (
+        own._up_to(2).imputations[0].units.sources[Stayers(2)].values,
+        np.random.default_rng(0),
+    )
     named, logs, simulated = {}, {}, {name: np.tile(x, 100) for name, x in values.items()}
     for factor in factors:
         for name, x in factor.to_named(np.tile(factor.estimate, (100, 1))).items():

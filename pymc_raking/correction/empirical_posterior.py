@@ -1,0 +1,196 @@
+"""The posterior of `Empirical`: Rubin's Bayesian bootstrap, over the design's sampling units.
+
+Gamma is a Dirichlet weight for each sampling unit within its stratum. Each draw multiplies the
+design weights by those, and the whole chain of calibrations is solved again.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pymc_raking import thresholds
+from pymc_raking.common.arrays import Array
+from pymc_raking.common.display import Check
+from pymc_raking.common.running import building_graphs
+from pymc_raking.correction.attrition import DELTA, StayingModel
+from pymc_raking.correction.draws import (
+    PILOT_DRAWS,
+    Drawn,
+    Draws,
+    Pushed,
+    SamplerOptions,
+    Spread,
+    declare_theta,
+    pilot_batches,
+    push_draws,
+)
+from pymc_raking.correction.empirical_steps import RakingChain
+from pymc_raking.correction.interface import Posterior
+from pymc_raking.correction.plug_in import Influence, require_root
+from pymc_raking.errors import DataError, SupportError, warn
+from pymc_raking.estimands.conditions import BoundTarget
+from pymc_raking.survey.bayesian_bootstrap import Multipliers, Shortfall
+from pymc_raking.survey.data import SurveyData
+
+#: The PyMC model's variable. Exact draws keep only a seed for it, in `sample_stats`, or each would
+#: hold a number for every respondent.
+MASS, SEED = "mass", "mass_seed"
+#: A seed stands for other weights if their variance is inflated, so the draws keep the inflation.
+CONSTANTS, INFLATION = "constant_data", "mass_inflation"
+_BOOTSTRAPPED = "Bayesian bootstrap over the design's sampling units"
+
+
+def holds_masses(groups: Mapping[str, Any]) -> bool:
+    """Whether these ArviZ groups hold draws of the Bayesian bootstrap."""
+    return MASS in groups.get("posterior", ()) or SEED in groups.get("sample_stats", ())
+
+
+def row_multipliers(multipliers: Multipliers, draws: Draws) -> Array:
+    """What each draw multiplies each row's design weight by."""
+    if MASS in draws:
+        return multipliers.on_rows(draws[MASS])
+    generators = map(np.random.default_rng, draws[SEED])
+    return multipliers.on_rows(np.array([multipliers.draw(rng) for rng in generators]))
+
+
+def _inflation(
+    survey: SurveyData, influence: Influence | None, groups: Mapping[str, Any] | None
+) -> Array:
+    """The factor on each sampling unit's variance, which lets the draws vary as the jackknife does.
+
+    Draws that come in `groups` keep the factors that they were made with.
+    """
+    if influence is None or influence.jackknife is None:
+        return np.ones(1)
+    jackknife = influence.jackknife * influence.to_scale_of_rows
+    shortfall = Shortfall.of(survey, influence.rows, jackknife)
+    if groups is None or MASS in groups["posterior"]:
+        return shortfall.inflation
+    inflation, kept = np.ones(len(shortfall.plain)), groups.get(CONSTANTS, {})
+    if INFLATION in kept and kept[INFLATION].shape == inflation.shape:
+        inflation = kept[INFLATION].values
+    if (short := shortfall.left_by(inflation)) > thresholds.SHORT_PUSH:
+        warn(
+            "These draws were made for another target. This one rests on fewer people or "
+            f"clusters, so an interval may be {1 - short**-0.5:.0%} too short. Give it to "
+            "model.sample."
+        )
+    return inflation
+
+
+class BayesianBootstrap(Posterior):
+    """Draws of the sampling units' weights, each pushed through the `chain`."""
+
+    def __init__(
+        self,
+        chain: RakingChain,
+        staying: StayingModel,
+        checks: Sequence[Check],
+        influence: Influence | None,
+        groups: Mapping[str, Any] | None,
+    ) -> None:
+        self._chain, self._staying, self._checks = chain, staying, checks
+        self._inflation = _inflation(chain.survey, influence, groups)
+        rows = None if influence is None else influence.rows
+        self._multipliers = Multipliers(chain.survey, rows, self._inflation)
+
+    def draw(self, options: SamplerOptions) -> Drawn:
+        import xarray as xr
+
+        from pymc_raking.graphs.draws import Variable, draws_dataset
+
+        if options.sampler == "nuts":
+            from pymc_raking.densities.sampling import private_model, sample_model
+            from pymc_raking.graphs.compat import groups_of
+
+            model = self._model(private_model(options.nuts))
+            trace = sample_model(model, options.chains, options.draws, options.rng, options.nuts)
+            return Drawn(self.read(groups_of(trace)), "nuts", groups_of(trace))
+        # Small enough to survive a trip through floating point.
+        seeds = options.rng.integers(2**52, size=options.chains * options.draws)
+        groups = {"sample_stats": draws_dataset({SEED: Variable({}, seeds)}, options.chains)}
+        if (self._inflation != 1).any():
+            groups[CONSTANTS] = xr.Dataset({INFLATION: ("sampling_unit", self._inflation)})
+        return Drawn({SEED: seeds}, "exact", groups)
+
+    def read(self, groups: Mapping[str, Any]) -> Draws:
+        if not holds_masses(groups):
+            raise DataError(
+                f"The draws have no variable {MASS!r}, nor {SEED!r} in sample_stats. Pass the "
+                "whole result of model.sample, or sample model.density_model()."
+            )
+        if MASS not in groups["posterior"]:
+            positions = {dim: groups["posterior"][dim] for dim in ("chain", "draw")}
+            seeds = groups["sample_stats"][SEED].sel(positions).transpose("chain", "draw")
+            return {SEED: seeds.values.ravel().astype(np.int64)}
+        masses, size = (
+            groups["posterior"][MASS].transpose("chain", "draw", ...),
+            self._multipliers.size,
+        )
+        if masses.shape[2:] != (size,) or not (masses.values >= 0).all():
+            raise DataError(
+                f"{MASS!r} must hold a positive number for each of {size} sampling units, and has "
+                f"shape {masses.shape[2:]}. Sample model.density_model()."
+            )
+        return {MASS: masses.values.reshape(-1, size)}
+
+    def adjust(self, drawn: Drawn, wanted: bool) -> Drawn:
+        label = _BOOTSTRAPPED if self._chain.survey.is_complex else "none"
+        return drawn._replace(adjustment=label, spread=Spread.BOOTSTRAP)
+
+    def _rake(self, draws: Draws) -> Array:
+        return self._chain.redraw(row_multipliers(self._multipliers, draws), draws.get(DELTA))
+
+    def _require_some_solution(self, target: BoundTarget, draws: Draws) -> None:
+        """Fail early, and with the cause, if none of a few draws gives a theta."""
+        conditions = target.on(self._chain.cells)
+        for batch in pilot_batches(draws, self._chain.cells):
+            masses = self._rake(batch)
+            theta = conditions.solve(masses)
+            if np.isfinite(theta).all(axis=1).any():
+                return
+        _require_raked(masses[0])
+        require_root(theta[-1], target)
+
+    def push(self, target: BoundTarget, draws: Draws, progressbar: bool) -> Pushed:
+        self._require_some_solution(target, draws)
+        theta = push_draws(target, self._chain.cells, self._rake, draws, progressbar)
+        return Pushed(theta, {"grid": self._chain.description, "grid_error": 0.0})
+
+    def checks(self, agrees: bool) -> Sequence[Check]:
+        return self._checks
+
+    def density_model(self, label: str | None) -> Any:
+        return self._model()
+
+    @building_graphs()
+    def _model(self, into: Any = None) -> Any:
+        import pymc as pm
+
+        shape = self._multipliers.concentration
+        with into or pm.Model(model=None) as model:
+            model.add_coord("sampling_unit", np.arange(len(shape)))
+            # Gamma variables over their total are Dirichlet, and NUTS finds them far easier.
+            pm.Gamma(MASS, shape, shape, dims="sampling_unit")
+        return model
+
+    def joint_model(self, target: BoundTarget) -> Any:
+        rng = np.random.default_rng(0)
+        pilot = np.array([self._multipliers.draw(rng) for _ in range(PILOT_DRAWS)])
+        self._require_some_solution(target, {MASS: pilot})
+        start = self._rake({MASS: np.ones((1, self._multipliers.size))})[0]
+        _require_raked(start)
+        with building_graphs(), self._model() as model:
+            rake = partial(self._chain.redraw, self._multipliers.symbolic(model[MASS]))
+            declare_theta(target, self._chain.cells, start, self._staying, rake)
+        return model
+
+
+def _require_raked(masses: Array) -> None:
+    if np.isnan(masses).any():
+        raise SupportError(
+            "Under these draws of the masses, no weights on the stayers match the other "
+            "samples. Balance fewer terms with Empirical(formula), or use model.fit."
+        )
