@@ -1,7 +1,7 @@
 """Every failure and warning that a user can cause."""
 
+import inspect
 import os
-import sys
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
@@ -9,7 +9,6 @@ from contextvars import ContextVar
 from itertools import islice
 from numbers import Real
 from pathlib import Path
-from types import FrameType
 from typing import TypeGuard
 
 _PACKAGE = f"{Path(__file__).parent}{os.sep}"
@@ -41,7 +40,7 @@ def warn(message: str) -> None:
     if (collected := _collected.get()) is not None:
         collected.append(message)
         return
-    frame: FrameType | None = sys._getframe()
+    frame = inspect.currentframe()
     level = 1
     # Our outermost frame, since contextlib, functools and joblib lie between ours.
     outermost = 1

@@ -22,6 +22,7 @@ PRIVATE = re.compile(
     r"(pytensor|numba|pymc)(\.\S+)? import (.*[ (])?_\w|numba\.core|llvmlite|link\.numba|pytensorf"
     r"|shape_utils|_nrt|no_c\w+_wrapper|get_compile_result|call_conv|\"local_\w+\"|\(pm\.Model\):"
     r"|setprofile|rvs_to_initial_values|_dim_lengths|inline_ofg|_pytensor_function|_clean_results"
+    r"|_getframe|dis\.get_instructions"
 )
 
 
@@ -122,6 +123,16 @@ def test_pymc_uses_suggested_starts_and_still_copies_the_model():
 def test_pymc_data_takes_its_value_by_that_name():
     with pm.Model(), internals.data_from_tensors(lambda tensor: np.ones(2)):
         assert pm.Data("x", pt.dvector()).get_value().tolist() == [1, 1]
+
+
+def test_the_stack_names_the_calling_package():
+    assert internals.calling_package(0) == "tests"
+    assert np.apply_along_axis(lambda _: internals.calling_package(1), 0, [0]) == "numpy"
+
+
+def test_the_bytecode_shows_a_comparison_for_equality():
+    functions = lambda x: x == 1, lambda x: x != 1, lambda x: x < 1, abs
+    assert list(map(internals.compares_for_equality, functions)) == [True, True, False, False]
 
 
 def test_pytensor_inlines_an_op_from_a_graph():

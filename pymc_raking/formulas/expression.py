@@ -6,9 +6,7 @@ Notice ``==`` in a user's PyTensor code, where it compares objects and is simply
 """
 
 import ast
-import dis
 import operator
-import sys
 from collections import ChainMap
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -33,6 +31,7 @@ from pymc_raking.formulas.syntax import (
     unknown_name,
 )
 from pymc_raking.formulas.terms import undefined_somewhere
+from pymc_raking.graphs.internals import calling_package, compares_for_equality
 from pymc_raking.survey.columns import Column
 from pymc_raking.survey.data import Cells, SurveyData, respondents
 
@@ -369,15 +368,12 @@ def refuse_python_equality(function: Any, run: Callable[[StandIn], Any]) -> None
 
     class Telling(np.ndarray[Any, Any]):
         def __eq__(self, other: Any) -> Any:
-            return self._equals(other)
-
-        def _equals(self, other: Any) -> Any:
-            caller = sys._getframe(2).f_globals.get("__name__", "")
-            compared.append(caller.partition(".")[0] not in _LIBRARIES)
+            compared.append(calling_package(1) not in _LIBRARIES)
             return np.asarray(self) == other
 
         def __ne__(self, other: Any) -> Any:
-            return ~self._equals(other)
+            compared.append(calling_package(1) not in _LIBRARIES)
+            return np.asarray(self) != other
 
     # Code that is right for tensors need not run on arrays.
     with suppress(Exception), collecting_warnings(), np.errstate(all="ignore"):
@@ -390,9 +386,7 @@ def refuse_lost_inputs(function: Any, inputs: Iterable[Tensor], outputs: Sequenc
     """The arrays miss ``pt.abs(x) == 1``, which shows by an input that the outputs have lost."""
     from pytensor.graph.traversal import ancestors
 
-    steps = dis.get_instructions(function) if hasattr(function, "__code__") else ()
-    compares = any(x.opname == "COMPARE_OP" and x.argval in ("==", "!=") for x in steps)
-    if compares and set(inputs) - set(ancestors(outputs)):
+    if compares_for_equality(function) and set(inputs) - set(ancestors(outputs)):
         raise _refusal(function)
 
 

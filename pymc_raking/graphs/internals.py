@@ -1,9 +1,10 @@
-"""Every name of PyTensor, Numba, PyMC or bambi that we use although it is not public.
+"""Every private name of PyTensor, Numba, PyMC or bambi that we use, and every interpreter trick.
 
-`tests/test_internals.py` tries each one, and keeps them out of other modules. Imports wait until
-a function is called, so that raking arrays needs no PyTensor.
+`tests/test_internals.py` tries each one, and keeps them out of other modules. Each trick says why
+there is no plain way. Imports wait until a function is called, so raking arrays needs no PyTensor.
 """
 
+import dis
 import re
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -116,9 +117,12 @@ def suggest_starts(model: Any, starts: Mapping[str, Array]) -> None:
 
 @contextmanager
 def data_from_tensors(evaluate: Callable[[Tensor], Array]) -> Iterator[None]:
-    """In this thread alone, hands `pm.Data` the value of a tensor, which it would refuse.
+    """In this thread alone, hand `pm.Data` the value of any tensor that it is given.
 
-    PyMC has no hook for that, and replacing its function would reach every other thread.
+    A `Custom` model may write ``pm.Data("age", (data["age"] - 40) / 10)``, and PyMC refuses a
+    tensor there. The refusal comes inside the user's function, before there is a model to operate
+    on. PyMC has no hook for it, and replacing `pm.Data` would reach every other thread and miss
+    ``from pymc import Data``. So a profile function changes the argument on entry.
     """
     import pymc as pm
     from pytensor.graph.basic import Variable
@@ -137,6 +141,27 @@ def data_from_tensors(evaluate: Callable[[Tensor], Array]) -> Iterator[None]:
         sys.setprofile(profiler if callable(profiler) else None)
         if hasattr(profiler, "enable"):  # cProfile
             profiler.enable()
+
+
+def calling_package(depth: int) -> str:
+    """The top-level package of the code that is so many calls above the caller.
+
+    An array's ``==`` is called alike by a user's line and by NumPy's own functions. Only the first
+    is a mistake, and only the stack tells them apart.
+    """
+    return sys._getframe(depth + 1).f_globals.get("__name__", "").partition(".")[0]
+
+
+def compares_for_equality(function: Any) -> bool:
+    """Whether a function's own code has ``==`` or ``!=``.
+
+    Tensors must compare by identity, so they cannot report it. The bytecode is read because a
+    function typed at a prompt has no source, and missing the comparison would give a wrong number.
+    """
+    if not hasattr(function, "__code__"):
+        return False
+    instructions = dis.get_instructions(function)
+    return any(x.opname == "COMPARE_OP" and x.argval in ("==", "!=") for x in instructions)
 
 
 @cache
