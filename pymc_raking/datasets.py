@@ -19,6 +19,8 @@ from pymc_raking.common.running import progress
 from pymc_raking.errors import DataError, require_choice
 from pymc_raking.simulate.process import mixed
 
+__all__ = ["load_gss", "simulate_cognition"]
+
 _USED = [
     "firstid", "wave", "year", "panstat", "sampcode", "adults", "phase", "age", "race", "sex",
     "born", "region", "educ", "wordsum", "degree", "wrkstat", "hrs1", "tvhours", "polviews",

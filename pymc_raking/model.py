@@ -34,7 +34,7 @@ from pymc_raking.survey.margins import Margins, tables_of
 
 
 def _own_code(target: Target) -> list[str]:
-    """The kinds of estimand in it that run a user's code, as the table of refusals names them."""
+    """The kinds of estimand in a target that run a user's code, as the refusals name them."""
     estimands = as_estimands(target)
     kinds = (Likelihood, Statistic)
     return [kind.__name__ for kind in kinds if any(isinstance(x, kind) for x in estimands)]
@@ -130,6 +130,7 @@ class AttritionModel(Displayed):
             )
 
     def _up_to(self, horizon: int) -> Scope:
+        """The model's scope for the waves up to this one, made once."""
         if horizon not in self._scopes:
             roles = SampleRoles(self._panel._up_to(horizon)[0].survey, self._staying.assumption)
             families, empirical = chosen_densities(roles, self._density, self._grid)
@@ -148,7 +149,7 @@ class AttritionModel(Displayed):
         return self._scopes[horizon]
 
     def _scope(self, target: Target, at_least: int = 2) -> Scope:
-        """Only the waves that the target needs, so that those who left later still count."""
+        """The scope with only the waves that a target needs, so that later dropouts still count."""
         panel = self._panel
         needs = last_waves(target, panel._units.columns)
         if None in needs and panel._horizon < len(panel._units.labels):

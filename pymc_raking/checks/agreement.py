@@ -28,12 +28,12 @@ class Agreement:
     names: Sequence[str]
     family: PlugIn
     empirical: PlugIn
-    #: Its design says how much is noise.
+    #: The data whose design says how much of a difference is noise.
     survey: SurveyData
 
     @property
     def rejected(self) -> bool:
-        """If the data reject the family, it gets no benefit of the doubt."""
+        """Whether the data reject the family, which then gets no benefit of the doubt."""
         return self.correction.rejected
 
     def checks(self) -> Iterator[Check]:
@@ -92,7 +92,7 @@ class Agreement:
 
     @cached_property
     def _covariances(self) -> list[Array]:
-        """Of the two answers and their difference; without clusters, which would only add noise."""
+        """The covariances of both estimates and of their difference, without the noise of clusters."""
         of_family, of_empirical, of_difference = map(
             self.survey.unclustered().covariance, self._influences
         )
@@ -105,19 +105,24 @@ class Agreement:
 
     @cached_property
     def _ratios(self) -> tuple[Array, Array]:
-        """Of the family's standard errors to `Empirical`'s, among its free parameters."""
+        """The extreme ratios of the family's standard errors to `Empirical`'s, with their
+        contrasts.
+        """
         of_family, of_empirical, _ = self._covariances
         free = ~self.family.forced
         return error_ratios(of_family, of_empirical * np.outer(free, free))
 
     @cached_property
     def fixed_contrasts(self) -> Array:
-        """Rows of coefficients, such as the gap between two slopes that the family makes equal."""
+        """The contrasts that the family fixes, such as the gap between two slopes that it makes
+        equal.
+        """
         ratios, contrasts = self._ratios
         fixed = contrasts[ratios < thresholds.DECIDED_BY_FAMILY]
         return simplest(fixed, standard_errors(self._covariances[1])) if len(fixed) else fixed
 
     def _precision_from_shape(self) -> str:
+        """A sentence on the contrast whose precision owes most to the shape, if any owes much."""
         ratios, contrasts = self._ratios
         if not (ratios < thresholds.UNEARNED_PRECISION).any():
             return ""
@@ -141,7 +146,7 @@ class Agreement:
         return failure("posterior's spread", self.posterior_spread(), remedy)
 
     def posterior_spread(self) -> str:
-        """The same for an unadjusted posterior, whose spread is the inverse information's."""
+        """What is wrong with an unadjusted posterior, whose spread is the inverse information's."""
         family, noise = self.family, 1 / np.sqrt(self.correction.roles.smallest[1])
         implied = standard_errors(family.influence.model_cov)
         varies = ~family.forced & (implied > self._rounding)
@@ -177,7 +182,7 @@ class Agreement:
 
     @property
     def _rounding(self) -> Array:
-        """What exact margins fix in both answers can differ by nothing else."""
+        """The difference that counts as rounding; infinite for what exact margins fix in both."""
         fixed = bool(self.survey.published) & (
             self.empirical.std_errors + self.family.std_errors == 0
         )
@@ -185,7 +190,9 @@ class Agreement:
 
     @property
     def _influences(self) -> tuple[Array, Array, Array]:
-        """Each row's on the family's answer, on Empirical's and on their difference."""
+        """The influence functions of the family's estimate, of `Empirical`'s and of their
+        difference.
+        """
         of_family, of_empirical = self.family.influence.rows, self.empirical.influence.rows
         return of_family, of_empirical, of_family - of_empirical
 
@@ -193,6 +200,7 @@ class Agreement:
         return standard_errors(self.survey.covariance(influence))
 
     def _differing(self) -> Array:
+        """Which parameters differ by more than noise, and by enough to matter."""
         survey, influences = self.survey, self._influences
         of_family, of_empirical, noise = map(self._errors, influences)
         gap = np.abs(self.family.theta - self.empirical.theta)
@@ -212,6 +220,7 @@ class Agreement:
         )
 
     def _leaning(self) -> Array:
+        """Which parameters owe their precision or their value to the family's shape."""
         # Without clusters, which would make these ratios noisy and say nothing about the family.
         squared_weight = self.survey.squared_weight
         of_family, of_empirical, noise = (np.sqrt(squared_weight @ x**2) for x in self._influences)

@@ -41,6 +41,7 @@ def diagnose(idata: Any) -> pd.DataFrame:
 
 
 def draw_checks(groups: Mapping[str, Any], *, chains_matter: bool, link: str) -> Iterator[Check]:
+    """The verdicts on draws of theta. R-hat and the effective size count only if `chains_matter`."""
     theta = with_theta(groups["posterior"])["theta"].transpose("chain", "draw", "parameter").values
     failed = np.isnan(theta).any(axis=2)
     advice = (
@@ -98,7 +99,7 @@ def draw_checks(groups: Mapping[str, Any], *, chains_matter: bool, link: str) ->
 
 
 def pooling_checks(by_imputation: Sequence[Array]) -> Iterator[Check]:
-    """Pooled draws ignore that the imputations are few, which Rubin's rules allow for."""
+    """Whether pooled draws are narrower than Rubin's rules, which allow for few imputations."""
     by_imputation = [x[np.isfinite(x).all(axis=1)] for x in by_imputation]
     imputations = len(by_imputation)
     if imputations == 1 or min(map(len, by_imputation)) < 2:

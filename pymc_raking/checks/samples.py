@@ -1,10 +1,7 @@
-"""Whether there are enough respondents, and whether the stayers cover the other samples.
+"""Checks on the samples, and on whether standard errors can be believed.
 
-The check that needs no assumption: stayers cannot outnumber the population anywhere.
-
-Whether raking reached its margins, on cells that were fine enough.
-
-Whether a result's standard errors can be believed.
+They ask whether the stayers outnumber the population anywhere, which needs no assumption; whether
+there are enough respondents and clusters; and whether a variance rests on a handful of them.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -28,6 +25,8 @@ _TAILS = np.array([0.03, 0.1, 0.25, 0.5])
 
 
 class _Excess(NamedTuple):
+    """A set of values in which the stayers exceed the population's margin."""
+
     p_value: float
     where: str
     margin: str
@@ -36,7 +35,7 @@ class _Excess(NamedTuple):
 
 
 def dropout_checks(survey: SurveyData, waves: tuple[int, ...]) -> Iterator[Check]:
-    """Take the stayers' part from a refreshment sample's margin, and the dropouts' is left."""
+    """Test that each margin less the stayers' part, which is the dropouts', is nowhere negative."""
     excesses, sets = list[_Excess](), 0
     for wave in (wave for wave in waves if wave > 1):
         for column in filter(Newcomers(wave).has, survey.in_waves(wave, INVARIANT)):
@@ -60,7 +59,7 @@ def dropout_checks(survey: SurveyData, waves: tuple[int, ...]) -> Iterator[Check
 
 
 def _sets(column: Column, stayers: Rows) -> dict[str, tuple[float, float]]:
-    """Ranges of stored values: each level or heap, and each tail of a number."""
+    """The ranges of stored values to test: each level or heap, and each tail of a number."""
     frequencies, name = Frequencies.of(stayers.values[column.name], stayers.weight), column.name
     distinct = frequencies.values
     single = distinct[frequencies.is_heap | column.discrete]
@@ -78,6 +77,7 @@ def _sets(column: Column, stayers: Rows) -> dict[str, tuple[float, float]]:
 def _excesses(
     survey: SurveyData, wave: int, column: Column, sets: dict[str, tuple[float, float]]
 ) -> Iterator[_Excess]:
+    """The sets in which the stayers exceed a refreshment sample's share, each with its p-value."""
     names = panel_in(wave), Newcomers(wave), Newcomers(1)
     stayers, fresh, panel = (survey.sources[name] for name in names)
     whole = panel.total * stayers.scale  # wave 1's total, in stayers' weights
@@ -109,7 +109,7 @@ def _p_value(survey: SurveyData, excess: float, error: float) -> float:
 
 
 def _over_published(survey: SurveyData, column: Column) -> Iterator[_Excess]:
-    """The same for each level of a published margin."""
+    """The stayers' excess over each level of a published margin, with its p-value."""
     published, names = survey.published, (panel_in(column.wave), Newcomers(1))
     assert published is not None
     if (shares := published.shares(column.wave, [column.name])) is None:
@@ -182,7 +182,7 @@ def sample_checks(roles: SampleRoles) -> Iterator[Check]:
 
 
 def cluster_checks(survey: SurveyData, influence: Array, names: Iterable[str]) -> Iterator[Check]:
-    """A subgroup can have many respondents and few clusters, as a region has."""
+    """Whether a standard error rests on few clusters, as that of a populous region may."""
     design = survey.design
     clusters = clusters_behind(survey, influence)
     bunched = respondents_behind(survey, influence) > 2 * clusters
@@ -203,7 +203,7 @@ def cluster_checks(survey: SurveyData, influence: Array, names: Iterable[str]) -
 
 
 def lone_stayer_checks(lone: Sequence[str]) -> Iterator[Check]:
-    """`lone` names the groups and the coefficients that one stayer alone decides."""
+    """The verdict on the `lone` groups and coefficients, which one stayer alone decides."""
     if lone:
         yield failure(
             "estimates that rest on one stayer",
@@ -214,7 +214,7 @@ def lone_stayer_checks(lone: Sequence[str]) -> Iterator[Check]:
 
 
 def pooled_row_checks(shares: Mapping[str, float]) -> Iterator[Check]:
-    """`shares` has the effective number of stayers that each is among."""
+    """Whether enough stayers stand behind each partially pooled share; `shares` has their numbers."""
     if shares:
         few = [name for name, size in shares.items() if size < thresholds.FEW_STAYERS_IN_A_LEVEL]
         yield at_least(
@@ -230,7 +230,7 @@ def pooled_row_checks(shares: Mapping[str, float]) -> Iterator[Check]:
 def standard_error_checks(
     survey: SurveyData, result: PlugIn, names: Sequence[str], black_box: Array
 ) -> Iterator[Check]:
-    """Standard errors that rest on nobody, or on a handful of respondents."""
+    """Whether any standard error rests on nobody, or on a handful of respondents."""
     labels, floor = (
         np.array(names, object),
         np.maximum(result.std_errors.max(), np.abs(result.theta)),

@@ -24,7 +24,7 @@ def features(column: Column, values: Array) -> dict[str, Array]:
 
 
 def _distribution(weights: StayerWeights, column: Column) -> tuple[Array, Array] | None:
-    """The population's in a column, as values with weights: a sample's, or a published one."""
+    """The population's distribution of a column, as values and weights, if it is known."""
     roles, survey = weights.roles, weights.survey
     anchor = roles.anchor if roles.waves else Newcomers(1)
     source = anchor if column.wave == INVARIANT else Newcomers(column.wave)
@@ -130,6 +130,7 @@ def staying(weights: StayerWeights) -> pd.DataFrame:
 
 
 def _design_effect(weights: StayerWeights) -> float:
+    """Kish's design effect of the corrected weights."""
     stayers, ratio = weights.stayers, weights.ratio
     squares = stayers.squared_weight @ ratio**2
     return float(stayers.count.sum() * squares / (stayers.weight @ ratio) ** 2)
@@ -161,6 +162,7 @@ def concentration_checks(weights: StayerWeights) -> Iterator[Check]:
 
 
 def weight_checks(weights: StayerWeights, balance_table: pd.DataFrame) -> Iterator[Check]:
+    """Whether the weights are concentrated, leave an imbalance, or imply impossible probabilities."""
     yield from concentration_checks(weights)
     roles, survey, ratio = weights.roles, weights.survey, weights.ratio
     design, count = weights.stayers.weight, weights.stayers.count

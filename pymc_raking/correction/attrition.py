@@ -1,9 +1,9 @@
-"""The part that each sample plays under an assumption about attrition.
+"""The assumption about attrition, and the part that it gives each sample.
 
-Raking takes a step for each wave after the first. A step's stayers are raked to the history that
-the steps before it recovered, to that wave's refreshment sample, to both or to neither.
-
-The form of the probability of staying: its link, and terms that the data cannot reveal.
+Under additive nonignorability (AN), the log probability of staying is
+``k1(history) + k2(current wave)``. MAR drops k2, HW drops k1, and MCAR both. Raking takes a step
+for each wave after the first: to the history that the earlier steps recovered if k1 is free, and to
+that wave's refreshment sample if k2 is.
 """
 
 import json
@@ -26,6 +26,8 @@ from pymc_raking.survey.sources import Newcomers, Source, Stayers, panel_in
 
 
 class _Margins(NamedTuple):
+    """Which margins an assumption rakes to."""
+
     history: bool
     refreshment: bool
 
@@ -49,7 +51,7 @@ def raked_waves(assumption: str, survey: SurveyData) -> tuple[int, ...]:
 
 
 def uses_margins(assumption: str) -> tuple[bool, bool]:
-    """Whether it rakes to wave 1, and whether to the later waves."""
+    """Whether an assumption rakes to wave 1, and whether to the later waves."""
     return _RAKED[assumption]
 
 
@@ -103,13 +105,13 @@ class SampleRoles:
 
 
 def control_samples(raked: Sequence[int], wave: int) -> dict[int, Source]:
-    """For each wave that a step rakes on, the sample that stands for the population in it."""
+    """For each wave that a step rakes on, the sample that gives the population's totals in it."""
     history = dict.fromkeys(range(1, wave), panel_in(wave - 1)) if 1 in raked else {}
     return history | ({wave: Newcomers(wave)} if wave in raked else {})
 
 
 def step_assumption(raked: Sequence[int], wave: int) -> str:
-    """Without a refreshment sample or margins, a step of AN is one of MAR."""
+    """The assumption that holds in one step. Without a refreshment sample or margins, AN is MAR."""
     return next(name for name, margins in _RAKED.items() if margins == (1 in raked, wave in raked))
 
 
@@ -119,7 +121,7 @@ _PRIOR_DRAWS, _QUANTILES = 400_000, 4000
 
 
 class Delta(NamedTuple):
-    """A coefficient: a number, or a prior with the centre and spread that a plug-in uses."""
+    """An interaction's coefficient: a number, or a prior with a centre and spread for the plug-in."""
 
     value: float
     spread: float = 0.0
@@ -207,6 +209,7 @@ class StayingModel:
 
     @property
     def is_plain(self) -> bool:
+        """Whether it is the paper's model: the exponential link, without interactions."""
         return self.link == "exp" and not self.interactions
 
     @property
@@ -218,12 +221,12 @@ class StayingModel:
         return any(delta.prior is not None for delta in self.interactions.values())
 
     def at(self, deltas: Mapping[str, float]) -> "StayingModel":
-        """With these coefficients fixed, beside any others."""
+        """The model with these deltas fixed, beside any others."""
         fixed = {text: Delta(float(value)) for text, value in deltas.items()}
         return replace(self, interactions={**self.interactions, **fixed})
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Shape (count, interactions). The data say nothing of delta, so its prior stands."""
+        """Draws of the deltas, a row each. The data say nothing of them, so they follow the prior."""
         columns = [
             np.full(count, x.value) if x.quantiles is None else rng.choice(x.quantiles, count)
             for x in self.interactions.values()
@@ -246,9 +249,10 @@ class StayingModel:
 
 
 def step_values(text: str, cells: Cells, wave: int) -> Array | float:
-    """An expression holds for the step to the last wave that it names, and moves on with each.
+    """An interaction's values on the cells of the step to a wave.
 
-    A step whose waves were not asked its variables goes without it.
+    It holds for the step to the last wave that it names, and its waves move on with each later
+    step. It is zero in a step whose waves were not asked its variables.
     """
     columns = cells.columns
     last = max(last_wave_named([text], columns), 2)

@@ -1,6 +1,8 @@
-"""One sample's weights, raked to the means of samples that were raked before it.
+"""The steps of `Empirical`: each calibrates one sample to samples that were calibrated before it.
 
-A step under the logit link: the dropouts are the stayers, raked to what the margins leave.
+A `Step` chooses which balance terms it can meet exactly, and shrinks the others. `FreshStep` is the
+step of a refreshment sample, and `LogitStep` the stayers' under the logit link. A `RakingChain`
+runs them forwards for new weights, and backwards for the influence function.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -34,12 +36,14 @@ class Margin(NamedTuple):
 
 
 class Interactions(NamedTuple):
+    """The fixed part of the log probability of staying, ``deltas @ values``."""
+
     deltas: Array
     #: A row for each delta, on the step's rows.
     values: Array
 
     def beyond(self, terms: Array) -> "Interactions":
-        """Without the part that raking to these terms would undo, which could overflow first."""
+        """The interactions less the part that raking to these terms undoes, which could overflow."""
         design = np.column_stack([np.ones(len(terms)), terms])
         return self._replace(
             values=self.values - (design @ np.linalg.lstsq(design, self.values.T)[0]).T
@@ -47,17 +51,18 @@ class Interactions(NamedTuple):
 
 
 class StepGradients(NamedTuple):
-    """Cotangents of some samples' design weights, and of earlier steps' log masses."""
+    """Gradients in some samples' design weights, and in earlier steps' log masses."""
 
     grad_weights: dict[Source, Array]
     grad_log_masses: list[tuple["Step", Array]]
 
 
 class Step:
-    """`guides` has, for each wave whose terms count, the step that stands for the population.
+    """One sample's calibration to its control samples, and to any published figures.
 
-    Without guides the sample is taken as it is. It starts from the raking factors of the `carried`
-    step, whose rows include its own. It also meets the sample's published figures.
+    `control_samples` has, for each wave whose terms count, the step that stands for the population.
+    Without any, the sample is taken as it is. The weights start from the raking factors of the
+    `previous` step, whose rows include this one's.
     """
 
     #: The terms in use, standardised on this sample, and which are balanced exactly.
@@ -130,7 +135,7 @@ class Step:
     def _select(
         self, published: list[Term], terms: Sequence[Term], control_samples: Mapping[int, "Step"]
     ) -> tuple[list[Term], Array, Array]:
-        """Set `terms` and `exact`. Returns those kept, with their means and sds."""
+        """Set `terms` and `exact`, and return the terms that are kept, with their means and sds."""
         usable = published + [
             self._unless_rare(term, control_samples[term.wave])
             for term in terms
@@ -148,6 +153,7 @@ class Step:
         return [usable[k] for k in kept], centre[kept], scale[kept]
 
     def _unless_rare(self, term: Term, control_sample: "Step") -> Term:
+        """Settle the priority of a level's indicator: exact if it is common, and else shrunk."""
         if term.priority != Priority.UNLESS_RARE:
             return term
         members = term.values[self.rows]
@@ -165,7 +171,7 @@ class Step:
         self.masses = self._mixed(self.calibration.masses, self.start)
 
     def _seed(self, start: Any, deltas: Any) -> Any:
-        """What raking starts from. Like the next two, for an array, a batch or a graph."""
+        """The weights that raking starts from. As in the next two: an array, a batch or a graph."""
         if self.interactions is None:
             return start
         logs = -(self.interactions.deltas if deltas is None else deltas) @ self.interactions.values
@@ -176,7 +182,7 @@ class Step:
         return target
 
     def _mixed(self, raked: Any, start: Any) -> Any:
-        """The population's masses."""
+        """The population's masses, from the raked ones."""
         return raked
 
     def _ridge_scale(self) -> float:
@@ -194,7 +200,7 @@ class Step:
 
     @property
     def log_ratio(self) -> Array:
-        """Of the masses to the design's shares."""
+        """The log of the masses over the shares of the design weight."""
         with np.errstate(divide="ignore"):
             return np.log(self.masses / self.design_shares)
 
@@ -214,7 +220,7 @@ class Step:
         return pt.concatenate([part for _, part in parts])[order]
 
     def _means(self, masses: Mapping["Step", Any], normals: Any) -> Iterator[tuple[Array, Any]]:
-        """The same in parts, each with its terms' positions."""
+        """The target means in parts, each with its terms' positions."""
         if self.figures:
             centre, scale = self._standardising
             yield self._published, (self.figures.targets(normals) - centre) / scale
@@ -225,6 +231,7 @@ class Step:
     def _starting_weights(
         self, by_source: Mapping[Source, Any], earlier: Mapping["Step", Any]
     ) -> Any:
+        """The design weights, times the raking factors of any previous step."""
         if not self.previous:
             return by_source[self.source]
         before = by_source[self.previous.source]
@@ -245,11 +252,11 @@ class Step:
         return self.calibration.backward(grad_logs, leverage, self._in_goal())
 
     def _in_goal(self) -> list[Weighted]:
-        """The rows whose masses make the goal."""
+        """The rows whose masses make the goal, for the jackknife."""
         return [Weighted(x.step.rows, x.step.masses, x.terms, x.columns) for x in self.margins]
 
     def backward(self, grad_logs: Array, leverage: Jackknife | None) -> "StepGradients":
-        """From cotangents of the log masses to those of all that they were made from."""
+        """From gradients in the log masses to those in all that the masses were made from."""
         grad_start, grad_target = self._backward_raking(grad_logs, leverage)
         earlier = [
             (step, grad_target[:, columns] @ terms.T * step.masses)
@@ -268,9 +275,9 @@ class Step:
 
 
 class FreshStep(Step):
-    """A refreshment sample's. It was calibrated to its published figures, and keeps those means.
+    """The step of a refreshment sample, which keeps the means of its published figures.
 
-    Raking it to the invariant variables alone would undo that.
+    It was calibrated to those, and raking it to the invariant variables alone would undo that.
     """
 
     def _goal(self, target: Any, start: Any) -> Any:
@@ -306,7 +313,7 @@ def _extremes(terms: Array) -> Array:
 
 
 def _varies(term: Term, rows: Array, control_rows: Array) -> bool:
-    """A term that must be met counts even if only the guide varies in it, so that it fails."""
+    """Whether a term varies in a sample. An essential one counts if only the control sample varies."""
     first = term.values[rows[0]]
     counted = (rows, control_rows) if term.priority == Priority.ALWAYS else (rows,)
     return any((term.values[own] != first).any() for own in (rows[:100], *counted))
@@ -316,9 +323,16 @@ _TINY = 1e-12
 
 
 class LogitStep(Step):
-    """Its starting weights are the stayers' masses in the population, and total their share."""
+    """The stayers' step under the logit link, which rakes them to stand for the dropouts.
+
+    The starting weights s are the stayers' masses in the population, and total the share who stay.
+    With d the share who drop out, raking solves::
+
+        masses = s + d * raked,   raked @ terms = (target - s @ terms) / d
+    """
 
     def _dropping(self, start: Any) -> Any:
+        """The share of the population that drops out."""
         return 1 + _TINY - start.sum(axis=-1, keepdims=True)
 
     def _goal(self, target: Any, start: Any) -> Any:
@@ -332,7 +346,7 @@ class LogitStep(Step):
         return float(self._dropping(self.start)[0])
 
     def with_least_ratio(self, ratio: float) -> None:
-        """This link keeps every probability of staying below one."""
+        """There is no such copy, since this link keeps every probability of staying below one."""
 
     def _in_goal(self) -> list[Weighted]:
         parts = [*super()._in_goal(), Weighted(self.rows, -self.start, self.terms)]

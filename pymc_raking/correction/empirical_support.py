@@ -1,4 +1,4 @@
-"""Levels and cells that a sample lacks: pool the very rare, and name the others."""
+"""Where `Empirical` cannot rake: merge the very rare levels that stayers lack, and name the rest."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -46,7 +46,7 @@ def merge_rare_levels(survey: SurveyData, waves: tuple[int, ...]) -> tuple[Surve
 
 
 def _hosts(survey: SurveyData, cause: UnseenLevels) -> Array:
-    """For a number the nearest that stayers have, and for a label their commonest."""
+    """The level that takes in each unseen one: the nearest number, or the commonest label."""
     column, stayers = cause.column, survey.stayers
     counts = np.bincount(stayers.values[column.name], stayers.weight)
     if not column.numeric:
@@ -58,7 +58,7 @@ def _hosts(survey: SurveyData, cause: UnseenLevels) -> Array:
 def require_cells(
     survey: SurveyData, source: Source, control_sample: Source, waves: Sequence[int]
 ) -> None:
-    """Refuse a pair of levels that is common in `guide` and absent from `source`."""
+    """Refuse a pair of levels that is common in `control_sample` and absent from `source`."""
     having, lacking = survey.sources[control_sample], survey.sources[source]
     least = max(thresholds.POOLED_SHARE, thresholds.EXPECTED_IN_A_CELL / lacking.effective_size)
     least = max(least, thresholds.EXPECTED_IN_A_CELL / having.effective_size)
@@ -84,7 +84,7 @@ def require_cells(
 def _shares(
     survey: SurveyData, column: Column, control_samples: Mapping[int, Step]
 ) -> Array | None:
-    """What a step is to reach in a discrete column."""
+    """The distribution of a discrete column that a step is to reach, if it is known."""
     if column.discrete and (control_sample := control_samples.get(column.wave)):
         return np.bincount(
             survey.values[column.name][control_sample.rows], control_sample.masses, column.size

@@ -1,12 +1,10 @@
-"""The terms that a target itself uses.
+"""The balance terms that come from a question: its target's own, or those of the user's formula.
 
 Theta follows from the means of some functions of all waves. Each has a part in a single wave, which
 shows when the other waves' answers are replaced: by one stayer's, or by this wave's as if nobody
 changed. From ``y_1 * y_2`` the first leaves the value and the second its square. Once those parts
-are balanced, only the association between the waves is taken from the stayers. With more waves,
-the part in each history is found in the same way.
-
-The terms of a user's formula.
+are balanced, only the association between the waves is taken from the stayers. With more waves, the
+part in each history is found in the same way.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -39,6 +37,7 @@ class _Probe(NamedTuple):
 def terms_of_target(
     survey: SurveyData, waves: Sequence[int], sources: Sequence[Source], target: BoundTarget
 ) -> list[Term]:
+    """Each wave's part of the functions whose means determine the target."""
     stayers, probes = survey.stayers, list(_probes(survey, waves, sources))
     values = {
         name: np.concatenate([own, *(probe.values[name] for probe in probes)])[:, None, None]
@@ -75,6 +74,7 @@ def terms_of_target(
 def _probes(
     survey: SurveyData, waves: Sequence[int], sources: Sequence[Source]
 ) -> Iterator[_Probe]:
+    """For each wave, its answers with the other waves' held at one stayer's, or equal to them."""
     typical = _typical_stayer(survey)
     for wave in (INVARIANT, *waves):
         rows = observed_rows(survey, sources, wave)
@@ -125,7 +125,7 @@ def terms_of_formula(
     everyone = np.concatenate(list(rows.values()))
 
     def answers(name: str, wave: int) -> Array:
-        """Where it was not asked, the stayers' stand in. No term is made of those."""
+        """A variable's answers in a wave. Where it was not asked, unused stand-ins fill the rows."""
         column, own = scopes[wave].get(name, scope[name]), rows[wave]
         asked = (name in scopes[wave]) & ((survey.first[own] == 1) | (not column.carried))
         stand_ins = np.resize(survey.stayers.values[column.name], len(own))

@@ -1,8 +1,8 @@
-"""Terms to balance: functions of the invariant variables and of one wave's answers.
+"""The balance terms of `Empirical`: functions of the answers whose means raking must match.
 
-The terms of one step in a panel of more than two waves, whose history grows with each.
-
-Decide which terms one sample can balance exactly.
+By default they are each variable's levels, or its value with a spline and its heaps, and products
+of pairs. With more than two waves, older waves count for less. `screen` decides how many of them a
+sample can balance exactly, before any respondent gets too much leverage.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -28,10 +28,12 @@ class Priority(IntEnum):
 
 
 class Term(NamedTuple):
+    """One balance term."""
+
     name: str
     #: The latest wave whose answers it uses, or `INVARIANT`.
     wave: int
-    #: On every row of the sample; meaningless where that wave was not observed.
+    #: Its values on every row of the survey data; meaningless where that wave was not observed.
     values: Array
     priority: Priority
     #: Whether only the panel has all that it uses, so that it can be balanced only as history.
@@ -52,7 +54,7 @@ def observed_rows(survey: SurveyData, sources: Sequence[Source], wave: int) -> A
 
 
 def published_terms(survey: SurveyData) -> list[Term]:
-    """Once a sample has met a published figure, those that are raked to it must keep it."""
+    """The terms of published figures, which every sample must keep once one has met them."""
     terms = {}
     for source, figures in survey.published.figures.items() if survey.published else ():
         for figure in figures.members:
@@ -81,12 +83,13 @@ def terms_by_type(survey: SurveyData, waves: Sequence[int], size: float) -> list
 
 
 def _stayers(survey: SurveyData, column: Column) -> tuple[Array, Array]:
-    """The stayers' values and numbers. Without their weights, the terms do not depend on those."""
+    """The stayers' values and counts. Weights are left out, so the terms do not depend on them."""
     rows = survey.stayers
     return rows.values[column.name], survey.count[rows.index]
 
 
 def main_effect(survey: SurveyData, column: Column) -> list[Term]:
+    """A continuous column itself, or an indicator of each level but one."""
     values = survey.values[column.name]
     if not column.discrete:
         return [Term(column.name, column.wave, values, Priority.ALWAYS, column.carried)]
@@ -100,6 +103,8 @@ def main_effect(survey: SurveyData, column: Column) -> list[Term]:
 
 
 def _shape(survey: SurveyData, column: Column, knots: int) -> Iterator[Term]:
+    """The terms beyond a main effect: a number's own value, or its heaps and a linear spline."""
+
     def term(name: str, values: Array) -> Term:
         return Term(name, column.wave, values, Priority.IF_ROOM, column.carried)
 
@@ -123,7 +128,7 @@ def _shape(survey: SurveyData, column: Column, knots: int) -> Iterator[Term]:
 
 
 def _products(survey: SurveyData, main: Mapping[Column, list[Term]], room: int) -> Iterator[Term]:
-    """Of a wave's variable with each control and each other variable; the smallest sets first."""
+    """Products of a wave's variable with each control and other variable, the smallest first."""
     pairs = [
         (a, b)
         for a, b in combinations(main, 2)
@@ -169,7 +174,7 @@ def default_step_terms(
     by_type: Sequence[Term],
     main: Effects,
 ) -> list[Term]:
-    """In order of importance."""
+    """The default terms of the step to one wave, in order of importance."""
     target_terms = [x for x in target_terms if x.serves(wave)]
     recent = [x for x in by_type if x.wave in (INVARIANT, wave - 1, wave) and x.serves(wave)]
     if wave <= 2:
@@ -216,7 +221,7 @@ _NEW_VARIANCE = 1e-9
 def screen(
     terms: Array, priorities: Sequence[Priority], shares: Array, units: Array
 ) -> tuple[Array, Array]:
-    """Mark the terms to balance exactly, and those to shrink. The rest add nothing to the first.
+    """Mark the terms to balance exactly, and those to shrink. The rest follow from the exact ones.
 
     `terms` are standardised under `shares` and in order of priority. A row stands for `units`
     effective respondents.
@@ -253,6 +258,7 @@ class _Basis:
         return solve_triangular(triangle, products[self.members], lower=True, check_finite=False)
 
     def add(self, term: int, gram: Array, most_leverage: float) -> bool:
+        """Add a term by Gram-Schmidt, unless it is dependent or its leverage would pass the limit."""
         coordinates, size = self.project(gram[term]), len(self.members)
         variance = 1 - coordinates @ coordinates
         if variance <= _NEW_VARIANCE:

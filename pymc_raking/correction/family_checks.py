@@ -1,6 +1,7 @@
-"""Checks that only fitted densities need: that each totals one, and that no table is sparse.
+"""The checks that only fitted densities need.
 
-Compare each fitted density with the data that it was fitted to.
+They ask whether each density integrates to one, whether a table is sparse, whether each density
+fits the data that it was fitted to, and whether the grid is fine enough.
 """
 
 from collections.abc import Iterator, Sequence
@@ -36,7 +37,7 @@ def density_checks(densities: Densities, fit: pd.DataFrame, agrees: bool) -> Ite
 
 
 def total_checks(densities: Densities) -> Iterator[Check]:
-    """Raking would rescale a Custom density that does not total one."""
+    """Whether each `Custom` density integrates to one. Raking would silently rescale it."""
     unproven = [x for x in densities.all_factors if not x.normalised and not x.problem]
     if not unproven:
         return
@@ -53,7 +54,7 @@ def total_checks(densities: Densities) -> Iterator[Check]:
 
 
 def _total_error(factor: Factor, densities: Densities, placement: Placement) -> tuple[float, float]:
-    """The worst total among a few respondents less one, and how much of that a grid explains."""
+    """A density's worst integral among a few respondents, less one; and the grid's own error."""
     group_of, rows = placement.group_of, factor.rows
     groups = {group_of[column.name] for column in factor.responses}
     # A group has nodes for all of its columns or for none, so any traits in it are summed over.
@@ -87,7 +88,7 @@ def _total_error(factor: Factor, densities: Densities, placement: Placement) -> 
 
 
 def sparsity_checks(densities: Densities) -> Iterator[Check]:
-    """Good and Turing: the share alone in a cell estimates the mass of the empty cells."""
+    """Whether a table is sparse. By Good and Turing, singletons estimate the empty cells' mass."""
     tables = [x for x in densities.seed if isinstance(x, Table) and x.responses[0].wave > 1]
     if tables:
         share = max(
@@ -153,7 +154,7 @@ def _simulate(
 
 
 def _gap(observed: Array, weight: Array, simulated: Array) -> float:
-    """Ties count half, so that rounding alone is no misfit."""
+    """The Kolmogorov distance of two samples. Ties count half, so that rounding is no misfit."""
     if np.isnan(simulated).any():
         return np.nan
     values, inverse = np.unique(observed, return_inverse=True)
@@ -199,9 +200,10 @@ def misfit_checks(survey: SurveyData, table: pd.DataFrame, harmless: bool) -> It
 
 
 def is_rejected(densities: Densities, of_controls: bool) -> bool:
-    """Compare tables of the data with those of a simulation from the fit.
+    """Whether a chi-squared test of the data against a simulation from the fit rejects the family.
 
-    The densities of the answers are tested together, and apart from that `of_controls`.
+    The densities of the answers are tested together under Bonferroni's bound, and apart from that
+    `of_controls`.
     """
     p_values = []
     for factors, simulated in _simulations(densities):
@@ -225,9 +227,9 @@ def is_rejected(densities: Densities, of_controls: bool) -> bool:
 def _crossed_answers(
     survey: SurveyData, rows: Rows, simulated: Points
 ) -> Iterator[Sequence[Array]]:
-    """Each answer with each other column.
+    """The cells of each answer crossed with each other column, in the data and in the simulation.
 
-    That shows ties, skewness, curved regressions and the wrong dependence between waves.
+    Those tables show ties, skewness, curved regressions and the wrong dependence between waves.
     """
     columns = sorted((survey.columns[name] for name in rows.values), key=lambda x: -x.wave)
     binned = [_bins(x, rows, simulated, _BINS) for x in columns]
@@ -238,7 +240,7 @@ def _crossed_answers(
 
 
 def _each_control(survey: SurveyData, rows: Rows, simulated: Points) -> Iterator[Sequence[Array]]:
-    """In as many cells as a crossing has, which shows the hard ends of an age."""
+    """The cells of each control alone, fine enough to show the hard ends of an age."""
     return (_bins(x, rows, simulated, _BINS**2) for x in survey.in_waves(INVARIANT))
 
 
@@ -255,7 +257,7 @@ def _bins(column: Column, rows: Rows, simulated: Points, count: int) -> tuple[Ar
 
 
 def _p_value(observed: Array, weight: Array, fitted: Array, size: float) -> float:
-    """Freeman and Tukey's test, whose square roots keep a nearly empty cell from deciding it."""
+    """The p-value of Freeman and Tukey's test, which a nearly empty cell cannot decide."""
     cells = _most((observed, fitted)) + 1
     seen = size * np.bincount(observed, weight, cells) / weight.sum()
     expected = size * np.bincount(fitted, minlength=cells) / len(fitted)

@@ -23,7 +23,7 @@ from pymc_raking.survey.sources import Newcomers, Source, panel_in
 
 
 class GridStep(NamedTuple):
-    """One step: `seed` is raked to the margins. All are products of factors.
+    """One step of raking on a grid: `seed` is raked to the margins. All are products of factors.
 
     A wave's carried variables get a step of their own, which only keeps the history.
     """
@@ -40,13 +40,13 @@ class GridStep(NamedTuple):
     to_history: bool
     #: Under the logit link, the probability of staying given the history.
     retention: list[Factor]
-    #: Published ones, in place of the later margin.
+    #: Published figures, in place of the later margin.
     figures: Figures | None = None
 
 
 @dataclass(frozen=True)
 class Densities:
-    """The result is `population` times the last of the `stages`."""
+    """Every sample's fitted factors. The corrected density is `population` times the last step's."""
 
     roles: SampleRoles
     #: The first source gives the distribution of the invariant variables.
@@ -118,6 +118,7 @@ class Densities:
         return Placement(survey, self.all_factors, rows, grid, nodes)
 
     def for_posterior(self) -> "Densities":
+        """The densities without the restrictions that only maximum likelihood needs."""
         relaxed = {
             source: [factor.for_posterior() for factor in factors]
             for source, factors in self.by_source.items()
@@ -133,6 +134,7 @@ class Densities:
 
     @property
     def population(self) -> list[Factor]:
+        """The factors of the population's distribution of the invariant variables."""
         return self.invariant(next(iter(self.by_source)))
 
     @property
@@ -162,6 +164,7 @@ class Densities:
 
     @property
     def seed(self) -> list[Factor]:
+        """The factors of the stayers' densities that raking does not undo."""
         return list(dict.fromkeys(factor for step in self.steps for factor in step.seed))
 
     @property
@@ -178,7 +181,7 @@ class Densities:
 
     @property
     def other_factors(self) -> list[Factor]:
-        """Those that theta does not depend on."""
+        """The factors that theta does not depend on."""
         needed = self.factors
         return [factor for factor in self.all_factors if factor not in needed]
 
@@ -188,7 +191,10 @@ class Densities:
         return {factor: factor.estimate[None] for factor in self.all_factors}
 
     def row_influence(self, gradients: Mapping[Factor, Array]) -> Array:
-        """What a unit of weight on each row adds to quantities with these gradients in gamma."""
+        """The influence function of quantities with these gradients in gamma.
+
+        For each factor, a row adds ``gradient @ inv(information) @ score``.
+        """
         influence = np.zeros((len(self.survey), len(next(iter(gradients.values())))))
         for factor, gradient in gradients.items():
             directions = factor.solve_information(gradient)

@@ -1,6 +1,7 @@
-"""Each respondent's log-likelihood and predictive draws, for ArviZ.
+"""The ArviZ groups that follow from draws of a family's parameters.
 
-After the design adjustment, compute again all that a trace derived from gamma.
+These are each respondent's log-likelihood and predictive draws. After the design adjustment has
+moved gamma, they and any Deterministics are computed again.
 """
 
 from collections.abc import Iterable, Mapping
@@ -24,6 +25,7 @@ MAX_POINTWISE_VALUES = 200_000_000
 
 
 def require_room(units: SurveyData, options: SamplerOptions) -> None:
+    """Refuse groups that would be too large, before anything is drawn."""
     per_respondent = options.log_likelihood + options.predictive * len(units.columns)
     size = options.chains * options.draws * len(units) * per_respondent
     if size > MAX_POINTWISE_VALUES:
@@ -34,14 +36,14 @@ def require_room(units: SurveyData, options: SamplerOptions) -> None:
 
 
 def _name(factor: Factor, key: str) -> str:
-    """A factor's results go by column, and a Custom one's also by its own variables."""
+    """The name of a factor's result: by its column, or for a `Custom` one by its own variable."""
     return key if "::" in key else observed_name(factor.source, key)
 
 
 def log_likelihoods(
     factors: Iterable[Factor], units: SurveyData, gammas: Gammas
 ) -> dict[str, Array]:
-    """By observed variable, and each factor's whole under its own name."""
+    """Each respondent's log-likelihood by observed variable, and by factor under its name."""
     found = {}
     for factor in factors:
         terms = factor.log_densities(gammas[factor], units.sources[factor.source].values)
@@ -55,7 +57,7 @@ def log_likelihoods(
 def predictions(
     factors: list[Factor], units: SurveyData, gammas: Gammas, rng: np.random.Generator
 ) -> dict[str, Array]:
-    """Of one sample's factors, each given the draws of those before it."""
+    """Predictive draws from one sample's factors, each given the draws of those before it."""
     values, found = units.sources[factors[0].source].values, dict[str, Array]()
     copies = [dict(values) for _ in gammas[factors[0]]]
     for factor in factors:
@@ -68,7 +70,7 @@ def predictions(
 def pointwise_groups(
     densities: Densities, units: SurveyData, gammas: Gammas, options: SamplerOptions
 ) -> dict[str, Any]:
-    """Of the time-varying answers, given the invariants. Respondents are numbered, not named."""
+    """The groups for the time-varying answers given the invariants, by numbered respondent."""
     logs, simulated, observed = dict[str, Variable](), dict[str, Variable](), dict[str, Any]()
     for source in densities.by_source:
         factors, dims = densities.varying(source), {f"{source}_unit": None}
@@ -97,7 +99,7 @@ UNADJUSTED = "unadjusted_"
 def brought_along(
     densities: Densities, gammas: Gammas, groups: Mapping[str, Any], units: SurveyData
 ) -> dict[str, Any]:
-    """Gamma's own variables and theta are left to the caller."""
+    """The groups with all that follows from gamma computed again; not gamma itself, or theta."""
     posterior, own = groups["posterior"], named_draws(gammas)
     others = [name for name in posterior.data_vars if name not in own and name != "theta"]
     new: dict[str, Mapping[str, Array]] = {"predictions": {}}
@@ -148,7 +150,7 @@ def _like(old: Any, draws: Array | None, posterior: Any) -> Any:
 def _evaluated(
     model: Any, outputs: Mapping[str, Tensor], values: Mapping[str, Array], rows: int
 ) -> dict[str, Array]:
-    """Those of the outputs that `values` of the model's variables determine, in each draw."""
+    """In each draw, those of the outputs that these `values` of the model's variables determine."""
     from pytensor.graph.replace import clone_replace
     from pytensor.graph.traversal import ancestors
 

@@ -1,7 +1,9 @@
-"""A step under the logit link: the dropouts' table is the stayers', raked to what is left.
+"""A step on a grid under the logit link, where raking gives the dropouts' table.
 
 The stayers' masses are the history's, times the probability of staying given it, times their own
 density of this wave given it. Those have separate likelihoods, so their posteriors are separate.
+The stayers' table is then raked to what the two margins leave for the dropouts, and the two are
+added.
 """
 
 from collections.abc import Mapping
@@ -32,6 +34,8 @@ _ALONG_ROWS, _ALONG_COLUMNS = SIDE_AXES[LATER], SIDE_AXES[EARLIER]
 
 
 class LogitRaker(GridRaker):
+    """The step to the nodes' last group under the logit link."""
+
     def __init__(
         self,
         densities: Densities,
@@ -121,7 +125,7 @@ def _shares(masses: Array) -> Array:
 
 @dataclass(frozen=True)
 class LogitTables(Tables):
-    """All but `negative` are given the invariants."""
+    """The raked tables under the logit link. All but `negative` are conditional on the invariants."""
 
     raker: LogitRaker
     given_history: Array
@@ -165,7 +169,7 @@ class LogitTables(Tables):
         return summed(self.backward_logs(grad_seed, grad_margins), *grad_retention)
 
     def _backward_dropouts(self, cotangents: Array) -> tuple[Any, dict[int, Array]]:
-        """Cotangents of the log seed, and of the dropouts' margins given the invariants."""
+        """Gradients in the log seed, and in the dropouts' margins given the invariants."""
         if LATER not in self.left:
             given = normalised(self.log_seed, _ALONG_ROWS)
             grad_cells = cotangents * self.population

@@ -1,11 +1,13 @@
-"""From gamma to the raked table on one grid, and derivatives back again.
+"""Raking on one grid: from gamma to the raked table, and its gradient back again.
 
-The raking Op and its gradient, on tables with axes (draw, invariant, earlier, last wave).
+Within each value of the invariant variables, the stayers' density fw is raked to the margins f1 and
+f2::
 
-Rake a table to published figures in place of a whole margin.
+    masses = population * fw * exp(k1(earlier waves) + k2(last wave))
 
-The seed is multiplied by ``exp(coefficients @ terms)`` and its rows are rescaled, with the
-coefficients that give the terms their published means. So the paper's k2 has only those terms.
+The raking Op solves for k1 and k2, and its gradient is the paper's Theorem 3. Where figures are
+published in place of f2, `Tilt` restricts k2 to their terms. Tables have the axes (draw, invariant,
+earlier waves, last wave).
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -67,6 +69,7 @@ def as_vectors(by_side: Mapping[int, Array]) -> tuple[Array, Array]:
 
 
 def solver_targets(population: Array, margins: Mapping[int, Array]) -> tuple[Array, Array]:
+    """The margins as the solver takes them: masses in the population, as vectors."""
     total = np.maximum(population, EMPTY)
     return as_vectors({side: total * margin for side, margin in margins.items()})
 
@@ -74,16 +77,16 @@ def solver_targets(population: Array, margins: Mapping[int, Array]) -> tuple[Arr
 def raking_gradient(
     log_seed: Array, targets: tuple[Array, Array], solver: SolverOutput, cotangents: Sequence[Array]
 ) -> tuple[Array, Array, Array]:
-    """The Op's gradient in its three inputs.
+    """The Op's gradients in its three inputs.
 
-    The cotangents are those of the table, and of the log scalings of its rows and its columns.
+    The cotangents are the gradients in the table, and in the log scalings of its rows and columns.
     """
     inputs = log_seed, *targets, solver.row_potentials, solver.column_potentials, *cotangents
     return run("reverse", SETTINGS, inputs, strict=True)[:3]
 
 
 _STEPS = 100
-#: Of a share, or in sds of a mean.
+#: The gap at which a figure is met: as a share, or in sds of a mean.
 _SETTLED = 1e-12
 #: Where a rare cell is far from its target, Newton's step would leap past it.
 _LONGEST_STEP = 3.0
@@ -102,7 +105,10 @@ T = TypeVar("T", bound=Tilted)
 
 
 class Tilt:
-    """Arrays have axes (draw or term, invariant, earlier waves, last wave)."""
+    """Rakes a table to published figures, by Newton's method on ``k2 = coefficients @ terms``.
+
+    Arrays have the axes (draw or term, invariant, earlier waves, last wave).
+    """
 
     def __init__(self, figures: Figures, cells: Cells, stayers: Rows) -> None:
         self.figures = figures
@@ -115,7 +121,7 @@ class Tilt:
         self._on_cells = np.broadcast_to(self._terms, (len(terms), *cells.shape))
 
     def _totals(self, masses: Array) -> Array:
-        """Over the cells that have the same terms."""
+        """The masses summed over the cells that have the same terms."""
         return sum_to(masses, self._terms.shape[1:]).reshape(len(masses), -1)
 
     def _by_row(self, movable: Array) -> tuple[Array, Array]:
@@ -124,14 +130,16 @@ class Tilt:
         return totals, totals / np.maximum(movable.sum(axis=-1), 1e-300)[:, None]
 
     def _inverse_curvature(self, movable: Array) -> Array:
-        """The curvature is the terms' covariance within rows."""
+        """The inverse of the Hessian, which is the terms' covariance within rows."""
         movable = np.nan_to_num(movable)
         squares = self._totals(movable)[:, None] * self._flat @ self._flat.T
         between = np.einsum("dkgi,dlgi->dkl", *self._by_row(movable))
         return np.linalg.pinv(squares - between, 1e-14, hermitian=True)
 
     def solved(self, tilted: Callable[[Array], T], normals: Array) -> T:
-        """`tilted` adds something to the log seed. Figures out of reach give masses of NaN."""
+        """The tables that meet the figures, or NaN. `tilted` rakes with a term added to the log
+        seed.
+        """
         targets = self.figures.targets(normals) / self._scale
 
         def at(coefficients: Array) -> tuple[T, Array]:
@@ -157,7 +165,11 @@ class Tilt:
         return tables
 
     def backward(self, tables: Tilted, cotangents: Array) -> tuple[Array, Array]:
-        """Cotangents of the masses with the coefficients held fixed, and those of the noise."""
+        """Gradients in the masses with the coefficients held fixed, and in the figures' error.
+
+        By the implicit function theorem the first is the residual of the cotangents' regression on
+        the terms within rows, and the second follows from its slopes.
+        """
         movable = tables.movable
         weighted, means = cotangents * movable, self._by_row(movable)[1][0]
         within = self._totals(weighted) @ self._flat.T
@@ -187,9 +199,9 @@ class Quality:
 
 
 class GridRaker:
-    """The step to the nodes' last group, after those before it.
+    """Takes gamma to the raked table of the step to the nodes' last group, after the steps before.
 
-    Under fewer than two margins raking is a single rescaling, along the axes left free. For
+    With fewer than two margins, raking is a single rescaling along the axes left free. For
     `weights`, it rakes the stayers' whole density within values of the invariants of equal mass.
     """
 
@@ -215,6 +227,7 @@ class GridRaker:
         self.free_axes = tuple(axis for side, axis in SIDE_AXES.items() if side not in raked)
 
     def rake(self, draws: Draws | None = None) -> "Tables":
+        """The raked tables under each of the draws, or else under the estimate."""
         gammas: Draws = self.densities.estimates if draws is None else draws
         log_density = self.seed(gammas)
         log_density = np.broadcast_to(log_density, (len(log_density), *self.nodes.shape))
@@ -249,6 +262,7 @@ class GridRaker:
         return replace(tables, masses=masses, solver=solver)
 
     def symbolic(self, parameters: Mapping[Factor, Tensor], deltas: Tensor = None) -> Tensor:
+        """The masses as a graph of the factors' parameters, through the Op."""
         return self._symbolic_population(parameters) * self._conditional(parameters, deltas)
 
     def _symbolic_population(self, parameters: Mapping[Factor, Tensor]) -> Tensor:
@@ -302,6 +316,7 @@ class GridRaker:
         return next(iter(margins.values()), 1) * pt.exp(log_seed - total)
 
     def symbolic_mass_error(self, parameters: Mapping[Factor, Tensor]) -> Tensor | None:
+        """A graph of how far the densities are from integrating to one, if they are continuous."""
         import pytensor.tensor as pt
 
         if not self.nodes.shifted:
@@ -318,7 +333,7 @@ class GridRaker:
 
 @dataclass(frozen=True)
 class Tables:
-    """Arrays with axes (draw, invariant, earlier waves, last wave)."""
+    """One step's raked tables for a batch of gamma, with all that their gradient needs."""
 
     raker: GridRaker
     earlier: "Tables | None"
@@ -383,6 +398,7 @@ class Tables:
         return worst
 
     def require_solution(self) -> None:
+        """Raise an error that names the cause, if the first draw could not be raked."""
         if np.isfinite(self.masses[0].sum()):
             return
         if self.earlier:
@@ -431,7 +447,7 @@ class Tables:
         )
 
     def _backward_within(self, cotangents: Array) -> dict[Factor, Array]:
-        """The part of `_pull` that goes through the masses given the invariants."""
+        """The part of `_backward` that goes through the masses given the invariants."""
         if free_axes := self.raker.free_axes:
             weighted = cotangents * self.masses
             totals = weighted.sum(axis=free_axes, keepdims=True)
@@ -446,7 +462,7 @@ class Tables:
     def through_op(
         self, margins: Mapping[int, Array], cotangents: Array
     ) -> tuple[Array, dict[int, Array]]:
-        """Cotangents of the log seed, and of the population's masses on these margins."""
+        """Gradients in the log seed, and in the population's masses on these margins."""
         assert self.solver is not None
         targets = solver_targets(self.population, margins)
         given = [cotangents, *map(np.zeros_like, targets)]
@@ -465,7 +481,7 @@ class Tables:
     def backward_logs(
         self, grad_seed: Array, grad_margins: Mapping[int, Array]
     ) -> dict[Factor, Array]:
-        """Gradients in gamma, from cotangents of the log seed and of the log normalised margins."""
+        """Gradients in gamma, from those in the log seed and in the log normalised margins."""
         parts = [self.raker.seed.backward(grad_seed)]
         for side, cotangent in grad_margins.items():
             grad_log = cotangent - self.margins[side] * cotangent.sum(
@@ -480,7 +496,7 @@ class Tables:
         return summed(*parts)
 
     def _backward_conditional(self, grad_rows: Array) -> dict[Factor, Array]:
-        """From cotangents of `log_conditional`, as the next step's rows."""
+        """Gradients in gamma, from those in `log_conditional` as the next step's rows."""
         grad_logs = grad_rows.reshape(-1, *self.masses.shape[1:])
         grad_logs = grad_logs - np.exp(self.log_conditional) * grad_logs.sum(
             BOTH_SIDES, keepdims=True
@@ -488,13 +504,13 @@ class Tables:
         return self._backward(grad_logs / np.where(self.masses > EMPTY, self.masses, np.inf))
 
     def backward_factors(self, grad_rows: Array) -> dict[Factor, Array]:
-        """From cotangents of `log_factors`."""
+        """Gradients in gamma, from those in `log_factors`."""
         grad_density = -grad_rows.reshape(-1, *self.masses.shape[1:])
         return summed(self._backward_conditional(grad_rows), self.raker.seed.backward(grad_density))
 
 
 def _symbolic_shares(logs: Tensor, axis: int) -> Tensor:
-    """The axes after `axis` have length one. It works on a matrix, so that it compiles once."""
+    """A softmax over `axis`, after which all lengths are one. As a matrix it compiles only once."""
     import pytensor.tensor as pt
 
     shape = logs.type.shape

@@ -1,10 +1,12 @@
-"""Each stayer's raking factor ``exp(k1 + k2)``, and its derivative in gamma.
+"""Each stayer's raking factor ``exp(k1 + k2)`` under fitted densities, and its influence function.
 
-At any point, ``k1 = log f1 - log of the integral over wave 2 of fw * exp(k2)``, and likewise k2.
-So raking on a grid at the stayer's own invariant values gives both at the stayer's own answers.
-Each later step multiplies the factor by one of the same form, with the history in place of wave 1.
+At any point, with fw the stayers' density and f1 that of wave 1::
 
-The stayers' factors under free tables: each cell's raked mass over its share of the stayers.
+    k1 = log(f1) - log(integral over wave 2 of fw * exp(k2))
+
+and likewise k2. So raking on a grid at the stayer's own invariant values gives both at the stayer's
+own answers. Each later step multiplies the factor by one of the same form, with the history in
+place of wave 1.
 """
 
 from collections.abc import Iterator, Mapping
@@ -82,7 +84,10 @@ class _OwnDensity(NamedTuple):
 
 
 class FamilyWeights(StayerWeights):
-    """`level` is the coarsest grid to accept; with `stride`, only every so many stayers count."""
+    """The factors by integration.
+
+    `resolution` is the coarsest grid to accept. With a `stride`, only every so many stayers count.
+    """
 
     def __init__(
         self,
@@ -116,7 +121,7 @@ class FamilyWeights(StayerWeights):
 
     @cached_property
     def _of_invariants(self) -> CalibratedWeights | None:
-        """Respondents' rows have no density to take a ratio of, so the stayers are calibrated."""
+        """The factor for the invariants where their nodes are rows, which have no density ratio."""
         roles, survey = self.roles, self.survey
         if not (self._densities.patterns and roles.waves):
             return None
@@ -174,7 +179,7 @@ class FamilyWeights(StayerWeights):
 
     @cached_property
     def potentials(self) -> Array:
-        """Given the invariants, each after k1 has a population mean of zero."""
+        """The potentials. Given the invariants, each after k1 has a population mean of zero."""
         require_estimates([*self._joints, *(own.factor for own in self._own_densities)])
         by_wave = {wave: np.zeros(len(self._group)) for wave in self.survey.waves}
         for wave, factor, sign in self._own_densities:
@@ -246,6 +251,7 @@ def _log_scalings(tables: Tables) -> dict[int, Array]:
 def _backward_scalings(
     tables: Tables, grad_rows: Array, grad_columns: Array
 ) -> dict[Factor, Array]:
+    """Gradients in gamma, from those in `_log_scalings`."""
     if tables.solver is None:
         assert tables.earlier is not None
         return tables.earlier.backward_factors(grad_rows)

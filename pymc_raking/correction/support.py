@@ -1,6 +1,7 @@
-"""Say, in the user's variables, why the stayers cannot be raked to the margins.
+"""Errors that say, in the user's variables, why the stayers cannot be raked to the margins.
 
-Find the cells to blame when a table cannot be raked.
+Raking can only reweight what the stayers have. It fails where they lack a level or a cell, or where
+a state is absorbing.
 """
 
 from collections.abc import Iterator, Mapping
@@ -21,7 +22,7 @@ PRIOR_REMEDY = "use model.sample with density=Categorical() or Chain(), whose pr
 
 
 def takes_a_family(survey: SurveyData) -> bool:
-    """A user's own code and exported weights need the stayers themselves, so no prior helps."""
+    """Whether a family's prior is a remedy. A user's code and exported weights need the stayers."""
     return survey.ids is None
 
 
@@ -47,7 +48,7 @@ class UnseenLevels(NamedTuple):
 
 
 def unseen_levels(survey: SurveyData, waves: tuple[int, ...]) -> Iterator[UnseenLevels]:
-    """Whoever stays to the end is in every step, so the last stayers must have each level."""
+    """The levels that a sample lacks. The last stayers are in every step, so they need them all."""
     sources: list[Source] = [Newcomers(wave) for wave in waves]
     stayers: Source = Stayers(survey.waves[-1])
     for column in (column for column in survey.columns.values() if column.discrete and sources):
@@ -115,7 +116,10 @@ def absorbing_state(
     published: bool = False,
     family: bool = True,
 ) -> SupportError | None:
-    """`moves` marks the pairs of levels that stayers have, and `shares` is each wave's margin."""
+    """The error for levels whose stayers cannot carry the margins, if there are any.
+
+    `moves` marks the pairs of levels that stayers have, and `shares` is each wave's margin.
+    """
     earlier, later = shares
     found = []
     for wave, other_wave, links in ((earlier, later, moves), (later, earlier, moves.T)):

@@ -1,14 +1,13 @@
-"""Make a weighted pseudo-posterior reflect the survey design.
+"""Rescale a weighted pseudo-posterior's draws to the design-based variance.
 
-The likelihood treats units as independent, so its posterior has covariance ``inv(H + prior)``
-where the design calls for ``inv(H + prior) (J + prior) inv(H + prior)``, with `J` the design-based
-variance of the score. One linear map about the mean takes the draws from the first to the second,
-for all factors at once, since clusters and people are shared between them.
+The likelihood treats units as independent, so its posterior has covariance ``inv(H + prior)`` where
+the design calls for ``inv(H + prior) (J + prior) inv(H + prior)``, with J the design-based variance
+of the score. One linear map about the mean takes the draws from the first to the second, for all
+factors at once, since they share clusters and people. A `Chart` gives the coordinates in which that
+map acts.
 
 Respondents' own rows as nodes have too many masses for that map. They take the design's Bayesian
 bootstrap, and the other factors follow each of its draws along their scores.
-
-Coordinates in which a factor's posterior draws can be moved by a linear map.
 """
 
 from abc import ABC, abstractmethod
@@ -35,6 +34,8 @@ _PROBES, _PROBES_EACH = 500, 20
 
 
 class Chart(ABC):
+    """Coordinates in which a factor's posterior draws can be moved by a linear map."""
+
     #: The gamma at which scores are taken.
     centre: Array
     #: The draws' coordinates, and the likelihood's and the posterior's curvature in them.
@@ -52,7 +53,7 @@ class Chart(ABC):
 
 
 class GammaChart(Chart):
-    """Gamma itself, which serves while the density follows it linearly across the posterior."""
+    """Gamma itself as the coordinates, which serves while the density is nearly linear in it."""
 
     def __init__(self, factor: Factor, draws: Array) -> None:
         self._factor, self._draws, own = factor, draws, factor.informed()
@@ -72,10 +73,10 @@ class GammaChart(Chart):
 
 
 class DensityChart(Chart):
-    """The rows' log densities, projected on their scores, which no reparameterisation changes.
+    """Coordinates that no reparameterisation changes: the log densities, projected on the scores.
 
-    In a non-centred hierarchy the density depends on products of parameters that each range
-    widely, so a linear map of gamma would tear it apart.
+    In a non-centred hierarchy the density depends on products of parameters that each range widely,
+    so a linear map of gamma would tear it apart.
     """
 
     def __init__(self, factor: NumericalFactor, draws: Array) -> None:
@@ -92,6 +93,7 @@ class DensityChart(Chart):
 
     @property
     def is_curved(self) -> bool:
+        """Whether these coordinates are too far from linear in gamma for a `GammaChart`."""
         points = (self.points - self.points.mean(axis=0)) @ self._whiten
         draws = self._draws - self._draws.mean(axis=0)
         rest = points - draws @ np.linalg.lstsq(draws, points)[0]
@@ -115,7 +117,7 @@ class DensityChart(Chart):
         return self._projection @ self._factor.log_density(gamma[None], self._factor.at_rows)[0]
 
     def _move(self, gamma: Array, target: Array, spread: Array) -> tuple[Array, float]:
-        """Gauss-Newton, by the shortest steps in units of `spread`; also returns the gap left."""
+        """The gamma with these coordinates, by the shortest Gauss-Newton steps; and the gap left."""
         factor, inverse, length = self._factor, None, 1.0
         gap = self._whiten @ (target - self._locate(gamma))
         for _ in range(_STEPS):
@@ -147,9 +149,10 @@ def chart_of(factor: Factor, draws: Array) -> Chart:
 def adjust_to_design(
     gammas: Gammas, survey: SurveyData, influence: Array | None = None, normals: Array | None = None
 ) -> dict[Factor, Array]:
-    """`influence` is each row's on the target, for the Bayesian bootstrap of replicate weights.
+    """The factors' draws with the design-based variance.
 
-    A sample that is calibrated to published margins follows the draws of their noise, `normals`.
+    `influence` is the target's, for the Bayesian bootstrap of replicate weights. A sample that is
+    calibrated to published margins follows the draws of their error, `normals`.
     """
     patterns = next((factor for factor in gammas if isinstance(factor, Patterns)), None)
     gammas = {factor: draws for factor, draws in gammas.items() if factor is not patterns}

@@ -1,6 +1,7 @@
 """A factor defined by a PyMC model that the user wrote.
 
-Read a continuous column's bounds and point masses off its log density.
+The grid needs each continuous column's bounds and point masses, which a PyMC model does not state.
+`probe_support` reads them off the log density.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -34,7 +35,7 @@ _BISECTIONS = 70
 
 
 def probe_support(values: Array, log_density: LogDensity) -> Support:
-    """`values` are those in the data."""
+    """A column's support, found by probing its log density around the `values` in the data."""
     width = float(np.ptp(values))
     lower, upper = _edge(values.min(), -width, log_density), _edge(values.max(), width, log_density)
     distinct, counts = np.unique(values, return_counts=True)
@@ -68,12 +69,12 @@ def _edge(inside: float, outwards: float, log_density: LogDensity) -> float:
 
 
 def _step(value: float, width: float) -> float:
-    """Small, but beyond what `isclose` takes for equal."""
+    """A step from a value that is small, but beyond what `isclose` takes for equal."""
     return max(min(2e-8, 1e-3 * width), 1e-9 * width, min(3e-5 * abs(value), 1e-3 * width))
 
 
 def _jumps_at(value: float, width: float, log_density: LogDensity) -> bool:
-    """At a point mass PyMC returns a probability, which the density on neither side approaches."""
+    """Whether a value is a point mass: the log density on neither side approaches PyMC's there."""
     logs = log_density(value + _step(value, width) * np.array([0, -1, -2, 1, 2]))
     at, near, far = logs[:, :1], logs[:, 1::2], logs[:, 2::2]
     with np.errstate(invalid="ignore"):
@@ -94,7 +95,8 @@ _PROBED_ROWS = 5
 
 @contextmanager
 def _in_float64() -> Iterator[None]:
-    """Maximum likelihood needs it, whatever precision the user samples in.
+    """Build graphs in double precision, which maximum likelihood needs whatever the user samples
+    in.
 
     PyMC reads the precision from PyTensor's flags alone. Under the default they are not touched.
     """
@@ -110,7 +112,7 @@ class Prepared(NamedTuple):
 
 
 class UserFactor(NumericalFactor):
-    """The observed columns given the others that the model reads."""
+    """The user's density of the observed columns, given the others that the model reads."""
 
     normalised = False
     takes_counts = False  # it may keep a value for each respondent

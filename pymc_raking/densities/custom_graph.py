@@ -1,8 +1,8 @@
-"""Read the likelihood of one row, as a function of parameters and data, off a user's PyMC model.
+"""Read the likelihood of one row off a user's PyMC model, as a function of parameters and data.
 
-Which columns an observed variable of the user's model holds, and in what form.
-
-Run the user's function, and find where its model holds the data.
+The user's function is run on shared tensors, one for each column. `LikelihoodGraph` then finds
+which columns it observes and which it conditions on, and swaps them for inputs, so that the density
+can be evaluated on a grid.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -34,7 +34,7 @@ Build = Callable[[Mapping[str, Tensor]], Any]
 
 
 class UserData(Symbols):
-    """``data[name]`` is a continuous variable's values, or a discrete one's level positions."""
+    """The argument of a `Custom` function: a continuous column's values, or level positions."""
 
     def numbers(self, name: str) -> Tensor:
         """A numeric variable's own values, discrete or not."""
@@ -47,6 +47,8 @@ class UserData(Symbols):
 
 
 class Built(NamedTuple):
+    """What running the user's function showed of how its model holds the data."""
+
     data: UserData
     #: What each `pm.Data` container was given, if that was a tensor.
     contained: list[tuple[Tensor, Array]]
@@ -57,7 +59,7 @@ def value_of(tensor: Tensor) -> Array:
 
 
 def build_model(build: Build, prefix: str, scope: Mapping[str, Column], values: Points) -> Built:
-    """Run the function inside the current model, with `prefix` on its variables' names."""
+    """Run the user's function inside the current model, with `prefix` on its variables' names."""
     data = UserData(scope, lambda x: pytensor.shared(values[x.name], name=f"{prefix}::{x.name}_"))
     contained = []
 
@@ -92,6 +94,8 @@ def row_lengths(model: Any, like: Tensor) -> dict[Tensor, Tensor]:
 
 
 class Response(NamedTuple):
+    """A column that the user's model observes."""
+
     column: Column
     #: Whether the model observes a discrete column's values, and not its positions.
     as_numbers: bool = False
@@ -106,12 +110,13 @@ class Response(NamedTuple):
 
 
 def columns_in(graphs: Sequence[Tensor], data: Mapping[Column, Tensor]) -> list[Column]:
+    """The columns that some graphs depend on."""
     column_of = {tensor: column for column, tensor in data.items()}
     return [column_of[variable] for variable in ancestors(graphs) if variable in column_of]
 
 
 def responses_in(observed: Tensor, data: Mapping[Column, Tensor]) -> list[Response]:
-    """In the order of the observed matrix's columns, which a graph's own order does not tell."""
+    """The columns in an observed value, in the order of its own columns, found by their values."""
     columns = columns_in([observed], data)
     if not columns:
         return []
@@ -128,7 +133,7 @@ def responses_in(observed: Tensor, data: Mapping[Column, Tensor]) -> list[Respon
 def warn_of_positions(
     model: Any, data: UserData, responses: Mapping[Tensor, list[Response]], means: Sequence[Tensor]
 ) -> None:
-    """Where positions are taken for quantities. `means` are the observed variables' parameters."""
+    """Warn where level positions are taken for quantities. `means` are the observed variables."""
     counted = {
         column: rv
         for rv, own in responses.items()
@@ -156,7 +161,7 @@ def _is_categorical(observed: Tensor) -> bool:
 
 
 def _has_cutpoints(observed: Tensor, model: Any) -> bool:
-    """An ordered logit is a Categorical too."""
+    """Whether a Categorical is an ordered logit or probit, which uses the order of the levels."""
     transforms = [type(model.rvs_to_transforms.get(x)).__name__ for x in ancestors([observed])]
     return "Ordered" in transforms or f"{observed.name}_probs" in model.named_vars
 
@@ -233,12 +238,12 @@ class LikelihoodGraph:
         self.along = interpret([self._gamma, direction, weight, *self._inputs], along, logp=True)
 
     def _resolved(self, graphs: Sequence[Tensor]) -> list[Tensor]:
-        """With the columns in place of the containers and lengths that hold one sample's rows."""
+        """The graphs with the columns in place of the containers and lengths of one sample's rows."""
         return clone_replace(list(graphs), self._stand_ins) if self._stand_ins else list(graphs)
 
     @built_once
     def log_densities(self) -> OverDraws:
-        """Each observed variable's, in its own shape."""
+        """Each observed variable's log density, in its own shape."""
         return OverDraws([self._gamma], self._inputs, self._terms)
 
     def symbolic(self, gamma: Tensor, vectors: Sequence[Array]) -> Tensor:
@@ -256,13 +261,13 @@ class LikelihoodGraph:
 
     @built_once
     def constrain(self) -> OverDraws:
-        """`gamma` to the variables' values."""
+        """The function from `gamma` to the variables' values."""
         values = self._model.replace_rvs_by_values(self._free)
         return OverDraws([self._gamma], [], clone_replace(values, self._pieces))
 
     @built_once
     def unconstrain(self) -> OverDraws:
-        """The variables' values to `gamma`."""
+        """The function from the variables' values to `gamma`."""
         values = {rv: rv.type() for rv in self._free}
         return OverDraws(
             list(values.values()), [], clone_replace([self.gamma_of(self._model)], values)

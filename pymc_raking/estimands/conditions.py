@@ -1,6 +1,8 @@
 """The one interface through which every estimand meets a distribution.
 
-The subgroups that `by=` asks for.
+A `BoundTarget` is an estimand made ready for one set of data. On any cells it gives `Conditions`,
+which solve for theta under masses on those cells, and differentiate it. `Groups` repeats an
+estimand in the subgroups of ``by=``.
 """
 
 from abc import ABC, abstractmethod
@@ -22,7 +24,7 @@ ONE = np.ones((1, 1, 1))
 class Conditions(ABC):
     """Moment conditions ``E[phi(z, theta)] = 0`` on a fixed set of cells."""
 
-    #: Whether its `ingredients` may be balanced exactly. Those of a curved model are nearly
+    #: Whether its `balance_terms` may be balanced exactly. Those of a curved model are nearly
     #: collinear, and what sets them apart rests on a few people.
     balances_exactly = True
 
@@ -32,7 +34,10 @@ class Conditions(ABC):
 
     @abstractmethod
     def influence(self, joint: Array, theta: Array) -> Array:
-        """The derivative of theta in each cell's mass; broadcasts to (parameters, *cells)."""
+        """The derivative of theta in each cell's mass, ``-inv(E[d phi / d theta]) @ phi``.
+
+        It broadcasts to (parameters, *cells).
+        """
 
     @abstractmethod
     def symbolic(self, joint: Tensor, reference: Array, theta: Array) -> Tensor:
@@ -45,7 +50,8 @@ class Conditions(ABC):
     def jackknife(
         self, joint: Array, theta: Array, influence: Array, moves: Array, units: EstimandLeverage
     ) -> Array:
-        """Each row's `moves` of theta, allowing for its unit's leverage. The cells are the stayers.
+        """Each row's `moves` of theta, corrected for its unit's leverage. The cells are the
+        stayers.
 
         Unless more is known, a parameter is like a mean over those who have any `influence` on it.
         """
@@ -63,7 +69,7 @@ class Conditions(ABC):
 
     @property
     def parts(self) -> Sequence["Conditions"]:
-        """The sets of conditions that it is made of."""
+        """The sets of conditions that these are stacked from."""
         return [self]
 
 
@@ -75,13 +81,14 @@ class BoundTarget:
     on: Callable[[Cells], Conditions]
     #: Where there are several regressions, the outcome that each of their terms belongs to.
     outcomes: Mapping[str, str] = field(default_factory=dict)
-    #: The parameters whose influence is unknown, and given as zero. Replicates measure their noise.
+    #: The parameters whose influence function is unknown, and given as zero. Replicates measure
+    #: their variance.
     black_box: frozenset[str] = frozenset()
     #: The parameters that are shares, each with the effective number of stayers that it is among.
     shares: Mapping[str, float] = field(default_factory=dict)
     #: The groups and the coefficients that one stayer alone decides, as a message names them.
     lone: Sequence[str] = ()
-    #: For each regression, what tells why it has no root, if it can.
+    #: For each regression, a function that tells why it has no root, if it can.
     diagnoses: Sequence[Callable[[], str]] = ()
 
     @property
@@ -165,7 +172,7 @@ class Groups:
             ]
             self.labels.append(f" | {', '.join(parts)}" if parts else "")
         sizes = np.bincount(self._member_of, survey.stayers.count)
-        #: As in `BoundTarget`.
+        #: The groups with a single stayer, as a message names them.
         self.lone = [
             f"the group {label.removeprefix(' | ')}"
             for label, size in zip(self.labels, sizes, strict=True)
@@ -203,7 +210,9 @@ class Groups:
         lone: Sequence[str] = (),
         diagnoses: Sequence[Callable[[], str]] = (),
     ) -> BoundTarget:
-        """The same parameters in each group. `in_group` gets its indicator and its position."""
+        """A target with the same parameters in each group. `in_group` gets its indicator and
+        position.
+        """
 
         def on(cells: Cells) -> Conditions:
             parts = [in_group(cells, own, k) for k, own in enumerate(self.indicators(cells))]

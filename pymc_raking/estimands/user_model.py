@@ -54,7 +54,7 @@ def _observed(model: Any) -> list[Array]:
 
 
 class UserModel:
-    """Its functions take a batch of unconstrained points."""
+    """The user's model, built on the stayers. Its functions take a batch of unconstrained points."""
 
     @building_graphs()
     def __init__(self, build: Build, data: pd.DataFrame) -> None:
@@ -97,7 +97,7 @@ class UserModel:
 
     @building_graphs()
     def require_rows_of_people(self) -> None:
-        """The weights would fall on the wrong people if it sorted them, or miss their priors."""
+        """Refuse a model that reorders the stayers, or has a parameter for each: weights would err."""
         free = self.space.variables(self.model.free_RVs)(self.space.start[None])
         if latent := [name for name, x in free.items() if x.draws.shape[1:2] == (self.rows,)]:
             raise DataError(
@@ -140,7 +140,7 @@ class UserModel:
         return self._objective[0](points, weights, np.array(float(with_priors)))
 
     def scores(self, point: Array, directions: Array) -> Array:
-        """Each stayer's derivative along each row of `directions`, in a column."""
+        """Each stayer's derivative along each row of `directions`, by central differences."""
         above, below = (self.pointwise(point + x * directions) for x in (_STEP, -_STEP))
         return (above - below).T / (2 * _STEP)
 
@@ -173,7 +173,7 @@ class UserModel:
         return self.space.variables(self._reported[0])
 
     def parameters(self, points: Array, chains: int = 1) -> Any:
-        """As a dataset, under the names and coords that the model's own sampler would give."""
+        """The parameters as a dataset, under the names and coords of the model's own sampler."""
         posterior = draws_dataset(self._parameters_at(points), chains)
         if self._bambi is None:
             return posterior
@@ -181,12 +181,12 @@ class UserModel:
         return groups_of(as_bambi_reports(self._bambi, idata))["posterior"]
 
     def by_stayer(self, points: Array, chains: int) -> Any:
-        """The other Deterministics. bambi leaves its own out."""
+        """The Deterministics with a value for each stayer. bambi leaves its own out."""
         wanted = [] if self._bambi else self._reported[1]
         return draws_dataset(self.space.variables(wanted)(points), chains) if wanted else {}
 
     def log_likelihood(self, points: Array, chains: int) -> Any:
-        """PyMC's own function refuses a model that has starting values."""
+        """The log-likelihood group. PyMC's own function refuses a model with starting values."""
         pairs = zip(self.model.observed_RVs, self._by_variable(points), strict=True)
         found = {rv.name: Variable(self.space.dims_of(rv.name, x.shape[1:]), x) for rv, x in pairs}
         return draws_dataset(found, chains)
@@ -201,7 +201,7 @@ class UserModel:
 
     @building_graphs()
     def weighted(self, weights: Array) -> Any:
-        """The model once more, for PyMC's samplers."""
+        """A new copy of the model with its likelihood weighted, for PyMC's samplers."""
         with _built(self._build, self._data)[0] as model:
             observed = ((x, model.rvs_to_values[x]) for x in model.observed_RVs)
             logps = [pm.logp(x, value, warn_rvs=False) for x, value in observed]
@@ -210,7 +210,7 @@ class UserModel:
 
 
 def _same_answers(first: Array, second: Array) -> bool:
-    """Levels may be numbered as they first appear."""
+    """Whether two observed arrays are equal, even if levels are numbered as they first appear."""
     if first.shape != second.shape or np.allclose(first, second):
         return first.shape == second.shape
     codes = [pd.factorize(x.ravel())[0] for x in (first, second)]

@@ -26,14 +26,14 @@ PYMC_COMPILES = (REJECT_BAD_PARAMETERS, "local_remove_check_parameter")
 
 
 def vectorizes(op_type: type) -> Callable[[Any], Any]:
-    """Decorates ``(op, node, *batched_inputs) -> node``, for `vectorize_graph`."""
+    """A decorator that registers ``(op, node, *batched_inputs) -> node`` for `vectorize_graph`."""
     from pytensor.graph.replace import _vectorize_node
 
     return _vectorize_node.register(op_type)
 
 
 def implements_in_numba(op_type: type) -> Callable[[Any], Any]:
-    """Decorates ``(op, node) -> (function, cache key)``."""
+    """A decorator that registers ``(op, node) -> (function, cache key)`` for the Numba back end."""
     from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
     return register_funcify_and_cache_key(op_type)
@@ -52,7 +52,7 @@ def rejecting_bad_parameters() -> Any:
 
 
 def solving_all_rows(graphs: Sequence[Tensor]) -> list[Tensor]:
-    """Uncompiled, a multivariate normal would otherwise solve for one row at a time."""
+    """The graphs rewritten so that a multivariate normal solves for all rows at once, uncompiled."""
     from pytensor.compile.mode import optdb
     from pytensor.graph.rewriting.basic import in2out
     from pytensor.graph.rewriting.utils import rewrite_graph
@@ -91,7 +91,7 @@ def as_bambi_reports(model: Any, idata: Any) -> Any:
 
 
 class _Starts(dict[Tensor, Any]):
-    """PyMC will not copy a model that has starting `values`, so ours are kept out of sight."""
+    """A model's starting values with ours hidden, since PyMC will not copy a model that has any."""
 
     def __init__(self, own: Mapping[Tensor, Any], suggested: Mapping[Tensor, Any]) -> None:
         super().__init__({**own, **suggested})
@@ -110,7 +110,9 @@ def with_other_data(function: Any, swaps: Mapping[Tensor, Tensor]) -> Any:
 
 
 def suggest_starts(model: Any, starts: Mapping[str, Array]) -> None:
-    """As `set_initval`, but `pm.do`, `pm.observe` and `copy` still work, and drop them."""
+    """Set starting values as `set_initval` does, but let `pm.do`, `pm.observe` and `copy` drop
+    them.
+    """
     given = {model[name]: value for name, value in starts.items()}
     model.rvs_to_initial_values = _Starts(model.rvs_to_initial_values, given)
 

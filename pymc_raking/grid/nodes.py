@@ -1,10 +1,8 @@
-"""One grid: invariant nodes by histories by the last wave's nodes.
+"""One grid of nodes, and densities integrated on it.
 
-A product of factors evaluated on a grid.
-
-Integration rules in standard units, and the maps from those to a variable's support.
-
-What the densities of a continuous column share, and nodes for one that has point masses.
+`Nodes` is the product of invariant nodes, histories and the last wave's nodes, and `GridMass`
+evaluates a product of factors there. The rest of the module makes nodes for one variable:
+quadrature rules on the line, the maps from there to a bounded support, and point masses.
 """
 
 from collections import defaultdict
@@ -34,10 +32,10 @@ BOTH_SIDES = tuple(SIDE_AXES.values())
 
 @dataclass(frozen=True)
 class Nodes:
-    """Each variable has its own axis, so that a factor is evaluated only on those it uses."""
+    """A grid. Each variable has its own axis, so that a factor is evaluated only on those it uses."""
 
     columns: Mapping[str, Column]
-    #: Each column's position among those groups.
+    #: Each column's position among `SurveyData.groups`.
     group_of: Mapping[str, int]
     points: Points
     shifted: Points
@@ -133,7 +131,9 @@ class GridMass:
         self._unit = np.zeros((1,) * (1 + sum(map(len, nodes.axes))))
 
     def __call__(self, gammas: Gammas) -> Array:
-        """Shape (draws, invariant, earlier, later), of length one where it does not vary."""
+        """The log masses, of shape (draws, invariant, earlier, later) or one where they are
+        constant.
+        """
         terms = (factor.log_density(gammas[factor], at) for factor, at in self._prepared.items())
         # Small terms first, so that few additions run over the whole grid.
         total, *rest = sorted([self._unit, *self._log_weights, *terms], key=np.size)
@@ -142,12 +142,12 @@ class GridMass:
         return self._nodes.merge(total)
 
     def backward(self, cotangents: Array) -> dict[Factor, Array]:
-        """Cotangents of the log mass at the estimates, as gradients in each factor's gamma."""
+        """Gradients in each factor's gamma at the estimates, from those in the log masses."""
         fine = self._nodes.split(cotangents)
         return {x: x.backward(x.estimate, fine, at) for x, at in self._prepared.items()}
 
     def symbolic(self, parameters: Mapping[Factor, Tensor]) -> Tensor:
-        """As a PyTensor graph, without the axis of draws."""
+        """The log masses as a PyTensor graph, without the axis of draws."""
         import pytensor.tensor as pt
 
         estimates = {factor: factor.estimate[None] for factor in self._prepared}
@@ -167,6 +167,8 @@ _PROPOSAL_SD = 1.25
 
 
 class Rule(NamedTuple):
+    """An integration rule in standard units."""
+
     nodes: Array
     log_weight: Array
     #: The distance between neighbouring nodes near the centre.
@@ -242,6 +244,7 @@ def from_line(line: Array, support: Support) -> tuple[Array, Array | float]:
 
 
 def joint_supports(factors: Iterable[Factor]) -> Mapping[str, Support]:
+    """Each continuous column's support, which all of its densities must share."""
     by_column: dict[str, dict[Factor, Support]] = defaultdict(dict)
     for factor in factors:
         for name, support in factor.supports.items():

@@ -1,6 +1,8 @@
-"""Decide where the nodes go, for grids of any fineness.
+"""Where a grid's nodes go, and how fine the grid must be.
 
-Refine a grid until the answer stops moving.
+The invariant variables and the waves each have a ladder of node counts, and a `Resolution` is a
+rung on both. `Placement` makes the grid at any resolution, and `refine` climbs the ladders until
+the answer stops moving.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -44,7 +46,7 @@ class Ladders(NamedTuple):
 
 
 class Resolution(NamedTuple):
-    """How fine a grid is: a position on each of the `Ladders`."""
+    """How fine a grid is: a rung on each of the `Ladders`."""
 
     invariant: int = 0
     waves: int = 0
@@ -114,6 +116,7 @@ class Placement:
         return _QUADRATURE if quadrature else _SCATTERED
 
     def _predictors(self, group: int, points: Points, ndim: int) -> Array:
+        """The design matrix of the regression that centres a group's nodes."""
         columns = [np.ones((1,) * ndim)]
         earlier = self._survey.in_waves(INVARIANT) if group != INVARIANT else []
         for column in [*earlier, *self._discrete[group]]:
@@ -142,6 +145,7 @@ class Placement:
         return coef, np.linalg.cholesky(covariance + 1e-12 * np.diag(line.var(axis=0)))
 
     def _count_range(self, column: Column, rung: int) -> range:
+        """The whole numbers that are nodes of a count: those seen, and more on each rung."""
         values = self._rows[self.group_of[column.name]].values[column.name]
         margin = int(np.ceil(np.ptp(values) * (1.5**rung - 1) / 2)) + rung
         lowest = int(values.min()) - margin
@@ -150,7 +154,7 @@ class Placement:
         )
 
     def _axis_with_atoms(self, column: Column, rung: int) -> AxisWithAtoms:
-        """An axis of its own, also where the group's other nodes are scattered."""
+        """The axis of a column with point masses, even where the group's other nodes are scattered."""
         group = self.group_of[column.name]
         quadrature = self._methods[group] == "quadrature"
         size = self._ladder(group)[rung] if quadrature else _QUADRATURE[rung + 4]
@@ -160,6 +164,7 @@ class Placement:
         )
 
     def _axes(self, group: int, resolution: Resolution) -> list[int]:
+        """The lengths of one group's axes."""
         if group == INVARIANT and self._invariant_nodes:
             return [max(map(len, self._invariant_nodes.values()))]
         rung = resolution.of(group)
@@ -193,7 +198,7 @@ class Placement:
         offsets: Mapping[str, float] | None = None,
         last: int | None = None,
     ) -> Nodes:
-        """The grid at a level, for all groups or for those up to `last`.
+        """The grid at a resolution, for all groups or for those up to `last`.
 
         Vectors in `pinned` replace the nodes of whole groups, and share the first axis. `offsets`
         moves a column's nodes by that share of their spacing.
@@ -300,6 +305,8 @@ _INVARIANT, _WAVES = _AXES = (0, 1)
 
 
 class Settling(Protocol):
+    """An answer on one grid, which `refine` compares with the answer on the next."""
+
     @property
     def values(self) -> Array:
         """The numbers that must settle, with parameters along the last axis."""
@@ -318,11 +325,13 @@ class TooCoarseError(Exception):
 
 @dataclass(frozen=True)
 class Refined(Generic[Result]):
+    """The answer on the finest grid that was tried, with its error."""
+
     result: Result
     resolution: Resolution
     #: The change on the last refinement in standard errors, which overstates the error left.
     error: float
-    #: The coarsest level within the tolerance of `result`, and its error.
+    #: The coarsest resolution within the tolerance of `result`, and its error.
     adequate: Resolution
     adequate_error: float
     #: The error that the user accepts.
@@ -336,9 +345,10 @@ def refine(
     aim: float,
     most_cells: float = np.inf,
 ) -> Refined[Result]:
-    """Climb whichever ladder last moved the answer most.
+    """Refine the grid until its error is below `aim`, on whichever ladder last moved the answer
+    most.
 
-    ``evaluate(level, insist)`` raises `TooCoarseError` for a hopeless grid unless `insist`.
+    ``evaluate(resolution, insist)`` raises `TooCoarseError` for a hopeless grid unless `insist`.
     """
     settings, ladders = placement.settings, placement.ladders
     tolerance, most_cells = max(settings.tolerance, aim), min(settings.max_cells, most_cells)
@@ -403,6 +413,7 @@ def refine(
 
 
 def _distance(coarse: Settling, fine: Settling) -> float:
+    """The largest change between two answers, in standard errors."""
     floor = 1e-9 * np.abs(fine.values).max(axis=0) + 1e-12  # for what has no sampling error
     change = np.abs(coarse.values - fine.values) / np.maximum(fine.scale, floor)
     return float(change[np.isfinite(change)].max(initial=0))

@@ -1,7 +1,4 @@
-"""The user's choices about the grid.
-
-How large a grid would be, before anything is fitted or allocated.
-"""
+"""The user's choices about the grid, and how large it would be before anything is allocated."""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -67,6 +64,7 @@ def require_room(survey: SurveyData, grid: Grid, cells: int) -> None:
 
 
 def levels(columns: Sequence[Column]) -> int:
+    """The number of combinations of the discrete columns' levels."""
     return prod(column.size or 1 for column in columns)
 
 
@@ -85,6 +83,7 @@ def usual_cells(survey: SurveyData) -> tuple[int, int]:
 
 
 def count_patterns(survey: SurveyData, rows: Rows) -> int:
+    """The number of distinct combinations of the invariant variables among some rows."""
     return len(group_rows(rows.values[x.name] for x in survey.in_waves(INVARIANT))[1])
 
 

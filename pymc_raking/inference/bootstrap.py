@@ -1,6 +1,7 @@
-"""Resample clusters within strata, and refit everything.
+"""The bootstrap of the whole correction, and replicate weights for other software.
 
-From a plan to replicate weights, in whose columns all sources of noise add up.
+`bootstrapped` resamples clusters within strata, and refits everything. `exported` gives the
+stayers' weights under replicates, in whose columns every source of variance adds up.
 """
 
 from collections.abc import Callable, Iterator
@@ -111,6 +112,7 @@ def _outcomes(
     n_jobs: int | None,
     advance: Callable[[float], None],
 ) -> Iterator[tuple[int, Array | str]]:
+    """Each replicate's index with its theta or the reason for its failure, for one imputation."""
     answer, scope = plan.answers[imputation], plan.scope
     if scope.by_unit:  # a user's code sees the same rows each time, under other weights
         workers = n_jobs if answer.target.black_box else 1  # a bambi model cannot be sent to one
@@ -139,7 +141,9 @@ class _Replicate(NamedTuple):
 
 
 def exported(plan: Plan, count: int, rng: np.random.Generator) -> ReplicateWeights:
-    """Imputations are stacked, each with the same total."""
+    """The stayers' weights with their replicates. Imputations are stacked, each with the same
+    total.
+    """
     evidence, imputations = evidence_of(plan), [Reweighting(x.correction) for x in plan.answers]
     warn_of_failures(evidence.table("checks"))
     design_replicates = [
@@ -169,7 +173,7 @@ def exported(plan: Plan, count: int, rng: np.random.Generator) -> ReplicateWeigh
 def _of_design(
     imputations: list[Reweighting], position: int, count: int, rng: np.random.Generator
 ) -> Iterator[_Replicate]:
-    """The replicates take the copies in turn. Moving all at once would average out their noise."""
+    """One imputation's replicates of the design. Moving all at once would average out their noise."""
     reweighting, survey = imputations[position], imputations[position].survey
     coefficients = survey.design.replicate_coefficients(count)
     turns = np.arange(position, len(coefficients), len(imputations))
@@ -181,6 +185,7 @@ def _of_design(
 
 
 def _of_deltas(imputations: list[Reweighting]) -> Iterator[_Replicate]:
+    """A replicate for each delta with a prior, which carries that prior's variance."""
     for moves in zip(
         *(imputation.delta_perturbations() for imputation in imputations), strict=True
     ):
@@ -190,7 +195,7 @@ def _of_deltas(imputations: list[Reweighting]) -> Iterator[_Replicate]:
 
 
 def _of_imputing(imputations: list[Reweighting]) -> Iterator[_Replicate]:
-    """Each copy alone, which gives Rubin's variance between them."""
+    """A replicate for each imputation alone, which gives Rubin's variance between them."""
     count = len(imputations)
     for alone in range(count if count > 1 else 0):
         masses = {

@@ -46,22 +46,25 @@ _QUICK = 4
 
 
 class _Ends(NamedTuple):
-    """With a row for the lower bound and one for the upper, and a column for each parameter."""
+    """The bounds, with a row for the lower and one for the upper, and a column for each parameter."""
 
     estimate: Array
     #: Where an interval starts from, and the standard error from there.
     centre: Array
     error: Array
-    #: A row for each of the sample's instead: the stayers' influence, and zero for the others.
+    #: The stayers' influence, and zero for the other rows of the survey data.
     influence: Array
 
 
 class _Transport(NamedTuple):
+    """The solution of each stratum's transport problem."""
+
     tables: Array
     row_duals: Array
     column_duals: Array
 
     def value(self, on_stayers: Array, margins: DropoutMargins) -> float:
+        """The bound that these duals give under some margins."""
         dropouts_part = np.vdot(self.row_duals, margins.rows) + np.vdot(
             self.column_duals, margins.columns
         )
@@ -105,7 +108,7 @@ def _is_additive(costs: Array, scale: float) -> bool:
 
 
 def _perturbations(couplings: Couplings, margins: DropoutMargins) -> Iterator[DropoutMargins]:
-    """Changes of the margins that vary as their estimates do. Always the same ones."""
+    """Changes of the margins that vary as their estimates do, from a fixed seed."""
     for noise in islice(perturbations(couplings.survey, np.random.default_rng(0)), _PERTURBATIONS):
         moved = couplings.margins(1 + _SMALL * noise)
         yield DropoutMargins(
@@ -114,6 +117,7 @@ def _perturbations(couplings: Couplings, margins: DropoutMargins) -> Iterator[Dr
 
 
 def _couplings(estimand: Estimand, survey: SurveyData) -> Couplings:
+    """The populations that the data allow, on the columns that an estimand uses."""
     if (texts := estimand._bounded()) is None:
         refuse("bounds", "an estimand without bounds", estimand=repr(estimand))
     values, groups = ([Expression(text, survey.columns) for text in own] for own in texts)
@@ -123,6 +127,7 @@ def _couplings(estimand: Estimand, survey: SurveyData) -> Couplings:
 
 
 def _ends(estimand: Estimand, couplings: Couplings, advance: Callable[[int], None]) -> _Ends:
+    """An estimand's bounds in one imputation, with their standard errors."""
     target = bind(estimand, couplings.survey)
     conditions, raw = target.on(couplings.cells), couplings.margins(np.ones(len(couplings.survey)))
     margins = couplings.possible(raw)
@@ -184,7 +189,7 @@ def _ends(estimand: Estimand, couplings: Couplings, advance: Callable[[int], Non
 
 
 def bounded(plan: Plan, progressbar: bool) -> Bounds:
-    """Over any imputations, the ends are averaged and their noise pooled by Rubin's rules."""
+    """The plan's `Bounds`. Over imputations, the ends are pooled by Rubin's rules."""
     scope, target = plan.scope, plan.target
     estimands = as_estimands(target)
     by_imputation = [
@@ -227,6 +232,7 @@ def bounded(plan: Plan, progressbar: bool) -> Bounds:
 
 
 def _note(couplings: Couplings) -> str:
+    """What a reader should know of how these bounds were found."""
     parts, strata = [], couplings.strata_of
     if strata:
         parts.append(f"they hold within groups of {listing(strata, 12)}")

@@ -35,9 +35,10 @@ class DropoutMargins(NamedTuple):
 
 
 class Couplings:
-    """Its cells are the stayers, and then each stratum's table of the dropouts.
+    """The joint distributions that fit the data, on cells: the stayers, then the dropouts' tables.
 
-    A table has an axis for wave 1, one for what is known of wave 2, and one for what is free.
+    Each stratum has a table, with an axis for wave 1, one for what is known of wave 2, and one for
+    what is free.
     """
 
     def __init__(
@@ -96,7 +97,7 @@ class Couplings:
         self.cells = Cells(survey.columns, values, {}, (size, 1, 1), empirical=True)
 
     def _listed(self, columns: Sequence[Column]) -> list[Column]:
-        """As many of these as one published table has, within the strata."""
+        """As many of these columns as one published table has, within the strata."""
         tables = self.survey.published.tables if self.survey.published else ()
         usable = (x for x in tables if set(self.strata_of) <= set(x.names) and not x.is_mean)
         return max(
@@ -165,7 +166,9 @@ class Couplings:
     def _side(
         self, columns: Sequence[Column], index: Array, members: Sequence[Array]
     ) -> tuple[Array, dict[str, Array]]:
-        """For one wave: the position of each of the sample's rows, and the values at each."""
+        """For one wave, each row's position along the tables' axis, and the values at each
+        position.
+        """
         values = {
             x.name: _rounded(self.survey.values[x.name][index], self._both_waves(x, members))
             for x in columns
@@ -176,7 +179,7 @@ class Couplings:
         return on_sample, {name: x[examples] for name, x in values.items()}
 
     def margins(self, multipliers: Array) -> DropoutMargins:
-        """Under multipliers on the weights."""
+        """The stayers' masses and the dropouts' margins, under multipliers on the weights."""
         survey, (strata, rows, columns, _) = self.survey, self.shape
         redrawn = dict(survey.redrawn(multipliers[None]))
         normals = redrawn.pop(PUBLISHED, np.zeros(0)).ravel()
@@ -230,7 +233,7 @@ class Couplings:
 
 
 def _rounded(values: Array, both_waves: Array) -> Array:
-    """To points that both waves share, so that ties between them stay ties."""
+    """Values rounded to points that both waves share, so that ties between them stay ties."""
     distinct = np.unique(both_waves)
     if len(distinct) <= thresholds.MOST_TRANSPORTED_VALUES:
         return values
@@ -248,7 +251,7 @@ def _line(columns: Sequence[Column], values: Mapping[str, Array]) -> Array | Non
 
 
 def _non_negative(masses: Array, total: float, gaps: Array | None) -> Array:
-    """On a line, the nearest distribution function; otherwise zero for what is negative."""
+    """The nearest masses that are not negative: by isotonic regression on a line, or by clipping."""
     if gaps is not None and masses.min() < 0:
         below = isotonic_regression(masses.cumsum()[:-1], weights=gaps).x
         masses = np.diff(np.clip(below, 0, total), prepend=0, append=total)

@@ -89,6 +89,7 @@ def _table(survey: SurveyData, adjust: str | None) -> pd.DataFrame:
 def _block(
     survey: SurveyData, groups: Sequence[_Group], wave: int, adjust: str | None
 ) -> pd.DataFrame:
+    """The differences between two groups in every variable that both were asked in a wave."""
     rows = np.concatenate([survey.sources[x.source].index[x.members] for x in groups])
     measured = {
         x.variable: features(x, survey.values[x.name][rows])
@@ -123,6 +124,7 @@ def _controls(measured: Mapping[str, Mapping[str, Array]], outcome: str) -> dict
 def _contrast(
     survey: SurveyData, groups: Sequence[_Group], outcome: Array, regressors: Mapping[str, Array]
 ) -> tuple[float, float, float]:
+    """The stayers' mean, the other group's difference, and its standard error, by least squares."""
     design = np.column_stack(list(regressors.values())).astype(float)
     if dependent := dependent_columns(design):
         raise DataError(

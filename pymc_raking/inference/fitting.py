@@ -1,6 +1,6 @@
-"""The tables behind a fit, each computed when first asked for.
+"""From a plan to a `Fit`, and the evidence behind it: checks, weights and tables for plots.
 
-From a plan to a `Fit`, pooled over any imputations.
+Each table is computed when it is first asked for.
 """
 
 from collections.abc import Iterator, Sequence
@@ -76,7 +76,7 @@ class LiveEvidence:
             yield note("weights", f"The stayers' weights do not exist. {error}")
 
     def _weight_checks(self) -> Iterator[Check]:
-        """A family can get a target right with weights that would get others wrong."""
+        """The verdicts on the weights. A family can get a target right with weights that are wrong."""
         checks = list(stayers.weight_checks(self._some_weights, self.balance))
         doubtful = self._empirical is not None and not self._agrees
         doubtful |= bool((self.density_fit["gap"] > self.density_fit["limit"]).any())
@@ -155,7 +155,7 @@ class LiveEvidence:
 
 
 class PooledEvidence:
-    """The tables behind a fit to several imputations. Those of bins are the first one's."""
+    """The tables behind a fit to several imputations. Binned tables are the first imputation's."""
 
     def __init__(self, by_imputation: Sequence[LiveEvidence], labels: Sequence[object]) -> None:
         self._by_imputation, self._labels = by_imputation, labels

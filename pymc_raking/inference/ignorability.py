@@ -27,9 +27,10 @@ _HYPOTHESES = {
 
 
 class _Margins(Estimand):
-    """Shares of each level, and the first two moments of each continuous variable.
+    """The estimand that the test compares: the margins that the simpler assumption ignores.
 
-    Where margins stand for a sample, their own figures.
+    They are each level's share, each continuous variable's first two moments, and published
+    figures.
     """
 
     def __init__(self, waves: list[int], published: list[Figure]) -> None:
@@ -63,7 +64,7 @@ class _Margins(Estimand):
 
 
 def test_assumption(scope: Scope, null: str) -> WaldTest:
-    """Under `null`, raking to the other margins too changes nothing but noise."""
+    """Hausman's test: under `null`, raking to the other margins too changes nothing but noise."""
     survey = scope.survey
     raked = raked_waves(null, survey)
     general, simple = (scope.under(StayingModel(x)) for x in ("an", null))

@@ -94,11 +94,14 @@ class Answer:
 
     @property
     def forced(self) -> list[str]:
+        """The names of the parameters that a family fixes whatever the data."""
         return list(compress(self.target.names, self.estimate.forced))
 
 
 @dataclass(frozen=True)
 class Plan:
+    """One question with its answer in each imputation."""
+
     #: With the densities that answer.
     scope: Scope
     target: Target
@@ -163,7 +166,7 @@ class Plan:
         }
 
     def data_attrs(self, *notes: str) -> dict[str, Any]:
-        """Those that hold under any assumption."""
+        """The attributes of a result that hold under any assumption."""
         scope = self.scope
         return {
             "target": repr(self.target),

@@ -1,10 +1,7 @@
-"""One posterior run: draw or read gamma, adjust it, push it, check it and pack it for ArviZ.
+"""From a plan to a posterior of theta, in the form that ArviZ reads.
 
-From a plan to a posterior, drawn or pushed, over any imputations.
-
-Posterior draws of several imputations as one posterior, and back.
-
-Choose the cells for some draws of gamma, and rake each draw on them.
+For each imputation, a `PosteriorRun` draws gamma or reads the user's draws, adjusts them to the
+design, pushes them through raking, and checks the result. `packed` joins the imputations.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -51,7 +48,7 @@ def share_of_each(options: SamplerOptions, imputations: int, in_chains: bool) ->
 
 
 def interleaved(by_imputation: Sequence[Mapping[str, Any]], draws: int | None) -> dict[str, Any]:
-    """Every chain goes through the imputations in turn, so that any part of it has them all."""
+    """The imputations' groups as one. Each chain takes them in turn, so any part has them all."""
     lengths = [groups["posterior"].sizes["draw"] for groups in by_imputation]
     order = np.argsort(np.concatenate([np.arange(x) for x in lengths]), kind="stable")[:draws]
     pooled = {}
@@ -109,7 +106,7 @@ def separated(groups: Mapping[str, Any], imputations: int) -> list[dict[str, Any
 
 
 def _own(group: Any, draws: Any, imputation: int) -> Any:
-    """Without the labels that only other imputations have."""
+    """One imputation's part of a group, without the labels that only other imputations have."""
     if (inflation := f"{INFLATION}_{imputation}") in group:
         return group.rename({inflation: INFLATION})
     if "draw" not in group.dims:
@@ -131,7 +128,7 @@ class Outcome(NamedTuple):
 def packed(
     outcomes: Sequence[Outcome], attrs: Mapping[str, Any], check: bool, draws: int | None = None
 ) -> Any:
-    """The object that ArviZ reads, with warnings of what is wrong with it."""
+    """The object that ArviZ reads, after warnings of what is wrong with it."""
     groups, attrs = outcomes[0].groups, {**attrs, **outcomes[0].attrs}
     if len(outcomes) > 1:
         groups = interleaved([outcome.groups for outcome in outcomes], draws)
@@ -226,7 +223,7 @@ class PosteriorRun:
     def _deltas(
         self, count: int, groups: Mapping[str, Any], options: SamplerOptions | None
     ) -> Array:
-        """New draws of the prior, unless pushed draws came with their own for this model."""
+        """Draws of the deltas from their prior, unless pushed draws came with their own."""
         staying = self._answer.correction.staying
         posterior: Any = groups.get("posterior")
         if options is None and DELTA in posterior and "interaction" in posterior[DELTA].coords:
@@ -310,7 +307,7 @@ def _known_nuts_options(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def sampled(plan: Plan, options: SamplerOptions, check: bool, beside: Scope | None = None) -> Any:
-    """`beside` is a family that does not answer, and whose gamma is wanted all the same."""
+    """A new posterior. `beside` is a family that does not answer, but whose gamma is wanted."""
     own = share_of_each(options, len(plan.answers), bool((beside or plan.scope).families))
     runs = [
         PosteriorRun(answer, imputation.units, options.adjust, check, options.nuts["progressbar"])
@@ -331,7 +328,7 @@ def sampled(plan: Plan, options: SamplerOptions, check: bool, beside: Scope | No
 
 
 def plan_of_draws(scope: Scope, target: Target, groups: Mapping[str, Any]) -> Plan:
-    """Draws of gamma belong to one correction, so they choose it."""
+    """The plan for given draws. Those belong to one correction, so they choose it."""
     if scope.default and holds_masses(groups):
         plan = make_plan(scope.as_empirical(), target)
         return replace(plan, reason="Empirical() answers, because the draws are its masses.")
@@ -364,7 +361,7 @@ def joint_model(plan: Plan) -> Any:
 
 
 def redrawing(options: SamplerOptions) -> Callable[[Scope, Target, bool], Any]:
-    """Posteriors for scopes that share their gamma. All but the first push the first's draws."""
+    """A function that gives posteriors for scopes with one gamma, which it draws only once."""
     first: list[Any] = []
 
     def posterior(scope: Scope, target: Target, check: bool) -> Any:

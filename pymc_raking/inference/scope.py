@@ -58,7 +58,7 @@ class Scope:
 
     @cached_property
     def imputations(self) -> list[Respondents]:
-        """The data of each imputation, or the only copy."""
+        """The data of each imputation, or the only data, with any published margins."""
         imputations = self.panel._up_to(self.horizon)
         imputations = (
             [imputation.uncollapsed() for imputation in imputations]
@@ -71,7 +71,7 @@ class Scope:
 
     @property
     def survey(self) -> SurveyData:
-        """The first copy's. Its waves, its columns and its kind of design are those of all."""
+        """The first imputation's data. Its waves, columns and kind of design are those of all."""
         return self.imputations[0].survey
 
     @property
@@ -152,6 +152,7 @@ class Scope:
         return margin_notes(self.survey, self.panel._units.roles.ineligible is not None)
 
     def assumption_notes(self) -> Iterator[str]:
+        """Sentences on the link, the interactions, the margins and each step's assumption."""
         labels, steps, staying = self.survey.wave_labels, [], self.staying
         if staying.link != "exp":
             yield f"Link: {staying.link}."

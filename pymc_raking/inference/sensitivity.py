@@ -31,13 +31,13 @@ Estimator = Callable[[Scope, Target, bool], Any]
 
 
 class _StepAttrition(NamedTuple):
-    """One step's stayers: their answers, the masses that they stand for, and their own part."""
+    """One step's stayers: their answers, the masses that they stand for, and their own masses."""
 
     columns: list[Column]
     values: dict[str, Array]
     masses: Array
     staying: Array
-    #: What raking absorbs.
+    #: The terms that are balanced exactly, which absorb any part of an interaction that they span.
     terms: Array
 
 
@@ -52,7 +52,7 @@ def at_delta(scope: Scope, expression: str, delta: float) -> Scope:
 def sensitivity_of(
     plan: Plan, expression: str, deltas: ArrayLike | None, estimate: Estimator, progressbar: bool
 ) -> Sensitivity:
-    """`plan` is for the question with the expression in it, at a delta of zero."""
+    """The estimates over a range of deltas. `plan` has the expression in it, at a delta of zero."""
     scope, target, staying = plan.scope, plan.target, plan.scope.staying
     steps = list(_steps(scope))
     contrast, size = _contrast(scope, expression, steps)
@@ -121,7 +121,7 @@ def sensitivity_of(
 
 
 def _one_density(plan: Plan, expression: str, grid: Array) -> tuple[Scope, str]:
-    """So that the curve has no jump, the default's family must hold at both of its ends too."""
+    """The scope for the whole curve. The default's family must hold at both ends, or it would jump."""
     for end in (grid[0], grid[-1]) if plan.scope.default else ():
         with suppress(RakingError), collecting_warnings():
             own = make_plan(at_delta(plan.scope, expression, end), plan.target)
@@ -131,7 +131,7 @@ def _one_density(plan: Plan, expression: str, grid: Array) -> tuple[Scope, str]:
 
 
 def _checked(deltas: ArrayLike) -> Array:
-    """In order, and with zero."""
+    """The deltas in order, with zero among them."""
     try:
         grid = np.unique(np.r_[0.0, np.asarray(deltas, float).round(12)]) + 0.0
     except (TypeError, ValueError):
@@ -191,12 +191,13 @@ def _steps(scope: Scope) -> Iterator[_StepAttrition]:
 
 
 def _above_one(scope: Scope) -> float:
+    """The largest share of the population, over the steps, whose probability of staying passes one."""
     shares = [step.masses[step.staying > step.masses * (1 + 1e-9)].sum() for step in _steps(scope)]
     return float(max(shares, default=np.nan))
 
 
 def _effects(steps: Sequence[_StepAttrition], link: str) -> Iterator[tuple[float, str]]:
-    """For each column and step: the ratio between two levels, or between the outer fifths."""
+    """The observed ratios of staying, by column and step: between levels, or the outer fifths."""
     for step in steps:
         for column in step.columns:
             values = step.values[column.name]

@@ -1,13 +1,11 @@
-"""The posterior of a `Likelihood`: draw under the corrected weights, and then adjust.
-
-Take draws of a user's weighted model to the spread that the design and the raking call for.
+"""The posterior of a `Likelihood`: draw under the corrected weights, and then adjust the draws.
 
 With information H, the pseudo-posterior's variance S should be ``S + S (J - H) S``, where J is the
-variance of the weighted score through the whole correction. Under flat priors that is the
-sandwich; what the priors decide stays as it is.
+variance of the weighted score through the whole correction. Under flat priors that is the sandwich,
+and what the priors decide stays as it is.
 
-The map acts on coordinates in which the likelihood is nearly normal, and the parameters follow.
-A map of the parameters themselves would bend the ridges of a non-centred hierarchy.
+The map acts on coordinates in which the likelihood is nearly normal, and the parameters follow. A
+map of the parameters themselves would bend the ridges of a non-centred hierarchy.
 """
 
 import json
@@ -43,7 +41,7 @@ from pymc_raking.survey.leverage import EstimandLeverage
 
 #: Draws times stayers in one array.
 _CHUNK = 2_000_000
-#: Along a direction, which is about a posterior sd long.
+#: The step of a finite difference, along a direction that is about a posterior sd long.
 _STEP = 1e-3
 
 
@@ -54,7 +52,7 @@ def to_sandwich(
     correction: EmpiricalCorrection,
     has_maximum: bool,
 ) -> Array:
-    """`points` are unconstrained draws under these `weights`, which are the correction's.
+    """Unconstrained draws under the correction's `weights`, moved to have the sandwich variance.
 
     A person's leverage in the model counts only if its likelihood alone `has_maximum`.
     """
@@ -97,6 +95,7 @@ def to_sandwich(
 def _score_variance(
     scores: Array, correction: EmpiricalCorrection, correct_leverage: LeverageCorrection
 ) -> Array:
+    """J, the variance of the weighted score through the design, the raking and any prior on delta."""
     totals = len(scores) * scores.T
     influence = correction.chain.influence(totals[..., None, None], correct_leverage)
     variance = influence.covariance(correction.survey)
@@ -124,6 +123,7 @@ _ADJUSTED = "weighted pseudo-posterior, rescaled to the variance of the design a
 def sampled_likelihood(
     scope: Scope, likelihood: Likelihood, options: SamplerOptions, check: bool
 ) -> Any:
+    """The posterior of the user's model, over any imputations."""
     if options.sampler == "exact":
         refuse("sampler='exact'", "a prior that is not conjugate", factor="a Likelihood")
     imputations = len(scope.imputations)
@@ -147,6 +147,7 @@ def sampled_likelihood(
 def _outcome(
     weighted: WeightedModel, correction: EmpiricalCorrection, options: SamplerOptions, check: bool
 ) -> Outcome:
+    """The user's model's posterior in one imputation."""
     model, show = weighted.model, options.nuts["progressbar"]
     size, most = len(model.space.start), thresholds.MOST_ADJUSTED_PARAMETERS
     if options.adjust is not False and size > most:

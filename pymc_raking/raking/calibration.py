@@ -1,18 +1,13 @@
-"""Newton's method for one calibration. The same code runs in NumPy and, in the Op, under Numba.
+"""The solvers of calibration, and its derivatives, on plain arrays.
 
-The masses are ``weights * exp(terms @ coefficients)`` over their total. The coefficients minimise
-the convex ``log E[exp((terms - target) @ coefficients)] + penalty @ coefficients**2 / 2``.
+The masses are ``weights * exp(terms @ b)`` over their total. The coefficients b minimise the convex
+function::
 
-Calibration on NumPy arrays with any leading dimensions.
+    log(E[exp((terms - target) @ b)]) + penalty @ b**2 / 2
 
-Many calibrations of the same terms at once, each near one whose solution is known.
-
-Newton's steps come from conjugate gradients, preconditioned by the known solution's Hessian, so
-all the work is in products of large matrices.
-
-The masses, and the coefficients' derivatives by the implicit function theorem.
-
-Each takes the namespace `xp` of its arrays (NumPy, PyTensor or JAX), and any leading dimensions.
+`solve` is Newton's method, in NumPy and under Numba alike. `calibrate_nearby` solves many problems
+near a known one, by conjugate gradients in large matrix products. `forward` and `reverse` take the
+namespace `xp` of their arrays: NumPy, PyTensor or JAX.
 """
 
 from collections.abc import Sequence
@@ -60,6 +55,7 @@ def _curvature(gaps: Array, masses: Array, ridge: Array) -> tuple[Array, Array]:
 
 @register_jitable
 def _fault(terms: Array, weights: Array, target: Array, penalty: Array) -> int:
+    """The status code for inputs that are not valid, or else OK."""
     if not np.isfinite(terms).all():
         return status.BAD_TERMS
     if not (np.isfinite(weights).all() and weights.min() >= 0 and weights.max() > 0):
@@ -134,6 +130,8 @@ CORE_NDIM = (2, 1, 1, 1)
 
 @dataclass(frozen=True)
 class Stopping:
+    """When Newton's method stops."""
+
     tol: float = 1e-10
     max_iter: int = 100
 
@@ -142,6 +140,8 @@ class Stopping:
 
 
 class Coefficients(NamedTuple):
+    """The solution of a calibration, and the solver's report."""
+
     coefficients: Array
     #: The derivative of the coefficients in the target.
     inverse_hessian: Array
@@ -166,7 +166,7 @@ def check_shapes(terms: Sequence[int | None], *vectors: Sequence[int | None]) ->
 
 
 def require_calibration_shapes(shapes: Sequence[tuple[int, ...]]) -> None:
-    """The Op's own inputs, which are broadcast already."""
+    """Refuse inputs of the Op that do not share one batch shape, as they must by then."""
     check_shapes(*shapes)
     terms = shapes[0]
     by_term = (*terms[:-2], terms[-1])
@@ -175,7 +175,7 @@ def require_calibration_shapes(shapes: Sequence[tuple[int, ...]]) -> None:
 
 
 def solve_calibration(inputs: Sequence[Array], stopping: Stopping, *, strict: bool) -> Coefficients:
-    """`inputs` are terms, weights, target and penalty. A failure is NaN, or raises if `strict`."""
+    """Solve for a batch of terms, weights, target and penalty. A failure is NaN, unless `strict`."""
     check_shapes(*(value.shape for value in inputs))
     cores = list(zip(inputs, CORE_NDIM, strict=True))
     batch = np.broadcast_shapes(*(value.shape[:-ndim] for value, ndim in cores))
@@ -213,9 +213,9 @@ _LONGEST_STEP = 3.0
 def calibrate_nearby(
     terms: Array, weights: Array, targets: Array, penalty: Array, known: Coefficients
 ) -> Array:
-    """Masses for each row of `weights` and `targets`; NaN without a solution.
+    """The masses for each row of `weights` and `targets`, starting from a `known` solution.
 
-    `terms` must be centred and of moderate scale.
+    They are NaN where there is none. `terms` must be centred and of moderate scale.
     """
     results, unsettled = np.full(weights.shape, np.nan), np.isfinite(targets.sum(axis=1))
     active = np.flatnonzero(unsettled)
@@ -255,7 +255,7 @@ def calibrate_nearby(
 def _newton_step(
     terms: Array, masses: Array, means: Array, penalty: Array, gradient: Array, inverse: Array
 ) -> Array:
-    """Each draw's step, solved more finely the nearer the draw is to its solution."""
+    """Each draw's Newton step by preconditioned conjugate gradients, finer nearer the solution."""
 
     def dot(first: Array, second: Array) -> Array:
         return (first * second).sum(axis=1, keepdims=True)
@@ -299,6 +299,7 @@ def factors(xp: Any, terms: Any, weights: Any, target: Any, coefficients: Any) -
 
 
 def _at_solution(xp: Any, inputs: Sequence[Any], coefficients: Any) -> tuple[Any, Any, Any]:
+    """The factors on the weights, the masses, and the terms less their means."""
     terms, weights, target, _ = inputs
     factor = factors(xp, terms, weights, target, coefficients)
     masses = weights * factor
@@ -306,7 +307,12 @@ def _at_solution(xp: Any, inputs: Sequence[Any], coefficients: Any) -> tuple[Any
 
 
 def forward(xp: Any, inputs: Sequence[Any], outputs: Sequence[Any], tangents: Sequence[Any]) -> Any:
-    """The change in the coefficients for changes in terms, weights, target and penalty."""
+    """The change in the coefficients b for changes in the terms, weights, target and penalty.
+
+    By the implicit function theorem, with the means' change taken at fixed b::
+
+        d_b = inv(Hessian) @ (d_target - d_means - d_penalty * b)
+    """
     (coefficients, inverse), (d_terms, d_weights, d_target, d_penalty) = outputs, tangents
     factor, masses, centred = _at_solution(xp, inputs, coefficients)
     d_masses = factor * d_weights + masses * _combine(d_terms, coefficients)
@@ -315,7 +321,7 @@ def forward(xp: Any, inputs: Sequence[Any], outputs: Sequence[Any], tangents: Se
 
 
 def reverse(xp: Any, inputs: Sequence[Any], outputs: Sequence[Any], cotangent: Any) -> list[Any]:
-    """The transpose of `forward`."""
+    """The gradients in the terms, weights, target and penalty: the transpose of `forward`."""
     coefficients, inverse = outputs
     factor, masses, centred = _at_solution(xp, inputs, coefficients)
     grad_target = _combine(inverse, cotangent)

@@ -33,10 +33,10 @@ _FIRST_ONLY = "calibrate has first derivatives only."
 
 
 class CalibrationOp(PortableOp):
-    """From terms, weights, target and penalty, which share a batch shape, to the coefficients.
+    """Takes terms, weights, target and penalty, which share a batch shape, to the coefficients.
 
-    Its second output is the inverse Hessian, which only the derivatives use.
-    Unless `strict`, a failed batch member is NaN rather than an error.
+    Its second output is the inverse Hessian, which only the derivatives use. Unless `strict`, a
+    failed batch member is NaN and no error.
     """
 
     __props__ = ("stopping", "strict")

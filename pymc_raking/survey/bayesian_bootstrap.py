@@ -1,6 +1,8 @@
 """The Bayesian bootstrap of a survey design, as random multipliers on the weights.
 
-Let the Bayesian bootstrap vary as the delete-one variance says, where that matters.
+Each sampling unit gets a gamma variable of mean one, which is called its mass. Normalised within
+strata, those are Dirichlet. `Shortfall` widens the masses of units with high leverage, so that the
+draws vary as the delete-one jackknife does.
 """
 
 from collections.abc import Iterator
@@ -21,9 +23,11 @@ _LEAST_CONCENTRATION = 0.02
 
 
 class _Tilt(NamedTuple):
+    """An exponential tilt of independent masses, which gives some totals the design's variance."""
+
     #: Orthonormal columns, whose totals under independent masses have unit variance.
     basis: Array
-    #: What takes those totals to the design's variance, less the identity.
+    #: The square root of the totals' design-based covariance, less the identity.
     stretch: Array
 
     @classmethod
@@ -36,17 +40,18 @@ class _Tilt(NamedTuple):
         return cls(basis, root - np.eye(len(root)))
 
     def logs(self, masses: Tensor) -> Tensor:
+        """The log of the factor on each mass."""
         return (masses - 1) @ self.basis @ self.stretch @ self.basis.T
 
 
 class Multipliers:
-    """Each sampling unit (a cluster, or else a row) has a mass of mean one within its stratum.
+    """Draws a mass of mean one for each sampling unit: a cluster, or else a row.
 
-    Among n units, a Dirichlet concentration of (n - 2) / n gives a total the design's variance,
-    with its factor n / (n - 1). `inflation` multiplies each unit's part in that variance.
+    Among n units of a stratum, a Dirichlet concentration of (n - 2) / n gives a total the design's
+    variance, with its factor n / (n - 1). `inflation` multiplies each unit's part in that variance.
 
     Replicate weights give no units to draw. So each row is one, and the draws are tilted until the
-    estimates on which the rows have this `influence` vary as the replicates say.
+    estimates with this `influence` function vary as the replicates say.
     """
 
     def __init__(
@@ -80,7 +85,7 @@ class Multipliers:
         self._sizes = np.maximum(sizes, 1)
 
     def draw(self, rng: np.random.Generator) -> Array:
-        """Independent masses of mean one."""
+        """Independent masses of mean one. Saved seeds make this order of draws a file format."""
         # Exponentials are quick, and give the ordinary units the same masses for every target.
         masses, shape = rng.standard_exponential(self.size), self.concentration[self._unusual]
         masses[self._unusual] = rng.standard_gamma(shape) / shape + 1e-300
@@ -128,7 +133,7 @@ def perturbations(survey: SurveyData, rng: np.random.Generator) -> Iterator[Arra
 
 
 class Shortfall(NamedTuple):
-    """Each sampling unit's share of each parameter's plain variance, and what it should be."""
+    """Each sampling unit's share of each parameter's linearized variance, and of the jackknife's."""
 
     plain: Array
     wanted: Array
@@ -147,12 +152,12 @@ class Shortfall(NamedTuple):
 
     @property
     def inflation(self) -> Array:
-        """Of the variance of each unit's mass, over the parameters that the unit has a part in."""
+        """The factor on the variance of each unit's mass, averaged over the parameters it affects."""
         matters = np.interp(self.wanted.sum(axis=0), thresholds.SHORT_POSTERIOR, (0, 1))
         added = (self.wanted - self.plain) @ matters / np.maximum(self.plain.sum(axis=1), 1e-300)
         return np.clip(1 + added, 1, thresholds.LARGEST_INFLATION)
 
     def left_by(self, inflation: Array) -> float:
-        """The most that any parameter's variance would gain from its own inflation over this."""
+        """The largest factor by which a parameter's variance falls short under another inflation."""
         ours, theirs = (x @ self.plain + 1e-300 for x in (self.inflation, inflation))
         return float((ours / theirs).max())

@@ -207,7 +207,7 @@ class MarginCalibration(Adjustment):
 
 @dataclass(frozen=True)
 class ItemNonresponse:
-    """What a `SurveyData` must know of the rows that skipped a question."""
+    """What `SurveyData` must know of the rows that skipped a question."""
 
     #: The last wave in which a row was interviewed, with complete answers in all before it.
     last_asked: Array
@@ -234,10 +234,11 @@ def main_effects(name: str, values: Array, known: Array, labels: Sequence[Any]) 
 
 
 def _imputed(terms: Array, shares: Array) -> Array:
-    """Columns whose means under the `shares` are regression estimates of the terms' means.
+    """The terms with blanks filled in, so that their means under `shares` are regression estimates.
 
-    A blank is predicted from the terms with fewer blanks, by all who have the term. Those carry
-    their residuals' pull on the predictions too, which totals zero and gives the right variance.
+    A blank is predicted from the terms with fewer blanks, by a regression among all who have the
+    term. Their rows also carry their residuals' effect on the predictions, which totals zero and
+    gives the right variance.
     """
     blank = np.isnan(terms)
     filled, counts = terms.copy(), blank.sum(axis=0)

@@ -1,7 +1,4 @@
-"""One variable in one wave, with its levels.
-
-The distinct values of a variable, and which of them hold enough people to stand alone.
-"""
+"""A `Column` is one variable in one wave. `Frequencies` finds the heaps among its values."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -26,17 +23,19 @@ class Column:
     levels: tuple[Any, ...] | None
     #: Whether the order of the levels means something.
     ordered: bool = True
-    #: For labels that came from a file with their numeric codes.
+    #: The numeric codes of labels that came from a Stata, SPSS or SAS file.
     codes: tuple[float, ...] | None = field(default=None, compare=False)
     #: Numbers that the user made a `pd.Categorical`. As a term of a formula they are a factor.
     categorical: bool = field(default=False, compare=False)
-    #: An invariant variable that some sample lacks, and so counts among one wave's answers.
+    #: Whether it is an invariant variable that some sample lacks. It then counts among the answers
+    #: of one wave.
     trait: bool = False
-    #: The stayers have it, but not the refreshment sample of its wave.
+    #: Whether the stayers were asked it, but not the refreshment sample of its wave.
     carried: bool = False
 
     @property
     def timeless(self) -> bool:
+        """Whether the variable has one value for all waves, so that its name has no suffix."""
         return self.wave == INVARIANT or self.trait
 
     @property
@@ -84,7 +83,7 @@ class Column:
         return pd.Categorical.from_codes(values, categories=list(self.labels))
 
     def warn_if_unordered(self, use: str) -> None:
-        """Call this where a result depends on the order of the levels."""
+        """Warn that a result depends on the order of the levels, if that order was a guess."""
         if not self.ordered:
             name = self.variable
             warn(
@@ -96,8 +95,9 @@ class Column:
 
 
 class Frequencies(NamedTuple):
+    """A variable's distinct values in order, with the total weight at each."""
+
     values: Array
-    #: The weight at each.
     totals: Array
 
     @classmethod
@@ -116,6 +116,7 @@ class Frequencies(NamedTuple):
 
     @property
     def is_heap(self) -> Array:
+        """Which values hold enough people to be treated as levels of their own."""
         return (self.shares > thresholds.HEAP_SHARE) | (len(self.values) <= thresholds.FEW_VALUES)
 
     def take(self, which: Array | slice) -> "Frequencies":

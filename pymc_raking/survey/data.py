@@ -1,8 +1,8 @@
-"""A panel as numbers: what every later layer works on.
+"""A panel and its refreshment samples as numbers, which is what every later layer works on.
 
-Where a distribution of all waves lives: on a grid's nodes, or on respondents.
-
-How many people and clusters stand behind each parameter's variance.
+`SurveyData` has a row for each respondent, and `Rows` is one sample within it. `Cells` are the
+support of a distribution over all waves: a grid's nodes, or respondents. The last functions count
+the people and clusters behind a variance, for its degrees of freedom.
 """
 
 from collections import UserDict
@@ -40,7 +40,7 @@ from pymc_raking.survey.sources import (
 
 @dataclass(frozen=True)
 class Rows:
-    """The part of a sample that one density is fitted to. Weights average one per unit."""
+    """One sample's rows of the survey data. Its weights average one for each unit."""
 
     index: Array
     values: Mapping[str, Array]
@@ -48,12 +48,12 @@ class Rows:
     squared_weight: Array
     #: How many units each row stands for.
     count: Array
-    #: What the sample's weights were multiplied by.
+    #: What the design weights were multiplied by, to average one.
     scale: float
 
     @property
     def total(self) -> float:
-        """Of the weights, on the scale of the sample's own."""
+        """The total weight, on the scale of the design weights."""
         return float(self.count.sum() / self.scale)
 
     @property
@@ -70,7 +70,7 @@ class Rows:
 
 @dataclass(frozen=True)
 class SurveyData:
-    """One row per unit or, once collapsed, per group of units that nothing tells apart."""
+    """All samples, with a row for each unit or, once collapsed, for each group of equal units."""
 
     columns: Mapping[str, Column]
     #: Level codes or numbers; meaningless for a wave in which the row was not observed.
@@ -86,11 +86,11 @@ class SurveyData:
     refreshed: tuple[int, ...]
     #: The user's label of each of the panel's waves, also of any later than this sample's.
     wave_labels: tuple[Any, ...]
-    #: Given if complete cases are weighted up to rows that skipped a question.
+    #: Present if complete cases are weighted up to the rows that skipped a question.
     items: ItemNonresponse | None = None
-    #: Given where a user's own code is to see each unit.
+    #: Each row's id, where a user's own code is to see each unit.
     ids: pd.Index | None = None
-    #: Given with published margins. The last rows then stand for their noise, and are in no source.
+    #: Any published margins. The design's noise rows are then the last rows, and are in no sample.
     published: Published | None = None
 
     def __len__(self) -> int:
@@ -102,6 +102,7 @@ class SurveyData:
         return tuple(sorted({column.wave for column in self.columns.values()} - {INVARIANT}))
 
     def in_waves(self, *waves: int) -> list[Column]:
+        """The columns of some waves, where wave 0 holds the invariant variables."""
         return [column for wave in waves for column in self.columns.values() if column.wave == wave]
 
     def named_in(self, wave: int) -> dict[str, Column]:
@@ -125,7 +126,7 @@ class SurveyData:
         return [self.in_waves(INVARIANT), *filter(None, later)]
 
     def columns_of(self, source: Source) -> list[Column]:
-        """Those that it has: the invariant ones, and then wave by wave."""
+        """The columns that a sample was asked: the invariant ones, and then wave by wave."""
         return [column for column in self.in_waves(INVARIANT, *self.waves) if source.has(column)]
 
     @cached_property
@@ -143,7 +144,7 @@ class SurveyData:
 
     @property
     def is_ordinal(self) -> bool:
-        """Whether its variables are discrete, and its later answers are ordered scales."""
+        """Whether all variables are discrete, and the later answers are ordered scales."""
         scales = [x for x in self.in_waves(*self.waves[1:]) if x.size > 2]
         in_order = bool(scales) and all(x.ordered or x.codes for x in scales)
         return in_order and all(x.discrete for x in self.columns.values())
@@ -158,15 +159,16 @@ class SurveyData:
 
     @property
     def published_waves(self) -> tuple[int, ...]:
-        """Those in which the stayers are raked straight to published margins."""
+        """The waves in which the stayers are raked straight to published margins."""
         return tuple(wave for wave in self.waves[1:] if self.figures_for(Stayers(wave)))
 
     @property
     def is_adjusted(self) -> bool:
-        """Whether a source's weights are more than the design's."""
+        """Whether any sample's weights are calibrated, for skipped questions or to margins."""
         return self.items is not None or bool(self.calibrated)
 
     def with_published(self, published: Published) -> "SurveyData":
+        """The data with published margins, and with the design's noise rows for their error."""
         count, size = published.noise.size, len(self)
         longer = self.take(np.r_[np.arange(size), np.zeros(count, int)])
         filling = {"first": 0, "last": self.waves[-1], "count": NOISE_SD**-2, "weight": 1.0}
@@ -179,7 +181,7 @@ class SurveyData:
 
     @property
     def normals(self) -> Array:
-        """The noise in the published margins: zero, but in a bootstrap replicate."""
+        """The error of the published margins in standard units: zero, except in a replicate."""
         return self.design.normals(self.weight)
 
     @cached_property
@@ -211,7 +213,7 @@ class SurveyData:
 
     @cached_property
     def sources(self) -> dict[Source, Rows]:
-        """The rows behind each density that has any."""
+        """The rows of each sample that has any."""
         found = {}
         for source in all_sources(self.waves[-1]):
             index = np.flatnonzero(source.members(self.first, self.last))
@@ -231,11 +233,11 @@ class SurveyData:
 
     @property
     def last_asked(self) -> Array:
-        """As `last`, but with an interview that is weighted for, having a skipped question."""
+        """As `last`, but counting an interview with a skipped question that is weighted for."""
         return self.items.last_asked if self.items else self.last
 
     def staying_column(self, wave: int) -> Column:
-        """Whether a unit stays for a wave, under a name that no variable has."""
+        """A 0/1 column for whether a unit stays for a wave, under a name that no variable has."""
         variable = "stays"
         while f"{variable}_{wave}" in self.columns:
             variable += "_"
@@ -246,7 +248,7 @@ class SurveyData:
 
     @property
     def stayers(self) -> Rows:
-        """Those who answered in every wave."""
+        """The panel's members who answered in every wave."""
         return self.sources[Stayers(self.waves[-1])]
 
     def redrawn(self, multipliers: Tensor) -> dict[Source, Tensor]:
@@ -302,7 +304,7 @@ class SurveyData:
         return self.design.covariance(scores, self.weight, self.squared_weight)
 
     def unclustered(self) -> "SurveyData":
-        """With its weights, but as if it had no clusters, strata or replicates."""
+        """The data with their weights, but as if they had no clusters, strata or replicates."""
         simple = Design.from_labels(len(self), None, None, "error")
         return replace(self, design=replace(simple, noise_rows=self.design.noise_rows))
 
@@ -318,7 +320,7 @@ class SurveyData:
         )
 
     def resample(self, rng: np.random.Generator) -> "SurveyData":
-        """A bootstrap replicate of a sample that is not collapsed."""
+        """A bootstrap replicate of data that are not collapsed."""
         return self.reweighted(self.design.resample(self.first, rng))
 
     def reweighted(self, multipliers: Array) -> "SurveyData":
@@ -394,14 +396,14 @@ def exact_respondents(survey: SurveyData, source: Source) -> Cells:
 
 
 def respondents(survey: SurveyData) -> Cells:
-    """The last stayers as cells, with a spacing to smooth over."""
+    """The last stayers as cells, with a bandwidth for smoothing each continuous column."""
     cells = exact_respondents(survey, Stayers(survey.waves[-1]))
     continuous = {name: x for name, x in cells.values.items() if not survey.columns[name].discrete}
     return replace(cells, shifted=_Spaced(continuous))
 
 
 class _Spaced(UserDict[str, Array]):
-    """Columns that are moved when asked for, since that takes a sort and few targets ask."""
+    """Columns shifted by their bandwidth on demand, since that takes a sort and few targets ask."""
 
     def __init__(self, columns: Points) -> None:
         super().__init__(columns)
@@ -417,21 +419,23 @@ class _Spaced(UserDict[str, Array]):
 
 
 def _squares(influence: Array) -> Array:
-    """Scaled by column, so that their own squares cannot overflow."""
+    """Squared influences, scaled by column so that their own squares cannot overflow."""
     return (influence / np.maximum(np.abs(influence).max(axis=0), 1e-300)) ** 2
 
 
 def respondents_behind(survey: SurveyData, influence: Array) -> Array:
-    """Kish's effective number, with each respondent's share of a variance as the weight."""
+    """Kish's effective number of respondents, weighted by their shares of each variance."""
     squares = _squares(influence)
     fourth_powers = survey.squared_weight**2 / survey.count @ squares**2
     return np.maximum((survey.squared_weight @ squares) ** 2 / np.maximum(fourth_powers, 1e-300), 1)
 
 
 def clusters_behind(survey: SurveyData, influence: Array) -> Array:
-    """One over the chance that two respondents share a cluster, if each is picked by that share.
+    """The effective number of clusters behind each variance.
 
-    They are two different ones, so that an outlier alone is not taken for a small subgroup.
+    Pick two respondents, each in proportion to their share of the variance. This is one over the
+    chance that they share a cluster. They are distinct, so that an outlier is not taken for a small
+    subgroup.
     """
     cluster, people = survey.design.apparent_clusters, survey.design.people
     if cluster is None:
@@ -446,7 +450,7 @@ def clusters_behind(survey: SurveyData, influence: Array) -> Array:
 
 
 def degrees_of_freedom(survey: SurveyData, influence: Array) -> Array:
-    """Satterthwaite's, from the clusters behind each variance; or else the design's."""
+    """Satterthwaite's degrees of freedom for each parameter, or the design's if those are near."""
     design = survey.design
     own = (clusters_behind(survey, influence) - 1) * design.freedom_of_a_cluster
     whole = design.degrees_of_freedom

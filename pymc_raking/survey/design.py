@@ -1,6 +1,8 @@
-"""Clusters and strata: the variance of a weighted total, and resampling that respects them.
+"""The sampling design: the variance of a weighted total, replicates, and degrees of freedom.
 
-Replicate weights that came with the data, and the design that they stand for.
+A `Design` has clusters and strata, and a `ReplicateDesign` has replicate weights that came with the
+data. Either also owns the sampling error of published margins. It keeps each independent part of
+that as an extra row, so that every variance and every kind of resampling includes it.
 """
 
 import re
@@ -19,8 +21,8 @@ from pymc_raking.errors import DataError, is_real, listing, require_choice, warn
 from pymc_raking.raking.arrays import aligned
 from pymc_raking.reading.frames import as_names
 
-#: Each independent part of the noise in published margins is a row, whose weight is one. Every
-#: kind of resampling multiplies that by something of this sd, which is then close to normal.
+#: A noise row has a weight of one. Every kind of resampling multiplies that by something with this
+#: sd, which is small enough to be close to normal.
 NOISE_SD = 0.05
 
 
@@ -38,7 +40,7 @@ class Design:
     lonely_stratum: str
     #: The share of each stratum's sampling units that were drawn; zero without a correction.
     fraction: Array
-    #: How many of the last rows stand for that noise, outside all clusters and strata.
+    #: How many of the last rows stand for the margins' error, outside all clusters and strata.
     noise_rows: int = field(default=0, kw_only=True)
 
     @classmethod
@@ -79,6 +81,7 @@ class Design:
 
     @property
     def is_simple(self) -> bool:
+        """Whether it is a simple random sample, apart from any weights."""
         return self.cluster is None and not self.stratified
 
     @property
@@ -93,16 +96,17 @@ class Design:
 
     @property
     def freedom_of_a_cluster(self) -> float:
-        """Less than one where strata take some."""
+        """The degrees of freedom that each cluster adds: less than one where strata take some."""
         return 1.0 if self.cluster is None else self.degrees_of_freedom / (self.sizes.sum() - 1)
 
     @property
     def apparent_clusters(self) -> Array | None:
+        """Each row's cluster, as far as the design shows it."""
         return self.cluster
 
     @property
     def groups(self) -> Array:
-        """Rows may be merged only within these."""
+        """A label for each row, such that only rows with the same label may be merged."""
         return self.stratum if self.cluster is None else self.cluster
 
     def take(self, rows: Array) -> "Design":
@@ -135,7 +139,13 @@ class Design:
         return replace(self.take(np.arange(self.people.stop)), noise_rows=0)
 
     def covariance(self, scores: Array, weight: Array, squared_weight: Array) -> Array:
-        """Variance of ``weight @ scores``, a total that is zero at the estimate."""
+        """The variance of ``weight @ scores``, a total that is zero at the estimate.
+
+        With t the weighted total of a sampling unit, and n of them in a stratum of sampling
+        fraction f, that is the sum over strata of::
+
+            (1 - f) * n / (n - 1) * sum((t - mean(t)) @ (t - mean(t)).T)
+        """
         if self.noise_rows:
             own, rest = self.people, scores[-self.noise_rows :] * NOISE_SD
             people = self.without_noise_rows()
@@ -155,7 +165,7 @@ class Design:
         return squares - (strata.T * centring) @ strata
 
     def squared_totals(self, scores: Array, weight: Array, squared_weight: Array) -> Array:
-        """Of the weighted scores, for each cluster or else each row of respondents."""
+        """The squared total of the weighted scores in each cluster, or else in each row."""
         own = self.people
         if self.cluster is None:
             return scores[own] ** 2 * squared_weight[own, None]
@@ -201,6 +211,7 @@ def _codes(labels: pd.Series) -> tuple[Array, list[object]]:
 
 
 def _totals(group: Array, groups: int, weight: Array, scores: Array) -> Array:
+    """The weighted total of the scores in each group."""
     rows = len(group)
     return sparse.csc_array((weight, group, np.arange(rows + 1)), shape=(groups, rows)) @ scores
 
@@ -277,7 +288,7 @@ class Replicates(Configured):
         self._rscales = 1.0 if rscales is None or type in _OWN_RSCALES else rscales
 
     def _among(self, available: Iterable[Any]) -> list[str]:
-        """The names of the columns."""
+        """The names of the replicate weights' columns, among those `available`."""
         columns = self._columns
         if isinstance(columns, str):
             try:
@@ -320,7 +331,7 @@ class Replicates(Configured):
 
 @dataclass(frozen=True)
 class ReplicateDesign(Design):
-    """The rows are one stratum without clusters; all else about the design is in `factors`."""
+    """A design given by replicate weights. Its rows are one stratum without clusters."""
 
     #: Each replicate's weights over the base weights; shape (rows, replicates).
     factors: Array
@@ -367,7 +378,7 @@ class ReplicateDesign(Design):
 
     @property
     def apparent_clusters(self) -> Array:
-        """Rows that every replicate raises or lowers together."""
+        """A label for each row, shared by rows that every replicate raises or lowers together."""
         factors = self.factors[:, : len(self.coefficients) - 2 * self.noise_rows]
         raised = np.packbits(factors > factors.mean(axis=1, keepdims=True), axis=1)
         return np.unique(raised, axis=0, return_inverse=True)[1].ravel()
@@ -376,7 +387,7 @@ class ReplicateDesign(Design):
         return replace(self, stratum=self.stratum[rows], factors=self.factors[rows])
 
     def with_noise_rows(self, count: int) -> "ReplicateDesign":
-        """Each gets two replicates of its own, which move it either way."""
+        """The design with noise rows, each of which is moved up by one replicate and down by one."""
         factors = np.pad(self.factors, [(0, count), (0, 2 * count)], constant_values=1)
         factors[len(self.factors) :, len(self.coefficients) :] += np.kron(
             np.eye(count), [NOISE_SD, -NOISE_SD]
@@ -400,6 +411,9 @@ class ReplicateDesign(Design):
         return self.factors.T @ (scores * weight[:, None]) - weight @ scores
 
     def variance(self, deviations: Array) -> Array:
+        """The variance ``sum(coefficient * deviation**2)``, about the replicates' mean unless
+        `mse`.
+        """
         if not self.mse:
             deviations = deviations - deviations[self.coefficients > 0].mean(axis=0)
         return (deviations.T * self.coefficients) @ deviations

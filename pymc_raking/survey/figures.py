@@ -1,8 +1,8 @@
-"""What published margins ask of each sample: terms whose means are zero, but for their noise.
+"""Published figures as moment conditions, with their sampling error.
 
-The sampling error of published figures, as a function of independent standard normals.
-
-Combine sources that publish the same figure by their precision: generalised least squares.
+A `Figure` is one published mean or share, and its term is a function whose mean is zero in the
+population. `Noise` writes the figures' sampling error as a function of independent standard
+normals. Sources that publish the same figure are combined by generalised least squares.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -27,20 +27,20 @@ _RESCALINGS = 200
 
 @dataclass(frozen=True)
 class Noise:
-    """Of all tables' figures in a row, followed by a constant one."""
+    """The sampling error of all tables' figures, which stand in a row followed by a constant one."""
 
     figures: Array
     parts: Mapping[PublishedTable, slice]
-    #: How far each standard normal moves them; shape (normals, figures).
+    #: A square root of the figures' covariance matrix; shape (normals, figures).
     root: Array
-    #: A share's root moves in a straight line, so that it never turns negative.
+    #: The quadratic term, under which a share's square root is linear and so never turns negative.
     curvature: Array
 
     @classmethod
     def of(
         cls, tables: Sequence[PublishedTable], roots: Mapping[tuple[PublishedTable, ...], Array]
     ) -> "Noise":
-        """`roots` are those of independent sets of the tables."""
+        """Join the `roots` of independent sets of the tables."""
         parts = dict(zip(tables, slices_of(x.values.size for x in tables), strict=True))
         figures = np.concatenate([*(x.values.ravel() for x in tables), [1.0]])
         root, curvature = np.zeros((0, len(figures))), np.zeros(len(figures))
@@ -51,7 +51,7 @@ class Noise:
         return cls(figures, parts, root, curvature)
 
     def within_range(self) -> "Noise":
-        """Such that a share of zero stays zero, and no other turns negative."""
+        """The noise limited so that a share of zero stays zero, and no other turns negative."""
         root, curvature, figures = self.root.copy(), self.curvature.copy(), self.figures
         for part in (part for table, part in self.parts.items() if not table.is_mean):
             root[:, part] *= figures[part] > 0
@@ -71,7 +71,7 @@ class Noise:
 
 
 def root_of(tables: Sequence[PublishedTable], people: Mapping[str, Array], weight: Array) -> Array:
-    """For figures from one sample. How they vary together is learnt from `people` like them."""
+    """A covariance root of one source's figures, from `people` who are calibrated to them."""
     indicators = np.hstack([table.indicators(people) for table in tables]).astype(float)
     figures = np.concatenate([table.values.ravel() for table in tables])
     masses = calibrated(indicators, weight, figures, 1e-12 * indicators.var(axis=0))
@@ -83,7 +83,7 @@ def root_of(tables: Sequence[PublishedTable], people: Mapping[str, Array], weigh
 def root_among(
     tables: Sequence[PublishedTable], people: Mapping[str, Array], masses: Array
 ) -> Array:
-    """The same, for people whose `masses` total one and are taken as they are."""
+    """A covariance root of one source's figures, from `people` under `masses` that total one."""
     blocks = [table.indicators(people) for table in tables]
     indicators = np.hstack(blocks).astype(float)
     centred = indicators - masses @ indicators
@@ -101,7 +101,7 @@ def root_among(
 
 
 def _with_errors(root: Array, table: PublishedTable) -> Array:
-    """Shares keep their total, so scaling one changes the others' errors too."""
+    """Rescale a root to a table's given standard errors, in turns, as shares must total one."""
     assert table.errors is not None
     wanted, shares = table.errors.ravel(), table.values.ravel() * (not table.is_mean)
     for _ in range(_RESCALINGS):
@@ -114,7 +114,7 @@ def _with_errors(root: Array, table: PublishedTable) -> Array:
 def warn_of_unlikely_errors(
     table: PublishedTable, people: Mapping[str, Array], weight: Array
 ) -> None:
-    """Standard errors that no sample could have, as in percentage points beside shares."""
+    """Warn of standard errors that no sample could have, as in percentage points beside shares."""
     if table.errors is None or not table.errors.any():
         return
     errors, shares = table.errors.ravel(), table.values.ravel()
@@ -144,7 +144,7 @@ class Figure:
     cell: Mapping[Column, int]
     group: Mapping[Column, int]
     mean_of: Column | None
-    #: It is a ratio of two sums of `Noise.figures`.
+    #: The figure is ``(figures @ top) / (figures @ bottom)``, for the vector `Noise.figures`.
     top: Array
     bottom: Array
     value: float
@@ -168,19 +168,20 @@ class Figure:
         return members(self.group, points)
 
     def term(self, points: Points) -> Array:
+        """The function of people's answers whose mean is zero if the figure holds."""
         column = self.mean_of
         own = column.numbers(points[column.name]) if column else members(self.cell, points)
         return self.in_group(points) * (own - self.value)
 
 
 def members(levels: Mapping[Column, int], points: Points) -> Any:
-    """One for those who have all of these levels, and else zero."""
+    """One for the people who have all of these levels, and else zero."""
     return prod((points[x.name] == level for x, level in levels.items()), start=1.0)
 
 
 @dataclass(frozen=True)
 class Figures:
-    """Those that one sample is to meet. None follows from the others."""
+    """The figures that one sample is to meet, none of which follows from the others."""
 
     members: Sequence[Figure]
     noise: Noise
@@ -212,14 +213,14 @@ class Figures:
 
     @cached_property
     def slopes(self) -> Array:
-        """Of the targets in the normals; shape (normals, terms)."""
+        """The derivatives of the targets in the normals; shape (normals, terms)."""
         top, bottom, value, reach = self._ratios
         return reach * (self.noise.root @ (top - value * bottom)) / (self.noise.figures @ bottom)
 
 
 @dataclass(frozen=True)
 class Published:
-    """A sample's published margins."""
+    """All published margins of some survey data, and which sample meets which figures."""
 
     tables: Sequence[PublishedTable]
     noise: Noise
@@ -239,6 +240,7 @@ class Published:
         return None
 
     def mean(self, column: Column) -> float:
+        """A column's published mean, or NaN."""
         found = (x for x in self.tables if x.is_mean and x.names == (column.name,))
         return next((float(table.values) for table in found), np.nan)
 
@@ -267,6 +269,7 @@ def combined_noise(tables: Sequence[PublishedTable], people: People) -> Noise:
 def _independent(
     tables: Sequence[PublishedTable], people: People, root: Callable[..., Array]
 ) -> Noise:
+    """The noise of the tables, with each `Margins` taken as an independent source."""
     roots = {}
     for margins in dict.fromkeys(table.given_in for table in tables if not table.exact):
         together = tuple(table for table in tables if table.given_in is margins)
@@ -275,7 +278,7 @@ def _independent(
 
 
 def _overlaps(noise: Noise) -> Iterator[tuple[PublishedTable, PublishedTable, Array]]:
-    """Two sources, and columns that take all figures to their differences on what they share."""
+    """Each pair of sources with figures in common, and a matrix that gives their differences."""
     picks = np.eye(len(noise.figures))
     for first, second in combinations(noise.parts, 2):
         shared = [column for column in first.columns if column in second.columns]
@@ -293,7 +296,7 @@ def _overlaps(noise: Noise) -> Iterator[tuple[PublishedTable, PublishedTable, Ar
 
 
 def _gain(noise: Noise, differences: Array) -> Array:
-    """The regression of all figures on the differences."""
+    """The coefficients of the regression of all figures on the differences."""
     moves = noise.root @ differences
     scale = np.linalg.norm(moves, axis=0)
     scale[scale < 1e-12 * np.abs(noise.figures) @ np.abs(differences) + 1e-300] = np.inf

@@ -1,8 +1,9 @@
-"""How far estimates would move without one sampling unit: a cluster, or else a person.
+"""The delete-one jackknife, without refitting: how estimates move without one sampling unit.
 
-An influence understates that move, since the unit has pulled the fit towards itself. So it is
-divided by one less the unit's leverage, in each calibration and then in the estimand. With a linear
-regression alone, the variance of these moves is HC3, or for clusters the jackknife.
+A unit is a cluster, or else a person. Its influence understates that move, since it has pulled the
+fit towards itself. So the influence is divided by one less the unit's leverage, in each calibration
+and then in the estimand. For a linear regression alone, the variance of these moves is HC3, or with
+clusters the jackknife's.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -14,23 +15,24 @@ from scipy import sparse
 from pymc_raking.common.arrays import Array, matrix_power
 from pymc_raking.survey.design import Design
 
-#: Nearer to a leverage of one, a unit alone decides something, and cannot be left out of it.
+#: A unit whose leverage is this near to one decides something alone, and cannot be left out.
 _ALONE = 1e-6
-#: A person with more, summed over the parameters, gets an exact solution.
+#: A person with more leverage than this, summed over the parameters, gets an exact solution.
 _HIGH = 0.2
 #: People at a time, so that temporary arrays stay in cache.
 _BLOCK = 2048
-#: For each direction in theta: what gives a move's part along it, and each stayer's leverage times
-#: that direction, with shape (parameters, stayers).
+#: Yields two things for each direction in theta: the vector that gives a move's part along it, and
+#: each stayer's leverage matrix times that direction, with shape (parameters, stayers).
 Columns = Callable[[], Iterator[tuple[Array, Array]]]
 
 
 def _inflation(leverage: Array) -> Array:
+    """``1 / (1 - leverage)``, or one for a unit that cannot be left out."""
     return 1 / np.where(leverage < 1 - _ALONE, 1 - leverage, 1)
 
 
 def _inverses(leverages: Array) -> Array:
-    """The same for matrices. What a unit decides alone keeps the move that it has."""
+    """``inv(I - leverage)`` for matrices, and the identity along what a unit decides alone."""
     identity = np.eye(leverages.shape[-1])
     # Nearly a projection on those directions, and its square more nearly.
     alone = _ALONE * np.linalg.inv((1 + _ALONE) * identity - leverages)
@@ -47,7 +49,7 @@ class Weighted(NamedTuple):
 
 
 class Jackknife:
-    """Gathers what leverage adds to each row's influence on some quantities.
+    """Gathers what leverage in the calibrations adds to each row's influence on some quantities.
 
     A row may stand for several people, of whom only one is left out.
     """
@@ -59,7 +61,7 @@ class Jackknife:
         self.added = np.zeros((len(weight), size))
 
     def masses_by_unit(self, rows: Array, masses: Array) -> sparse.csr_array:
-        """What goes with each unit; shape (units, rows)."""
+        """The masses that leave with each sampling unit; shape (units, rows)."""
         entries = masses * self._one_unit[rows], (self.unit[rows], np.arange(len(rows)))
         return sparse.csr_array(entries, (self.unit.max() + 1, len(rows)))
 
@@ -70,11 +72,12 @@ class Jackknife:
         inverse_hessian: Array,
         control_samples: Iterable[Weighted] = (),
     ) -> None:
-        """`residuals` are the weighted ones of the quantities on the terms of a calibration.
+        """Add one calibration's part, given the weighted `residuals` of the quantities on its
+        terms.
 
-        Without a unit the regression's slopes change, by its residual over one less its leverage.
-        They act on the imbalance that its going leaves, which is smaller if it leaves the `guides`,
-        whose means are the target, at the same time.
+        Without a unit, the regression's slopes change by its residual over one less its leverage.
+        They act on the imbalance that its absence leaves. That is smaller if the unit is also in
+        the `control_samples`, whose means are the target.
         """
         if not own.terms.size:
             return
@@ -94,7 +97,7 @@ class Jackknife:
     def _without_person(
         self, residuals: Array, root: Array, parts: Sequence[Weighted]
     ) -> tuple[Array, Array]:
-        """Each row's residuals in the fit without its unit, and how far that imbalance reaches it.
+        """Each row's residuals in the fit without it, and the imbalance's effect at that row.
 
         The first of `parts` is the calibrated sample. A person has the same terms in all of them.
         """
@@ -112,6 +115,7 @@ class Jackknife:
     def _without_cluster(
         self, residuals: Array, root: Array, parts: Sequence[Weighted]
     ) -> tuple[Array, Array]:
+        """As `_without_person`, with each cluster's block of the hat matrix."""
         own, residuals = parts[0], residuals.copy()
         centre, cluster = own.masses @ own.terms, self.unit[own.rows]
         basis = (own.terms - centre) @ root.T
@@ -132,7 +136,7 @@ class Jackknife:
 
 
 class EstimandLeverage:
-    """The same for an estimand on the stayers, who are these `rows` and have these `masses`."""
+    """The leverage of sampling units in an estimand on the stayers, who are these `rows`."""
 
     def __init__(self, leverage: Jackknife, rows: Array, masses: Array) -> None:
         self._unit, self._masses = leverage.unit, masses
@@ -140,12 +144,12 @@ class EstimandLeverage:
         self._least_exact = 0 if leverage.clustered else _HIGH
 
     def of_means(self, moves: Array, members: Array) -> Array:
-        """Where each parameter is like a mean over some `members`; shape (parameters, stayers)."""
+        """Correct the `moves` of parameters that are like means over some `members` of the stayers."""
         leverage = self._by_unit @ members.T / np.maximum(members @ self._masses, 1e-300)
         return moves * _inflation(leverage)[self._unit]
 
     def of_roots(self, moves: Array, columns: Columns) -> Array:
-        """Where a unit's leverage is a matrix, as in a regression."""
+        """Correct the `moves` of parameters for which leverage is a matrix, as in a regression."""
         units, own = self._unit, self._by_unit
         first, traces = np.zeros(moves.shape), np.zeros(own.shape[0])
         for part, column in columns():

@@ -47,7 +47,10 @@ class _Part(NamedTuple):
 def with_margins(
     imputation: Respondents, tables: Sequence[PublishedTable], history: bool, later: bool
 ) -> Respondents:
-    """The flags say whether the assumption rakes to wave 1, and to the `later` waves."""
+    """The respondents with their published margins.
+
+    `history` says whether the assumption rakes to wave 1, and `later` whether to the later waves.
+    """
     survey = imputation.survey
     tables = [table.on(survey.columns) for table in tables if table.wave in survey.waves]
     if not tables:
@@ -78,7 +81,7 @@ def with_margins(
 
 
 def margin_notes(survey: SurveyData, of_survivors: bool) -> Iterator[str]:
-    """For the summary of a model or a result."""
+    """Sentences on each source of margins and its use, for the summary of a model or a result."""
     if survey.published is None:
         return
     tables, noise = survey.published.tables, survey.published.noise
@@ -105,6 +108,7 @@ def margin_notes(survey: SurveyData, of_survivors: bool) -> Iterator[str]:
 
 
 def _is_control(column: Column) -> bool:
+    """Whether a column is an invariant variable that the panel's first wave has."""
     return column.timeless and column.wave <= 1
 
 
@@ -113,7 +117,10 @@ def _controls(table: PublishedTable) -> list[Column]:
 
 
 def _of_controls(table: PublishedTable, anchored: bool) -> Iterator[_Part]:
-    """A sample's single table is as good as its records, which never calibrate the panel."""
+    """A table's margin of the invariant variables, if it is to calibrate the panel.
+
+    A later sample's only table is as good as its records, and records never calibrate the panel.
+    """
     controls = _controls(table)
     like_records = len(table.given_in._targets) == 1 and not table.exact and table.wave > 1
     if controls and not (like_records and anchored and len(controls) < len(table.columns)):
@@ -121,12 +128,14 @@ def _of_controls(table: PublishedTable, anchored: bool) -> Iterator[_Part]:
 
 
 def _of_wave(tables: Sequence[PublishedTable], wave: int) -> list[_Part]:
+    """Each table's part in one wave's answers, within the groups of its invariant variables."""
     own = ((x, _controls(x)) for x in tables if x.wave == wave)
     parts = [_Part(x, [c for c in x.columns if c not in groups], groups) for x, groups in own]
     return [part for part in parts if part.columns]
 
 
 def _within(part: _Part, source: Source) -> Iterator[_Part]:
+    """The part summed to the columns that one sample was asked, if there are any."""
     if columns := list(filter(source.has, part.columns)):
         yield _Part(part.table, columns, list(filter(source.has, part.groups)))
 
@@ -139,6 +148,7 @@ def _people(survey: SurveyData, tables: Sequence[PublishedTable]) -> list[Source
 
 
 def _check_cells(survey: SurveyData, table: PublishedTable) -> None:
+    """Refuse a cell that respondents are in and that the table lacks; warn if it is zero."""
     for source in () if table.is_mean else _people(survey, [table]):
         cells = np.unique(table.cell_of(survey.sources[source].values))
         for cell in zip(*np.unravel_index(cells, table.values.shape), strict=True):
@@ -172,11 +182,11 @@ def _placed(
     parts: Sequence[_Part],
     known: Sequence[_Part] = (),
 ) -> Published:
-    """With a source's figures from `parts`, but for what follows from the `known` ones."""
+    """The margins with a sample's figures from `parts`, less those implied by the `known` parts."""
     parts = [part for part in parts if part not in known]
 
     def figures_of(part: _Part) -> list[Figure]:
-        """The groups have the panel's shares, unless the stayers are raked to the table's own."""
+        """A part's figures. Its groups have the panel's shares, unless the table gives theirs."""
         by_table = source == panel_in(source.wave) and _Part(part.table, part.groups, []) in parts
         return _figures(part, published.noise, None if by_table else survey.sources[Newcomers(1)])
 
@@ -207,7 +217,7 @@ def _placed(
 
 
 def _warn_of_bias_left(figures: Figures, rows: Rows, source: Source) -> None:
-    """Combining by precision takes both to be unbiased, and keeps a part of any bias."""
+    """Warn if a sample and a figure disagree, since their average keeps a part of any bias."""
     gaps, spread = mean_and_sd(np.column_stack(figures.terms(rows.values)), rows.weight)
     theirs, ours = np.linalg.norm(figures.slopes, axis=0), spread / np.sqrt(rows.effective_size)
     apart = np.abs(gaps) / np.hypot(theirs, ours)
@@ -221,7 +231,7 @@ def _warn_of_bias_left(figures: Figures, rows: Rows, source: Source) -> None:
 
 
 def _figures(part: _Part, noise: Noise, panel: Rows | None) -> list[Figure]:
-    """The largest cells come last, so that they are left out and take up any rounding."""
+    """A part's figures, the largest last, so that those are left out and absorb any rounding."""
     table, columns, groups = part
     picks = np.eye(len(noise.figures))
     if table.is_mean:
@@ -249,6 +259,7 @@ def _figures(part: _Part, noise: Noise, panel: Rows | None) -> list[Figure]:
 
 
 def _require_reach(figure: Figure, term: Array, source: Source) -> None:
+    """Refuse a figure that no weights on a sample could meet."""
     if figure.mean_of and not term.min() < 0 < term.max():
         low, high = figure.value + np.array([term.min(), term.max()])
         raise SupportError(
@@ -264,7 +275,7 @@ def _require_reach(figure: Figure, term: Array, source: Source) -> None:
 
 
 def _trial_points(parts: Sequence[_Part]) -> dict[str, Array]:
-    """People who might exist. Among real ones, an empty cell would hide a contradiction."""
+    """Synthetic people in every cell. Among real ones, an empty cell would hide a contradiction."""
     rng, tables = np.random.default_rng(0), list(dict.fromkeys(part.table for part in parts))
     size = _TRIALS * sum(table.values.size for table in tables) + 20
     columns = {x.name: x for table in tables for x in table.columns}

@@ -1,8 +1,8 @@
-"""Published figures as the user gives them, checked as far as they can be without a panel.
+"""Published margins, from the user's figures to tables of the panel's columns.
 
-Published figures as tables of a panel's columns: matched by label, and consistent.
-
-Published tables as they come: tidy or crossed, with figures as text and with totals.
+Figures are first read as they were printed: tidy or crossed, as text, and with totals. `Margins`
+checks them as far as it can without a panel. `tables_of` then matches their labels to a panel's
+levels, and refuses tables that contradict each other.
 """
 
 import re
@@ -28,7 +28,7 @@ from pymc_raking.survey.columns import Column
 Cell = tuple[Any, ...]
 
 DASHES = re.compile("[\u2010-\u2015\u2212]")
-#: What the column of a tidy table is called, where it has several of numbers.
+#: The usual names of a tidy table's column of figures, and of standard errors.
 FIGURES = re.compile(r"n|freq\w*|count|value|total|pop\w*|share|prop\w*|percent\w*|pct|estimate|%")
 ERRORS = re.compile(r"s\.?e\.?|(std|standard)[\W_]*err\w*")
 _TOTAL = re.compile(r"((grand )?total|sum|all)")
@@ -65,6 +65,7 @@ def totals_in(figures: Mapping[Cell, float], rounding: float) -> set[Cell]:
 
 
 def _as_series(table: pd.DataFrame, variables: Sequence[str], column: re.Pattern[str]) -> Any:
+    """A tidy or a crossed frame as one Series of figures, indexed by their labels."""
     labels = [name for name in table if fold(name) in map(fold, variables)]
     if not labels and table.shape[1] == len(variables) + 1:
         first = table.iloc[:, :-1]
@@ -83,7 +84,7 @@ def _as_series(table: pd.DataFrame, variables: Sequence[str], column: re.Pattern
 
 
 def _in_order(figures: Any, variables: Sequence[str]) -> Any:
-    """A table's axes go by any names that they have, and the others by position."""
+    """A table with its axes in the variables' order: by their names, or else by position."""
     if not (isinstance(figures, pd.Series) and figures.index.nlevels == len(variables) > 1):
         return figures
     names = [fold(name) for name in figures.index.names]
@@ -93,7 +94,7 @@ def _in_order(figures: Any, variables: Sequence[str]) -> Any:
 
 
 def _entries(figures: Any, cell: Cell = ()) -> Iterator[tuple[Cell, Any]]:
-    """Labels may come as tuples, or as one dict within another."""
+    """Each cell and its figure. Labels may come as tuples, or as one dict within another."""
     if not isinstance(figures, Mapping | pd.Series):
         yield cell, figures
         return
@@ -102,7 +103,7 @@ def _entries(figures: Any, cell: Cell = ()) -> Iterator[tuple[Cell, Any]]:
 
 
 def _numbers(figures: Sequence[Any]) -> list[float] | None:
-    """Of numbers, or of text such as "20%", "2,000" or a dash for nil; else `None`."""
+    """The values of numbers, or of text such as "20%", "2,000" or a dash for nil; else `None`."""
     if not all(isinstance(x, str) or (is_real(x) and np.isfinite(x)) for x in figures):
         return None
     cells = [_bare(x) if isinstance(x, str) else x for x in figures]
@@ -110,7 +111,7 @@ def _numbers(figures: Sequence[Any]) -> list[float] | None:
         return None
 
     def plausibility(values: Any) -> tuple[bool, bool]:
-        """Whether "2.000" is two or two thousand shows in the table's other figures."""
+        """A rank for one reading of "2.000": whether the figures total 1 or 100, or are whole."""
         return bool(np.isclose(values.sum(), [1, 100], 0.02).any()), not (values % 1).any()
 
     values = max(found, key=plausibility) if len(figures) > 1 else found[0]
@@ -129,7 +130,7 @@ _WEIGH_GROUPS = "Multiply each by its group's share of the population."
 
 
 class Given(NamedTuple):
-    """One target. A mean has a single cell without labels."""
+    """One entry of the user's `targets`, as numbers. A mean has a single cell without labels."""
 
     variables: tuple[str, ...]
     cells: list[tuple[Any, ...]]
@@ -234,7 +235,7 @@ def _rounding(values: Array) -> float:
 
 
 def _total(name: str, cells: list[tuple[Any, ...]], values: Array, rounding: float) -> float:
-    """Counts may total anything. A slip in shares or percentages shows, and is no rounding."""
+    """The total of a table's figures, with checks on shares and percentages that miss theirs."""
     total, slack = values.sum(), 1.01 * len(values) * rounding
     if values.min() < 0 or (total < 2 and abs(total - 1) > slack):
         raise DataError(
@@ -266,7 +267,7 @@ def _lacking_errors(name: str) -> DataError:
 
 @dataclass(frozen=True, eq=False)
 class PublishedTable:
-    """Shares with an axis for each column, or else one column's mean."""
+    """Published shares with an axis for each of a panel's columns, or else one column's mean."""
 
     #: Figures that were given together come from the same sample.
     given_in: Margins
@@ -295,12 +296,12 @@ class PublishedTable:
 
     @property
     def contents(self) -> tuple[float, ...]:
-        """What puts tables of the same columns in an order that the user's list has no say in."""
+        """A sort key for tables of the same columns, so that the user's order does not matter."""
         errors = () if self.errors is None else self.errors.flat
         return -self.given_in._size, *self.values.flat, *errors
 
     def is_combined_with(self, other: "PublishedTable") -> bool:
-        """Whether they are independent sources, which may differ by their sampling error."""
+        """Whether the two tables are independent sources, which may differ by sampling error."""
         independent = self.given_in is not other.given_in and not (self.exact and other.exact)
         return independent and self.wave == other.wave
 
@@ -308,12 +309,12 @@ class PublishedTable:
         return "the mean of " * self.is_mean + " by ".join(map(repr, self.names))
 
     def summed(self, values: Array, names: Sequence[str]) -> Array:
-        """Something with this table's axes last, over all but some columns, in their order."""
+        """Sum an array that has this table's axes last over all but the named columns."""
         axes = [self.names.index(name) for name in names]
         return np.einsum(values, [..., *range(len(self.names))], [..., *axes])
 
     def indicators(self, points: Mapping[str, Array]) -> Array:
-        """For each person, what its figures are the means of."""
+        """The values whose means are this table's figures, with a row for each person."""
         if self.is_mean:
             return self.columns[0].numbers(points[self.names[0]])[:, None]
         return self.cell_of(points)[:, None] == np.arange(self.values.size)
@@ -322,7 +323,7 @@ class PublishedTable:
         return np.ravel_multi_index([points[name] for name in self.names], self.values.shape)
 
     def on(self, columns: Mapping[str, Column]) -> "PublishedTable":
-        """With the columns as one sample has them."""
+        """The table with its columns as one set of survey data has them."""
         return replace(self, columns=tuple(columns[name] for name in self.names))
 
 
@@ -333,7 +334,7 @@ def describe(columns: Sequence[Column], cell: Sequence[int]) -> str:
 def tables_of(
     margins: Any, columns: Mapping[str, Column], waves: int
 ) -> tuple[PublishedTable, ...]:
-    """From the argument of `AttritionModel`. Where two overlap, the one that decides is first."""
+    """The tables in `AttritionModel`'s ``margins=``. Of two that overlap, the first decides."""
     given = [] if margins is None else margins if isinstance(margins, list | tuple) else [margins]
     tables = []
     for own in given:
@@ -399,7 +400,7 @@ def _table(margins: Margins, target: Given, columns: Mapping[str, Column]) -> Pu
 
 
 def _level(column: Column, label: Any) -> int | None:
-    """By the label as it is, or whatever its case and type, or by its code in a labelled file."""
+    """A label's position among a column's levels: as it is, in any case or type, or as a code."""
     label = str(label).removesuffix(" 00:00:00") if isinstance(label, date) else label
     if label in column.labels:
         return column.labels.index(label)
@@ -418,7 +419,7 @@ def _plain(label: Any) -> float | str:
 
 
 def _require_agreement(first: PublishedTable, second: PublishedTable) -> None:
-    """On what they share, up to rounding."""
+    """Refuse two tables that differ by more than rounding on the columns that they share."""
     if not (shared := [x for x in first.columns if x in second.columns]):
         return
     figures, slack, names = [], np.zeros(()), [x.name for x in shared]
@@ -427,7 +428,7 @@ def _require_agreement(first: PublishedTable, second: PublishedTable) -> None:
         values, rounding = table.values, np.array(table.rounding)
         if not table.is_mean:
             values = table.summed(values, names)
-            # That of the cells in a sum, and of the total that they were divided by.
+            # The rounding of the cells in a sum, and of the total that they were divided by.
             size = table.values.size
             rounding = rounding * (size / values.size + values * np.sqrt(size))
             if as_mean:

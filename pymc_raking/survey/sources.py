@@ -1,6 +1,7 @@
-"""The sources of information about the population: which people, seen in which waves.
+"""The samples that inform us about the population: which people, seen in which waves.
 
-All that depends on a source's kind is a method here, so that another kind is another class.
+A `Source` names one of them, and `SurveyData.sources` holds its rows. All that depends on a
+sample's kind is a method here, so that another kind is another class.
 """
 
 from abc import ABC, abstractmethod
@@ -12,7 +13,7 @@ from pymc_raking.survey.columns import INVARIANT, Column
 
 @dataclass(frozen=True)
 class Source(ABC):
-    """Some of the units, with a density of their own. `SurveyData.sources` holds their rows."""
+    """The name of one sample, such as the refreshment sample of wave 2."""
 
     #: The latest wave that it bears on.
     wave: int
@@ -20,12 +21,12 @@ class Source(ABC):
     @property
     @abstractmethod
     def label(self) -> str:
-        """Its public name, as in ``density={"stayers": ...}`` and in a PyMC model's variables."""
+        """The sample's public name, as in ``density={"stayers": ...}`` and in a PyMC model."""
 
     @property
     @abstractmethod
     def description(self) -> str:
-        """As a message names it."""
+        """The sample as a message names it."""
 
     @property
     @abstractmethod
@@ -55,7 +56,7 @@ class Source(ABC):
 
 
 class Newcomers(Source):
-    """Those first interviewed in a wave: the panel, or a refreshment sample. Nobody has left."""
+    """A fresh sample, untouched by attrition: the panel in wave 1, or a refreshment sample."""
 
     @property
     def label(self) -> str:
@@ -95,7 +96,7 @@ class Stayers(Source):
 
 
 class Due(Source):
-    """Those who were due in a wave, with whether they stayed for it; for the logit link."""
+    """The people who were due in a wave, with whether they stayed for it; for the logit link."""
 
     @property
     def label(self) -> str:
@@ -125,7 +126,7 @@ PUBLISHED = _Noise(0)
 
 
 def panel_in(wave: int) -> Source:
-    """Those who are still in the panel in a wave: all of it in the first, and then stayers."""
+    """The people still in the panel in a wave: all of it in the first, and then the stayers."""
     return Newcomers(1) if wave == 1 else Stayers(wave)
 
 
