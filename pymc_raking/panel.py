@@ -9,7 +9,8 @@ import pandas as pd
 from pymc_raking.common.display import Displayed, Section
 from pymc_raking.common.running import shows_waiting
 from pymc_raking.errors import collecting_warnings
-from pymc_raking.reading.frames import as_column, as_mapping
+from pymc_raking.files.frames import as_column, as_mapping
+from pymc_raking.files.missing import Missing
 from pymc_raking.reading.layouts import (
     Interviews,
     as_frames,
@@ -23,9 +24,9 @@ from pymc_raking.reading.layouts import (
     warn_of_unused_baseline,
     with_row_numbers,
 )
-from pymc_raking.reading.missing import Missing
 from pymc_raking.reading.roles import Roles
-from pymc_raking.reading.units import Respondents, Units, data_notes, warn_of_skipping, who_has_what
+from pymc_raking.reading.units import Units, data_notes, warn_of_skipping, who_has_what
+from pymc_raking.survey.data import Respondents
 from pymc_raking.survey.design import Replicates
 
 Names = str | Sequence[str]

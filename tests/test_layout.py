@@ -8,10 +8,9 @@ from itertools import pairwise
 from tests.pages import ROOT
 
 LAYERS = [
-    "errors", "thresholds", "refusals", "common", "graphs", "raking", "survey", "formulas",
-    "files", "reading", "panel",
-    "densities", "grid", "estimands", "correction", "results", "checks", "plots", "inference",
-    "model", "simulate", "datasets", "cli", "demo",
+    "errors", "thresholds", "refusals", "common", "graphs", "raking", "files", "data", "survey",
+    "formulas", "reading", "panel", "densities", "grid", "estimands", "correction", "results",
+    "checks", "plots", "inference", "model", "simulate", "datasets", "cli", "demo",
 ]  # fmt: skip
 
 

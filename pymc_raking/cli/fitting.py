@@ -52,7 +52,7 @@ def save_table(path: str, results: Sequence[Any]) -> None:
 
 
 def names_of_weights(frames: Sequence[Any]) -> Any:
-    from pymc_raking.reading.frames import fold
+    from pymc_raking.files.frames import fold
     from pymc_raking.results.weights import ExportedNames
 
     return ExportedNames("raked_weight").avoiding({fold(x) for frame in frames for x in frame})
@@ -76,8 +76,8 @@ def _as_in_the_file(ids: Any, frames: Sequence[Any]) -> Any:
     """Under the file's own spelling of the name, and as its codes where they have labels."""
     import pandas as pd
 
-    from pymc_raking.reading.frames import columns_named, shared_ids
-    from pymc_raking.reading.labels import as_codes
+    from pymc_raking.files.frames import columns_named, shared_ids
+    from pymc_raking.files.labels import as_codes
 
     for frame in frames:
         if matches := columns_named(frame, ids.name):
@@ -95,7 +95,7 @@ def read_margins(path: str) -> list[Any]:
     """The figures that share a wave and a size come from one sample."""
     import pandas as pd
 
-    from pymc_raking.reading.frames import fold, select
+    from pymc_raking.files.frames import fold, select
 
     frame = pr.read_table(path)
     crossed = sorted(x[1] for name in frame if (x := re.fullmatch(r"variable(\d+)", fold(name))))

@@ -17,9 +17,9 @@ import numpy as np
 from pymc_raking.common.arrays import Array
 from pymc_raking.common.running import building_graphs
 from pymc_raking.errors import DataError, is_real, require_choice
+from pymc_raking.files.frames import as_mapping
 from pymc_raking.formulas.expression import Expression
 from pymc_raking.formulas.syntax import last_wave_named
-from pymc_raking.reading.frames import as_mapping
 from pymc_raking.refusals import as_written, require_compatible
 from pymc_raking.survey.data import Cells, SurveyData
 from pymc_raking.survey.sources import Newcomers, Source, Stayers, panel_in

@@ -19,7 +19,7 @@ from pymc_raking.densities.pooled import PooledTable
 from pymc_raking.densities.regressors import Priors, Regressors
 from pymc_raking.densities.table import Table
 from pymc_raking.errors import DataError, listing, require_count
-from pymc_raking.reading.frames import as_names
+from pymc_raking.files.frames import as_names
 from pymc_raking.refusals import refuse
 from pymc_raking.survey.columns import INVARIANT, Column
 from pymc_raking.survey.data import SurveyData

@@ -13,8 +13,8 @@ import numpy as np
 
 from pymc_raking.common.arrays import Array, Tensor, flat, slices_of
 from pymc_raking.errors import DataError
+from pymc_raking.files.frames import as_names
 from pymc_raking.formulas.expression import Expression
-from pymc_raking.reading.frames import as_names
 from pymc_raking.survey.data import Cells, SurveyData, group_rows, respondents
 from pymc_raking.survey.leverage import EstimandLeverage
 

@@ -12,9 +12,9 @@ from pymc_raking.errors import DataError, listing, require_count
 from pymc_raking.estimands.closed_form import ClosedForm
 from pymc_raking.estimands.conditions import ONE, BoundTarget, By, Conditions, Groups
 from pymc_raking.estimands.estimand import Estimand
+from pymc_raking.files.frames import as_names
 from pymc_raking.formulas.expression import Expression
 from pymc_raking.formulas.syntax import last_wave_named
-from pymc_raking.reading.frames import as_names
 from pymc_raking.survey.columns import Column
 from pymc_raking.survey.data import Cells, SurveyData
 from pymc_raking.survey.sources import panel_in

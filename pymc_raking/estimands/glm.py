@@ -27,8 +27,7 @@ import numpy as np
 from scipy.special import expit, log_ndtr, logit, ndtr, softmax
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import Array, flat
-from pymc_raking.common.display import merging_decimals, rounded
+from pymc_raking.common.arrays import Array, flat, merging_decimals, rounded
 from pymc_raking.errors import DataError, listing, warn
 from pymc_raking.estimands.conditions import Groups
 from pymc_raking.estimands.equations import Equations

@@ -16,8 +16,8 @@ from pymc_raking.estimands.equations import Equations
 from pymc_raking.estimands.estimand import Estimand
 from pymc_raking.estimands.glm import FirstOrderConditions, Response, separation, slopes_in_indices
 from pymc_raking.estimands.regression import Regression
+from pymc_raking.files.frames import as_names
 from pymc_raking.formulas.terms import StepTerm, undefined_somewhere
-from pymc_raking.reading.frames import as_names
 from pymc_raking.survey.columns import Column
 from pymc_raking.survey.data import Cells, SurveyData, respondents
 

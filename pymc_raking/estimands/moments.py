@@ -16,6 +16,7 @@ from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.estimands.estimand import Estimand
 from pymc_raking.estimands.roots import Roots
 from pymc_raking.estimands.traced import MomentGraph, Traced, as_parts, first_root
+from pymc_raking.files.frames import as_names
 from pymc_raking.formulas.expression import (
     StandIn,
     Symbols,
@@ -23,7 +24,6 @@ from pymc_raking.formulas.expression import (
     refuse_python_equality,
 )
 from pymc_raking.raking.arrays import aligned, labels_of
-from pymc_raking.reading.frames import as_names
 from pymc_raking.survey.columns import Column
 from pymc_raking.survey.data import Cells, SurveyData, respondents
 

@@ -15,7 +15,7 @@ from pymc_raking.common.arrays import Array, Tensor
 from pymc_raking.errors import DataError, first_line, listing, warn
 from pymc_raking.estimands.conditions import BoundTarget, Conditions
 from pymc_raking.estimands.estimand import OverAllWaves
-from pymc_raking.reading.frames import as_names
+from pymc_raking.files.frames import as_names
 from pymc_raking.survey.data import Cells, SurveyData, respondents
 
 Result = TypeVar("Result")

@@ -19,11 +19,11 @@ from pymc_raking.errors import DataError, RakingError, first_line, listing, warn
 from pymc_raking.estimands.conditions import ONE, BoundTarget, Groups
 from pymc_raking.estimands.equations import Equations
 from pymc_raking.estimands.roots import Roots, StartSearch
+from pymc_raking.files.frames import as_names
 from pymc_raking.formulas.expression import Expression, refuse_lost_inputs, refuse_python_equality
 from pymc_raking.formulas.syntax import is_formula
 from pymc_raking.graphs.evaluate import interpret
 from pymc_raking.raking.arrays import aligned
-from pymc_raking.reading.frames import as_names
 from pymc_raking.survey.data import Cells, SurveyData, each_unit, respondents
 
 

@@ -16,10 +16,10 @@ import pandas as pd
 from pymc_raking.common.files import FilePath, replacing
 from pymc_raking.common.running import shows_waiting
 from pymc_raking.errors import DataError, RakingError, first_line, listing, require_choice, warn
+from pymc_raking.files.frames import LARGEST_EXACT, fold, foreign_frame
+from pymc_raking.files.missing import Missing, MissingCodes
 from pymc_raking.files.statistical import READERS, read_around_bad_columns, read_labelled
 from pymc_raking.files.text import Row, frame_from_rows, read_rows, trimmed
-from pymc_raking.reading.frames import LARGEST_EXACT, fold, foreign_frame
-from pymc_raking.reading.missing import Missing, MissingCodes
 
 _EXCEL = (".xlsx", ".xlsm", ".xls")
 _PARQUET = (".parquet", ".pq")

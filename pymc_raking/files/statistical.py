@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from pymc_raking.errors import DataError, collecting_warnings, first_line, warn
-from pymc_raking.reading.labels import Codebook, replaced, with_labels
-from pymc_raking.reading.missing import MissingCodes
+from pymc_raking.files.labels import Codebook, replaced, with_labels
+from pymc_raking.files.missing import MissingCodes
 
 #: Reads the named columns.
 Read = Callable[[Sequence[str]], pd.DataFrame]

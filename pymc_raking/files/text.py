@@ -22,8 +22,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_raking.errors import DataError, listing, warn
-from pymc_raking.reading.frames import LARGEST_EXACT
-from pymc_raking.reading.missing import ALWAYS_MISSING, MissingCodes
+from pymc_raking.files.frames import LARGEST_EXACT
+from pymc_raking.files.missing import ALWAYS_MISSING, MissingCodes
 
 #: A row's line number and its cells. Only a workbook has cells that are numbers already.
 Row = tuple[int, Sequence[str | float]]

@@ -18,8 +18,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import Array, Points, Tensor, flat
-from pymc_raking.common.display import difference_as_written
+from pymc_raking.common.arrays import Array, Points, Tensor, difference_as_written, flat
 from pymc_raking.errors import DataError, collecting_warnings
 from pymc_raking.formulas.functions import FUNCTIONS, ifelse
 from pymc_raking.formulas.syntax import (

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_raking.common.arrays import Array
-from pymc_raking.common.display import difference_as_written, rounded
+from pymc_raking.common.arrays import Array, difference_as_written, rounded
 
 
 def ifelse(condition: Any, if_true: Any, if_false: Any) -> Any:

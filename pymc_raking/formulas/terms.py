@@ -16,8 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_raking.common.arrays import Array, Points, common_shape, flat
-from pymc_raking.common.display import merging_decimals
+from pymc_raking.common.arrays import Array, Points, common_shape, flat, merging_decimals
 from pymc_raking.errors import DataError, first_line, listing
 from pymc_raking.formulas.functions import FUNCTIONS, INSTEAD, namespace
 from pymc_raking.formulas.syntax import CODE, Code, is_binary, summands, unknown_level, unknown_name

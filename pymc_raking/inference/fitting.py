@@ -24,10 +24,10 @@ from pymc_raking.inference.variance import (
     delta_prior_covariance,
     variance_attrs,
 )
-from pymc_raking.reading.units import Respondents
 from pymc_raking.refusals import refuse
 from pymc_raking.results.estimates import DOUBTFUL_WEIGHTS, Evidence, Fit
 from pymc_raking.results.intervals import rubins_rules
+from pymc_raking.survey.data import Respondents
 
 _STORED_CELLS = 100_000
 

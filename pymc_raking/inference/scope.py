@@ -19,7 +19,6 @@ from pymc_raking.densities.families import Empirical, Family, default_family
 from pymc_raking.errors import DataError, listing, warning_once
 from pymc_raking.grid.settings import Grid
 from pymc_raking.panel import Panel
-from pymc_raking.reading.units import Respondents
 from pymc_raking.refusals import (
     EMPIRICAL,
     NAMED_FAMILY,
@@ -30,7 +29,7 @@ from pymc_raking.refusals import (
     refuse,
     require_compatible,
 )
-from pymc_raking.survey.data import SurveyData
+from pymc_raking.survey.data import Respondents, SurveyData
 from pymc_raking.survey.margin_placing import margin_notes, with_margins
 from pymc_raking.survey.margins import PublishedTable
 from pymc_raking.survey.sources import Source, Stayers, all_sources

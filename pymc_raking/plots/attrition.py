@@ -16,6 +16,7 @@ from pymc_raking.checks.stayers import bin_edges
 from pymc_raking.common.arrays import Array
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.descriptive import transition_name
+from pymc_raking.files.frames import as_names
 from pymc_raking.panel import Panel
 from pymc_raking.plots.base import (
     COLOURS,
@@ -27,7 +28,6 @@ from pymc_raking.plots.base import (
     new_panels,
     text,
 )
-from pymc_raking.reading.frames import as_names
 from pymc_raking.results.estimates import Fit
 
 Columns = str | Sequence[str] | None

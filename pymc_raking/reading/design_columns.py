@@ -13,7 +13,7 @@ import pandas as pd
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array
 from pymc_raking.errors import DataError, is_real, listing, warn
-from pymc_raking.reading.frames import as_ids
+from pymc_raking.files.frames import as_ids
 from pymc_raking.reading.matching import Matched
 from pymc_raking.reading.participation import Participation
 from pymc_raking.reading.roles import Roles

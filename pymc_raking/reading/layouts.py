@@ -18,8 +18,8 @@ import pandas as pd
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array
 from pymc_raking.errors import DataError, listing, warn
-from pymc_raking.reading.frames import GivenValues, as_frame, as_names, fold, select, shared_ids
-from pymc_raking.reading.labels import as_codes
+from pymc_raking.files.frames import GivenValues, as_frame, as_names, fold, select, shared_ids
+from pymc_raking.files.labels import as_codes
 from pymc_raking.reading.roles import Roles
 from pymc_raking.reading.waves import Cohorts, Waves, names_all, readings
 

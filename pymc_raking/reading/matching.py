@@ -12,8 +12,8 @@ from pandas.api import types
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array
 from pymc_raking.errors import DataError, collecting_warnings, listing, warn
-from pymc_raking.reading.frames import SeveralColumns, as_ids, shared_ids, sorted_positions
-from pymc_raking.reading.labels import as_codes
+from pymc_raking.files.frames import SeveralColumns, as_ids, shared_ids, sorted_positions
+from pymc_raking.files.labels import as_codes
 from pymc_raking.reading.layouts import Interviews
 from pymc_raking.reading.roles import Roles
 from pymc_raking.reading.variables import as_numbers, check_spelling_of_units, stack

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_raking.errors import DataError, is_real, listing, require_choice
-from pymc_raking.reading.frames import as_column, as_names, fold, warn_of_rounded_ids
-from pymc_raking.reading.missing import MissingCodes
+from pymc_raking.files.frames import as_column, as_names, fold, warn_of_rounded_ids
+from pymc_raking.files.missing import MissingCodes
 from pymc_raking.refusals import as_written, require_compatible
 from pymc_raking.survey.design import Replicates
 

@@ -7,7 +7,7 @@ Say what was done with those who are neither stayers nor plain dropouts, and wit
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -25,7 +25,7 @@ from pymc_raking.reading.roles import Roles
 from pymc_raking.reading.variables import encode, warn_of_respelled_levels
 from pymc_raking.survey.calibration import ItemNonresponse
 from pymc_raking.survey.columns import INVARIANT, Column
-from pymc_raking.survey.data import SurveyData
+from pymc_raking.survey.data import Respondents, SurveyData
 from pymc_raking.survey.sources import Newcomers, Source, Stayers
 
 _STAYS_PUT = "List it in invariant= in place of variables=."
@@ -127,20 +127,6 @@ def _warn_of_lone_levels(column: Column, codes: Array) -> None:
                 f"Level {listing(lone)} of {column.variable!r} has one respondent. It is kept, but "
                 "estimates about it are unreliable: consider merging it with another level."
             )
-
-
-@dataclass(frozen=True)
-class Respondents:
-    """One completed copy of the data: a row for each unit, and the same collapsed to counts."""
-
-    ids: pd.Index
-    units: SurveyData
-    survey: SurveyData
-    row_of_unit: Array
-
-    def uncollapsed(self) -> "Respondents":
-        units = replace(self.units, ids=self.ids)
-        return Respondents(self.ids, units, units, np.arange(len(units)))
 
 
 class Units:

@@ -21,11 +21,9 @@ import pandas as pd
 from pandas.api import types
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import Array
-from pymc_raking.common.display import merging_decimals, rounded, without_float32_noise
+from pymc_raking.common.arrays import Array, merging_decimals, rounded, without_float32_noise
 from pymc_raking.errors import DataError, is_real, listing, warn
-from pymc_raking.files.text import could_be_lists, readings
-from pymc_raking.reading.labels import (
+from pymc_raking.files.labels import (
     Label,
     code_order,
     distinct_values,
@@ -33,7 +31,8 @@ from pymc_raking.reading.labels import (
     replaced,
     with_one_naming,
 )
-from pymc_raking.reading.missing import warn_of_far_numbers, warn_of_nonresponse_labels
+from pymc_raking.files.missing import warn_of_far_numbers, warn_of_nonresponse_labels
+from pymc_raking.files.text import could_be_lists, readings
 
 _LARGEST = 1e70  # fourth powers must not overflow
 _NUMBER = re.compile(r"[-+]?[$€£]?\s?[\d.,']*\d[\d.,']*(e[-+]?\d+)?\s?[%€]?", re.IGNORECASE)

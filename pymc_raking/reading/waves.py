@@ -20,9 +20,9 @@ from dateutil.parser import parse
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array
 from pymc_raking.errors import DataError, listing, warn
-from pymc_raking.reading.frames import as_flags, as_names, shared_ids
-from pymc_raking.reading.labels import Label, code_order
-from pymc_raking.reading.missing import spellings
+from pymc_raking.files.frames import as_flags, as_names, shared_ids
+from pymc_raking.files.labels import Label, code_order
+from pymc_raking.files.missing import spellings
 from pymc_raking.reading.roles import Roles
 from pymc_raking.reading.variables import check_spelling_of_units, stack
 

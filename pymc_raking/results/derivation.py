@@ -12,9 +12,9 @@ from scipy.special import ndtri
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, matrix_power, standard_errors
 from pymc_raking.errors import DataError, listing, warn
+from pymc_raking.files.frames import as_mapping
 from pymc_raking.graphs.compat import groups_of, inference_data
 from pymc_raking.graphs.draws import OWN_PARAMETERS, SAMPLE_DIMS
-from pymc_raking.reading.frames import as_mapping
 from pymc_raking.results.estimates import Bootstrap, Estimates, Fit
 from pymc_raking.results.groups import posterior_of
 from pymc_raking.results.intervals import Scales

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pymc_raking.common.display import decimals_to_show, with_outcome
 from pymc_raking.errors import DataError, require_among, require_count, require_probability
-from pymc_raking.reading.frames import as_mapping, as_names
+from pymc_raking.files.frames import as_mapping, as_names
 from pymc_raking.results.comparison import summarise
 from pymc_raking.results.estimates import Estimates
 from pymc_raking.results.groups import posterior_of

@@ -17,8 +17,8 @@ from pymc_raking.errors import DataError, require_choice, require_count, require
 from pymc_raking.estimands.descriptive import Covariance, Mean
 from pymc_raking.estimands.estimand import Target
 from pymc_raking.estimands.regression import RandomEffects
+from pymc_raking.files.frames import as_frame, as_names
 from pymc_raking.panel import Panel
-from pymc_raking.reading.frames import as_frame, as_names
 
 _FRESH, _STAYING, _WEIGHT = "_refreshment", "_stay_probability", "_inverse_probability"
 

@@ -29,9 +29,9 @@ from pymc_raking.errors import (
     require_probability,
     warn,
 )
+from pymc_raking.files.frames import as_names
 from pymc_raking.model import AttritionModel
 from pymc_raking.raking.arrays import aligned
-from pymc_raking.reading.frames import as_names
 from pymc_raking.results.comparison import summarise
 from pymc_raking.simulate.process import Process
 

@@ -345,6 +345,20 @@ class SurveyData:
         ), group
 
 
+@dataclass(frozen=True)
+class Respondents:
+    """One completed copy of the data: a row for each unit, and the same collapsed to counts."""
+
+    ids: pd.Index
+    units: SurveyData
+    survey: SurveyData
+    row_of_unit: Array
+
+    def uncollapsed(self) -> "Respondents":
+        units = replace(self.units, ids=self.ids)
+        return Respondents(self.ids, units, units, np.arange(len(units)))
+
+
 def each_unit(count: Array) -> Array | slice:
     """An index that takes each row once for every unit that it stands for."""
     return (

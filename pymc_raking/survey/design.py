@@ -18,8 +18,8 @@ from scipy import sparse
 from pymc_raking.common.arrays import Array, Tensor
 from pymc_raking.common.display import Configured
 from pymc_raking.errors import DataError, is_real, listing, require_choice, warn
+from pymc_raking.files.frames import as_names
 from pymc_raking.raking.arrays import aligned
-from pymc_raking.reading.frames import as_names
 
 #: A noise row has a weight of one. Every kind of resampling multiplies that by something with this
 #: sd, which is small enough to be close to normal.

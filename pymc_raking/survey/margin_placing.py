@@ -15,9 +15,8 @@ import numpy as np
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, Points, dependent_columns, mean_and_sd
 from pymc_raking.errors import DataError, SupportError, warn
-from pymc_raking.reading.units import Respondents
 from pymc_raking.survey.columns import Column
-from pymc_raking.survey.data import Rows, SurveyData
+from pymc_raking.survey.data import Respondents, Rows, SurveyData
 from pymc_raking.survey.figures import (
     Figure,
     Figures,

@@ -19,8 +19,8 @@ from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import Configured
 from pymc_raking.errors import DataError, is_real, listing, require_count, warn
+from pymc_raking.files.frames import as_mapping, fold
 from pymc_raking.files.text import readings
-from pymc_raking.reading.frames import as_mapping, fold
 from pymc_raking.refusals import as_written, require_compatible
 from pymc_raking.survey.columns import Column
 

@@ -20,7 +20,7 @@ from pandas.api import types
 
 from pymc_raking.common.arrays import Array
 from pymc_raking.errors import DataError, listing, warn
-from pymc_raking.reading.labels import as_codes
+from pymc_raking.files.labels import as_codes
 
 #: From here on, a float64 cannot tell a whole number from the next.
 LARGEST_EXACT = 2**53

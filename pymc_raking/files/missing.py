@@ -15,8 +15,8 @@ from pandas.api import types
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, mean_and_sd
 from pymc_raking.errors import DataError, listing, warn
-from pymc_raking.reading.frames import PADDED, as_mapping, as_names, exact, fold
-from pymc_raking.reading.labels import Label, distinct_values
+from pymc_raking.files.frames import PADDED, as_mapping, as_names, exact, fold
+from pymc_raking.files.labels import Label, distinct_values
 
 Missing = Sequence[Any] | Mapping[str, Sequence[Any]]
 
