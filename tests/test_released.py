@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import json
+import pickle
 import pkgutil
 import shutil
 from pathlib import Path
@@ -16,6 +17,7 @@ from pandas.testing import assert_frame_equal
 import pymc_raking as pr
 from pymc_raking.cli import _parser
 from pymc_raking.errors import collecting_warnings
+from pymc_raking.files.labels import Label
 from tests import saved
 from tests.helpers import assert_as_saved, draws_of
 from tests.pages import ROOT, blocks
@@ -156,3 +158,12 @@ def test_a_saved_checkpoint_is_resumed(folder, tmp_path):
     resumed = pr.simulate.run_study(process, 500, checkpoint=path, **longer)
     assert Path(path).read_text().startswith((folder / "study.jsonl").read_text())
     assert_frame_equal(resumed.results, pr.simulate.run_study(process, 500, **longer).results)
+
+
+@pytest.mark.parametrize("path", ["pymc_raking.data.labels", "pymc_raking.data.reading.labels"])
+def test_a_pickled_label_opens_under_each_releases_path(path):
+    """Frames from `read_table` hold labels, and a pickle names the module of their class."""
+    pickled = pickle.dumps(Label("yes", 1, {1: "yes"}), protocol=0)
+    assert Label.__module__.encode() in pickled
+    label = pickle.loads(pickled.replace(Label.__module__.encode(), path.encode()))
+    assert (type(label), label, label.code) == (Label, "yes", 1)
