@@ -75,42 +75,40 @@ class Agreement:
         """
         if precision := self._precision_from_shape():
             return precision
-        of_family, of_empirical, of_difference = self._covariances
-        noise, contrasts = error_ratios(of_difference, of_empirical)
-        unseen = (np.diag(of_empirical) == 0) & (standard_errors(of_family) > self._rounding)
+        family, empirical, difference = self._covariances
+        noise, contrasts = error_ratios(difference, empirical)
+        unseen = (np.diag(empirical) == 0) & (standard_errors(family) > self._rounding)
         far = np.eye(len(unseen))[unseen][:1]
-        basis = standard_contrasts(of_empirical)
+        basis = standard_contrasts(empirical)
         gaps = basis @ (self.family.theta - self.empirical.theta)
         if np.linalg.norm(gaps) > thresholds.FAR_FROM_EMPIRICAL:
             far = (gaps @ basis)[None]
         elif noise.max(initial=0) ** 2 > 1 - thresholds.UNEARNED_PRECISION**2:
             far = contrasts[-1:]
         if len(far):
-            (contrast,) = simplest(far, standard_errors(of_family + of_empirical))
+            (contrast,) = simplest(far, standard_errors(family + empirical))
             return f"The family's shape has a say in {self._describe(contrast)}."
         return ""
 
     @cached_property
     def _covariances(self) -> list[Array]:
         """The covariances of both estimates and of their difference, without the noise of clusters."""
-        of_family, of_empirical, of_difference = map(
-            self.survey.unclustered().covariance, self._influences
-        )
-        of_family = of_family + self.family.influence.prior_cov
+        family, empirical, difference = map(self.survey.unclustered().covariance, self._influences)
+        family = family + self.family.influence.prior_cov
         # Where no respondent has had a rare event, Empirical has nothing but rounding.
-        varies = standard_errors(of_empirical) > np.maximum(
-            1e-6 * standard_errors(of_family), self._rounding
+        varies = standard_errors(empirical) > np.maximum(
+            1e-6 * standard_errors(family), self._rounding
         )
-        return [of_family, of_empirical * np.outer(varies, varies), of_difference]
+        return [family, empirical * np.outer(varies, varies), difference]
 
     @cached_property
     def _ratios(self) -> tuple[Array, Array]:
         """The extreme ratios of the family's standard errors to `Empirical`'s, with their
         contrasts.
         """
-        of_family, of_empirical, _ = self._covariances
+        family, empirical, _ = self._covariances
         free = ~self.family.forced
-        return error_ratios(of_family, of_empirical * np.outer(free, free))
+        return error_ratios(family, empirical * np.outer(free, free))
 
     @cached_property
     def fixed_contrasts(self) -> Array:
@@ -193,8 +191,8 @@ class Agreement:
         """The influence functions of the family's estimate, of `Empirical`'s and of their
         difference.
         """
-        of_family, of_empirical = self.family.influence.rows, self.empirical.influence.rows
-        return of_family, of_empirical, of_family - of_empirical
+        family, empirical = self.family.influence.rows, self.empirical.influence.rows
+        return family, empirical, family - empirical
 
     def _errors(self, influence: Array) -> Array:
         return standard_errors(self.survey.covariance(influence))
@@ -202,9 +200,9 @@ class Agreement:
     def _differing(self) -> Array:
         """Which parameters differ by more than noise, and by enough to matter."""
         survey, influences = self.survey, self._influences
-        of_family, of_empirical, noise = map(self._errors, influences)
+        family, empirical, noise = map(self._errors, influences)
         gap = np.abs(self.family.theta - self.empirical.theta)
-        matters = gap > np.maximum(thresholds.SHIFT_THAT_MATTERS * of_empirical, self._rounding)
+        matters = gap > np.maximum(thresholds.SHIFT_THAT_MATTERS * empirical, self._rounding)
         if self.rejected:
             return matters & (
                 gap > -ndtri(thresholds.FALSE_ALARMS_IF_REJECTED / 2 / len(gap)) * noise
@@ -214,20 +212,20 @@ class Agreement:
         df = np.minimum(2 * behind, survey.design.degrees_of_freedom)
         beyond_noise = gap > -stdtrit(df, thresholds.FALSE_ALARMS / 2 / len(gap)) * noise
         # Where no respondent has had a rare event, Empirical's zero says nothing.
-        informative = of_empirical > np.maximum(1e-6 * of_family, self._rounding)
+        informative = empirical > np.maximum(1e-6 * family, self._rounding)
         return informative & (
-            (matters & beyond_noise) | (of_family < thresholds.DECIDED_BY_FAMILY * of_empirical)
+            (matters & beyond_noise) | (family < thresholds.DECIDED_BY_FAMILY * empirical)
         )
 
     def _leaning(self) -> Array:
         """Which parameters owe their precision or their value to the family's shape."""
         # Without clusters, which would make these ratios noisy and say nothing about the family.
         squared_weight = self.survey.squared_weight
-        of_family, of_empirical, noise = (np.sqrt(squared_weight @ x**2) for x in self._influences)
-        varies = np.maximum(of_family, of_empirical) > self._rounding
+        family, empirical, noise = (np.sqrt(squared_weight @ x**2) for x in self._influences)
+        varies = np.maximum(family, empirical) > self._rounding
         return varies & (
-            (of_family < thresholds.UNEARNED_PRECISION * of_empirical)
-            | (noise > thresholds.NOISE_THAT_HIDES_BIAS * of_empirical)
+            (family < thresholds.UNEARNED_PRECISION * empirical)
+            | (noise > thresholds.NOISE_THAT_HIDES_BIAS * empirical)
         )
 
     def _report(self, causes: Mapping[str, Array], shown: Sequence[str]) -> str:

@@ -120,7 +120,7 @@ class FamilyWeights(StayerWeights):
         self._joints = [factor for step in densities.steps for factor in step.joint]
 
     @cached_property
-    def _of_invariants(self) -> CalibratedWeights | None:
+    def _invariants_weights(self) -> CalibratedWeights | None:
         """The factor for the invariants where their nodes are rows, which have no density ratio."""
         roles, survey = self.roles, self.survey
         if not (self._densities.patterns and roles.waves):
@@ -185,8 +185,8 @@ class FamilyWeights(StayerWeights):
         for wave, factor, sign in self._own_densities:
             prepared = factor.prepare(self.stayers.values)
             by_wave[wave] += sign * factor.log_density(factor.estimate[None], prepared)[0]
-        if self._of_invariants:
-            by_wave[1] += np.log(self._of_invariants.ratio[:: self._stride])
+        if self._invariants_weights:
+            by_wave[1] += np.log(self._invariants_weights.ratio[:: self._stride])
         for block in self._blocks():
             for integral in self._integrals(block):
                 log_total = log_sum_exp(integral.log_terms, BOTH_SIDES)
@@ -223,10 +223,10 @@ class FamilyWeights(StayerWeights):
                     )
                 )
         influence = self._densities.row_influence(gradients)
-        if self._of_invariants:
-            on_all = np.zeros((len(cotangents), len(self._of_invariants.ratio)))
+        if self._invariants_weights:
+            on_all = np.zeros((len(cotangents), len(self._invariants_weights.ratio)))
             on_all[:, :: self._stride] = cotangents
-            influence += self._of_invariants.row_influence(on_all)
+            influence += self._invariants_weights.row_influence(on_all)
         return influence
 
 

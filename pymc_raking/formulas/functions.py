@@ -21,10 +21,10 @@ def ifelse(condition: Any, if_true: Any, if_false: Any) -> Any:
     return np.where(np.isin(condition, (0, 1)), chosen, mixed)
 
 
-_OF_NUMPY = ("log", "log1p", "exp", "sqrt", "abs", "minimum", "maximum")
+_NUMPY_FUNCTIONS = ("log", "log1p", "exp", "sqrt", "abs", "minimum", "maximum")
 #: Of expressions and formulas alike, each with the number of its arguments.
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
-    **{name: (getattr(np, name), getattr(np, name).nin) for name in _OF_NUMPY},
+    **{name: (getattr(np, name), getattr(np, name).nin) for name in _NUMPY_FUNCTIONS},
     "ifelse": (ifelse, 3),
 }
 #: R's and Stata's names for those.

@@ -282,7 +282,7 @@ def _logical_operands(node: ast.AST) -> list[ast.expr]:
     return []
 
 
-_OF_R = {
+_R_SPELLINGS = {
     r"(?<![\w.])(splines|stats|base)::": "",
     r"(?<![\w.])(as\.)?factor\(": "C(",
     r"(?<![\w.])as\.(numeric|integer)\(": "as_numeric(",
@@ -295,7 +295,7 @@ _STATA_TERM = re.compile(r"(?<![\w.])[\w.]+(\s*##?\s*[\w.]+)*(?![\w.(])")
 
 def from_r(text: str, columns: Mapping[str, Column]) -> str:
     def respelled(unquoted: str) -> str:
-        for pattern, ours in _OF_R.items():
+        for pattern, ours in _R_SPELLINGS.items():
             unquoted = re.sub(pattern, ours, unquoted)
         return unquoted
 

@@ -132,9 +132,9 @@ class _Arithmetic(ast.NodeTransformer):
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         """In floating point, 0.3 - 0.2 is less than 0.1."""
-        of_numbers = all(map(self._is_arithmetic, ast.walk(node)))
+        all_numbers = all(map(self._is_arithmetic, ast.walk(node)))
         self.generic_visit(node)
-        if not of_numbers:
+        if not all_numbers:
             return node
         sides = [node.left, *node.comparators]
         parts = [x for side in sides for x in summands(side) if x is not side]
@@ -285,7 +285,7 @@ class Terms:
 
     def evaluate(self, columns: Mapping[str, Column], points: Points) -> list[Array]:
         """Each column of the model matrix, on no more axes than it needs."""
-        found = self._columns(columns, points, self._of_known_levels)
+        found = self._columns(columns, points, self._matrix_of_known_levels)
         for name, values in zip(self.names, found, strict=True):
             if not np.isfinite(values).all():
                 raise undefined_somewhere(name)
@@ -312,7 +312,7 @@ class Terms:
 
         return self._columns(columns, points, matrix_of)
 
-    def _of_known_levels(self, spec: Any, frame: pd.DataFrame) -> Any:
+    def _matrix_of_known_levels(self, spec: Any, frame: pd.DataFrame) -> Any:
         """formulaic would only warn, and take a level that is new to it for the reference level."""
         for code, values, is_new in self._new_levels(spec, frame, namespace()):
             raise DataError(

@@ -147,9 +147,13 @@ def exported(plan: Plan, count: int, rng: np.random.Generator) -> ReplicateWeigh
     evidence, imputations = evidence_of(plan), [Reweighting(x.correction) for x in plan.answers]
     warn_of_failures(evidence.table("checks"))
     design_replicates = [
-        x for k in range(len(imputations)) for x in _of_design(imputations, k, count, rng)
+        x for k in range(len(imputations)) for x in _design_replicates(imputations, k, count, rng)
     ]
-    replicates = [*design_replicates, *_of_deltas(imputations), *_of_imputing(imputations)]
+    replicates = [
+        *design_replicates,
+        *_delta_replicates(imputations),
+        *_imputation_replicates(imputations),
+    ]
     columns: dict[str, dict[int, Array]] = {"weight": {}}
     columns |= {f"replicate_{k}": x.masses for k, x in enumerate(replicates, 1)}
     size = np.mean([len(imputation.full) for imputation in imputations])
@@ -170,7 +174,7 @@ def exported(plan: Plan, count: int, rng: np.random.Generator) -> ReplicateWeigh
     )
 
 
-def _of_design(
+def _design_replicates(
     imputations: list[Reweighting], position: int, count: int, rng: np.random.Generator
 ) -> Iterator[_Replicate]:
     """One imputation's replicates of the design. Moving all at once would average out their noise."""
@@ -184,7 +188,7 @@ def _of_design(
                 yield _Replicate({position: masses}, coefficient * (len(imputations) / reach) ** 2)
 
 
-def _of_deltas(imputations: list[Reweighting]) -> Iterator[_Replicate]:
+def _delta_replicates(imputations: list[Reweighting]) -> Iterator[_Replicate]:
     """A replicate for each delta with a prior, which carries that prior's variance."""
     for moves in zip(
         *(imputation.delta_perturbations() for imputation in imputations), strict=True
@@ -194,7 +198,7 @@ def _of_deltas(imputations: list[Reweighting]) -> Iterator[_Replicate]:
         yield _Replicate({k: x.full + reach * move for k, (x, move) in enumerate(pairs)}, reach**-2)
 
 
-def _of_imputing(imputations: list[Reweighting]) -> Iterator[_Replicate]:
+def _imputation_replicates(imputations: list[Reweighting]) -> Iterator[_Replicate]:
     """A replicate for each imputation alone, which gives Rubin's variance between them."""
     count = len(imputations)
     for alone in range(count if count > 1 else 0):

@@ -102,7 +102,7 @@ def _numbers(values: pd.Series) -> Array:
     return values.to_numpy(float, na_value=np.nan)
 
 
-class OneCopy(NamedTuple):
+class ImputationRows(NamedTuple):
     """An imputation, or the only copy of the data. Every design column is each one's own."""
 
     matched: Matched
@@ -135,12 +135,16 @@ class OneCopy(NamedTuple):
         return weight
 
 
-def base_weights(copy: OneCopy) -> Array:
-    if (name := copy.roles.weight) is None:
-        return np.ones(len(copy.who.first))
-    doubt = _longitudinal(name, ~(_numbers(copy.first_values(name, quiet=True)) > 0), copy.who)
-    weight = copy.weights(name, doubt or "Give each unit's first row its base sampling weight.")
-    copy.first_values(name, quiet=False)  # now that they are valid, warn of any that differ
+def base_weights(imputation: ImputationRows) -> Array:
+    if (name := imputation.roles.weight) is None:
+        return np.ones(len(imputation.who.first))
+    doubt = _longitudinal(
+        name, ~(_numbers(imputation.first_values(name, quiet=True)) > 0), imputation.who
+    )
+    weight = imputation.weights(
+        name, doubt or "Give each unit's first row its base sampling weight."
+    )
+    imputation.first_values(name, quiet=False)  # now that they are valid, warn of any that differ
     if doubt:
         warn(doubt)
     return weight
@@ -176,21 +180,24 @@ class DesignColumns:
     roles: Roles
 
     @classmethod
-    def read(cls, copy: OneCopy, weight: Array) -> "DesignColumns":
-        roles, factors = copy.roles, None
+    def read(cls, imputation: ImputationRows, weight: Array) -> "DesignColumns":
+        roles, factors = imputation.roles, None
         cluster, stratum = (
-            None if name is None else _labels(copy, name) for name in (roles.cluster, roles.stratum)
+            None if name is None else _labels(imputation, name)
+            for name in (roles.cluster, roles.stratum)
         )
         fpc = None
         if is_real(roles.fpc):
             fpc = np.full(len(weight), float(roles.fpc))
         elif isinstance(roles.fpc, str):
-            fpc = _numbers(_per_unit(copy, roles.fpc))
+            fpc = _numbers(_per_unit(imputation, roles.fpc))
         if roles.replicates:
             advice = "Give each unit's first row all of its replicate weights."
-            columns = {x: copy.weights(x, advice, least=-np.inf) for x in roles.replicate_columns}
-            weight = np.where(copy.needed, weight, 0)
-            factors = as_factors(columns, weight, copy.who.first, roles.replicates._type)
+            columns = {
+                x: imputation.weights(x, advice, least=-np.inf) for x in roles.replicate_columns
+            }
+            weight = np.where(imputation.needed, weight, 0)
+            factors = as_factors(columns, weight, imputation.who.first, roles.replicates._type)
         return cls(cluster, stratum, fpc, factors, roles)
 
     def design(self, drawn: Array, kept: Array, cohort: Array) -> Design:
@@ -215,18 +222,18 @@ class DesignColumns:
         return design.take(kept[placed])
 
 
-def _per_unit(copy: OneCopy, name: str) -> pd.Series:
-    values = copy.first_values(name, quiet=name in copy.roles.invariant)
-    if (lacking := copy.needed & values.isna().to_numpy()).any():
+def _per_unit(imputation: ImputationRows, name: str) -> pd.Series:
+    values = imputation.first_values(name, quiet=name in imputation.roles.invariant)
+    if (lacking := imputation.needed & values.isna().to_numpy()).any():
         raise DataError(
             f"{name!r} is missing for {lacking.sum()} units, such as "
-            f"{listing(copy.matched.ids[lacking], 3)}. Fill it in, or drop those units."
+            f"{listing(imputation.matched.ids[lacking], 3)}. Fill it in, or drop those units."
         )
     return values
 
 
-def _labels(copy: OneCopy, name: str) -> pd.Series:
-    labels, fresh = _per_unit(copy, name), copy.matched.first > 1
+def _labels(imputation: ImputationRows, name: str) -> pd.Series:
+    labels, fresh = _per_unit(imputation, name), imputation.matched.first > 1
     in_panel, in_fresh = (as_ids(labels[rows].dropna()).unique() for rows in (~fresh, fresh))
     warn_of_respelled_labels(name, in_panel, in_fresh)
     return labels

@@ -23,19 +23,21 @@ from pymc_raking.files.labels import as_codes
 from pymc_raking.reading.roles import Roles
 from pymc_raking.reading.waves import Cohorts, Waves, names_all, readings
 
-_COPY = re.compile(r"_(\d+)_(.+)")
+_IMPUTED_COLUMN = re.compile(r"_(\d+)_(.+)")
 
 
-def with_copies_stacked(frame: pd.DataFrame, imputation: Any) -> pd.DataFrame:
+def with_imputations_stacked(frame: pd.DataFrame, imputation: Any) -> pd.DataFrame:
     """The copies one under another, if the frame has them side by side in place of that column."""
     if not isinstance(imputation, str) or imputation in frame:
         return frame
-    by_copy: dict[int, dict[str, pd.Series]] = defaultdict(dict)
+    by_imputation: dict[int, dict[str, pd.Series]] = defaultdict(dict)
     for column, values in frame.items():
-        if (match := _COPY.fullmatch(str(column))) and match[2] in frame:
-            by_copy[int(match[1])][match[2]] = values
-    copies = [frame.assign(**own, **{imputation: number}) for number, own in by_copy.items()]
-    return pd.concat(copies) if copies else frame
+        if (match := _IMPUTED_COLUMN.fullmatch(str(column))) and match[2] in frame:
+            by_imputation[int(match[1])][match[2]] = values
+    imputations = [
+        frame.assign(**own, **{imputation: number}) for number, own in by_imputation.items()
+    ]
+    return pd.concat(imputations) if imputations else frame
 
 
 _MAP_THEM = "Map each variable to its columns, as in variables={'y': ('y06', 'y08', 'y10')}."
@@ -206,7 +208,7 @@ def as_frames(data: Any, imputation: Any, what: str = "data") -> dict[Any, pd.Da
 
 
 def one_frame(data: Any, imputation: Any, what: str = "data") -> pd.DataFrame:
-    return with_copies_stacked(as_frame(data, what), imputation)
+    return with_imputations_stacked(as_frame(data, what), imputation)
 
 
 def split_long(
@@ -330,16 +332,16 @@ def _answers(
 
 def with_row_numbers(frame: pd.DataFrame, name: str, imputation: str | None) -> pd.DataFrame:
     """Ids for a frame without any. Each imputation lists the units in the same order."""
-    copies = select(frame, [], [imputation] if imputation else [])
-    if copies.empty:
+    imputations = select(frame, [], [imputation] if imputation else [])
+    if imputations.empty:
         return frame.assign(**{name: np.arange(len(frame))})
-    by_copy = copies.groupby(imputation, dropna=False, observed=True)
-    if by_copy.size().nunique() > 1:
+    by_imputation = imputations.groupby(imputation, dropna=False, observed=True)
+    if by_imputation.size().nunique() > 1:
         raise DataError(
             f"The copies in {imputation!r} differ in length, so only an id can match their rows. "
             "Give the rows one, and pass it as unit=; Stata's is '_mi_id'."
         )
-    return frame.assign(**{name: by_copy.cumcount().to_numpy()})
+    return frame.assign(**{name: by_imputation.cumcount().to_numpy()})
 
 
 def _refuse_given_values(columns: Sequence[str]) -> None:
@@ -362,9 +364,9 @@ def _by_cohort(
     first = cohorts.first_waves()
     if roles.ineligible is not None:  # any of a unit's rows may say so, also in an unselected wave
         left = pd.Series(np.concatenate(_left_in(by_wave, roles.ineligible, waves)))
-        copies = [x.get(roles.imputation, pd.Series(0, x.index)) for x in by_wave]
-        copy = pd.factorize(np.concatenate(shared_ids([*map(as_codes, copies)])))[0]
-        left = left.groupby([first, cohorts.unit, copy]).transform("min").to_numpy()
+        imputations = [x.get(roles.imputation, pd.Series(0, x.index)) for x in by_wave]
+        number = pd.factorize(np.concatenate(shared_ids([*map(as_codes, imputations)])))[0]
+        left = left.groupby([first, cohorts.unit, number]).transform("min").to_numpy()
         for wave, frame in enumerate(by_wave):
             frame = by_wave[wave] = frame.copy(deep=False)
             frame[roles.ineligible] = left[cohorts.wave == wave]

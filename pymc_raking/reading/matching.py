@@ -23,7 +23,7 @@ from pymc_raking.survey.sources import Newcomers
 Members = list[Array]
 
 
-def completed_copies(
+def imputation_rows(
     frames: Sequence[pd.DataFrame], units: Sequence[pd.Index], roles: Roles
 ) -> dict[object, Members]:
     """By label. A frame without the imputation column is in all of them."""
@@ -35,39 +35,39 @@ def completed_copies(
         zip(having, shared_ids([as_codes(frames[k][name]) for k in having]), strict=True)
     )
     labels = pd.Index(np.concatenate(list(numbers.values()))).unique()
-    copies: dict[object, Members] = {
+    by_imputation: dict[object, Members] = {
         label: [
             np.flatnonzero(numbers[k] == label) if k in numbers else np.arange(len(frame))
             for k, frame in enumerate(frames)
         ]
         for label in labels[sorted_positions(labels)]
     }
-    zero = next((label for label in copies if str(label) in ("0", "0.0")), None)
-    if zero is not None and len(copies) > 1:
-        copies = _without_original(copies, zero, frames, units)
-    if labels.hasnans or len(copies) < 2:
+    zero = next((label for label in by_imputation if str(label) in ("0", "0.0")), None)
+    if zero is not None and len(by_imputation) > 1:
+        by_imputation = _without_original(by_imputation, zero, frames, units)
+    if labels.hasnans or len(by_imputation) < 2:
         raise DataError(
             f"The imputation column {name!r} holds {listing(labels)}. Stack two or more completed "
             "copies of the data, with each one's number in all of its rows."
         )
-    return copies
+    return by_imputation
 
 
 def _without_original(
-    copies: dict[object, Members],
+    by_imputation: dict[object, Members],
     zero: object,
     frames: Sequence[pd.DataFrame],
     units: Sequence[pd.Index],
 ) -> dict[object, Members]:
     """Stata, SPSS and mice number the data before imputing as zero. In Stata's mlong layout, the
     other copies then hold only the rows that were incomplete."""
-    original = copies[zero]
+    original = by_imputation[zero]
     others = {
         label: [
             np.r_[own, first[~ids[first].isin(ids[own])]]
             for own, first, ids in zip(members, original, units, strict=True)
         ]
-        for label, members in copies.items()
+        for label, members in by_imputation.items()
         if label != zero
     }
     blanks = [frame.isna().sum(axis=1).to_numpy() for frame in frames]
@@ -75,8 +75,8 @@ def _without_original(
     def gaps(members: Members) -> int:
         return sum(x[rows].sum() for x, rows in zip(blanks, members, strict=True))
 
-    partial = all(sum(map(len, copies[x])) < sum(map(len, original)) for x in others)
-    return others if partial or gaps(original) > max(map(gaps, others.values())) else copies
+    partial = all(sum(map(len, by_imputation[x])) < sum(map(len, original)) for x in others)
+    return others if partial or gaps(original) > max(map(gaps, others.values())) else by_imputation
 
 
 NO_ROW = -1
@@ -98,8 +98,8 @@ class Matched:
         self._known = dict[str, Array]()
         self._units = shared_ids([frame[roles.unit] for frame in interviews.panel])
         self._units += [as_ids(frame[roles.unit]) for frame in interviews.fresh.values()]
-        copies = completed_copies(interviews.frames, self._units, roles)
-        self.imputations, (first, *others) = list(copies), copies.values()
+        by_imputation = imputation_rows(interviews.frames, self._units, roles)
+        self.imputations, (first, *others) = list(by_imputation), by_imputation.values()
         self._ids, self.first, rows = self._match(first)
         self.rows = np.array([rows] * len(self.imputations))
         with collecting_warnings():  # they would only repeat those of the first
@@ -149,13 +149,13 @@ class Matched:
             raise self._unlike(k, f"blanks in {name!r}")
         return self._known.setdefault(name, known[0])
 
-    def entry_rows(self, copy: int) -> Array:
+    def entry_rows(self, imputation: int) -> Array:
         """Each unit's row in its cohort's first wave."""
-        return self.rows[copy, self.first - 1, np.arange(len(self.first))]
+        return self.rows[imputation, self.first - 1, np.arange(len(self.first))]
 
-    def first_filled(self, name: str, copy: int, quiet: bool = False) -> Array:
+    def first_filled(self, name: str, imputation: int, quiet: bool = False) -> Array:
         """By unit, the first row with a value of what should never change."""
-        rows = self.rows[copy]
+        rows = self.rows[imputation]
         codes = np.where(rows == NO_ROW, -1, 0)
         codes[rows != NO_ROW] = pd.factorize(self.values(name, rows[rows != NO_ROW]))[0]
         first = (codes >= 0).argmax(axis=0, keepdims=True)

@@ -86,10 +86,13 @@ class Participation:
     questionnaire: Questionnaire
 
     @classmethod
-    def of(cls, matched: Matched, roles: Roles, copy: int) -> "Participation":
+    def of(cls, matched: Matched, roles: Roles, imputation: int) -> "Participation":
         answered = {name: matched.known(name) for name in roles.variables}
-        any_answer, has_row = np.any(list(answered.values()), axis=0), matched.rows[copy] != NO_ROW
-        interviewed = has_row.copy()
+        any_answer, has_row = (
+            np.any(list(answered.values()), axis=0),
+            matched.rows[imputation] != NO_ROW,
+        )
+        interviewed = has_row.imputation()
         for wave in range(1, len(has_row)):
             # A file with a row for all who were due is padded: its blank rows are no interviews.
             in_panel = matched.first == 1
@@ -98,7 +101,7 @@ class Participation:
         left = np.full(len(matched.first), np.inf)
         if roles.ineligible is not None:
             by_row = np.r_[matched.column(roles.ineligible).fillna(np.inf), np.inf]
-            left = by_row[matched.rows[copy]].min(axis=0)
+            left = by_row[matched.rows[imputation]].min(axis=0)
         gone = np.arange(1, len(has_row) + 1)[:, None] == np.maximum(left, matched.first)
         if (present := (gone & any_answer).any(axis=0)).any():
             raise DataError(
@@ -107,7 +110,7 @@ class Participation:
                 "missed, and leave it empty for those who are still in the population."
             )
         invariant = {name: matched.known(name) for name in roles.invariant}
-        sampled = matched.entry_rows(copy) != NO_ROW
+        sampled = matched.entry_rows(imputation) != NO_ROW
         questionnaire = Questionnaire.of(matched.first, interviewed, answered, invariant)
         return cls(matched.first, left, interviewed, answered, invariant, sampled, questionnaire)
 

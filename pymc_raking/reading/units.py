@@ -17,7 +17,7 @@ import pandas as pd
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, as_view
 from pymc_raking.errors import DataError, listing, warn, warning_once
-from pymc_raking.reading.design_columns import DesignColumns, OneCopy, base_weights
+from pymc_raking.reading.design_columns import DesignColumns, ImputationRows, base_weights
 from pymc_raking.reading.layouts import Interviews
 from pymc_raking.reading.matching import GROWS_WITH_TIME, NO_ROW, Matched
 from pymc_raking.reading.participation import Participation
@@ -32,15 +32,20 @@ _STAYS_PUT = "List it in invariant= in place of variables=."
 
 
 def encode_answers(
-    matched: Matched, by_copy: Sequence[Participation], roles: Roles
+    matched: Matched, by_imputation: Sequence[Participation], roles: Roles
 ) -> tuple[dict[str, Column], dict[str, Array]]:
     """The columns, and their values by imputation and unit. Only answers that are used count."""
-    who, used = by_copy[0], np.array([x.used(roles.weights_for_skipping) for x in by_copy])
+    who, used = (
+        by_imputation[0],
+        np.array([x.used(roles.weights_for_skipping) for x in by_imputation]),
+    )
     cohorts, asked = [who.first == wave for wave in who.waves], who.questionnaire
     columns, values = {}, {}
     for name in roles.invariant:
         cells = (used & who.needed(name)).any(axis=1, keepdims=True) & who.invariant[name]
-        rows = np.array([[matched.first_filled(name, copy)] for copy in range(len(used))])
+        rows = np.array(
+            [[matched.first_filled(name, imputation)] for imputation in range(len(used))]
+        )
         coded, *scale = _encoded(matched, name, rows, cells, roles)
         column, wave = Column(name, INVARIANT, *scale), asked.waves_of(name)[0]
         if wave > 1:
@@ -140,28 +145,32 @@ class Units:
         with warning_once():
             positions = range(len(self.imputations))
             read = [
-                OneCopy(matched, k, Participation.of(matched, roles, k), roles) for k in positions
+                ImputationRows(matched, k, Participation.of(matched, roles, k), roles)
+                for k in positions
             ]
-            self._copies = [_Copy(copy, self.labels) for copy in read]
+            self._participants = [_Participants(imputation, self.labels) for imputation in read]
             self.columns, self._values = encode_answers(
-                matched, [x.who for x in self._copies], roles
+                matched, [x.who for x in self._participants], roles
             )
             self._designs = [
-                DesignColumns.read(own._replace(who=copy.who), copy.weight)
-                for own, copy in zip(read, self._copies, strict=True)
+                DesignColumns.read(own._replace(who=imputation.who), imputation.weight)
+                for own, imputation in zip(read, self._participants, strict=True)
             ]
         #: For counts and reports. Copies differ in it only if weights or deaths were imputed.
-        self.who = self._copies[0].who
+        self.who = self._participants[0].who
 
     def up_to(self, horizon: int) -> list[Respondents]:
         """For each imputation, all who bear on the waves up to `horizon`."""
         with warning_once():
-            return [self._respondents(copy, horizon) for copy in range(len(self._copies))]
+            return [
+                self._respondents(imputation, horizon)
+                for imputation in range(len(self._participants))
+            ]
 
     def _respondents(self, position: int, horizon: int) -> Respondents:
-        copy, weighted = self._copies[position], self.roles.weights_for_skipping
-        copy.require_stayers(horizon)
-        who = copy.who
+        imputation, weighted = self._participants[position], self.roles.weights_for_skipping
+        imputation.require_stayers(horizon)
+        who = imputation.who
         usable = who.in_scope(horizon) & (who.last >= who.first)
         refreshed = tuple(np.unique(who.first[usable])[1:].tolist())
         kept = usable
@@ -173,7 +182,10 @@ class Units:
                 who.questionnaire.lacks(name, x) for x in refreshed
             ):
                 columns[name] = replace(column, wave=1, trait=True)
-        weight, rows = copy.weight[kept] / copy.weight[kept].max(), as_view(np.flatnonzero(kept))
+        weight, rows = (
+            imputation.weight[kept] / imputation.weight[kept].max(),
+            as_view(np.flatnonzero(kept)),
+        )
         units = SurveyData(
             columns=columns,
             values={name: self._values[name][position, rows] for name in columns},
@@ -209,10 +221,10 @@ class Units:
         return ItemNonresponse(np.minimum(who.last_asked, horizon), known, predictors).take(kept)
 
 
-class _Copy:
+class _Participants:
     """Who takes part in one copy of the data, and with what weight."""
 
-    def __init__(self, read: OneCopy, labels: tuple[Any, ...]) -> None:
+    def __init__(self, read: ImputationRows, labels: tuple[Any, ...]) -> None:
         self._roles, self._labels, self._unweighted_last = read.roles, labels, read.who.last
         self._has_row = read.matched.rows[read.position] != NO_ROW
         self.weight = base_weights(read)

@@ -100,8 +100,8 @@ def encode(name: str, values: pd.Series, discrete: bool, waves: Array) -> Encode
     if text:
         _refuse_near_duplicates(name, labels)
     if is_categorical:
-        ordered, of_numbers = values.cat.ordered or not text, not (text or set(labels) <= {0, 1})
-        return Encoded(codes, tuple(labels), ordered, _file_codes(found), of_numbers)
+        ordered, all_numbers = values.cat.ordered or not text, not (text or set(labels) <= {0, 1})
+        return Encoded(codes, tuple(labels), ordered, _file_codes(found), all_numbers)
     numeric_order = all(_is_number(label) for label in labels)
     order = np.argsort([float(x) for x in labels] if numeric_order else labels, kind="stable")
     return Encoded(np.argsort(order)[codes], tuple(labels[k] for k in order), numeric_order)

@@ -47,7 +47,7 @@ def readings(labels: Sequence[Any]) -> list[list[int]]:
     texts = [str(label).strip().casefold() for label in labels]
     if (numbers := _numbers(texts)) is not None:
         written = all(isinstance(x, str) for x in labels)
-        return _of_numbers(numbers, written and all(_has_two_digits(x) for x in texts))
+        return _number_readings(numbers, written and all(_has_two_digits(x) for x in texts))
     if not any(isinstance(label, str) for label in labels):
         try:
             return [_ranks(labels)]
@@ -57,7 +57,7 @@ def readings(labels: Sequence[Any]) -> list[list[int]]:
     for sequence in _WORDS:
         if set(words) <= set(sequence):
             return [_ranks([sequence.index(word) for word in words])]
-    return _of_dates(texts)
+    return _date_readings(texts)
 
 
 def distinctive_parts(names: Sequence[str]) -> list[str]:
@@ -97,7 +97,7 @@ def _numbers(texts: list[str]) -> list[float] | None:
     return None
 
 
-def _of_numbers(numbers: list[float], two_digits: bool) -> list[list[int]]:
+def _number_readings(numbers: list[float], two_digits: bool) -> list[list[int]]:
     """One wide gap, as from 2 to 96, may mean that they are years across the turn of a century."""
     plain, ordered = _ranks(numbers), np.unique(numbers)
     if ordered[0] < 0 or ordered[-1] >= _CENTURY or (ordered % 1).any():
@@ -113,7 +113,7 @@ def _of_numbers(numbers: list[float], two_digits: bool) -> list[list[int]]:
     return [years] if _CENTURY - widest <= thresholds.SPAN_OF_SURE_YEARS else [years, plain]
 
 
-def _of_dates(texts: list[str]) -> list[list[int]]:
+def _date_readings(texts: list[str]) -> list[list[int]]:
     """Dates whose order is the same whether the day or the month comes first."""
     if not all(re.search(r"\d{4}", text) for text in texts):
         return []

@@ -60,11 +60,11 @@ def with_margins(
         _check_cells(survey, table)
     published = Published(tables, noise, {})
     anchored = history or bool(later and survey.refreshed)
-    shared = [x for table in tables for x in _of_controls(table, anchored)]
-    published = _placed(published, survey, Newcomers(1), shared + _of_wave(tables, 1))
+    shared = [x for table in tables for x in _controls_part(table, anchored)]
+    published = _placed(published, survey, Newcomers(1), shared + _wave_parts(tables, 1))
     calibrated = survey.with_published(published)
     for wave in survey.waves[1:] if later else ():
-        parts = _of_wave(tables, wave)
+        parts = _wave_parts(tables, wave)
         known = shared if anchored or wave > 2 else []
         if wave in survey.refreshed:
             fresh = Newcomers(wave)
@@ -115,7 +115,7 @@ def _controls(table: PublishedTable) -> list[Column]:
     return list(filter(_is_control, table.columns))
 
 
-def _of_controls(table: PublishedTable, anchored: bool) -> Iterator[_Part]:
+def _controls_part(table: PublishedTable, anchored: bool) -> Iterator[_Part]:
     """A table's margin of the invariant variables, if it is to calibrate the panel.
 
     A later sample's only table is as good as its records, and records never calibrate the panel.
@@ -126,7 +126,7 @@ def _of_controls(table: PublishedTable, anchored: bool) -> Iterator[_Part]:
         yield _Part(table, controls, [])
 
 
-def _of_wave(tables: Sequence[PublishedTable], wave: int) -> list[_Part]:
+def _wave_parts(tables: Sequence[PublishedTable], wave: int) -> list[_Part]:
     """Each table's part in one wave's answers, within the groups of its invariant variables."""
     own = ((x, _controls(x)) for x in tables if x.wave == wave)
     parts = [_Part(x, [c for c in x.columns if c not in groups], groups) for x, groups in own]
