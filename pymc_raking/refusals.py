@@ -179,7 +179,7 @@ REFUSALS = (
 
 
 def as_written(**options: Any) -> list[str]:
-    """The table's names for those that were given: a choice with its value, any other without."""
+    """The table's names for the options that were given: with and without any chosen value."""
     used = {name: x for name, x in options.items() if x is not None and x is not False}
     choices = [f"{name}={x!r}" for name, x in used.items() if isinstance(x, str)]
     return [*(f"{name}=" for name in used), *choices]
@@ -194,6 +194,6 @@ def require_compatible(*in_use: str, **details: Any) -> None:
 
 
 def refuse(first: str, second: str, **details: Any) -> NoReturn:
-    """For a pair that is known to be in use."""
+    """Raise the refusal of a pair that is known to be in use."""
     require_compatible(first, second, **details)
     raise AssertionError(f"The table does not refuse {first} with {second}.")

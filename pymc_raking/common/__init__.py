@@ -1,1 +1,1 @@
-"""What every layer shares: types, array helpers, display and safe writing."""
+"""What every layer shares: array helpers, display, safe writing, threads and progress bars."""

@@ -1,7 +1,4 @@
-"""Small array helpers shared by several layers.
-
-Type aliases shared by every layer.
-"""
+"""The types and the small numerical helpers that several layers share."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
@@ -34,7 +31,7 @@ def flat(array: Array, shape: tuple[int, ...]) -> Array:
 
 
 def by_few_rows(left: Array, right: Array) -> Array:
-    """``left @ right``, in pieces that BLAS keeps on one thread. Ours already fill the cores."""
+    """``left @ right``, in pieces that BLAS keeps on one thread, as our threads fill the cores."""
     if (rows := _UNTHREADED_PRODUCT // max(right.size, 1)) < 2:  # it would be read again and again
         return left @ right
     product = np.empty((len(left), right.shape[1]), np.result_type(left, right))
@@ -56,7 +53,7 @@ def sum_to(batch: Array, shape: Sequence[int]) -> Array:
 
 
 def log_sum_exp(values: Array, axis: int | tuple[int, ...]) -> Array:
-    """Keeps the axes. Several times quicker than SciPy's on the small arrays used here."""
+    """SciPy's ``logsumexp`` with the axes kept, but several times quicker on small arrays."""
     peak = values.max(axis=axis, keepdims=True)
     peak[~np.isfinite(peak)] = 0
     with np.errstate(divide="ignore"):
@@ -73,7 +70,7 @@ def normalised(log_mass: Array, axis: int | tuple[int, ...]) -> Array:
 def mean_and_sd(
     values: Array, weight: Array, *, centre_in_place: bool = False
 ) -> tuple[Array, Array]:
-    """Weighted, along the first axis."""
+    """The weighted mean and standard deviation along the first axis."""
     share = weight / weight.sum()
     mean = share @ values
     centred = np.subtract(values, mean, out=values if centre_in_place else None)
@@ -126,7 +123,7 @@ def dependent_columns(design: Array) -> list[int]:
 
 
 def random_generator(random_seed: RandomSeed) -> np.random.Generator:
-    """From a user's argument."""
+    """A generator from a user's ``random_seed``."""
     try:
         return np.random.default_rng(random_seed)
     except (TypeError, ValueError):
@@ -175,12 +172,12 @@ def merging_decimals(values: Array) -> int | None:
 
 
 def rounded(values: Any, decimals: int | None) -> Any:
-    """Adding zero turns -0.0 into 0.0, which labels would tell apart."""
+    """The values rounded, and with -0.0 as 0.0, which labels would tell apart."""
     return values if decimals is None else np.round(values, decimals) + 0.0
 
 
 def without_float32_noise(values: Array) -> Array:
-    """Stata's default storage holds 0.1 as 0.10000000149. Other columns stay as they are."""
+    """The values as they were written, if a float32 has made 0.1 into 0.10000000149."""
     with np.errstate(all="ignore"):
         single = values.astype(np.float32)
         if (single != values).any() or not (values % 1).any():

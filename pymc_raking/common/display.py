@@ -1,9 +1,4 @@
-"""One way for every object to show itself, as text and as HTML.
-
-A check is a value, a limit, and advice for when it fails.
-
-Numbers as they were written, where floating-point arithmetic has left them a little off.
-"""
+"""What users are shown: objects as text and HTML, and the verdicts of checks."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -26,7 +21,7 @@ class Lines(str):
 
 
 class Displayed:
-    """Shows a title, then tables and notes. Labels always stay text."""
+    """An object that shows a title, and then tables and notes. Labels always stay text."""
 
     def _sections(self) -> list[Section]:
         raise NotImplementedError
@@ -64,12 +59,12 @@ def number(value: float) -> str:
 
 
 def decimals_to_show(error: float) -> int:
-    """Enough for two significant digits of an error."""
+    """The decimals that show two significant digits of a standard error."""
     return max(0, 1 - math.floor(math.log10(error)))
 
 
 class Configured:
-    """Shows itself as the call that made it."""
+    """An object that shows itself as the call that made it."""
 
     _call: tuple[tuple[Any, ...], dict[str, Any]]
 
@@ -91,6 +86,8 @@ def _argument(value: Any) -> str:
 
 
 class Check(NamedTuple):
+    """A verdict: a value, its limit, and advice for when it fails."""
+
     name: str
     value: float
     limit: float
@@ -126,7 +123,7 @@ def as_table(checks: Iterable[Check]) -> pd.DataFrame:
 
 
 def worst_of(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Of each check, the first verdict that fails, or else the first."""
+    """Each check's first verdict that fails in any of the tables, or else its first."""
     if len(tables) == 1:
         return tables[0]
     stacked = pd.concat(tables)

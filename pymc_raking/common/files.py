@@ -19,7 +19,7 @@ _CONSTANTS = re.compile(r'"(?:\\.|[^"\\])*"|NaN|Infinity')
 
 @contextmanager
 def replacing(path: FilePath) -> Iterator[Path]:
-    """Yields a scratch path beside `path`, which takes its place once the block has finished."""
+    """Yield a scratch path beside `path`, which takes its place once the block has finished."""
     target = Path(path).expanduser().resolve()
     scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex}.part")
     try:
@@ -41,6 +41,6 @@ def replacing(path: FilePath) -> Iterator[Path]:
 
 
 def to_json(value: Any, **options: Any) -> str:
-    """JSON has no NaN or Infinity. They become null, and a number that is read as infinite."""
+    """Strict JSON, in which NaN is null and infinity a number that is read as infinite."""
     spelled = {"NaN": "null", "Infinity": "1e999"}
     return _CONSTANTS.sub(lambda x: spelled.get(x[0], x[0]), json.dumps(value, **options))

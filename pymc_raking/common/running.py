@@ -1,10 +1,7 @@
-"""Progress bars, and a spinner for waits that have no steps to count.
+"""How long work runs: on threads, behind progress bars and spinners, and in joblib's workers.
 
-Independent replications through joblib, with results that do not depend on the workers.
-
-Threads for kernels that release the GIL.
-
-A pool lives for one call, so a forked worker never inherits one.
+A pool of threads lives for one call, so a forked worker never inherits one. Each replication has
+its own random stream, so results do not depend on the number of workers.
 """
 
 import multiprocessing
@@ -102,7 +99,7 @@ _PATIENCE = 1.5
 def progress(
     description: str, total: int, show: bool, done: int = 0
 ) -> Iterator[Callable[[float], None]]:
-    """Yields a function that advances the bar."""
+    """A progress bar, as a context that yields a function to advance it."""
     if not show:
         with quietly():
             yield lambda count: None
@@ -121,7 +118,7 @@ def progress(
 
 
 class _Spinner:
-    """It shows only on a terminal or in a notebook, and erases itself."""
+    """A line that says what is running. It shows on a terminal or in a notebook, then goes."""
 
     def __init__(self, description: str | None) -> None:
         self.description, self.since = description, time.monotonic()
@@ -169,7 +166,7 @@ def _line_on_terminal(console: Any) -> Iterator[Callable[[str], None]]:
 
 @contextmanager
 def _line_in_notebook() -> Iterator[Callable[[str], None]]:
-    """Not rich's widget, which a saved notebook would show as a broken one."""
+    """A line to rewrite in a notebook. rich's widget would show as broken once saved."""
     handle = import_module("IPython.display").display({"text/plain": ""}, raw=True, display_id=True)
     yield lambda text: handle.update({"text/plain": text}, raw=True)
     handle.update({"text/plain": ""}, raw=True)
@@ -201,7 +198,7 @@ def waiting(description: str, show: bool | None = None) -> Iterator[None]:
 
 
 def shows_waiting(description: str) -> Callable[[Function], Function]:
-    """Decorates a public function. It obeys the function's own ``progressbar=False``."""
+    """Decorate a public function with a spinner, which obeys its ``progressbar=False``."""
 
     def decorate(function: Function) -> Function:
         @wraps(function)

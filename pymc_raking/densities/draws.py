@@ -21,7 +21,7 @@ Gammas = Mapping[Factor, Array]
 def declare_all(
     factors: Sequence[Factor], survey: SurveyData, *, chained: bool = True, into: Any = None
 ) -> tuple[Any, dict[Factor, Tensor]]:
-    """One PyMC model of the factors on the sample's rows, and their parameters.
+    """One PyMC model of the factors on their samples' rows, and each factor's parameters.
 
     It starts at the estimates. It is a new plain model, unless an empty one is given.
     """
@@ -48,7 +48,7 @@ def _starting_values(factors: Sequence[Factor], model: Any) -> dict[str, Array]:
 
 
 def _is_allowed(variable: Tensor, value: Array, model: Any) -> bool:
-    """A user's prior may have bounds that leave the estimate out. Then PyMC chooses the start."""
+    """Whether a start lies within the bounds of a user's prior. If not, PyMC chooses one."""
     if (transform := model.rvs_to_transforms[variable]) is None:
         return True
     given = variable.type()

@@ -1,6 +1,8 @@
-"""The unit from which every density is built.
+"""The `Factor`, from which every density is built.
 
-One sample's answers as the observed variables of a PyMC model.
+A density is a product of factors, each the distribution of some columns given others in one sample.
+A factor declares itself in a PyMC model through `Observations`, and has NumPy shortcuts for its log
+density and its scores.
 """
 
 from abc import ABC, abstractmethod
@@ -19,12 +21,12 @@ from pymc_raking.survey.sources import Source
 
 
 def observed_name(source: Source, column: str) -> str:
-    """netCDF and PyMC take no slash in a name."""
+    """The name of a sample's observed variable. netCDF and PyMC take no slash in one."""
     return f"{source}_{column}".replace("/", "|")
 
 
 class Observations:
-    """Declares them in the current model. Weights enter as a Potential beside each variable.
+    """Declares one sample's answers in the current model, with weights as Potentials.
 
     If `chained`, an answer depends on the variables of earlier answers, so that predictive draws
     are joint. Time-varying answers are always drawn given the respondent's own invariants.
@@ -45,7 +47,7 @@ class Observations:
         return {x.name: variable for x, variable in earlier if (x.wave == INVARIANT) == invariant}
 
     def answer(self, column: Column, responses: Sequence[Column]) -> Any:
-        """A column as `responses` depend on it."""
+        """A column as `responses` depend on it: its observed variable if chained, or its values."""
         return self.drawn_before(responses).get(column.name, self.rows.values[column.name])
 
     def observe(self, column: Column, distribution: Any, **parameters: Any) -> Tensor:
@@ -72,7 +74,7 @@ class Observations:
         return variable
 
     def weigh(self, name: str, log_likelihood: Tensor, as_data: bool = False) -> None:
-        """The observed variable counts each row once, and this adds the rest of its weight.
+        """Add the rest of each row's weight, which the observed variable counts once.
 
         `as_data` keeps the weights out of the graph, which another sample can then share.
         """
@@ -84,7 +86,7 @@ class Observations:
         pm.Potential(f"{name}_weights", (rest * log_likelihood).sum())
 
 
-#: Ends the name of a variable that is another in the data's own units.
+#: The suffix of a variable that gives another in the data's own units.
 UNSCALED = "_unscaled"
 #: Takes a batch of points. Returns the log posterior at each, and its gradient.
 LogPosterior = Callable[[Array], tuple[Array, Array]]
@@ -139,7 +141,7 @@ class Factor(ABC):
 
     @abstractmethod
     def log_density(self, gammas: Array, at: Any) -> Array:
-        """Shape (draws, *points)."""
+        """The log density under a batch of gammas; shape (draws, *points)."""
 
     @abstractmethod
     def simulate(self, gamma: Array, points: Points, rng: np.random.Generator) -> Points:
@@ -174,11 +176,14 @@ class Factor(ABC):
         return {self.responses[0].name: self.log_density(gammas, self.prepare(points))}
 
     def scores(self, gamma: Array, at: Any) -> Array:
-        """Shape (parameters, *points). A factor provides this, or both `pull` and `push`."""
+        """The gradient of the log density in gamma; shape (parameters, *points).
+
+        A factor provides this, or both `backward` and `forward`.
+        """
         raise NotImplementedError
 
     def backward(self, gamma: Array, cotangents: Array, at: Any) -> Array:
-        """Scores summed over the points, once with each of the `cotangents` as weights."""
+        """``cotangents @ scores``: the gradient in gamma of each weighted sum of log densities."""
         scores = self.scores(gamma, at)
         weights = sum_to(cotangents, scores.shape[1:])
         return weights.reshape(len(weights), -1) @ scores.reshape(len(scores), -1).T
@@ -188,6 +193,7 @@ class Factor(ABC):
         return np.tensordot(directions, self.scores(gamma, at), 1)
 
     def solve_information(self, gradients: Array) -> Array:
+        """``gradients @ inv(information)``, at the estimate."""
         return gradients @ self._inverse_information
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
@@ -195,7 +201,7 @@ class Factor(ABC):
         raise NotImplementedError
 
     def log_posterior(self) -> LogPosterior | None:
-        """A shortcut to that of the PyMC model, up to a constant, if there is one."""
+        """A NumPy shortcut to the PyMC model's log posterior, up to a constant, if there is one."""
         return None
 
     @property
@@ -204,11 +210,11 @@ class Factor(ABC):
         return self.estimate
 
     def completed(self, points: Array, rng: np.random.Generator) -> Array:
-        """Draws of that part, as draws of gamma."""
+        """Draws of gamma, from draws of the part that `log_posterior` takes."""
         return points
 
     def prior_variance(self, gradients: Array) -> Array:
-        """What no sandwich shows of an estimate that its prior has moved; for these gradients."""
+        """The variance that a prior adds to quantities with these gradients, beyond the sandwich."""
         return np.zeros((len(gradients),) * 2)
 
     def informed(self) -> Array:

@@ -1,8 +1,7 @@
-"""The density families that a user chooses from. Each turns a sample into factors.
+"""The density families that a user chooses from.
 
-Turn a list of columns into a chain of regressions.
-
-The family without a shape.
+A `Family` turns a sample into factors. Most make a chain of regressions, by a `Recipe`. `Empirical`
+is here too, as the choice of no family at all.
 """
 
 from abc import ABC, abstractmethod
@@ -28,7 +27,10 @@ from pymc_raking.survey.sources import Due, Source, panel_in
 
 @dataclass(frozen=True)
 class Recipe:
-    """The options of `Chain`, which every family uses for what it does not model itself."""
+    """How columns become a chain of regressions: the options of `Chain`.
+
+    Every family uses one for what it does not model itself.
+    """
 
     priors: Priors = field(default_factory=Priors)
     formulas: Mapping[str, str] = field(default_factory=dict)
@@ -81,7 +83,7 @@ class Recipe:
         return [Table(source, discrete, [], survey.sources[source], self.priors), *rest]
 
     def retention(self, survey: SurveyData, wave: int, saturated: bool) -> Factor:
-        """Staying for a wave given the history: a free table, or a logit with squares."""
+        """The factor for staying given the history: a free table, or a logit with squares."""
         source, column = Due(wave), survey.staying_column(wave)
         rows, history = survey.sources[source], survey.in_waves(*range(wave))
         if saturated:
@@ -144,7 +146,7 @@ def controls(sample: SurveyData, source: Source) -> list[Column]:
 
 
 def answers(sample: SurveyData, waves: Sequence[int]) -> list[Column]:
-    """What a family models of some waves: all but the controls and the last wave's carried ones."""
+    """The columns that a family models in some waves: not controls, nor the last's carried ones."""
     own = (x for x in sample.in_waves(*waves) if not (x.trait and x.wave == 1))
     return [x for x in own if not (x.carried and x.wave == waves[-1])]
 
@@ -161,7 +163,11 @@ class Family(Configured, ABC):
         families: Mapping[Source, "Family"],
         last: int | None = None,
     ) -> list[Factor]:
-        """Given the invariants. A model of one wave given the history leaves that to its family."""
+        """A sample's factors given the invariants, for its waves up to `last`.
+
+        A model of one wave given the history leaves the history to the family of the stayers
+        before.
+        """
         self._recipe.check(survey, source)
         waves = source.waves[:last]
         factors = self._waves(survey, source, waves)

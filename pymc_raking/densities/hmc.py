@@ -1,11 +1,10 @@
 """Hamiltonian Monte Carlo for a posterior that is nearly normal.
 
-Under a normal posterior the motion is a rotation, and a quarter turn gives an independent draw.
-So each step rotates exactly and is kicked only by what is not normal (split HMC: Shahbaba, Lan,
-Johnson and Neal, 2014), and Metropolis's rule keeps the exact posterior. Many short chains move
-together, so that NumPy works on whole arrays and nothing is compiled.
-
-Normal approximations to a posterior, from its gradient.
+Under a normal posterior the motion is a rotation, and a quarter turn gives an independent draw. So
+each step rotates exactly and is kicked only by what is not normal (split HMC: Shahbaba, Lan,
+Johnson and Neal, 2014), and Metropolis's rule keeps the exact posterior. The normal starts as
+Laplace's approximation. Many short chains move together, so that NumPy works on whole arrays and
+nothing is compiled.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,7 +18,7 @@ from pymc_raking.common.arrays import Array, matrix_power
 from pymc_raking.densities.factor import LogPosterior
 
 _NEWTON_STEPS = 30
-#: In sds, so that rounding cannot hide the curvature.
+#: The step of a finite difference, in sds so that rounding cannot hide the curvature.
 _DIFFERENCE = 0.01
 #: The most that refitting may multiply or divide a variance by.
 _LARGEST_CHANGE = 1e4
@@ -37,9 +36,9 @@ class Normal(NamedTuple):
     def refitted(self, points: Array, gradients: Array) -> "Normal":
         """The normal whose gradients at these draws are nearest; exact if the posterior is one."""
         noise, slopes = self.standardised(points), gradients @ self.root.T
-        of_noise, of_slopes = (np.atleast_2d(np.cov(x.T)) for x in (noise, slopes))
-        half, inverse_half = matrix_power(of_slopes, 0.5), matrix_power(of_slopes, -0.5)
-        cov = inverse_half @ matrix_power(half @ of_noise @ half, 0.5) @ inverse_half
+        noise_cov, slope_cov = (np.atleast_2d(np.cov(x.T)) for x in (noise, slopes))
+        half, inverse_half = matrix_power(slope_cov, 0.5), matrix_power(slope_cov, -0.5)
+        cov = inverse_half @ matrix_power(half @ noise_cov @ half, 0.5) @ inverse_half
         variances = np.linalg.eigvalsh(cov)
         if not (variances[0] > 1 / _LARGEST_CHANGE and variances[-1] < _LARGEST_CHANGE):
             return self  # or a chain could never move along some direction again
@@ -48,7 +47,7 @@ class Normal(NamedTuple):
 
 
 def laplace(log_posterior: LogPosterior, start: Array, steps: int = _NEWTON_STEPS) -> Normal | None:
-    """At the mode that Newton's method finds, if it does."""
+    """Laplace's approximation at the mode that Newton's method finds, or `None` if it finds none."""
     centre, root = start, np.diag(1e-4 * (1 + np.abs(start)))
     lengths = 0.5 ** np.arange(12)[:, None]
     for _ in range(steps):
@@ -75,7 +74,8 @@ _SHORTEST = 40
 #: Steps in a quarter turn. Tuning climbs these until enough proposals are accepted.
 _STEPS = (1, 2, 3, 4, 6, 8, 12, 16)
 _ACCEPTANCE = 0.85
-#: Thinning may raise it to that, unless it starts below this.
+#: How far draws may be thinned to reach the wanted efficiency, and the efficiency below which that
+#: is hopeless.
 _MOST_THINNING, _HOPELESS = 5, 0.05
 #: PyMC's limit on the error in energy.
 _DIVERGENCE = 1000
@@ -136,6 +136,7 @@ def _thinned(runs: Sequence[Run]) -> Run:
 
 
 def _efficiency(points: Array) -> float:
+    """The least bulk or tail effective sample size, over the number of draws."""
     import arviz as az
 
     draws = xr.Dataset({"x": (("chain", "draw", "parameter"), points)})
@@ -159,6 +160,8 @@ class _State(NamedTuple):
 
 
 class _Chains:
+    """The chains, which share one normal approximation and one number of steps."""
+
     def __init__(
         self, log_posterior: LogPosterior, normal: Normal, rng: np.random.Generator
     ) -> None:
@@ -183,7 +186,7 @@ class _Chains:
         self._steps *= 2
 
     def run(self, length: int, advance: Callable[[float], None] = lambda share: None) -> Run:
-        """With axes (chain, draw)."""
+        """Draws from every chain, with axes (chain, draw)."""
         points, records = self._points, []
         state = _State(self._normal.standardised(points), points, *self._log_posterior(points))
         for _ in range(length):
@@ -204,7 +207,7 @@ class _Chains:
         return Run(*(np.stack(field, axis=1) for field in zip(*records, strict=True)))
 
     def _turn(self, state: _State, momentum: Array) -> tuple[_State, Array]:
-        """About a quarter turn: the state at its end, and the energy there."""
+        """One proposal, of about a quarter turn: the state at its end, and the energy there."""
         centre, root = self._normal
         angle = np.pi / 2 * self._rng.uniform(0.8, 1.2, (_CHAINS, 1)) / self._steps
         cos, sin = np.cos(angle), np.sin(angle)

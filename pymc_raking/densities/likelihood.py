@@ -21,7 +21,7 @@ class NumericalFactor(Factor, ABC):
     """
 
     def maximise_from_any_start(self, start: Array, labels: list[str]) -> None:
-        """As `maximise`. No gradient would ever part a mixture's components that start alike."""
+        """As `maximise`, with restarts if components start alike, as no gradient would part them."""
         rng = np.random.default_rng(0)
         if not (self._is_finite_at(start) and self._is_degenerate(start, rng)):
             self.maximise(start, labels)
@@ -41,7 +41,7 @@ class NumericalFactor(Factor, ABC):
         *_, self.estimate, self.problem = max(trials, key=lambda trial: trial[:2])
 
     def _jittered(self, gamma: Array, rng: np.random.Generator) -> Array:
-        """Moved by half of what one respondent could tell apart."""
+        """Gamma moved at random by half of what one respondent could tell apart."""
         information = np.diag(self._outer_product(gamma)) / self.rows.weight.sum()
         spread = np.where(information > 0, information, 1) ** -0.5
         # A share of identical components has no effect, and its information is only rounding.
@@ -58,7 +58,7 @@ class NumericalFactor(Factor, ABC):
             return self.basis(gamma).shape[1] < self.basis(nearby).shape[1]
 
     def maximise(self, start: Array, labels: list[str], basis: Array | None = None) -> None:
-        """Set `estimate`, or else `problem`."""
+        """Maximise the likelihood, and set `estimate`, or else `problem`."""
         self.estimate = start
         if not self._is_finite_at(start):
             raise ConvergenceError(
@@ -120,6 +120,7 @@ class NumericalFactor(Factor, ABC):
         return self.backward(gamma, self.rows.weight[None], self.at_rows)[0]
 
     def _outer_product(self, gamma: Array) -> Array:
+        """The weighted sum of the scores' outer products."""
         scores = np.nan_to_num(
             self.forward(gamma, np.eye(len(gamma)), self.at_rows), posinf=0, neginf=0
         )
@@ -144,6 +145,7 @@ class NumericalFactor(Factor, ABC):
         return (curvature + curvature.T) / 2
 
     def _polish(self, basis: Array) -> bool:
+        """Finish by Newton's method, and return whether that converged."""
         curvature = self.curvature(self.estimate, basis)
         if not (
             basis.size and np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature)[0] > 0
@@ -161,7 +163,7 @@ class NumericalFactor(Factor, ABC):
         return False
 
     def _check_interior(self, labels: list[str]) -> None:
-        """A standard error either way must cost some likelihood, or the maximum is at infinity."""
+        """Set `problem` if a step of one standard error costs no likelihood: a maximum at infinity."""
         best = self.total(self.estimate)
         for direction in self.basis(self.estimate).T:
             if any(best - self.total(self.estimate + x) < 1e-3 for x in (direction, -direction)):

@@ -23,7 +23,10 @@ class Prepared(NamedTuple):
 
 
 class ConjugatePrior(NamedTuple):
-    """The variance is `squares` over a chi-squared; a coefficient's is that over `precision`."""
+    """A normal-inverse-gamma prior.
+
+    The variance is `squares` over a chi-squared, and a coefficient's is that over its `precision`.
+    """
 
     degrees: float
     squares: float
@@ -38,7 +41,7 @@ _PRIOR_STANDARD_ERRORS = 10
 
 
 class Linear(Factor):
-    """Gamma is the coefficients and the log residual sd, for the standardised outcome."""
+    """A normal regression. Gamma is the coefficients and the log residual sd, standardised."""
 
     def __init__(
         self,
@@ -171,7 +174,7 @@ class Linear(Factor):
     def distribution(
         self, coef: Tensor, variance: Tensor, observations: Observations
     ) -> tuple[Any, dict[str, Tensor]]:
-        """That of each row's response, in its own units. A mixture's components come last."""
+        """Each row's distribution of the response, in its own units. Any components come last."""
         import pymc as pm
 
         earlier = observations.drawn_before(self.responses)

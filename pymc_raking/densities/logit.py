@@ -30,7 +30,7 @@ class Prepared(NamedTuple):
 
 
 class Logit(Factor):
-    """Gamma is the coefficients of each level against the first."""
+    """A logistic regression. Gamma is the coefficients of each level against the first."""
 
     def __init__(
         self, source: Source, response: Column, regressors: Regressors, rows: Rows, priors: Priors
@@ -55,6 +55,7 @@ class Logit(Factor):
             )
 
     def _maximise(self, ridge: float = 0.0) -> bool:
+        """Set `estimate` by Newton's method, and return whether that converged."""
         self.at_rows = self.prepare(self.rows.values)
         weight = self.rows.weight
 
@@ -105,7 +106,7 @@ class Logit(Factor):
         return Prepared(design, code, np.where(allowed | ~allowed.any(axis=0), 0.0, -np.inf))
 
     def _logits(self, gammas: Array, at: Prepared) -> Array:
-        """Shape (draws, levels, *points)."""
+        """Each level's log odds against the first; shape (draws, levels, *points)."""
         logits = np.zeros((len(gammas), self._shape[0] + 1, *at.design.shape[:-1]))
         terms = self._shape[1]
         free = by_few_rows(gammas.reshape(-1, terms), at.design.reshape(-1, terms).T)

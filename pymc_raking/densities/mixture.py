@@ -28,7 +28,7 @@ _LEAST_SHARE = 1e-30
 
 
 class Mixture(NumericalFactor):
-    """Gamma is the log odds of the shares, then each component's gamma for each of the `links`."""
+    """A normal mixture. Gamma is the shares' log odds, then each component's for each link."""
 
     def __init__(self, links: Sequence[Linear], components: int, priors: Priors) -> None:
         first = links[0]
@@ -50,7 +50,7 @@ class Mixture(NumericalFactor):
         self.maximise(start, ["a component"] * len(start))
 
     def _starts(self) -> Iterator[Array]:
-        """Equal groups along each variable, their main axis, and the distance from the centre."""
+        """Starting memberships: groups along each variable, the main axis, and the distance."""
         weight = self.rows.weight
         data = np.column_stack([at.outcome for at in self.at_rows])
         pooled = zip(self._links, self.at_rows, strict=True)
@@ -65,6 +65,7 @@ class Mixture(NumericalFactor):
                 yield 0.01 / self._k + 0.99 * (group == np.arange(self._k)[:, None])
 
     def _em(self, membership: Array, steps: int) -> Array | None:
+        """Gamma after some steps of the EM algorithm, or `None` if a component collapses."""
         for _ in range(steps):
             weights = membership * self.rows.weight
             sizes = weights.sum(axis=1)
@@ -80,6 +81,7 @@ class Mixture(NumericalFactor):
         return gamma
 
     def _split(self, gammas: Array) -> tuple[Array, Array]:
+        """The log shares, and each component's gamma."""
         odds = np.hstack([np.zeros((len(gammas), 1)), gammas[:, : self._k - 1]])
         return odds - log_sum_exp(odds, 1), gammas[:, self._k - 1 :].reshape(
             len(gammas), self._k, -1
@@ -157,7 +159,7 @@ class Mixture(NumericalFactor):
         return parameters
 
     def _observe(self, parameters: Sequence[Tensor], observations: Observations) -> None:
-        """Each response is a mixture, whose shares the responses before it have updated."""
+        """Declare each response as a mixture, whose shares the responses before it have updated."""
         import pymc as pm
         import pytensor.tensor as pt
 
@@ -198,7 +200,7 @@ class Mixture(NumericalFactor):
         return named
 
     def from_named(self, draws: Mapping[str, Array]) -> Array:
-        """Components are put in the estimate's order, which undoes any label switching."""
+        """Gamma with the components in the estimate's order, which undoes any label switching."""
         from scipy.optimize import linear_sum_assignment
 
         log_shares = np.log(draws[self._share])

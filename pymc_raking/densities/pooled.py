@@ -38,7 +38,7 @@ def ranks(column: Column) -> Array:
 
 
 def _terms(column: Column, parents: Sequence[Column]) -> dict[str, Array]:
-    """Those of the smooth table's logs, on its rows and columns."""
+    """The terms of the smooth table's log-linear model, on its rows and columns."""
     half, place = max(column.size - 1, 1) / 2, ranks(column)
     terms = {
         f"{column.name}={label}": place == k for k, label in zip(place, column.labels, strict=True)
@@ -68,12 +68,12 @@ class _Unfunnelled(NamedTuple):
     row_size: float
 
     def _sds(self, points: Array) -> tuple[Array, Array]:
-        """With the slopes of their logs in the log concentration."""
+        """The coefficients' sds, and the slopes of their logs in the log concentration."""
         concentration = np.exp(points[:, -1:])
-        of_data = self.information * (1 + concentration) / (self.row_size + concentration)
+        from_data = self.information * (1 + concentration) / (self.row_size + concentration)
         growth = 1 / (1 + 1 / concentration) - 1 / (1 + self.row_size / concentration)
-        precision = of_data + _COEF_SD**-2
-        return precision**-0.5, -of_data * growth / precision / 2
+        precision = from_data + _COEF_SD**-2
+        return precision**-0.5, -from_data * growth / precision / 2
 
     def natural(self, points: Array) -> Array:
         return np.c_[
@@ -86,15 +86,17 @@ class _Unfunnelled(NamedTuple):
                 self._sds(points),
                 log_posterior(self.natural(points)),
             )
-            of_own = gradient[:, :-1] @ self.axes * sds
-            of_log = gradient[:, -1] + ((of_own * points[:, :-1] + 1) * slopes).sum(axis=1)
-            return value + np.log(sds).sum(axis=1), np.c_[of_own, of_log]
+            grad_coefficients = gradient[:, :-1] @ self.axes * sds
+            grad_log = gradient[:, -1] + ((grad_coefficients * points[:, :-1] + 1) * slopes).sum(
+                axis=1
+            )
+            return value + np.log(sds).sum(axis=1), np.c_[grad_coefficients, grad_log]
 
         return transformed
 
 
 class PooledTable(Table):
-    """Gamma is a `Table`'s, and then the smooth table's coefficients and the log concentration.
+    """A partially pooled table. Gamma adds the smooth table's coefficients and log concentration.
 
     The rows integrate out, so only those last are sampled. The estimate is the rows' posterior mean
     at their mode, under the default priors.
@@ -127,16 +129,19 @@ class PooledTable(Table):
         return np.exp(points[:, -1, None, None]) * self._smooth(points)
 
     def _marginal_posterior(self, points: Array) -> tuple[Array, Array]:
-        """Of the coefficients and the log concentration: Dirichlet-multinomial rows."""
+        """The log posterior of the coefficients and log concentration, and its gradient.
+
+        With the rows integrated out, each row's counts are Dirichlet-multinomial.
+        """
         prior, counts = self._prior_counts(points), self._counts
         total, sizes = prior.sum(axis=2, keepdims=True), counts.sum(axis=1, keepdims=True)
         cells = (gammaln(counts + prior) - gammaln(prior)).sum(axis=(1, 2))
         value = cells - (gammaln(sizes + total) - gammaln(total)).sum(axis=(1, 2))
         slopes = digamma(counts + prior) - digamma(prior) - digamma(sizes + total) + digamma(total)
-        of_logs = slopes * prior
-        of_smooth = of_logs - prior / total * of_logs.sum(axis=2, keepdims=True)
+        grad_logs = slopes * prior
+        grad_smooth = grad_logs - prior / total * grad_logs.sum(axis=2, keepdims=True)
         gradient = np.c_[
-            np.tensordot(of_smooth, self._terms, ((1, 2), (1, 2))), of_logs.sum(axis=(1, 2))
+            np.tensordot(grad_smooth, self._terms, ((1, 2), (1, 2))), grad_logs.sum(axis=(1, 2))
         ]
         standard = (points - self._centre) / self._spread
         return value - (standard**2).sum(axis=1) / 2, gradient - standard / self._spread
@@ -147,7 +152,7 @@ class PooledTable(Table):
 
     @cached_property
     def _smooth_slopes(self) -> Array:
-        """Of the roots of the smooth table in its coefficients, at the mode."""
+        """The derivatives of the smooth table's square roots in its coefficients, at the mode."""
         smooth = self._smooth(self._mode[None])[0]
         centred = self._terms - (self._terms * smooth).sum(axis=2, keepdims=True)
         return (centred * np.sqrt(smooth) / 2).reshape(len(centred), -1)
@@ -169,8 +174,8 @@ class PooledTable(Table):
     def _probabilities(self, gammas: Array) -> Array:
         return super()._probabilities(gammas[..., : self._size])
 
-    def _padded(self, of_cells: Array) -> Array:
-        return np.pad(of_cells, [(0, 0), (0, len(self._mode))])
+    def _padded(self, on_cells: Array) -> Array:
+        return np.pad(on_cells, [(0, 0), (0, len(self._mode))])
 
     def backward(self, gamma: Array, cotangents: Array, at: Array) -> Array:
         return self._padded(super().backward(gamma[: self._size], cotangents, at))
@@ -179,19 +184,21 @@ class PooledTable(Table):
         return super().forward(gamma[: self._size], directions[:, : self._size], at)
 
     def solve_information(self, gradients: Array) -> Array:
-        """With the pooling's own, as if the cells' roots were normal about the smooth table's."""
+        """Solve with the prior's information too, as if the roots were normal about the smooth
+        ones.
+        """
         slopes, prior, data = self._smooth_slopes, 4 * np.exp(self._mode[-1]), 4 * self._totals
         pooled = slopes * prior / (prior + data)
-        of_coefficients = (pooled * data) @ slopes.T + np.eye(len(slopes)) / _COEF_SD**2
+        coef_information = (pooled * data) @ slopes.T + np.eye(len(slopes)) / _COEF_SD**2
         own = gradients[:, : self._size]
         return self._padded(
-            own / (prior + data) + own @ pooled.T @ np.linalg.solve(of_coefficients, pooled)
+            own / (prior + data) + own @ pooled.T @ np.linalg.solve(coef_information, pooled)
         )
 
     def prior_variance(self, gradients: Array) -> Array:
         solved = self.solve_information(gradients)
-        of_cells = solved[:, : self._size]
-        return solved @ gradients.T - (4 * self._totals * of_cells) @ of_cells.T
+        on_cells = solved[:, : self._size]
+        return solved @ gradients.T - (4 * self._totals * on_cells) @ on_cells.T
 
     def curvatures(self, gamma: Array, draws: Array) -> tuple[Array, Array]:
         if self.log_posterior() is None:

@@ -1,7 +1,4 @@
-"""The right-hand side of one regression in a chain.
-
-Default priors, and the user's replacements for them.
-"""
+"""What every regression in a chain shares: its right-hand side, and its priors."""
 
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -82,7 +79,7 @@ class Regressors:
             )
 
     def __call__(self, points: Points) -> Array:
-        """Shape (*points, regressors)."""
+        """The design matrix at some points; shape (*points, regressors)."""
         return ((self._raw(points) - self._centre) / self._scale)[..., self._kept]
 
     @property
@@ -155,7 +152,7 @@ class Regressors:
 
 
 Dims = Mapping[str, list[str]]
-#: It stands for the prior that `Linear` scales to the data.
+#: The default ``prior_weight``, which stands for the prior that `Linear` scales to the data.
 DEFAULT_LINEAR_WEIGHT = 0.01
 
 
@@ -226,7 +223,7 @@ class Priors:
 
 @building_graphs()
 def has_random_parameters(prior: Tensor) -> bool:
-    """The components of a mixture are none, since its density has no draws of them."""
+    """Whether a prior has a parameter that is itself random. A mixture's components are not."""
     import pymc as pm
     from pymc.distributions import SymbolicRandomVariable
     from pytensor.graph.traversal import ancestors

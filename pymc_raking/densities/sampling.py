@@ -1,7 +1,4 @@
-"""The factors' posteriors by HMC: through their own shortcuts, or on their PyMC model.
-
-`pm.sample`, without compiling the same model twice.
-"""
+"""Draw the factors that are not conjugate: by our own HMC if it mixes well, or by PyMC's NUTS."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -76,7 +73,7 @@ def draw_by_hmc(
 
 
 def sampler_statistics(runs: Sequence[Run], chains: int) -> Any:
-    """Of independent runs, as if they were one."""
+    """The `sample_stats` of independent runs, as if they were one."""
     joined: dict[str, Any] = {
         "lp": np.sum,
         "energy": np.sum,
@@ -137,7 +134,7 @@ def private_model(options: Mapping[str, Any]) -> Any:
 def sample_model(
     model: Any, chains: int, draws: int, rng: np.random.Generator, options: Mapping[str, Any]
 ) -> Any:
-    """For a `private_model`."""
+    """Run `pm.sample` on a `private_model`, with our defaults."""
     import pymc as pm
 
     if not options.get("return_inferencedata", True):
@@ -157,7 +154,7 @@ def sample_model(
 
 
 def _logp_and_gradient(show: bool, model: Any, *variables: Any, **options: Any) -> Any:
-    """As the model's own method. An equal model's function is pointed at this one's data."""
+    """A model's compiled log density and gradient, reusing an equal model's on this one's data."""
     import pymc as pm
     import pytensor
 

@@ -1,6 +1,6 @@
 """A saturated table: any distribution of some discrete columns for each value of others.
 
-The invariant variables' distribution as a table of the combinations that respondents have.
+`Patterns` is such a table for the invariant variables, on the combinations that respondents have.
 """
 
 from collections.abc import Mapping, Sequence
@@ -20,7 +20,7 @@ from pymc_raking.survey.sources import Source
 
 
 class Table(Factor):
-    """Gamma is the square roots of the probabilities.
+    """A free table of probabilities. Gamma is their square roots.
 
     On that scale the information is a constant, an empty cell is an ordinary point, and the
     posterior is close to normal even for small counts.
@@ -117,7 +117,7 @@ class Table(Factor):
         return p
 
     def _observe(self, p: Tensor, observations: Observations) -> None:
-        """Each response given the parents and the responses before it."""
+        """Declare each response given the parents and the responses before it."""
         row: Any = 0
         for column in self.parents:
             row = row * column.size + observations.answer(column, self.responses)
@@ -185,11 +185,11 @@ def _cell_labels(columns: Sequence[Column]) -> list[str]:
 
 
 def _ratio(top: Array, bottom: Array) -> Array:
-    """Zero where `bottom` is: an empty cell stays empty."""
+    """``top / bottom``, but zero where `bottom` is, so that an empty cell stays empty."""
     return top / np.where(bottom == 0, np.inf, bottom)
 
 
-#: Its one observed variable: which combination a respondent has.
+#: The name of the one observed variable of `Patterns`: which combination a respondent has.
 _OBSERVED = "invariants"
 
 
@@ -199,7 +199,7 @@ def distinct_rows(columns: Sequence[Column], rows: Rows) -> Points:
 
 
 class Patterns(Table):
-    """It has no mass elsewhere, so those combinations must be the grid's nodes."""
+    """A table of the respondents' own combinations, which must then be the grid's nodes."""
 
     def __init__(
         self, source: Source, columns: Sequence[Column], rows: Rows, priors: Priors

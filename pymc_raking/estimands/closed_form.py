@@ -10,7 +10,8 @@ from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, Tensor, by_few_rows, common_shape, sum_to
 from pymc_raking.estimands.conditions import Conditions
 
-#: (moments, namespace) to theta. Runs on a NumPy batch, real or complex, and on one PyTensor table.
+#: Takes the moments and an array namespace to theta. It runs on a NumPy batch, real or complex, and
+#: on one PyTensor table.
 Root = Callable[[Any, Any], Any]
 _STEP = 1e-30
 #: The most numbers in a temporary array.
@@ -132,6 +133,7 @@ def _groups(columns: Sequence[Array]) -> list[tuple[Array, Array]]:
 
 
 def _cross_moments(joints: Array, a: Array, b: Array) -> Array:
+    """``E[a[i] * b[j]]`` under each of a batch of distributions."""
     draws, slices, n, _ = joints.shape
     if a.shape[3] == 1 and b.shape[2] == 1 and b.shape[3] > 1:
         means = joints @ b[:, :, 0].transpose(1, 2, 0)

@@ -159,8 +159,8 @@ class Correlation(_Association):
     _symbol, _products = "corr", ((0, 1), (0, 0), (1, 1))
 
     def _from_covariances(self, covariances: Sequence[Any], xp: Any) -> Any:
-        covariance, of_a, of_b = covariances
-        return covariance / xp.sqrt(of_a * of_b)
+        covariance, variance_a, variance_b = covariances
+        return covariance / xp.sqrt(variance_a * variance_b)
 
 
 def _require_variation(text: str, values: Array, groups: Groups, count: Array) -> None:

@@ -84,7 +84,7 @@ class Equations:
         end = 1 + len(self.names)
         self.designs = [x[:, 1:end] for x in parts]
         self.offsets = [x[:, end:].sum(axis=1) for x in parts]
-        #: Those of a linear regression, which are net of any offset.
+        #: The outcomes of a linear regression, which are net of any offset.
         self.outcomes = [x[:, 0] - offset for x, offset in zip(parts, self.offsets, strict=True)]
         #: The features of the stayers, one row each.
         self.observed = np.column_stack(

@@ -94,7 +94,7 @@ class Estimand(Configured):
 
     @property
     def _outcome(self) -> str:
-        """That of its formula, if it has just one."""
+        """The outcome of its formula, if it has just one."""
         outcomes = list(filter(None, map(outcome_of, self._expressions)))
         return outcomes[0] if len(outcomes) == 1 else ""
 
@@ -105,7 +105,7 @@ class Estimand(Configured):
         return None
 
     def _bind(self, survey: SurveyData) -> BoundTarget:
-        """Built-in estimands have their own, which are quicker than a search for the root."""
+        """The estimand made ready for some data. Built-in ones override this, for speed."""
         from pymc_raking.estimands.traced import bind_stated  # it imports PyTensor
 
         if not self._expressions:
@@ -117,7 +117,7 @@ class Estimand(Configured):
 
 
 class OverAllWaves(Estimand):
-    """It names no wave, and takes as many as there are."""
+    """An estimand that names no wave, and takes as many as there are."""
 
     _may_have_bounds = False
 
@@ -142,7 +142,7 @@ def last_waves(target: Target, columns: Mapping[str, Column]) -> set[int | None]
 
 
 def bind(target: Target, survey: SurveyData) -> BoundTarget:
-    """One estimand, or several in order. A name that two share gets its estimand's number."""
+    """Bind one estimand, or several in order. A name that two share gets its estimand's number."""
     estimands = as_estimands(target)
     parts = [estimand._bind(survey) for estimand in estimands]
     uses = Counter(name for part in parts for name in part.names)

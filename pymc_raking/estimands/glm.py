@@ -1,21 +1,9 @@
-"""A regression whose outcome depends on the regressors through linear indices.
+"""The families of `Regression`, whose outcome depends on the regressors through linear indices.
 
-A family states each person's score in those indices, in NumPy, since a grid can have millions of
-cells and a posterior thousands of draws.
-
-Name the terms that predict an outcome perfectly, so that the likelihood has no maximum.
-
-A linear program finds the direction that separates with the least absolute coefficients.
-
-Logistic and probit regressions.
-
-An outcome that is one of a few levels.
-
-The multinomial logit, with the first level as the reference.
-
-The cumulative logit: ``P(y <= level) = expit(cut[level] - x @ beta)``.
-
-Poisson regression. Its standard errors do not assume that the variance equals the mean.
+A `Response` states each person's score in those indices. It does so in NumPy, since a grid can have
+millions of cells and a posterior thousands of draws. `FirstOrderConditions` turns the scores into
+the equations ``E[x * score(x @ theta, y)] = 0``. Where those have no root, `separation` names the
+terms that predict the outcome perfectly.
 """
 
 import re
@@ -53,7 +41,7 @@ def outcome_column(formula: str, survey: SurveyData) -> Column | None:
 
 
 class Response:
-    """As it stands, the linear regression. Other families replace `means` or `scores`."""
+    """A regression's family. This base is the linear one; others replace `means` or `scores`."""
 
     #: As in `Conditions`.
     balances_exactly = False
@@ -72,11 +60,11 @@ class Response:
         return [""]
 
     def loadings(self) -> Array:
-        """With axes (feature, index, parameter), what takes theta to the indices."""
+        """The matrix that takes theta to the indices, with axes (feature, index, parameter)."""
         return self.equations.designs[0][:, None]
 
     def offsets(self) -> Array:
-        """With axes (feature, index), what the indices hold beside theta."""
+        """The indices' fixed part, with axes (feature, index)."""
         return self.equations.offsets[0][:, None]
 
     def outcome(self, cells: Cells) -> Array:
@@ -86,9 +74,10 @@ class Response:
         return self.equations.lone(self.equations.designs, self.equations.names, groups)
 
     def harmless_moves(self, outcome: Array) -> Array:
-        """Rows ``a`` for each person, whose likelihood never falls if each ``a @ index`` rises.
+        """The moves of the indices under which a person's likelihood never falls.
 
-        The axes are (person, row, index). Only no move at all is harmless to least squares.
+        Those raise ``a @ index`` for each of the person's rows a. The axes are (person, row,
+        index). Only no move at all is harmless to least squares.
         """
         return np.broadcast_to([[1.0], [-1.0]], (len(outcome), 2, 1))
 
@@ -120,7 +109,7 @@ class FirstOrderConditions:
         self._starts = [(guess - self._offsets[0]) @ self.basis[0] for guess in guesses]
 
     def coefficients(self, own: Array) -> Array:
-        """Of the features, in each index."""
+        """The features' coefficients in each index."""
         return self.basis @ own + self._offsets
 
     def on(self, cells: Cells, members: Array, group: int, transform: Array | None) -> Roots:
@@ -143,8 +132,8 @@ class FirstOrderConditions:
         by_index = self.basis.swapaxes(0, 1)
         return sum(
             left.T @ (weighted * curvature) @ x @ right
-            for right, of_scores in zip(by_index, slopes, strict=True)
-            for left, curvature in zip(by_index, of_scores.T, strict=True)
+            for right, score_slopes in zip(by_index, slopes, strict=True)
+            for left, curvature in zip(by_index, score_slopes.T, strict=True)
         ) + np.zeros((self.conditions, 1))
 
     def derivatives(
@@ -180,7 +169,7 @@ def separation(response: Response, survey: SurveyData, groups: Groups) -> str:
 
 
 def _separating(rows: Array, is_slope: Array) -> Array:
-    """The parameters in a direction that lowers no ``row @ theta`` and raises some."""
+    """The parameters in the sparsest direction that lowers no ``row @ theta`` and raises some."""
     from scipy.optimize import linprog
 
     both = np.hstack([rows, -rows])  # theta's positive and negative parts
@@ -196,6 +185,8 @@ _NO = re.compile(r"(no|not|non|none|never|false|nein)\b", re.IGNORECASE)
 
 
 class _Binary(Response):
+    """A regression of an outcome of 0 and 1."""
+
     def __init__(self, formula: str, survey: SurveyData, groups: Groups) -> None:
         column = outcome_column(formula, survey)
         if column and column.size == 2 and (column.categorical or not column.numeric):
@@ -247,8 +238,8 @@ def _event(column: Column) -> Any:
     return event
 
 
-class OfLevels(Response):
-    """Its `outcome` is a position among the `levels` that stayers have."""
+class _OfLevels(Response):
+    """A regression whose `outcome` is a position among the `levels` that stayers have."""
 
     def __init__(self, formula: str, survey: SurveyData, groups: Groups) -> None:
         #: A formula's own outcome must be a number, so a discrete column is read beside it.
@@ -296,7 +287,9 @@ class OfLevels(Response):
         return np.searchsorted(self._seen, stored)
 
 
-class MultinomialLogit(OfLevels):
+class MultinomialLogit(_OfLevels):
+    """The multinomial logit, with the first level as the reference."""
+
     @property
     def names(self) -> list[str]:
         return [f"{term} ({level})" for level in self.levels[1:] for term in self.equations.names]
@@ -328,7 +321,9 @@ class MultinomialLogit(OfLevels):
         return (np.eye(len(self.levels))[outcome] - self.means(index))[:, 1:]
 
 
-class CumulativeLogit(OfLevels):
+class CumulativeLogit(_OfLevels):
+    """The ordered logit: ``P(y <= level) = expit(cut[level] - x @ beta)``."""
+
     def __init__(self, formula: str, survey: SurveyData, groups: Groups) -> None:
         super().__init__(formula, survey, groups)
         if self._column:
@@ -378,6 +373,8 @@ class CumulativeLogit(OfLevels):
 
 
 class Poisson(Response):
+    """Poisson regression. Its standard errors do not assume that the variance equals the mean."""
+
     def first_guess(self, outcome: Array) -> Array:
         if outcome.min() < 0 or not outcome.any():
             raise DataError(

@@ -90,8 +90,8 @@ class Likelihood(OverAllWaves):
 
 
 @dataclass(frozen=True)
-class _Peak:
-    """The first-order conditions, in parameters that are about standard normal at one maximum."""
+class _Mode:
+    """A weighted likelihood's first-order conditions, in about standard normal parameters."""
 
     model: "UserModel"
     normal: Normal
@@ -100,8 +100,8 @@ class _Peak:
     size: float
 
     @classmethod
-    def find(cls, model: "UserModel", weights: Array) -> "_Peak | None":
-        """Priors lead the way, and stay only if the likelihood alone has no single maximum."""
+    def find(cls, model: "UserModel", weights: Array) -> "_Mode | None":
+        """The maximum, reached through the priors. They stay only if it has none without them."""
 
         def climb(start: Array, with_priors: bool) -> Normal | None:
             objective = partial(model.objective, weights=weights, with_priors=with_priors)
@@ -182,7 +182,7 @@ class WeightedModel:
         self._model_of, self._weights = partial(UserModel, build), weights
         self.model, self._dtypes = self._model_of(data), data.dtypes
         self.model.require_rows_of_people()
-        self._ingredients: list[Array] | None = None
+        self._balance_terms: list[Array] | None = None
 
     @cached_property
     def names(self) -> Array:
@@ -193,7 +193,7 @@ class WeightedModel:
         return BoundTarget(self.names[kept].tolist(), partial(_Maximum, self, kept))
 
     def estimable_target(self) -> BoundTarget:
-        """Without those parameters for which a maximum would mean nothing."""
+        """The target without the parameters for which a maximum would mean nothing."""
         if not self.peak.with_priors:
             return self.target()
         kept = self.peak.estimable(self._weights)
@@ -208,17 +208,17 @@ class WeightedModel:
         return self.target(kept)
 
     @cached_property
-    def _peak(self) -> _Peak | None:
-        return _Peak.find(self.model, self._weights)
+    def _peak(self) -> _Mode | None:
+        return _Mode.find(self.model, self._weights)
 
     @property
-    def unpenalised(self) -> _Peak | None:
+    def unpenalised(self) -> _Mode | None:
         """The likelihood's own maximum, which a hierarchical model lacks."""
         peak = None if self.model.has_nested_priors else self._peak
         return None if peak is None or peak.with_priors else peak
 
     @property
-    def peak(self) -> _Peak:
+    def peak(self) -> _Mode:
         if self._peak is None:
             raise ConvergenceError(
                 "The model has no maximum that could be found, as when the sd of some group "
@@ -227,16 +227,16 @@ class WeightedModel:
         return self._peak
 
     def balance_terms(self, cells: Cells, joint: Array) -> list[Array]:
-        """The model's influence on other people than the stayers, if it can be built for them."""
-        if self._ingredients is None:
-            self._ingredients = self._influence_on(cells, joint) if self.unpenalised else []
-        return self._ingredients
+        """The model's influence function on the cells, if it can be built for other people."""
+        if self._balance_terms is None:
+            self._balance_terms = self._influence_on(cells, joint) if self.unpenalised else []
+        return self._balance_terms
 
     def _influence_on(self, cells: Cells, joint: Array) -> list[Array]:
-        # They are nobody, so no id of theirs may match one in the user's other tables.
+        # These rows are synthetic, so they get ids that match no real person in the user's tables.
         others = frame_of(cells).astype(self._dtypes).rename(index="made up {}".format)
         with suppress(DataError):
-            peak = _Peak.find(self._model_of(others), joint.ravel() * self.model.rows)
+            peak = _Mode.find(self._model_of(others), joint.ravel() * self.model.rows)
             if peak and not peak.with_priors and np.isfinite(peak.solve(joint[None])).all():
                 return list(peak.influence(joint))
         return []
@@ -244,6 +244,8 @@ class WeightedModel:
 
 @dataclass(frozen=True)
 class _Maximum(OutsideGraphs):
+    """A `Likelihood`'s conditions on some cells, for the parameters that are `kept`."""
+
     weighted: WeightedModel
     kept: Array | slice
     cells: Cells

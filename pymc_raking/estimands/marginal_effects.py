@@ -1,7 +1,4 @@
-"""Average slopes and contrasts of a regression, on its outcome's scale.
-
-Parameters that are the mean of a function of another root, as marginal effects are.
-"""
+"""Average slopes and contrasts of a regression, on its outcome's scale."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -25,9 +22,9 @@ _STEP = 1e-4
 
 
 class Averaged(Conditions):
-    """`function` takes the `inner` root, which must be well scaled, to `size` arrays on the cells.
+    """Theta as the mean, among some `members`, of a `function` of another root.
 
-    Theta is their mean among the `members`.
+    The function takes the `inner` root, which must be well scaled, to `size` arrays on the cells.
     """
 
     balances_exactly = False
@@ -50,6 +47,7 @@ class Averaged(Conditions):
         return theta
 
     def influence(self, joint: Array, theta: Array) -> Array:
+        """The direct part ``function - theta``, plus the mean's slope times the root's influence."""
         root = self._inner.solve(joint[None])[0]
         slopes = [
             (self._mean(root + step, joint) - self._mean(root - step, joint)) / (2 * step.sum())
@@ -190,8 +188,8 @@ class _Slope(NamedTuple):
     def label(self) -> str:
         return self.column.name
 
-    def of_features(self, cells: Cells, equations: Equations) -> tuple[Array, Array]:
-        """Their derivatives, NaN where there is none; and where they jump.
+    def feature_slopes(self, cells: Cells, equations: Equations) -> tuple[Array, Array]:
+        """The features' derivatives in the variable, NaN where there is none; and where they jump.
 
         At a jump, and at the edge of a term's domain, the derivative is that on one side.
         """
@@ -218,7 +216,7 @@ class _Slope(NamedTuple):
 
     def on(self, cells: Cells, response: Response) -> _Effect:
         features = response.equations.feature_matrix(cells)
-        moves = self.of_features(cells, response.equations)[0]
+        moves = self.feature_slopes(cells, response.equations)[0]
         if np.isnan(moves).any():
             raise DataError(
                 f"The regression's slope in {self.label!r} is infinite for some people, as that of "
@@ -239,7 +237,7 @@ def _changes(column: Column, equations: Equations, survey: SurveyData) -> list[_
     stayers = respondents(survey)
     values = stayers.values[column.name]
     slope = _Slope(column, float(values.std()))
-    of_features, at_a_jump = slope.of_features(stayers, equations)
+    feature_slopes, at_a_jump = slope.feature_slopes(stayers, equations)
     # Steps have contrasts of their own, so they are held still to see what else the variable moves.
     held = {step.number: step.levels[-1] for step in equations.steps}
     own, shuffled = (
@@ -247,7 +245,8 @@ def _changes(column: Column, equations: Equations, survey: SurveyData) -> list[_
     )
     regressors = equations.designs[0].any(axis=1)
     moves, has_slope, jumps = (
-        x.any(axis=(0, 1, 2)) & regressors for x in (shuffled != own, of_features != 0, at_a_jump)
+        x.any(axis=(0, 1, 2)) & regressors
+        for x in (shuffled != own, feature_slopes != 0, at_a_jump)
     )
     if (moves & ~has_slope).any():
         raise DataError(

@@ -349,17 +349,19 @@ def _gls(system: _LeastSquares, m: Array) -> Array:
     def fit(ratio: Array) -> tuple[Array, Array, Array]:
         own = np.linalg.solve(ratio * between[0] + within[0], ratio * between[1] + within[1])
         row = np.swapaxes(own, -1, -2)
-        of_sum, of_change = (yy - 2 * row @ xy + row @ xx @ own for xx, xy, yy in (between, within))
-        return own, of_sum, of_change / (waves - 1)
+        sum_variance, change_variance = (
+            yy - 2 * row @ xy + row @ xx @ own for xx, xy, yy in (between, within)
+        )
+        return own, sum_variance, change_variance / (waves - 1)
 
     ratio = np.full((1, 1), 0.3)
     for _ in range(_GLS_STEPS):
-        of_sum, of_change = fit(ratio)[1:]
-        change = of_change / of_sum - ratio
+        sum_variance, change_variance = fit(ratio)[1:]
+        change = change_variance / sum_variance - ratio
         ratio = ratio + change
         if not (abs(change) > 1e-12 * abs(ratio)).any():
             break
-    own, of_sum, of_change = fit(ratio)
-    variances = [of_change[..., 0], (of_sum - of_change)[..., 0] / waves]
+    own, sum_variance, change_variance = fit(ratio)
+    variances = [change_variance[..., 0], (sum_variance - change_variance)[..., 0] / waves]
     theta = np.concatenate([system.coefficients(own), *variances], axis=-1)
     return theta + np.where((abs(change) > 1e-6 * abs(ratio))[..., 0], np.nan, 0.0)

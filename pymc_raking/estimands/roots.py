@@ -213,7 +213,7 @@ _NEAR = 0.01
 
 
 class StartSearch:
-    """On one set of respondents. `by_row` gives the conditions at a theta, a row for each."""
+    """Finds starting values on some respondents. `by_row` gives their conditions at a theta."""
 
     def __init__(self, roots: Roots, by_row: Callable[[Array], Array], mass: Array) -> None:
         self._roots, self._by_row, self._mass = roots, by_row, mass
@@ -246,7 +246,7 @@ class StartSearch:
         return sorted(distinct, key=lambda root: np.sum(root < 0))
 
     def _other_starts(self, start: Array) -> Iterator[Array]:
-        """Plain values, then the most promising of many orders of magnitude."""
+        """Starts to try: plain values, then the most promising of many orders of magnitude."""
         rng, ones = np.random.default_rng(0), np.ones(len(start))
         yield from (x for x in (0 * ones, ones, ones / 10) if not np.array_equal(x, start))
         shape = _RANDOM_STARTS, len(start)
@@ -254,7 +254,7 @@ class StartSearch:
         yield from sorted(spread, key=self._distance)[:_TRIED]
 
     def _whitening(self, values: Array) -> Array | None:
-        """Makes the conditions uncorrelated and of one size, whatever the data's units."""
+        """A matrix that makes the conditions uncorrelated and of one size, whatever the units."""
         size = np.sqrt(self._mass @ values**2)
         if not (np.isfinite(size).all() and size.all()):
             return None
@@ -263,7 +263,7 @@ class StartSearch:
         return matrix_power(products + 1e-8 * np.eye(len(size)), -0.5) / size
 
     def _distance(self, theta: Array) -> float:
-        """From zero at a root to one, where every row fails the conditions alike."""
+        """How far theta is from a root: zero there, and one where all rows fail alike."""
         values = self._by_row(theta)
         if (whitening := self._whitening(values)) is None:
             return np.inf

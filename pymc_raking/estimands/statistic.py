@@ -1,6 +1,6 @@
-"""Any function of the stayers and their weights.
+"""`Statistic`, which is any function of the stayers and their weights.
 
-What `Statistic` and `Likelihood` share.
+`Likelihood` shares the way in which a user's code is run on the stayers.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -22,6 +22,8 @@ Result = TypeVar("Result")
 
 
 class OutsideGraphs(Conditions):
+    """Conditions that run a user's own code, and so cannot be a PyTensor graph."""
+
     def symbolic(self, joint: Tensor, reference: Array, theta: Array) -> Tensor:
         raise NotImplementedError("to_pymc refuses these before it asks")
 
@@ -50,7 +52,7 @@ def on_stayers(survey: SurveyData, use: Callable[[pd.DataFrame], Result]) -> Res
 
 
 def frame_of(cells: Cells) -> pd.DataFrame:
-    """In the user's labels, which keep any order that they have."""
+    """Cells as a frame in the user's labels, which keep any order that they have."""
     frame = cells.frame(np.arange(cells.shape[0]))
     ranked = [x.name for x in cells.columns.values() if x.ordered and not x.numeric]
     return frame.assign(**{name: frame[name].cat.as_ordered() for name in ranked})
@@ -138,6 +140,8 @@ def _labelled(returned: Any, title: str) -> pd.Series:
 
 @dataclass(frozen=True)
 class _Calls(OutsideGraphs):
+    """A `Statistic`'s conditions: one call of the function for each set of masses."""
+
     func: Function
     title: str
     data: pd.DataFrame

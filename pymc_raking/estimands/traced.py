@@ -1,8 +1,7 @@
-"""Conditions that a user wrote in PyTensor: check them, and find their root among the stayers.
+"""Moment conditions that a user wrote in PyTensor, in `Moments` or a subclass of `Estimand`.
 
-Moment conditions written in PyTensor, as equations whose root `Roots` can find.
-
-Bind a subclass of `Estimand` that only states its conditions.
+`Traced` checks them on the stayers, and `MomentGraph` makes them equations whose root `Roots` can
+find. `bind_stated` does both for a subclass that only states its conditions.
 """
 
 from collections.abc import Sequence
@@ -34,7 +33,7 @@ def as_parts(returned: Any) -> list[Tensor]:
 
 
 class Traced:
-    """`parts` are vectors or matrices with a row a person, and depend on `theta` and `inputs`."""
+    """A user's conditions as a function. `parts` have a row a person, and depend on `theta`."""
 
     def __init__(self, theta: Tensor, inputs: Sequence[Tensor], parts: Sequence[Tensor]) -> None:
         self.phi = pt.concatenate(
@@ -67,7 +66,7 @@ def first_root(solutions: Sequence[Array], start: Array, how_to_choose: str) -> 
 
 
 class MomentGraph:
-    """`phi` has a row per cell and a column per condition, and depends on `data` and `theta`.
+    """The equations ``mass @ phi = 0``, where `phi` has a row a cell and a column a condition.
 
     With a weight matrix, the equations are the first-order conditions of the GMM objective.
     """

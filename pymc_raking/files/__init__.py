@@ -1,1 +1,1 @@
-"""Reading and writing data files: text, Stata, SPSS, SAS, R and Excel."""
+"""Tables as they come: files of any format, frames of any library, labels and missing codes."""

@@ -1,11 +1,11 @@
-"""Pick columns out of whatever frame the user has, without changing it.
+"""Pick columns out of whatever frame the user has, without changing it or rounding its ids.
 
-Arrow and Polars data as pandas, which left to itself would round long ids or fail on a null.
+Arrow and Polars data are first made pandas, which left to itself would round long ids or fail on a
+null.
 
-When two ids are the same. That goes for units, clusters, strata and imputations alike.
-
-A number is itself whatever its type, and is also the text that spells it: 7, 7.0 and "7" are one
-id. Where some text has leading zeros, a number may have lost its own, and is not taken for text.
+Ids of units, clusters, strata and imputations follow one rule. A number is itself whatever its
+type, and is also the text that spells it: 7, 7.0 and "7" are one id. Where some text has leading
+zeros, a number may have lost its own, and is not taken for text.
 """
 
 import re
@@ -43,7 +43,7 @@ def is_foreign(data: Any) -> bool:
 
 
 def foreign_frame(data: Any, **options: Any) -> pd.DataFrame:
-    """`options` are those of Arrow's ``to_pandas``."""
+    """An Arrow or Polars frame as pandas. `options` are those of Arrow's ``to_pandas``."""
     import pyarrow as pa
 
     table = pa.table(data.to_arrow() if hasattr(data, "to_arrow") else data)
@@ -65,7 +65,7 @@ def foreign_column(values: Any) -> pd.Series:
 
 
 def _without_null_level(column: Any) -> Any:
-    """Arrow may list null, or NaN, among a dictionary's levels."""
+    """An Arrow column without null or NaN among its dictionary's levels."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
@@ -88,7 +88,7 @@ PADDED = re.compile(r"0\d")
 
 
 def as_ids(values: pd.Series) -> pd.Index:
-    """Plain numbers, text or tuples. A labelled id goes by its label, as files number their own."""
+    """A column as ids: numbers, text or tuples. A labelled id goes by its label, not its code."""
     return shared_ids([values])[0]
 
 
@@ -103,6 +103,7 @@ def shared_ids(parts: Sequence[pd.Series]) -> list[pd.Index]:
 
 
 def _in_one_spelling(ids: Array) -> Array:
+    """The ids with each number and the text that spells it made the same."""
     if ids.dtype != object or (kind := types.infer_dtype(ids)) == "string":
         return ids
     if kind != "integer":
@@ -134,7 +135,7 @@ def _is_whole(value: Any) -> bool:
 
 
 def warn_of_rounded_ids(name: str, values: pd.Series) -> None:
-    """The damage was done before the data came here, and cannot be seen in them."""
+    """Warn of ids in floats too short for them, since the data cannot show the damage."""
     if values.dtype.kind == "f":
         numbers = values.to_numpy(na_value=np.nan)
         if (np.spacing(np.abs(numbers)) > 1).any():
@@ -189,7 +190,7 @@ def _as_values(values: Any) -> Any:
 
 
 def _without_incidental_orders(data: Any) -> Any:
-    """Polars and Arrow list unordered categories as they first occur, which means nothing."""
+    """The frame with unordered categories sorted: Arrow lists them as they first occur."""
     for name, values in data.items() if isinstance(data, pd.DataFrame) else ():
         if isinstance(values.dtype, pd.CategoricalDtype) and not values.cat.ordered:
             seen = list(values.dropna().unique())
@@ -208,7 +209,7 @@ def as_names(names: Any) -> list[Any]:
 
 
 def as_mapping(given: Any) -> Any:
-    """A Series whose labels are text stands for a dict. Anything else stays as it is."""
+    """A Series whose labels are text as a dict, and anything else as it is."""
     labelled = isinstance(given, pd.Series) and all(isinstance(x, str) for x in given.index)
     return given.to_dict() if labelled else given
 
@@ -257,7 +258,7 @@ def select(
 
 
 def columns_named(frame: pd.DataFrame, name: Any) -> list[int]:
-    """The positions of those that match exactly, or else whatever their case."""
+    """The positions of the columns with this name: exactly, or else in any case."""
     exact = [k for k, own in enumerate(frame.columns) if own == name]
     return exact or [k for k, own in enumerate(frame.columns) if fold(own) == fold(name)]
 
@@ -324,10 +325,12 @@ def as_flags(values: pd.Series) -> pd.Series:
 
 
 def fold(name: object) -> str:
+    """A name without case or surrounding spaces, for matching."""
     return str(name).strip().casefold()
 
 
 def _plain(values: pd.Series, name: str) -> pd.Series:
+    """A column in one of NumPy's or pandas' usual types, with blank text missing."""
     dtype = values.dtype
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
         values = foreign_column(values.array.__arrow_array__())

@@ -14,9 +14,9 @@ Codebook = Mapping[Any, str]
 
 
 class Label(str):
-    """A category's text. Unlike ``DataFrame.attrs``, it survives renaming, merging and stacking.
+    """A category's text with its code, which survives renaming, merging and stacking.
 
-    Frames that users pickle name this class, so it must stay importable from here.
+    ``DataFrame.attrs`` would not. Pickled frames name this class, so `data.py` keeps its old paths.
     """
 
     __slots__ = ("code", "codebook")
@@ -37,7 +37,7 @@ class Label(str):
 
     @property
     def as_in_file(self) -> str:
-        """Without the code that tells it from another category of the same label."""
+        """The label without the code that tells it from another category of the same text."""
         return _text(self.code, self.codebook)
 
 
@@ -66,7 +66,7 @@ def _named(entries: Sequence[tuple[Any, Codebook]]) -> list[Label]:
 
 
 def with_labels(codes: pd.Series, codebook: Codebook) -> pd.Series:
-    """Ordered categories in the order of their codes."""
+    """A column of codes as ordered categories, in the order of the codes."""
     positions, distinct = pd.factorize(codes, sort=True)
     categories = pd.Index(_named([(code, codebook) for code in distinct]), dtype=object)
     return pd.Series(pd.Categorical.from_codes(positions, categories, ordered=True))
@@ -86,7 +86,7 @@ def labels_in(values: pd.Series) -> list[Label]:
 
 
 def replaced(values: pd.Series, new: Mapping[Any, Any]) -> pd.Series:
-    """`Series.map` would turn labels into plain text."""
+    """The column with some values replaced. `Series.map` would turn labels into plain text."""
     positions, distinct = pd.factorize(values.astype(object).to_numpy())
     table = np.array([*(new.get(value, value) for value in distinct), np.nan], object)
     return pd.Series(table[positions], values.index, dtype=object, name=values.name)
@@ -142,7 +142,7 @@ def _renamed(values: pd.Series, new: Mapping[Any, Label]) -> pd.Series:
 
 
 def _warn_of_relabelled_codes(name: str, labels: Sequence[Label]) -> None:
-    """Files may number the same labels differently. A label that one file lacks is suspect."""
+    """Warn where files give one code different labels, and neither lists the other's."""
     first_of_code: dict[Any, Label] = {}
     pairs = {}
     for label in labels:

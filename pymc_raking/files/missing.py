@@ -1,7 +1,4 @@
-"""The codes for "missing" that the user declares, in whatever spelling.
-
-Values that look like codes for "missing" that nobody declared.
-"""
+"""Codes for "missing": those that the user declares, and values that look like undeclared ones."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -29,7 +26,7 @@ _PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.ASCII)
 
 
 def spellings(value: Any) -> set[Any]:
-    """What a value goes by. Two values are the same code if they share one of these."""
+    """The forms that a value goes by. Two values are the same code if they share one."""
     if isinstance(value, Label):
         texts = spellings(str(value)) | spellings(value.as_in_file)
         return spellings(value.code) | {x for x in texts if x not in value.codebook}
@@ -96,7 +93,7 @@ class MissingCodes:
         return values.mask(absent) if absent.any() else given
 
     def warn_of_unmatched(self, columns: Iterable[str]) -> None:
-        """`columns` are those that were searched."""
+        """Warn of declared codes that matched nothing in the `columns` that were searched."""
         for owner, codes in self._codes.items():
             matched = [
                 x for code in codes if (owner, code) in self._matched for x in spellings(code)
@@ -141,7 +138,7 @@ _NONRESPONSE = re.compile(
 
 
 def warn_of_far_numbers(name: str, numbers: Array, waves: Array) -> None:
-    """Each wave is judged alone too, since one's codes would hide another's."""
+    """Warn of numbers that look like codes. Each wave is also judged alone."""
     distinct, counts = np.unique(numbers, return_counts=True)
     by_wave = (numbers[waves == wave] for wave in range(waves.max() + 1) if waves.any())
     far = np.zeros(len(distinct), bool)
@@ -158,12 +155,12 @@ def warn_of_far_numbers(name: str, numbers: Array, waves: Array) -> None:
 
 
 def _is_usual_code(value: float) -> bool:
-    """Seven digits of a fraction are what a float32 holds."""
+    """Whether a number is one such as -9 or 999, to the seven digits of a float32."""
     return bool(_USUAL_CODE.fullmatch(f"{value:.7g}" if value % 1 else f"{value:.0f}"))
 
 
 def _far_usual_codes(distinct: Array, counts: Array) -> Array:
-    """Values such as -9 or 999 need only lie three standard deviations beyond the rest."""
+    """Which values such as -9 or 999 lie three standard deviations beyond the rest."""
     usual = np.zeros(len(distinct), bool)
     for end in (range(len(distinct)), range(len(distinct) - 1, -1, -1)):
         for k in end:
@@ -213,7 +210,7 @@ def _far_from_all(distinct: Array, counts: Array) -> Array:
 
 
 def warn_of_nonresponse_labels(name: str, levels: Sequence[Any]) -> None:
-    """Labels such as "Refused", on a code that stands apart as a missing code does."""
+    """Warn of labels such as "Refused", on a code that stands apart as missing codes do."""
     suspects = [
         level
         for level in levels

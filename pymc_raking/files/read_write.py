@@ -1,7 +1,4 @@
-"""Open a survey file, whatever its format.
-
-Write a frame of ids and numbers as CSV, Stata, SPSS or Parquet, with the ids as they were.
-"""
+"""Open a survey file in any format, and write ids and weights as CSV, Stata, SPSS or Parquet."""
 
 import csv
 import re
@@ -151,7 +148,7 @@ FORMATS = (".csv", ".dta", ".sav", ".parquet")
 
 
 def write_table(frame: pd.DataFrame, path: FilePath) -> None:
-    """The extension gives the format."""
+    """Write a frame in the format of the path's extension, with its ids as they were."""
     if (suffix := Path(path).suffix.lower()) not in FORMATS:
         raise DataError(f"Cannot tell how to write {path}. End its name in {listing(FORMATS)}.")
     frame = frame.apply(_number_or_text)
@@ -173,6 +170,7 @@ def _number_or_text(values: pd.Series) -> pd.Series:
 
 
 def _without_formulas(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with an apostrophe before any text that a spreadsheet would run."""
     changed = []
 
     def defused(value: object) -> object:

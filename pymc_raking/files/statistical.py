@@ -1,8 +1,7 @@
-"""Stata, SPSS and SAS files, with their value labels and declared missing codes.
+"""Read Stata, SPSS and SAS files, with their value labels and declared missing codes.
 
-The text of a statistical file, which is often not in the encoding that the file claims.
-
-Keep one column that a library cannot convert from making a whole file unreadable.
+Two faults are common in such files, and neither stops the reading: text that is not in the encoding
+that the file claims, and a column that the library cannot convert.
 """
 
 import codecs
@@ -26,7 +25,7 @@ Read = Callable[[Sequence[str]], pd.DataFrame]
 def read_around_bad_columns(
     file_name: str, names: Sequence[str], read: Read, read_raw: Read
 ) -> pd.DataFrame:
-    """All columns, of a file that `read` failed on. `read_raw` leaves dates as numbers."""
+    """Read a file that `read` failed on, in halves. `read_raw` leaves dates as numbers."""
     troubles: list[str] = []
 
     def by_halves(own: Sequence[str]) -> list[pd.DataFrame]:
@@ -119,6 +118,7 @@ class _Contents(NamedTuple):
 def read_labelled(
     file: Path, missing: MissingCodes, labels: bool, encoding: str | None
 ) -> pd.DataFrame:
+    """A statistical file as a frame, with its value `labels` or with its codes."""
     contents, columns = _decoded(file, encoding), {}
     for name, codes in contents.frame.items():
         codebook = contents.codebooks.get(name, {})
@@ -137,6 +137,7 @@ def _shown(codes: pd.Series, codebook: Codebook) -> pd.Series:
 
 
 def _decoded(file: Path, encoding: str | None) -> _Contents:
+    """A file's contents, with text decoded by the given encoding or else the likeliest."""
     codec = python_codec(encoding) if encoding else None
     if READERS[file.suffix.lower()] == "read_por":  # it has a table of its own characters
         return _read(file, None)
@@ -206,7 +207,7 @@ def _by_name(read: Callable[..., Any]) -> Callable[[Sequence[str]], pd.DataFrame
 
 
 def _sas_formats(file: Path, encoding: str | None) -> dict[str, Codebook]:
-    """From the catalog of the data's own name, or else the folder's ``formats.sas7bcat``."""
+    """The value labels in the catalog of the data's own name, or in ``formats.sas7bcat``."""
     import pyreadstat
 
     beside = {x.name.lower(): x for x in file.parent.iterdir() if x.suffix.lower() == ".sas7bcat"}
@@ -224,5 +225,5 @@ def _sas_formats(file: Path, encoding: str | None) -> dict[str, Codebook]:
 
 
 def _format_name(written: str) -> str:
-    """Without the width that a variable adds, as in ``yesno8.``."""
+    """A SAS format's name without the width that a variable adds, as in ``yesno8.``."""
     return _FORMAT_WIDTH.sub("", written, count=1).upper()

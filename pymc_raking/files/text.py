@@ -1,10 +1,8 @@
-"""A text file's bytes as rows of cells.
+"""Read a delimited text file, or a workbook's cells, as a typed frame.
 
-Numbers written as text, under either decimal mark.
-
-Find the row that names the columns, below any title.
-
-Rows of cells as a typed frame.
+The stages come in order. `read_rows` decodes the bytes and splits them into cells. `DecimalMarks`
+reads numbers under either decimal mark. `header_position` finds the row of names below any title,
+and `frame_from_rows` puts those together.
 """
 
 import codecs
@@ -71,7 +69,7 @@ def _refuse_nul(text: str) -> None:
 
 
 def _warn_of_swallowed_rows(rows: Sequence[Row], delimiter: str) -> None:
-    """Two stray quotes make one cell of all that lies between them."""
+    """Warn where two stray quotes seem to have made one cell of the rows between them."""
     for (line, cells), (next_line, _) in pairwise([*rows, (0, ())]):
         for cell in map(str, cells) if next_line != line + 1 else ():
             lines = cell.splitlines()
@@ -84,6 +82,7 @@ def _warn_of_swallowed_rows(rows: Sequence[Row], delimiter: str) -> None:
 
 
 def _decode(raw: bytes, encoding: str | None, name: str) -> str:
+    """A file's text: by the given encoding, a byte order mark, UTF-8, or else Windows-1252."""
     head = raw[:4000]
     encoding = encoding or next((own for mark, own in _MARKS.items() if raw.startswith(mark)), None)
     for offset, own in enumerate(("utf-16-be", "utf-16-le")):
@@ -161,6 +160,7 @@ def is_number(cell: Cell) -> bool:
 
 
 def readings(cells: Sequence[Cell], decimal: str | None = None) -> Readings:
+    """The cells as numbers, under each decimal mark that suits them all."""
     found = {}
     for mark in [decimal] if decimal else _NUMBERS:
         if all(not isinstance(cell, str) or _NUMBERS[mark].fullmatch(cell) for cell in cells):
@@ -212,6 +212,7 @@ class DecimalMarks:
         return next(iter(own.values()), None)
 
     def _mark_from_elsewhere(self, name: str) -> str:
+        """The decimal mark of a column that suits both, from the rest of the file."""
         own = self._readings[name]
         cells = zip(self._columns[name], own["."], own[","], strict=True)
         odd = [str(cell) for cell, by_point, by_comma in cells if by_point != by_comma]
@@ -278,7 +279,7 @@ def _warn_of_doubt(row: Row, doubt: str) -> None:
 
 
 def _fills_most(cells: SheetCells, used: Sequence[int]) -> bool:
-    """The first column may be an unnamed index."""
+    """Whether a row fills most of the columns in use. The first may be an unnamed index."""
     filled = [k < len(cells) and bool(cells[k]) for k in used]
     gap_after_first = len(used) > 2 and not all(filled[1:])
     return 2 * sum(filled) > len(used) + gap_after_first or filled == [False, True]
@@ -293,7 +294,7 @@ def _is_numeric(cell: str | float) -> bool:
 
 
 def _looks_like_data(cells: SheetCells, below: Sequence[SheetCells]) -> bool:
-    """No word stands above a column of numbers, and some cell is like those under it."""
+    """Whether no word stands above a column of numbers, and some cell is like those below."""
     numbers, recurs = [], False
     for cell, column in zip(cells, zip(*below, strict=True), strict=False):
         values = [value for value in column if not _is_blank(value)]
@@ -315,13 +316,13 @@ def _could_be_names(cells: SheetCells) -> bool:
 
 
 def _is_surely_names(cells: SheetCells, below: Sequence[SheetCells]) -> bool:
-    """It has no numbers but those of waves, while the rows under it have some."""
+    """Whether a row has no numbers but those of waves, while the rows under it have some."""
     numbers = [str(cell) for cell in cells if _is_numeric(cell)]
     return _name_waves(numbers) and any(_is_numeric(cell) for row in below for cell in row)
 
 
 def _name_waves(numbers: Sequence[str]) -> bool:
-    """Years, or 1, 2, 3, as a wide file's columns may be called."""
+    """Whether these numbers are years, or 1, 2, 3, as a wide file's columns may be called."""
     if all(_YEAR.fullmatch(number) for number in numbers):
         return all(earlier < later for earlier, later in pairwise(numbers))
     return len(numbers) > 1 and list(numbers) == [str(k + 1) for k in range(len(numbers))]
@@ -335,7 +336,7 @@ _BOOLEANS = {"true": True, "false": False}
 def frame_from_rows(
     rows: Sequence[Row], missing: MissingCodes, decimal: str | None, usual_decimal: str | None
 ) -> pd.DataFrame:
-    """`usual_decimal` is the mark that goes with the format, if any does."""
+    """Rows of cells as a typed frame. `usual_decimal` is the format's own mark, if it has one."""
     rows = [row for row in rows if any(row[1])]
     if len(rows) < 2:
         raise DataError("There is no table here. It needs a header row, and data below it.")
@@ -375,13 +376,13 @@ def _require_even_rows(header_row: Row, body: Sequence[Row]) -> None:
 
 
 def _without_missing(name: str, cells: Sequence[Any], missing: MissingCodes) -> list[Cell]:
-    """Before the column is typed, since one word would make it text."""
+    """The cells with missing codes removed before typing, since one word would make text."""
     kept = missing.mask(name, pd.Series(cells, dtype=object), maybe_id=True)
     return [None if pd.isna(x) or ALWAYS_MISSING.fullmatch(str(x)) else x for x in kept]
 
 
 def _are_dotted_ids(name: str, cells: Sequence[Cell]) -> bool:
-    """Whether they read household.person, so that as a number person 10 would be person 1."""
+    """Whether the cells read household.person, in which person 10 is not person 1."""
     texts = [cell for cell in cells if cell is not None]
     if not all(isinstance(x, str) and _DOTTED.fullmatch(x) for x in texts):
         return False

@@ -1,8 +1,8 @@
-"""Arithmetic and comparisons on columns, such as ``y_2 - y_1`` or ``happy_2 == 'Very Happy'``.
+"""Expressions of the columns, such as ``y_2 - y_1`` or ``happy_2 == 'Very Happy'``.
 
-The columns as a user's PyTensor code sees them.
-
-Notice ``==`` in a user's PyTensor code, where it compares objects and is simply `False`.
+An `Expression` is text, evaluated on any cells. On a grid its comparisons are smoothed, so that
+quadrature converges. `Symbols` gives the columns to a user's PyTensor code, in which ``==`` would
+compare objects and be `False` for everyone; the last functions refuse that.
 """
 
 import ast
@@ -71,7 +71,7 @@ _MOST_COMBINATIONS = 100_000
 
 
 class Expression:
-    """Parsed once, and never passed to `eval`."""
+    """Arithmetic and comparisons on columns. It is parsed once, and never passed to `eval`."""
 
     def __init__(self, text: str, columns: Mapping[str, Column]) -> None:
         if not isinstance(text, str):
@@ -262,6 +262,7 @@ def _near(difference: Array, steps: Array) -> Array:
 
 
 def _smoothed(compare: Callable[..., Any], difference: Array, step: Array | float) -> Array:
+    """A comparison of `difference` with zero, smoothed over about one `step` of the grid."""
     # Further out the step's tail would underflow, and raking's derivative with it.
     standard = np.clip(difference / (thresholds.BANDWIDTH * step), -12, 12)
     return smooth_step(standard if compare(1, 0) else -standard)
@@ -276,7 +277,7 @@ def _atom_patterns(cells: Cells, shape: tuple[int, ...]) -> Array | None:
 def _beside_atoms(
     compare: Callable[..., Any], difference: Array, steps: Array, patterns: Array
 ) -> Array:
-    """Exact on point masses, and where a continuous part lies all on one side."""
+    """A comparison that is exact on point masses, and smoothed where it cuts a continuum."""
     result = np.where(np.isnan(difference), np.nan, compare(difference, 0))
     for pattern in np.unique(patterns):
         own = (patterns == pattern) & (steps > 0)
@@ -296,6 +297,7 @@ def _never_tied(difference: Array) -> bool:
 
 
 def _resolution(evaluate: Callable[[Points], Array], cells: Cells) -> Array:
+    """How much an expression changes between neighbouring cells."""
     base = evaluate(cells.values)
     moves = (
         np.abs(evaluate(ChainMap({name: x}, dict(cells.values))) - base)
@@ -305,7 +307,7 @@ def _resolution(evaluate: Callable[[Points], Array], cells: Cells) -> Array:
 
 
 class Symbols(Mapping[str, Tensor]):
-    """PyTensor vectors by name, made on first use."""
+    """The columns as PyTensor vectors by name, each made on first use."""
 
     def __init__(self, scope: Mapping[str, Column], make: Callable[[Column], Tensor]) -> None:
         self._scope, self._make = scope, make
@@ -362,7 +364,7 @@ StandIn = Callable[[Any], Any]
 
 
 def refuse_python_equality(function: Any, run: Callable[[StandIn], Any]) -> None:
-    """`run` calls the user's function on arrays that tell when it compares them."""
+    """Refuse a function that compares the data by ``==``. `run` calls it on stand-in arrays."""
     compared = []
 
     class Telling(np.ndarray[Any, Any]):
@@ -382,7 +384,7 @@ def refuse_python_equality(function: Any, run: Callable[[StandIn], Any]) -> None
 
 
 def refuse_lost_inputs(function: Any, inputs: Iterable[Tensor], outputs: Sequence[Tensor]) -> None:
-    """The arrays miss ``pt.abs(x) == 1``, which shows by an input that the outputs have lost."""
+    """Refuse the likes of ``pt.abs(x) == 1``, which shows by an input that the outputs lack."""
     from pytensor.graph.traversal import ancestors
 
     if compares_for_equality(function) and set(inputs) - set(ancestors(outputs)):

@@ -11,7 +11,7 @@ from pymc_raking.common.arrays import Array, difference_as_written, rounded
 
 
 def ifelse(condition: Any, if_true: Any, if_false: Any) -> Any:
-    """On a grid a condition is smoothed, and gives a mixture of the two."""
+    """R's ``ifelse``. On a grid a condition is smoothed, and gives a mixture of the two values."""
     chosen = np.where(condition != 0, if_true, if_false)
     if chosen.dtype.kind not in "biuf":
         return pd.Series(chosen, dtype=object)
@@ -22,7 +22,7 @@ def ifelse(condition: Any, if_true: Any, if_false: Any) -> Any:
 
 
 _NUMPY_FUNCTIONS = ("log", "log1p", "exp", "sqrt", "abs", "minimum", "maximum")
-#: Of expressions and formulas alike, each with the number of its arguments.
+#: The functions of expressions and formulas alike, each with the number of its arguments.
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     **{name: (getattr(np, name), getattr(np, name).nin) for name in _NUMPY_FUNCTIONS},
     "ifelse": (ifelse, 3),

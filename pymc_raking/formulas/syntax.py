@@ -1,10 +1,8 @@
-"""Text in Python's syntax that names columns: an expression, or a call inside a formula.
+"""Read formulas and conditions as their writers mean them, in the dialects of R, Stata and pandas.
 
-Conditions as users of R, Stata and pandas write them, for expressions and formulas alike.
-
-Read a formula as its writer means it, where formulaic's grammar would mean something else.
-
-The terms of R's and Stata's formulas, in formulaic's spelling.
+`Code` parses Python text that names columns: an expression, or a call inside a formula. `from_r`
+and `from_stata` respell those programs' terms. `parse` mends what formulaic's grammar would read
+otherwise, such as ``y_2 - y_1`` as an outcome.
 """
 
 import ast
@@ -29,6 +27,7 @@ _IN_PYTHON = {
 
 
 def in_python(unquoted: str) -> str:
+    """Text with the logical operators of R, Stata and pandas in Python's words."""
     for symbol, word in _IN_PYTHON.items():
         unquoted = re.sub(symbol, word, unquoted)
     return unquoted
@@ -144,6 +143,7 @@ def unknown_level(column: Column, value: Any) -> DataError:
 
 
 def outside_quotes(text: str, change: Callable[[str], str]) -> str:
+    """The text with a `change` made to all but its strings and its names in backticks."""
     pieces, end = [], 0
     for match in QUOTED.finditer(text):
         pieces += [change(text[end : match.start()]), match[0]]
@@ -228,7 +228,7 @@ class Code:
 
 
 class _Synonyms(ast.NodeTransformer):
-    """Our spelling for R's ``TRUE``, ``c(1, 2)`` and ``pmax``, patsy's ``Q("a b")`` and so on."""
+    """Respells R's ``TRUE``, ``c(1, 2)`` and ``pmax``, patsy's ``Q("a b")`` and so on."""
 
     def __init__(self, code: Code) -> None:
         self._code = code
@@ -238,7 +238,7 @@ class _Synonyms(ast.NodeTransformer):
         return ast.Constant(_TRUTHS[node.id]) if is_truth else node
 
     def visit_keyword(self, node: ast.keyword) -> ast.AST:
-        """Anywhere else, a ``T`` or an ``F`` is more likely a misspelt variable."""
+        """Read ``T`` and ``F`` as truths in keywords only. Elsewhere they are likelier typos."""
         if (name := ast.unparse(node.value)) in ("T", "F") and name not in self._code.columns:
             node.value = ast.Constant(name == "T")
         return self.generic_visit(node)
@@ -257,7 +257,7 @@ class _Synonyms(ast.NodeTransformer):
 
 
 def summands(node: ast.expr) -> list[ast.expr]:
-    """What a sum or a difference is made of, whose sizes set that of its rounding error."""
+    """The terms of a sum or a difference, whose sizes set that of its rounding error."""
     match node:
         case ast.BinOp(op=ast.Add() | ast.Sub()):
             return [*summands(node.left), *summands(node.right)]
@@ -294,6 +294,8 @@ _STATA_TERM = re.compile(r"(?<![\w.])[\w.]+(\s*##?\s*[\w.]+)*(?![\w.(])")
 
 
 def from_r(text: str, columns: Mapping[str, Column]) -> str:
+    """A formula with R's ``factor``, ``relevel`` and the like in formulaic's spelling."""
+
     def respelled(unquoted: str) -> str:
         for pattern, ours in _R_SPELLINGS.items():
             unquoted = re.sub(pattern, ours, unquoted)
@@ -309,7 +311,7 @@ def from_r(text: str, columns: Mapping[str, Column]) -> str:
 
 
 def from_stata(text: str, outline: str, columns: Mapping[str, Column]) -> str:
-    """``i.x``, ``ib2.x``, ``c.x``, ``#`` and ``##``. `outline` has the calls hidden."""
+    """Respell ``i.x``, ``ib2.x``, ``c.x``, ``#`` and ``##``. `outline` has the calls hidden."""
 
     def factor(written: str, crossed: bool) -> str:
         parts = _STATA_NAME.fullmatch(written)
@@ -331,7 +333,7 @@ def from_stata(text: str, outline: str, columns: Mapping[str, Column]) -> str:
 
 
 def _expanded(written: str, factor: Callable[[str, bool], str]) -> str:
-    """``##`` gives every product of its sides. A slope crossed with itself is its square."""
+    """The terms of ``##``: every product of its sides. A slope crossed with itself is squared."""
     sides = [[factor(x.strip(), True) for x in side.split("#")] for side in written.split("##")]
     terms = []
     for size in range(1, len(sides) + 1):
@@ -352,6 +354,7 @@ _WORD = re.compile(r"[\w.]+")
 
 
 def parse(formula: str, columns: Mapping[str, Column]) -> Any:
+    """The user's formula as formulaic's object, with a warning for any doubtful operator."""
     from formulaic import Formula
     from formulaic.parser import DefaultFormulaParser
 
@@ -378,7 +381,7 @@ def _unquoted(text: str) -> str:
 
 
 def _with_dot_spelled_out(text: str, columns: Mapping[str, Column]) -> str:
-    """A dot stands for every variable that the outcome is not made from."""
+    """The formula with a dot replaced by every variable that the outcome is not made from."""
     if not (dot := _DOT.search(_without_calls(text))):
         return text
     outcome = outcome_of(text)
@@ -389,7 +392,7 @@ def _with_dot_spelled_out(text: str, columns: Mapping[str, Column]) -> str:
 
 
 def _carets_as_powers(text: str, columns: Mapping[str, Column]) -> str:
-    """Python's ``^`` is exclusive or, which it remains between two conditions."""
+    """The text with ``^`` as a power, except between conditions, where it is exclusive or."""
     unquoted = _unquoted(text)
 
     def is_condition(match: re.Match[str], side: str) -> bool:
@@ -416,7 +419,7 @@ def _without_calls(text: str) -> str:
 
 
 def _with_arithmetic_in_calls(text: str) -> str:
-    """``y_2 - y_1`` as an outcome would be ``y_2`` alone, and a term ``x ** 2`` would be ``x``."""
+    """Put ``I()`` around arithmetic in an outcome, and around ``x ** 2``, which would be ``x``."""
     outline = _without_calls(text)
     tilde = outline.find("~")
     spans = [match.span() for match in _POWER_OF_ONE_TERM.finditer(outline, tilde + 1)]
@@ -428,7 +431,7 @@ def _with_arithmetic_in_calls(text: str) -> str:
 
 
 def _with_logic_mended(text: str) -> str:
-    """Only where a call needs it, since its text is a parameter's name."""
+    """Mend logical operators only in calls that need it, as their text names a parameter."""
     for match in reversed(list(_WORD.finditer(_without_calls(text)))):
         call = text[slice(*match.span())]
         if python_misreads(QUOTED.sub("x", call)):
@@ -457,5 +460,5 @@ def _doubts(node: Any, columns: Mapping[str, Column]) -> Iterator[str]:
 
 
 def _is_quantity(column: Column | None) -> bool:
-    """`None` is a call, such as ``log(x)``, or a product."""
+    """Whether a column is a number that is not 0/1. `None` stands for a call or a product."""
     return column is not None and column.numeric and not is_binary(column)

@@ -1,6 +1,8 @@
-"""Formulas, through formulaic, on arrays that broadcast against each other.
+"""A formula's model matrix, through formulaic, on arrays that broadcast against each other.
 
-The Python inside a formula, made to mean the same on a grid's nodes as on the data.
+The Python inside a formula is first rewritten to mean the same on a grid's nodes as on the data. A
+statistic such as ``x.mean()`` becomes the respondents' value, for example. `Terms` then evaluates
+the formula on any points.
 """
 
 import ast
@@ -97,7 +99,7 @@ def _settle_levels(call: ast.Call, column: Column | None, values: Any) -> None:
 
 
 def _check_levels(code: Code) -> None:
-    """pandas takes a comparison with a misspelt label as false for everyone."""
+    """Refuse a comparison with a misspelt label, which pandas takes as false for everyone."""
     for node in ast.walk(code.tree):
         operands = [node.left, *node.comparators] if isinstance(node, ast.Compare) else []
         for column in filter(None, map(code.column, operands)):
@@ -110,7 +112,7 @@ def _check_levels(code: Code) -> None:
 
 
 class _Arithmetic(ast.NodeTransformer):
-    """In NumPy ``~1`` is -2, ``True + True`` is ``True``, and a whole number's power overflows."""
+    """Mends NumPy's arithmetic, in which ``~1`` is -2 and ``True + True`` is ``True``."""
 
     def __init__(self, code: Code) -> None:
         self._code = code
@@ -131,7 +133,7 @@ class _Arithmetic(ast.NodeTransformer):
         return ast.parse(lookup, mode="eval").body
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
-        """In floating point, 0.3 - 0.2 is less than 0.1."""
+        """Compare numbers as they were written: in floating point, 0.3 - 0.2 is below 0.1."""
         all_numbers = all(map(self._is_arithmetic, ast.walk(node)))
         self.generic_visit(node)
         if not all_numbers:
@@ -271,6 +273,7 @@ class Terms:
         ]
 
     def _require_row_by_row(self, matrix: Any, data: pd.DataFrame) -> None:
+        """Refuse a term whose value in one row depends on the other rows."""
         rows = np.random.default_rng(0).permutation(len(data))[: len(data) // 2 + 1]
         rows = rows[:_ROWS_TO_COMPARE]
         alone = self._matrix(matrix.model_spec, data.iloc[rows].reset_index(drop=True), namespace())
@@ -313,7 +316,7 @@ class Terms:
         return self._columns(columns, points, matrix_of)
 
     def _matrix_of_known_levels(self, spec: Any, frame: pd.DataFrame) -> Any:
-        """formulaic would only warn, and take a level that is new to it for the reference level."""
+        """The model matrix, or an error for a new level, which formulaic takes for the base."""
         for code, values, is_new in self._new_levels(spec, frame, namespace()):
             raise DataError(
                 f"{self._as_written.get(code, code)} has categories outside those of the stayers: "
@@ -411,7 +414,7 @@ def _calls(formula: Any, columns: Mapping[str, Column]) -> dict[str, str]:
 
 
 def _levels_of_step(text: str, values: Any) -> list[Any]:
-    """None if it has a slope, as ``I(x * (x > 0))`` has."""
+    """The levels of a factor that moves by steps; none if it has a slope too."""
     if np.ndim(values) != 1:
         return []
     levels = pd.Series(values).astype("category").cat.categories

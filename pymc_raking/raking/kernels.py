@@ -25,7 +25,7 @@ from pymc_raking.raking import status
 
 #: Numba's cache does not notice a change in a callee's file, and PyTensor's ignores an Op's source
 #: altogether, so both are keyed on this.
-_SOURCES = [*sorted(Path(__file__).parents[1].rglob("*.py")), Path(internals.__file__)]
+_SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), Path(internals.__file__)]
 VERSION = sha256(b"".join(x.read_bytes() for x in _SOURCES)).hexdigest()[:12]
 COMPILING = "Compiling the raking kernels, once after installing"
 

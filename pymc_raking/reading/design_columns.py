@@ -1,6 +1,7 @@
-"""Read the weights, clusters, strata and replicates of the units, and check them.
+"""Read each unit's weight, cluster, stratum and replicate weights, and check them.
 
-Columns of replicate weights as factors on the base weight, if they are what they claim to be.
+Replicate weights become factors on the base weight, whether they came as weights or as multipliers.
+`DesignColumns` then makes the `Design` of any set of units.
 """
 
 from collections.abc import Mapping
@@ -26,7 +27,7 @@ _MAY_BE_IDLE = {"BRR": 0, "Fay": 0, "bootstrap": 0, "successive-difference": 1, 
 
 
 def as_factors(columns: Mapping[str, Array], weight: Array, cohort: Array, kind: str) -> Array:
-    """A column for each replicate; NaN for a unit without a weight. Each sample is read alone."""
+    """Replicate weights over the base weight; NaN without one. Each sample is read alone."""
     names, given = np.array(list(columns), object), np.column_stack(list(columns.values()))
     factors = np.full(given.shape, np.nan)
     for wave in np.unique(cohort[weight > 0]):
@@ -44,7 +45,7 @@ def _variation(values: Array) -> float:
 
 
 def _are_multipliers(given: Array, weight: Array) -> bool:
-    """They average about one, and do not follow the weight as whole replicate weights would."""
+    """Whether columns average about one, and do not follow the weight as weights would."""
     least, most = thresholds.MEAN_MULTIPLIER
     means = given.mean(axis=1)
     if not least < means.mean() < most or _variation(means) >= _variation(means / weight):
@@ -55,7 +56,7 @@ def _are_multipliers(given: Array, weight: Array) -> bool:
 
 
 def _require_like_the_others(given: Array, names: Array, where: str) -> None:
-    """A pattern easily catches a flag, an id or another weight too."""
+    """Refuse a column with an odd total: a pattern easily catches a flag or an id."""
     totals = given.sum(axis=0)
     usual, reach = np.median(totals), thresholds.REPLICATE_TOTALS
     if (odd := (totals < usual / reach) | (totals > usual * reach) | (totals <= 0)).any():
@@ -81,7 +82,7 @@ def _require_in_proportion(factors: Array, where: str) -> None:
 
 
 def _warn_of_idle(factors: Array, names: Array, where: str, kind: str) -> None:
-    """Of columns that merely repeat a sample's weight."""
+    """Warn of columns that merely repeat a sample's weight."""
     idle = factors.std(axis=0) <= thresholds.IDLE_REPLICATE * np.abs(factors.mean(axis=0))
     if idle.all():
         warn(
@@ -103,7 +104,7 @@ def _numbers(values: pd.Series) -> Array:
 
 
 class ImputationRows(NamedTuple):
-    """An imputation, or the only copy of the data. Every design column is each one's own."""
+    """The rows of one imputation, or of the only data. Each has design columns of its own."""
 
     matched: Matched
     position: int
@@ -118,7 +119,7 @@ class ImputationRows(NamedTuple):
         return self.matched.values(name, self.matched.first_filled(name, self.position, quiet))
 
     def weights(self, name: str, advice: str, least: float = 0.0) -> Array:
-        """From each unit's first interview. Its later rows may be blank."""
+        """A weight from each unit's first interview. Its later rows may be blank."""
         matched, needed, rows = self.matched, self.needed, self.matched.rows[self.position]
         by_row = np.r_[_numbers(matched.column(name)), np.nan]
         invalid = np.r_[matched.column(name).notna(), False] & ~np.isfinite(by_row)
@@ -170,7 +171,7 @@ def _longitudinal(name: str, lacking: Array, who: Participation) -> str:
 
 @dataclass(frozen=True)
 class DesignColumns:
-    """Each has a value for every unit."""
+    """The design's columns, each with a value for every unit."""
 
     cluster: pd.Series | None
     stratum: pd.Series | None
@@ -201,7 +202,7 @@ class DesignColumns:
         return cls(cluster, stratum, fpc, factors, roles)
 
     def design(self, drawn: Array, kept: Array, cohort: Array) -> Design:
-        """Of the `kept` units, out of all that were `drawn`."""
+        """The design of the `kept` units, out of all that were `drawn`."""
         if (replicates := self.roles.replicates) and self.factors is not None:
             names = self.roles.replicate_columns
             return ReplicateDesign.from_factors(self.factors[kept], cohort[kept], replicates, names)

@@ -1,8 +1,7 @@
-"""Each layout as the same frames: the panel in each wave, and each refreshment sample.
+"""Split data in any layout into the same frames: the panel in each wave, and each fresh sample.
 
-Find each variable's column in each wave of a frame with one row per unit.
-
-Stata's wide layout of imputations, in which ``_2_x`` is copy 2 of ``x``.
+The layouts are long, wide, a frame for each wave, and a frame for each sample. For a wide frame,
+the first half of this module finds each variable's column in each wave.
 """
 
 import re
@@ -27,7 +26,7 @@ _IMPUTED_COLUMN = re.compile(r"_(\d+)_(.+)")
 
 
 def with_imputations_stacked(frame: pd.DataFrame, imputation: Any) -> pd.DataFrame:
-    """The copies one under another, if the frame has them side by side in place of that column."""
+    """Stack imputations that are side by side, as in Stata's ``_2_x`` for the second of ``x``."""
     if not isinstance(imputation, str) or imputation in frame:
         return frame
     by_imputation: dict[int, dict[str, pd.Series]] = defaultdict(dict)
@@ -48,6 +47,8 @@ _BASELINE = r"(?:[tw]?0+|bl|base|baseline|pre)"
 
 
 class WideColumns(NamedTuple):
+    """The waves of a wide frame, and where each variable is in each."""
+
     waves: Waves
     #: For each variable, its column in each of the waves; `None` where it was not asked.
     by_variable: Mapping[str, Sequence[str | None]]
@@ -71,7 +72,7 @@ def numbered_from_one(frame: pd.DataFrame, variables: Sequence[str]) -> dict[str
 def warn_of_unused_baseline(
     frame: pd.DataFrame, columns: WideColumns, taken: Sequence[Any]
 ) -> None:
-    """Of a column such as ``y_0``, which has no other role and was not found to be a wave."""
+    """Warn of a column such as ``y_0``, which has no role and was not found to be a wave."""
     for name, own in columns.by_variable.items():
         pattern = rf"({_BASELINE}[_. -]?)?{re.escape(fold(name))}([_. -]?{_BASELINE})?"
         used = set(map(fold, [*own, *taken])) - {fold(name)}
@@ -89,7 +90,7 @@ def warn_of_unused_baseline(
 def as_given(
     columns: Mapping[str, Sequence[str | None]], waves: Sequence[Any] | None
 ) -> WideColumns:
-    """`waves` labels the columns if it has a label for each, and otherwise selects by position."""
+    """The columns that the user listed. `waves` labels them all, or else selects by position."""
     lengths = {len(as_names(names)) for names in columns.values()}
     if len(lengths) != 1 or min(lengths) < 2:
         raise DataError(
@@ -140,13 +141,14 @@ _PLAIN = _Form(True, "_", "", "number")
 
 
 def _shared_forms(by_form: Sequence[Mapping[_Form, Mapping[Any, str]]]) -> list[_Form]:
-    """Those in which every variable has several waves or, failing that, at least one has."""
+    """The forms in which every variable has several waves or, failing that, at least one has."""
     counts = {form: [len(own.get(form, ())) for own in by_form] for form in list(by_form[0])}
     possible = [form for form, own in counts.items() if min(own) > 0 and max(own) > 1]
     return [form for form in possible if min(counts[form]) > 1] or possible
 
 
 def _affixed(frame: pd.DataFrame, name: str, given: list[Any]) -> dict[_Form, dict[Any, str]]:
+    """A variable's columns by wave, under each form of name that the frame uses."""
     tags = {"number": (_NUMBERED, "?"), "letter": (_LETTERED, "")}
     if words := [re.escape(fold(x)) for x in given if isinstance(x, str) and not x.isdigit()]:
         tags = {"given": (rf"(?P<stem>)(?P<tag>{'|'.join(words)})", "?")} | tags
@@ -163,7 +165,7 @@ def _affixed(frame: pd.DataFrame, name: str, given: list[Any]) -> dict[_Form, di
 
 
 def _with_any_tag(frame: pd.DataFrame, name: str) -> dict[_Form, dict[Any, str]]:
-    """As in ``y_pre`` or ``y_2020q1``: whatever is beside the name, if it tells the time."""
+    """A variable's columns by any tag that tells the time, as in ``y_pre`` or ``y_2020q1``."""
     found = {}
     for suffix in (True, False):
         parts = [re.escape(fold(name)), "[_. -]", "(.+)"]
@@ -182,7 +184,10 @@ def _in_order(tags: list[str], form: _Form, waves: Sequence[Any] | None) -> Wave
 
 @dataclass(frozen=True)
 class Interviews:
-    """The ineligible column holds the position of the first wave by which a unit had left."""
+    """The panel's frame in each wave, and each refreshment sample's.
+
+    Their ineligible column holds the position of the first wave by which a unit had left.
+    """
 
     labels: list[Any]
     panel: list[pd.DataFrame]
@@ -233,7 +238,7 @@ def split_long(
 def _split_files(
     frames: Mapping[Any, pd.DataFrame], roles: Roles, wave: str, waves: Sequence[Any] | None
 ) -> Interviews:
-    """One frame a wave. Its label is in its wave column, or else is its key."""
+    """Split data with a frame for each wave, whose label is in its wave column or is its key."""
     _refuse_given_values([*roles.columns, wave])
     by_label = {}
     for key, frame in frames.items():
@@ -353,13 +358,14 @@ def _refuse_given_values(columns: Sequence[str]) -> None:
 
 
 def _require_somewhere(frames: Sequence[pd.DataFrame], roles: Roles, first: pd.DataFrame) -> None:
-    """`select` words the error for a column that no frame has."""
+    """Refuse a column that no frame has, in the words of `select`."""
     select(first, [name for name in roles.columns if not any(name in x for x in frames)])
 
 
 def _by_cohort(
     by_wave: list[pd.DataFrame], waves: Waves, roles: Roles, *, wide: bool
 ) -> Interviews:
+    """Split each wave's rows between the panel and that wave's refreshment sample."""
     cohorts = Cohorts(by_wave, waves, roles, wide=wide)
     first = cohorts.first_waves()
     if roles.ineligible is not None:  # any of a unit's rows may say so, also in an unselected wave

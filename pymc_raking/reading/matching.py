@@ -1,7 +1,4 @@
-"""Line up the frames' rows by unit, wave and imputation.
-
-Which rows make each completed copy of multiply imputed data.
-"""
+"""Line up the frames' rows by unit, wave and imputation."""
 
 from collections.abc import Sequence
 
@@ -19,14 +16,14 @@ from pymc_raking.reading.roles import Roles
 from pymc_raking.reading.variables import as_numbers, check_spelling_of_units, stack
 from pymc_raking.survey.sources import Newcomers
 
-#: One copy's rows in each frame.
+#: One imputation's rows in each frame.
 Members = list[Array]
 
 
 def imputation_rows(
     frames: Sequence[pd.DataFrame], units: Sequence[pd.Index], roles: Roles
 ) -> dict[object, Members]:
-    """By label. A frame without the imputation column is in all of them."""
+    """Each imputation's rows, by its label. A frame without that column is in all of them."""
     name = roles.imputation
     if name is None:
         return {None: [np.arange(len(frame)) for frame in frames]}
@@ -59,8 +56,10 @@ def _without_original(
     frames: Sequence[pd.DataFrame],
     units: Sequence[pd.Index],
 ) -> dict[object, Members]:
-    """Stata, SPSS and mice number the data before imputing as zero. In Stata's mlong layout, the
-    other copies then hold only the rows that were incomplete."""
+    """The imputations without the unimputed data, which Stata, SPSS and mice number zero.
+
+    In Stata's mlong layout, the others hold only the rows that were incomplete.
+    """
     original = by_imputation[zero]
     others = {
         label: [
@@ -87,7 +86,7 @@ GROWS_WITH_TIME = (
 
 
 class Matched:
-    """`rows` has axes (imputation, wave, unit), and points into each stacked `column`.
+    """Each unit's rows. `rows` has axes (imputation, wave, unit), and points into any `column`.
 
     The units are the panel's and then each refreshment sample's, sorted by id so that nothing
     depends on the order of the rows.
@@ -119,6 +118,7 @@ class Matched:
         return pd.MultiIndex.from_tuples(keys, names=unit.parts)
 
     def column(self, name: str) -> pd.Series:
+        """One column of all frames, stacked."""
         roles = self._roles
         if name not in self._columns:
             parts = [x.get(name, pd.Series(np.nan, x.index)) for x in self._interviews.frames]
@@ -133,7 +133,7 @@ class Matched:
         return self._columns[name]
 
     def values(self, name: str, rows: Array) -> pd.Series:
-        """Missing where there is no row. Left to itself, pandas would turn labels into text."""
+        """A column at some rows, missing where there is no row, and with its labels kept."""
         column = self.column(name)
         dtype = object if column.dtype == object else None
         return pd.Series(column.array.take(rows, allow_fill=True), dtype=dtype)
@@ -170,7 +170,7 @@ class Matched:
         return filled[0]
 
     def _remedy(self, name: str, earlier: pd.Series, later: pd.Series) -> str:
-        """For a column that changes from these values to those, and should not."""
+        """The advice for a column that changes from these values to those, and should not."""
         if name == self._roles.weight:
             return "That should be the base weight, not one adjusted for attrition."
         if name not in self._roles.invariant:
@@ -230,7 +230,7 @@ class Matched:
         return ids
 
     def _strays(self, panel: pd.Index, later: pd.Index) -> pd.Index:
-        """Those in a later wave of the panel who are in none before it."""
+        """The ids in a later wave of the panel that are in none before it."""
         strays, effect = later[~later.isin(panel)], "such stayers are taken for dropouts"
         respelled = check_spelling_of_units(self._roles.unit, panel, later, effect)
         if not respelled and 0 < len(strays) < len(later):

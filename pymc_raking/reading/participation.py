@@ -1,6 +1,8 @@
-"""Who answered when: stayers, dropouts, those who skipped a question, left or came back.
+"""Who was asked what, and who answered when.
 
-Which sample was asked which variable. One that is empty for a whole sample was not asked.
+A `Questionnaire` infers which sample was asked which variable: one that is empty for a whole sample
+was not asked. `Participation` then tells stayers from dropouts, and from those who skipped a
+question, left the population or came back.
 """
 
 from collections.abc import Iterator, Mapping
@@ -20,7 +22,7 @@ from pymc_raking.survey.sources import Newcomers, Source, panel_in
 
 @dataclass(frozen=True)
 class Questionnaire:
-    """Each array has axes (wave, cohort), where a cohort goes by its first wave."""
+    """Which cohort was asked each variable in each wave. Arrays have axes (wave, first wave)."""
 
     #: Where a value is found, and where an interview without one is incomplete.
     found: Mapping[str, Array]
@@ -56,23 +58,23 @@ class Questionnaire:
         return cls(found, needed)
 
     def waves_of(self, name: str) -> list[int]:
-        """Those in which the panel has it."""
+        """The waves in which the panel was asked a variable."""
         return (np.flatnonzero(self.needed[name][:, 0]) + 1).tolist()
 
     def lacks(self, name: str, wave: int) -> bool:
-        """Whether a wave has a refreshment sample, which gives nothing of this."""
+        """Whether a wave's refreshment sample was not asked a variable."""
         return wave > 1 and not self.needed[name][wave - 1, wave - 1]
 
 
 def _first_asked(latest: Array, known: Array) -> int:
-    """A trait that none of a wave's dropouts has was asked after they had gone."""
+    """The wave in which an invariant variable was asked: after all who lack it had left."""
     earlier = latest[latest < latest[known].min()] if known.any() else latest[:0]
     return int(earlier.max()) + 1 if len(earlier) >= thresholds.FEW_DROPOUTS else 1
 
 
 @dataclass(frozen=True)
 class Participation:
-    """Arrays have axes (wave, unit), or one for the units. Waves are counted from one."""
+    """Each unit's interviews. Arrays have axes (wave, unit) or (unit); waves count from one."""
 
     #: The wave in which a unit's cohort began, and the first by which it had left the population.
     first: Array

@@ -23,6 +23,8 @@ _COLUMNS = (
 
 @dataclass(frozen=True)
 class Roles:
+    """The names of the columns in each role, and the options for reading them."""
+
     variables: list[str]
     invariant: list[str]
     discrete: list[str]
@@ -44,12 +46,12 @@ class Roles:
     missing: MissingCodes
     lonely_stratum: str
     item_nonresponse: str
-    #: Of all the data's columns, used or not, so that no exported weight takes one.
+    #: The names of all the data's columns, used or not, so that no exported weight takes one.
     taken_names: frozenset[str]
 
     @classmethod
     def from_arguments(cls, arguments: Mapping[str, Any], *frames: Iterable[Any]) -> "Roles":
-        """`arguments` are a constructor's, by name, and `frames` give each one's column names."""
+        """The roles in a constructor's `arguments`. `frames` give each frame's column names."""
         replicates = arguments["replicates"]
         if not isinstance(replicates, Replicates | None):
             raise DataError(
@@ -117,7 +119,7 @@ class Roles:
         return [name for name in dict.fromkeys(names) if name is not None]
 
     def without_codes(self, *frames: pd.DataFrame) -> list[pd.DataFrame]:
-        """All of the data, with the declared codes missing. Nothing should look at it before."""
+        """The frames with the declared codes missing. Nothing should read them before this."""
         cleaned = [frame.copy(deep=False) for frame in frames]
         for frame in cleaned:
             for name in (name for name in self.measured if name in frame):

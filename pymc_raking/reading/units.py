@@ -1,8 +1,8 @@
 """All units of a panel, and the `SurveyData` that they make for questions up to some wave.
 
-The units' answers as numbers or level codes, and whether they are what they were declared.
-
-Say what was done with those who are neither stayers nor plain dropouts, and with blanks.
+`Units` codes the answers as numbers or levels, checks that each variable is what it was declared to
+be, and attaches the design. The last functions word the notes on what was done with blanks, and
+with those who are neither stayers nor plain dropouts.
 """
 
 from collections import Counter
@@ -66,7 +66,7 @@ def encode_answers(
 def _encoded(
     matched: Matched, name: str, rows: Array, cells: Array, roles: Roles
 ) -> tuple[Any, ...]:
-    """Any other cell gets the unit's first answer, so that it does not set equal units apart."""
+    """A variable's codes. Unused cells get the unit's first answer, so equal units stay equal."""
     answers, waves = matched.values(name, rows[cells]), np.nonzero(cells)[1]
     found = encode(name, answers, name in roles.discrete, waves)
     coded = np.full(rows.shape, found.values[0])
@@ -107,11 +107,12 @@ def check_variables(survey: SurveyData) -> None:
 
 
 def _first_to_answer(survey: SurveyData, column: Column) -> Array:
-    """The rows that have it from their first interview."""
+    """The rows that have a column from their first interview."""
     return np.isin(survey.first, [x for x in survey.waves if Newcomers(x).has(column)])
 
 
 def _is_determined(column: Column, before: Array, after: Array) -> bool:
+    """Whether a variable's later value is constant, or follows from its earlier one."""
     if np.ptp(after) == 0:
         return not column.discrete or bool((before == after).all())
     if column.discrete:
@@ -135,7 +136,7 @@ def _warn_of_lone_levels(column: Column, codes: Array) -> None:
 
 
 class Units:
-    """Units of every cohort that takes part, with answers coded alike in all waves and copies."""
+    """The units of every cohort that takes part, with answers coded alike everywhere."""
 
     def __init__(self, interviews: Interviews, roles: Roles) -> None:
         roles.require_distinct_names(len(interviews.labels))
@@ -156,7 +157,7 @@ class Units:
                 DesignColumns.read(own._replace(who=imputation.who), imputation.weight)
                 for own, imputation in zip(read, self._participants, strict=True)
             ]
-        #: For counts and reports. Copies differ in it only if weights or deaths were imputed.
+        #: For counts and reports. Imputations differ in it only if weights or deaths were imputed.
         self.who = self._participants[0].who
 
     def up_to(self, horizon: int) -> list[Respondents]:
@@ -222,7 +223,7 @@ class Units:
 
 
 class _Participants:
-    """Who takes part in one copy of the data, and with what weight."""
+    """Who takes part in one imputation, and with what weight."""
 
     def __init__(self, read: ImputationRows, labels: tuple[Any, ...]) -> None:
         self._roles, self._labels, self._unweighted_last = read.roles, labels, read.who.last
@@ -362,7 +363,7 @@ def _questionnaire_notes(units: Units, survey: SurveyData) -> Iterator[str]:
 
 
 def data_notes(units: Units, survey: SurveyData) -> Iterator[str]:
-    """For the summary of a panel, or of a result that uses the waves of `sample`."""
+    """Sentences on the data, for the summary of a panel or of a result on these waves."""
     horizon = survey.waves[-1]
     counts, last = units.who.counts(horizon), units.labels[horizon - 1]
     if units.roles.ineligible is not None:

@@ -1,8 +1,8 @@
-"""Decide whether a variable is discrete, and turn its values into numbers or level codes.
+"""Turn one variable's values, from several frames, into numbers or level codes.
 
-One variable's columns from several frames as one, with its levels in an order that suits all.
-
-Notice that two samples write one id or one level in different ways.
+`stack` joins the frames' columns, with the levels in an order that suits all. `encode` decides
+whether the variable is discrete. The rest notices where two samples spell one id or one level in
+different ways.
 """
 
 import re
@@ -39,6 +39,8 @@ _NUMBER = re.compile(r"[-+]?[$€£]?\s?[\d.,']*\d[\d.,']*(e[-+]?\d+)?\s?[%€]?
 
 
 class Encoded(NamedTuple):
+    """A variable as numbers, with the fields of its `Column`."""
+
     #: Numbers, or positions among the levels.
     values: Array
     levels: tuple[Any, ...] | None = None
@@ -50,7 +52,7 @@ class Encoded(NamedTuple):
 
 
 def as_numbers(name: str, values: pd.Series) -> pd.Series:
-    """A column that only its codes for "missing" had made text. Any other stays as it is."""
+    """A column as numbers, if only its codes for "missing" had made it text."""
     texts = [x for x in distinct_values(values) if isinstance(x, str)]
     by_mark = readings(texts)
     if len(by_mark) == 2 and by_mark["."] != by_mark[","]:
@@ -67,7 +69,7 @@ def as_numbers(name: str, values: pd.Series) -> pd.Series:
 
 
 def encode(name: str, values: pd.Series, discrete: bool, waves: Array) -> Encoded:
-    """`values` has nothing missing, and `waves` says in which wave each was given."""
+    """Code `values` that have nothing missing. `waves` says in which wave each was given."""
     values = _with_spans_as_labels(values)
     is_categorical = isinstance(values.dtype, pd.CategoricalDtype)
     if types.is_numeric_dtype(values.dtype) and not types.is_complex_dtype(values.dtype):
@@ -186,7 +188,7 @@ def _refuse_near_duplicates(name: str, labels: list[str]) -> None:
 
 
 def stack(name: str, parts: Sequence[pd.Series]) -> pd.Series:
-    """Categories are matched by label. The result is `ordered` if the parts settle an order."""
+    """Several frames' columns as one, matched by label, and `ordered` if they settle an order."""
     parts = with_one_naming(name, parts)
     if not any(_is_categorical(part) or labels_in(part) for part in parts):
         return _stack_plain(parts)
@@ -209,6 +211,7 @@ def _stack_plain(parts: Sequence[pd.Series]) -> pd.Series:
 
 
 def _level_order(parts: Sequence[pd.Series], used: list[Any]) -> tuple[list[Any], bool]:
+    """An order of the levels, and whether the data settle it."""
     categoricals = [part.cat for part in parts if _is_categorical(part)]
     # ``astype("category")`` sorts its categories, which says nothing of their meaning.
     stated = [
@@ -295,13 +298,13 @@ def _in_two_ways(name: str, pairs: Sequence[tuple[Any, Any]], effect: str) -> st
 
 
 def warn_of_respelled_labels(name: str, in_panel: pd.Index, in_fresh: pd.Index) -> None:
-    """Of clusters or strata."""
+    """Warn of clusters or strata that the samples spell differently."""
     if pairs := _respelled(in_panel, in_fresh):
         warn(_in_two_ways(name, pairs, "the samples do not share them"))
 
 
 def check_spelling_of_units(name: str, earlier: pd.Index, later: pd.Index, effect: str) -> bool:
-    """Whether some are respelled. It is an error if no unit is then on both sides."""
+    """Whether some ids are spelled in two ways. If no unit then matches, that is an error."""
     if not (pairs := _respelled(earlier, later)):
         return False
     message = _in_two_ways(name, pairs, effect)
@@ -312,7 +315,7 @@ def check_spelling_of_units(name: str, earlier: pd.Index, later: pd.Index, effec
 
 
 def warn_of_respelled_levels(name: str, levels: Sequence[str], samples: Iterable[Array]) -> None:
-    """`samples` holds the level codes that each sample has."""
+    """Warn of levels that may be one, spelled two ways. `samples` has each one's codes."""
     counts = [np.bincount(codes, minlength=len(levels)) for codes in samples if len(codes)]
     pairs = _look_alikes(levels)
     for first, second in combinations(counts, 2):

@@ -1,8 +1,8 @@
-"""Put wave labels in order, and select some of them.
+"""Put the waves in order, and find the wave in which each unit's cohort began.
 
-What labels of waves say about time: numbers, years, dates, and words such as "baseline".
-
-In which wave each unit's cohort began. That is the only wave in which it is a fresh sample.
+`readings` says what labels mean in time: numbers, years, dates, or words such as "baseline".
+`Waves` orders and selects them. `Cohorts` gives each unit its first wave, which is the only one in
+which it is a fresh sample.
 """
 
 import operator
@@ -87,7 +87,7 @@ def _has_two_digits(text: str) -> bool:
 
 
 def _numbers(texts: list[str]) -> list[float] | None:
-    """Those that the texts are, or that stand in one place of texts that are otherwise alike."""
+    """The numbers that the texts are, or that stand in one place of texts otherwise alike."""
     try:
         return [float(text) for text in texts]
     except ValueError:
@@ -98,7 +98,7 @@ def _numbers(texts: list[str]) -> list[float] | None:
 
 
 def _number_readings(numbers: list[float], two_digits: bool) -> list[list[int]]:
-    """One wide gap, as from 2 to 96, may mean that they are years across the turn of a century."""
+    """The ranks of numbers. One wide gap, as from 2 to 96, may be the turn of a century."""
     plain, ordered = _ranks(numbers), np.unique(numbers)
     if ordered[0] < 0 or ordered[-1] >= _CENTURY or (ordered % 1).any():
         return [plain]
@@ -114,7 +114,7 @@ def _number_readings(numbers: list[float], two_digits: bool) -> list[list[int]]:
 
 
 def _date_readings(texts: list[str]) -> list[list[int]]:
-    """Dates whose order is the same whether the day or the month comes first."""
+    """The ranks of dates, if those are the same whether the day or the month comes first."""
     if not all(re.search(r"\d{4}", text) for text in texts):
         return []
     years = [re.findall(r"\d{4}", text)[0] for text in texts]
@@ -170,7 +170,7 @@ class Waves:
     def by_meaning(
         cls, labels: list[Any], given: Sequence[Any] | None, stated: list[Any] | None = None
     ) -> "Waves | None":
-        """The one rule of every layout. `None` if the labels have no order and none is given."""
+        """Order labels by what they mean; `None` if they have no order and none is given."""
         if given is not None and len(_places(labels, given)) == len(labels):
             return cls.in_order(labels, given)
         orders = [stated] if stated else _orders(labels)
@@ -187,14 +187,14 @@ class Waves:
 
     @classmethod
     def by_position(cls, count: int, given: Sequence[Any] | None) -> "Waves":
-        """Of waves without labels. `given` labels them if it has one for each, or else selects."""
+        """Waves without labels. `given` labels them if it has one for each, or else selects."""
         positions, names = list(range(1, count + 1)), as_names(given)
         relabels = len(names) == count and any(_place(positions, x) is None for x in names)
         return cls.in_order(names if relabels else positions, given)
 
     @classmethod
     def in_order(cls, labels: list[Any], given: Sequence[Any] | None) -> "Waves":
-        """The labels have this order, unless all of them are given in another."""
+        """Waves in the order of these labels, unless all of them are `given` in another."""
         wanted = _places(labels, given)
         if len(wanted) == len(labels):
             return cls([labels[k] for k in wanted], sorted(wanted))
@@ -250,7 +250,7 @@ def _places(labels: list[Any], given: Sequence[Any] | None) -> list[int]:
 
 
 def _stated_order(values: pd.Series, labels: list[Any]) -> list[Any] | None:
-    """That of an ordered categorical, unless it merely follows a file's codes."""
+    """The order of an ordered categorical, unless it merely follows a file's codes."""
     if not (isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered):
         return None
     order = [x for x in values.cat.categories if x in labels]
@@ -295,6 +295,7 @@ class Cohorts:
         self._answered = np.concatenate(answered)
 
     def first_waves(self) -> Array:
+        """For each row, the wave in which its unit's cohort began."""
         if self._roles.cohort is not None:
             return self._by_cohort(self._roles.cohort)
         if self._roles.all_in_panel:
@@ -339,7 +340,7 @@ class Cohorts:
         return values.fillna(by_unit.transform("first").where(by_unit.transform("nunique") == 1))
 
     def _interviews(self, units: Array) -> Array:
-        """A blank row is an interview, unless the file pads a later cohort back to wave 1."""
+        """Which rows are interviews. A blank one is, unless it pads a later cohort to wave 1."""
         return self._answered | (self._earliest(self.wave == 0, 1, units) > 0)
 
     def _by_flag(self, name: str) -> Array:
@@ -371,7 +372,7 @@ class Cohorts:
         return first
 
     def _beginnings(self, cohorts: list[Any], interviews: Array) -> list[int]:
-        """Cohorts are named for their first wave if that suits all, or else begin where seen."""
+        """Each cohort's first wave: the one it is named for if that suits all, or the first seen."""
         named = [self._waves.place(cohort) for cohort in cohorts]
         seen = [int(np.argmax(own > 0)) if own.any() else OUTSIDE for own in interviews]
         suits = {

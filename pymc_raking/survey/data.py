@@ -347,7 +347,7 @@ class SurveyData:
 
 @dataclass(frozen=True)
 class Respondents:
-    """One completed copy of the data: a row for each unit, and the same collapsed to counts."""
+    """One imputation's survey data: with a row for each unit, and collapsed to counts."""
 
     ids: pd.Index
     units: SurveyData
