@@ -94,7 +94,7 @@ class Participation:
             np.any(list(answered.values()), axis=0),
             matched.rows[imputation] != NO_ROW,
         )
-        interviewed = has_row.imputation()
+        interviewed = has_row.copy()
         for wave in range(1, len(has_row)):
             # A file with a row for all who were due is padded: its blank rows are no interviews.
             in_panel = matched.first == 1
