@@ -1,4 +1,4 @@
-"""Estimands that are the root of a PyTensor function."""
+"""`Moments`: the root of a user's own moment conditions, written in PyTensor."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any

@@ -1,7 +1,4 @@
-"""Quantiles: exact on respondents and heaps, and smoothed between a grid's nodes.
-
-The quantile of a distribution whose function is a staircase: respondents, or discrete cells.
-"""
+"""Quantiles: exact on respondents and heaps, and smoothed between a grid's nodes."""
 
 from functools import lru_cache
 
@@ -28,8 +25,9 @@ _ROUNDING = 1e-9
 class StepQuantile(Conditions):
     """The least value at which the `members`' distribution function reaches `q`. Ties are exact.
 
-    It has no derivative. `influence` is that of the share at or below it, and `rescaling` carries
-    that share's uncertainty through the staircase, as Woodruff's interval does.
+    It has no derivative. `influence` is the influence function of the share above it, and
+    `rescaling` carries that share's standard error through the staircase, as Woodruff's interval
+    does.
     """
 
     def __init__(self, values: Array, q: float, members: Array) -> None:
@@ -54,6 +52,7 @@ class StepQuantile(Conditions):
         return np.where(np.isnan(below[:, -1]), np.nan, self._distinct[position])[:, None]
 
     def _above_edge(self, joint: Array) -> Array:
+        """The members above the step whose share is nearest to `q`."""
         # On a heap, only the edge that is nearer to q can move the quantile.
         edge = np.abs(self._shares_below(joint[None])[0] - self._q).argmin()
         return self._members * (self._values > self._distinct[edge])
@@ -165,6 +164,7 @@ class Quantile(Estimand):
 
 @lru_cache(maxsize=32)
 def _smooth_quantile(q: float) -> MomentGraph:
+    """The condition ``E[K((theta - value) / bandwidth) - q] = 0``, with K a smoothed step."""
     value, bandwidth, member, theta = pt.dvectors("value", "bandwidth", "member", "theta")
     u = pt.clip((theta[0] - value) / bandwidth, -40, 40)
     below = smooth_step(u, lambda x: pt.erfc(-x / np.sqrt(2)) / 2, pt.exp)

@@ -62,12 +62,13 @@ class _LeastSquares:
         return [(x.T @ m @ x, x.T @ m @ y, y.T @ m @ y) for x, y in pairs]
 
     def coefficients(self, own: Any) -> Any:
+        """The coefficients of the original regressors, from those of the orthonormal ones."""
         return (own[..., 0] + self._offset) @ self._back
 
     def jackknife(
         self, features: Array, masses: Array, moves: Array, units: EstimandLeverage
     ) -> Array:
-        """`features` has a row for each stayer, which is zero outside the group."""
+        """The `moves` corrected by the hat matrix. `features` are zero outside the group."""
         regressors = [features @ design for design in self._designs]
         inverse = np.linalg.inv(sum(x.T * masses @ x for x in regressors))
         whitened = [inverse @ x.T for x in regressors]
@@ -86,7 +87,7 @@ class _LeastSquares:
 
 
 class _Ordinary(ClosedForm):
-    """Least squares, whose leverages are known."""
+    """Ordinary least squares, whose leverages have a closed form."""
 
     def __init__(self, own: list[Array], features: list[Array], system: _LeastSquares) -> None:
         def root(m: Any, xp: Any) -> Any:
@@ -269,7 +270,7 @@ class FixedEffects(OverAllWaves):
 
 
 def _not_implied(equations: Equations, designs: Sequence[Array], names: list[str]) -> list[int]:
-    """An interaction with the wave brings terms that the fixed effects and the shifts absorb."""
+    """The terms to keep: not those of a wave interaction that the fixed effects absorb."""
     with_wave = [x for x in equations.names if re.search(rf"(?<![\w.]){WAVE}\b", x)]
     factors = {factor for name in with_wave for factor in name.split(":")}
     # The first wave is the reference, so its own terms are the ones to go.
@@ -342,7 +343,7 @@ class RandomEffects(OverAllWaves):
 
 
 def _gls(system: _LeastSquares, m: Array) -> Array:
-    """Alternate between the coefficients and the ratio of the two equations' variances."""
+    """Feasible GLS, alternating between the coefficients and the ratio of the two variances."""
     between, *contrasts = system.products(m)
     within, waves = _pooled(contrasts), 1 + len(contrasts)
 

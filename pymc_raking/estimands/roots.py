@@ -1,6 +1,8 @@
-"""Conditions that are solved numerically.
+"""Moment conditions that have no closed form, and are solved numerically.
 
-A place to start from for a user's moment conditions, when the given one is poor.
+`Roots` solves a `System` of equations ``g(theta, masses) = 0``. By the implicit function theorem,
+the root's derivative in the masses is ``-inv(dg / d theta) @ (dg / d masses)``. `StartSearch` finds
+a place to start from for a user's conditions, when the given one is poor.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -32,7 +34,7 @@ class System(Protocol):
 
     @property
     def derivatives(self) -> Callable[..., tuple[Array, Array]]:
-        """Of `value`, in theta and in the masses."""
+        """The derivatives of `value`, in theta and in the masses."""
 
     @property
     def residuals(self) -> Callable[..., Array]:
@@ -96,7 +98,7 @@ class Roots(Conditions):
         return None
 
     def _approach(self, own: Array, mass: Array, inverse: Array, spread: Array) -> Array:
-        """Broyden's steps, which learn a draw's own Jacobian far more cheaply than a search."""
+        """Get near the root by Broyden's method, which is far cheaper than a new search."""
         value = self._system.value(own, mass, *self._data)
         with np.errstate(all="ignore"):
             for _ in range(_NEWTON_STEPS):
@@ -113,7 +115,7 @@ class Roots(Conditions):
         return float(np.sum(self._system.residuals(own, mass, *self._data) ** 2))
 
     def descend(self, start: Array, mass: Array, combinations: Array, steps: int = 200) -> Array:
-        """Levenberg and Marquardt's steps on the sum of squares of the conditions' combinations."""
+        """Minimise the squares of some combinations of the conditions, by Levenberg-Marquardt."""
         from scipy.optimize import least_squares
 
         system, arguments = self._system, (mass, *self._data)
@@ -157,7 +159,7 @@ class Roots(Conditions):
         return roots @ self._transform.T
 
     def _root_near(self, start: Array, inverse: Array, spread: Array, mass: Array) -> Array:
-        """The cheapest method that works, from the root for other masses; NaN if none does."""
+        """The root by the cheapest method that works, from that of other masses; or NaN."""
         root = self._polish(start, mass, inverse, spread)
         if root is None:
             near = self._approach(start, mass, inverse, spread)
@@ -182,7 +184,7 @@ class Roots(Conditions):
         steps = _NUDGE * (np.sqrt(at_root**2 @ mass) + 0.01 * np.abs(own)) + 1e-100
 
         def columns() -> Iterator[tuple[Array, Array]]:
-            """A stayer's leverage is how fast its influence falls as the root moves."""
+            """Each stayer's leverage, which is how fast its influence falls as the root moves."""
             for direction, step in zip(np.eye(len(own)), steps, strict=True):
                 by_mass = self._system.derivatives(own + step * direction, mass, *self._data)[1]
                 column = (at_root + inverse @ by_mass) / step
