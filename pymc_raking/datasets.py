@@ -164,12 +164,12 @@ def load_gss(*, waves: int = 2, progressbar: bool = True) -> pd.DataFrame:
 
     require_choice("waves", waves, _EXTRACTS)
     (name, shape), cache = _EXTRACTS[waves], Path(pooch.os_cache("pymc_raking"))
-    own = [Path(x).expanduser() for x in [os.environ.get("PYMC_RAKING_DATA")] if x]
-    extract = next((x / name for x in [*own, cache] if (x / name).is_file()), None)
+    named = [Path(x).expanduser() for x in [os.environ.get("PYMC_RAKING_DATA")] if x]
+    extract = next((x / name for x in [*named, cache] if (x / name).is_file()), None)
     if extract is None:
         extract, files = (
             cache / name,
-            [_source(x, own, cache) for x in list(_SOURCES)[: int(waves)]],
+            [_source(x, named, cache) for x in list(_SOURCES)[: int(waves)]],
         )
         if progressbar:
             print(CREDIT, file=sys.stderr)

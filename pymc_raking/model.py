@@ -159,8 +159,8 @@ class AttritionModel(Displayed):
             )
         last = max(at_least, *(panel._horizon if x is None else x for x in needs))
         scope = self._up_to(min(last, len(panel._units.labels)))
-        own = _own_code(target)
-        return scope.on_stayers(own[0]) if own else scope
+        user_code = _own_code(target)
+        return scope.on_stayers(user_code[0]) if user_code else scope
 
     @property
     def _correction(self) -> Correction:

@@ -106,7 +106,8 @@ def pooling_checks(by_imputation: Sequence[Array]) -> Iterator[Check]:
         return
     within = np.array([draws.var(axis=0, ddof=1) for draws in by_imputation])
     noise = np.mean(
-        [own / len(draws) for own, draws in zip(within, by_imputation, strict=True)], axis=0
+        [variance / len(draws) for variance, draws in zip(within, by_imputation, strict=True)],
+        axis=0,
     )
     between = np.maximum(np.var([x.mean(axis=0) for x in by_imputation], axis=0, ddof=1) - noise, 0)
     pooled, rubin = (within.mean(axis=0) + (1 + sign / imputations) * between for sign in (-1, 1))

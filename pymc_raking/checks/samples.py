@@ -39,9 +39,9 @@ def dropout_checks(survey: SurveyData, waves: tuple[int, ...]) -> Iterator[Check
     excesses, sets = list[_Excess](), 0
     for wave in (wave for wave in waves if wave > 1):
         for column in filter(Newcomers(wave).has, survey.in_waves(wave, INVARIANT)):
-            own = _sets(column, survey.sources[panel_in(wave)])
-            sets += len(own)
-            excesses += _excesses(survey, wave, column, own)
+            in_column = _sets(column, survey.sources[panel_in(wave)])
+            sets += len(in_column)
+            excesses += _excesses(survey, wave, column, in_column)
     for column in (x for x in survey.in_waves(*survey.published_waves) if x.discrete):
         published = list(_over_published(survey, column))
         sets, excesses = sets + len(published), excesses + published
@@ -94,8 +94,8 @@ def _excesses(
             influence = np.zeros((len(survey), 1))
             grad_panel = np.full(len(panel.index), -part / panel.weight.sum())
             scores = among_stayers / whole, (share - among_fresh) / fresh_total, grad_panel
-            for name, own in zip(names, scores, strict=True):
-                survey.add_influence(influence, name, own[:, None])
+            for name, gradient in zip(names, scores, strict=True):
+                survey.add_influence(influence, name, gradient[:, None])
             # A small share that comes out low has too small an error, so take it at the boundary.
             extra = max(part * (1 - part) - share * (1 - share), 0) / fresh.effective_size
             error = np.sqrt(standard_errors(survey.covariance(influence))[0] ** 2 + extra)
@@ -122,8 +122,8 @@ def _over_published(survey: SurveyData, column: Column) -> Iterator[_Excess]:
     grad_panel = np.tile(-parts / panel.weight.sum(), (len(panel.index), 1))
     moved = [published.shares(column.wave, [column.name], x) for x in np.eye(published.noise.size)]
     grad_noise = shares - np.reshape(np.array(moved), (-1, column.size))
-    for name, own in zip((*names, PUBLISHED), (members, grad_panel, grad_noise), strict=True):
-        survey.add_influence(influence, name, own)
+    for name, gradient in zip((*names, PUBLISHED), (members, grad_panel, grad_noise), strict=True):
+        survey.add_influence(influence, name, gradient)
     errors = standard_errors(survey.covariance(influence))
     for label, part, share, error in zip(column.labels, parts, shares, errors, strict=True):
         p_value = _p_value(survey, part - share, error)

@@ -185,11 +185,11 @@ def waiting(description: str, show: bool | None = None) -> Iterator[None]:
     outer = _spinners[-1] if _spinners else None
     if show is None:
         show = outer is None or outer.description is not None
-    _spinners.append(own := _Spinner(description if show else None))
+    _spinners.append(spinner := _Spinner(description if show else None))
     try:
         if outer:
             outer.stop()
-        own.start(_spinners[0].since)
+        spinner.start(_spinners[0].since)
         yield
     finally:
         _spinners.pop().stop()

@@ -258,12 +258,12 @@ def step_values(text: str, cells: Cells, wave: int) -> Array | float:
     last = max(last_wave_named([text], columns), 2)
     if wave < last:
         return 0.0
-    own = {name: x for name, x in columns.items() if x.wave <= last}
+    so_far = {name: x for name, x in columns.items() if x.wave <= last}
     moved = {
         name: x if x.timeless else columns.get(f"{x.variable}_{x.wave + wave - last}")
-        for name, x in own.items()
+        for name, x in so_far.items()
     }
     scope = {name: x for name, x in moved.items() if x}
-    if len(scope) < len(own) and any(x.name not in scope for x in Expression(text, own).used):
+    if len(scope) < len(so_far) and any(x.name not in scope for x in Expression(text, so_far).used):
         return 0.0
     return Expression(text, scope)(cells)

@@ -82,18 +82,18 @@ class Step:
         previous: "Step | None" = None,
         interactions: Interactions | None = None,
     ) -> None:
-        own = survey.sources[source]
-        self.source, self.rows, self.weight = source, own.index, own.weight
+        sample = survey.sources[source]
+        self.source, self.rows, self.weight = source, sample.index, sample.weight
         self.control_samples, self.previous = control_samples, previous
         self.design_shares = self.weight / self.weight.sum()
         self.start = self.design_shares
         if previous:
             self._positions = np.searchsorted(previous.rows, self.rows)
-            self._scale = survey.sources[previous.source].scale / own.scale
+            self._scale = survey.sources[previous.source].scale / sample.scale
             by_source = {source: self.weight, previous.source: previous.weight}
             self.start = self._starting_weights(by_source, {previous: previous.masses})
         self.shares = self.start / self.start.sum()
-        self._units = self.weight**2 / own.squared_weight
+        self._units = self.weight**2 / sample.squared_weight
         self.figures, self._normals = survey.figures_for(source), survey.normals
         if self.figures and source == Newcomers(source.wave):
             self.figures = self.figures.take(
@@ -121,7 +121,7 @@ class Step:
         precision = np.maximum(
             thresholds.SHRINKING_SD**-2, (extreme / thresholds.SHRINKING_SD_AT_EXTREME) ** 2
         )
-        ridge = precision / own.effective_size * self._ridge_scale()
+        ridge = precision / sample.effective_size * self._ridge_scale()
 
         essential = np.array([term.priority == Priority.ALWAYS for term in kept], bool)
         self.interactions = interactions and interactions.beyond(self.terms[:, essential])
@@ -284,8 +284,8 @@ class FreshStep(Step):
         if not self.figures:
             return target
         kept = np.isin(np.arange(len(self.names)), self._published)
-        own = start @ self.terms / start.sum(axis=-1, keepdims=True)
-        return target * ~kept + own * kept
+        sample_means = start @ self.terms / start.sum(axis=-1, keepdims=True)
+        return target * ~kept + sample_means * kept
 
     def _backward_raking(self, grad_logs: Array, leverage: Jackknife | None) -> tuple[Array, Array]:
         grad_start, grad_target = super()._backward_raking(grad_logs, leverage)
@@ -297,8 +297,8 @@ class FreshStep(Step):
         return grad_start, grad_target
 
     def _in_goal(self) -> list[Weighted]:
-        own = Weighted(self.rows, self.shares, self.terms[:, self._published], self._published)
-        return [*super()._in_goal(), *[own] * bool(self.figures)]
+        sample = Weighted(self.rows, self.shares, self.terms[:, self._published], self._published)
+        return [*super()._in_goal(), *[sample] * bool(self.figures)]
 
 
 def _matrix(terms: Sequence[Term], rows: Array) -> Array:
@@ -316,7 +316,7 @@ def _varies(term: Term, rows: Array, control_rows: Array) -> bool:
     """Whether a term varies in a sample. An essential one counts if only the control sample varies."""
     first = term.values[rows[0]]
     counted = (rows, control_rows) if term.priority == Priority.ALWAYS else (rows,)
-    return any((term.values[own] != first).any() for own in (rows[:100], *counted))
+    return any((term.values[index] != first).any() for index in (rows[:100], *counted))
 
 
 _TINY = 1e-12
@@ -368,17 +368,19 @@ class LogitStep(Step):
         if (control_sample := self.control_samples.get(wave)) is None:
             return
         for column in filter(control_sample.source.has, survey.in_waves(wave)):
-            own, fresh = (survey.values[column.name][step.rows] for step in (self, control_sample))
+            stayers, fresh = (
+                survey.values[column.name][step.rows] for step in (self, control_sample)
+            )
             if column.discrete:
-                stay = np.bincount(own, self.start, column.size)
+                stay = np.bincount(stayers, self.start, column.size)
                 whole = np.bincount(fresh, control_sample.masses, column.size)
                 level = int((stay - whole).argmax())
                 sets = {f"{column.name}={column.labels[level]!r}": (stay[level], whole[level])}
             else:
-                cuts = np.unique(np.quantile(own, np.linspace(0, 1, 21), method="lower"))
+                cuts = np.unique(np.quantile(stayers, np.linspace(0, 1, 21), method="lower"))
                 sets = {
                     f"{column.name} {sign} {cut:g}": (
-                        self.start @ inside(own, cut),
+                        self.start @ inside(stayers, cut),
                         control_sample.masses @ inside(fresh, cut),
                     )
                     for sign, inside in (("<=", np.less_equal), (">=", np.greater_equal))

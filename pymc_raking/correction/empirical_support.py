@@ -121,7 +121,9 @@ def explain_failure(survey: SurveyData, step: Step) -> SupportError:
     waves, control_samples = step.source.waves[-2:], step.control_samples
     for columns in survey.asked_again(waves[1]) if len(waves) == 2 else ():
         shares = {
-            x.wave: own for x in columns if (own := _shares(survey, x, control_samples)) is not None
+            x.wave: margin
+            for x in columns
+            if (margin := _shares(survey, x, control_samples)) is not None
         }
         if len(shares) == 2:
             moves = np.zeros((columns[0].size,) * 2, bool)

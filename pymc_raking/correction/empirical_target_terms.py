@@ -40,8 +40,8 @@ def terms_of_target(
     """Each wave's part of the functions whose means determine the target."""
     stayers, probes = survey.stayers, list(_probes(survey, waves, sources))
     values = {
-        name: np.concatenate([own, *(probe.values[name] for probe in probes)])[:, None, None]
-        for name, own in stayers.values.items()
+        name: np.concatenate([observed, *(probe.values[name] for probe in probes)])[:, None, None]
+        for name, observed in stayers.values.items()
     }
     ends = np.cumsum([len(stayers.index), *(len(probe.rows) for probe in probes)])
     cells = Cells(survey.columns, values, {}, (ends[-1], 1, 1), empirical=True)
@@ -78,10 +78,10 @@ def _probes(
     typical = _typical_stayer(survey)
     for wave in (INVARIANT, *waves):
         rows = observed_rows(survey, sources, wave)
-        own = [x for x in survey.in_waves(INVARIANT, wave) if not x.carried]
-        known = {x.variable: survey.values[x.name][rows] for x in own}
+        columns = [x for x in survey.in_waves(INVARIANT, wave) if not x.carried]
+        known = {x.variable: survey.values[x.name][rows] for x in columns}
         held = {name: np.full(len(rows), survey.values[name][typical]) for name in survey.columns}
-        held |= {x.name: known[x.variable] for x in own}
+        held |= {x.name: known[x.variable] for x in columns}
         yield _Probe(wave, rows, held)
         if wave != INVARIANT:
             same = {name: known.get(x.variable, held[name]) for name, x in survey.columns.items()}
@@ -126,10 +126,10 @@ def terms_of_formula(
 
     def answers(name: str, wave: int) -> Array:
         """A variable's answers in a wave. Where it was not asked, unused stand-ins fill the rows."""
-        column, own = scopes[wave].get(name, scope[name]), rows[wave]
-        asked = (name in scopes[wave]) & ((survey.first[own] == 1) | (not column.carried))
-        stand_ins = np.resize(survey.stayers.values[column.name], len(own))
-        return np.where(asked, survey.values[column.name][own], stand_ins)
+        column, index = scopes[wave].get(name, scope[name]), rows[wave]
+        asked = (name in scopes[wave]) & ((survey.first[index] == 1) | (not column.carried))
+        stand_ins = np.resize(survey.stayers.values[column.name], len(index))
+        return np.where(asked, survey.values[column.name][index], stand_ins)
 
     # Every interview as a row, so that levels and transforms are the same in each wave.
     interviews = {name: np.concatenate([answers(name, x) for x in waves]) for name in scope}
@@ -153,11 +153,11 @@ def terms_of_formula(
     columns = dict(zip(parsed.names, evaluate(slice(None)), strict=True))
     made_from = dict(zip(parsed.names, parsed.made_from, strict=True))
     controls = {x.variable for x in survey.in_waves(INVARIANT)}
-    varies = [bool(own - controls) for own in parsed.made_from]
+    varies = [bool(variables - controls) for variables in parsed.made_from]
     varying = dict(compress(columns.items(), varies))
     invariant = {name: values for name, values in columns.items() if name not in varying}
     # A product with every level of an answer, such as female:happy, implies its other factor.
-    if any(own & controls for own in compress(parsed.made_from, varies)):
+    if any(variables & controls for variables in compress(parsed.made_from, varies)):
         rng = np.random.default_rng(0)
         shuffled = (
             list(compress(evaluate(rng.permutation(len(everyone))), varies))
@@ -165,11 +165,13 @@ def terms_of_formula(
         )
         invariant |= _implied(np.array(list(varying.values())).T, shuffled)
     terms = [term(name, INVARIANT, everyone, values) for name, values in invariant.items()]
-    for wave, own in zip(waves, slices_of(map(len, rows.values())), strict=True):
+    for wave, part in zip(waves, slices_of(map(len, rows.values())), strict=True):
         for name, values in varying.items():
             if made_from[name] <= scopes[wave].keys():
                 carried = any(scopes[wave][x].carried for x in made_from[name])
-                terms.append(term(f"{name} in wave {wave}", wave, rows[wave], values[own], carried))
+                terms.append(
+                    term(f"{name} in wave {wave}", wave, rows[wave], values[part], carried)
+                )
     return terms
 
 

@@ -217,9 +217,9 @@ def is_rejected(densities: Densities, of_controls: bool) -> bool:
         for observed, fitted in tables(densities.survey, rows, simulated):
             p_values.append(_p_value(observed, rows.weight, fitted, size))
         for column in (x for factor in factors for x in factor.responses if not x.discrete):
-            own, fitted = rows.values[column.name], simulated[column.name]
+            answers, fitted = rows.values[column.name], simulated[column.name]
             # The ends of a scale: the chance that nobody at all would lie beyond them.
-            beyond = np.mean(fitted < own.min()), np.mean(fitted > own.max())
+            beyond = np.mean(fitted < answers.min()), np.mean(fitted > answers.max())
             p_values += [(1 - share) ** size for share in beyond]
     return bool(p_values) and min(p_values) < thresholds.FAMILY_TEST_LEVEL / len(p_values)
 

@@ -149,15 +149,20 @@ class Densities:
 
     def _step(self, group: int) -> GridStep:
         columns = self.survey.groups[group]
-        wave, so_far = columns[0].wave, [x for own in self.survey.groups[: group + 1] for x in own]
+        wave, so_far = (
+            columns[0].wave,
+            [x for members in self.survey.groups[: group + 1] for x in members],
+        )
         joint = [x for x in self.varying(panel_in(wave)) if x.responses[0] in so_far]
         latest = [x for x in joint if any(column in columns for column in x.responses)]
         given_history = all(column in columns for x in latest for column in x.responses)
         seed = latest if 1 in self.waves and given_history else joint
         if columns[0].carried:
             return GridStep(wave, group, {}, joint, seed, True, [])
-        own = {LATER: wave} if wave > 2 else {EARLIER: 1, LATER: 2}
-        margins = {side: self.varying(Newcomers(x)) for side, x in own.items() if x in self.waves}
+        margin_waves = {LATER: wave} if wave > 2 else {EARLIER: 1, LATER: 2}
+        margins = {
+            side: self.varying(Newcomers(x)) for side, x in margin_waves.items() if x in self.waves
+        }
         figures = self.survey.figures_for(panel_in(wave))
         retention = [self.retention[wave]] if self.retention else []
         return GridStep(wave, group, margins, joint, seed, 1 in self.waves, retention, figures)

@@ -74,7 +74,9 @@ def pointwise_groups(
     logs, simulated, observed = dict[str, Variable](), dict[str, Variable](), dict[str, Any]()
     for source in densities.by_source:
         factors, dims = densities.varying(source), {f"{source}_unit": None}
-        columns = {observed_name(source, x.name): x.name for own in factors for x in own.responses}
+        columns = {
+            observed_name(source, x.name): x.name for factor in factors for x in factor.responses
+        }
         if options.log_likelihood:
             by_name = log_likelihoods(factors, units, gammas)
             logs[source.label] = Variable(dims, np.sum([by_name[x.name] for x in factors], axis=0))
@@ -100,15 +102,15 @@ def brought_along(
     densities: Densities, gammas: Gammas, groups: Mapping[str, Any], units: SurveyData
 ) -> dict[str, Any]:
     """The groups with all that follows from gamma computed again; not gamma itself, or theta."""
-    posterior, own = groups["posterior"], named_draws(gammas)
-    others = [name for name in posterior.data_vars if name not in own and name != "theta"]
+    posterior, gamma = groups["posterior"], named_draws(gammas)
+    others = [name for name in posterior.data_vars if name not in gamma and name != "theta"]
     new: dict[str, Mapping[str, Array]] = {"predictions": {}}
     if others or "log_prior" in groups:
         import pymc as pm
 
         model = declare_all(list(gammas), units)[0]
         free = [rv for rv in model.free_RVs if rv.name in others]
-        values = {rv.name: _flat(posterior[rv.name]) for rv in free} | own
+        values = {rv.name: _flat(posterior[rv.name]) for rv in free} | gamma
         wanted = {x.name: x for x in model.deterministics if x.name in others}
         new["posterior"] = values | _evaluated(model, wanted, values, len(units))
         priors = [rv for rv in model.free_RVs if rv.name in groups.get("log_prior", ())]

@@ -64,9 +64,12 @@ class LogitRaker(GridRaker):
             gap = tables.margins[LATER] - stayers.sum(_ALONG_COLUMNS, keepdims=True)
             left[LATER], negative = np.maximum(gap, 0), population * np.maximum(-gap, 0)
         # Where nobody drops out any margins will do, and the stayers' own are easy.
-        own = {side: stayers.sum(SIDE_AXES[OTHER_SIDE[side]], keepdims=True) for side in left}
+        stayers_margins = {
+            side: stayers.sum(SIDE_AXES[OTHER_SIDE[side]], keepdims=True) for side in left
+        }
         margins = {
-            side: _shares(np.where(share > _ROUNDING, x, own[side])) for side, x in left.items()
+            side: _shares(np.where(share > _ROUNDING, x, stayers_margins[side]))
+            for side, x in left.items()
         }
         dropouts, solver = solved(tables.log_seed, population, margins, self.free_axes)
         masses = population * stayers + share * dropouts

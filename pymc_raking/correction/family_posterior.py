@@ -126,9 +126,9 @@ class FamilyPosterior(Posterior):
         draws = dict(read_draws(self._densities.factors + others, posterior))
         noise = self._noise(count_draws(draws), np.random.default_rng(0))
         if noise and PUBLISHED.label in posterior:
-            own = posterior[PUBLISHED.label].transpose("chain", "draw", ...).values
-            if own.size == noise[PUBLISHED].size:
-                noise[PUBLISHED] = own.reshape(noise[PUBLISHED].shape)
+            normals = posterior[PUBLISHED.label].transpose("chain", "draw", ...).values
+            if normals.size == noise[PUBLISHED].size:
+                noise[PUBLISHED] = normals.reshape(noise[PUBLISHED].shape)
         return draws | noise
 
     def adjust(self, drawn: Drawn, wanted: bool) -> Drawn:

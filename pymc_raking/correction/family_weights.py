@@ -180,7 +180,7 @@ class FamilyWeights(StayerWeights):
     @cached_property
     def potentials(self) -> Array:
         """The potentials. Given the invariants, each after k1 has a population mean of zero."""
-        require_estimates([*self._joints, *(own.factor for own in self._own_densities)])
+        require_estimates([*self._joints, *(term.factor for term in self._own_densities)])
         by_wave = {wave: np.zeros(len(self._group)) for wave in self.survey.waves}
         for wave, factor, sign in self._own_densities:
             prepared = factor.prepare(self.stayers.values)
@@ -270,8 +270,8 @@ class CellWeights(StayerWeights):
         super().__init__(roles, roles.survey.stayers)
         self._raked, cells = raker.rake(), raker.cells
         keys = (
-            np.r_[flat(cells.values[name], cells.shape), own]
-            for name, own in self.stayers.values.items()
+            np.r_[flat(cells.values[name], cells.shape), values]
+            for name, values in self.stayers.values.items()
         )
         size = self._raked.masses.size
         cell_codes, stayer_codes = np.split(group_rows(keys)[0], [size])
@@ -286,7 +286,7 @@ class CellWeights(StayerWeights):
 
     def row_influence(self, cotangents: Array) -> Array:
         masses = self._raked.masses[0]
-        by_cell = np.array([np.bincount(self._cell, own, masses.size) for own in cotangents])
+        by_cell = np.array([np.bincount(self._cell, row, masses.size) for row in cotangents])
         grad_masses = by_cell.reshape(-1, *masses.shape) / np.where(masses > 0, masses, np.inf)
         influence = self._raked.influence(grad_masses).rows
         grad_cell = by_cell[:, self._cell] / self._totals[self._cell]

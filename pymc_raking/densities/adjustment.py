@@ -56,8 +56,8 @@ class GammaChart(Chart):
     """Gamma itself as the coordinates, which serves while the density is nearly linear in it."""
 
     def __init__(self, factor: Factor, draws: Array) -> None:
-        self._factor, self._draws, own = factor, draws, factor.informed()
-        self.points = draws[:, own]
+        self._factor, self._draws, informed = factor, draws, factor.informed()
+        self.points = draws[:, informed]
         self.centre = factor.estimate if factor.problem is None else draws.mean(axis=0)
         self.information, self.precision = factor.curvatures(self.centre, self.points)
 

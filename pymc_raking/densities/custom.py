@@ -126,7 +126,7 @@ class UserFactor(NumericalFactor):
         values = {name: x[units] for name, x in rows.values.items()}
         with _in_float64():
             self._graph = graph = LikelihoodGraph(build, prefix, scope, values)
-        responses = [response.column for own in graph.observed.values() for response in own]
+        responses = [response.column for held in graph.observed.values() for response in held]
         super().__init__(source, responses, [x for x in graph.columns if x not in responses], rows)
         self.estimate = graph.start
         self._require_independent_rows()

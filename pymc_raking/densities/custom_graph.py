@@ -136,11 +136,11 @@ def warn_of_positions(
     """Warn where level positions are taken for quantities. `means` are the observed variables."""
     counted = {
         column: rv
-        for rv, own in responses.items()
-        for column, as_numbers in own
+        for rv, held in responses.items()
+        for column, as_numbers in held
         if column.discrete and not as_numbers and not _is_categorical(rv)
     }
-    ranked = [x.column for rv, own in responses.items() if _has_cutpoints(rv, model) for x in own]
+    ranked = [x.column for rv, held in responses.items() if _has_cutpoints(rv, model) for x in held]
     regressors = [x for x, tensor in data.tensors.items() if used_as_number(tensor, means)]
     for column in {x.variable: x for x in [*counted, *ranked, *regressors] if x.size > 2}.values():
         column.warn_if_unordered("The Custom model")
@@ -195,8 +195,8 @@ class LikelihoodGraph:
             )
         observed = self._resolved([model.rvs_to_values[rv] for rv in model.observed_RVs])
         self.observed = {
-            rv: responses_in(own, data)
-            for rv, own in zip(model.observed_RVs, observed, strict=True)
+            rv: responses_in(value, data)
+            for rv, value in zip(model.observed_RVs, observed, strict=True)
         }
         if not all(self.observed.values()):
             raise DataError("In a Custom model, pass observed=data[name] itself, not its values.")
@@ -223,8 +223,8 @@ class LikelihoodGraph:
         self._gamma = pt.dvector("gamma")
         bounds = slices_of(start.size for start in starts)
         self._pieces = {
-            model.rvs_to_values[rv]: self._gamma[own].reshape(start.shape).astype(start.dtype)
-            for rv, start, own in zip(self._free, starts, bounds, strict=True)
+            model.rvs_to_values[rv]: self._gamma[part].reshape(start.shape).astype(start.dtype)
+            for rv, start, part in zip(self._free, starts, bounds, strict=True)
         }
         self._inputs = [tensor.type() for tensor in self._data]
         swaps = self._pieces | dict(zip(self._data, self._inputs, strict=True))

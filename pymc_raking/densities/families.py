@@ -147,8 +147,8 @@ def controls(sample: SurveyData, source: Source) -> list[Column]:
 
 def answers(sample: SurveyData, waves: Sequence[int]) -> list[Column]:
     """The columns that a family models in some waves: not controls, nor the last's carried ones."""
-    own = (x for x in sample.in_waves(*waves) if not (x.trait and x.wave == 1))
-    return [x for x in own if not (x.carried and x.wave == waves[-1])]
+    columns = (x for x in sample.in_waves(*waves) if not (x.trait and x.wave == 1))
+    return [x for x in columns if not (x.carried and x.wave == waves[-1])]
 
 
 class Family(Configured, ABC):
@@ -236,9 +236,9 @@ class Categorical(Family):
         factors: list[Factor] = []
         given = controls(survey, source)
         for wave in waves:
-            own = [x for x in answers(survey, waves) if x.wave == wave]
-            factors += self._chain(survey, source, own, given)
-            given = given + own
+            in_wave = [x for x in answers(survey, waves) if x.wave == wave]
+            factors += self._chain(survey, source, in_wave, given)
+            given = given + in_wave
         return factors
 
     def _chain(
@@ -462,8 +462,8 @@ class Custom(Family):
         factor = UserFactor(source, prefix, self._build, scope, survey.sources[source])
         observed = sorted(column.name for column in factor.responses)
         if any(
-            observed == sorted(x.name for x in columns if x.wave in own)
-            for own in (waves, waves[-1:])
+            observed == sorted(x.name for x in columns if x.wave in span)
+            for span in (waves, waves[-1:])
         ):
             return [factor]
         raise DataError(

@@ -72,8 +72,10 @@ class Linear(Factor):
     @cached_property
     def _prior(self) -> ConjugatePrior:
         (design, outcome, _), weight = self.at_rows, self.rows.weight
-        if (own := self._priors.linear_weight) != DEFAULT_LINEAR_WEIGHT:
-            return ConjugatePrior(own, own, np.full(design.shape[1], own))
+        if (prior_weight := self._priors.linear_weight) != DEFAULT_LINEAR_WEIGHT:
+            return ConjugatePrior(
+                prior_weight, prior_weight, np.full(design.shape[1], prior_weight)
+            )
         # Its scales come from the data, so that it is plausible however well the regression fits.
         variance, sds = np.exp(2 * self.estimate[-1]), mean_and_sd(design, weight)[1]
         sds[0] = 1

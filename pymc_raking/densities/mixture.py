@@ -95,8 +95,8 @@ class Mixture(NumericalFactor):
         log_shares, parts = self._split(gammas)
         parts = parts.reshape(log_shares.size, -1)
         terms = log_shares.reshape(-1, *[1] * at[0].outcome.ndim)
-        for link, own, where in zip(self._links, self._slices, at, strict=False):
-            terms = terms + link.log_density(parts[:, own], where)
+        for link, span, where in zip(self._links, self._slices, at, strict=False):
+            terms = terms + link.log_density(parts[:, span], where)
         return terms.reshape(*log_shares.shape, *terms.shape[1:])
 
     def _membership(self, gamma: Array, at: list[Prepared]) -> Array:
@@ -116,8 +116,8 @@ class Mixture(NumericalFactor):
         membership = self._membership(gamma, at)
         scores = [(membership.T - np.exp(log_shares)).T[1:]]
         for part, share in zip(parts, membership, strict=True):
-            for link, own, where in zip(self._links, self._slices, at, strict=True):
-                scores.append(share * link.scores(part[own], where))
+            for link, span, where in zip(self._links, self._slices, at, strict=True):
+                scores.append(share * link.scores(part[span], where))
         return np.concatenate(scores)
 
     def backward(self, gamma: Array, cotangents: Array, at: list[Prepared]) -> Array:
@@ -127,8 +127,8 @@ class Mixture(NumericalFactor):
         totals = weights.reshape(len(weights), -1) @ membership.reshape(self._k, -1).T
         gradients = [(totals - totals.sum(axis=1, keepdims=True) * np.exp(log_shares))[:, 1:]]
         for part, share in zip(parts, membership, strict=True):
-            for link, own, where in zip(self._links, self._slices, at, strict=True):
-                gradients.append(link.backward(part[own], weights * share, where))
+            for link, span, where in zip(self._links, self._slices, at, strict=True):
+                gradients.append(link.backward(part[span], weights * share, where))
         return np.hstack(gradients)
 
     def simulate(self, gamma: Array, points: Points, rng: np.random.Generator) -> Points:
@@ -138,8 +138,8 @@ class Mixture(NumericalFactor):
         versions = []
         for part in parts:
             version = dict(points)
-            for link, own in zip(self._links, self._slices, strict=True):
-                version |= link.simulate(part[own], version, rng)
+            for link, span in zip(self._links, self._slices, strict=True):
+                version |= link.simulate(part[span], version, rng)
             versions.append(version)
         return {name: np.choose(component, [x[name] for x in versions]) for name in names}
 
@@ -167,8 +167,8 @@ class Mixture(NumericalFactor):
         for link, coef, variance in zip(
             self._links, parameters[1::2], parameters[2::2], strict=True
         ):
-            distribution, own = link.distribution(coef, variance, observations)
-            components, column = distribution.dist(**own), link.responses[0]
+            distribution, arguments = link.distribution(coef, variance, observations)
+            components, column = distribution.dist(**arguments), link.responses[0]
             observations.observe(column, pm.Mixture, w=shares, comp_dists=components)
             answers = observations.answer(column, self.responses)[:, None]
             updated = pt.special.softmax(pt.log(shares) + pm.logp(components, answers), axis=-1)
@@ -194,8 +194,10 @@ class Mixture(NumericalFactor):
     def to_named(self, gammas: Array) -> dict[str, Array]:
         log_shares, parts = self._split(gammas)
         named = {self._share: np.exp(log_shares)}
-        for link, own in zip(self._links, self._slices, strict=True):
-            for name, values in link.to_named(parts[..., own].reshape(log_shares.size, -1)).items():
+        for link, span in zip(self._links, self._slices, strict=True):
+            for name, values in link.to_named(
+                parts[..., span].reshape(log_shares.size, -1)
+            ).items():
                 named[name] = values.reshape(*log_shares.shape, *values.shape[1:])
         return named
 
@@ -226,5 +228,7 @@ class Mixture(NumericalFactor):
     @property
     def dims(self) -> dict[str, dict[str, list[str]]]:
         component = {f"{self.name}_component": [str(k + 1) for k in range(self._k)]}
-        own = {name: component | dims for link in self._links for name, dims in link.dims.items()}
-        return {self._share: component} | own
+        by_link = {
+            name: component | dims for link in self._links for name, dims in link.dims.items()
+        }
+        return {self._share: component} | by_link

@@ -51,7 +51,9 @@ def _terms(column: Column, parents: Sequence[Column]) -> dict[str, Array]:
             terms |= {"same": distance == 0, "distance": distance, "distance squared": distance**2}
         else:  # anything else can move the answer up or down the scale
             shift = {x: ((level == k) - 1 / parent.size) for k, x in enumerate(parent.labels)}
-            terms |= {f"{parent.name}={x}": own * (place / half - 1) for x, own in shift.items()}
+            terms |= {
+                f"{parent.name}={x}": centred * (place / half - 1) for x, centred in shift.items()
+            }
     return terms
 
 
@@ -190,9 +192,10 @@ class PooledTable(Table):
         slopes, prior, data = self._smooth_slopes, 4 * np.exp(self._mode[-1]), 4 * self._totals
         pooled = slopes * prior / (prior + data)
         coef_information = (pooled * data) @ slopes.T + np.eye(len(slopes)) / _COEF_SD**2
-        own = gradients[:, : self._size]
+        on_cells = gradients[:, : self._size]
         return self._padded(
-            own / (prior + data) + own @ pooled.T @ np.linalg.solve(coef_information, pooled)
+            on_cells / (prior + data)
+            + on_cells @ pooled.T @ np.linalg.solve(coef_information, pooled)
         )
 
     def prior_variance(self, gradients: Array) -> Array:
@@ -226,8 +229,11 @@ class PooledTable(Table):
         return p
 
     def to_named(self, gammas: Array) -> dict[str, Array]:
-        own = {self._coef: gammas[:, self._size : -1], self._concentration: np.exp(gammas[:, -1])}
-        return super().to_named(gammas) | own
+        smooth = {
+            self._coef: gammas[:, self._size : -1],
+            self._concentration: np.exp(gammas[:, -1]),
+        }
+        return super().to_named(gammas) | smooth
 
     def from_named(self, draws: Mapping[str, Array]) -> Array:
         roots = np.sqrt(draws[self._variable]).reshape(-1, self._size)
@@ -235,5 +241,5 @@ class PooledTable(Table):
 
     @cached_property
     def dims(self) -> dict[str, dict[str, list[str]]]:  # type: ignore[override]
-        own = {self._coef: {f"{self.name}_term": self._labels}, self._concentration: {}}
-        return self._table_dims() | own
+        smooth = {self._coef: {f"{self.name}_term": self._labels}, self._concentration: {}}
+        return self._table_dims() | smooth

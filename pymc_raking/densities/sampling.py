@@ -42,7 +42,7 @@ def draw_by_hmc(
     """As `draw_by_nuts`, without the factors that are left to NUTS."""
     if wants_nuts(options):
         return {}, {}
-    shortcuts = {factor: own for factor in factors if (own := factor.log_posterior())}
+    shortcuts = {factor: shortcut for factor in factors if (shortcut := factor.log_posterior())}
     # A user's prior can tie any factors together, so if one needs the model, all take it.
     in_model = len(shortcuts) < len(factors)
     rows = max(len(survey.sources[factor.source].weight) for factor in factors)

@@ -127,8 +127,11 @@ def _groups(columns: Sequence[Array]) -> list[tuple[Array, Array]]:
     for k, column in enumerate(columns):
         members[column.shape[2] > 1, column.shape[2] > 1 and column.shape[1] > 1].append(k)
     return [
-        (np.array(own), np.stack(np.broadcast_arrays(*(columns[k] for k in own)), dtype=float))
-        for _, own in sorted(members.items())
+        (
+            np.array(positions),
+            np.stack(np.broadcast_arrays(*(columns[k] for k in positions)), dtype=float),
+        )
+        for _, positions in sorted(members.items())
     ]
 
 

@@ -106,13 +106,13 @@ class Stacked(Conditions):
         return np.hstack([part.solve(joints) for part, _ in self._parts])
 
     def influence(self, joint: Array, theta: Array) -> Array:
-        each = [part.influence(joint, theta[own]) for part, own in self._parts]
+        each = [part.influence(joint, theta[span]) for part, span in self._parts]
         each = [np.broadcast_to(x, (len(x), *joint.shape)) for x in each]
         return each[0] if len(each) == 1 else np.concatenate(each)
 
     def rescaling(self, joint: Array, theta: Array, errors: Array) -> Array:
         return np.concatenate(
-            [x.rescaling(joint, theta[own], errors[own]) for x, own in self._parts]
+            [x.rescaling(joint, theta[span], errors[span]) for x, span in self._parts]
         )
 
     def jackknife(
@@ -123,17 +123,17 @@ class Stacked(Conditions):
         )
 
     def stepwise(self, size: int) -> Array:
-        return np.concatenate([part.stepwise(own.stop - own.start) for part, own in self._parts])
+        return np.concatenate([part.stepwise(span.stop - span.start) for part, span in self._parts])
 
     @property
     def parts(self) -> Sequence[Conditions]:
-        return [own for part, _ in self._parts for own in part.parts]
+        return [inner for part, _ in self._parts for inner in part.parts]
 
     def symbolic(self, joint: Tensor, reference: Array, theta: Array) -> Tensor:
         import pytensor.tensor as pt
 
         return pt.concatenate(
-            [part.symbolic(joint, reference, theta[own]) for part, own in self._parts]
+            [part.symbolic(joint, reference, theta[span]) for part, span in self._parts]
         )
 
 
@@ -197,10 +197,10 @@ class Groups:
         for k, key in enumerate(self._keys):
             if isinstance(key, Expression):
                 holds = key(cells)
-                own = [1 - holds, holds]
+                by_level = [1 - holds, holds]
             else:
-                own = [cells.values[key.name] == level for level in range(key.size)]
-            found = [x * own[group[k]] for x, group in zip(found, self._groups, strict=True)]
+                by_level = [cells.values[key.name] == level for level in range(key.size)]
+            found = [x * by_level[group[k]] for x, group in zip(found, self._groups, strict=True)]
         return found
 
     def target(
@@ -215,7 +215,9 @@ class Groups:
         """
 
         def on(cells: Cells) -> Conditions:
-            parts = [in_group(cells, own, k) for k, own in enumerate(self.indicators(cells))]
+            parts = [
+                in_group(cells, members, k) for k, members in enumerate(self.indicators(cells))
+            ]
             return parts[0] if len(parts) == 1 else Stacked(parts, [len(names)] * len(parts))
 
         labelled = [name + label for label in self.labels for name in names]

@@ -243,8 +243,14 @@ class Transition(Estimand):
         groups = Groups(self._by, survey)
         origins = [survey.sources[panel_in(first.wave)].values[first.name]]
         if self._by:
-            origins = [survey.stayers.values[first.name][own] for own in groups.among_stayers()]
-        rows = [(group, origin) for group, own in enumerate(origins) for origin in np.unique(own)]
+            origins = [
+                survey.stayers.values[first.name][members] for members in groups.among_stayers()
+            ]
+        rows = [
+            (group, origin)
+            for group, in_group in enumerate(origins)
+            for origin in np.unique(in_group)
+        ]
 
         def root(m: Any, _: Any) -> Any:
             return (m / m.sum(axis=-1, keepdims=True)).reshape((*tuple(m.shape)[:-2], -1))

@@ -31,8 +31,8 @@ class Equations:
         self._positions = {x.name: np.full((1, 1, 1), wave) for wave, x in positions.items()}
         scopes = [{WAVE: positions[wave]} | survey.named_in(wave) for wave in waves]
         self._scopes = [
-            {name: x for name, x in own.items() if all(name in other for other in scopes)}
-            for own in scopes
+            {name: x for name, x in scope.items() if all(name in other for other in scopes)}
+            for scope in scopes
         ] or [dict(survey.columns)]
         parsed = parse(formula, self._scopes[0])
         if not hasattr(parsed, "lhs") or isinstance(parsed.rhs, tuple):
@@ -72,9 +72,9 @@ class Equations:
         for k, column in enumerate(observed):
             combinations[0, k] = column.mean()
             if np.ptp(column) > 0:
-                kept = [own for own, _, _ in self._kept]
+                kept = [index for index, _, _ in self._kept]
                 position = next(
-                    (j for j, own in enumerate(kept) if np.array_equal(observed[own], column)),
+                    (j for j, index in enumerate(kept) if np.array_equal(observed[index], column)),
                     len(kept),
                 )
                 if position == len(kept):

@@ -149,17 +149,26 @@ def bind(target: Target, survey: SurveyData) -> BoundTarget:
     names = [
         [x if uses[x] == 1 else f"{x} #{k}" for x in part.names] for k, part in enumerate(parts, 1)
     ]
-    regressions = [(own, x._outcome) for own, x in zip(names, estimands, strict=True) if x._outcome]
+    regressions = [
+        (labels, x._outcome) for labels, x in zip(names, estimands, strict=True) if x._outcome
+    ]
     sizes = [len(part.names) for part in parts]
     return BoundTarget(
-        [name for own in names for name in own],
+        [name for labels in names for name in labels],
         lambda cells: Stacked([part.on(cells) for part in parts], sizes),
-        {name: outcome for own, outcome in regressions for name in own if len(regressions) > 1},
-        frozenset(x for own, part in zip(names, parts, strict=True) if part.black_box for x in own),
+        {
+            name: outcome
+            for labels, outcome in regressions
+            for name in labels
+            if len(regressions) > 1
+        },
+        frozenset(
+            x for labels, part in zip(names, parts, strict=True) if part.black_box for x in labels
+        ),
         {
             new: part.shares[old]
-            for own, part in zip(names, parts, strict=True)
-            for old, new in zip(part.names, own, strict=True)
+            for labels, part in zip(names, parts, strict=True)
+            for old, new in zip(part.names, labels, strict=True)
             if old in part.shares
         },
         list(dict.fromkeys(x for part in parts for x in part.lone)),

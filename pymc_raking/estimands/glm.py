@@ -108,9 +108,9 @@ class FirstOrderConditions:
         self._offsets = response.offsets()
         self._starts = [(guess - self._offsets[0]) @ self.basis[0] for guess in guesses]
 
-    def coefficients(self, own: Array) -> Array:
+    def coefficients(self, beta: Array) -> Array:
         """The features' coefficients in each index."""
-        return self.basis @ own + self._offsets
+        return self.basis @ beta + self._offsets
 
     def on(self, cells: Cells, members: Array, group: int, transform: Array | None) -> Roots:
         features, start = self._response.equations.feature_matrix(cells), self._starts[group]
@@ -118,16 +118,16 @@ class FirstOrderConditions:
         roots.balances_exactly = self._response.balances_exactly
         return roots
 
-    def value(self, own: Array, mass: Array, x: Array, y: Array, member: Array) -> Array:
-        scores = self._response.scores(x @ self.coefficients(own), y)
+    def value(self, beta: Array, mass: Array, x: Array, y: Array, member: Array) -> Array:
+        scores = self._response.scores(x @ self.coefficients(beta), y)
         return np.tensordot(x.T @ (scores * (mass * member)[:, None]), self.basis)
 
     residuals = value
 
     def residual_jacobian(
-        self, own: Array, mass: Array, x: Array, y: Array, member: Array
+        self, beta: Array, mass: Array, x: Array, y: Array, member: Array
     ) -> Array:
-        index, weighted = x @ self.coefficients(own), x.T * (mass * member)
+        index, weighted = x @ self.coefficients(beta), x.T * (mass * member)
         slopes = slopes_in_indices(lambda at: self._response.scores(at, y), index)
         by_index = self.basis.swapaxes(0, 1)
         return sum(
@@ -137,11 +137,11 @@ class FirstOrderConditions:
         ) + np.zeros((self.conditions, 1))
 
     def derivatives(
-        self, own: Array, mass: Array, x: Array, y: Array, member: Array
+        self, beta: Array, mass: Array, x: Array, y: Array, member: Array
     ) -> tuple[Array, Array]:
-        scores = self._response.scores(x @ self.coefficients(own), y) * member[:, None]
+        scores = self._response.scores(x @ self.coefficients(beta), y) * member[:, None]
         by_mass = sum(self.basis[:, k].T @ x.T * score for k, score in enumerate(scores.T))
-        return self.residual_jacobian(own, mass, x, y, member), np.asarray(by_mass)
+        return self.residual_jacobian(beta, mass, x, y, member), np.asarray(by_mass)
 
 
 #: What an intercept or a cut costs beside a slope, so that it is named only if it is alone.
@@ -296,7 +296,7 @@ class MultinomialLogit(_OfLevels):
 
     def loadings(self) -> Array:
         design = self.equations.designs[0]
-        return np.stack([np.kron(own, design) for own in np.eye(len(self.levels) - 1)], axis=1)
+        return np.stack([np.kron(level, design) for level in np.eye(len(self.levels) - 1)], axis=1)
 
     def offsets(self) -> Array:
         if self.equations.has_offset:
@@ -345,7 +345,7 @@ class CumulativeLogit(_OfLevels):
 
     def loadings(self) -> Array:
         cuts = np.eye(len(self.levels) - 1)
-        return np.stack([np.hstack([-self._design, self._constant * own]) for own in cuts], axis=1)
+        return np.stack([np.hstack([-self._design, self._constant * cut]) for cut in cuts], axis=1)
 
     def offsets(self) -> Array:
         return -super().offsets()

@@ -118,50 +118,52 @@ class _Mode:
     def conditions(self) -> int:
         return len(self.normal.centre)
 
-    def point(self, own: Array) -> Array:
-        return self.normal.centre + own @ self.normal.root
+    def point(self, standard: Array) -> Array:
+        return self.normal.centre + standard @ self.normal.root
 
-    def value(self, own: Array, mass: Array, _: Array) -> Array:
-        points, weights = self.point(own[None]), self.size * mass
+    def value(self, standard: Array, mass: Array, _: Array) -> Array:
+        points, weights = self.point(standard[None]), self.size * mass
         return self.normal.root @ self.model.objective(points, weights, self.with_priors)[1][0]
 
     residuals = value
 
-    def residual_jacobian(self, own: Array, mass: Array, _: Array) -> Array:
+    def residual_jacobian(self, standard: Array, mass: Array, _: Array) -> Array:
         weights = self.size * mass
-        return -self.model.curvature(self.point(own), self.normal.root, weights, self.with_priors)
+        return -self.model.curvature(
+            self.point(standard), self.normal.root, weights, self.with_priors
+        )
 
-    def derivatives(self, own: Array, mass: Array, rows: Array) -> tuple[Array, Array]:
-        scores = self.model.scores(self.point(own), self.normal.root)
-        return self.residual_jacobian(own, mass, rows), self.size * scores.T
+    def derivatives(self, standard: Array, mass: Array, rows: Array) -> tuple[Array, Array]:
+        scores = self.model.scores(self.point(standard), self.normal.root)
+        return self.residual_jacobian(standard, mass, rows), self.size * scores.T
 
     @cached_property
     def roots(self) -> Roots:
         return Roots(self, [np.zeros((self.model.rows, 1, 1))], np.zeros(self.conditions))
 
-    def parameters(self, own: Array) -> Array:
-        return as_one_vector(self.model.parameters(self.point(own))).values[0]
+    def parameters(self, standard: Array) -> Array:
+        return as_one_vector(self.model.parameters(self.point(standard))).values[0]
 
     def solve(self, joints: Array) -> Array:
-        own = self.roots.solve(joints)
-        solved = np.isfinite(own).all(axis=1, keepdims=True)
-        return np.where(solved, self.parameters(np.where(solved, own, 0)), np.nan)
+        standard = self.roots.solve(joints)
+        solved = np.isfinite(standard).all(axis=1, keepdims=True)
+        return np.where(solved, self.parameters(np.where(solved, standard, 0)), np.nan)
 
-    def _slopes(self, own: Array) -> Array:
+    def _slopes(self, standard: Array) -> Array:
         steps = _STEP * np.eye(self.conditions)
-        above, below = np.split(self.parameters(own + np.vstack([steps, -steps])), 2)
+        above, below = np.split(self.parameters(standard + np.vstack([steps, -steps])), 2)
         return (above - below).T / (2 * _STEP)
 
     def influence(self, joint: Array) -> Array:
-        own = self.roots.solve(joint[None])[0]
-        return np.tensordot(self._slopes(own), self.roots.influence(joint, own), 1)
+        standard = self.roots.solve(joint[None])[0]
+        return np.tensordot(self._slopes(standard), self.roots.influence(joint, standard), 1)
 
     def jackknife(self, joint: Array, moves: Array, units: EstimandLeverage) -> Array:
-        own = self.roots.solve(joint[None])[0]
-        slopes = self._slopes(own)
+        standard = self.roots.solve(joint[None])[0]
+        slopes = self._slopes(standard)
         scale = np.maximum(np.linalg.norm(slopes, axis=1), 1e-300)
-        in_own = (moves / scale) @ np.linalg.pinv(slopes / scale[:, None]).T
-        return self.roots.jackknife(joint, own, np.empty(0), in_own, units) @ slopes.T
+        in_standard = (moves / scale) @ np.linalg.pinv(slopes / scale[:, None]).T
+        return self.roots.jackknife(joint, standard, np.empty(0), in_standard, units) @ slopes.T
 
     def estimable(self, weights: Array) -> Array:
         """Which parameters stay put along every direction that leaves the likelihood as it is."""

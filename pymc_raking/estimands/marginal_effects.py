@@ -53,9 +53,9 @@ class Averaged(Conditions):
             (self._mean(root + step, joint) - self._mean(root - step, joint)) / (2 * step.sum())
             for step in np.diag(_STEP * (1 + np.abs(root)))
         ]
-        own = self._function(root) - theta[:, None, None, None]
+        direct = self._function(root) - theta[:, None, None, None]
         through_root = np.tensordot(np.transpose(slopes), self._inner.influence(joint, root), 1)
-        return through_root + own * self._members / np.sum(joint * self._members)
+        return through_root + direct * self._members / np.sum(joint * self._members)
 
     def symbolic(self, joint: Tensor, reference: Array, theta: Array) -> Tensor:
         from pymc_raking.graphs.ops import implicit_root  # it imports PyTensor
@@ -143,8 +143,8 @@ class MarginalEffects(Estimand):
         def in_group(cells: Cells, members: Array, position: int) -> Conditions:
             effects = [change.on(cells, response) for change in changes]
 
-            def function(own: Array) -> Array:
-                coefficients = system.coefficients(own)
+            def function(beta: Array) -> Array:
+                coefficients = system.coefficients(beta)
                 found = np.broadcast_arrays(*(effect(coefficients) for effect in effects))
                 return np.moveaxis(np.concatenate(found, axis=-1), -1, 0)
 
@@ -177,7 +177,7 @@ class _Contrast(NamedTuple):
         )
         if not (np.isfinite(before).all() and np.isfinite(after).all()):
             raise undefined_somewhere(f"effect({self.label})")
-        return lambda own: response.means(after @ own) - response.means(before @ own)
+        return lambda coef: response.means(after @ coef) - response.means(before @ coef)
 
 
 class _Slope(NamedTuple):
@@ -224,9 +224,9 @@ class _Slope(NamedTuple):
                 "leave the variable out of variables=."
             )
 
-        def effect(own: Array) -> Array:
-            slopes = slopes_in_indices(response.means, features @ own)
-            return np.sum([x * (moves @ own[:, [k]]) for k, x in enumerate(slopes)], axis=0)
+        def effect(coef: Array) -> Array:
+            slopes = slopes_in_indices(response.means, features @ coef)
+            return np.sum([x * (moves @ coef[:, [k]]) for k, x in enumerate(slopes)], axis=0)
 
         return effect
 
@@ -240,13 +240,13 @@ def _changes(column: Column, equations: Equations, survey: SurveyData) -> list[_
     feature_slopes, at_a_jump = slope.feature_slopes(stayers, equations)
     # Steps have contrasts of their own, so they are held still to see what else the variable moves.
     held = {step.number: step.levels[-1] for step in equations.steps}
-    own, shuffled = (
+    observed, shuffled = (
         equations.counterfactual(stayers, {column.name: x}, held) for x in (values, values[::-1])
     )
     regressors = equations.designs[0].any(axis=1)
     moves, has_slope, jumps = (
         x.any(axis=(0, 1, 2)) & regressors
-        for x in (shuffled != own, feature_slopes != 0, at_a_jump)
+        for x in (shuffled != observed, feature_slopes != 0, at_a_jump)
     )
     if (moves & ~has_slope).any():
         raise DataError(
@@ -283,4 +283,4 @@ def _contrasts_of_step(step: StepTerm) -> list[_Contrast]:
     first, *others = (_Setting({}, {step.number: level}) for level in step.levels)
     is_condition = step.levels == [False, True]
     labels = [step.text if is_condition else f"{step.text}={x}" for x in step.levels[1:]]
-    return [_Contrast(label, first, own) for label, own in zip(labels, others, strict=True)]
+    return [_Contrast(label, first, setting) for label, setting in zip(labels, others, strict=True)]

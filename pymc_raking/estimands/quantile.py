@@ -129,7 +129,7 @@ class Quantile(Estimand):
     def _bind(self, survey: SurveyData) -> BoundTarget:
         expression, groups = Expression(self._expr, survey.columns), Groups(self._by, survey)
         observed = expression.on_stayers(survey)
-        starts = [np.quantile(observed[own], [self._q]) for own in groups.among_stayers()]
+        starts = [np.quantile(observed[members], [self._q]) for members in groups.among_stayers()]
 
         def on(cells: Cells) -> Conditions:
             values, steps = expression(cells), expression.resolution(cells)

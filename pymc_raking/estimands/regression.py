@@ -61,9 +61,9 @@ class _LeastSquares:
         pairs = zip(self._designs, (y[:, None] for y in self._outcomes), strict=True)
         return [(x.T @ m @ x, x.T @ m @ y, y.T @ m @ y) for x, y in pairs]
 
-    def coefficients(self, own: Any) -> Any:
+    def coefficients(self, beta: Any) -> Any:
         """The coefficients of the original regressors, from those of the orthonormal ones."""
-        return (own[..., 0] + self._offset) @ self._back
+        return (beta[..., 0] + self._offset) @ self._back
 
     def jackknife(
         self, features: Array, masses: Array, moves: Array, units: EstimandLeverage
@@ -89,18 +89,18 @@ class _LeastSquares:
 class _Ordinary(ClosedForm):
     """Ordinary least squares, whose leverages have a closed form."""
 
-    def __init__(self, own: list[Array], features: list[Array], system: _LeastSquares) -> None:
+    def __init__(self, in_group: list[Array], features: list[Array], system: _LeastSquares) -> None:
         def root(m: Any, xp: Any) -> Any:
             xx, xy, _ = _pooled(system.products(m))
             return system.coefficients(_solve(xx, xy, xp))
 
-        super().__init__(own, features, root)
-        self._own, self._system = own, system
+        super().__init__(in_group, features, root)
+        self._in_group, self._system = in_group, system
 
     def jackknife(
         self, joint: Array, theta: Array, influence: Array, moves: Array, units: EstimandLeverage
     ) -> Array:
-        features = np.column_stack([flat(x, joint.shape) for x in self._own])
+        features = np.column_stack([flat(x, joint.shape) for x in self._in_group])
         return self._system.jackknife(features, joint.ravel(), moves, units)
 
 
@@ -126,8 +126,8 @@ def _on_features(
 ) -> BoundTarget:
     def in_group(cells: Cells, members: Array, _: int) -> Conditions:
         features = equations.features(cells)
-        own = features if members is ONE else [members * x for x in features]
-        return conditions(own, features)
+        masked = features if members is ONE else [members * x for x in features]
+        return conditions(masked, features)
 
     return groups.target(names, in_group, lone)
 
@@ -202,8 +202,10 @@ class Regression(Estimand):
         groups = Groups(self._by, survey)
         response = self._response(survey, groups)
         if self._family == "linear":
-            own = response.equations
-            return _ordinary(own, own.outcomes, own.designs, own.names, groups)
+            equations = response.equations
+            return _ordinary(
+                equations, equations.outcomes, equations.designs, equations.names, groups
+            )
         system = FirstOrderConditions(response, survey, groups)
         return groups.target(
             response.names,
@@ -257,8 +259,8 @@ class FixedEffects(OverAllWaves):
             names = [*(f"wave {wave}" for wave in survey.waves[1:]), *names]
             constant, dummies = np.eye(len(designs[0]))[0], np.eye(len(designs))[:, 1:]
             designs = [
-                np.hstack([np.outer(constant, own), design])
-                for own, design in zip(dummies, designs, strict=True)
+                np.hstack([np.outer(constant, dummy), design])
+                for dummy, design in zip(dummies, designs, strict=True)
             ]
         # Taking away the first wave leaves exact zeros for what never changes.
         designs = _within([design - designs[0] for design in designs])
@@ -348,12 +350,12 @@ def _gls(system: _LeastSquares, m: Array) -> Array:
     within, waves = _pooled(contrasts), 1 + len(contrasts)
 
     def fit(ratio: Array) -> tuple[Array, Array, Array]:
-        own = np.linalg.solve(ratio * between[0] + within[0], ratio * between[1] + within[1])
-        row = np.swapaxes(own, -1, -2)
+        beta = np.linalg.solve(ratio * between[0] + within[0], ratio * between[1] + within[1])
+        row = np.swapaxes(beta, -1, -2)
         sum_variance, change_variance = (
-            yy - 2 * row @ xy + row @ xx @ own for xx, xy, yy in (between, within)
+            yy - 2 * row @ xy + row @ xx @ beta for xx, xy, yy in (between, within)
         )
-        return own, sum_variance, change_variance / (waves - 1)
+        return beta, sum_variance, change_variance / (waves - 1)
 
     ratio = np.full((1, 1), 0.3)
     for _ in range(_GLS_STEPS):
@@ -362,7 +364,7 @@ def _gls(system: _LeastSquares, m: Array) -> Array:
         ratio = ratio + change
         if not (abs(change) > 1e-12 * abs(ratio)).any():
             break
-    own, sum_variance, change_variance = fit(ratio)
+    beta, sum_variance, change_variance = fit(ratio)
     variances = [change_variance[..., 0], (sum_variance - change_variance)[..., 0] / waves]
-    theta = np.concatenate([system.coefficients(own), *variances], axis=-1)
+    theta = np.concatenate([system.coefficients(beta), *variances], axis=-1)
     return theta + np.where((abs(change) > 1e-6 * abs(ratio))[..., 0], np.nan, 0.0)

@@ -70,9 +70,9 @@ class Roots(Conditions):
     def _masses(self, joints: Array) -> Array:
         return sum_to(joints, self._shape).reshape(len(joints), -1)
 
-    def _linearise(self, own: Array, mass: Array) -> tuple[Array, Array]:
+    def _linearise(self, point: Array, mass: Array) -> tuple[Array, Array]:
         """The inverse Jacobian, and the root's derivative in the masses."""
-        jacobian, by_mass = self._system.derivatives(own, mass, *self._data)
+        jacobian, by_mass = self._system.derivatives(point, mass, *self._data)
         balanced = jacobian / np.abs(jacobian).max(axis=0)
         balanced /= np.abs(balanced).max(axis=1, keepdims=True)
         if not np.linalg.cond(balanced) < 1e12:
@@ -80,39 +80,39 @@ class Roots(Conditions):
         inverse = np.linalg.inv(jacobian)
         return inverse, -inverse @ by_mass
 
-    def _polish(self, own: Array, mass: Array, inverse: Array, spread: Array) -> Array | None:
+    def _polish(self, point: Array, mass: Array, inverse: Array, spread: Array) -> Array | None:
         """Newton steps with a fixed Jacobian; `None` unless they shrink to nothing."""
         previous = np.inf
         for _ in range(_NEWTON_STEPS):
-            step = inverse @ self._system.value(own, mass, *self._data)
-            own = own - step
+            step = inverse @ self._system.value(point, mass, *self._data)
+            point = point - step
             size = np.max(
                 np.abs(step)
-                / (1e-9 * np.minimum(spread, 1 + np.abs(own)) + 1e-14 * np.abs(own) + 1e-300)
+                / (1e-9 * np.minimum(spread, 1 + np.abs(point)) + 1e-14 * np.abs(point) + 1e-300)
             )
             if size <= 1:
-                return own
+                return point
             if not size < previous / 2:
                 return None
             previous = size
         return None
 
-    def _approach(self, own: Array, mass: Array, inverse: Array, spread: Array) -> Array:
+    def _approach(self, point: Array, mass: Array, inverse: Array, spread: Array) -> Array:
         """Get near the root by Broyden's method, which is far cheaper than a new search."""
-        value = self._system.value(own, mass, *self._data)
+        value = self._system.value(point, mass, *self._data)
         with np.errstate(all="ignore"):
             for _ in range(_NEWTON_STEPS):
                 step = -inverse @ value
                 if not np.max(np.abs(step) / spread) > 1e-11:
                     break
-                own, previous = own + step, value
-                value = self._system.value(own, mass, *self._data)
+                point, previous = point + step, value
+                value = self._system.value(point, mass, *self._data)
                 implied = inverse @ (value - previous)
                 inverse = inverse + np.outer(step - implied, step @ inverse) / (step @ implied)
-        return own
+        return point
 
-    def misfit(self, own: Array, mass: Array) -> float:
-        return float(np.sum(self._system.residuals(own, mass, *self._data) ** 2))
+    def misfit(self, point: Array, mass: Array) -> float:
+        return float(np.sum(self._system.residuals(point, mass, *self._data) ** 2))
 
     def descend(self, start: Array, mass: Array, combinations: Array, steps: int = 200) -> Array:
         """Minimise the squares of some combinations of the conditions, by Levenberg-Marquardt."""
@@ -120,9 +120,9 @@ class Roots(Conditions):
 
         system, arguments = self._system, (mass, *self._data)
         return least_squares(
-            lambda own: combinations @ system.residuals(own, *arguments),
+            lambda point: combinations @ system.residuals(point, *arguments),
             start,
-            lambda own: combinations @ system.residual_jacobian(own, *arguments),
+            lambda point: combinations @ system.residual_jacobian(point, *arguments),
             method="lm",
             x_scale="jac",
             ftol=1e-13,
@@ -173,22 +173,22 @@ class Roots(Conditions):
         return np.linalg.inv(self._transform)
 
     def influence(self, joint: Array, theta: Array) -> Array:
-        own = self._linearise(self._untransform @ theta, self._masses(joint[None])[0])[1]
-        return (self._transform @ own).reshape(-1, *self._shape)
+        slopes = self._linearise(self._untransform @ theta, self._masses(joint[None])[0])[1]
+        return (self._transform @ slopes).reshape(-1, *self._shape)
 
     def jackknife(
         self, joint: Array, theta: Array, influence: Array, moves: Array, units: EstimandLeverage
     ) -> Array:
-        own, mass = self._untransform @ theta, self._masses(joint[None])[0]
-        inverse, at_root = self._linearise(own, mass)
-        steps = _NUDGE * (np.sqrt(at_root**2 @ mass) + 0.01 * np.abs(own)) + 1e-100
+        point, mass = self._untransform @ theta, self._masses(joint[None])[0]
+        inverse, at_root = self._linearise(point, mass)
+        steps = _NUDGE * (np.sqrt(at_root**2 @ mass) + 0.01 * np.abs(point)) + 1e-100
 
         def columns() -> Iterator[tuple[Array, Array]]:
             """Each stayer's leverage, which is how fast its influence falls as the root moves."""
-            for direction, step in zip(np.eye(len(own)), steps, strict=True):
-                by_mass = self._system.derivatives(own + step * direction, mass, *self._data)[1]
+            for direction, step in zip(np.eye(len(point)), steps, strict=True):
+                by_mass = self._system.derivatives(point + step * direction, mass, *self._data)[1]
                 column = (at_root + inverse @ by_mass) / step
-                yield direction, np.broadcast_to(column, (len(own), joint.size))
+                yield direction, np.broadcast_to(column, (len(point), joint.size))
 
         return units.of_roots(moves @ self._untransform.T, columns) @ self._transform.T
 

@@ -57,7 +57,7 @@ class Traced:
 
 def first_root(solutions: Sequence[Array], start: Array, how_to_choose: str) -> Array:
     if len(solutions) > 1:
-        first, second = (f"[{', '.join(f'{x:.4g}' for x in own)}]" for own in solutions[:2])
+        first, second = (f"[{', '.join(f'{x:.4g}' for x in root)}]" for root in solutions[:2])
         warn(
             f"The moment conditions have several roots, such as near {first} and {second}. "
             f"The first is used. To choose, {how_to_choose}."
@@ -184,10 +184,12 @@ def bind_stated(
     graph = MomentGraph([*inputs, member], theta, member[:, None] * traced.phi, len(names))
 
     def root_among(members: Array) -> Array:
-        own, weight = [x[members] for x in observed], survey.stayers.weight[members]
-        start = _start(estimand, [x[each_unit(survey.stayers.count[members])] for x in own], names)
-        roots = Roots(graph, [*(x[:, None, None] for x in own), ONE], start)
-        solutions = traced.search(roots, own, weight / weight.sum()).solutions(start, False)
+        in_group, weight = [x[members] for x in observed], survey.stayers.weight[members]
+        start = _start(
+            estimand, [x[each_unit(survey.stayers.count[members])] for x in in_group], names
+        )
+        roots = Roots(graph, [*(x[:, None, None] for x in in_group), ONE], start)
+        solutions = traced.search(roots, in_group, weight / weight.sum()).solutions(start, False)
         return first_root(solutions, start, "return it from start()")
 
     starts = [root_among(members) for members in groups.among_stayers()]

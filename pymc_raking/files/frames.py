@@ -28,8 +28,8 @@ LARGEST_EXACT = 2**53
 
 def exact(values: pd.Series) -> pd.Series:
     """Long whole numbers as Python's own, which a blank beside them does not turn into floats."""
-    own = values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else values
-    if types.is_integer_dtype(own.dtype) and _is_long(own.dropna()):
+    numbers = values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else values
+    if types.is_integer_dtype(numbers.dtype) and _is_long(numbers.dropna()):
         return pd.Series(list(values.astype(object)), values.index, object, values.name)
     return values
 
@@ -60,8 +60,8 @@ def foreign_frame(data: Any, **options: Any) -> pd.DataFrame:
 def foreign_column(values: Any) -> pd.Series:
     import pyarrow as pa
 
-    own = values.to_arrow() if hasattr(values, "to_arrow") else values
-    return foreign_frame(pa.table({"values": own}))["values"]
+    arrow = values.to_arrow() if hasattr(values, "to_arrow") else values
+    return foreign_frame(pa.table({"values": arrow}))["values"]
 
 
 def _without_null_level(column: Any) -> Any:
@@ -259,8 +259,8 @@ def select(
 
 def columns_named(frame: pd.DataFrame, name: Any) -> list[int]:
     """The positions of the columns with this name: exactly, or else in any case."""
-    exact = [k for k, own in enumerate(frame.columns) if own == name]
-    return exact or [k for k, own in enumerate(frame.columns) if fold(own) == fold(name)]
+    exact = [k for k, column in enumerate(frame.columns) if column == name]
+    return exact or [k for k, column in enumerate(frame.columns) if fold(column) == fold(name)]
 
 
 def _column(frame: pd.DataFrame, name: Any, required: bool, what: str) -> pd.Series | None:
@@ -275,9 +275,9 @@ def _column(frame: pd.DataFrame, name: Any, required: bool, what: str) -> pd.Ser
     if matches:
         return _plain(frame.iloc[:, matches[0]].reset_index(drop=True), name)
     if required:
-        own = [str(column) for column in frame.columns]
-        close = get_close_matches(str(name), own, n=1)
-        hint = f"Did you mean {close[0]!r}?" if close else f"It has {listing(own, 20)}."
+        names = [str(column) for column in frame.columns]
+        close = get_close_matches(str(name), names, n=1)
+        hint = f"Did you mean {close[0]!r}?" if close else f"It has {listing(names, 20)}."
         raise DataError(f"{what} has no column {name!r}. {hint}")
     return None
 

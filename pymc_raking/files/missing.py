@@ -142,9 +142,12 @@ def warn_of_far_numbers(name: str, numbers: Array, waves: Array) -> None:
     distinct, counts = np.unique(numbers, return_counts=True)
     by_wave = (numbers[waves == wave] for wave in range(waves.max() + 1) if waves.any())
     far = np.zeros(len(distinct), bool)
-    for own in [(distinct, counts), *(np.unique(x, return_counts=True) for x in by_wave if len(x))]:
-        if not (found := _far_usual_codes(*own) | _far_from_all(*own)).all():
-            far[np.searchsorted(distinct, own[0][found])] = True
+    for tally in [
+        (distinct, counts),
+        *(np.unique(x, return_counts=True) for x in by_wave if len(x)),
+    ]:
+        if not (found := _far_usual_codes(*tally) | _far_from_all(*tally)).all():
+            far[np.searchsorted(distinct, tally[0][found])] = True
     if far.any() and not far.all():
         suspects = [int(x) if x % 1 == 0 and abs(x) < 1e16 else float(x) for x in distinct[far]]
         rest = distinct[~far]

@@ -28,19 +28,19 @@ def read_around_bad_columns(
     """Read a file that `read` failed on, in halves. `read_raw` leaves dates as numbers."""
     troubles: list[str] = []
 
-    def by_halves(own: Sequence[str]) -> list[pd.DataFrame]:
+    def by_halves(part: Sequence[str]) -> list[pd.DataFrame]:
         try:
-            return [read(own)]
+            return [read(part)]
         except (ValueError, OverflowError) as error:
-            if len(own) > 1:
-                return by_halves(own[: len(own) // 2]) + by_halves(own[len(own) // 2 :])
+            if len(part) > 1:
+                return by_halves(part[: len(part) // 2]) + by_halves(part[len(part) // 2 :])
             reason = first_line(error)
         try:
-            column = read_raw(own)
+            column = read_raw(part)
         except (ValueError, OverflowError):
-            troubles.append(f"{own[0]!r} is left out, because it cannot be read ({reason})")
+            troubles.append(f"{part[0]!r} is left out, because it cannot be read ({reason})")
             return []
-        troubles.append(f"{own[0]!r} stays numbers, because some date is impossible ({reason})")
+        troubles.append(f"{part[0]!r} stays numbers, because some date is impossible ({reason})")
         return [column]
 
     frame = pd.concat(by_halves(names), axis=1)
@@ -197,7 +197,8 @@ def _read(file: Path, encoding: str | None, *, all_or_nothing: bool = False) -> 
     if reader in _SAS_READERS and any(meta.variable_to_label.values()):
         formats = _sas_formats(file, encoding)
         codebooks = {
-            name: formats.get(_format_name(own), {}) for name, own in meta.variable_to_label.items()
+            name: formats.get(_format_name(written), {})
+            for name, written in meta.variable_to_label.items()
         }
     return _Contents(frame, codebooks, meta.file_encoding)
 

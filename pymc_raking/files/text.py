@@ -84,10 +84,12 @@ def _warn_of_swallowed_rows(rows: Sequence[Row], delimiter: str) -> None:
 def _decode(raw: bytes, encoding: str | None, name: str) -> str:
     """A file's text: by the given encoding, a byte order mark, UTF-8, or else Windows-1252."""
     head = raw[:4000]
-    encoding = encoding or next((own for mark, own in _MARKS.items() if raw.startswith(mark)), None)
-    for offset, own in enumerate(("utf-16-be", "utf-16-le")):
+    encoding = encoding or next(
+        (codec for mark, codec in _MARKS.items() if raw.startswith(mark)), None
+    )
+    for offset, codec in enumerate(("utf-16-be", "utf-16-le")):
         if encoding is None and head[offset::2].count(0) > len(head) / 4:
-            encoding = own
+            encoding = codec
     if encoding is None:
         _refuse_nul(head.decode("latin-1"))
     try:
@@ -192,7 +194,9 @@ class DecimalMarks:
     ) -> None:
         self._columns, self._usual = columns, usual
         self._readings = {name: readings(cells, decimal) for name, cells in columns.items()}
-        settled = {x: next(iter(own)) for x, own in self._readings.items() if len(own) == 1}
+        settled = {
+            x: next(iter(by_mark)) for x, by_mark in self._readings.items() if len(by_mark) == 1
+        }
         #: Columns whose commas may be decimal marks, but prove nothing.
         self._doubtful = [
             name
@@ -204,17 +208,17 @@ class DecimalMarks:
 
     def numbers(self, name: str) -> list[Any] | None:
         """The column as numbers, or `None` if it is text."""
-        own = self._readings[name]
+        by_mark = self._readings[name]
         if name in self._doubtful and "," not in self._proven:
-            return None if self._usual == "." or "." in self._proven else own[","]
-        if len(own) == 2 and own["."] != own[","]:
-            return own[self._mark_from_elsewhere(name)]
-        return next(iter(own.values()), None)
+            return None if self._usual == "." or "." in self._proven else by_mark[","]
+        if len(by_mark) == 2 and by_mark["."] != by_mark[","]:
+            return by_mark[self._mark_from_elsewhere(name)]
+        return next(iter(by_mark.values()), None)
 
     def _mark_from_elsewhere(self, name: str) -> str:
         """The decimal mark of a column that suits both, from the rest of the file."""
-        own = self._readings[name]
-        cells = zip(self._columns[name], own["."], own[","], strict=True)
+        by_mark = self._readings[name]
+        cells = zip(self._columns[name], by_mark["."], by_mark[","], strict=True)
         odd = [str(cell) for cell, by_point, by_comma in cells if by_point != by_comma]
         written = "," if "," in odd[0] else "."
         doubt = (
@@ -353,9 +357,9 @@ def frame_from_rows(
             positions[name], cells = pd.factorize(column)
             distinct[name] = _without_missing(name, cells, missing)
     marks, typed = DecimalMarks(distinct, decimal, usual_decimal), {}
-    for name, own in distinct.items():
-        numbers = None if _are_dotted_ids(name, own) else marks.numbers(name)
-        values = pd.Series(_typed(own, numbers))
+    for name, column_cells in distinct.items():
+        numbers = None if _are_dotted_ids(name, column_cells) else marks.numbers(name)
+        values = pd.Series(_typed(column_cells, numbers))
         values = missing.mask(name, values, maybe_id=True)
         typed[name] = values.take(positions[name]).reset_index(drop=True)
     return pd.DataFrame(typed)

@@ -135,7 +135,7 @@ class Expression:
         if self.is_condition or not 1 < prod(sizes) <= _MOST_COMBINATIONS:
             return self.is_condition
         levels = np.indices(sizes).reshape(len(sizes), -1, 1, 1)
-        points = {column.name: own for column, own in zip(columns, levels, strict=True)}
+        points = {column.name: codes for column, codes in zip(columns, levels, strict=True)}
         cells = Cells({x.name: x for x in columns}, points, {}, levels.shape[1:], empirical=True)
         try:
             return bool(np.isin(self(cells), (0, 1)).all())
@@ -151,11 +151,11 @@ class Expression:
             return self._on(child, cells, points, smooth)
 
         def truth(child: ast.expr) -> Array:
-            own = value(child)
+            operand = value(child)
             # On a grid a comparison is smoothed, and lies between the two.
-            if cells.empirical and not np.isin(own[np.isfinite(own)], (0, 1)).all():
+            if cells.empirical and not np.isin(operand[np.isfinite(operand)], (0, 1)).all():
                 raise self._code.no_condition(child)
-            return own
+            return operand
 
         with np.errstate(all="ignore"):
             match node:
@@ -280,12 +280,12 @@ def _beside_atoms(
     """A comparison that is exact on point masses, and smoothed where it cuts a continuum."""
     result = np.where(np.isnan(difference), np.nan, compare(difference, 0))
     for pattern in np.unique(patterns):
-        own = (patterns == pattern) & (steps > 0)
-        if own.any() and difference[own].min() < 0 < difference[own].max():
-            near = _near(difference[own], steps[own])
+        inside = (patterns == pattern) & (steps > 0)
+        if inside.any() and difference[inside].min() < 0 < difference[inside].max():
+            near = _near(difference[inside], steps[inside])
             # Nodes crowd towards a bound, so no one bandwidth suits a line that runs into it.
-            step = np.median(near) if near.max() < _EVEN * near.min() else steps[own]
-            result[own] = _smoothed(compare, difference[own], step)
+            step = np.median(near) if near.max() < _EVEN * near.min() else steps[inside]
+            result[inside] = _smoothed(compare, difference[inside], step)
     return result
 
 

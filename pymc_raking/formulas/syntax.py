@@ -78,10 +78,10 @@ def _single(left: ast.expr, op: ast.cmpop, right: ast.expr) -> ast.expr:
 
 def _members(node: ast.expr) -> list[ast.expr]:
     match node:
-        case ast.Tuple(elts=own) | ast.List(elts=own) | ast.Set(elts=own):
-            return own
-        case ast.Call(func=ast.Name(id="c"), args=own):
-            return own
+        case ast.Tuple(elts=members) | ast.List(elts=members) | ast.Set(elts=members):
+            return members
+        case ast.Call(func=ast.Name(id="c"), args=members):
+            return members
         case ast.Constant():  # as in (1), without its comma
             return [node]
     return []
@@ -104,13 +104,13 @@ def unknown_name(name: str, columns: Mapping[str, Column]) -> DataError:
     def in_waves(variable: str) -> list[str]:
         return [key for key, x in columns.items() if x.variable == variable != key]
 
-    if own := in_waves(name):
-        return DataError(f"{name!r} varies over time. Write {' or '.join(own[:2])}.")
+    if by_wave := in_waves(name):
+        return DataError(f"{name!r} varies over time. Write {' or '.join(by_wave[:2])}.")
     variable, _, wave = name.rpartition("_")
-    if wave.isdigit() and (own := in_waves(variable)):
+    if wave.isdigit() and (by_wave := in_waves(variable)):
         return DataError(
             f"{name!r} is not available here. The number is the position of a wave in which the "
-            f"panel was asked it, as in {' and '.join(own[:2])}; print the panel to see its waves."
+            f"panel was asked it, as in {' and '.join(by_wave[:2])}; print the panel to see its waves."
         )
     return DataError(
         f"{name!r} is not available here. Use {listing(columns, 20) or 'a constant'}, with "
@@ -261,8 +261,8 @@ def summands(node: ast.expr) -> list[ast.expr]:
     match node:
         case ast.BinOp(op=ast.Add() | ast.Sub()):
             return [*summands(node.left), *summands(node.right)]
-        case ast.UnaryOp(op=ast.USub(), operand=own) | ast.Call(ast.Name(id="abs"), [own]):
-            return summands(own)
+        case ast.UnaryOp(op=ast.USub(), operand=inner) | ast.Call(ast.Name(id="abs"), [inner]):
+            return summands(inner)
     return [node]
 
 

@@ -395,10 +395,10 @@ def _variables(term: Any, columns: Mapping[str, Column]) -> list[str]:
 def _frame(columns: Mapping[str, Column], values: Points, shape: tuple[int, ...]) -> pd.DataFrame:
     decoded = {}
     for name, stored in values.items():
-        own = columns[name].decode(flat(stored, shape))
-        if isinstance(own, pd.Categorical):
-            own = own.as_ordered()  # `as_meant` warns where the order is a guess
-        decoded[name] = own.astype(int) if own.dtype == bool else own
+        labelled = columns[name].decode(flat(stored, shape))
+        if isinstance(labelled, pd.Categorical):
+            labelled = labelled.as_ordered()  # `as_meant` warns where the order is a guess
+        decoded[name] = labelled.astype(int) if labelled.dtype == bool else labelled
     return pd.DataFrame(decoded, index=range(int(np.prod(shape))))
 
 

@@ -155,9 +155,9 @@ class GridMass:
         fine = self._nodes.split(np.empty((1, *shape), bool)).shape[1:]
         total = pt.constant(np.broadcast_to(sum(self._log_weights, self._unit)[0], fine).copy())
         for factor, at in self._prepared.items():
-            own = factor.log_density(estimates[factor], at).shape[1:]
+            term_shape = factor.log_density(estimates[factor], at).shape[1:]
             term = factor.symbolic_log_density(parameters[factor], at)
-            total = total + pt.specify_shape(term, own)
+            total = total + pt.specify_shape(term, term_shape)
         return total.reshape(shape)
 
 
@@ -263,7 +263,9 @@ def _joint(name: str, by_factor: Mapping[Factor, Support]) -> Support:
     shared = [atom for atom in atoms if all(atom in support.atoms for support in supports)]
     for atom in (atom for atom in atoms if atom not in shared):
         if any(atom in factor.rows.values[name] for factor in by_factor):
-            sources = {atom in own.atoms: x.source.description for x, own in by_factor.items()}
+            sources = {
+                atom in support.atoms: x.source.description for x, support in by_factor.items()
+            }
             raise DataError(
                 f"{name!r} has a point mass at {atom:g} in the density of {sources[True]}, but "
                 f"none in that of {sources[False]}, so one cannot be raked to the other. Give "
@@ -300,8 +302,8 @@ class AxisWithAtoms:
         rule = quadrature(self.size, True, unbounded)
 
         def placed(spacings: float) -> tuple[Array, Array]:
-            own, log_stretch = reaching_bounds(rule.nodes + spacings * rule.spacing, support)
-            points, slope = from_line(centre + sd * own, support)
+            stretched, log_stretch = reaching_bounds(rule.nodes + spacings * rule.spacing, support)
+            points, slope = from_line(centre + sd * stretched, support)
             return np.r_[points, atoms], rule.log_weight + slope + log_stretch + np.log(sd)
 
         points, log_weight = placed(offset)

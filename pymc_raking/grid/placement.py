@@ -224,9 +224,11 @@ class Placement:
             }
             axis += len(listed)
             for column in self._with_atoms[group]:
-                own = self._axis_with_atoms(column, rung).nodes((offsets or {}).get(column.name, 0))
+                along = self._axis_with_atoms(column, rung).nodes(
+                    (offsets or {}).get(column.name, 0)
+                )
                 points[column.name], shifted[column.name], atoms[column.name], log_weight = (
-                    _along(x, axis, ndim) for x in own
+                    _along(x, axis, ndim) for x in along
                 )
                 log_weights[group], axis = log_weights[group] + log_weight, axis + 1
             if self._smooth[group]:
@@ -270,12 +272,12 @@ class Placement:
             support, nodes = self._supports[column.name], standard[k]
             nodes = nodes + spacing * offsets.get(column.name, 0)
             centre = means[..., k] + sum(root[k, j] * x for j, x in enumerate(stretched))
-            own, log_stretch = reaching_bounds(nodes, support)
+            standardised, log_stretch = reaching_bounds(nodes, support)
             following = reaching_bounds(nodes + spacing, support)[0]
-            placed[column.name], slope = from_line(centre + root[k, k] * own, support)
+            placed[column.name], slope = from_line(centre + root[k, k] * standardised, support)
             shifted[column.name] = from_line(centre + root[k, k] * following, support)[0]
             log_weight = log_weight + slope + log_stretch + np.log(root[k, k])
-            stretched.append(own)
+            stretched.append(standardised)
         return placed, shifted, log_weight
 
     def _rule(

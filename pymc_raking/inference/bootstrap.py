@@ -87,8 +87,8 @@ def _resampled(
     theta, failures = np.full((replications, len(plan.names)), np.nan), {}
     with progress("Bootstrap", replications, progressbar) as advance:
         for imputation in range(len(plan.answers)):
-            own = range(imputation, replications, len(plan.answers))
-            for index, outcome in _outcomes(plan, imputation, own, seed, n_jobs, advance):
+            indices = range(imputation, replications, len(plan.answers))
+            for index, outcome in _outcomes(plan, imputation, indices, seed, n_jobs, advance):
                 if isinstance(outcome, str):
                     failures[index] = outcome
                 else:
@@ -159,8 +159,10 @@ def exported(plan: Plan, count: int, rng: np.random.Generator) -> ReplicateWeigh
     size = np.mean([len(imputation.full) for imputation in imputations])
     table = {
         name: size
-        * np.concatenate([own.get(k, imputation.full) for k, imputation in enumerate(imputations)])
-        for name, own in columns.items()
+        * np.concatenate(
+            [masses.get(k, imputation.full) for k, imputation in enumerate(imputations)]
+        )
+        for name, masses in columns.items()
     }
     coefficients = np.array([x.coefficient for x in replicates])
     scale = float(np.median(coefficients[coefficients > 0]))

@@ -86,7 +86,7 @@ class Couplings:
         dropouts = self._panel[self._drops] if self._drops.any() else self._panel
         members = dropouts, np.r_[self._stayers, self._fresh]
         (self._row, rows), (self._column, columns) = (
-            self._side(own, index, members) for own, index in zip(by_wave, members, strict=True)
+            self._side(names, index, members) for names, index in zip(by_wave, members, strict=True)
         )
         self._known_values, seen = columns, [self._seen(x) for x in self.free]
         sides = int(self._row.max()) + 1, int(self._column.max()) + 1, prod(map(len, seen))
@@ -97,7 +97,7 @@ class Couplings:
                 f"the limit is {_MOST_CELLS:,}. Use fewer variables or groups."
             )
         self._lines = [
-            _line(own, values) for own, values in zip(by_wave, (rows, columns), strict=True)
+            _line(names, values) for names, values in zip(by_wave, (rows, columns), strict=True)
         ]
         on_tables = {
             x.name: survey.values[x.name][examples][:, None, None, None]
@@ -106,13 +106,13 @@ class Couplings:
         on_tables |= {name: x[:, None, None] for name, x in rows.items()}
         on_tables |= {name: x[:, None] for name, x in columns.items()}
         on_tables |= {
-            x.name: own.ravel() for x, own in zip(self.free, np.meshgrid(*seen), strict=True)
+            x.name: levels.ravel() for x, levels in zip(self.free, np.meshgrid(*seen), strict=True)
         }
         values = {
-            name: np.r_[own, np.broadcast_to(on_tables.get(name, own[0]), self.shape).ravel()][
-                :, None, None
-            ]
-            for name, own in survey.stayers.values.items()
+            name: np.r_[
+                answers, np.broadcast_to(on_tables.get(name, answers[0]), self.shape).ravel()
+            ][:, None, None]
+            for name, answers in survey.stayers.values.items()
         }
         size = len(self._stayers) + int(np.prod(self.shape))
         self.cells = Cells(survey.columns, values, {}, (size, 1, 1), empirical=True)
@@ -122,15 +122,15 @@ class Couplings:
         tables = self.survey.published.tables if self.survey.published else ()
         usable = (x for x in tables if set(self.strata_of) <= set(x.names) and not x.is_mean)
         return max(
-            ([x for x in columns if x in own.columns] for own in usable), key=len, default=[]
+            ([x for x in columns if x in table.columns] for table in usable), key=len, default=[]
         )
 
     def _both_waves(self, column: Column, members: Sequence[Array]) -> Array:
         """A variable's answers among some members of each wave."""
         survey, answers = self.survey, []
-        for own in (x for x in survey.in_waves(1, 2) if x.variable == column.variable):
-            index = members[own.wave - 1]
-            answers.append(survey.values[own.name][self._stayers if own.carried else index])
+        for in_wave in (x for x in survey.in_waves(1, 2) if x.variable == column.variable):
+            index = members[in_wave.wave - 1]
+            answers.append(survey.values[in_wave.name][self._stayers if in_wave.carried else index])
         return np.concatenate(answers)
 
     def _seen(self, column: Column) -> Array:
@@ -159,8 +159,8 @@ class Couplings:
                 )
             keys[column.name] = survey.values[column.name]
 
-        def numbered(own: Mapping[str, Array]) -> tuple[Array, Array]:
-            stratum, examples = group_rows([np.zeros(len(survey)), *own.values()])
+        def numbered(by_name: Mapping[str, Array]) -> tuple[Array, Array]:
+            stratum, examples = group_rows([np.zeros(len(survey)), *by_name.values()])
             in_panel = np.unique(stratum[self._panel])
             return np.where(
                 np.isin(stratum, in_panel), np.searchsorted(in_panel, stratum), -1
@@ -238,7 +238,10 @@ class Couplings:
         totals = np.maximum(margins.rows.sum(axis=1), 0)
         rows, columns = (
             np.array(
-                [_non_negative(own, total, line) for own, total in zip(side, totals, strict=True)]
+                [
+                    _non_negative(masses, total, line)
+                    for masses, total in zip(side, totals, strict=True)
+                ]
             )
             for side, line in zip(margins[1:], self._lines, strict=True)
         )
@@ -368,7 +371,7 @@ def _couplings(estimand: Estimand, survey: SurveyData) -> Couplings:
     """The populations that the data allow, on the columns that an estimand uses."""
     if (texts := estimand._bounded()) is None:
         refuse("bounds", "an estimand without bounds", estimand=repr(estimand))
-    values, groups = ([Expression(text, survey.columns) for text in own] for own in texts)
+    values, groups = ([Expression(text, survey.columns) for text in part] for part in texts)
     conditions = [x for x in groups if all(c.wave == INVARIANT and not c.discrete for c in x.used)]
     used = [column for x in (*values, *groups) if x not in conditions for column in x.used]
     return Couplings(survey, list(dict.fromkeys(used)), conditions)
@@ -449,8 +452,8 @@ def bounded(plan: Plan, progressbar: bool) -> Bounds:
     slow |= any(np.prod(x.shape) > 10_000 for x in by_imputation[0])
     ends = []
     with progress("Bounds", rounds, progressbar and slow) as advance:
-        for own in by_imputation:
-            parts = [_ends(*pair, advance) for pair in zip(estimands, own, strict=True)]
+        for by_estimand in by_imputation:
+            parts = [_ends(*pair, advance) for pair in zip(estimands, by_estimand, strict=True)]
             ends.append(_Ends(*map(np.hstack, zip(*parts, strict=True))))
     centre, cov = rubins_rules(
         [x.centre.ravel() for x in ends], [np.diag(x.error.ravel() ** 2) for x in ends]
@@ -473,7 +476,7 @@ def bounded(plan: Plan, progressbar: bool) -> Bounds:
     for estimand, couplings in zip(estimands, by_imputation[0], strict=True):
         noted[_note(couplings)].append(repr(estimand))
     attrs["notes"] = " ".join(
-        f"For {', '.join(own)}: {note}." for note, own in noted.items() if note
+        f"For {', '.join(targets)}: {note}." for note, targets in noted.items() if note
     )
     centre, errors, freedom = (x.reshape(2, -1) for x in (centre, standard_errors(cov), freedom))
     return Bounds(names, estimate, centre, errors, attrs, freedom)

@@ -54,10 +54,10 @@ def differences(panel: Panel, *, adjust: str | None = None) -> pd.DataFrame:
     table = sum(by_imputation[1:], by_imputation[0]) / len(by_imputation)
     for group in table.columns.unique(0) if len(by_imputation) > 1 else ():
         estimates = [
-            own[group, "difference"].reindex(table.index).to_numpy() for own in by_imputation
+            part[group, "difference"].reindex(table.index).to_numpy() for part in by_imputation
         ]
         variances = [
-            np.diag(own[group, "std_error"].reindex(table.index) ** 2) for own in by_imputation
+            np.diag(part[group, "std_error"].reindex(table.index) ** 2) for part in by_imputation
         ]
         table[group, "std_error"] = standard_errors(rubins_rules(estimates, variances)[1])
     return table.rename_axis("variable")
@@ -133,14 +133,14 @@ def _contrast(
         )
     sources = [survey.sources[group.source] for group in groups]
     weight = np.concatenate(
-        [x.weight[own.members] / x.scale for x, own in zip(sources, groups, strict=True)]
+        [x.weight[group.members] / x.scale for x, group in zip(sources, groups, strict=True)]
     )
     projection = np.linalg.solve((design.T * weight) @ design, design.T)
     coef = projection @ (weight * outcome)
     scores = np.split(projection[1] * (outcome - design @ coef), [len(groups[0].members)])
     influence = np.zeros((len(survey), 1))
-    for group, rows, own in zip(groups, sources, scores, strict=True):
+    for group, rows, group_scores in zip(groups, sources, scores, strict=True):
         grad_weights = np.zeros((len(rows.index), 1))
-        grad_weights[group.members, 0] = own / rows.scale
+        grad_weights[group.members, 0] = group_scores / rows.scale
         survey.add_influence(influence, group.source, grad_weights)
     return coef[0], coef[1], np.sqrt(max(survey.covariance(influence)[0, 0], 0))

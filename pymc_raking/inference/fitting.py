@@ -125,9 +125,9 @@ class LiveEvidence:
     def attrition(self) -> pd.DataFrame:
         respondents, units = self._respondents, self._respondents.units
         stayer = units.stayers.index
-        own = np.searchsorted(self.weights.stayers.index, respondents.row_of_unit[stayer])
-        design, ratio = units.stayers.weight, self.weights.ratio[own]
-        by_wave = self.weights.potentials[:, own]
+        positions = np.searchsorted(self.weights.stayers.index, respondents.row_of_unit[stayer])
+        design, ratio = units.stayers.weight, self.weights.ratio[positions]
+        by_wave = self.weights.potentials[:, positions]
         potentials = zip(units.waves, by_wave, strict=True) if len(by_wave) > 1 else ()
         with np.errstate(divide="ignore", over="ignore"):
             probability = units.stay_rate / ratio

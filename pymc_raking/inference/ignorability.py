@@ -72,7 +72,7 @@ def test_assumption(scope: Scope, null: str) -> WaldTest:
     figures = filter(None, (general.survey.figures_for(Stayers(wave)) for wave in ignored))
     target = _Margins(
         [wave for wave in raked_waves("an", survey) if wave not in raked],
-        [figure for own in figures for figure in own.members],
+        [figure for in_wave in figures for figure in in_wave.members],
     )
     # A formula need not move every margin that is compared.
     general = replace(general, empirical=Empirical())

@@ -65,14 +65,14 @@ def interleaved(by_imputation: Sequence[Mapping[str, Any]], draws: int | None) -
                 join="outer",
             )
             pooled[name] = joined.isel(draw=order).assign_coords(draw=np.arange(len(order)))
-    own = {
+    inflations = {
         k: x[CONSTANTS][INFLATION]
         for k, x in enumerate(by_imputation)
         if INFLATION in x.get(CONSTANTS, ())
     }
-    if own:
+    if inflations:
         pooled[CONSTANTS] = xr.Dataset(
-            {f"{INFLATION}_{k}": (f"sampling_unit_{k}", x.values) for k, x in own.items()}
+            {f"{INFLATION}_{k}": (f"sampling_unit_{k}", x.values) for k, x in inflations.items()}
         )
     imputations = np.repeat(np.arange(len(by_imputation)), lengths)[order]
     by_draw = np.tile(imputations, (pooled["posterior"].sizes["chain"], 1))
@@ -98,14 +98,14 @@ def separated(groups: Mapping[str, Any], imputations: int) -> list[dict[str, Any
         )
     return [
         {
-            name: _own(group, draws.values[which == imputation], imputation)
+            name: _of_imputation(group, draws.values[which == imputation], imputation)
             for name, group in groups.items()
         }
         for imputation in range(imputations)
     ]
 
 
-def _own(group: Any, draws: Any, imputation: int) -> Any:
+def _of_imputation(group: Any, draws: Any, imputation: int) -> Any:
     """One imputation's part of a group, without the labels that only other imputations have."""
     if (inflation := f"{INFLATION}_{imputation}") in group:
         return group.rename({inflation: INFLATION})
@@ -227,12 +227,12 @@ class PosteriorRun:
         staying = self._answer.correction.staying
         posterior: Any = groups.get("posterior")
         if options is None and DELTA in posterior and "interaction" in posterior[DELTA].coords:
-            own = posterior[DELTA].transpose(*SAMPLE_DIMS, "interaction")
+            deltas = posterior[DELTA].transpose(*SAMPLE_DIMS, "interaction")
             # The user's own draws say nothing of their prior, and are taken at their word.
             drawn_by_us = "interaction" in posterior.attrs
             same_prior = not drawn_by_us or posterior.attrs.get("deltas") == staying.identify()
-            if same_prior and list(own["interaction"].values) == list(staying.interactions):
-                return own.values.reshape(count, -1)
+            if same_prior and list(deltas["interaction"].values) == list(staying.interactions):
+                return deltas.values.reshape(count, -1)
         return staying.draw(count, options.rng if options else np.random.default_rng(0))
 
     def _model_checks(self, theta: Array, drawn: Drawn) -> Iterator[Check]:
@@ -308,16 +308,19 @@ def _known_nuts_options(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def sampled(plan: Plan, options: SamplerOptions, check: bool, beside: Scope | None = None) -> Any:
     """A new posterior. `beside` is a family that does not answer, but whose gamma is wanted."""
-    own = share_of_each(options, len(plan.answers), bool((beside or plan.scope).families))
+    per_imputation = share_of_each(
+        options, len(plan.answers), bool((beside or plan.scope).families)
+    )
     runs = [
         PosteriorRun(answer, imputation.units, options.adjust, check, options.nuts["progressbar"])
         for answer, imputation in zip(plan.answers, plan.scope.imputations, strict=True)
     ]
     if beside is None:
-        outcomes = [run.sample(own) for run in runs]
+        outcomes = [run.sample(per_imputation) for run in runs]
     else:
         outcomes = [
-            run.sample_beside(beside.family_correction(k), own) for k, run in enumerate(runs)
+            run.sample_beside(beside.family_correction(k), per_imputation)
+            for k, run in enumerate(runs)
         ]
         warn(
             f"{plan.reason} Gamma and the groups made from it are the family's, and theta does not "

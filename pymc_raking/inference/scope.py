@@ -161,11 +161,11 @@ class Scope:
         if len(labels) == 2:
             return
         for wave in self.survey.waves[1:]:
-            own = step_assumption(self.informed_waves, wave)
-            step = f"{own.upper()} to wave {wave}"
+            assumption = step_assumption(self.informed_waves, wave)
+            step = f"{assumption.upper()} to wave {wave}"
             if labels[wave - 1] != wave:
                 step += f" ({labels[wave - 1]})"
-            if own != self.staying.assumption:
+            if assumption != self.staying.assumption:
                 step += ", as it has no refreshment sample"
             steps.append(step)
         yield f"Uses {self.horizon} of {len(labels)} waves. Steps: {'; '.join(steps)}."

@@ -124,9 +124,9 @@ def _one_density(plan: Plan, expression: str, grid: Array) -> tuple[Scope, str]:
     """The scope for the whole curve. The default's family must hold at both ends, or it would jump."""
     for end in (grid[0], grid[-1]) if plan.scope.default else ():
         with suppress(RakingError), collecting_warnings():
-            own = make_plan(at_delta(plan.scope, expression, end), plan.target)
-            if own.reason:
-                return own.scope, f"{own.reason} That is at delta={end:.3g}."
+            at_end = make_plan(at_delta(plan.scope, expression, end), plan.target)
+            if at_end.reason:
+                return at_end.scope, f"{at_end.reason} That is at delta={end:.3g}."
     return plan.scope.named(), plan.reason
 
 
@@ -149,9 +149,9 @@ def _contrast(scope: Scope, expression: str, steps: Sequence[_StepAttrition]) ->
     cells = exact_respondents(survey, panel_in(wave))
     values = np.broadcast_to(step_values(expression, cells, wave), cells.shape).ravel()
 
-    def ends(own: Array) -> Array:
-        deciles = weighted_quantile(own, survey.stayers.weight, np.array([0.1, 0.9]))
-        return deciles if np.ptp(deciles) else np.array([own.min(), own.max()])
+    def ends(numbers: Array) -> Array:
+        deciles = weighted_quantile(numbers, survey.stayers.weight, np.array([0.1, 0.9]))
+        return deciles if np.ptp(deciles) else np.array([numbers.min(), numbers.max()])
 
     low, high = ends(values)
     if low == high:

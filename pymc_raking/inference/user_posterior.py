@@ -129,7 +129,7 @@ def sampled_likelihood(
     imputations = len(scope.imputations)
     if imputations > 1:
         require_compatible(*options.pointwise, "imputation=", imputations=imputations)
-    own = share_of_each(options, imputations, in_chains=True)
+    per_imputation = share_of_each(options, imputations, in_chains=True)
     answers, outcomes = [], []
     for imputation in scope.imputations:
         usable = usable_data(imputation.survey, scope.staying, scope.empirical)[0]
@@ -137,7 +137,7 @@ def sampled_likelihood(
         target = weighted.target()
         correction = EmpiricalCorrection(imputation.survey, scope.staying, scope.empirical, target)
         answers.append(Answer(correction, target, None))
-        outcomes.append(_outcome(weighted, correction, own, check))
+        outcomes.append(_outcome(weighted, correction, per_imputation, check))
     if imputations > 1:  # each imputation has its own
         del outcomes[0].groups["observed_data"]
     attrs = Plan(scope, likelihood, answers).attrs("posterior")
@@ -162,13 +162,13 @@ def _outcome(
         if options.adjust is not False:
             points = to_sandwich(points, model, weights, correction, bool(weighted.unpenalised))
         parameters = model.parameters(points, options.chains)
-        own = {
+        adjusted = {
             "posterior": parameters.merge(model.by_stayer(points, options.chains)),
             "sample_stats": draws_dataset(
                 {"failed": Variable({}, np.zeros(len(points), bool))}, options.chains
             ),
         }
-        groups = merged(own, given) | _of_the_data(weighted, points, options)
+        groups = merged(adjusted, given) | _of_the_data(weighted, points, options)
     attrs = {
         **parameters.attrs,
         OWN_PARAMETERS: json.dumps(list(parameters.data_vars)),

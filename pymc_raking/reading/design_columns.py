@@ -32,11 +32,13 @@ def as_factors(columns: Mapping[str, Array], weight: Array, cohort: Array, kind:
     factors = np.full(given.shape, np.nan)
     for wave in np.unique(cohort[weight > 0]):
         members, where = (cohort == wave) & (weight > 0), Newcomers(wave).description
-        own, base = given[members], weight[members]
-        _require_like_the_others(own, names, where)
-        factors[members] = own = own if _are_multipliers(own, base) else own / base[:, None]
-        _require_in_proportion(own, where)
-        _warn_of_idle(own, names, where, kind)
+        replicates, base = given[members], weight[members]
+        _require_like_the_others(replicates, names, where)
+        factors[members] = replicates = (
+            replicates if _are_multipliers(replicates, base) else replicates / base[:, None]
+        )
+        _require_in_proportion(replicates, where)
+        _warn_of_idle(replicates, names, where, kind)
     return factors
 
 

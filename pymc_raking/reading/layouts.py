@@ -34,7 +34,7 @@ def with_imputations_stacked(frame: pd.DataFrame, imputation: Any) -> pd.DataFra
         if (match := _IMPUTED_COLUMN.fullmatch(str(column))) and match[2] in frame:
             by_imputation[int(match[1])][match[2]] = values
     imputations = [
-        frame.assign(**own, **{imputation: number}) for number, own in by_imputation.items()
+        frame.assign(**columns, **{imputation: number}) for number, columns in by_imputation.items()
     ]
     return pd.concat(imputations) if imputations else frame
 
@@ -57,28 +57,31 @@ class WideColumns(NamedTuple):
 def numbered_from_one(frame: pd.DataFrame, variables: Sequence[str]) -> dict[str, list[str | None]]:
     """Each variable's ``y_1``, ``y_2`` and later columns, if every variable has those two."""
     tagged = [_affixed(frame, name, [])[_PLAIN] for name in variables]
-    found = [{int(tag): column for tag, column in own.items()} for own in tagged]
-    waves = sorted({x for own in found for x in own if x > 0})
+    found = [{int(tag): column for tag, column in by_tag.items()} for by_tag in tagged]
+    waves = sorted({x for by_wave in found for x in by_wave if x > 0})
     named = (
-        fold(own.get(x)) == fold(f"{name}_{x}")
+        fold(by_wave.get(x)) == fold(f"{name}_{x}")
         for x in (1, 2)
-        for name, own in zip(variables, found, strict=True)
+        for name, by_wave in zip(variables, found, strict=True)
     )
     if not all(named):
         return {}
-    return {name: [own.get(x) for x in waves] for name, own in zip(variables, found, strict=True)}
+    return {
+        name: [by_wave.get(x) for x in waves]
+        for name, by_wave in zip(variables, found, strict=True)
+    }
 
 
 def warn_of_unused_baseline(
     frame: pd.DataFrame, columns: WideColumns, taken: Sequence[Any]
 ) -> None:
     """Warn of a column such as ``y_0``, which has no role and was not found to be a wave."""
-    for name, own in columns.by_variable.items():
+    for name, listed in columns.by_variable.items():
         pattern = rf"({_BASELINE}[_. -]?)?{re.escape(fold(name))}([_. -]?{_BASELINE})?"
-        used = set(map(fold, [*own, *taken])) - {fold(name)}
+        used = set(map(fold, [*listed, *taken])) - {fold(name)}
         for column in frame.columns:
             if re.fullmatch(pattern, fold(column)) and fold(column) not in used:
-                later, first = tuple(own), next(filter(None, own))
+                later, first = tuple(listed), next(filter(None, listed))
                 warn(
                     f"{column!r} is left out, so the first wave is {first!r}. If it is the "
                     f"baseline, pass variables={ {name: (column, *later)} }, and likewise for "
@@ -108,7 +111,7 @@ def by_affix(
     by_form = [_affixed(frame, name, as_names(waves)) for name in variables]
     forms = _shared_forms(by_form)
     if waves is not None and len(forms) > 1:
-        tagged = {form: {tag: None for own in by_form for tag in own[form]} for form in forms}
+        tagged = {form: {tag: None for by_tag in by_form for tag in by_tag[form]} for form in forms}
         forms = [form for form in forms if names_all(list(tagged[form]), waves)][:1]
     if _PLAIN in forms:
         forms = [_PLAIN]
@@ -116,15 +119,15 @@ def by_affix(
         by_form = [_with_any_tag(frame, name) for name in variables]
         forms = _shared_forms(by_form)
     if len(forms) != 1:
-        lacking = [name for name, own in zip(variables, by_form, strict=True) if not own]
+        lacking = [name for name, by_tag in zip(variables, by_form, strict=True) if not by_tag]
         cause = f"data has no column {f'{(lacking or variables)[0]}_1'!r}, nor one set of columns"
         raise DataError(f"{cause} with the wave before or after each variable's name. {_MAP_THEM}")
     label = int if forms[0].kind == "number" else str
-    tags = {label(tag): tag for own in by_form for tag in own[forms[0]]}
-    found = [{label(tag): x for tag, x in own[forms[0]].items()} for own in by_form]
+    tags = {label(tag): tag for by_tag in by_form for tag in by_tag[forms[0]]}
+    found = [{label(tag): x for tag, x in by_tag[forms[0]].items()} for by_tag in by_form]
     order = _in_order(list(tags.values()), forms[0], waves)
     order = Waves([*map(label, order.labels)], order.selected)
-    columns = ([own.get(label) for label in order.labels] for own in found)
+    columns = ([by_wave.get(label) for label in order.labels] for by_wave in found)
     return WideColumns(order, dict(zip(variables, columns, strict=True)))
 
 
@@ -142,8 +145,8 @@ _PLAIN = _Form(True, "_", "", "number")
 
 def _shared_forms(by_form: Sequence[Mapping[_Form, Mapping[Any, str]]]) -> list[_Form]:
     """The forms in which every variable has several waves or, failing that, at least one has."""
-    counts = {form: [len(own.get(form, ())) for own in by_form] for form in list(by_form[0])}
-    possible = [form for form, own in counts.items() if min(own) > 0 and max(own) > 1]
+    counts = {form: [len(by_tag.get(form, ())) for by_tag in by_form] for form in list(by_form[0])}
+    possible = [form for form, sizes in counts.items() if min(sizes) > 0 and max(sizes) > 1]
     return [form for form in possible if min(counts[form]) > 1] or possible
 
 
@@ -170,7 +173,7 @@ def _with_any_tag(frame: pd.DataFrame, name: str) -> dict[_Form, dict[Any, str]]
     for suffix in (True, False):
         parts = [re.escape(fold(name)), "[_. -]", "(.+)"]
         pattern = re.compile("".join(parts if suffix else parts[::-1]))
-        tagged = {own[1]: x for x in frame.columns if (own := pattern.fullmatch(fold(x)))}
+        tagged = {match[1]: x for x in frame.columns if (match := pattern.fullmatch(fold(x)))}
         if tagged and any(len(set(x)) == len(x) for x in readings(list(tagged))):
             found[_Form(suffix, "", "", "any")] = tagged
     return found
@@ -242,15 +245,15 @@ def _split_files(
     _refuse_given_values([*roles.columns, wave])
     by_label = {}
     for key, frame in frames.items():
-        own = _answers(frame, roles, [roles.unit], [*roles.columns, wave], f"data[{key!r}]")
-        own = own.dropna(how="all")
-        labels = list(own[wave].dropna().unique()) if wave in own else [key]
+        selected = _answers(frame, roles, [roles.unit], [*roles.columns, wave], f"data[{key!r}]")
+        selected = selected.dropna(how="all")
+        labels = list(selected[wave].dropna().unique()) if wave in selected else [key]
         if len(labels) != 1 or labels[0] in by_label:
             raise DataError(
                 f"Each frame must hold one wave of its own, but data[{key!r}] has "
                 f"{listing(labels) or 'no rows'} in {wave!r}. Stack them with pd.concat."
             )
-        by_label[labels[0]] = own
+        by_label[labels[0]] = selected
     _require_somewhere(list(by_label.values()), roles, next(iter(frames.values())))
     if len(by_label) < 2:
         raise DataError("data has a frame for one wave, but two are needed. Add the other's.")
@@ -303,10 +306,10 @@ def select_samples(
     for position, given in enumerate(samples, 2):
         if given is not None:
             frame = one_frame(given, roles.imputation, "refreshment")
-            own = _answers(frame, roles, at_entry[1:], [roles.unit, *optional], "refreshment")
-            fresh[position] = own.dropna(how="all")
-            if roles.unit not in own:
-                fresh[position] = with_row_numbers(own, roles.unit, roles.imputation)
+            selected = _answers(frame, roles, at_entry[1:], [roles.unit, *optional], "refreshment")
+            fresh[position] = selected.dropna(how="all")
+            if roles.unit not in selected:
+                fresh[position] = with_row_numbers(selected, roles.unit, roles.imputation)
     _require_somewhere([*panel, *fresh.values()], roles, as_frame(wave1))
     frames = roles.without_codes(*(x.dropna(how="all") for x in [*panel, *fresh.values()]))
     order = Waves.in_order(labels, None)
@@ -322,17 +325,17 @@ def _answers(
     frame: pd.DataFrame, roles: Roles, required: Sequence[str], optional: Sequence[str], what: str
 ) -> pd.DataFrame:
     """One sample's columns. It need not have been asked every variable, but it must have one."""
-    own = select(frame, required, [*roles.measured, *optional], what)
-    if not any(name in own for name in roles.variables):
+    selected = select(frame, required, [*roles.measured, *optional], what)
+    if not any(name in selected for name in roles.variables):
         select(frame, roles.variables, what=what)
-    unused = {fold(x): x for x in frame.columns if fold(x) not in map(fold, own.columns)}
-    for name in (name for name in roles.measured if name not in own):
+    unused = {fold(x): x for x in frame.columns if fold(x) not in map(fold, selected.columns)}
+    for name in (name for name in roles.measured if name not in selected):
         for alike in get_close_matches(fold(name), unused, 1, thresholds.SIMILAR_SPELLING):
             warn(
                 f"{name!r} is taken as not asked in {what}, which has {unused[alike]!r}. If that "
                 "is the same variable, rename it; if not, drop it."
             )
-    return own
+    return selected
 
 
 def with_row_numbers(frame: pd.DataFrame, name: str, imputation: str | None) -> pd.DataFrame:

@@ -63,8 +63,8 @@ def _without_original(
     original = by_imputation[zero]
     others = {
         label: [
-            np.r_[own, first[~ids[first].isin(ids[own])]]
-            for own, first, ids in zip(members, original, units, strict=True)
+            np.r_[rows, first[~ids[first].isin(ids[rows])]]
+            for rows, first, ids in zip(members, original, units, strict=True)
         ]
         for label, members in by_imputation.items()
         if label != zero
@@ -207,8 +207,10 @@ class Matched:
         first = np.repeat(list(cohorts), [len(ids) for ids in cohorts.values()])
         rows = np.full((waves, len(first)), NO_ROW)
         wave_and_cohort = [(x, 1) for x in range(1, waves + 1)] + [(x, x) for x in interviews.fresh]
-        for (wave, cohort), index, own in zip(wave_and_cohort, indexes, positions, strict=True):
-            rows[wave - 1, first == cohort] = own[index.get_indexer(cohorts[cohort])]
+        for (wave, cohort), index, position in zip(
+            wave_and_cohort, indexes, positions, strict=True
+        ):
+            rows[wave - 1, first == cohort] = position[index.get_indexer(cohorts[cohort])]
         ids = list(cohorts.values())
         if len({x.dtype for x in ids}) > 1:
             ids = [x.astype(object) for x in ids]

@@ -39,8 +39,8 @@ class Questionnaire:
         waves = np.arange(1, len(interviewed) + 1)
         cohorts = [first == wave for wave in waves]
         found = {
-            name: np.array([own[:, members].any(axis=1) for members in cohorts]).T
-            for name, own in answered.items()
+            name: np.array([has_value[:, members].any(axis=1) for members in cohorts]).T
+            for name, has_value in answered.items()
         }
         # Where nothing at all is found, the cause is no questionnaire, and errors must name it.
         no_panel = ~np.any([x[:, 0] for x in found.values()], axis=0)
@@ -128,7 +128,7 @@ class Participation:
     def gaps(self) -> dict[str, Array]:
         """For each variable, the interviews that should have it and do not."""
         known = {**self.answered, **self.invariant}
-        return {name: self.needed(name) & ~own for name, own in known.items()}
+        return {name: self.needed(name) & ~has_value for name, has_value in known.items()}
 
     @cached_property
     def complete(self) -> Array:
@@ -202,8 +202,8 @@ class Participation:
         """For each variable that a sample was asked in its last wave, who has no value."""
         asked = self.questionnaire.needed
         return {
-            name: own[source.wave - 1]
-            for name, own in self.gaps.items()
+            name: gap[source.wave - 1]
+            for name, gap in self.gaps.items()
             if asked[name][source.wave - 1, source.waves[0] - 1]
         }
 
@@ -211,8 +211,8 @@ class Participation:
         """By sample and variable, how many of those who were asked gave no answer."""
         records = {}
         for source, members in self.asked(horizon):
-            for name, own in self.gaps_of(source).items():
-                records[source.label, name] = (members & own).sum(), members.sum()
+            for name, gap in self.gaps_of(source).items():
+                records[source.label, name] = (members & gap).sum(), members.sum()
         index = pd.MultiIndex.from_tuples(records, names=["sample", "variable"])
         table = pd.DataFrame(list(records.values()), index, ["missing", "interviewed"])
         return table.assign(share=table["missing"] / table["interviewed"])

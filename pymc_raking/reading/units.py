@@ -59,7 +59,7 @@ def encode_answers(
             column = replace(Column(name, wave, *scale), carried=asked.lacks(name, wave))
             columns[column.name], values[column.name] = column, coded[:, wave - 1]
         by_wave = [(coded[0, k], cells[0, k]) for k in range(len(who.waves))]
-        _check_levels(column, [x[own & members] for members in cohorts for x, own in by_wave])
+        _check_levels(column, [x[valid & members] for members in cohorts for x, valid in by_wave])
     return columns, values
 
 
@@ -154,8 +154,8 @@ class Units:
                 matched, [x.who for x in self._participants], roles
             )
             self._designs = [
-                DesignColumns.read(own._replace(who=imputation.who), imputation.weight)
-                for own, imputation in zip(read, self._participants, strict=True)
+                DesignColumns.read(rows._replace(who=imputation.who), imputation.weight)
+                for rows, imputation in zip(read, self._participants, strict=True)
             ]
         #: For counts and reports. Imputations differ in it only if weights or deaths were imputed.
         self.who = self._participants[0].who
@@ -208,14 +208,14 @@ class Units:
         for name, column in self.columns.items():
             if column.wave <= horizon:
                 by_wave = who.invariant if column.timeless else who.answered
-                own = by_wave[column.variable][0 if column.timeless else column.wave - 1]
-                known[name] = own & who.needed(column.variable)[column.wave - 1]
+                has_value = by_wave[column.variable][0 if column.timeless else column.wave - 1]
+                known[name] = has_value & who.needed(column.variable)[column.wave - 1]
         for source, members in who.asked(horizon):
             if (skipped := members & kept & (who.last < source.wave)).any():
                 predictors[source] = [
                     name
-                    for name, own in known.items()
-                    if self.columns[name].wave <= source.wave and own[skipped].any()
+                    for name, has_value in known.items()
+                    if self.columns[name].wave <= source.wave and has_value[skipped].any()
                 ]
         if not predictors:
             return None
@@ -287,7 +287,7 @@ def _skipping(units: Units, horizon: int) -> Iterator[tuple[Source, bool, str]]:
         # A sample that is lost altogether has its own warning.
         if 0 < (count := (who.last[members] < source.wave).sum()) < members.sum():
             share, wave = count / members.sum(), source.wave
-            missing = Counter({name: (members & own).sum() for name, own in gaps.items()})
+            missing = Counter({name: (members & gap).sum() for name, gap in gaps.items()})
             names = listing((name for name, n in missing.most_common() if n), 3)
             where = source.description if source == Newcomers(wave) else f"the panel in wave {wave}"
             yield (
@@ -379,7 +379,7 @@ def data_notes(units: Units, survey: SurveyData) -> Iterator[str]:
     if skipping := "; ".join(text for *_, text in _skipping(units, horizon)):
         outcome = "They are excluded in their first wave, and count as dropouts in a later one."
         if survey.items:
-            names = (x for own in survey.items.predictors.values() for x in own)
+            names = (x for predictors in survey.items.predictors.values() for x in predictors)
             used = listing(dict.fromkeys(names), 12)
             outcome = f"Complete cases are weighted up to them, on {used or 'nothing'}."
         yield f"Skipped a question: {skipping}. {outcome}"

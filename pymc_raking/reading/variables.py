@@ -237,7 +237,9 @@ def _file_orders(labels: Sequence[Label]) -> list[list[Any]]:
     if len(set(code_of.values())) == len(code_of) and all(code_of[x] == x.code for x in labels):
         return [code_order(code_of)]
     codebooks = {id(label.codebook): label.codebook for label in labels}.values()
-    return [code_order(Label(x.strip(), code, {}) for code, x in own.items()) for own in codebooks]
+    return [
+        code_order(Label(x.strip(), code, {}) for code, x in book.items()) for book in codebooks
+    ]
 
 
 def _merged(orders: Sequence[list[Any]], used: list[Any]) -> tuple[list[Any], bool]:

@@ -65,11 +65,11 @@ def distinctive_parts(names: Sequence[str]) -> list[str]:
     pieces = [re.findall(r"\d+|[^\W\d_]+|.", name) for name in names]
 
     def shared(step: int) -> int:
-        by_place = zip(*(own[::step] for own in pieces), strict=False)
+        by_place = zip(*(tokens[::step] for tokens in pieces), strict=False)
         return len(list(takewhile(lambda place: len(set(place)) == 1, by_place)))
 
     start, end = shared(1), shared(-1)
-    return ["".join(own[start : len(own) - end]) for own in pieces]
+    return ["".join(tokens[start : len(tokens) - end]) for tokens in pieces]
 
 
 def number_in(label: Any) -> float | None:
@@ -175,7 +175,7 @@ class Waves:
             return cls.in_order(labels, given)
         orders = [stated] if stated else _orders(labels)
         if given is not None:
-            suiting = [x for x in orders if (own := _places(x, given)) == sorted(own)]
+            suiting = [x for x in orders if (places := _places(x, given)) == sorted(places)]
             orders = suiting or orders[:1]
         if len(orders) > 1:
             first, other = (", ".join(map(str, order)) for order in orders)
@@ -219,11 +219,11 @@ class Waves:
 
     def is_remote(self, value: Any) -> bool:
         """Whether a number lies so far after the last wave that it must be on another scale."""
-        first, last, own = map(number_in, (self.labels[0], self.labels[-1], value))
-        if first is None or last is None or own is None:
+        first, last, number = map(number_in, (self.labels[0], self.labels[-1], value))
+        if first is None or last is None or number is None:
             return False
         spacing = abs(last - first) / (len(self.labels) - 1)
-        return own - last > thresholds.REMOTE_WAVES * spacing
+        return number - last > thresholds.REMOTE_WAVES * spacing
 
 
 def _place(labels: list[Any], value: Any) -> int | None:
@@ -374,7 +374,7 @@ class Cohorts:
     def _beginnings(self, cohorts: list[Any], interviews: Array) -> list[int]:
         """Each cohort's first wave: the one it is named for if that suits all, or the first seen."""
         named = [self._waves.place(cohort) for cohort in cohorts]
-        seen = [int(np.argmax(own > 0)) if own.any() else OUTSIDE for own in interviews]
+        seen = [int(np.argmax(counts > 0)) if counts.any() else OUTSIDE for counts in interviews]
         suits = {
             k: interviews[k, wave] > interviews[k, :wave].sum()
             for k, wave in enumerate(named)

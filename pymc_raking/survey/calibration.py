@@ -217,7 +217,7 @@ class ItemNonresponse:
     predictors: Mapping[Source, Sequence[str]]
 
     def take(self, rows: Array) -> "ItemNonresponse":
-        known = {name: own[rows] for name, own in self.known.items()}
+        known = {name: has_value[rows] for name, has_value in self.known.items()}
         return replace(self, last_asked=self.last_asked[rows], known=known)
 
 

@@ -112,8 +112,8 @@ class SurveyData:
     def asked_again(self, wave: int) -> list[tuple[Column, Column]]:
         """Each variable's columns in the wave before and in this, if all samples have them."""
         before = {x.variable: x for x in self.in_waves(wave - 1)}
-        own = (x for x in self.in_waves(wave) if x.variable in before and not x.carried)
-        return [(before[x.variable], x) for x in own]
+        current = (x for x in self.in_waves(wave) if x.variable in before and not x.carried)
+        return [(before[x.variable], x) for x in current]
 
     @cached_property
     def groups(self) -> list[list[Column]]:
@@ -466,6 +466,8 @@ def clusters_behind(survey: SurveyData, influence: Array) -> Array:
 def degrees_of_freedom(survey: SurveyData, influence: Array) -> Array:
     """Satterthwaite's degrees of freedom for each parameter, or the design's if those are near."""
     design = survey.design
-    own = (clusters_behind(survey, influence) - 1) * design.freedom_of_a_cluster
+    satterthwaite = (clusters_behind(survey, influence) - 1) * design.freedom_of_a_cluster
     whole = design.degrees_of_freedom
-    return np.where(own < thresholds.MOST_OF_THE_CLUSTERS * whole, np.maximum(own, 1), whole)
+    return np.where(
+        satterthwaite < thresholds.MOST_OF_THE_CLUSTERS * whole, np.maximum(satterthwaite, 1), whole
+    )

@@ -147,9 +147,11 @@ class Design:
             (1 - f) * n / (n - 1) * sum((t - mean(t)) @ (t - mean(t)).T)
         """
         if self.noise_rows:
-            own, rest = self.people, scores[-self.noise_rows :] * NOISE_SD
+            rows, rest = self.people, scores[-self.noise_rows :] * NOISE_SD
             people = self.without_noise_rows()
-            return people.covariance(scores[own], weight[own], squared_weight[own]) + rest.T @ rest
+            return (
+                people.covariance(scores[rows], weight[rows], squared_weight[rows]) + rest.T @ rest
+            )
         if self.is_simple:
             return (scores.T * squared_weight) @ scores
         factor = self.sizes / np.maximum(self.sizes - 1, 1)
@@ -166,10 +168,12 @@ class Design:
 
     def squared_totals(self, scores: Array, weight: Array, squared_weight: Array) -> Array:
         """The squared total of the weighted scores in each cluster, or else in each row."""
-        own = self.people
+        rows = self.people
         if self.cluster is None:
-            return scores[own] ** 2 * squared_weight[own, None]
-        return _totals(self.cluster[own], len(self.cluster_stratum), weight[own], scores[own]) ** 2
+            return scores[rows] ** 2 * squared_weight[rows, None]
+        return (
+            _totals(self.cluster[rows], len(self.cluster_stratum), weight[rows], scores[rows]) ** 2
+        )
 
     def resample(self, cohort: Array, rng: np.random.Generator) -> Array:
         """Rao and Wu's bootstrap multiplier for each row, which must be one unit.

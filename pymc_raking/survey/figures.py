@@ -44,9 +44,9 @@ class Noise:
         parts = dict(zip(tables, slices_of(x.values.size for x in tables), strict=True))
         figures = np.concatenate([*(x.values.ravel() for x in tables), [1.0]])
         root, curvature = np.zeros((0, len(figures))), np.zeros(len(figures))
-        for together, own in roots.items():
-            placed = np.zeros((len(own), len(figures)))
-            placed[:, np.r_[tuple(parts[table] for table in together)]] = own
+        for together, block in roots.items():
+            placed = np.zeros((len(block), len(figures)))
+            placed[:, np.r_[tuple(parts[table] for table in together)]] = block
             root = np.vstack([root, placed])
         return cls(figures, parts, root, curvature)
 
@@ -170,8 +170,8 @@ class Figure:
     def term(self, points: Points) -> Array:
         """The function of people's answers whose mean is zero if the figure holds."""
         column = self.mean_of
-        own = column.numbers(points[column.name]) if column else members(self.cell, points)
-        return self.in_group(points) * (own - self.value)
+        answer = column.numbers(points[column.name]) if column else members(self.cell, points)
+        return self.in_group(points) * (answer - self.value)
 
 
 def members(levels: Mapping[Column, int], points: Points) -> Any:
@@ -235,8 +235,8 @@ class Published:
             )
             if relevant and not table.is_mean and set(names) <= set(table.names):
                 figures = self.noise.figures if normals is None else self.noise.at(normals)
-                own = figures[self.noise.parts[table]].reshape(table.values.shape)
-                return table.summed(own, names) / own.sum()
+                cells = figures[self.noise.parts[table]].reshape(table.values.shape)
+                return table.summed(cells, names) / cells.sum()
         return None
 
     def mean(self, column: Column) -> float:
@@ -252,13 +252,13 @@ People = Callable[[Sequence[PublishedTable]], tuple[Mapping[str, Array], Array]]
 def combined_noise(tables: Sequence[PublishedTable], people: People) -> Noise:
     """The tables' figures and their errors, given that those of one quantity must be equal."""
     # The same people stand for every source, so that a sample's count of zero is not exact.
-    noise = _independent(tables, people, lambda own, x, w: root_among(own, x, w / w.sum()))
+    noise = _independent(tables, people, lambda source, x, w: root_among(source, x, w / w.sum()))
     overlaps = list(_overlaps(noise))
     if not overlaps:
         return _independent(tables, people, root_of).within_range()
     for first, second, differences in overlaps:
         _warn_if_apart(first, second, noise.figures @ differences, noise.root @ differences)
-    differences = np.hstack([own for *_, own in overlaps])
+    differences = np.hstack([pair for *_, pair in overlaps])
     figures = noise.figures - noise.figures @ differences @ _gain(noise, differences)
     pooled = [_with_figures(table, figures[part]) for table, part in noise.parts.items()]
     noise = _independent(pooled, people, root_of)
@@ -285,13 +285,13 @@ def _overlaps(noise: Noise) -> Iterator[tuple[PublishedTable, PublishedTable, Ar
         if shared and first.is_combined_with(second):
             sides = []
             for table in (first, second):
-                own = picks[:, noise.parts[table]]
+                picked = picks[:, noise.parts[table]]
                 if not table.is_mean:
-                    own = own.reshape(-1, *table.values.shape)
-                    own = table.summed(own, [x.name for x in shared]).reshape(len(picks), -1)
+                    picked = picked.reshape(-1, *table.values.shape)
+                    picked = table.summed(picked, [x.name for x in shared]).reshape(len(picks), -1)
                     if first.is_mean or second.is_mean:
-                        own = own @ shared[0].numbers(np.arange(shared[0].size))[:, None]
-                sides.append(own)
+                        picked = picked @ shared[0].numbers(np.arange(shared[0].size))[:, None]
+                sides.append(picked)
             yield first, second, sides[0] - sides[1]
 
 

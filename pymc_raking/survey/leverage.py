@@ -68,7 +68,7 @@ class Jackknife:
     def add_calibration(
         self,
         residuals: Array,
-        own: Weighted,
+        sample: Weighted,
         inverse_hessian: Array,
         control_samples: Iterable[Weighted] = (),
     ) -> None:
@@ -79,12 +79,12 @@ class Jackknife:
         They act on the imbalance that its absence leaves. That is smaller if the unit is also in
         the `control_samples`, whose means are the target.
         """
-        if not own.terms.size:
+        if not sample.terms.size:
             return
         scale = np.sqrt(np.maximum(np.diag(inverse_hessian), 1e-300))
         root = matrix_power(inverse_hessian / np.outer(scale, scale), 0.5) * scale
         parts = [
-            own,
+            sample,
             *(
                 control_sample._replace(masses=-control_sample.masses)
                 for control_sample in control_samples
@@ -92,7 +92,7 @@ class Jackknife:
         ]
         without = self._without_cluster if self.clustered else self._without_person
         residuals, reach = without(residuals, root, parts)
-        self.added[own.rows] += residuals * (reach / self._weight[own.rows])[:, None]
+        self.added[sample.rows] += residuals * (reach / self._weight[sample.rows])[:, None]
 
     def _without_person(
         self, residuals: Array, root: Array, parts: Sequence[Weighted]
@@ -101,14 +101,14 @@ class Jackknife:
 
         The first of `parts` is the calibrated sample. A person has the same terms in all of them.
         """
-        own = parts[0]
-        centre, has_term = own.masses @ own.terms, np.zeros((len(root), len(parts)))
+        sample = parts[0]
+        centre, has_term = sample.masses @ sample.terms, np.zeros((len(root), len(parts)))
         masses = np.zeros((len(self.unit), len(parts)))
         for k, part in enumerate(parts):
             masses[part.rows, k], has_term[part.columns, k] = part.masses, 1
-        leverages, inverse = masses[own.rows] * self._one_unit[own.rows, None], root.T @ root
-        for block in (slice(k, k + _BLOCK) for k in range(0, len(own.rows), _BLOCK)):
-            centred = own.terms[block] - centre
+        leverages, inverse = masses[sample.rows] * self._one_unit[sample.rows, None], root.T @ root
+        for block in (slice(k, k + _BLOCK) for k in range(0, len(sample.rows), _BLOCK)):
+            centred = sample.terms[block] - centre
             leverages[block] *= ((inverse @ centred.T).T * centred) @ has_term
         return residuals * _inflation(leverages[:, :1]), leverages.sum(axis=1)
 
@@ -116,16 +116,16 @@ class Jackknife:
         self, residuals: Array, root: Array, parts: Sequence[Weighted]
     ) -> tuple[Array, Array]:
         """As `_without_person`, with each cluster's block of the hat matrix."""
-        own, residuals = parts[0], residuals.copy()
-        centre, cluster = own.masses @ own.terms, self.unit[own.rows]
-        basis = (own.terms - centre) @ root.T
+        sample, residuals = parts[0], residuals.copy()
+        centre, cluster = sample.masses @ sample.terms, self.unit[sample.rows]
+        basis = (sample.terms - centre) @ root.T
         imbalance = np.zeros((self.unit.max() + 1, len(centre)))
         for part in parts:
             by_unit = self.masses_by_unit(part.rows, part.masses)
             means = np.outer(by_unit.sum(axis=1), centre[part.columns])
             imbalance[:, part.columns] += by_unit @ part.terms - means
         order, sizes = np.argsort(cluster, kind="stable"), np.bincount(cluster)
-        roots = np.sqrt(np.maximum(own.masses, 1e-300))[:, None]
+        roots = np.sqrt(np.maximum(sample.masses, 1e-300))[:, None]
         for size in np.unique(sizes[sizes > 0]):  # clusters of one size are solved together
             members = order[sizes[cluster[order]] == size].reshape(-1, size)
             vectors, values, _ = np.linalg.svd(roots[members] * basis[members], full_matrices=False)
@@ -150,17 +150,17 @@ class EstimandLeverage:
 
     def of_roots(self, moves: Array, columns: Columns) -> Array:
         """Correct the `moves` of parameters for which leverage is a matrix, as in a regression."""
-        units, own = self._unit, self._by_unit
-        first, traces = np.zeros(moves.shape), np.zeros(own.shape[0])
+        units, by_unit = self._unit, self._by_unit
+        first, traces = np.zeros(moves.shape), np.zeros(by_unit.shape[0])
         for part, column in columns():
-            leverage = own @ column.T
+            leverage = by_unit @ column.T
             first += leverage[units] * (moves @ part)[:, None]
             traces += leverage @ part
         # That is exact if the matrix has rank one, and otherwise errs by the leverage's square.
         found = moves + first * _inflation(traces)[units, None]
         high = np.flatnonzero(traces > self._least_exact)
         if len(high):
-            matrices = sum((own[high] @ x.T)[..., None] * part for part, x in columns())
+            matrices = sum((by_unit[high] @ x.T)[..., None] * part for part, x in columns())
             inverses = _inverses(np.asarray(matrices))
             rows = np.flatnonzero(np.isin(units, high))
             for k, of_parameter in enumerate(inverses.swapaxes(0, 1)):

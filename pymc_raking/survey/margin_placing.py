@@ -68,10 +68,10 @@ def with_margins(
         known = shared if anchored or wave > 2 else []
         if wave in survey.refreshed:
             fresh = Newcomers(wave)
-            own = [x for part in shared + parts for x in _within(part, fresh)]
-            published = _placed(published, calibrated, fresh, own)
+            fresh_parts = [x for part in shared + parts for x in _within(part, fresh)]
+            published = _placed(published, calibrated, fresh, fresh_parts)
             known, parts = (
-                known + own,
+                known + fresh_parts,
                 [x for x in parts if not all(map(fresh.has, x.table.columns))],
             )
         published = _placed(published, calibrated, Stayers(wave), shared + parts, known)
@@ -85,23 +85,27 @@ def margin_notes(survey: SurveyData, of_survivors: bool) -> Iterator[str]:
         return
     tables, noise = survey.published.tables, survey.published.noise
     for margins in dict.fromkeys(table.given_in for table in tables):
-        own = [table for table in tables if table.given_in is margins]
-        kind = "exact" if all(table.exact for table in own) else "with their standard errors"
+        from_source = [table for table in tables if table.given_in is margins]
+        kind = (
+            "exact" if all(table.exact for table in from_source) else "with their standard errors"
+        )
         kind = f"from {margins._size:,.0f} people" if margins._size < np.inf else kind
         rivals = [
             table
             for table in tables
-            if any(table.is_combined_with(x) and set(x.names) & set(table.names) for x in own)
+            if any(
+                table.is_combined_with(x) and set(x.names) & set(table.names) for x in from_source
+            )
         ]
         kind += " and combined with another source" * bool(rivals)
-        alike = own + rivals
+        alike = from_source + rivals
         meeting = [
             source.description
             for source, figures in survey.published.figures.items()
             if any(x.top[noise.parts[table]].any() for x in figures.members for table in alike)
         ]
         use = f"They weight {' and '.join(meeting)}" if meeting else "They are not raked to"
-        yield f"Published for wave {margins._wave}, {kind}: {', '.join(map(str, own))}. {use}."
+        yield f"Published for wave {margins._wave}, {kind}: {', '.join(map(str, from_source))}. {use}."
     if of_survivors:
         yield "The margins must leave out those who left the population."
 
@@ -128,8 +132,10 @@ def _controls_part(table: PublishedTable, anchored: bool) -> Iterator[_Part]:
 
 def _wave_parts(tables: Sequence[PublishedTable], wave: int) -> list[_Part]:
     """Each table's part in one wave's answers, within the groups of its invariant variables."""
-    own = ((x, _controls(x)) for x in tables if x.wave == wave)
-    parts = [_Part(x, [c for c in x.columns if c not in groups], groups) for x, groups in own]
+    with_controls = ((x, _controls(x)) for x in tables if x.wave == wave)
+    parts = [
+        _Part(x, [c for c in x.columns if c not in groups], groups) for x, groups in with_controls
+    ]
     return [part for part in parts if part.columns]
 
 
@@ -189,17 +195,17 @@ def _placed(
         by_table = source == panel_in(source.wave) and _Part(part.table, part.groups, []) in parts
         return _figures(part, published.noise, None if by_table else survey.sources[Newcomers(1)])
 
-    before, own = ([x for part in some for x in figures_of(part)] for some in (known, parts))
-    if not own:
+    before, wanted = ([x for part in some for x in figures_of(part)] for some in (known, parts))
+    if not wanted:
         return published
     rows = survey.sources[source]
-    for figure in own:
+    for figure in wanted:
         _require_reach(figure, figure.term(rows.values), source)
     points = _trial_points([*known, *parts])
     # A group's share is settled by its own figure or by the panel, before the figures within it.
-    own.sort(key=lambda figure: not all(map(_is_control, figure.columns)))
+    wanted.sort(key=lambda figure: not all(map(_is_control, figure.columns)))
     terms: list[tuple[Figure | None, Array]] = [(None, x.term(points)) for x in before]
-    for figure in own:
+    for figure in wanted:
         terms += [(None, figure.in_group(points))] * bool(figure.group)
         terms.append((figure, figure.term(points)))
     design = np.column_stack([term for _, term in terms])
@@ -241,8 +247,8 @@ def _figures(part: _Part, noise: Noise, panel: Rows | None) -> list[Figure]:
     sums = table.summed(by_figure, [x.name for x in (*groups, *columns)])
     figures = []
     for levels in np.ndindex(sums.shape[1 : 1 + len(groups)]):
-        own, group = sums[(slice(None), *levels)], dict(zip(groups, levels, strict=True))
-        bottom = own.reshape(len(own), -1).sum(axis=1)
+        by_cell, group = sums[(slice(None), *levels)], dict(zip(groups, levels, strict=True))
+        bottom = by_cell.reshape(len(by_cell), -1).sum(axis=1)
         total = reach = float(noise.figures @ bottom)
         if group and panel and table.wave > 1:
             reach = float(np.average(members(group, panel.values), weights=panel.weight))
@@ -251,8 +257,8 @@ def _figures(part: _Part, noise: Noise, panel: Rows | None) -> list[Figure]:
                 f"The margins have nobody with {describe(groups, levels)}, which is {reach:.1%} of "
                 "wave 1. Drop those units, or merge levels."
             )
-        for cell in np.ndindex(own.shape[1:]) if total else ():
-            top, at = own[(slice(None), *cell)], dict(zip(columns, cell, strict=True))
+        for cell in np.ndindex(by_cell.shape[1:]) if total else ():
+            top, at = by_cell[(slice(None), *cell)], dict(zip(columns, cell, strict=True))
             figures.append(Figure(at, group, None, top, bottom, noise.figures @ top / total, reach))
     return sorted(figures, key=lambda figure: figure.value)
 

@@ -54,12 +54,12 @@ def totals_in(figures: Mapping[Cell, float], rounding: float) -> set[Cell]:
     """The cells labelled "Total" or the like, if they are the sums of the others."""
     totals, rest = set[Cell](), dict(figures)
     for axis in range(len(next(iter(figures)))):
-        own = [cell for cell in rest if _TOTAL.fullmatch(fold(cell[axis]))]
-        claimed, whole = sum(rest[cell] for cell in own), sum(rest.values())
+        candidates = [cell for cell in rest if _TOTAL.fullmatch(fold(cell[axis]))]
+        claimed, whole = sum(rest[cell] for cell in candidates), sum(rest.values())
         # In shares that already total one, "All" is an answer.
         is_answer = np.isclose(whole, [1, 100]).any()
-        if own and not is_answer and abs(whole - 2 * claimed) <= 1.01 * len(rest) * rounding:
-            totals.update(own)
+        if candidates and not is_answer and abs(whole - 2 * claimed) <= 1.01 * len(rest) * rounding:
+            totals.update(candidates)
             rest = {cell: x for cell, x in rest.items() if cell not in totals}
     return totals
 
@@ -212,10 +212,14 @@ def _given(key: Any, table: Any, errors: Any) -> Given:
         total = _total(name, cells, values, rounding)
     if errors is None:
         return Given(variables, cells, values / total, rounding / total, None)
-    own = dict.fromkeys(cells, errors) if is_real(errors) else by_cell(variables, errors, ERRORS)
-    if set(own) - totals != set(cells) or not all(0 <= x < np.inf for x in own.values()):
+    given_errors = (
+        dict.fromkeys(cells, errors) if is_real(errors) else by_cell(variables, errors, ERRORS)
+    )
+    if set(given_errors) - totals != set(cells) or not all(
+        0 <= x < np.inf for x in given_errors.values()
+    ):
         raise _lacking_errors(name)
-    errors = np.array([own[cell] for cell in cells]) / total
+    errors = np.array([given_errors[cell] for cell in cells]) / total
     return Given(variables, cells, values / total, rounding / total, errors)
 
 
@@ -337,17 +341,17 @@ def tables_of(
     """The tables in `AttritionModel`'s ``margins=``. Of two that overlap, the first decides."""
     given = [] if margins is None else margins if isinstance(margins, list | tuple) else [margins]
     tables = []
-    for own in given:
-        if not isinstance(own, Margins):
+    for source in given:
+        if not isinstance(source, Margins):
             raise DataError(
-                f"margins= takes Margins(wave, targets) or a list of them, not {own!r:.40}."
+                f"margins= takes Margins(wave, targets) or a list of them, not {source!r:.40}."
             )
-        if own._wave > waves:
+        if source._wave > waves:
             raise DataError(
-                f"The panel has {waves} waves, so there are no margins for wave {own._wave}. Give "
+                f"The panel has {waves} waves, so there are no margins for wave {source._wave}. Give "
                 "the wave's position, and not its label."
             )
-        tables += [_table(own, target, columns) for target in own._targets]
+        tables += [_table(source, target, columns) for target in source._targets]
     tables.sort(key=lambda x: (x.wave, not x.exact, -x.values.ndim, x.names, x.contents))
     for first, second in combinations(tables, 2):
         if first.wave == second.wave and not first.is_combined_with(second):
@@ -366,27 +370,27 @@ def _table(margins: Margins, target: Given, columns: Mapping[str, Column]) -> Pu
             f"The margins name {listing(unknown or target.variables)}, but the panel's variables "
             f"in wave {wave} are {listing(asked, 20)}. Name only those, and each once."
         )
-    own = tuple(asked[name] for name in target.variables)
+    named = tuple(asked[name] for name in target.variables)
     is_mean = target.cells == [()]
-    if is_mean and not own[0].numeric:
+    if is_mean and not named[0].numeric:
         raise DataError(
-            f"{own[0].variable!r} has labels, and no mean. Give a figure for each of "
-            f"{listing(own[0].labels, 20)}."
+            f"{named[0].variable!r} has labels, and no mean. Give a figure for each of "
+            f"{listing(named[0].labels, 20)}."
         )
-    if not is_mean and (continuous := [x.variable for x in own if not x.discrete]):
+    if not is_mean and (continuous := [x.variable for x in named if not x.discrete]):
         raise DataError(
             f"{listing(continuous)} is continuous, so its margin is one number, the mean. For a "
             "table, group its values as they were published, and list it in discrete=."
         )
-    shape = () if is_mean else tuple(column.size for column in own)
+    shape = () if is_mean else tuple(column.size for column in named)
     values, errors, listed = np.zeros(shape), np.zeros(shape), np.zeros(shape, bool)
     for k, labels in enumerate(target.cells):
-        found = [_level(*pair) for pair in zip(own, labels, strict=False)]
+        found = [_level(*pair) for pair in zip(named, labels, strict=False)]
         if None in found and not target.values[k]:
             continue
         cell: Any = tuple(found)
         if None in found or listed[cell]:
-            column = own[found.index(None) if None in found else 0]
+            column = named[found.index(None) if None in found else 0]
             raise DataError(
                 f"The margins give {listing(labels)} for {listing(target.variables)}, which is "
                 f"{'no level' if None in found else 'there twice'}: respondents have "
@@ -396,7 +400,7 @@ def _table(margins: Margins, target: Given, columns: Mapping[str, Column]) -> Pu
         values[cell], listed[cell] = target.values[k], True
         errors[cell] = 0 if target.errors is None else target.errors[k]
     known = None if target.errors is None else errors
-    return PublishedTable(margins, own, values, listed, target.rounding, known)
+    return PublishedTable(margins, named, values, listed, target.rounding, known)
 
 
 def _level(column: Column, label: Any) -> int | None:
