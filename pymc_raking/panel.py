@@ -311,7 +311,7 @@ class Panel(Displayed):
         frames += as_frames(wave2, imputation, "wave2").values()
         roles = Roles.from_arguments(arguments, *(frame.columns for frame in frames))
         fresh = None if refreshment is False else refreshment
-        return cls(select_samples(wave1, wave2, fresh, roles, waves), roles)
+        return cls(select_samples(frames[0], frames[1:], fresh, roles, waves), roles)
 
     @property
     def counts(self) -> pd.Series:
@@ -347,8 +347,10 @@ class Panel(Displayed):
         roles, imputations = self._units.roles, len(self._units.imputations)
         named = {"weight": roles.weight, "cluster": roles.cluster, "stratum": roles.stratum}
         design = "".join(f", {role} {name!r}" for role, name in named.items() if name is not None)
-        design += f", {len(roles.replicate_columns)} replicate weights" * bool(roles.replicates)
-        design += f", {imputations} imputations" * (imputations > 1)
+        if roles.replicates:
+            design += f", {len(roles.replicate_columns)} replicate weights"
+        if imputations > 1:
+            design += f", {imputations} imputations"
         variables = who_has_what(self._units, self._survey)
         counts = ", ".join(f"{count} {group}" for group, count in self.counts.items())
         flow = [self.flow] if len(self._units.labels) > 2 else []

@@ -205,9 +205,10 @@ def cluster_checks(survey: SurveyData, influence: Array, names: Iterable[str]) -
 def lone_stayer_checks(lone: Sequence[str]) -> Iterator[Check]:
     """The verdict on the `lone` groups and coefficients, which one stayer alone decides."""
     if lone:
+        more = ", ..." if len(lone) > 5 else ""
         yield failure(
             "estimates that rest on one stayer",
-            f"One stayer alone decides {', '.join(lone[:5])}{', ...' * (len(lone) > 5)}. One "
+            f"One stayer alone decides {', '.join(lone[:5])}{more}. One "
             "person gives no variance, so that standard error is zero or far too small.",
             "Merge that group or level with another.",
         )

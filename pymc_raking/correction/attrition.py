@@ -47,7 +47,8 @@ def raked_waves(assumption: str, survey: SurveyData) -> tuple[int, ...]:
     With wave 1 among them, every step rakes to the history.
     """
     margins = _RAKED[assumption]
-    return (1,) * margins.history + survey.refreshed * margins.refreshment
+    history = (1,) if margins.history else ()
+    return history + survey.refreshed if margins.refreshment else history
 
 
 def uses_margins(assumption: str) -> tuple[bool, bool]:

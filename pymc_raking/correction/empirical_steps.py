@@ -298,7 +298,7 @@ class FreshStep(Step):
 
     def _in_goal(self) -> list[Weighted]:
         sample = Weighted(self.rows, self.shares, self.terms[:, self._published], self._published)
-        return [*super()._in_goal(), *[sample] * bool(self.figures)]
+        return [*super()._in_goal(), sample] if self.figures else super()._in_goal()
 
 
 def _matrix(terms: Sequence[Term], rows: Array) -> Array:

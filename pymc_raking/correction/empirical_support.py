@@ -119,23 +119,24 @@ def explain_failure(survey: SurveyData, step: Step) -> SupportError:
             "leave it out of the formula or the Panel."
         )
     waves, control_samples = step.source.waves[-2:], step.control_samples
-    for columns in survey.asked_again(waves[1]) if len(waves) == 2 else ():
-        shares = {
-            x.wave: margin
-            for x in columns
-            if (margin := _shares(survey, x, control_samples)) is not None
-        }
-        if len(shares) == 2:
-            moves = np.zeros((columns[0].size,) * 2, bool)
-            moves[tuple(survey.values[column.name][step.rows] for column in columns)] = True
-            if error := absorbing_state(
-                columns[0],
-                moves,
-                shares,
-                published=waves[1] not in control_samples,
-                family=takes_a_family(survey),
-            ):
-                return error
+    if len(waves) == 2:
+        for columns in survey.asked_again(waves[1]):
+            shares = {
+                x.wave: margin
+                for x in columns
+                if (margin := _shares(survey, x, control_samples)) is not None
+            }
+            if len(shares) == 2:
+                moves = np.zeros((columns[0].size,) * 2, bool)
+                moves[tuple(survey.values[column.name][step.rows] for column in columns)] = True
+                if error := absorbing_state(
+                    columns[0],
+                    moves,
+                    shares,
+                    published=waves[1] not in control_samples,
+                    family=takes_a_family(survey),
+                ):
+                    return error
     if step.figures:
         return unreachable(step.figures, step.source)
     return SupportError(

@@ -56,16 +56,17 @@ def observed_rows(survey: SurveyData, sources: Sequence[Source], wave: int) -> A
 def published_terms(survey: SurveyData) -> list[Term]:
     """The terms of published figures, which every sample must keep once one has met them."""
     terms = {}
-    for source, figures in survey.published.figures.items() if survey.published else ():
-        for figure in figures.members:
-            wave, across = figure.wave, source != Newcomers(source.wave) and figure.wave > 1
-            terms[figure.name] = Term(
-                figure.name, wave, figure.term(survey.values), Priority.ALWAYS, across
-            )
-            if figure.group:
-                wave = max(column.wave for column in figure.group)
-                key = describe(list(figure.group), list(figure.group.values()))
-                terms[key] = Term(key, wave, figure.in_group(survey.values), Priority.ALWAYS)
+    if survey.published:
+        for source, figures in survey.published.figures.items():
+            for figure in figures.members:
+                wave, across = figure.wave, source != Newcomers(source.wave) and figure.wave > 1
+                terms[figure.name] = Term(
+                    figure.name, wave, figure.term(survey.values), Priority.ALWAYS, across
+                )
+                if figure.group:
+                    wave = max(column.wave for column in figure.group)
+                    key = describe(list(figure.group), list(figure.group.values()))
+                    terms[key] = Term(key, wave, figure.in_group(survey.values), Priority.ALWAYS)
     return list(terms.values())
 
 

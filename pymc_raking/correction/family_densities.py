@@ -74,9 +74,10 @@ class Densities:
                 factors = [Patterns(source, columns, rows, recipe.priors), *factors]
             by_source[source] = factors
         retention = {}
-        for wave in survey.waves[1:] if staying.link == "logit" else ():
-            free = all(isinstance(x, Table) for x in by_source[panel_in(wave)]) and not on_rows
-            retention[wave] = families[panel_in(wave)]._recipe.retention(survey, wave, free)
+        if staying.link == "logit":
+            for wave in survey.waves[1:]:
+                free = all(isinstance(x, Table) for x in by_source[panel_in(wave)]) and not on_rows
+                retention[wave] = families[panel_in(wave)]._recipe.retention(survey, wave, free)
         densities = cls(roles, by_source, staying, retention)
         names = [name for factor in densities.all_factors for name in factor.dims]
         unused = [source.label for source in families if source not in sources]

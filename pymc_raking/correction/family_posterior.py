@@ -86,7 +86,8 @@ class FamilyPosterior(Posterior):
             require_compatible(*in_use, factor=listing(left, 1))
         total = options.chains * options.draws
         gammas = {x: x.draw(total, options.rng) for x in factors if x not in left}
-        samplers, groups = ["exact"] * bool(gammas), dict[str, Any]()
+        samplers = ["exact"] if gammas else []
+        groups: dict[str, Any] = {}
         rows = self._survey if all(x.takes_counts for x in left) else self._units
         attempts = {"hmc": draw_by_hmc} if options.sampler == "auto" else {}
         for name, draw in (attempts | {"nuts": draw_by_nuts}).items():
@@ -95,7 +96,8 @@ class FamilyPosterior(Posterior):
                     left, rows, options.chains, options.draws, options.rng, options.nuts
                 )
                 gammas |= drawn
-                samplers += [name] * bool(drawn)
+                if drawn:
+                    samplers.append(name)
         draws = {x: gammas[x] for x in factors} | self._noise(total, options.rng)
         return Drawn(draws, " and ".join(samplers), groups)
 

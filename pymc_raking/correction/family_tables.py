@@ -223,7 +223,7 @@ class GridRaker:
             self._interactions = densities.staying.terms(self.cells, step.wave)
         stayers = densities.survey.sources[panel_in(step.wave)]
         self.tilt = Tilt(step.figures, self.cells, stayers) if step.figures else None
-        raked = {*self.margins, *[EARLIER] * self.step.to_history}
+        raked = {*self.margins, EARLIER} if self.step.to_history else set(self.margins)
         self.free_axes = tuple(axis for side, axis in SIDE_AXES.items() if side not in raked)
 
     def rake(self, draws: Draws | None = None) -> "Tables":
@@ -323,7 +323,10 @@ class GridRaker:
             return None
         population = pt.exp(self.population.symbolic(parameters)).ravel()
         error = abs(population.sum() - 1)
-        for mass in list(self.margins.values()) or [self.seed] * (not self.step.to_history):
+        densities = list(self.margins.values())
+        if not (densities or self.step.to_history):
+            densities = [self.seed]
+        for mass in densities:
             totals = pt.exp(mass.symbolic(parameters)).sum(axis=(1, 2))
             error = pt.maximum(error, (population * abs(totals - 1)).sum())
         if self.earlier:

@@ -11,7 +11,8 @@ place of wave 1.
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from itertools import pairwise
+from itertools import compress, pairwise
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -138,7 +139,7 @@ class FamilyWeights(StayerWeights):
         return len(self._examples) * rows * columns + len(self.stayers.index) * (rows + columns)
 
     def affordable(self) -> "FamilyWeights":
-        needed = -(-self._work(self._level) // _DIAGNOSTIC_WORK)
+        needed = ceil(self._work(self._level) / _DIAGNOSTIC_WORK)
         stride = min(needed, max(1, len(self.stayers.index) // 200))
         if stride == 1:
             return self
@@ -165,9 +166,10 @@ class FamilyWeights(StayerWeights):
         size = max(1, _CHUNK_CELLS // max(self._placement.shape(self._level)[1:]))
         scalings, step = _log_scalings(block.tables) if block.tables else {}, block.step
         waves = {EARLIER: range(1, step.wave), LATER: [step.wave]}
+        raked = step.to_history, LATER in step.margins
         for start in range(0, len(block.stayers), size):
             stayers, slot = block.stayers[start : start + size], block.slot[start : start + size]
-            for side in [EARLIER] * step.to_history + [LATER] * (LATER in step.margins):
+            for side in compress(SIDES, raked):
                 known = self.survey.in_waves(INVARIANT, *waves[side])
                 pinned = {x.name: self.stayers.values[x.name][stayers] for x in known}
                 nodes = self._placement.nodes(self._level, pinned, last=step.wave)

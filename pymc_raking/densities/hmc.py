@@ -8,6 +8,7 @@ nothing is compiled.
 """
 
 from collections.abc import Callable, Sequence
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -110,7 +111,7 @@ def sample_nearly_normal(
         )
         if normal is None:
             return None
-        chains, length = _Chains(log_posterior, normal, rng), max(-(-count // _CHAINS), _SHORTEST)
+        chains, length = _Chains(log_posterior, normal, rng), max(ceil(count / _CHAINS), _SHORTEST)
         for report in (advance, lambda share: None):  # after a divergence, once more in finer steps
             if not chains.tune():
                 return None

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from copy import copy
 from functools import partial
+from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -154,7 +155,7 @@ class Logit(Factor):
         (design, code, _), weight, (levels, terms) = self.at_rows, self.rows.weight, self._shape
         observed = ((code == np.arange(1, levels + 1)[:, None]) * weight @ design).ravel()
         group, example = group_rows(design.T)
-        parts = -(-len(example) * levels // _BLOCK)
+        parts = ceil(len(example) * levels / _BLOCK)
         patterns = np.array_split(design[example], parts)
         blocks = list(zip(patterns, np.array_split(np.bincount(group, weight), parts), strict=True))
 

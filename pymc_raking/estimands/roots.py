@@ -153,9 +153,9 @@ class Roots(Conditions):
         roots = np.full((len(masses), len(self._start)), np.nan)
         usable = np.flatnonzero(np.isfinite(masses).all(axis=1))
         centre = self.search(self._start, masses[usable].mean(axis=0)) if len(usable) else None
-        for k in usable if centre else ():
-            assert centre is not None
-            roots[k] = self._root_near(*centre, masses[k])
+        if centre:
+            for k in usable:
+                roots[k] = self._root_near(*centre, masses[k])
         return roots @ self._transform.T
 
     def _root_near(self, start: Array, inverse: Array, spread: Array, mass: Array) -> Array:

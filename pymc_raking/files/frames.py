@@ -51,9 +51,9 @@ def foreign_frame(data: Any, **options: Any) -> pd.DataFrame:
     table = pa.Table.from_arrays(columns, table.column_names, metadata=table.schema.metadata)
     frame = table.to_pandas(integer_object_nulls=True, **options)
     for name in (x.name for x in table.schema if pa.types.is_integer(x.type)):
-        own = frame.get(name)
-        if isinstance(own, pd.Series) and own.dtype == object and not _is_long(own.dropna()):
-            frame[name] = own.astype(float)
+        whole = frame.get(name)
+        if isinstance(whole, pd.Series) and whole.dtype == object and not _is_long(whole.dropna()):
+            frame[name] = whole.astype(float)
     return frame
 
 
@@ -191,11 +191,12 @@ def _as_values(values: Any) -> Any:
 
 def _without_incidental_orders(data: Any) -> Any:
     """The frame with unordered categories sorted: Arrow lists them as they first occur."""
-    for name, values in data.items() if isinstance(data, pd.DataFrame) else ():
-        if isinstance(values.dtype, pd.CategoricalDtype) and not values.cat.ordered:
-            seen = list(values.dropna().unique())
-            if seen == list(values.cat.remove_unused_categories().cat.categories):
-                data[name] = values.cat.set_categories(sorted(seen))
+    if isinstance(data, pd.DataFrame):
+        for name, values in data.items():
+            if isinstance(values.dtype, pd.CategoricalDtype) and not values.cat.ordered:
+                seen = list(values.dropna().unique())
+                if seen == list(values.cat.remove_unused_categories().cat.categories):
+                    data[name] = values.cat.set_categories(sorted(seen))
     return data
 
 
@@ -322,6 +323,11 @@ def as_flags(values: pd.Series) -> pd.Series:
             "or 1 in every row of the refreshment sample, and False or 0 in every other."
         )
     return pd.Series(np.array([word in _YES for word in words], bool)[codes], values.index)
+
+
+def without_midnight(label: object) -> str:
+    """A label as text, in which a date has no time of day."""
+    return str(label).removesuffix(" 00:00:00")
 
 
 def fold(name: object) -> str:

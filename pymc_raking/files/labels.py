@@ -118,7 +118,8 @@ def with_one_naming(name: str, parts: Sequence[pd.Series]) -> list[pd.Series]:
             elif isinstance(value, Label) or not isinstance(value, str):
                 code = getattr(value, "code", value)
                 entries[position, value] = code, known.get(code, labels[0].codebook)
-                borrowed += [code] * (code in known)
+                if code in known:
+                    borrowed.append(code)
     if borrowed:
         examples = [f"{_text(x, {})} as {_text(x, known[x])}" for x in dict.fromkeys(borrowed)]
         warn(

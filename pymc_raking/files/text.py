@@ -71,14 +71,18 @@ def _refuse_nul(text: str) -> None:
 def _warn_of_swallowed_rows(rows: Sequence[Row], delimiter: str) -> None:
     """Warn where two stray quotes seem to have made one cell of the rows between them."""
     for (line, cells), (next_line, _) in pairwise([*rows, (0, ())]):
-        for cell in map(str, cells) if next_line != line + 1 else ():
-            lines = cell.splitlines()
-            if len(lines) > 1 and cell.count(delimiter) >= (len(lines) - 1) * (len(cells) - 1) > 0:
-                warn(
-                    f"A quoted cell on line {line} runs over {len(lines)} lines that look like "
-                    "rows of their own. If they are, remove the stray quotes."
-                )
-                return
+        if next_line != line + 1:
+            for cell in map(str, cells):
+                lines = cell.splitlines()
+                if (
+                    len(lines) > 1
+                    and cell.count(delimiter) >= (len(lines) - 1) * (len(cells) - 1) > 0
+                ):
+                    warn(
+                        f"A quoted cell on line {line} runs over {len(lines)} lines that look like "
+                        "rows of their own. If they are, remove the stray quotes."
+                    )
+                    return
 
 
 def _decode(raw: bytes, encoding: str | None, name: str) -> str:

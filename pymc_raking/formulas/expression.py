@@ -24,8 +24,8 @@ from pymc_raking.formulas.functions import FUNCTIONS, ifelse
 from pymc_raking.formulas.syntax import (
     Code,
     in_python,
+    inner_summands,
     outside_quotes,
-    summands,
     unknown_level,
     unknown_name,
 )
@@ -218,7 +218,7 @@ class Expression:
             return compare(*(self._position(x, labelled[0], points) for x in (left, right))) * 1.0
 
         def gap(where: Points) -> Array:
-            parts = [x for side in (left, right) for x in summands(side) if x is not side]
+            parts = inner_summands(left, right)
             sides = (self._on(x, cells, where, False) for x in (left, right, *parts))
             return difference_as_written(*sides)
 

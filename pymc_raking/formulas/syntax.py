@@ -266,6 +266,11 @@ def summands(node: ast.expr) -> list[ast.expr]:
     return [node]
 
 
+def inner_summands(*sides: ast.expr) -> list[ast.expr]:
+    """The summands of a comparison's sides, apart from any side that is no sum."""
+    return [x for side in sides for x in summands(side) if x is not side]
+
+
 def _is_bracketed(text: str) -> bool:
     steps = [{"(": 1, ")": -1}.get(character, 0) for character in QUOTED.sub("x", text).strip()]
     return all(accumulate(steps[:-1]))
@@ -366,7 +371,9 @@ def parse(formula: str, columns: Mapping[str, Column]) -> Any:
         text = _with_logic_mended(_with_arithmetic_in_calls(_carets_as_powers(text, columns)))
         parsed, tree = Formula(text), DefaultFormulaParser().get_ast(text)
     except Exception as error:
-        crossing = " Write a * (b + c) for a##(b c), and a:b for a#b." * ("#" in str(formula))
+        crossing = (
+            " Write a * (b + c) for a##(b c), and a:b for a#b." if "#" in str(formula) else ""
+        )
         raise DataError(
             f"Cannot read the formula {formula!r}: {first_line(error)}{crossing}"
         ) from error

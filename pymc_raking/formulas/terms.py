@@ -21,7 +21,14 @@ import pandas as pd
 from pymc_raking.common.arrays import Array, Points, common_shape, flat, merging_decimals
 from pymc_raking.errors import DataError, first_line, listing
 from pymc_raking.formulas.functions import FUNCTIONS, INSTEAD, namespace
-from pymc_raking.formulas.syntax import CODE, Code, is_binary, summands, unknown_level, unknown_name
+from pymc_raking.formulas.syntax import (
+    CODE,
+    Code,
+    inner_summands,
+    is_binary,
+    unknown_level,
+    unknown_name,
+)
 from pymc_raking.survey.columns import INVARIANT, Column
 from pymc_raking.survey.data import each_unit
 
@@ -139,7 +146,7 @@ class _Arithmetic(ast.NodeTransformer):
         if not all_numbers:
             return node
         sides = [node.left, *node.comparators]
-        parts = [x for side in sides for x in summands(side) if x is not side]
+        parts = inner_summands(*sides)
         return ast.Compare(
             _call("_difference", *sides, *deepcopy(parts)), node.ops, [ast.Constant(0)]
         )

@@ -52,14 +52,16 @@ def differences(panel: Panel, *, adjust: str | None = None) -> pd.DataFrame:
         _table(imputation.survey, adjust) for imputation in panel._up_to(panel._horizon)
     ]
     table = sum(by_imputation[1:], by_imputation[0]) / len(by_imputation)
-    for group in table.columns.unique(0) if len(by_imputation) > 1 else ():
-        estimates = [
-            part[group, "difference"].reindex(table.index).to_numpy() for part in by_imputation
-        ]
-        variances = [
-            np.diag(part[group, "std_error"].reindex(table.index) ** 2) for part in by_imputation
-        ]
-        table[group, "std_error"] = standard_errors(rubins_rules(estimates, variances)[1])
+    if len(by_imputation) > 1:
+        for group in table.columns.unique(0):
+            estimates = [
+                part[group, "difference"].reindex(table.index).to_numpy() for part in by_imputation
+            ]
+            variances = [
+                np.diag(part[group, "std_error"].reindex(table.index) ** 2)
+                for part in by_imputation
+            ]
+            table[group, "std_error"] = standard_errors(rubins_rules(estimates, variances)[1])
     return table.rename_axis("variable")
 
 
@@ -72,7 +74,7 @@ def _table(survey: SurveyData, adjust: str | None) -> pd.DataFrame:
 
     blocks = {}
     for wave in survey.waves[1:]:
-        when = f" in wave {wave}" * (len(survey.waves) > 2)
+        when = f" in wave {wave}" if len(survey.waves) > 2 else ""
         # Each group is compared in the wave in which it is observed.
         others = {
             f"dropouts{when}": (group(panel_in(wave - 1), wave - 1), wave - 1),

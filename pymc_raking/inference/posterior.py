@@ -7,6 +7,7 @@ design, pushes them through raking, and checks the result. `packed` joins the im
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from inspect import signature
+from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,7 +45,7 @@ IMPUTATION = "imputation"
 def share_of_each(options: SamplerOptions, imputations: int, in_chains: bool) -> SamplerOptions:
     """The options for one imputation. Markov chains need enough draws to be checked."""
     least = thresholds.ENOUGH_DRAWS if imputations > 1 and in_chains else 0
-    return options._replace(draws=max(-(-options.draws // imputations), least))
+    return options._replace(draws=max(ceil(options.draws / imputations), least))
 
 
 def interleaved(by_imputation: Sequence[Mapping[str, Any]], draws: int | None) -> dict[str, Any]:

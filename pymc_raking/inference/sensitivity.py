@@ -122,11 +122,12 @@ def sensitivity_of(
 
 def _one_density(plan: Plan, expression: str, grid: Array) -> tuple[Scope, str]:
     """The scope for the whole curve. The default's family must hold at both ends, or it would jump."""
-    for end in (grid[0], grid[-1]) if plan.scope.default else ():
-        with suppress(RakingError), collecting_warnings():
-            at_end = make_plan(at_delta(plan.scope, expression, end), plan.target)
-            if at_end.reason:
-                return at_end.scope, f"{at_end.reason} That is at delta={end:.3g}."
+    if plan.scope.default:
+        for end in (grid[0], grid[-1]):
+            with suppress(RakingError), collecting_warnings():
+                at_end = make_plan(at_delta(plan.scope, expression, end), plan.target)
+                if at_end.reason:
+                    return at_end.scope, f"{at_end.reason} That is at delta={end:.3g}."
     return plan.scope.named(), plan.reason
 
 

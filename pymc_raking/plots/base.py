@@ -4,6 +4,7 @@ Which parameters a plot of several results shows, and what it calls each result.
 """
 
 from collections.abc import Sequence
+from math import ceil
 from textwrap import fill
 from typing import Any
 
@@ -39,7 +40,7 @@ def choose(available: Sequence[str], wanted: str | Sequence[str] | None, option:
 def arrangement(count: int, height: float) -> tuple[int, tuple[float, float]]:
     """The number of columns, and the figure's size."""
     columns = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
-    return columns, (max(3.1 * columns, 5.5), height * -(-count // columns) + 0.8)
+    return columns, (max(3.1 * columns, 5.5), height * ceil(count / columns) + 0.8)
 
 
 def new_panels(count: int, height: float = 2.3) -> tuple[Any, list[Any]]:
@@ -47,7 +48,7 @@ def new_panels(count: int, height: float = 2.3) -> tuple[Any, list[Any]]:
 
     columns, size = arrangement(count, height)
     figure = plt.figure(figsize=size, layout="constrained")
-    return figure, [figure.add_subplot(-(-count // columns), columns, k + 1) for k in range(count)]
+    return figure, [figure.add_subplot(ceil(count / columns), columns, k + 1) for k in range(count)]
 
 
 def finish(figure: Any, axes: Sequence[Any], titles: Sequence[object] = ()) -> Any:

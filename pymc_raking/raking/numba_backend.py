@@ -49,7 +49,8 @@ def rake_in_numba(op: Any, node: Apply) -> NumbaFunction:
         for core_ndim in (CORE_NDIM[: len(node.inputs)], (2, 1, 1, 1))
     )
     needs_work = op.settings.needs_scratch(op.task)
-    outputs += [types.Array(types.float64, 2, "C")] * needs_work
+    if needs_work:
+        outputs.append(types.Array(types.float64, 2, "C"))
     with waiting(COMPILING):
         call = call_by_symbol(kernel, (*inputs, *map(typeof, options), *outputs))
 

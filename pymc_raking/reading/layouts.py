@@ -284,16 +284,19 @@ def split_wide(frame: pd.DataFrame, roles: Roles, columns: WideColumns) -> Inter
 
 
 def select_samples(
-    wave1: Any, later: Any, refreshment: Any, roles: Roles, waves: Sequence[Any] | None
+    wave1: pd.DataFrame,
+    later: Sequence[pd.DataFrame],
+    refreshment: Any,
+    roles: Roles,
+    waves: Sequence[Any] | None,
 ) -> Interviews:
+    """The interviews in a frame for each wave of the panel, and for each refreshment sample."""
     _refuse_given_values(roles.columns)
     optional = [name for name in (roles.ineligible, roles.imputation) if name is not None]
     at_entry = [name for name in roles.columns if name not in (*optional, *roles.measured)]
     at_entry = list(dict.fromkeys([*at_entry, *roles.design]))
-    panel = [
-        _answers(one_frame(wave1, roles.imputation, "wave1"), roles, at_entry, optional, "wave1")
-    ]
-    for position, frame in enumerate(as_frames(later, roles.imputation, "wave2").values(), 2):
+    panel = [_answers(wave1, roles, at_entry, optional, "wave1")]
+    for position, frame in enumerate(later, 2):
         panel.append(_answers(frame, roles, [roles.unit], roles.columns, f"wave{position}"))
     labels = list(range(1, len(panel) + 1)) if waves is None else list(waves)
     samples = refreshment if isinstance(refreshment, list | tuple) else [refreshment]
@@ -310,7 +313,7 @@ def select_samples(
             fresh[position] = selected.dropna(how="all")
             if roles.unit not in selected:
                 fresh[position] = with_row_numbers(selected, roles.unit, roles.imputation)
-    _require_somewhere([*panel, *fresh.values()], roles, as_frame(wave1))
+    _require_somewhere([*panel, *fresh.values()], roles, wave1)
     frames = roles.without_codes(*(x.dropna(how="all") for x in [*panel, *fresh.values()]))
     order = Waves.in_order(labels, None)
     if (name := roles.ineligible) is not None:

@@ -194,9 +194,9 @@ class Matched:
         places += [Newcomers(wave).description for wave in interviews.fresh]
         starts = np.cumsum([0, *map(len, interviews.frames)])
         indexes, positions = [], []
-        for units, own, place, start in zip(self._units, members, places, starts, strict=False):
-            indexes.append(self._checked(units[own], place))
-            positions.append(np.r_[start + own, NO_ROW])
+        for units, used, place, start in zip(self._units, members, places, starts, strict=False):
+            indexes.append(self._checked(units[used], place))
+            positions.append(np.r_[start + used, NO_ROW])
         panel = indexes[0][sorted_positions(indexes[0])]
         for later in indexes[1:waves]:
             panel = panel.append(self._strays(panel, later))

@@ -354,12 +354,13 @@ def _questionnaire_notes(units: Units, survey: SurveyData) -> Iterator[str]:
                 f"lacks it: raking takes staying for wave {column.wave} not to depend on it, "
                 "given the other variables."
             )
-        for wave in survey.refreshed if name in units.roles.variables else ():
-            if asked.found[name][wave - 1, wave - 1] and wave not in waves:
-                yield (
-                    f"In wave {wave} only the refreshment sample has {name!r}, so those answers "
-                    "are not used."
-                )
+        if name in units.roles.variables:
+            for wave in survey.refreshed:
+                if asked.found[name][wave - 1, wave - 1] and wave not in waves:
+                    yield (
+                        f"In wave {wave} only the refreshment sample has {name!r}, so those answers "
+                        "are not used."
+                    )
 
 
 def data_notes(units: Units, survey: SurveyData) -> Iterator[str]:

@@ -23,6 +23,7 @@ from pandas.api import types
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, merging_decimals, rounded, without_float32_noise
 from pymc_raking.errors import DataError, is_real, listing, warn
+from pymc_raking.files.frames import without_midnight
 from pymc_raking.files.labels import (
     Label,
     code_order,
@@ -121,7 +122,7 @@ def _with_spans_as_labels(values: pd.Series) -> pd.Series:
         return values
     if not values.cat.ordered and len(set(map(type, levels))) == 1:
         values = values.cat.reorder_categories(sorted(levels), ordered=True)
-    return values.cat.rename_categories(lambda x: str(x).removesuffix(" 00:00:00"))
+    return values.cat.rename_categories(without_midnight)
 
 
 def _file_codes(levels: Any) -> tuple[float, ...] | None:
@@ -349,7 +350,8 @@ def _look_alikes(levels: Sequence[str]) -> list[tuple[str, str]]:
             x for x in unicodedata.normalize("NFKC", level) if unicodedata.category(x)[0] != "C"
         ]
         first = first_spelling.setdefault("".join(shown).replace("\u2019", "'"), level)
-        pairs += [(first, level)] * (first != level)
+        if first != level:
+            pairs.append((first, level))
     return pairs
 
 

@@ -72,7 +72,7 @@ def _assumed(attrs: Mapping[str, Any]) -> str:
     """The assumption, with any other link and any interaction's delta."""
     parts = [
         attrs.get("assumption", "posterior"),
-        *["logit"] * (attrs.get("link") == "logit"),
+        *(["logit"] if attrs.get("link") == "logit" else []),
     ]
     for delta in json.loads(attrs.get("deltas", "[]")):
         parts.append("prior on delta" if isinstance(delta, str) else f"delta={delta:g}")

@@ -580,7 +580,7 @@ class Bootstrap(Estimates):
         if self._supplied:
             return [f"The data's own {len(self.replicates)} replicates. Student's t intervals."]
         imputations = self.attrs.get("imputations", 1)
-        over = f" over {imputations} imputations" * (imputations > 1)
+        over = f" over {imputations} imputations" if imputations > 1 else ""
         return [
             f"{len(self.replicates)} replicates{over}, of which {len(self.failures)} failed. "
             "Percentile intervals."

@@ -63,8 +63,9 @@ def save_fit(fit: Any, path: FilePath, include_units: bool) -> None:
     for name in (name for name in _AGGREGATES if name not in hidden):
         with suppress(RakingError):  # the checks say why a table does not exist
             groups[name] = _encode(fit._evidence.table(name))
-    for name in _BY_UNIT if include_units else ():
-        groups[name] = _encode(fit._evidence.table(name))
+    if include_units:
+        for name in _BY_UNIT:
+            groups[name] = _encode(fit._evidence.table(name))
     groups["/"].attrs["checksum"] = checksum(groups)
     with replacing(path) as scratch:
         xr.DataTree.from_dict(groups).to_netcdf(scratch, engine="h5netcdf")

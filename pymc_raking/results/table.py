@@ -73,7 +73,7 @@ class _Column:
         attrs, imputations = self.attrs, self.attrs.get("imputations", 1)
         return {
             "Assumption": ", ".join(x.upper() if x in _ASSUMPTIONS else x for x in self.steps),
-            "Link": "logit" * (attrs.get("link") == "logit"),
+            "Link": "logit" if attrs.get("link") == "logit" else "",
             "Interaction": attrs.get("interaction", ""),
             "Density": attrs.get("density", attrs.get("densities", "")).replace("()", ""),
             "Method": attrs.get("method", self.kind),

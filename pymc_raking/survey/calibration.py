@@ -227,7 +227,8 @@ def main_effects(name: str, values: Array, known: Array, labels: Sequence[Any]) 
         terms = {f"{name}={labels[level]}": values == level for level in np.unique(values[known])}
     else:
         knots = np.quantile(
-            values[known], [1 / 3, 2 / 3] * (len(values) >= thresholds.SPLINE_OF_SKIPPING_FROM)
+            values[known],
+            [1 / 3, 2 / 3] if len(values) >= thresholds.SPLINE_OF_SKIPPING_FROM else [],
         )
         terms = {name: values} | {f"min({name}, {x:g})": np.minimum(values, x) for x in knots}
     return {key: np.where(known, x, np.nan) for key, x in terms.items()}

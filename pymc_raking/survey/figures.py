@@ -103,7 +103,7 @@ def root_among(
 def _with_errors(root: Array, table: PublishedTable) -> Array:
     """Rescale a root to a table's given standard errors, in turns, as shares must total one."""
     assert table.errors is not None
-    wanted, shares = table.errors.ravel(), table.values.ravel() * (not table.is_mean)
+    wanted, shares = table.errors.ravel(), np.zeros(1) if table.is_mean else table.values.ravel()
     for _ in range(_RESCALINGS):
         errors = np.linalg.norm(root, axis=0)
         root = root * wanted / np.where(errors > 0, errors, 1)

@@ -63,18 +63,19 @@ def with_margins(
     shared = [x for table in tables for x in _controls_part(table, anchored)]
     published = _placed(published, survey, Newcomers(1), shared + _wave_parts(tables, 1))
     calibrated = survey.with_published(published)
-    for wave in survey.waves[1:] if later else ():
-        parts = _wave_parts(tables, wave)
-        known = shared if anchored or wave > 2 else []
-        if wave in survey.refreshed:
-            fresh = Newcomers(wave)
-            fresh_parts = [x for part in shared + parts for x in _within(part, fresh)]
-            published = _placed(published, calibrated, fresh, fresh_parts)
-            known, parts = (
-                known + fresh_parts,
-                [x for x in parts if not all(map(fresh.has, x.table.columns))],
-            )
-        published = _placed(published, calibrated, Stayers(wave), shared + parts, known)
+    if later:
+        for wave in survey.waves[1:]:
+            parts = _wave_parts(tables, wave)
+            known = shared if anchored or wave > 2 else []
+            if wave in survey.refreshed:
+                fresh = Newcomers(wave)
+                fresh_parts = [x for part in shared + parts for x in _within(part, fresh)]
+                published = _placed(published, calibrated, fresh, fresh_parts)
+                known, parts = (
+                    known + fresh_parts,
+                    [x for x in parts if not all(map(fresh.has, x.table.columns))],
+                )
+            published = _placed(published, calibrated, Stayers(wave), shared + parts, known)
     units, survey = (x.with_published(published) for x in (imputation.units, survey))
     return replace(imputation, units=units, survey=survey)
 
@@ -97,7 +98,8 @@ def margin_notes(survey: SurveyData, of_survivors: bool) -> Iterator[str]:
                 table.is_combined_with(x) and set(x.names) & set(table.names) for x in from_source
             )
         ]
-        kind += " and combined with another source" * bool(rivals)
+        if rivals:
+            kind += " and combined with another source"
         alike = from_source + rivals
         meeting = [
             source.description
@@ -206,7 +208,8 @@ def _placed(
     wanted.sort(key=lambda figure: not all(map(_is_control, figure.columns)))
     terms: list[tuple[Figure | None, Array]] = [(None, x.term(points)) for x in before]
     for figure in wanted:
-        terms += [(None, figure.in_group(points))] * bool(figure.group)
+        if figure.group:
+            terms.append((None, figure.in_group(points)))
         terms.append((figure, figure.term(points)))
     design = np.column_stack([term for _, term in terms])
     follows = dependent_columns(np.insert(design, 0, 1, axis=1))
@@ -257,9 +260,12 @@ def _figures(part: _Part, noise: Noise, panel: Rows | None) -> list[Figure]:
                 f"The margins have nobody with {describe(groups, levels)}, which is {reach:.1%} of "
                 "wave 1. Drop those units, or merge levels."
             )
-        for cell in np.ndindex(by_cell.shape[1:]) if total else ():
-            top, at = by_cell[(slice(None), *cell)], dict(zip(columns, cell, strict=True))
-            figures.append(Figure(at, group, None, top, bottom, noise.figures @ top / total, reach))
+        if total:
+            for cell in np.ndindex(by_cell.shape[1:]):
+                top, at = by_cell[(slice(None), *cell)], dict(zip(columns, cell, strict=True))
+                figures.append(
+                    Figure(at, group, None, top, bottom, noise.figures @ top / total, reach)
+                )
     return sorted(figures, key=lambda figure: figure.value)
 
 

@@ -19,7 +19,7 @@ from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import Configured
 from pymc_raking.errors import DataError, is_real, listing, require_count, warn
-from pymc_raking.files.frames import as_mapping, fold
+from pymc_raking.files.frames import as_mapping, fold, without_midnight
 from pymc_raking.files.text import readings
 from pymc_raking.refusals import as_written, require_compatible
 from pymc_raking.survey.columns import Column
@@ -252,13 +252,14 @@ def _total(name: str, cells: list[tuple[Any, ...]], values: Array, rounding: flo
             "rescaled, which moves every one. Look for a mistyped figure or a level left out; if "
             "they are counts, divide them by their total."
         )
-    for axis in range(len(cells[0])) if len(cells[0]) > 1 else ():
-        sums = np.bincount(pd.factorize(pd.Series([x[axis] for x in cells]))[0], values)
-        within = len(values) / len(sums) * rounding
-        if len(sums) > 1 and np.allclose(sums, 1, 0, within):
-            raise DataError(f"The table of {name} holds shares within groups. {_WEIGH_GROUPS}")
-        if len(sums) > 1 and np.allclose(sums, 100, 0, within):
-            warn(f"The table of {name} may hold percentages within groups. {_WEIGH_GROUPS}")
+    if len(cells[0]) > 1:
+        for axis in range(len(cells[0])):
+            sums = np.bincount(pd.factorize(pd.Series([x[axis] for x in cells]))[0], values)
+            within = len(values) / len(sums) * rounding
+            if len(sums) > 1 and np.allclose(sums, 1, 0, within):
+                raise DataError(f"The table of {name} holds shares within groups. {_WEIGH_GROUPS}")
+            if len(sums) > 1 and np.allclose(sums, 100, 0, within):
+                warn(f"The table of {name} may hold percentages within groups. {_WEIGH_GROUPS}")
     return float(total)
 
 
@@ -310,7 +311,7 @@ class PublishedTable:
         return independent and self.wave == other.wave
 
     def __str__(self) -> str:
-        return "the mean of " * self.is_mean + " by ".join(map(repr, self.names))
+        return ("the mean of " if self.is_mean else "") + " by ".join(map(repr, self.names))
 
     def summed(self, values: Array, names: Sequence[str]) -> Array:
         """Sum an array that has this table's axes last over all but the named columns."""
@@ -405,7 +406,7 @@ def _table(margins: Margins, target: Given, columns: Mapping[str, Column]) -> Pu
 
 def _level(column: Column, label: Any) -> int | None:
     """A label's position among a column's levels: as it is, in any case or type, or as a code."""
-    label = str(label).removesuffix(" 00:00:00") if isinstance(label, date) else label
+    label = without_midnight(label) if isinstance(label, date) else label
     if label in column.labels:
         return column.labels.index(label)
     for levels in (column.labels, column.codes or ()):
