@@ -167,8 +167,8 @@ def weight_checks(weights: StayerWeights, balance_table: pd.DataFrame) -> Iterat
     roles, survey, ratio = weights.roles, weights.survey, weights.ratio
     design, count = weights.stayers.weight, weights.stayers.count
     raked = [column.name for column in survey.in_waves(*roles.waves)]
-    of_raked = [name.split("=")[0] in raked or name in raked for name in balance_table.index]
-    after = balance_table["after"].abs()[of_raked]
+    is_raked = [name.split("=")[0] in raked or name in raked for name in balance_table.index]
+    after = balance_table["after"].abs()[is_raked]
     if len(after):
         yield at_most(
             "imbalance after raking",

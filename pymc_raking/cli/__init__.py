@@ -272,6 +272,8 @@ def _flag(match: re.Match[str]) -> str:
     flag, values = f"--{match[1].replace('_', '-')}", match[2] or ""
     with suppress(ValueError, SyntaxError):
         if isinstance(by_variable := ast.literal_eval(values), dict):
-            own = (f"{name}={','.join(str(y or '') for y in x)}" for name, x in by_variable.items())
-            return shlex.join([flag, *own])
+            pairs = (
+                f"{name}={','.join(str(y or '') for y in x)}" for name, x in by_variable.items()
+            )
+            return shlex.join([flag, *pairs])
     return f"{flag} {re.sub(r'[][()]|,(?= )', '', values)}".strip()

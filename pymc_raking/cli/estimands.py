@@ -124,7 +124,9 @@ def number_or_text(text: str) -> str | float:
 def target_of(arguments: argparse.Namespace) -> list[Any]:
     # Beside a description of subgroups, a regression is of everyone.
     by_all = not any("by" in FLAGS[name].options for name, _ in arguments.targets)
-    return [_estimand(name, own, _given(arguments), by_all) for name, own in arguments.targets]
+    return [
+        _estimand(name, values, _given(arguments), by_all) for name, values in arguments.targets
+    ]
 
 
 def _estimand(name: str, texts: Sequence[str], given: dict[str, Any], by_all: bool) -> Any:

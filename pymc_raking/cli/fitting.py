@@ -33,9 +33,9 @@ def require_separate_files(arguments: argparse.Namespace) -> None:
     }
     for flag in ("--save", "--save-weights", "--save-table"):
         if path := vars(arguments)[flag[2:].replace("-", "_")]:
-            if (own := Path(path).expanduser().resolve()) in taken:
-                raise DataError(f"{flag} would overwrite {taken[own]}. Choose another file.")
-            taken[own] = f"the file of {flag}"
+            if (resolved := Path(path).expanduser().resolve()) in taken:
+                raise DataError(f"{flag} would overwrite {taken[resolved]}. Choose another file.")
+            taken[resolved] = f"the file of {flag}"
 
 
 def save_fit(path: str, fit: Any, posteriors: Sequence[Any]) -> None:
@@ -117,17 +117,17 @@ def read_margins(path: str) -> list[Any]:
         row = {name: x for name, x in record.items() if pd.notna(x)}
         variables = tuple(row[name] for name, _ in pairs if name in row)
         levels = tuple(row[name] for _, name in pairs if name in row)
-        own = samples[row.get("wave"), row.get("size"), "std_error" in row]
+        by_column = samples[row.get("wave"), row.get("size"), "std_error" in row]
         for column in ("value", "std_error"):
-            own[column][variables].append((levels, row.get(column)))
+            by_column[column][variables].append((levels, row.get(column)))
     return [
         pr.Margins(
             wave,
-            _figures(own["value"]),
+            _figures(by_column["value"]),
             size=size,
-            std_errors=_figures(own["std_error"]) if has_errors else None,
+            std_errors=_figures(by_column["std_error"]) if has_errors else None,
         )
-        for (wave, size, has_errors), own in samples.items()
+        for (wave, size, has_errors), by_column in samples.items()
     ]
 
 
@@ -142,9 +142,9 @@ def _figures(rows: dict[Any, list[Any]]) -> dict[Any, Any]:
 
     return {
         variables: pd.Series(
-            [x for _, x in own], pd.Index([x for x, _ in own], tupleize_cols=False)
+            [x for _, x in entries], pd.Index([x for x, _ in entries], tupleize_cols=False)
         )
-        for variables, own in rows.items()
+        for variables, entries in rows.items()
     }
 
 
@@ -189,9 +189,9 @@ def _missing(arguments: argparse.Namespace) -> dict[str | None, list[str]]:
     names = {x.partition("=")[0] for x in [*arguments.variables, *arguments.invariant]}
     codes: dict[str | None, list[str]] = {}
     for text in arguments.missing:
-        name, _, own = text.partition("=")
-        if own and name in names:
-            codes.setdefault(name, []).extend(own.split(","))
+        name, _, listed = text.partition("=")
+        if listed and name in names:
+            codes.setdefault(name, []).extend(listed.split(","))
         else:
             codes.setdefault(None, []).append(text)
     return codes
@@ -199,12 +199,14 @@ def _missing(arguments: argparse.Namespace) -> dict[str | None, list[str]]:
 
 def _wide_variables(given: list[str]) -> Any:
     """``y=before,after`` names a variable's columns, and ``x=before,`` one that was asked once."""
-    columns = {name: own.split(",") for name, _, own in (x.partition("=") for x in given) if own}
-    if not any(len(own) > 1 for own in columns.values()):
+    columns = {
+        name: listed.split(",") for name, _, listed in (x.partition("=") for x in given) if listed
+    }
+    if not any(len(by_wave) > 1 for by_wave in columns.values()):
         return given
     if len(columns) < len(given):
         raise DataError("Give the columns of all variables or of none, as in y=y06,y08 x=x06,x08.")
-    return {name: [x or None for x in own] for name, own in columns.items()}
+    return {name: [x or None for x in by_wave] for name, by_wave in columns.items()}
 
 
 def _by_wave(files: Sequence[str], frames: list[Any], waves: Sequence[str] | None) -> Any:
@@ -324,8 +326,8 @@ def _report(
 
     parts = [str(fit)]
     for kind, columns in (("Posterior", "^posterior|^sd_ratio"), ("Bootstrap", "^bootstrap")):
-        if len((own := table.filter(regex=columns)).columns):
+        if len((matching := table.filter(regex=columns)).columns):
             parts.append(
-                f"{kind}, with 95% intervals\n{own.to_string(float_format=number, na_rep='')}"
+                f"{kind}, with 95% intervals\n{matching.to_string(float_format=number, na_rep='')}"
             )
     return "\n\n".join(filter(None, [*parts, written]))

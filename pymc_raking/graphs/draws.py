@@ -33,9 +33,9 @@ def as_one_vector(posterior: Any) -> Any:
     """All its variables along one dim, ``parameter``, with labels such as ``beta[age]``."""
     names, parts = [], []
     for name, variable in posterior.data_vars.items():
-        own = variable.transpose(*SAMPLE_DIMS, ...)
-        places = product(*(map(str, own[dim].values) for dim in own.dims[2:]))
+        ordered = variable.transpose(*SAMPLE_DIMS, ...)
+        places = product(*(map(str, ordered[dim].values) for dim in ordered.dims[2:]))
         names += [f"{name}[{', '.join(place)}]" if place else name for place in places]
-        parts.append(own.values.reshape(*own.shape[:2], -1))
+        parts.append(ordered.values.reshape(*ordered.shape[:2], -1))
     coords = {dim: posterior[dim].values for dim in SAMPLE_DIMS} | {"parameter": names}
     return xr.DataArray(np.concatenate(parts, axis=2, dtype=float), coords, list(coords))

@@ -199,12 +199,12 @@ class OverDraws:
     ) -> None:
         self._count, self._shared = len(varying), shared_in(outputs)
         swaps = {x: x.type() for x in self._shared}
-        inputs, own = [*varying, *fixed, *swaps.values()], clone_replace(list(outputs), swaps)
+        inputs, graphs = [*varying, *fixed, *swaps.values()], clone_replace(list(outputs), swaps)
         self._functions = reused(
             inputs,
-            own,
+            graphs,
             (_Functions, self._count, gradient),
-            lambda: _Functions(inputs, self._count, own, gradient),
+            lambda: _Functions(inputs, self._count, graphs, gradient),
         )
 
     @property

@@ -93,8 +93,8 @@ def as_bambi_reports(model: Any, idata: Any) -> Any:
 class _Starts(dict[Tensor, Any]):
     """A model's starting values with ours hidden, since PyMC will not copy a model that has any."""
 
-    def __init__(self, own: Mapping[Tensor, Any], suggested: Mapping[Tensor, Any]) -> None:
-        super().__init__({**own, **suggested})
+    def __init__(self, given: Mapping[Tensor, Any], suggested: Mapping[Tensor, Any]) -> None:
+        super().__init__({**given, **suggested})
         self._suggested = suggested
 
     def values(self) -> Any:
@@ -198,8 +198,8 @@ def namespace(name: str) -> Iterator[Any]:
     tidy = partial(re.sub, "^{0}::({0})?::".format(re.escape(name)), f"{name}::")
     for old in [x for x in root.named_vars if x not in earlier]:
         variable = root.named_vars[tidy(old)] = root.named_vars.pop(old)
-        for own in (variable, root.rvs_to_values.get(variable, variable)):
-            own.name = own.name and tidy(own.name)
+        for named in (variable, root.rvs_to_values.get(variable, variable)):
+            named.name = named.name and tidy(named.name)
         if old in root.named_vars_to_dims:
             root.named_vars_to_dims[tidy(old)] = root.named_vars_to_dims.pop(old)
     renamed = {}
@@ -245,8 +245,10 @@ def call_by_symbol(kernel: Any, signature: tuple[Any, ...]) -> Any:
 
     linked = _Linked(kernel.__module__, kernel.__name__, signature)
 
-    def generate(context: Any, builder: Any, own: Any, values: Any) -> None:
-        given = zip(cgutils.unpack_tuple(builder, values[0]), own.args[0], signature, strict=True)
+    def generate(context: Any, builder: Any, call_signature: Any, values: Any) -> None:
+        given = zip(
+            cgutils.unpack_tuple(builder, values[0]), call_signature.args[0], signature, strict=True
+        )
         arguments = [context.cast(builder, *argument) for argument in given]
         convention = context.call_conv
         prototype = convention.get_function_type(linked.return_type, signature)

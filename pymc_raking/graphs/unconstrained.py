@@ -26,8 +26,8 @@ class Unconstrained:
     def _split(self, points: Array) -> list[Array]:
         ends = slices_of(x.size for x in self._starts)
         return [
-            points[:, own].reshape(-1, *start.shape).astype(start.dtype, copy=False)
-            for own, start in zip(ends, self._starts, strict=True)
+            points[:, span].reshape(-1, *start.shape).astype(start.dtype, copy=False)
+            for span, start in zip(ends, self._starts, strict=True)
         ]
 
     @building_graphs()
@@ -52,8 +52,8 @@ class Unconstrained:
         """Free variables and Deterministics at some points, as `pm.sample` would give them."""
         function = self.function(self.model.replace_rvs_by_values(list(wanted)))
         return lambda points: {
-            own.name: Variable(self.dims_of(own.name, draws.shape[1:]), draws)
-            for own, draws in zip(wanted, function(points), strict=True)
+            variable.name: Variable(self.dims_of(variable.name, draws.shape[1:]), draws)
+            for variable, draws in zip(wanted, function(points), strict=True)
         }
 
     def dims_of(self, name: str, shape: tuple[int, ...]) -> dict[str, list[Any]]:

@@ -88,8 +88,8 @@ class Placement:
             for x in self._smooth[INVARIANT]
         }
         self._regressions = [self._regress(group) for group in self._groups]
-        of_waves = [x for x in map(self._ladder, self._groups[1:]) if len(x) > 1]
-        self.ladders = Ladders(self._ladder(INVARIANT), min(of_waves, key=len, default=(0,)))
+        wave_ladders = [x for x in map(self._ladder, self._groups[1:]) if len(x) > 1]
+        self.ladders = Ladders(self._ladder(INVARIANT), min(wave_ladders, key=len, default=(0,)))
 
     def _kind(self, column: Column) -> str:
         if column.discrete:

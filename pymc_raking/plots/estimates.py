@@ -325,14 +325,14 @@ def plot_sensitivity(
     tipping, attrs, deltas = result.tipping_points(value), result.attrs, result.deltas.index
     size = attrs["contrast_size"]
     for ax, name in zip(axes, names, strict=True):
-        own = result.table.loc[name]
+        curve = result.table.loc[name]
         ax.fill_between(
-            deltas, own["lower"], own["upper"], color=COLOURS[0], alpha=0.2, linewidth=0
+            deltas, curve["lower"], curve["upper"], color=COLOURS[0], alpha=0.2, linewidth=0
         )
-        ax.plot(deltas, own["estimate"], color=COLOURS[0], label="estimate and 95% interval")
-        ax.plot(0, own.loc[0.0, "estimate"], "o", color=COLOURS[0])
+        ax.plot(deltas, curve["estimate"], color=COLOURS[0], label="estimate and 95% interval")
+        ax.plot(0, curve.loc[0.0, "estimate"], "o", color=COLOURS[0])
         points = tipping.loc[name, ["negative_delta", "positive_delta"]].astype(float).dropna()
-        if own["lower"].min() <= value <= own["upper"].max():
+        if curve["lower"].min() <= value <= curve["upper"].max():
             ax.axhline(value, color=GREY, linewidth=1, zorder=0)
         if len(points):
             ax.plot(

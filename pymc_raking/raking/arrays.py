@@ -30,32 +30,32 @@ def labels_of(value: Any, axis: int) -> pd.Index | None:
 def aligned(name: str, value: Any, wanted: pd.Index | None, owner: str) -> Any:
     """`value` with its last axis in the order of `wanted`, which are the labels of `owner`."""
     value = pd.Series(value) if isinstance(value, Mapping) else value
-    own = labels_of(value, -1)
-    if own is None or (wanted is not None and list(own) == list(wanted)):
+    labels = labels_of(value, -1)
+    if labels is None or (wanted is not None and list(labels) == list(wanted)):
         return value
-    if wanted is not None and own.is_unique and wanted.is_unique and set(own) == set(wanted):
-        order = own.get_indexer(wanted)
+    if wanted is not None and labels.is_unique and wanted.is_unique and set(labels) == set(wanted):
+        order = labels.get_indexer(wanted)
         return (
             value[..., order]
             if hasattr(value, "indexes")
             else value.take(order, axis=value.ndim - 1)
         )
-    if wanted is None or _is_positional(wanted) or _is_positional(own):
+    if wanted is None or _is_positional(wanted) or _is_positional(labels):
         by_frequency = getattr(value, "name", None) in ("count", "proportion")
-        if by_frequency and not own.is_monotonic_increasing:
+        if by_frequency and not labels.is_monotonic_increasing:
             warn(
-                f"{name} comes from value_counts() in the order {listing(own)}, and {owner} have "
+                f"{name} comes from value_counts() in the order {listing(labels)}, and {owner} have "
                 "no such labels to match. Pass a DataFrame for those, or sort the counts."
             )
         return value
-    if len(own) == len(wanted) and not own.isin(wanted).any():
+    if len(labels) == len(wanted) and not labels.isin(wanted).any():
         warn(
-            f"{name} is labelled {listing(own)} and {owner} {listing(wanted)}, so they are matched "
+            f"{name} is labelled {listing(labels)} and {owner} {listing(wanted)}, so they are matched "
             "by position. Give them the same labels, or pass arrays."
         )
         return value
-    odd = [*own[~own.isin(wanted)], *wanted[~wanted.isin(own)]] or [
-        *own[own.duplicated()],
+    odd = [*labels[~labels.isin(wanted)], *wanted[~wanted.isin(labels)]] or [
+        *labels[labels.duplicated()],
         *wanted[wanted.duplicated()],
     ]
     raise DataError(

@@ -84,9 +84,11 @@ class ResizeBatch(PortableOp):
 
     def resize(self, xp: Any, value: Any, like: Any) -> Any:
         """`xp` is NumPy or JAX."""
-        own, other = value.shape[: self.axes], like.shape[: self.axes]
-        require_broadcast("the arguments", [own, other])
-        value = xp.broadcast_to(value, np.broadcast_shapes(own, other) + value.shape[self.axes :])
+        lengths, other = value.shape[: self.axes], like.shape[: self.axes]
+        require_broadcast("the arguments", [lengths, other])
+        value = xp.broadcast_to(
+            value, np.broadcast_shapes(lengths, other) + value.shape[self.axes :]
+        )
         summed = tuple(k for k, length in enumerate(other) if self.summed and length == 1)
         return value.sum(axis=summed, keepdims=True)
 
@@ -110,10 +112,11 @@ def _broadcast_length(lengths: Sequence[int | None]) -> int | None:
 
 
 def _padded(inputs: Sequence[Tensor], core_ndim: Sequence[int]) -> tuple[list[Tensor], int]:
-    own = [value.ndim - ndim for value, ndim in zip(inputs, core_ndim, strict=False)]
-    axes = max(own)
+    batch_axes = [value.ndim - ndim for value, ndim in zip(inputs, core_ndim, strict=False)]
+    axes = max(batch_axes)
     padded = [
-        pt.shape_padleft(x, axes - k) if k < axes else x for x, k in zip(inputs, own, strict=True)
+        pt.shape_padleft(x, axes - k) if k < axes else x
+        for x, k in zip(inputs, batch_axes, strict=True)
     ]
     return padded, axes
 
@@ -135,7 +138,7 @@ def with_one_batch_shape(inputs: Sequence[Tensor], core_ndim: Sequence[int]) -> 
     """Broadcast the axes before each input's last `core_ndim`."""
     padded, axes = _padded(inputs, core_ndim)
     by_axis = zip(*(value.type.shape[:axes] for value in padded), strict=True)
-    if not any(None in own and len(own) - own.count(1) > 1 for own in by_axis):
+    if not any(None in lengths and len(lengths) - lengths.count(1) > 1 for lengths in by_axis):
         return _with_known_ones_broadcast(padded, axes)
     resize = ResizeBatch(axes)
     first = reduce(resize, padded)

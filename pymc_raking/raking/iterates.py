@@ -83,8 +83,8 @@ def differentiate(
     rows, cols, x, y = work[0, :n], work[1, :m], work[2, :n], work[3, :m]
     fill(ones, 1.0)
     for k in range(count):
-        own, given, result = seed[k], d_table[k], out[k]
-        if not _run(own, margin1[k], margin2[k], log, a, b, fs, gs, ratio, work, report[k]):
+        member, given, result = seed[k], d_table[k], out[k]
+        if not _run(member, margin1[k], margin2[k], log, a, b, fs, gs, ratio, work, report[k]):
             void(result, out1[k], out2[k])
             continue
         total1, total2 = report[k, status.TOTAL1], report[k, status.TOTAL2]
@@ -92,13 +92,13 @@ def differentiate(
             fill(y, 0.0)
             for t in range(1, steps + 1):
                 before = b if t > 1 else ones
-                rescale(own, log, fs[t], gs[t - 1], a, before, cols, ratio)
+                rescale(member, log, fs[t], gs[t - 1], a, before, cols, ratio)
                 to_seed(given, ratio, log, fs[t], gs[t - 1], a, before, cols, result)
                 times(ratio, y, x)
                 times(result, before, rows)
                 for i in range(n):
                     x[i] = d_first[k, i] / total1 - a[i] * (x[i] + rows[i])
-                rescale(own, log, fs[t], gs[t], a, b, cols, ratio)
+                rescale(member, log, fs[t], gs[t], a, b, cols, ratio)
                 to_seed(given, ratio, log, fs[t], gs[t], a, b, cols, result)
                 transposed_times(ratio, x, y)
                 transposed_times(result, a, cols)
@@ -111,7 +111,7 @@ def differentiate(
         fill(out1[k], 0.0)
         fill(out2[k], 0.0)
         for t in range(steps, 0, -1):
-            rescale(own, log, fs[t], gs[t], a, b, cols, ratio)
+            rescale(member, log, fs[t], gs[t], a, b, cols, ratio)
             for i in range(n):
                 for j in range(m):
                     direct = given[i, j] if t == steps else 0.0
@@ -128,7 +128,7 @@ def differentiate(
                 x[i], rows[i] = 0.0, -a[i] * pulled
                 for j in range(m):
                     push[i, j] = total2 * rows[i] * before[j]
-            rescale(own, log, fs[t], gs[t - 1], a, before, cols, ratio)
+            rescale(member, log, fs[t], gs[t - 1], a, before, cols, ratio)
             _accumulate(push, ratio, log, fs[t], gs[t - 1], a, before, cols, False, result)
             transposed_times(ratio, rows, y)
 

@@ -192,17 +192,19 @@ def rescale(
         moderate &= abs(g[j]) < _SAFE_EXPONENT
         spare[j] = math.exp(g[j])
     for i in range(n):
-        row, own, shift = out[i], table[i], f[i]
+        row, source_row, shift = out[i], table[i], f[i]
         if log:
             for j in range(m):
-                row[j] = math.exp(own[j] + shift + g[j])
+                row[j] = math.exp(source_row[j] + shift + g[j])
         elif moderate and abs(shift) < _SAFE_EXPONENT:
             factor = math.exp(shift)
             for j in range(m):
-                row[j] = own[j] * (factor * spare[j])
+                row[j] = source_row[j] * (factor * spare[j])
         else:
             for j in range(m):
-                row[j] = math.copysign(math.exp(math.log(abs(own[j])) + shift + g[j]), own[j])
+                row[j] = math.copysign(
+                    math.exp(math.log(abs(source_row[j])) + shift + g[j]), source_row[j]
+                )
         if a[i] == 0:
             for j in range(m):
                 if b[j] == 0:

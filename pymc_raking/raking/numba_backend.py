@@ -89,18 +89,18 @@ def rake_in_numba(op: Any, node: Apply) -> NumbaFunction:
 
 
 @cached_njit
-def _resized(flat: Array, own: Array, wanted: Array, size: int) -> Array:
+def _resized(flat: Array, batch: Array, wanted: Array, size: int) -> Array:
     """Members of `size` numbers, repeated or summed from the batch shape `own` to `wanted`."""
     count = members = 1
-    for k in range(len(own)):
+    for k in range(len(batch)):
         count *= wanted[k]
-        members *= wanted[k] if own[k] == 1 else own[k]
+        members *= wanted[k] if batch[k] == 1 else batch[k]
     out = np.zeros(count * size)
     for member in range(members):
         rest, source, target, source_step, target_step = member, 0, 0, size, size
-        for k in range(len(own) - 1, -1, -1):
-            rest, index = divmod(rest, wanted[k] if own[k] == 1 else own[k])
-            source, source_step = source + index % own[k] * source_step, source_step * own[k]
+        for k in range(len(batch) - 1, -1, -1):
+            rest, index = divmod(rest, wanted[k] if batch[k] == 1 else batch[k])
+            source, source_step = source + index % batch[k] * source_step, source_step * batch[k]
             target, target_step = target + index % wanted[k] * target_step, target_step * wanted[k]
         for j in range(size):
             out[target + j] += flat[source + j]
@@ -112,15 +112,15 @@ def resize_in_numba(op: Any) -> NumbaFunction:
 
     @graph_njit
     def resize(value: Array, like: Array) -> Array:
-        own, other, core = value.shape[:axes], like.shape[:axes], value.shape[axes:]
+        batch, other, core = value.shape[:axes], like.shape[:axes], value.shape[axes:]
         for k in range(axes):
-            if own[k] != other[k] and own[k] != 1 and other[k] != 1:
-                raise status.TableDataError(status.BAD_BATCH, 0, 0, 0, 0, 0, own)
-        wanted = other if summed else np.broadcast_shapes(own, other)
+            if batch[k] != other[k] and batch[k] != 1 and other[k] != 1:
+                raise status.TableDataError(status.BAD_BATCH, 0, 0, 0, 0, 0, batch)
+        wanted = other if summed else np.broadcast_shapes(batch, other)
         size = 1
         for length in core:
             size *= length
-        flat = _resized(value.flatten(), np.array(own), np.array(wanted), size)
+        flat = _resized(value.flatten(), np.array(batch), np.array(wanted), size)
         return flat.reshape(wanted + core)
 
     return resize, _key(op)

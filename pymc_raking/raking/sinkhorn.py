@@ -330,10 +330,10 @@ def _write(table: Array, u: Array, v: Array, out: Array) -> int:
     """Returns the number of negative cells, which no sum has shown."""
     negative = 0
     for i in range(len(u)):
-        row, own, factor = out[i], table[i], u[i]
+        row, source_row, factor = out[i], table[i], u[i]
         for j in range(len(v)):
-            negative += own[j] < 0
-            row[j] = own[j] * factor * v[j]
+            negative += source_row[j] < 0
+            row[j] = source_row[j] * factor * v[j]
     return negative
 
 

@@ -44,8 +44,8 @@ class Bounds(Displayed):
             pd.Series(x, index, name=end) for x, end in zip(ends, ("lower", "upper"), strict=True)
         )
         self._centres, self._errors, self.attrs = centres, errors, dict(attrs)
-        own = degrees_of_freedom
-        self._degrees_of_freedom = attrs["degrees_of_freedom"] if own is None else own
+        freedom = degrees_of_freedom
+        self._degrees_of_freedom = attrs["degrees_of_freedom"] if freedom is None else freedom
 
     def conf_int(self, prob: float = 0.95) -> pd.DataFrame:
         """Intervals that cover the true value wherever it lies, in columns `lower` and `upper`.

@@ -77,7 +77,7 @@ def derive(result: Any, expressions: Mapping[str, str]) -> Any:
         attrs["imputation_estimates"] = linear.at(np.array(by_imputation)).tolist()
     if isinstance(result, Bootstrap):
         return _of_bootstrap(result, functions, linear, attrs)
-    attrs = _with_doubt(attrs, linear.doubt())
+    attrs = _with_warning(attrs, linear.doubt())
     return Fit(functions.names, linear.value, linear.cov, attrs, result._evidence)
 
 
@@ -144,7 +144,7 @@ def _of_bootstrap(
         rest = result.cov.to_numpy() - variance(given - result.params.to_numpy())
         cov = variance(replicates - linear.value) + linear.slopes @ rest @ linear.slopes.T
         doubt = linear.doubt()
-    failures, attrs = dict(sorted(failures.items())), _with_doubt(attrs, doubt)
+    failures, attrs = dict(sorted(failures.items())), _with_warning(attrs, doubt)
     return Bootstrap(functions.names, linear.value, replicates, failures, attrs, cov, variance)
 
 
@@ -167,7 +167,7 @@ def _of_posterior(idata: Any, expressions: Mapping[str, str]) -> Any:
             )
             others = group.drop_dims("parameter")
             groups[name] = others.assign(theta=derived)[["theta", *others.data_vars]]
-    attrs = _with_doubt(_renamed(groups["posterior"].attrs, expressions), doubt)
+    attrs = _with_warning(_renamed(groups["posterior"].attrs, expressions), doubt)
     if "failed" in groups.get("sample_stats", ()):
         failed = groups["posterior"]["theta"].isnull().any("parameter")
         groups["sample_stats"] = groups["sample_stats"].assign(failed=failed)
@@ -212,12 +212,12 @@ def _undefined(names: Array, where: str) -> DataError:
 
 def _renamed(attrs: Mapping[str, Any], expressions: Mapping[str, str]) -> dict[str, Any]:
     outcomes = json.loads(attrs.get("outcomes", "{}"))
-    kept = {x: own for x, own in outcomes.items() if expressions.get(x) in (x, f"`{x}`")}
+    kept = {x: outcome for x, outcome in outcomes.items() if expressions.get(x) in (x, f"`{x}`")}
     target = f"derive({attrs.get('target', 'theta')}, {dict(expressions)!r})"
     return {**attrs, "target": target, "outcomes": json.dumps(kept)}
 
 
-def _with_doubt(attrs: dict[str, Any], doubt: str) -> dict[str, Any]:
+def _with_warning(attrs: dict[str, Any], doubt: str) -> dict[str, Any]:
     """Warns, and keeps the warning for the result's summary."""
     if not doubt:
         return attrs

@@ -125,8 +125,8 @@ class Estimates(Displayed):
     @property
     def _complete_freedom(self) -> Array:
         """Each parameter's if nothing were imputed. Older files have only the design's."""
-        own = self.attrs.get("parameter_degrees_of_freedom", self.attrs["degrees_of_freedom"])
-        return np.broadcast_to(np.array(own, float), len(self.params))
+        freedom = self.attrs.get("parameter_degrees_of_freedom", self.attrs["degrees_of_freedom"])
+        return np.broadcast_to(np.array(freedom, float), len(self.params))
 
     def _freedom_of(self, combinations: Array) -> Array:
         """For linear combinations: their parts', by how much each adds to the variance."""
@@ -137,10 +137,10 @@ class Estimates(Displayed):
     @property
     def degrees_of_freedom(self) -> pd.Series:
         """Of each interval and test: infinite without clusters, replicates or imputations."""
-        own = pooled_degrees_of_freedom(
+        freedom = pooled_degrees_of_freedom(
             self._missing_information, len(self._by_imputation), self._complete_freedom
         )
-        return pd.Series(own, self.params.index, name="degrees_of_freedom")
+        return pd.Series(freedom, self.params.index, name="degrees_of_freedom")
 
     @property
     def _scales(self) -> Scales:
@@ -545,9 +545,9 @@ class Bootstrap(Estimates):
         self._supplied = supplied
         if cov is None:
             by_imputation = np.array(attrs.get("imputation_estimates") or [theta])
-            own = by_imputation[np.arange(len(replicates)) % len(by_imputation)]
+            centres = by_imputation[np.arange(len(replicates)) % len(by_imputation)]
             #: The replicates without what sets their imputations apart.
-            self._within = self.replicates - (own - theta)
+            self._within = self.replicates - (centres - theta)
             cov = self._within.cov().to_numpy() + between_variance(by_imputation)
         super().__init__(names, theta, cov, attrs)
 

@@ -22,9 +22,9 @@ from pymc_raking.graphs.draws import (
 def with_theta(posterior: Any) -> Any:
     """A user's own model keeps its names, and its parameters become theta only when asked for."""
     attrs = dict(posterior.attrs)
-    if not (own := json.loads(attrs.pop(OWN_PARAMETERS, "[]"))):
+    if not (names := json.loads(attrs.pop(OWN_PARAMETERS, "[]"))):
         return posterior
-    theta = as_one_vector(posterior[[name for name in own if name in posterior]])
+    theta = as_one_vector(posterior[[name for name in names if name in posterior]])
     joined = posterior.drop_dims("parameter", errors="ignore").assign(theta=theta)
     joined.attrs = attrs
     return joined
@@ -61,11 +61,11 @@ def posterior_groups(
     return merged(groups, given)
 
 
-def merged(own: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+def merged(ours: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
     """All the groups of both. The variables of `own` win, and the positions of `given`."""
-    groups = {**own, **{name: x for name, x in given.items() if name not in own}}
-    labelled = [dim for dim in own["posterior"].coords if dim not in SAMPLE_DIMS]
-    for name, dataset in own.items():
+    groups = {**ours, **{name: x for name, x in given.items() if name not in ours}}
+    labelled = [dim for dim in ours["posterior"].coords if dim not in SAMPLE_DIMS]
+    for name, dataset in ours.items():
         if name in given:
             other = given[name].drop_vars([*dataset.data_vars, *labelled], errors="ignore")
             positions = {dim: other[dim] for dim in SAMPLE_DIMS if dim in other.coords}

@@ -54,11 +54,11 @@ def joint_degrees_of_freedom(
             pooled_degrees_of_freedom(np.array(increase / (1 + increase)), imputations, complete)
         )
     total = restrictions * (imputations - 1)  # Li, Raghunathan and Rubin's
-    of_imputing = total * (1 + 1 / restrictions) * (1 + 1 / increase) ** 2 / 2
+    from_imputations = total * (1 + 1 / restrictions) * (1 + 1 / increase) ** 2 / 2
     if total > 4:
-        of_imputing = 4 + (total - 4) * (1 + (1 - 2 / total) / increase) ** 2
+        from_imputations = 4 + (total - 4) * (1 + (1 - 2 / total) / increase) ** 2
     # Satterthwaite's sum. Barnard and Rubin's caution would leave a joint test hardly any power.
-    return 1 / (1 / of_imputing + 1 / (complete * (1 + increase) ** 2))
+    return 1 / (1 / from_imputations + 1 / (complete * (1 + increase) ** 2))
 
 
 #: Nearer to zero or one, a share is rounding.

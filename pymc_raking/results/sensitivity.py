@@ -67,8 +67,8 @@ class Sensitivity(Displayed):
         if not is_real(value):
             raise DataError(f"value must be one number, not {value!r}.")
         records = {}
-        for name, own in self.table.groupby(level="parameter", sort=False):
-            gaps = own.droplevel("parameter")[["lower", "upper"]].dropna() - value
+        for name, curve in self.table.groupby(level="parameter", sort=False):
+            gaps = curve.droplevel("parameter")[["lower", "upper"]].dropna() - value
             signs = 1 * (gaps["lower"] > 0) - (gaps["upper"] < 0)
             record: dict[str, Any] = {"conclusion": _CONCLUSIONS.get(signs.get(0.0, np.nan))}
             for side, path in (("negative", gaps.loc[:0.0][::-1]), ("positive", gaps.loc[0.0:])):

@@ -127,8 +127,10 @@ def table(
         raise DataError("Give at least one fit, posterior or bootstrap.")
     columns, estimates = [_Column.of(result, level) for _, result in given], list[Row]()
     for name, label in _labels(columns, parameters).items():
-        own = _decimals([x.precision(name) for x in columns if name in x.numbers.index], digits)
-        pairs = [x.cells(name, own, stars, prob is not None) for x in columns]
+        decimals = _decimals(
+            [x.precision(name) for x in columns if name in x.numbers.index], digits
+        )
+        pairs = [x.cells(name, decimals, stars, prob is not None) for x in columns]
         above, beneath = zip(*pairs, strict=True)
         estimates += [[Cell(str(label)), *above], [Cell(""), *beneath]]
     described = pd.DataFrame([column.description() for column in columns])
@@ -142,7 +144,9 @@ def _labels(columns: Sequence[_Column], wanted: Any) -> Mapping[str, str]:
     for column in columns:
         for name in column.numbers.index:
             shown[name].add(with_outcome(name, column.outcomes))
-    available = {name: own.pop() if len(own) == 1 else name for name, own in shown.items()}
+    available = {
+        name: originals.pop() if len(originals) == 1 else name for name, originals in shown.items()
+    }
     wanted = as_mapping(wanted)
     if wanted is None:
         return available

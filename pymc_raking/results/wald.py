@@ -144,8 +144,8 @@ class Functions:
     def ratios(self, earlier: Ratios) -> Ratios:
         """Those of the functions that are ratios, or that keep one of the `earlier` ones."""
 
-        def value(expression: Expression, node: ast.expr, of_all: float) -> float:
-            theta = np.full((1, len(self._parameters)), of_all)
+        def value(expression: Expression, node: ast.expr, every_parameter: float) -> float:
+            theta = np.full((1, len(self._parameters)), every_parameter)
             return expression.part(node, self._cells(theta)).item()
 
         found = {}
@@ -176,20 +176,22 @@ def restriction_matrix(restrictions: Any, value: Any, names: Sequence[str]) -> t
     rows = [restrictions] if isinstance(restrictions, named) else restrictions
     try:
         if isinstance(rows, list | tuple) and rows and all(isinstance(x, named) for x in rows):
-            table = np.array([own for row in rows for own in _rows(row, list(names))])
-            matrix, own = table[:, :-1], table[:, -1]
+            table = np.array(
+                [coefficients for row in rows for coefficients in _rows(row, list(names))]
+            )
+            matrix, sides = table[:, :-1], table[:, -1]
             labels = pd.Index(rows) if all(isinstance(x, str) for x in rows) else None
         else:
             labels = labels_of(rows, -2)
             rows = aligned("restrictions", rows, pd.Index(names), "the parameters")
             matrix = np.array(rows, float, ndmin=2)
-            own = np.zeros(len(matrix))
+            sides = np.zeros(len(matrix))
         if matrix.shape[1:] != (len(names),) or not np.isfinite(matrix).all():
             raise ValueError(f"a matrix needs {len(names)} columns of numbers")
         if labels is None and ((matrix != 0).sum(axis=1) == 1).all():
             labels = pd.Index(names)[np.abs(matrix).argmax(axis=1)]
         value = aligned("value", value, labels, "the restrictions")
-        return matrix, own + np.broadcast_to(np.asarray(value, float), len(matrix))
+        return matrix, sides + np.broadcast_to(np.asarray(value, float), len(matrix))
     except (TypeError, ValueError) as error:
         raise DataError(
             f"Cannot read the restrictions ({first_line(error)}). Write them like "

@@ -94,7 +94,7 @@ class ReplicateWeights(Displayed):
         return ExportedNames(*self.attrs.get("names_in_file", ()))
 
     def _declarations(self, names: ExportedNames) -> str:
-        runs = [(x, len(list(own))) for x, own in groupby(f"{x:.10g}" for x in self.rscales)]
+        runs = [(x, len(list(run))) for x, run in groupby(f"{x:.10g}" for x in self.rscales)]
         rscales = ", ".join(x if count == 1 else f"rep({x}, {count})" for x, count in runs)
         freedom = f"{self.degrees_of_freedom:.0f}"
         return (

@@ -252,12 +252,12 @@ def clustered(clusters: int = 100) -> Process:
 def _clustered_people(clusters: int, n: int, rng: np.random.Generator) -> dict[str, Array]:
     share, shift = 0.05, 0.4
     cluster = rng.integers(clusters, size=n)
-    shared, own = _normal_pair(0.4, clusters, rng), _normal_pair(0.4, n, rng, shift)
+    shared, personal = _normal_pair(0.4, clusters, rng), _normal_pair(0.4, n, rng, shift)
     people = {
-        name: np.sqrt(share) * shared[name][cluster] + np.sqrt(1 - share) * own[name]
-        for name in own
+        name: np.sqrt(share) * shared[name][cluster] + np.sqrt(1 - share) * personal[name]
+        for name in personal
     }
-    return people | {"cluster": cluster, "weight": np.exp(-shift * own["y_1"])}
+    return people | {"cluster": cluster, "weight": np.exp(-shift * personal["y_1"])}
 
 
 # Intercept, age, diabetes, college, depressed and white, in each wave: about the paper's estimates.

@@ -199,15 +199,15 @@ class Study(Displayed):
         `warned` those that raised a warning.
         """
         records = {}
-        for key, own in self.results.groupby(["method", "parameter"], sort=False):
-            error = own["estimate"] - own["truth"]
-            covered = own["truth"].between(own["lower"], own["upper"]).astype(float)
+        for key, runs in self.results.groupby(["method", "parameter"], sort=False):
+            error = runs["estimate"] - runs["truth"]
+            covered = runs["truth"].between(runs["lower"], runs["upper"]).astype(float)
             sd, rmse = error.std(), np.sqrt((error**2).mean())
             measures = {
                 "bias": (error.mean(), error.sem()),
                 "sd": (sd, ((error - error.mean()) ** 2).sem() / (2 * sd or 1)),
                 "rmse": (rmse, (error**2).sem() / (2 * rmse or 1)),
-                "std_error": (own["std_error"].mean(), own["std_error"].sem()),
+                "std_error": (runs["std_error"].mean(), runs["std_error"].sem()),
                 "coverage": (covered.mean(), covered.sem()),
             }
             records[key] = {
@@ -216,8 +216,8 @@ class Study(Displayed):
                 for end, x in zip(("", "_mcse"), pair, strict=True)
             }
             records[key] |= {
-                "failed": self.replications - len(own),
-                "warned": int(own["warned"].sum()),
+                "failed": self.replications - len(runs),
+                "warned": int(runs["warned"].sum()),
             }
         return pd.DataFrame(
             records.values(),

@@ -181,8 +181,8 @@ class Design:
         In a simple design each `cohort` is its own stratum, so that both keep their size.
         """
         if self.noise_rows:
-            of_people = self.without_noise_rows().resample(cohort[self.people], rng)
-            return np.r_[of_people, rng.normal(1, NOISE_SD, self.noise_rows)]
+            multipliers = self.without_noise_rows().resample(cohort[self.people], rng)
+            return np.r_[multipliers, rng.normal(1, NOISE_SD, self.noise_rows)]
         group = cohort if self.is_simple else self.stratum
         if self.cluster is not None:
             group = self.cluster_stratum

@@ -163,7 +163,7 @@ class EstimandLeverage:
             matrices = sum((by_unit[high] @ x.T)[..., None] * part for part, x in columns())
             inverses = _inverses(np.asarray(matrices))
             rows = np.flatnonzero(np.isin(units, high))
-            for k, of_parameter in enumerate(inverses.swapaxes(0, 1)):
-                by_row = of_parameter[np.searchsorted(high, units[rows])]
+            for k, by_parameter in enumerate(inverses.swapaxes(0, 1)):
+                by_row = by_parameter[np.searchsorted(high, units[rows])]
                 found[rows, k] = np.einsum("ij,ij->i", by_row, moves[rows])
         return found

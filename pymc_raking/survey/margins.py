@@ -69,8 +69,8 @@ def _as_series(table: pd.DataFrame, variables: Sequence[str], column: re.Pattern
     labels = [name for name in table if fold(name) in map(fold, variables)]
     if not labels and table.shape[1] == len(variables) + 1:
         first = table.iloc[:, :-1]
-        of_text = any(_numbers(list(x)) is None for _, x in first.items())
-        if of_text or len(variables) == 1 or fold(first.columns[0]) == "var1":  # as in R's tables
+        has_text = any(_numbers(list(x)) is None for _, x in first.items())
+        if has_text or len(variables) == 1 or fold(first.columns[0]) == "var1":  # as in R's tables
             labels = list(first) if isinstance(table.index, pd.RangeIndex) else []
     if labels and table.shape[1] > 1:
         table = table.set_index(labels)
