@@ -1,8 +1,7 @@
-"""The General Social Survey's 2006 panel, with the later cohorts as its refreshment samples.
+"""Example panels: a real one, and a simulated one with known truth.
 
-From gssr's panel files, one for each cohort, to the columns of the two extracts.
-
-A simulated panel with the shape of the paper's empirical one.
+The real one is the General Social Survey's 2006 panel, with the later cohorts as its refreshment
+samples, made from gssr's panel files. The simulated one has the shape of the paper's own panel.
 """
 
 import os
@@ -61,7 +60,7 @@ def three_waves(sources: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 
 def _interviews(sources: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """All that took place up to the last cohort's first, of those who were adults in 2006."""
+    """The interviews up to the last cohort's first, of those who were adults in 2006."""
     parts = [
         _cohort(source[source["wave"] <= len(sources) - earlier], earlier)
         for earlier, source in enumerate(sources)
@@ -71,7 +70,7 @@ def _interviews(sources: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 
 def _number(labels: pd.Series) -> pd.Series:
-    """Labels such as "89 or Older" count as their number."""
+    """Labels as numbers, where "89 or Older" counts as 89."""
     return pd.to_numeric(labels.astype(str).str.extract(r"^(\d+\.?\d*)")[0])
 
 

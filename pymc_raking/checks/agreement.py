@@ -92,7 +92,7 @@ class Agreement:
 
     @cached_property
     def _covariances(self) -> list[Array]:
-        """The covariances of both estimates and of their difference, without the noise of clusters."""
+        """The covariances of both estimates and of their difference, without clusters' noise."""
         family, empirical, difference = map(self.survey.unclustered().covariance, self._influences)
         family = family + self.family.influence.prior_cov
         # Where no respondent has had a rare event, Empirical has nothing but rounding.
@@ -103,18 +103,14 @@ class Agreement:
 
     @cached_property
     def _ratios(self) -> tuple[Array, Array]:
-        """The extreme ratios of the family's standard errors to `Empirical`'s, with their
-        contrasts.
-        """
+        """The family's standard errors over `Empirical`'s: the extremes, and their contrasts."""
         family, empirical, _ = self._covariances
         free = ~self.family.forced
         return error_ratios(family, empirical * np.outer(free, free))
 
     @cached_property
     def fixed_contrasts(self) -> Array:
-        """The contrasts that the family fixes, such as the gap between two slopes that it makes
-        equal.
-        """
+        """The contrasts that the family fixes, such as the gap between two equal slopes."""
         ratios, contrasts = self._ratios
         fixed = contrasts[ratios < thresholds.DECIDED_BY_FAMILY]
         return simplest(fixed, standard_errors(self._covariances[1])) if len(fixed) else fixed
@@ -188,9 +184,7 @@ class Agreement:
 
     @property
     def _influences(self) -> tuple[Array, Array, Array]:
-        """The influence functions of the family's estimate, of `Empirical`'s and of their
-        difference.
-        """
+        """The influence functions of the family, of `Empirical` and of their difference."""
         family, empirical = self.family.influence.rows, self.empirical.influence.rows
         return family, empirical, family - empirical
 

@@ -41,7 +41,7 @@ def diagnose(idata: Any) -> pd.DataFrame:
 
 
 def draw_checks(groups: Mapping[str, Any], *, chains_matter: bool, link: str) -> Iterator[Check]:
-    """The verdicts on draws of theta. R-hat and the effective size count only if `chains_matter`."""
+    """The verdicts on draws of theta, with R-hat and effective size if `chains_matter`."""
     theta = with_theta(groups["posterior"])["theta"].transpose("chain", "draw", "parameter").values
     failed = np.isnan(theta).any(axis=2)
     advice = (

@@ -215,7 +215,7 @@ def lone_stayer_checks(lone: Sequence[str]) -> Iterator[Check]:
 
 
 def pooled_row_checks(shares: Mapping[str, float]) -> Iterator[Check]:
-    """Whether enough stayers stand behind each partially pooled share; `shares` has their numbers."""
+    """Whether enough stayers, whom `shares` counts, stand behind each pooled share."""
     if shares:
         few = [name for name, size in shares.items() if size < thresholds.FEW_STAYERS_IN_A_LEVEL]
         yield at_least(

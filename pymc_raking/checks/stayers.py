@@ -162,7 +162,7 @@ def concentration_checks(weights: StayerWeights) -> Iterator[Check]:
 
 
 def weight_checks(weights: StayerWeights, balance_table: pd.DataFrame) -> Iterator[Check]:
-    """Whether the weights are concentrated, leave an imbalance, or imply impossible probabilities."""
+    """Whether the weights are concentrated, unbalanced, or imply impossible probabilities."""
     yield from concentration_checks(weights)
     roles, survey, ratio = weights.roles, weights.survey, weights.ratio
     design, count = weights.stayers.weight, weights.stayers.count

@@ -1,4 +1,7 @@
-"""The `pymc-raking` command. Imports nothing heavy until the arguments are known to be good."""
+"""The `pymc-raking` command: its flags, and the library's messages in terms of them.
+
+It imports nothing heavy until the arguments are known to be good.
+"""
 
 import argparse
 import ast
@@ -163,7 +166,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _with_file_apart(argv: list[str]) -> list[str]:
-    """In ``--waves A B FILE`` the file is no third wave."""
+    """The arguments with the file set apart, since in ``--waves A B FILE`` it is no wave."""
     if "--waves" in argv:
         end = argv.index("--waves") + 3
         if end < len(argv) and Path(argv[end]).is_file():

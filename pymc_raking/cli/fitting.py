@@ -1,9 +1,4 @@
-"""From the command's arguments to its results, as text.
-
-The files that the command writes.
-
-Published margins from a small file, with a row for each figure.
-"""
+"""Run the command: read its files, fit, save what was asked for, and give the results as text."""
 
 import argparse
 import re
@@ -59,7 +54,7 @@ def names_of_weights(frames: Sequence[Any]) -> Any:
 
 
 def save_weights(path: str, weights: Any, frames: Sequence[Any], imputation: str | None) -> None:
-    """`weights` has a row for each stayer and any imputation, and any replicates in columns."""
+    """Write `weights`, which have a row for each stayer and imputation, and any replicates."""
     import pandas as pd
 
     from pymc_raking.files.read_write import write_table
@@ -73,7 +68,7 @@ def save_weights(path: str, weights: Any, frames: Sequence[Any], imputation: str
 
 
 def _as_in_the_file(ids: Any, frames: Sequence[Any]) -> Any:
-    """Under the file's own spelling of the name, and as its codes where they have labels."""
+    """Ids under the file's own spelling of their name, and as codes where they have labels."""
     import pandas as pd
 
     from pymc_raking.files.frames import columns_named, shared_ids
@@ -92,7 +87,7 @@ _OF_PRECISION = re.compile(r"^(n|s\.?e\.?|sd|moe|n_?eff)$|size|err")
 
 
 def read_margins(path: str) -> list[Any]:
-    """The figures that share a wave and a size come from one sample."""
+    """Margins from a file with a row for each figure. One wave and size make one source."""
     import pandas as pd
 
     from pymc_raking.files.frames import fold, select
@@ -132,12 +127,12 @@ def read_margins(path: str) -> list[Any]:
 
 
 def _could_be_meant(name: str, known: list[str]) -> bool:
-    """Ignoring a misspelt size or standard error would make the figures exact."""
+    """Whether a column may be a misspelt one. Ignoring a size would make the figures exact."""
     return bool(get_close_matches(name, known, cutoff=0.75) or _OF_PRECISION.search(name))
 
 
 def _figures(rows: dict[Any, list[Any]]) -> dict[Any, Any]:
-    """As Series, in which a level that is there twice is not lost."""
+    """The figures as Series, in which a level that is there twice is not lost."""
     import pandas as pd
 
     return {
@@ -185,7 +180,7 @@ def _panel(arguments: argparse.Namespace, frames: list[Any]) -> Any:
 
 
 def _missing(arguments: argparse.Namespace) -> dict[str | None, list[str]]:
-    """``income=-9,-8`` is for one variable, and any other value for all."""
+    """The codes of ``--missing``: ``income=-9,-8`` is for one variable, and others for all."""
     names = {x.partition("=")[0] for x in [*arguments.variables, *arguments.invariant]}
     codes: dict[str | None, list[str]] = {}
     for text in arguments.missing:
@@ -198,7 +193,7 @@ def _missing(arguments: argparse.Namespace) -> dict[str | None, list[str]]:
 
 
 def _wide_variables(given: list[str]) -> Any:
-    """``y=before,after`` names a variable's columns, and ``x=before,`` one that was asked once."""
+    """Wide variables, where ``y=before,after`` names columns and ``x=before,`` was asked once."""
     columns = {
         name: listed.split(",") for name, _, listed in (x.partition("=") for x in given) if listed
     }
@@ -210,7 +205,7 @@ def _wide_variables(given: list[str]) -> Any:
 
 
 def _by_wave(files: Sequence[str], frames: list[Any], waves: Sequence[str] | None) -> Any:
-    """In the order that the files' names mean, if any: a shell lists wave10 before wave2."""
+    """The frames in the order that the files' names mean: a shell lists wave10 before wave2."""
     from pymc_raking.reading.waves import Waves, distinctive_parts, names_all
 
     names = distinctive_parts([re.sub(r"\.\w+(\.gz)?$", "", file) for file in files])
@@ -281,7 +276,7 @@ def run(arguments: argparse.Namespace, warnings: list[str]) -> str:
 def _write_weights(
     arguments: argparse.Namespace, model: Any, target: Any, fit: Any, frames: Sequence[Any]
 ) -> str:
-    """Returns what the user must know of them."""
+    """Write the weights, and return what the user must know of them."""
     table, count = fit.weights.to_frame(), arguments.save_replicates
     advice = (
         "Standard errors from them alone leave out the noise of the other samples, and can be less "

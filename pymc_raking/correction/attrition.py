@@ -122,7 +122,7 @@ _PRIOR_DRAWS, _QUANTILES = 400_000, 4000
 
 
 class Delta(NamedTuple):
-    """An interaction's coefficient: a number, or a prior with a centre and spread for the plug-in."""
+    """An interaction's coefficient: a number, or a prior with its centre and spread."""
 
     value: float
     spread: float = 0.0
@@ -227,7 +227,7 @@ class StayingModel:
         return replace(self, interactions={**self.interactions, **fixed})
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Draws of the deltas, a row each. The data say nothing of them, so they follow the prior."""
+        """Draws of the deltas from their priors, a row each. The data say nothing of them."""
         columns = [
             np.full(count, x.value) if x.quantiles is None else rng.choice(x.quantiles, count)
             for x in self.interactions.values()

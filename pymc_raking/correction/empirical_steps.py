@@ -43,7 +43,7 @@ class Interactions(NamedTuple):
     values: Array
 
     def beyond(self, terms: Array) -> "Interactions":
-        """The interactions less the part that raking to these terms undoes, which could overflow."""
+        """The interactions less the part that raking undoes anyway, which could overflow."""
         design = np.column_stack([np.ones(len(terms)), terms])
         return self._replace(
             values=self.values - (design @ np.linalg.lstsq(design, self.values.T)[0]).T
@@ -189,7 +189,7 @@ class Step:
         return 1.0
 
     def with_least_ratio(self, ratio: float) -> "Step | None":
-        """A copy to linearise at, if any mass is below that multiple of its design share."""
+        """A copy with no mass below that multiple of its design share; `None` if none was."""
         least = ratio * self.design_shares
         if not len(self.names) or (self.masses >= least).all():
             return None
@@ -313,7 +313,7 @@ def _extremes(terms: Array) -> Array:
 
 
 def _varies(term: Term, rows: Array, control_rows: Array) -> bool:
-    """Whether a term varies in a sample. An essential one counts if only the control sample varies."""
+    """Whether a term varies in a sample or, if it is essential, in the control sample."""
     first = term.values[rows[0]]
     counted = (rows, control_rows) if term.priority == Priority.ALWAYS else (rows,)
     return any((term.values[index] != first).any() for index in (rows[:100], *counted))

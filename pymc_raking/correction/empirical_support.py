@@ -1,4 +1,4 @@
-"""Where `Empirical` cannot rake: merge the very rare levels that stayers lack, and name the rest."""
+"""Where `Empirical` cannot rake: merge very rare levels that stayers lack, and name the rest."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

@@ -125,7 +125,7 @@ def terms_of_formula(
     everyone = np.concatenate(list(rows.values()))
 
     def answers(name: str, wave: int) -> Array:
-        """A variable's answers in a wave. Where it was not asked, unused stand-ins fill the rows."""
+        """A variable's answers in a wave, with unused stand-ins where it was not asked."""
         column, index = scopes[wave].get(name, scope[name]), rows[wave]
         asked = (name in scopes[wave]) & ((survey.first[index] == 1) | (not column.carried))
         stand_ins = np.resize(survey.stayers.values[column.name], len(index))

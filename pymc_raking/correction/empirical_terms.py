@@ -259,7 +259,7 @@ class _Basis:
         return solve_triangular(triangle, products[self.members], lower=True, check_finite=False)
 
     def add(self, term: int, gram: Array, most_leverage: float) -> bool:
-        """Add a term by Gram-Schmidt, unless it is dependent or its leverage would pass the limit."""
+        """Add a term by Gram-Schmidt, unless it is dependent or adds too much leverage."""
         coordinates, size = self.project(gram[term]), len(self.members)
         variance = 1 - coordinates @ coordinates
         if variance <= _NEW_VARIANCE:

@@ -46,7 +46,7 @@ class GridStep(NamedTuple):
 
 @dataclass(frozen=True)
 class Densities:
-    """Every sample's fitted factors. The corrected density is `population` times the last step's."""
+    """Every sample's fitted factors. The result is `population` times the last step's table."""
 
     roles: SampleRoles
     #: The first source gives the distribution of the invariant variables.

@@ -128,7 +128,7 @@ def _shares(masses: Array) -> Array:
 
 @dataclass(frozen=True)
 class LogitTables(Tables):
-    """The raked tables under the logit link. All but `negative` are conditional on the invariants."""
+    """The raked tables under the logit link, all but `negative` given the invariants."""
 
     raker: LogitRaker
     given_history: Array

@@ -102,14 +102,12 @@ class FamilyPosterior(Posterior):
         return Drawn(draws, " and ".join(samplers), groups)
 
     def _noise(self, count: int, rng: np.random.Generator) -> dict[Any, Array]:
-        """Draws of the published margins' sampling error, which the respondents say nothing about."""
+        """Draws of the published margins' error, which the respondents say nothing about."""
         size = len(self._survey.normals)
         return {PUBLISHED: rng.standard_normal((count, size))} if size else {}
 
     def _to_draw(self, options: SamplerOptions) -> list[Factor]:
-        """The factors to draw. Those that theta does not need come too, for PyMC's predictive
-        draws.
-        """
+        """The factors to draw: those that theta needs, and others for predictive draws."""
         needed = self._densities.factors
         if options.log_likelihood or options.predictive:
             needed += [x for step in self._densities.steps for x in step.joint if x not in needed]

@@ -137,9 +137,7 @@ class Tilt:
         return np.linalg.pinv(squares - between, 1e-14, hermitian=True)
 
     def solved(self, tilted: Callable[[Array], T], normals: Array) -> T:
-        """The tables that meet the figures, or NaN. `tilted` rakes with a term added to the log
-        seed.
-        """
+        """The tables that meet the figures, or NaN. `tilted` adds to the log seed and rakes."""
         targets = self.figures.targets(normals) / self._scale
 
         def at(coefficients: Array) -> tuple[T, Array]:
@@ -353,6 +351,7 @@ class Tables:
 
     @property
     def movable(self) -> Array:
+        """The part of the masses that follows the seed, which here is all."""
         return self.masses
 
     @cached_property

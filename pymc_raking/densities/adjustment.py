@@ -117,7 +117,7 @@ class DensityChart(Chart):
         return self._projection @ self._factor.log_density(gamma[None], self._factor.at_rows)[0]
 
     def _move(self, gamma: Array, target: Array, spread: Array) -> tuple[Array, float]:
-        """The gamma with these coordinates, by the shortest Gauss-Newton steps; and the gap left."""
+        """The gamma with these coordinates, by short Gauss-Newton steps; and the gap left."""
         factor, inverse, length = self._factor, None, 1.0
         gap = self._whiten @ (target - self._locate(gamma))
         for _ in range(_STEPS):

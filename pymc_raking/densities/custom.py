@@ -95,8 +95,7 @@ _PROBED_ROWS = 5
 
 @contextmanager
 def _in_float64() -> Iterator[None]:
-    """Build graphs in double precision, which maximum likelihood needs whatever the user samples
-    in.
+    """Build graphs in double precision, which maximum likelihood always needs.
 
     PyMC reads the precision from PyTensor's flags alone. Under the default they are not touched.
     """

@@ -238,7 +238,7 @@ class LikelihoodGraph:
         self.along = interpret([self._gamma, direction, weight, *self._inputs], along, logp=True)
 
     def _resolved(self, graphs: Sequence[Tensor]) -> list[Tensor]:
-        """The graphs with the columns in place of the containers and lengths of one sample's rows."""
+        """The graphs with the columns in place of one sample's containers and lengths."""
         return clone_replace(list(graphs), self._stand_ins) if self._stand_ins else list(graphs)
 
     @built_once

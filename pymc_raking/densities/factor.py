@@ -214,7 +214,7 @@ class Factor(ABC):
         return points
 
     def prior_variance(self, gradients: Array) -> Array:
-        """The variance that a prior adds to quantities with these gradients, beyond the sandwich."""
+        """The variance beyond the sandwich that a prior adds, under these gradients."""
         return np.zeros((len(gradients),) * 2)
 
     def informed(self) -> Array:

@@ -48,7 +48,7 @@ class Normal(NamedTuple):
 
 
 def laplace(log_posterior: LogPosterior, start: Array, steps: int = _NEWTON_STEPS) -> Normal | None:
-    """Laplace's approximation at the mode that Newton's method finds, or `None` if it finds none."""
+    """Laplace's approximation at the mode that Newton's method finds, or `None`."""
     centre, root = start, np.diag(1e-4 * (1 + np.abs(start)))
     lengths = 0.5 ** np.arange(12)[:, None]
     for _ in range(steps):

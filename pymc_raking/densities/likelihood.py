@@ -21,7 +21,7 @@ class NumericalFactor(Factor, ABC):
     """
 
     def maximise_from_any_start(self, start: Array, labels: list[str]) -> None:
-        """As `maximise`, with restarts if components start alike, as no gradient would part them."""
+        """As `maximise`, with restarts if components start alike, and so would stay alike."""
         rng = np.random.default_rng(0)
         if not (self._is_finite_at(start) and self._is_degenerate(start, rng)):
             self.maximise(start, labels)
@@ -163,7 +163,7 @@ class NumericalFactor(Factor, ABC):
         return False
 
     def _check_interior(self, labels: list[str]) -> None:
-        """Set `problem` if a step of one standard error costs no likelihood: a maximum at infinity."""
+        """Set `problem` if the maximum is at infinity, where a step costs no likelihood."""
         best = self.total(self.estimate)
         for direction in self.basis(self.estimate).T:
             if any(best - self.total(self.estimate + x) < 1e-3 for x in (direction, -direction)):

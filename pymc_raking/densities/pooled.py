@@ -186,9 +186,7 @@ class PooledTable(Table):
         return super().forward(gamma[: self._size], directions[:, : self._size], at)
 
     def solve_information(self, gradients: Array) -> Array:
-        """Solve with the prior's information too, as if the roots were normal about the smooth
-        ones.
-        """
+        """Solve with the prior's information too, taking the cells' roots to be normal."""
         slopes, prior, data = self._smooth_slopes, 4 * np.exp(self._mode[-1]), 4 * self._totals
         pooled = slopes * prior / (prior + data)
         coef_information = (pooled * data) @ slopes.T + np.eye(len(slopes)) / _COEF_SD**2

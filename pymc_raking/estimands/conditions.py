@@ -50,8 +50,7 @@ class Conditions(ABC):
     def jackknife(
         self, joint: Array, theta: Array, influence: Array, moves: Array, units: EstimandLeverage
     ) -> Array:
-        """Each row's `moves` of theta, corrected for its unit's leverage. The cells are the
-        stayers.
+        """Each row's `moves` of theta, corrected for leverage. The cells are the stayers.
 
         Unless more is known, a parameter is like a mean over those who have any `influence` on it.
         """
@@ -210,9 +209,7 @@ class Groups:
         lone: Sequence[str] = (),
         diagnoses: Sequence[Callable[[], str]] = (),
     ) -> BoundTarget:
-        """A target with the same parameters in each group. `in_group` gets its indicator and
-        position.
-        """
+        """The same parameters in each group. `in_group` gets its indicator and position."""
 
         def on(cells: Cells) -> Conditions:
             parts = [

@@ -47,7 +47,7 @@ class Averaged(Conditions):
         return theta
 
     def influence(self, joint: Array, theta: Array) -> Array:
-        """The direct part ``function - theta``, plus the mean's slope times the root's influence."""
+        """``function - theta``, plus the mean's slope times the inner root's influence."""
         root = self._inner.solve(joint[None])[0]
         slopes = [
             (self._mean(root + step, joint) - self._mean(root - step, joint)) / (2 * step.sum())

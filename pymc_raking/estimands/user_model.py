@@ -54,7 +54,7 @@ def _observed(model: Any) -> list[Array]:
 
 
 class UserModel:
-    """The user's model, built on the stayers. Its functions take a batch of unconstrained points."""
+    """The user's model of the stayers, as functions of a batch of unconstrained points."""
 
     @building_graphs()
     def __init__(self, build: Build, data: pd.DataFrame) -> None:
@@ -97,7 +97,7 @@ class UserModel:
 
     @building_graphs()
     def require_rows_of_people(self) -> None:
-        """Refuse a model that reorders the stayers, or has a parameter for each: weights would err."""
+        """Refuse a model that reorders the stayers, or has a parameter for each of them."""
         free = self.space.variables(self.model.free_RVs)(self.space.start[None])
         if latent := [name for name, x in free.items() if x.draws.shape[1:2] == (self.rows,)]:
             raise DataError(

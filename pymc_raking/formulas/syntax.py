@@ -110,7 +110,8 @@ def unknown_name(name: str, columns: Mapping[str, Column]) -> DataError:
     if wave.isdigit() and (by_wave := in_waves(variable)):
         return DataError(
             f"{name!r} is not available here. The number is the position of a wave in which the "
-            f"panel was asked it, as in {' and '.join(by_wave[:2])}; print the panel to see its waves."
+            f"panel was asked it, as in {' and '.join(by_wave[:2])}; print the panel to see its "
+            "waves."
         )
     return DataError(
         f"{name!r} is not available here. Use {listing(columns, 20) or 'a constant'}, with "

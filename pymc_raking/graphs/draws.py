@@ -15,6 +15,8 @@ OWN_PARAMETERS = "model_parameters"
 
 
 class Variable(NamedTuple):
+    """One variable's draws, chain after chain, with its dims and any labels."""
+
     #: The dimensions after chain and draw, each with its labels or `None`.
     dims: Mapping[str, Sequence[Any] | None]
     draws: Array
@@ -30,7 +32,7 @@ def draws_dataset(variables: Mapping[str, Variable], chains: int) -> Any:
 
 
 def as_one_vector(posterior: Any) -> Any:
-    """All its variables along one dim, ``parameter``, with labels such as ``beta[age]``."""
+    """A posterior's variables along one dim, ``parameter``, with labels such as ``beta[age]``."""
     names, parts = [], []
     for name, variable in posterior.data_vars.items():
         ordered = variable.transpose(*SAMPLE_DIMS, ...)

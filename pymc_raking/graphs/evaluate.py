@@ -1,13 +1,9 @@
-"""Run a PyTensor graph without compiling it.
+"""Evaluate PyTensor graphs without compiling them.
 
 The graphs here run a few times on whole arrays, where NumPy is as fast as compiled code and saves
-tens of seconds of compilation.
-
-Recognise a graph that was built before, so that its function is built only once.
-
-A user's model may hold numbers from the data, so only the graph itself can tell.
-
-Run the graph of one draw on many draws at once, since each interpreted call has its cost.
+tens of seconds. `interpret` makes such a function, and `OverDraws` runs one draw's graph on many at
+once. `reused` recognises a graph that was built before by its structure, since a user's model may
+hold numbers from the data.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -72,7 +68,7 @@ def reused(
 
 
 def _fingerprint(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Hashable:
-    """Equal for graphs that compute the same. A `TypeError` if the graph is not worth keeping."""
+    """A key that is equal for graphs that compute the same; `TypeError` if not worth keeping."""
     labels: dict[Tensor, Hashable] = {x: (k, x.type) for k, x in enumerate(inputs)}
     size = sum(np.asarray(x.get_value(borrow=True)).nbytes for x in shared_in(inputs))
     for leaf in (x for x in graph_inputs(outputs, inputs) if x not in labels):
@@ -106,6 +102,8 @@ _WITH_NUMPY: dict[str, Callable[..., Any]] = {
 
 
 class _NumPyCall(Op):
+    """An elementwise operation as one call of NumPy's own function."""
+
     def __init__(self, function: Callable[..., Any], output: Any) -> None:
         self._function, self._output = function, output
 
@@ -126,11 +124,13 @@ def _use_numpy(fgraph: Any, node: Apply) -> list[Tensor] | None:
 
 @node_rewriter([OpFromGraph])
 def inline(fgraph: Any, node: Apply) -> list[Tensor]:
-    """In a batch, an inner graph would run once for each draw."""
+    """Replace an Op by its inner graph, which in a batch would else run once for each draw."""
     return inner_graph(node)
 
 
 class _Interpreted:
+    """A graph as a function that runs its nodes one after another in Python."""
+
     def __init__(self, inputs: Sequence[Tensor], outputs: Any, logp: bool) -> None:
         self._arguments, self._lock = (list(inputs), outputs, logp), Lock()
         mode = Mode(linker="py", optimizer="fast_compile").register((in2out(_use_numpy), 100))
@@ -152,7 +152,7 @@ class _Interpreted:
 
 
 def interpret(inputs: Sequence[Tensor], outputs: Any, *, logp: bool = False) -> Callable[..., Any]:
-    """A thread-safe function. With `logp`, invalid parameters give -inf as they do in PyMC."""
+    """A graph as a thread-safe function. With `logp`, invalid parameters give -inf as in PyMC."""
     several = isinstance(outputs, list | tuple)
     graphs = outputs if several else [outputs]
     return reused(inputs, graphs, (several, logp), lambda: _Interpreted(inputs, outputs, logp))
@@ -213,7 +213,7 @@ class OverDraws:
         return self._functions.is_quick
 
     def __call__(self, *values: Array, rows: int = 1) -> list[Array]:
-        """`rows` is about the size of the largest array in one draw's work."""
+        """The outputs for all draws. `rows` is about the size of one draw's largest array."""
         draws, size = values[: self._count], max(1, _CHUNK // max(rows, 1))
         fixed = [*values[self._count :], *(x.get_value(borrow=True) for x in self._shared)]
         parts = [
@@ -224,7 +224,7 @@ class OverDraws:
 
 
 class _Functions:
-    """The graph for one draw is the definition. That for a batch serves where it agrees."""
+    """The functions of one draw and of a batch, which serves where the two agree."""
 
     def __init__(
         self, inputs: Sequence[Tensor], count: int, outputs: Sequence[Tensor], gradient: bool

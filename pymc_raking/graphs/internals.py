@@ -52,7 +52,7 @@ def rejecting_bad_parameters() -> Any:
 
 
 def solving_all_rows(graphs: Sequence[Tensor]) -> list[Tensor]:
-    """The graphs rewritten so that a multivariate normal solves for all rows at once, uncompiled."""
+    """The graphs rewritten so that a multivariate normal solves for all rows at once."""
     from pytensor.compile.mode import optdb
     from pytensor.graph.rewriting.basic import in2out
     from pytensor.graph.rewriting.utils import rewrite_graph
@@ -110,9 +110,7 @@ def with_other_data(function: Any, swaps: Mapping[Tensor, Tensor]) -> Any:
 
 
 def suggest_starts(model: Any, starts: Mapping[str, Array]) -> None:
-    """Set starting values as `set_initval` does, but let `pm.do`, `pm.observe` and `copy` drop
-    them.
-    """
+    """Set starts as `set_initval` does, but let `pm.do`, `pm.observe` and `copy` drop them."""
     given = {model[name]: value for name, value in starts.items()}
     model.rvs_to_initial_values = _Starts(model.rvs_to_initial_values, given)
 
@@ -215,8 +213,10 @@ def namespace(name: str) -> Iterator[Any]:
 
 
 class _Linked:
-    """A compiled kernel under a symbol of its own. LLVM aborts the process on an unknown symbol,
-    so unpickling makes it known again."""
+    """A compiled kernel under a symbol of its own.
+
+    LLVM aborts the process on an unknown symbol, so unpickling makes it known again.
+    """
 
     def __init__(self, module: str, name: str, signature: tuple[Any, ...]) -> None:
         from llvmlite import binding

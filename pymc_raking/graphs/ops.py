@@ -1,8 +1,7 @@
-"""The base of our Ops, through which PyTensor finds them in each of its back ends.
+"""The base of our Ops, and an Op that calls back into NumPy.
 
-A NumPy function as one node of a PyTensor graph, in every back end.
-
-An iteration written as a graph takes minutes to compile. This node takes a second.
+PyTensor finds a `PortableOp` in each of its back ends. A `Callback` is a NumPy function as one node
+of a graph: an iteration written as a graph takes minutes to compile, and this node a second.
 """
 
 from collections.abc import Callable
@@ -73,9 +72,10 @@ _BY_KEY: WeakValueDictionary[str, "Callback"] = WeakValueDictionary()
 
 
 class Callback(PortableOp):
-    """From a vector to one of `size` numbers. ``jacobian(x, function(x))`` is its derivative.
+    """A NumPy function from a vector to `size` numbers, as an Op.
 
-    `fingerprint` tells its compiled code from that of other callbacks.
+    ``jacobian(x, function(x))`` is its derivative. `fingerprint` tells its compiled code from that
+    of other callbacks.
     """
 
     gufunc_signature = "(m)->(n)"
@@ -114,7 +114,7 @@ class Callback(PortableOp):
         return [(self.size,)]
 
     def slopes(self, length: int) -> "Callback":
-        """From `x` of that length and then the value, in one vector, to the flat Jacobian."""
+        """A callback from `x` of that length and the value, joined, to the flat Jacobian."""
         jacobian = self._jacobian
         if jacobian is None:
             raise NotImplementedError("This target has first derivatives only.")

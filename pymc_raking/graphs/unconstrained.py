@@ -13,7 +13,7 @@ from pymc_raking.graphs.evaluate import OverDraws
 
 
 class Unconstrained:
-    """`rows` is about the size of the model's largest array."""
+    """A model on its unconstrained scale. `rows` is about the size of its largest array."""
 
     @building_graphs()
     def __init__(self, model: Any, rows: int) -> None:
@@ -32,13 +32,13 @@ class Unconstrained:
 
     @building_graphs()
     def function(self, outputs: Sequence[Tensor]) -> Callable[[Array], list[Array]]:
-        """Of graphs in the model's value variables."""
+        """Graphs in the model's value variables, as a function of a batch of points."""
         function = OverDraws(self.model.value_vars, [], outputs)
         return lambda points: function(*self._split(points), rows=self._rows)
 
     @building_graphs()
     def with_gradient(self, total: Tensor, *fixed: Tensor) -> tuple[Callable[..., Any], OverDraws]:
-        """A function of the points and of the `fixed` inputs' values; and what runs it."""
+        """A scalar and its gradient as a function of points and `fixed`; and what runs it."""
         function = OverDraws(self.model.value_vars, fixed, [total], gradient=True)
 
         def call(points: Array, *values: Array) -> tuple[Array, Array]:
@@ -65,7 +65,7 @@ class Unconstrained:
 
     @building_graphs()
     def points_of(self, posterior: Any) -> Array:
-        """From a sampler's draws of the free variables."""
+        """The unconstrained points of a sampler's draws of the free variables."""
         free = [self.model.values_to_rvs[x] for x in self.model.value_vars]
         given, transforms = {x: x.type() for x in free}, self.model.rvs_to_transforms
         graphs = [

@@ -32,7 +32,7 @@ BOTH_SIDES = tuple(SIDE_AXES.values())
 
 @dataclass(frozen=True)
 class Nodes:
-    """A grid. Each variable has its own axis, so that a factor is evaluated only on those it uses."""
+    """A grid with an axis for each variable, so that a factor is evaluated only on its own."""
 
     columns: Mapping[str, Column]
     #: Each column's position among `SurveyData.groups`.
@@ -131,9 +131,7 @@ class GridMass:
         self._unit = np.zeros((1,) * (1 + sum(map(len, nodes.axes))))
 
     def __call__(self, gammas: Gammas) -> Array:
-        """The log masses, of shape (draws, invariant, earlier, later) or one where they are
-        constant.
-        """
+        """The log masses, which broadcast to (draws, invariant, earlier, later)."""
         terms = (factor.log_density(gammas[factor], at) for factor, at in self._prepared.items())
         # Small terms first, so that few additions run over the whole grid.
         total, *rest = sorted([self._unit, *self._log_weights, *terms], key=np.size)

@@ -154,7 +154,7 @@ class Placement:
         )
 
     def _axis_with_atoms(self, column: Column, rung: int) -> AxisWithAtoms:
-        """The axis of a column with point masses, even where the group's other nodes are scattered."""
+        """The axis of a column with point masses, even if the other nodes are scattered."""
         group = self.group_of[column.name]
         quadrature = self._methods[group] == "quadrature"
         size = self._ladder(group)[rung] if quadrature else _QUADRATURE[rung + 4]
@@ -347,8 +347,7 @@ def refine(
     aim: float,
     most_cells: float = np.inf,
 ) -> Refined[Result]:
-    """Refine the grid until its error is below `aim`, on whichever ladder last moved the answer
-    most.
+    """Refine the grid until its error is below `aim`, on the ladder that last mattered most.
 
     ``evaluate(resolution, insist)`` raises `TooCoarseError` for a hopeless grid unless `insist`.
     """

@@ -141,9 +141,7 @@ class _Replicate(NamedTuple):
 
 
 def exported(plan: Plan, count: int, rng: np.random.Generator) -> ReplicateWeights:
-    """The stayers' weights with their replicates. Imputations are stacked, each with the same
-    total.
-    """
+    """The stayers' weights and replicates, with imputations stacked at the same total."""
     evidence, imputations = evidence_of(plan), [Reweighting(x.correction) for x in plan.answers]
     warn_of_failures(evidence.table("checks"))
     design_replicates = [
@@ -179,7 +177,7 @@ def exported(plan: Plan, count: int, rng: np.random.Generator) -> ReplicateWeigh
 def _design_replicates(
     imputations: list[Reweighting], position: int, count: int, rng: np.random.Generator
 ) -> Iterator[_Replicate]:
-    """One imputation's replicates of the design. Moving all at once would average out their noise."""
+    """The design's replicates in one imputation. In all at once, their noise would cancel."""
     reweighting, survey = imputations[position], imputations[position].survey
     coefficients = survey.design.replicate_coefficients(count)
     turns = np.arange(position, len(coefficients), len(imputations))

@@ -187,9 +187,7 @@ class Couplings:
     def _side(
         self, columns: Sequence[Column], index: Array, members: Sequence[Array]
     ) -> tuple[Array, dict[str, Array]]:
-        """For one wave, each row's position along the tables' axis, and the values at each
-        position.
-        """
+        """For one wave, each row's position along the tables' axis, and the values there."""
         values = {
             x.name: _rounded(self.survey.values[x.name][index], self._both_waves(x, members))
             for x in columns
@@ -275,7 +273,7 @@ def _line(columns: Sequence[Column], values: Mapping[str, Array]) -> Array | Non
 
 
 def _non_negative(masses: Array, total: float, gaps: Array | None) -> Array:
-    """The nearest masses that are not negative: by isotonic regression on a line, or by clipping."""
+    """The nearest masses that are not negative: by isotonic regression, or by clipping."""
     if gaps is not None and masses.min() < 0:
         below = isotonic_regression(masses.cumsum()[:-1], weights=gaps).x
         masses = np.diff(np.clip(below, 0, total), prepend=0, append=total)
@@ -297,7 +295,7 @@ _QUICK = 4
 
 
 class _Ends(NamedTuple):
-    """The bounds, with a row for the lower and one for the upper, and a column for each parameter."""
+    """The lower bounds and the upper, in two rows with a column for each parameter."""
 
     estimate: Array
     #: Where an interval starts from, and the standard error from there.

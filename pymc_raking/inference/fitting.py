@@ -76,7 +76,7 @@ class LiveEvidence:
             yield note("weights", f"The stayers' weights do not exist. {error}")
 
     def _weight_checks(self) -> Iterator[Check]:
-        """The verdicts on the weights. A family can get a target right with weights that are wrong."""
+        """The verdicts on the weights, which can be wrong where a family's target is right."""
         checks = list(stayers.weight_checks(self._some_weights, self.balance))
         doubtful = self._empirical is not None and not self._agrees
         doubtful |= bool((self.density_fit["gap"] > self.density_fit["limit"]).any())

@@ -121,7 +121,7 @@ def sensitivity_of(
 
 
 def _one_density(plan: Plan, expression: str, grid: Array) -> tuple[Scope, str]:
-    """The scope for the whole curve. The default's family must hold at both ends, or it would jump."""
+    """The scope for the whole curve. The default's family must hold at both of its ends."""
     if plan.scope.default:
         for end in (grid[0], grid[-1]):
             with suppress(RakingError), collecting_warnings():
@@ -192,7 +192,7 @@ def _steps(scope: Scope) -> Iterator[_StepAttrition]:
 
 
 def _above_one(scope: Scope) -> float:
-    """The largest share of the population, over the steps, whose probability of staying passes one."""
+    """The population's share whose probability of staying passes one, in the worst step."""
     shares = [step.masses[step.staying > step.masses * (1 + 1e-9)].sum() for step in _steps(scope)]
     return float(max(shares, default=np.nan))
 

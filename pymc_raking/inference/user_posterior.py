@@ -95,7 +95,7 @@ def to_sandwich(
 def _score_variance(
     scores: Array, correction: EmpiricalCorrection, correct_leverage: LeverageCorrection
 ) -> Array:
-    """J, the variance of the weighted score through the design, the raking and any prior on delta."""
+    """J, the weighted score's variance through the design, raking and any prior on delta."""
     totals = len(scores) * scores.T
     influence = correction.chain.influence(totals[..., None, None], correct_leverage)
     variance = influence.covariance(correction.survey)

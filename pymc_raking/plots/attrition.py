@@ -1,9 +1,4 @@
-"""Plots of who stayed, and of what the correction did.
-
-Who entered, stayed and left, wave by wave.
-
-Heat maps of one variable in two waves.
-"""
+"""Plots of who stayed, and of what the correction did: margins, weights, flows and heat maps."""
 
 import re
 from collections.abc import Collection, Sequence

@@ -1,7 +1,4 @@
-"""What all the plots share: colours, labels and layout.
-
-Which parameters a plot of several results shows, and what it calls each result.
-"""
+"""What all the plots share: colours, labels, layout, and the choice of parameters to show."""
 
 from collections.abc import Sequence
 from math import ceil
@@ -52,7 +49,7 @@ def new_panels(count: int, height: float = 2.3) -> tuple[Any, list[Any]]:
 
 
 def finish(figure: Any, axes: Sequence[Any], titles: Sequence[object] = ()) -> Any:
-    """Titles, light frames, and one legend above the panels."""
+    """Add titles, light frames, and one legend above the panels."""
     handles: dict[str, Any] = {}
     for ax, title in zip(axes, titles, strict=False):
         ax.set_title(text(title), fontsize=10)

@@ -1,9 +1,4 @@
-"""Plots of estimates and their uncertainty.
-
-Intervals of several results, side by side.
-
-The estimates against the strength of an interaction.
-"""
+"""Plots of estimates and their uncertainty: comparisons, coverage, forests and sensitivity."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -272,7 +267,7 @@ def _on_one_axis(found: Sequence[Entry], names: Sequence[str]) -> Any:
 
 
 def _limits(found: Sequence[Entry], names: Sequence[str]) -> tuple[float, float]:
-    """Around the slopes, and around what else lies near them."""
+    """The axis limits, around the slopes and whatever else lies near them."""
     ends = np.hstack([entry.table.loc[names, ["centre", "lower", "upper"]] for entry in found])
     is_slope = np.array([not name.startswith(("Intercept", "sigma2_")) for name in names])
     reach = np.nanmax(np.abs(ends), axis=1)
@@ -374,7 +369,7 @@ def plot_sensitivity(
 
 
 def _label_ratios(ax: Any, deltas: Any, size: float) -> None:
-    """Round ratios, each with its delta below it."""
+    """Label the axis with round ratios, each with its delta below it."""
     logs = np.linspace(deltas[0], deltas[-1], 5) * size
     ratios = sorted({float(f"{x:.2g}") for x in np.exp(np.clip(logs, -50, 50))} | {1.0})
     ticks = np.clip(np.log(ratios) / size, deltas[0], deltas[-1])

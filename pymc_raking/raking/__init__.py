@@ -1,1 +1,1 @@
-"""The solver, its derivatives and the PyTensor Op. Knows nothing of surveys."""
+"""Raking and calibration on arrays: solvers, derivatives and PyTensor Ops. It knows no surveys."""

@@ -1,7 +1,4 @@
-"""Raking on NumPy arrays.
-
-Match labelled arguments by their labels, as pandas and xarray users expect.
-"""
+"""`solve_raking`: raking on NumPy arrays, and on labelled ones, which are matched by label."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -44,14 +41,14 @@ def aligned(name: str, value: Any, wanted: pd.Index | None, owner: str) -> Any:
         by_frequency = getattr(value, "name", None) in ("count", "proportion")
         if by_frequency and not labels.is_monotonic_increasing:
             warn(
-                f"{name} comes from value_counts() in the order {listing(labels)}, and {owner} have "
-                "no such labels to match. Pass a DataFrame for those, or sort the counts."
+                f"{name} comes from value_counts() in the order {listing(labels)}, and {owner} "
+                "have no such labels to match. Pass a DataFrame for those, or sort the counts."
             )
         return value
     if len(labels) == len(wanted) and not labels.isin(wanted).any():
         warn(
-            f"{name} is labelled {listing(labels)} and {owner} {listing(wanted)}, so they are matched "
-            "by position. Give them the same labels, or pass arrays."
+            f"{name} is labelled {listing(labels)} and {owner} {listing(wanted)}, so they are "
+            "matched by position. Give them the same labels, or pass arrays."
         )
         return value
     odd = [*labels[~labels.isin(wanted)], *wanted[~wanted.isin(labels)]] or [

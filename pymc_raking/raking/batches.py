@@ -1,9 +1,8 @@
-"""Run a kernel over NumPy arrays with any leading dimensions.
+"""Run a raking kernel over NumPy arrays with any leading dimensions.
 
-Plain raking steps in NumPy, so that a first answer need not wait for the kernels to compile.
-
-It only takes ordinary problems, and says whether it finished. Anything else is left to the kernels,
-which also explain failures. The notation is that of `kernels.tables`.
+Until the kernels are compiled, `finished` tries plain raking steps in NumPy, so that a first answer
+need not wait. It takes only ordinary problems, and leaves the rest to the kernels, which also
+explain failures. The notation is that of `kernels.py`.
 """
 
 import time
@@ -37,7 +36,7 @@ _seconds_spent = 0.0
 def finished(
     inputs: Sequence[Array], outputs: Sequence[Array], log: bool, tol: float, max_iter: int
 ) -> bool:
-    """Write what the solver would for three inputs, and the reverse derivative for eight."""
+    """Try to write the value in NumPy, or for eight inputs the gradient; say if that worked."""
     global _seconds_spent
     start, size = time.perf_counter(), max(1, _BLOCK // inputs[0][0].size)
     steps = _Steps(min(max_iter, _MOST_STEPS), start + PATIENCE - _seconds_spent)
@@ -53,6 +52,8 @@ def finished(
 
 
 class _Steps:
+    """Plain raking steps on a batch of tables, in NumPy."""
+
     def __init__(self, most: int, deadline: float) -> None:
         self._most, self._deadline = most, deadline
 
@@ -124,7 +125,7 @@ def _reverse(
     outputs: Sequence[Array],
     steps: _Steps,
 ) -> bool:
-    """Theorem 3's recursion, transposed."""
+    """Write the gradient, by the transpose of Theorem 3's recursion; say whether it converged."""
     (f, g, cotangent, grad_rows, grad_columns), (out, x, y, report) = given, outputs
     total1, total2 = report[:, status.TOTAL1, None], report[:, status.TOTAL2, None]
     ratio = np.exp(logs + f[:, :, None] + g[:, None])
@@ -227,7 +228,7 @@ def check_shapes(*shapes: Sequence[int | None]) -> None:
 
 
 def require_exact_shapes(shapes: Sequence[tuple[int, ...]]) -> None:
-    """The Op's own inputs, which are broadcast already."""
+    """Refuse inputs of the Op that do not share one batch shape, as they must by then."""
     check_shapes(*shapes[:3])
     seed = shapes[0]
     rows, columns = seed[:-1], (*seed[:-2], seed[-1])

@@ -175,7 +175,7 @@ def require_calibration_shapes(shapes: Sequence[tuple[int, ...]]) -> None:
 
 
 def solve_calibration(inputs: Sequence[Array], stopping: Stopping, *, strict: bool) -> Coefficients:
-    """Solve for a batch of terms, weights, target and penalty. A failure is NaN, unless `strict`."""
+    """Solve batches of terms, weights, target and penalty. Failures are NaN unless `strict`."""
     check_shapes(*(value.shape for value in inputs))
     cores = list(zip(inputs, CORE_NDIM, strict=True))
     batch = np.broadcast_shapes(*(value.shape[:-ndim] for value, ndim in cores))

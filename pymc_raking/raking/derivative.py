@@ -1,20 +1,15 @@
-"""The limit of Theorem 3's recursion, forward and transposed, at a converged table.
+"""The derivative of raking: the limit of Theorem 3's recursion, at a converged table.
 
-With ``push = d(seed) * exp(f + g)``, the change in the table is
-``ratio * (x[i] * b[j] + a[i] * y[j]) + a[i] * b[j] * push``, and one step of the recursion is::
+In the notation of `kernels.py`, and with ``push = d(seed) * exp(f + g)``, the change in the table
+is ``ratio * (x[i] * b[j] + a[i] * y[j]) + a[i] * b[j] * push``. One step of the recursion is::
 
     x = da - a * (ratio @ y + push @ b)
     y = db - b * (x @ ratio + a @ push)
 
-The value can converge long before this does, so the recursion has its own stopping rule.
-
-The fixed point of one raking step, linearised around a table.
-
-A step maps a change `eta` in the column potentials to ``M @ eta``: its mean within each row, then
-the mean of that within each column. Theorem 3's recursion iterates ``eta = M @ eta + rhs``, and a
-Newton step for raking itself solves the same equation.
-
-The table is ``a[i] / s[i] * table[i, j] * v[j]``, with `s` and `col` as `sweep` left them.
+For a change `eta` in the column potentials that is ``eta = M @ eta + rhs``, where M takes the mean
+within each row and then the mean of that within each column. A Newton step for raking itself solves
+the same equation, on the table ``a[i] / s[i] * table[i, j] * v[j]`` with `s` and `col` as `sweep`
+left them. The value can converge long before the recursion does, so that has its own stopping rule.
 """
 
 import math
@@ -98,7 +93,7 @@ def iterate(
 def factorise(
     table: Array, a: Array, v: Array, s: Array, col: Array, block: Array, eta: Array, system: Array
 ) -> bool:
-    """The same fixed point by a Cholesky solve, with mean zero in each connected `block`."""
+    """Find the fixed point by a Cholesky solve, with mean zero in each connected `block`."""
     n, m = table.shape
     root = system[m]
     for j in range(m):
@@ -162,9 +157,9 @@ def differentiate(
     out2: Array,
     report: Array,
 ) -> None:
-    """Push tangents of the three inputs to `out`, or pull a cotangent of the table back to them.
+    """The forward derivative of the table in `out`, or the gradients in the three inputs.
 
-    In reverse, `d_first` and `d_second` are cotangents of the log scalings of rows and columns.
+    In reverse, `d_first` and `d_second` are gradients in the log scalings of rows and columns.
     `forward` and `implicit` are `None` rather than false, so that Numba compiles one branch only.
     """
     count, n, m = seed.shape
@@ -264,7 +259,7 @@ def _forward(
     system: Array | None,
     work: Array,
 ) -> bool:
-    """`x` and `y` hold the recursion's constant terms, and receive its limit."""
+    """Replace the recursion's constant terms in `x` and `y` by its limit."""
     n, m = ratio.shape
     first, eta, rows = work[0, :m], work[1, :m], work[2, :n]
     transposed_times(ratio, x, first)
@@ -295,7 +290,7 @@ def _reverse(
     system: Array | None,
     work: Array,
 ) -> bool:
-    """`x` and `y` hold the last step's cotangents, and receive their sums over all steps."""
+    """Replace the last step's gradients in `x` and `y` by their sums over all steps."""
     n, m = ratio.shape
     spare, eta, rows = work[0, :m], work[1, :m], work[2, :n]
     for i in range(n):

@@ -1,9 +1,7 @@
-"""What both Ops do with their symbolic inputs.
+"""What both Ops do with their symbolic inputs, which is mainly to give them one batch shape.
 
-Give the Ops' inputs one batch shape.
-
-PyTensor broadcasts only a length that is known to be one when the graph is built, and its back
-ends differ in what they make of any other. `ResizeBatch` does the rest when the graph runs.
+PyTensor broadcasts only a length that is known to be one when the graph is built, and its back ends
+differ in what they make of any other. `ResizeBatch` does the rest when the graph runs.
 """
 
 from collections.abc import Callable, Sequence
@@ -50,7 +48,7 @@ def zero_filled(changes: Sequence[Tensor], values: Sequence[Tensor]) -> list[Ten
 
 
 def refused_tangent(output: Tensor, reason: str) -> Tensor:
-    """A forward rule must give every output a tangent. This one raises if it is used."""
+    """A tangent that raises if it is used, since a forward rule must give every output one."""
     unknown = pt.full_like(output, float("nan"))  # JAX drops the check
     return CheckAndRaise(NotImplementedError, reason)(unknown, pt.lt(output.size, 0))
 
@@ -83,7 +81,7 @@ class ResizeBatch(PortableOp):
         )
 
     def resize(self, xp: Any, value: Any, like: Any) -> Any:
-        """`xp` is NumPy or JAX."""
+        """The value broadcast or summed to the batch shape of `like`. `xp` is NumPy or JAX."""
         lengths, other = value.shape[: self.axes], like.shape[: self.axes]
         require_broadcast("the arguments", [lengths, other])
         value = xp.broadcast_to(
@@ -146,7 +144,7 @@ def with_one_batch_shape(inputs: Sequence[Tensor], core_ndim: Sequence[int]) -> 
 
 
 def vectorize_node(op: Any, node: Apply, *inputs: Tensor) -> Apply:
-    """For an Op that takes any batch. As in `Blockwise`, the new axes follow PyTensor's rule."""
+    """Vectorise an Op that takes any batch. As in `Blockwise`, new axes follow PyTensor's rule."""
     padded, axes = _padded(inputs, [value.ndim for value in node.inputs])
     if isinstance(op, ResizeBatch):
         op = ResizeBatch(axes + op.axes, op.summed)

@@ -75,7 +75,7 @@ def differentiate(
     out2: Array,
     report: Array,
 ) -> None:
-    """Push tangents of the three inputs to `out`, or pull a cotangent of the table back to them."""
+    """The T-th iterate's forward derivative in `out`, or its gradients in the three inputs."""
     count, n, m = seed.shape
     a, b, work = np.empty(n), np.empty(m), np.empty((4, max(n, m)))
     fs, gs = np.empty((steps + 1, n)), np.empty((steps + 1, m))

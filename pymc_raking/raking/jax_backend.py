@@ -1,7 +1,4 @@
-"""`rake` under JAX: the same kernels through a callback. Failures are NaN, as JAX cannot raise.
-
-The calibration Op under JAX: the same solver through a callback. Failures are NaN.
-"""
+"""Both Ops under JAX: the same solvers in a callback. Failures are NaN, as JAX cannot raise."""
 
 from collections.abc import Callable
 from typing import Any

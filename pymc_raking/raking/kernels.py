@@ -1,12 +1,11 @@
-"""How the kernels are compiled and cached.
+"""The compiled operations on one table that the solver and its derivatives share.
 
-Over half of a cold compile is Numba's own Python code, which no compiler setting shortens.
-
-Compiled operations on one table, shared by the solver and its derivatives.
-
-Notation for the kernels: the margins `a` and `b` total one, and the raked table is
+In all kernels the margins `a` and `b` total one, and the raked table is
 ``a[i] * ratio[i, j] * b[j]`` with ``ratio = seed * exp(f[i] + g[j])``. Unlike the usual scalings,
 the potentials `f` and `g` stay finite where a margin is zero, and so do the derivatives.
+
+The module begins with how kernels are compiled and cached. Over half of a cold compile is Numba's
+own Python code, which no compiler setting shortens.
 """
 
 import math
@@ -31,7 +30,7 @@ COMPILING = "Compiling the raking kernels, once after installing"
 
 
 def cached_njit(function: Any, **options: Any) -> Any:
-    """Numba names the cache's files after the function, so the version goes into that name."""
+    """Compile a function with Numba, and cache it under a name that holds the source's version."""
     if not function.__qualname__.endswith(VERSION):
         function.__qualname__ += f"_{VERSION}"
     try:
@@ -41,7 +40,7 @@ def cached_njit(function: Any, **options: Any) -> Any:
 
 
 def is_compiled(function: Any) -> bool:
-    """Whether this process has it, or can load it from Numba's cache."""
+    """Whether this process has compiled a kernel, or can load it from Numba's cache."""
     if function.signatures:
         return True
     index = f"*.{function.py_func.__qualname__}-*.py{sys.version_info[0]}{sys.version_info[1]}*.nbi"

@@ -1,7 +1,4 @@
-"""`rake` and its broadcasting under Numba, in nopython mode. Nothing here checks an index.
-
-The calibration Op under Numba, in nopython mode.
-"""
+"""Both Ops and their broadcasting under Numba, in nopython mode. Nothing here checks an index."""
 
 from hashlib import sha256
 from typing import Any
@@ -90,7 +87,7 @@ def rake_in_numba(op: Any, node: Apply) -> NumbaFunction:
 
 @cached_njit
 def _resized(flat: Array, batch: Array, wanted: Array, size: int) -> Array:
-    """Members of `size` numbers, repeated or summed from the batch shape `own` to `wanted`."""
+    """Members of `size` numbers, repeated or summed from the shape `batch` to `wanted`."""
     count = members = 1
     for k in range(len(batch)):
         count *= wanted[k]

@@ -1,15 +1,14 @@
-"""Raking to convergence: plain steps while they are quick, then damped Newton steps.
+"""Raking to convergence: Sinkhorn's plain steps while they are quick, then damped Newton steps.
 
 A Newton step that neither halves the margin error nor improves the dual objective is undone and
-replaced by a plain one, so the acceleration cannot lead the solver astray.
+replaced by a plain one, so the acceleration cannot lead the solver astray. The notation is that of
+`kernels.py`.
 
 Small tables are raked one by one. Over-relaxed steps across a batch need more passes, and save too
 little to pay for a second solver. Fewer divisions, or a start from a nearby solution, save nothing.
 
-Rake one large table on all cores, reading it once a step and writing it once.
-
-Plain steps are combined by Anderson's method. Nothing depends on its success: where it stalls,
-or the problem is unusual, the solver goes on from the best start so far.
+One large table gets a `head_start` on all cores, from plain steps combined by Anderson's method.
+Where that stalls, or the problem is unusual, the solver goes on from the best start so far.
 """
 
 import math
@@ -327,7 +326,7 @@ def _sweep(table: Array, v: Array, a: Array, s: Array, col: Array) -> None:
 
 @bare_entry_point
 def _write(table: Array, u: Array, v: Array, out: Array) -> int:
-    """Returns the number of negative cells, which no sum has shown."""
+    """Write ``u[i] * table[i, j] * v[j]``, and count the negative cells, which no sum has shown."""
     negative = 0
     for i in range(len(u)):
         row, source_row, factor = out[i], table[i], u[i]
@@ -340,7 +339,7 @@ def _write(table: Array, u: Array, v: Array, out: Array) -> int:
 def head_start(
     problem: Sequence[Array], tol: float, max_passes: int, outputs: Sequence[Array]
 ) -> tuple[Array | None, int]:
-    """Scalings of the columns and the passes spent; no scalings if it has written the outputs."""
+    """The columns' scalings and the passes spent; no scalings if it has written the outputs."""
     (seed, margin1, margin2), (table, f, g, report) = problem, outputs
     parts = [slice(*x) for x in pairwise(np.linspace(0, len(seed), _PARTS + 1).astype(int))]
     s, columns = np.empty(len(seed)), np.empty((_PARTS, len(margin2)))
@@ -384,7 +383,7 @@ def _are_moderate(*vectors: Array) -> bool:
 
 
 def _on_parts(pool: ThreadPoolExecutor, threads: int, work: Callable[[int], Any]) -> list[Any]:
-    """This thread takes a share too, which saves waking one."""
+    """Run `work` on each part. This thread takes a share too, which saves waking another."""
 
     def share(thread: int) -> list[Any]:
         return [work(k) for k in range(thread, _PARTS, threads)]
@@ -394,7 +393,7 @@ def _on_parts(pool: ThreadPoolExecutor, threads: int, work: Callable[[int], Any]
 
 
 class _Anderson:
-    """The mean of recent steps, under the weights that make the same mean of their gaps least."""
+    """Anderson's acceleration: the mean of recent steps whose mean gap is least."""
 
     def __init__(self, importance: Array) -> None:
         self._importance, self._count = importance, 0

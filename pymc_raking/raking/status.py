@@ -50,7 +50,7 @@ _MESSAGES = {
 
 
 class _FromReport(RakingError):
-    """Built from numbers, because compiled code cannot format text."""
+    """An error that is built from a report's numbers, because compiled code cannot format text."""
 
     def __init__(self, *args: Any) -> None:
         if len(args) > 1:

@@ -358,8 +358,8 @@ def _questionnaire_notes(units: Units, survey: SurveyData) -> Iterator[str]:
             for wave in survey.refreshed:
                 if asked.found[name][wave - 1, wave - 1] and wave not in waves:
                     yield (
-                        f"In wave {wave} only the refreshment sample has {name!r}, so those answers "
-                        "are not used."
+                        f"In wave {wave} only the refreshment sample has {name!r}, so those "
+                        "answers are not used."
                     )
 
 

@@ -372,7 +372,7 @@ class Cohorts:
         return first
 
     def _beginnings(self, cohorts: list[Any], interviews: Array) -> list[int]:
-        """Each cohort's first wave: the one it is named for if that suits all, or the first seen."""
+        """Each cohort's first wave: that of its name if that suits all, or the first seen."""
         named = [self._waves.place(cohort) for cohort in cohorts]
         seen = [int(np.argmax(counts > 0)) if counts.any() else OUTSIDE for counts in interviews]
         suits = {

@@ -1,4 +1,4 @@
-"""What `bounds` returns."""
+"""`Bounds`, the result of `AttritionModel.bounds`."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

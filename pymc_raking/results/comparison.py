@@ -45,7 +45,7 @@ class Entry:
 
 
 def entries(results: Sequence[Any], named: Mapping[str, Any], prob: float) -> list[Entry]:
-    """Results of one kind that share an assumption are told apart by method, or else by number."""
+    """The results as entries. Those of one kind and assumption are labelled by method or number."""
     require_probability("prob", prob)
     if not results and not named:
         raise DataError("Give at least one fit, posterior or bootstrap.")

@@ -43,7 +43,7 @@ def simplest(contrasts: Array, errors: Array) -> Array:
 
 
 def as_text(contrast: Array, names: Sequence[str]) -> str:
-    """In the syntax of `derive`, with the last parameter first."""
+    """A contrast in the syntax of `derive`, with the last parameter first."""
     parts = []
     for k in np.flatnonzero(contrast)[::-1]:
         factor = f"{abs(contrast[k]):.2g} * ".removeprefix("1 * ")

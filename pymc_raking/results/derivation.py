@@ -82,7 +82,7 @@ def derive(result: Any, expressions: Mapping[str, str]) -> Any:
 
 
 class _Linearised:
-    """The delta method."""
+    """Functions of a result's parameters by the delta method, with the variance ``G V G'``."""
 
     def __init__(self, functions: Functions, result: Estimates) -> None:
         self._functions, self._names = functions, np.array(functions.names, object)
@@ -179,7 +179,7 @@ def _of_posterior(idata: Any, expressions: Mapping[str, str]) -> Any:
 
 
 def _draw_by_draw(functions: Functions, draws: Array) -> tuple[Array, Array, str]:
-    """The functions' values, which draws are lost to them, and any doubt."""
+    """The functions' values in each draw, which draws are lost to them, and any warning."""
     solved, names = np.isfinite(draws).all(axis=1), np.array(functions.names, object)
     values, doubts = functions(draws), []
     lost = np.asarray(solved & np.isnan(values).any(axis=1))
@@ -218,7 +218,7 @@ def _renamed(attrs: Mapping[str, Any], expressions: Mapping[str, str]) -> dict[s
 
 
 def _with_warning(attrs: dict[str, Any], doubt: str) -> dict[str, Any]:
-    """Warns, and keeps the warning for the result's summary."""
+    """Warn, and keep the warning in the attributes for the result's summary."""
     if not doubt:
         return attrs
     warn(doubt)

@@ -1,4 +1,4 @@
-"""What `fit` and `bootstrap` return."""
+"""`Fit` and `Bootstrap`: estimates with their intervals, tests and summaries."""
 
 import json
 from collections.abc import Callable, Mapping, Sequence
@@ -124,19 +124,19 @@ class Estimates(Displayed):
 
     @property
     def _complete_freedom(self) -> Array:
-        """Each parameter's if nothing were imputed. Older files have only the design's."""
+        """The degrees of freedom if nothing were imputed. Older files have only the design's."""
         freedom = self.attrs.get("parameter_degrees_of_freedom", self.attrs["degrees_of_freedom"])
         return np.broadcast_to(np.array(freedom, float), len(self.params))
 
     def _freedom_of(self, combinations: Array) -> Array:
-        """For linear combinations: their parts', by how much each adds to the variance."""
+        """The degrees of freedom of linear combinations: a harmonic mean, by shares of variance."""
         shares = (combinations * self.std_errors.fillna(0).to_numpy()) ** 2 + 1e-300
         with np.errstate(divide="ignore"):
             return shares.sum(axis=1) / (shares @ (1 / self._complete_freedom))
 
     @property
     def degrees_of_freedom(self) -> pd.Series:
-        """Of each interval and test: infinite without clusters, replicates or imputations."""
+        """The degrees of freedom of each interval: infinite without a design or imputations."""
         freedom = pooled_degrees_of_freedom(
             self._missing_information, len(self._by_imputation), self._complete_freedom
         )
@@ -147,7 +147,7 @@ class Estimates(Displayed):
         return Scales.of(self.params, self.attrs.get("ratios", {}))
 
     def _tests(self) -> pd.DataFrame:
-        """Of zero, or for a ratio of one. A standard error that is mere rounding tests nothing."""
+        """Tests of zero, or of one for a ratio. A standard error that is rounding tests nothing."""
         errors = self.std_errors.where(self.std_errors > 1e-12 * self.params.abs())
         statistic = self._scales.distance_from_null / errors
         p_value = 2 * stdtr(self.degrees_of_freedom, -statistic.abs())
@@ -325,7 +325,7 @@ class Estimates(Displayed):
         )
 
     def _covariances_of(self, contrasts: Array) -> list[Array]:
-        """Under the family and under `Empirical`, if the family fixes any contrast."""
+        """Some contrasts' covariances under the family and `Empirical`, if the family fixes any."""
         both = self.attrs.get("family_and_empirical_cov", ())
         return [contrasts @ np.array(cov) @ contrasts.T for cov in both]
 

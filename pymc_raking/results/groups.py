@@ -20,7 +20,7 @@ from pymc_raking.graphs.draws import (
 
 
 def with_theta(posterior: Any) -> Any:
-    """A user's own model keeps its names, and its parameters become theta only when asked for."""
+    """A posterior with `theta`. A user's own model gets it, from its parameters, on demand."""
     attrs = dict(posterior.attrs)
     if not (names := json.loads(attrs.pop(OWN_PARAMETERS, "[]"))):
         return posterior
@@ -62,7 +62,7 @@ def posterior_groups(
 
 
 def merged(ours: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-    """All the groups of both. The variables of `own` win, and the positions of `given`."""
+    """The groups of both. The variables of `ours` win, and the chains and draws of `given`."""
     groups = {**ours, **{name: x for name, x in given.items() if name not in ours}}
     labelled = [dim for dim in ours["posterior"].coords if dim not in SAMPLE_DIMS]
     for name, dataset in ours.items():

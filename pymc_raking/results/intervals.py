@@ -1,8 +1,8 @@
-"""Rubin's rules, for estimates from multiply imputed data.
+"""What intervals need beyond a standard error.
 
-Intervals for shares, which stay within zero and one, and have a width where nobody was seen.
-
-Ratios, whose intervals are symmetric on the log scale, and which are tested against equality.
+Rubin's rules pool estimates from multiply imputed data. Shares have intervals that stay within zero
+and one, and have a width where nobody was seen. Ratios have intervals that are symmetric on the log
+scale, and are tested against equality.
 """
 
 import ast
@@ -18,7 +18,7 @@ from pymc_raking.errors import listing
 
 
 def between_variance(estimates: Array) -> Array:
-    """What the spread of the imputations' estimates, one a row, adds to the variance."""
+    """``(1 + 1 / m) B``, for the covariance B of the m imputations' estimates, one a row."""
     imputations, size = estimates.shape
     if imputations == 1:
         return np.zeros((size, size))
@@ -26,6 +26,7 @@ def between_variance(estimates: Array) -> Array:
 
 
 def rubins_rules(estimates: Sequence[Array], covariances: Sequence[Array]) -> tuple[Array, Array]:
+    """The mean of the imputations' estimates, and their mean variance plus `between_variance`."""
     total = np.mean(covariances, axis=0) + between_variance(np.array(estimates))
     return np.mean(estimates, axis=0), total
 
@@ -36,9 +37,9 @@ def missing_information(estimates: Array, total: Array) -> Array:
 
 
 def pooled_degrees_of_freedom(share: Array, imputations: int, complete: float | Array) -> Array:
-    """Barnard and Rubin's, from the share of missing information and the design's own.
+    """Barnard and Rubin's degrees of freedom, from the share of missing information.
 
-    What copies do not differ in was not imputed, and keeps the design's.
+    What the imputations do not differ in was not imputed, and keeps the design's.
     """
     observed = complete * (1 - 2 / (complete + 3)) * np.maximum(1 - share, 1e-12)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -48,7 +49,7 @@ def pooled_degrees_of_freedom(share: Array, imputations: int, complete: float | 
 def joint_degrees_of_freedom(
     increase: float, restrictions: int, imputations: int, complete: float
 ) -> float:
-    """For D1, from the average relative increase in variance. One restriction is a t test."""
+    """The D1 test's second degrees of freedom, from the relative increase in variance."""
     if restrictions == 1 or increase <= 1e-14:
         return float(
             pooled_degrees_of_freedom(np.array(increase / (1 + increase)), imputations, complete)
@@ -66,7 +67,7 @@ _NOBODY = 1e-9
 
 
 def share_limits(share: Array, error: Array, size: Array, freedom: Array, prob: float) -> Array:
-    """Korn and Graubard's: Clopper and Pearson's for the sample that would have this `error`.
+    """Korn and Graubard's interval: Clopper and Pearson's for the sample with this `error`.
 
     Where the count is zero there is no error, and the stayers' own effective `size` serves.
     """
@@ -104,7 +105,7 @@ class Scales(NamedTuple):
         return cls(estimate, pd.Series(null, estimate.index), size, ratios)
 
     def moved(self, distance: pd.Series | Array) -> pd.Series:
-        """Where the estimates get to, by what would be this distance if all scales were even."""
+        """The estimates moved by a distance, which for a ratio is taken on the log scale."""
         with np.errstate(over="ignore"):
             along_logs = self.size * np.expm1(distance / self.size)
         return self.estimate + along_logs.where(self.size.notna(), distance)

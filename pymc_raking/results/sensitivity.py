@@ -1,4 +1,4 @@
-"""What `sensitivity` returns."""
+"""`Sensitivity`, the result of `AttritionModel.sensitivity`."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -115,7 +115,7 @@ class Sensitivity(Displayed):
 
 
 def _first_crossing(gaps: pd.DataFrame) -> float:
-    """Going outwards from the first row, where either limit first changes its sign."""
+    """The delta nearest to the first row at which either limit changes its sign."""
     deltas, crossings = gaps.index.to_numpy(), []
     for gap in (gaps["lower"].to_numpy(), -gaps["upper"].to_numpy()):
         for k in np.flatnonzero((gap > 0) != (gap[0] > 0))[:1]:

@@ -72,7 +72,7 @@ def save_fit(fit: Any, path: FilePath, include_units: bool) -> None:
 
 
 def checksum(groups: Mapping[str, Any]) -> str:
-    """HDF5 does not notice a changed number by itself."""
+    """A SHA-256 digest of the numbers, since HDF5 does not notice a changed one by itself."""
     digest = sha256()
     for _, group in sorted(groups.items()):
         for _, variable in sorted(group.data_vars.items()):
@@ -82,7 +82,7 @@ def checksum(groups: Mapping[str, Any]) -> str:
 
 
 def _encode(frame: pd.DataFrame) -> Any:
-    """Columns by position, index first, since netCDF restricts names."""
+    """A frame as a dataset, with columns by position and the index first: netCDF limits names."""
     columns = [pd.Series(frame.index.get_level_values(k)) for k in range(frame.index.nlevels)]
     variables = {}
     for k, column in enumerate([*columns, *(values for _, values in frame.items())]):

@@ -29,6 +29,8 @@ _SIZES = {"Stayers": "stayers", "Dropouts": "dropouts", "Refreshment sample": "r
 
 @dataclass(frozen=True)
 class _Column:
+    """One result as a column of the table."""
+
     kind: str
     #: As from `summarise`, with any `p_value`.
     numbers: pd.DataFrame
@@ -43,7 +45,7 @@ class _Column:
         return cls(kind, numbers, (posterior_of(result) if kind == "posterior" else result).attrs)
 
     def precision(self, name: str) -> float:
-        """About a standard error."""
+        """A parameter's standard error, or about as much for bounds."""
         row = self.numbers.loc[name]
         return (row["upper"] - row["lower"]) / 4 if self.kind == "bounds" else row["spread"]
 

@@ -33,6 +33,8 @@ _NOTE_WIDTH = 70
 
 
 class Cell(NamedTuple):
+    """One cell's text, with its stars."""
+
     text: str
     is_number: bool = False
     stars: int = 0
@@ -54,7 +56,7 @@ class Table:
         self._blocks, self._notes = ([heading], estimates, footer), notes
 
     def _texts(self, write: Callable[[Cell], str]) -> list[list[list[str]]]:
-        """By block, row and column, padded to the column's width."""
+        """The cells' texts by block, row and column, padded to the column's width."""
         blocks = [[[write(cell) for cell in row] for row in rows] for rows in self._blocks]
         columns = zip(*(row for rows in blocks for row in rows), strict=True)
         first, *others = (max(3, *map(len, column)) for column in columns)

@@ -1,8 +1,7 @@
-"""Wald tests of linear restrictions.
+"""Wald tests of linear restrictions, and expressions of a result's parameters.
 
-Linear restrictions on named parameters, however they are written.
-
-Expressions of a result's parameters, such as the ratio of two.
+`Functions` evaluates expressions such as the ratio of two parameters. `restriction_matrix` reads
+restrictions however they are written, and `wald` tests them.
 """
 
 import ast
@@ -66,10 +65,11 @@ class WaldTest:
 def wald(
     hypothesis: str, gap: Array, cov: Array, size: Array, design_df: float, by_imputation: Array
 ) -> WaldTest:
-    """Test that `gap` is zero. A variance that is tiny against `size` squared counts as none.
+    """Test that `gap` is zero, by ``gap @ inv(cov) @ gap`` as a chi-squared or an F.
 
-    `by_copy` has each imputation's own gap. A few copies cannot estimate a covariance between
-    them, so it is taken to be in proportion to that within.
+    A variance that is tiny against `size` squared counts as none. `by_imputation` has each one's
+    own gap. A few imputations cannot estimate a covariance between them, so it is taken to be in
+    proportion to that within.
     """
     size = np.where(size > 0, size, 1)
     between = between_variance(by_imputation / size)
@@ -142,18 +142,18 @@ class Functions:
         return Cells(self._columns, values, {}, (len(theta), 1, 1), empirical=True)
 
     def ratios(self, earlier: Ratios) -> Ratios:
-        """Those of the functions that are ratios, or that keep one of the `earlier` ones."""
+        """The functions that are ratios, or that keep one of the `earlier` ratios."""
 
         def value(expression: Expression, node: ast.expr, every_parameter: float) -> float:
             theta = np.full((1, len(self._parameters)), every_parameter)
             return expression.part(node, self._cells(theta)).item()
 
         found = {}
-        for name, own, keeps, uses in zip(
+        for name, parsed, keeps, uses in zip(
             self.names, self._expressions, self.keeps, self.uses, strict=True
         ):
             kept = earlier.get(self._parameters[uses.argmax()]) if keeps else None
-            found[name] = kept or as_ratio(own.tree, partial(value, own))
+            found[name] = kept or as_ratio(parsed.tree, partial(value, parsed))
         return {name: ratio for name, ratio in found.items() if ratio}
 
     def __call__(self, theta: Array) -> Array:
@@ -200,7 +200,7 @@ def restriction_matrix(restrictions: Any, value: Any, names: Sequence[str]) -> t
 
 
 def _rows(restriction: Any, names: list[str]) -> Iterator[Array]:
-    """Each has the coefficients, and then the right-hand side."""
+    """A restriction's rows, each with the coefficients and then the right-hand side."""
     if isinstance(restriction, str):
         for equation in _equations(restriction, names):
             yield _linear(equation, names)
@@ -215,7 +215,7 @@ def _rows(restriction: Any, names: list[str]) -> Iterator[Array]:
 
 
 def _equations(text: str, names: list[str]) -> Iterator[str]:
-    """Each as an expression that is zero. ``a = b = c`` is two, and commas part several."""
+    """Equations as expressions that are zero. ``a = b = c`` is two, and commas part several."""
     if text in names:
         yield f"`{text}`"
         return

@@ -1,7 +1,4 @@
-"""What `AttritionModel.weights` returns.
-
-Cap exported weights, and measure the price.
-"""
+"""Exported weights: `ReplicateWeights` for other software, and trimming with its price."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -19,13 +16,13 @@ from pymc_raking.files.read_write import write_table
 
 
 class ExportedNames(NamedTuple):
-    """Of the weight, and what those of the replicates start with."""
+    """The name of an exported weight, and the prefix of its replicates' names."""
 
     weight: str = "weight"
     prefix: str = "replicate_"
 
     def avoiding(self, taken: Collection[str]) -> "ExportedNames":
-        """Stata's merge keeps the data's own column of a shared name, and R picks by the prefix."""
+        """Names that are not taken, or Stata's merge and R's prefix would pick other columns."""
         weight, prefix = self
         while weight in taken:
             weight = f"raked_{weight}"
@@ -34,7 +31,7 @@ class ExportedNames(NamedTuple):
         return ExportedNames(weight, prefix)
 
     def given_to(self, table: pd.DataFrame) -> pd.DataFrame:
-        """`table` has the weight and then any replicates."""
+        """A table of the weight and then any replicates, under these names."""
         replicates = (f"{self.prefix}{k}" for k in range(1, table.shape[1]))
         return table.set_axis([self.weight, *replicates], axis=1)
 
@@ -109,7 +106,7 @@ class ReplicateWeights(Displayed):
         )
 
     def _for_stata(self, prefix: str) -> str:
-        """Stata ignores multipliers that vary within a stratum, and takes only positive ones."""
+        """The options of ``svyset``, which takes one positive multiplier for each stratum."""
         used = np.flatnonzero(self.rscales > 0) + 1
         runs = np.split(used, np.flatnonzero(np.diff(used) > 1) + 1)
         columns = " ".join(f"{prefix}{run[0]}-{prefix}{run[-1]}" for run in runs)

@@ -1,6 +1,6 @@
-"""A population, a way of dropping out of it, and the truth.
+"""A `Process` is a population, a way of dropping out of it, and the truth.
 
-The paper's two processes, a clustered one and a mixed one.
+Four come ready made: the paper's two, a clustered one and a mixed one.
 """
 
 from collections.abc import Callable, Mapping, Sequence

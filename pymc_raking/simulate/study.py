@@ -1,8 +1,7 @@
-"""Repeat a simulation, and measure how estimates and intervals behave.
+"""Simulation studies: repeat a simulation, and measure how estimates and intervals behave.
 
-One replication of a study: simulate a panel, and estimate the target by each method.
-
-A study's finished replications, one JSON line each, so that an interruption loses none.
+A `Replication` simulates one panel and estimates the target by each method. A `Checkpoint` keeps
+the finished ones, a JSON line each, so that an interruption loses none.
 """
 
 import json
@@ -39,7 +38,7 @@ FORMAT, FORMAT_VERSION = "pymc_raking study", 1
 
 
 class Checkpoint:
-    """Without a path, replications are kept in memory only."""
+    """A study's finished replications, in a file or else in memory only."""
 
     def __init__(self, path: FilePath | None) -> None:
         self._path = None if path is None else Path(path).expanduser()
@@ -99,6 +98,8 @@ METHODS = ("plug-in", "posterior", "weights", "naive", "infeasible")
 
 @dataclass(frozen=True)
 class Replication:
+    """One replication of a study, as a function of its random stream."""
+
     process: Process
     n: int
     methods: Sequence[str]

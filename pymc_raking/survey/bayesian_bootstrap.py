@@ -133,7 +133,7 @@ def perturbations(survey: SurveyData, rng: np.random.Generator) -> Iterator[Arra
 
 
 class Shortfall(NamedTuple):
-    """Each sampling unit's share of each parameter's linearized variance, and of the jackknife's."""
+    """Each sampling unit's share of each parameter's variance: linearized, and jackknife."""
 
     plain: Array
     wanted: Array
@@ -152,12 +152,12 @@ class Shortfall(NamedTuple):
 
     @property
     def inflation(self) -> Array:
-        """The factor on the variance of each unit's mass, averaged over the parameters it affects."""
+        """The factor on the variance of each unit's mass, over the parameters it affects."""
         matters = np.interp(self.wanted.sum(axis=0), thresholds.SHORT_POSTERIOR, (0, 1))
         added = (self.wanted - self.plain) @ matters / np.maximum(self.plain.sum(axis=1), 1e-300)
         return np.clip(1 + added, 1, thresholds.LARGEST_INFLATION)
 
     def left_by(self, inflation: Array) -> float:
-        """The largest factor by which a parameter's variance falls short under another inflation."""
+        """The largest factor by which a variance falls short under another inflation."""
         ours, theirs = (x @ self.plain + 1e-300 for x in (self.inflation, inflation))
         return float((ours / theirs).max())

@@ -391,7 +391,7 @@ class ReplicateDesign(Design):
         return replace(self, stratum=self.stratum[rows], factors=self.factors[rows])
 
     def with_noise_rows(self, count: int) -> "ReplicateDesign":
-        """The design with noise rows, each of which is moved up by one replicate and down by one."""
+        """The design with noise rows, each moved up by one replicate and down by another."""
         factors = np.pad(self.factors, [(0, count), (0, 2 * count)], constant_values=1)
         factors[len(self.factors) :, len(self.coefficients) :] += np.kron(
             np.eye(count), [NOISE_SD, -NOISE_SD]
@@ -415,9 +415,7 @@ class ReplicateDesign(Design):
         return self.factors.T @ (scores * weight[:, None]) - weight @ scores
 
     def variance(self, deviations: Array) -> Array:
-        """The variance ``sum(coefficient * deviation**2)``, about the replicates' mean unless
-        `mse`.
-        """
+        """``sum(coefficient * deviation**2)``, about the replicates' mean unless `mse`."""
         if not self.mse:
             deviations = deviations - deviations[self.coefficients > 0].mean(axis=0)
         return (deviations.T * self.coefficients) @ deviations

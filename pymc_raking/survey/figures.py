@@ -27,7 +27,7 @@ _RESCALINGS = 200
 
 @dataclass(frozen=True)
 class Noise:
-    """The sampling error of all tables' figures, which stand in a row followed by a constant one."""
+    """The sampling error of all tables' figures, which stand in a row with a one at its end."""
 
     figures: Array
     parts: Mapping[PublishedTable, slice]

@@ -72,8 +72,7 @@ class Jackknife:
         inverse_hessian: Array,
         control_samples: Iterable[Weighted] = (),
     ) -> None:
-        """Add one calibration's part, given the weighted `residuals` of the quantities on its
-        terms.
+        """Add one calibration's part, given the quantities' weighted `residuals` on its terms.
 
         Without a unit, the regression's slopes change by its residual over one less its leverage.
         They act on the imbalance that its absence leaves. That is smaller if the unit is also in
@@ -144,7 +143,7 @@ class EstimandLeverage:
         self._least_exact = 0 if leverage.clustered else _HIGH
 
     def of_means(self, moves: Array, members: Array) -> Array:
-        """Correct the `moves` of parameters that are like means over some `members` of the stayers."""
+        """Correct the `moves` of parameters that are like means over some `members`."""
         leverage = self._by_unit @ members.T / np.maximum(members @ self._masses, 1e-300)
         return moves * _inflation(leverage)[self._unit]
 

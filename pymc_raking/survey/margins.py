@@ -349,8 +349,8 @@ def tables_of(
             )
         if source._wave > waves:
             raise DataError(
-                f"The panel has {waves} waves, so there are no margins for wave {source._wave}. Give "
-                "the wave's position, and not its label."
+                f"The panel has {waves} waves, so there are no margins for wave {source._wave}. "
+                "Give the wave's position, and not its label."
             )
         tables += [_table(source, target, columns) for target in source._targets]
     tables.sort(key=lambda x: (x.wave, not x.exact, -x.values.ndim, x.names, x.contents))

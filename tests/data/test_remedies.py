@@ -2,6 +2,7 @@
 
 import ast
 import re
+from itertools import chain
 
 import pytest
 
@@ -49,7 +50,10 @@ def test_the_remedies_work(case, tmp_path, monkeypatch):
 
 def test_no_message_lacks_a_case():
     lacking = []
-    for file in (ROOT / "pymc_raking" / "data").rglob("*.py"):
+    places = "files/*.py", "survey/*.py", "formulas/*.py", "reading/*.py", "panel.py"
+    files = [sorted((ROOT / "pymc_raking").glob(place)) for place in places]
+    assert all(files)
+    for file in chain.from_iterable(files):
         for call in (x for x in ast.walk(ast.parse(file.read_text())) if isinstance(x, ast.Call)):
             if re.fullmatch(r"warn|[A-Z]\w+Error", ast.unparse(call.func)):
                 parts = (x.value for x in ast.walk(call) if isinstance(x, ast.Constant))
