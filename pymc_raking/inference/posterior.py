@@ -295,7 +295,7 @@ def _known_nuts_options(options: Mapping[str, Any]) -> dict[str, Any]:
     if known:
         import pymc as pm
 
-        if unknown := set(known) - set(signature(pm.survey).parameters) - _NUTS_EXTRAS:
+        if unknown := set(known) - set(signature(pm.sample).parameters) - _NUTS_EXTRAS:
             raise DataError(
                 f"{listing(unknown)} is no option of model.sample or pm.sample. Check its spelling."
             )

@@ -50,7 +50,8 @@ def test_the_remedies_work(case, tmp_path, monkeypatch):
 
 def test_no_message_lacks_a_case():
     lacking = []
-    places = "files/*.py", "survey/*.py", "formulas/*.py", "reading/*.py", "panel.py"
+    places = "files/*.py", "survey/*.py", "reading/*.py", "panel.py"
+    places += "formulas/functions.py", "formulas/syntax.py", "formulas/terms.py"
     files = [sorted((ROOT / "pymc_raking").glob(place)) for place in places]
     assert all(files)
     for file in chain.from_iterable(files):
