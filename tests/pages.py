@@ -36,7 +36,7 @@ def blocks(path, language="python"):
 
 
 def walk_through(name):
-    """The class that docs/architecture.md defines."""
-    (block,) = (x for x in blocks(ROOT / "docs" / "architecture.md") if f"class {name}(" in x)
+    """The class that docs/extending.md defines."""
+    (block,) = (x for x in blocks(ROOT / "docs" / "extending.md") if f"class {name}(" in x)
     exec(block, namespace := {"__name__": "walk_through"})
     return namespace[name]

@@ -41,6 +41,13 @@ def test_no_modules_import_each_other_in_a_circle():
     assert set(graph) <= set(TopologicalSorter(graph).static_order())
 
 
+def test_the_tour_names_files_that_exist():
+    tour = (ROOT / "docs" / "architecture.md").read_text().partition("## Working on")[0]
+    paths = set(re.findall(r"`([\w/]+(?:\.py|/))`", tour)) - {"pymc_raking/"}
+    assert len(paths) > 40
+    assert [path for path in paths if not (ROOT / "pymc_raking" / path).exists()] == []
+
+
 def test_each_threshold_has_a_reason_and_a_use():
     source = "".join(path.read_text() for path in (ROOT / "pymc_raking").rglob("*.py"))
     lines = (ROOT / "pymc_raking" / "thresholds.py").read_text().splitlines()

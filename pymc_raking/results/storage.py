@@ -1,4 +1,4 @@
-"""Fits in netCDF files. The format is described in docs/architecture.md."""
+"""Fits in netCDF files. The format is described in docs/formats.md."""
 
 import json
 from collections.abc import Mapping
