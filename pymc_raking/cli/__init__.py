@@ -1,6 +1,6 @@
 """The `pymc-raking` command: its flags, and the library's messages in terms of them.
 
-It imports nothing heavy until the arguments are known to be good.
+Nothing heavy is imported until the arguments are known to be good.
 """
 
 import argparse
@@ -219,11 +219,8 @@ def _run(argv: Sequence[str] | None) -> int:
         return 130
     for message in dict.fromkeys(warnings):
         print(f"warning: {one_line(message)}", file=sys.stderr)
-    print(
-        output.encode(sys.stdout.encoding or "utf-8", "backslashreplace").decode(
-            sys.stdout.encoding or "utf-8"
-        )
-    )
+    encoding = sys.stdout.encoding or "utf-8"
+    print(output.encode(encoding, "backslashreplace").decode(encoding))
     return 0
 
 

@@ -129,7 +129,7 @@ def _shape(survey: SurveyData, column: Column, knots: int) -> Iterator[Term]:
 
 
 def _products(survey: SurveyData, main: Mapping[Column, list[Term]], room: int) -> Iterator[Term]:
-    """Products of a wave's variable with each control and other variable, the smallest first."""
+    """Up to `room` products of a variable with a control or another, the fewest levels first."""
     pairs = [
         (a, b)
         for a, b in combinations(main, 2)

@@ -27,9 +27,9 @@ from pymc_raking.survey.data import Cells, SurveyData, each_unit, respondents
 
 
 def as_parts(returned: Any) -> list[Tensor]:
-    return [
-        pt.as_tensor(x) for x in (returned if isinstance(returned, list | tuple) else [returned])
-    ]
+    """What a moment function returned, as a list of tensors."""
+    parts = returned if isinstance(returned, list | tuple) else [returned]
+    return [pt.as_tensor(x) for x in parts]
 
 
 class Traced:
@@ -87,26 +87,25 @@ class MomentGraph:
             equations = pt.grad((residuals**2).sum() / 2, theta, disconnected_inputs="ignore")
         direction = pt.dvector("direction")
 
-        def pulled(outputs: Tensor, wrt: Sequence[Tensor]) -> list[Tensor]:
+        def backward(outputs: Tensor, wrt: Sequence[Tensor]) -> list[Tensor]:
             return pt.grad((outputs * direction).sum(), wrt, disconnected_inputs="ignore")
 
         self.value = interpret(inputs, equations)
-        self._backward = interpret([direction, *inputs], pulled(equations, [theta, mass]))
+        self._backward = interpret([direction, *inputs], backward(equations, [theta, mass]))
         self.residuals, self._backward_residuals = self.value, self._backward
         if weight is not None:
             self.residuals = interpret(inputs, residuals)
-            self._backward_residuals = interpret([direction, *inputs], pulled(residuals, [theta]))
+            self._backward_residuals = interpret([direction, *inputs], backward(residuals, [theta]))
         self.conditions = size if weight is None else len(weight)
 
     def derivatives(self, theta: Array, *arguments: Array) -> tuple[Array, Array]:
         rows = [self._backward(x, theta, *arguments) for x in np.eye(len(theta))]
-        by_theta, by_mass = (np.array(part) for part in zip(*rows, strict=True))
-        return by_theta, by_mass
+        grad_theta, grad_mass = (np.array(part) for part in zip(*rows, strict=True))
+        return grad_theta, grad_mass
 
     def residual_jacobian(self, *arguments: Array) -> Array:
-        return np.array(
-            [self._backward_residuals(x, *arguments)[0] for x in np.eye(self.conditions)]
-        )
+        directions = np.eye(self.conditions)
+        return np.array([self._backward_residuals(x, *arguments)[0] for x in directions])
 
 
 class Stated(Protocol):

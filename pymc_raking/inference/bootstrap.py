@@ -156,10 +156,7 @@ def exported(plan: Plan, count: int, rng: np.random.Generator) -> ReplicateWeigh
     columns |= {f"replicate_{k}": x.masses for k, x in enumerate(replicates, 1)}
     size = np.mean([len(imputation.full) for imputation in imputations])
     table = {
-        name: size
-        * np.concatenate(
-            [masses.get(k, imputation.full) for k, imputation in enumerate(imputations)]
-        )
+        name: size * np.concatenate([masses.get(k, x.full) for k, x in enumerate(imputations)])
         for name, masses in columns.items()
     }
     coefficients = np.array([x.coefficient for x in replicates])
@@ -177,7 +174,10 @@ def exported(plan: Plan, count: int, rng: np.random.Generator) -> ReplicateWeigh
 def _design_replicates(
     imputations: list[Reweighting], position: int, count: int, rng: np.random.Generator
 ) -> Iterator[_Replicate]:
-    """The design's replicates in one imputation. In all at once, their noise would cancel."""
+    """The design's replicates in one imputation. In all at once, their noise would cancel.
+
+    One that was shortened to the fraction `reach`, to keep its weights positive, counts for more.
+    """
     reweighting, survey = imputations[position], imputations[position].survey
     coefficients = survey.design.replicate_coefficients(count)
     turns = np.arange(position, len(coefficients), len(imputations))
@@ -190,9 +190,7 @@ def _design_replicates(
 
 def _delta_replicates(imputations: list[Reweighting]) -> Iterator[_Replicate]:
     """A replicate for each delta with a prior, which carries that prior's variance."""
-    for moves in zip(
-        *(imputation.delta_perturbations() for imputation in imputations), strict=True
-    ):
+    for moves in zip(*(x.delta_perturbations() for x in imputations), strict=True):
         pairs = list(zip(imputations, moves, strict=True))
         reach = min(imputation.perturbed(move).reach[0] for imputation, move in pairs)
         yield _Replicate({k: x.full + reach * move for k, (x, move) in enumerate(pairs)}, reach**-2)
@@ -202,7 +200,6 @@ def _imputation_replicates(imputations: list[Reweighting]) -> Iterator[_Replicat
     """A replicate for each imputation alone, which gives Rubin's variance between them."""
     count = len(imputations)
     for alone in range(count if count > 1 else 0):
-        masses = {
-            k: count * (k == alone) * imputation.full for k, imputation in enumerate(imputations)
-        }
+        masses = {k: np.zeros_like(x.full) for k, x in enumerate(imputations)}
+        masses[alone] = count * imputations[alone].full
         yield _Replicate(masses, (1 + 1 / count) / (count - 1))

@@ -42,7 +42,9 @@ from pymc_raking.survey.data import SurveyData
 IMPUTATION = "imputation"
 
 
-def share_of_each(options: SamplerOptions, imputations: int, in_chains: bool) -> SamplerOptions:
+def options_per_imputation(
+    options: SamplerOptions, imputations: int, in_chains: bool
+) -> SamplerOptions:
     """The options for one imputation. Markov chains need enough draws to be checked."""
     least = thresholds.ENOUGH_DRAWS if imputations > 1 and in_chains else 0
     return options._replace(draws=max(ceil(options.draws / imputations), least))
@@ -309,9 +311,8 @@ def _known_nuts_options(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def sampled(plan: Plan, options: SamplerOptions, check: bool, beside: Scope | None = None) -> Any:
     """A new posterior. `beside` is a family that does not answer, but whose gamma is wanted."""
-    per_imputation = share_of_each(
-        options, len(plan.answers), bool((beside or plan.scope).families)
-    )
+    in_chains = bool((beside or plan.scope).families)
+    per_imputation = options_per_imputation(options, len(plan.answers), in_chains)
     runs = [
         PosteriorRun(answer, imputation.units, options.adjust, check, options.nuts["progressbar"])
         for answer, imputation in zip(plan.answers, plan.scope.imputations, strict=True)

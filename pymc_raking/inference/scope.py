@@ -59,11 +59,8 @@ class Scope:
     def imputations(self) -> list[Respondents]:
         """The data of each imputation, or the only data, with any published margins."""
         imputations = self.panel._up_to(self.horizon)
-        imputations = (
-            [imputation.uncollapsed() for imputation in imputations]
-            if self.by_unit
-            else imputations
-        )
+        if self.by_unit:
+            imputations = [imputation.uncollapsed() for imputation in imputations]
         uses = uses_margins(self.staying.assumption)
         with warning_once():
             return [with_margins(imputation, self.margins, *uses) for imputation in imputations]

@@ -58,13 +58,10 @@ def sensitivity_of(
     contrast, size = _contrast(scope, expression, steps)
     strongest, strongest_for = max(_effects(steps, staying.link), default=(np.nan, ""))
     if deltas is None:
-        reach = (
-            np.log(
-                np.clip(np.nan_to_num(strongest) ** 2, *thresholds.SENSITIVITY_REACH[staying.link])
-            )
-            / size
-        )
-        deltas = reach * np.arange(-_STEPS_EACH_WAY, _STEPS_EACH_WAY + 1) / _STEPS_EACH_WAY
+        # The range ends where the interaction is twice as strong, in logs, as any seen effect.
+        ratio = np.clip(np.nan_to_num(strongest) ** 2, *thresholds.SENSITIVITY_REACH[staying.link])
+        largest = np.log(ratio) / size
+        deltas = largest * np.arange(-_STEPS_EACH_WAY, _STEPS_EACH_WAY + 1) / _STEPS_EACH_WAY
     grid = _checked(deltas)
     scope, reason = _one_density(plan, expression, grid)
 
@@ -102,10 +99,8 @@ def sensitivity_of(
             "passes_one": Sensitivity._passes_one(above_one),
         }
     )
-    moves = (
-        table["estimate"].groupby(level=0).agg(np.ptp)
-        > 1e-2 * table["std_error"].groupby(level=0).max()
-    ).any()
+    by_parameter = table.groupby(level=0)
+    moves = (by_parameter["estimate"].agg(np.ptp) > 1e-2 * by_parameter["std_error"].max()).any()
     flat = "Nothing moves: the margins absorb the expression, or decide the target by themselves."
     attrs = dict(results[0.0].attrs) | {
         "density_choice": reason,

@@ -32,7 +32,7 @@ from pymc_raking.estimands.user_model import UserModel
 from pymc_raking.graphs.compat import groups_of, inference_data
 from pymc_raking.graphs.draws import OWN_PARAMETERS, Variable, draws_dataset
 from pymc_raking.inference.plan import Answer, Plan
-from pymc_raking.inference.posterior import Outcome, packed, share_of_each
+from pymc_raking.inference.posterior import Outcome, options_per_imputation, packed
 from pymc_raking.inference.resampling import Reweighting
 from pymc_raking.inference.scope import Scope
 from pymc_raking.refusals import refuse, require_compatible
@@ -129,7 +129,7 @@ def sampled_likelihood(
     imputations = len(scope.imputations)
     if imputations > 1:
         require_compatible(*options.pointwise, "imputation=", imputations=imputations)
-    per_imputation = share_of_each(options, imputations, in_chains=True)
+    per_imputation = options_per_imputation(options, imputations, in_chains=True)
     answers, outcomes = [], []
     for imputation in scope.imputations:
         usable = usable_data(imputation.survey, scope.staying, scope.empirical)[0]

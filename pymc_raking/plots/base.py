@@ -72,6 +72,7 @@ def finish(figure: Any, axes: Sequence[Any], titles: Sequence[object] = ()) -> A
 
 
 def fit_table(fit: Fit, name: str) -> pd.DataFrame:
+    """One of the tables that a fit keeps for its plots."""
     if not isinstance(fit, Fit):
         raise DataError(f"This plot takes the result of model.fit, not {type(fit).__name__}.")
     return fit._evidence.table(name)
@@ -96,6 +97,7 @@ def shared_parameters(found: Sequence[Entry], parameters: Parameters) -> list[st
 
 
 def legend_name(entry: Entry, found: Sequence[Entry]) -> str:
+    """A result's name in a legend: only what tells it from the other results in the plot."""
     assumption, *rest = entry.label.replace(" weighted", "").split(" ")
     label = entry.label if entry.named else " ".join([assumption.upper(), *rest])
     if entry.kind == "bounds":

@@ -1,4 +1,8 @@
-"""Both Ops and their broadcasting under Numba, in nopython mode. Nothing here checks an index."""
+"""Both Ops and their broadcasting under Numba, in nopython mode. Nothing here checks an index.
+
+Each ``..._in_numba`` returns the function that PyTensor compiles for an Op, with a key for its
+cache. The function checks shapes, flattens the batch, and calls the same kernel as NumPy's path.
+"""
 
 from hashlib import sha256
 from typing import Any
@@ -51,10 +55,10 @@ def rake_in_numba(op: Any, node: Apply) -> NumbaFunction:
     with waiting(COMPILING):
         call = call_by_symbol(kernel, (*inputs, *map(typeof, options), *outputs))
 
-    def none(rest: Any, shape: Any) -> Any:
+    def nothing(rest: Any, shape: Any) -> Any:
         return ()
 
-    def changes(rest: Any, shape: Any) -> Any:
+    def derivative_inputs(rest: Any, shape: Any) -> Any:
         f, g, table, first, second = rest
         _require_fit(shape, f.shape, g.shape)
         _require_fit(shape, first.shape, second.shape)
@@ -64,8 +68,9 @@ def rake_in_numba(op: Any, node: Apply) -> NumbaFunction:
     def scratch(rest: Any, shape: Any) -> Any:
         return (np.ones((sinkhorn.WORK_ROWS, max(shape[-2], shape[-1]))),)
 
-    further_inputs = graph_njit(none if op.task == "value" else changes)
-    work = graph_njit(scratch) if needs_work else graph_njit(none)
+    # Nopython code cannot branch on the task, so the optional arguments are chosen here.
+    further_inputs = graph_njit(nothing if op.task == "value" else derivative_inputs)
+    work = graph_njit(scratch) if needs_work else graph_njit(nothing)
 
     @graph_njit
     def rake(seed: Array, margin1: Array, margin2: Array, *rest: Array) -> tuple[Array, ...]:

@@ -57,10 +57,8 @@ class Checkpoint:
                 raise ValueError
             newer = header["format_version"] > FORMAT_VERSION
             if not newer:
-                self.settings, self.done = (
-                    header["settings"],
-                    {x["index"]: x["results"] for x in lines},
-                )
+                self.settings = header["settings"]
+                self.done = {x["index"]: x["results"] for x in lines}
         except (ValueError, KeyError, TypeError):
             raise DataError(
                 f"{path} is damaged, or no study's checkpoint. Choose another path."
