@@ -4,8 +4,8 @@ import threading
 
 import pytest
 
+from pymc_raking.common import running
 from pymc_raking.common.running import progress, shows_waiting, waiting
-from pymc_raking.common.running import progress as _progress
 from tests.helpers import COV, gaussian_data, model
 
 SHOWN = []
@@ -15,14 +15,14 @@ SHOWN = []
 def terminal(monkeypatch):
     monkeypatch.setenv("FORCE_COLOR", "1")
     monkeypatch.setenv("TERM", "xterm")
-    monkeypatch.setattr(_progress, "_PATIENCE", 0.0)
-    text = _progress._Spinner._text
-    monkeypatch.setattr(_progress._Spinner, "_text", lambda own: SHOWN.append(own) or text(own))
+    monkeypatch.setattr(running, "_PATIENCE", 0.0)
+    text = running._Spinner._text
+    monkeypatch.setattr(running._Spinner, "_text", lambda own: SHOWN.append(own) or text(own))
 
 
 def outlast_the_patience():
     """Until the spinner, if there is one, has had its turn."""
-    spinner = _progress._spinners[-1]
+    spinner = running._spinners[-1]
     while spinner._thread and spinner._thread.is_alive() and spinner not in SHOWN:
         spinner._thread.join(0.01)
 
@@ -56,7 +56,7 @@ def test_nothing_shows_if_quiet_was_asked_for_or_in_a_log(terminal, capsys, monk
 
 
 def test_a_quick_call_leaves_no_trace_and_an_error_no_thread(terminal, capsys, monkeypatch):
-    monkeypatch.setattr(_progress, "_PATIENCE", 3600.0)
+    monkeypatch.setattr(running, "_PATIENCE", 3600.0)
     before = set(threading.enumerate())
     with pytest.raises(KeyboardInterrupt), waiting("Outer"), waiting("Inner"):
         raise KeyboardInterrupt

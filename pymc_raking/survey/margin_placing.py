@@ -107,8 +107,8 @@ def margin_notes(survey: SurveyData, of_survivors: bool) -> Iterator[str]:
             if any(x.top[noise.parts[table]].any() for x in figures.members for table in alike)
         ]
         use = f"They weight {' and '.join(meeting)}" if meeting else "They are not raked to"
-        tables = ", ".join(map(str, from_source))
-        yield f"Published for wave {margins._wave}, {kind}: {tables}. {use}."
+        listed = ", ".join(map(str, from_source))
+        yield f"Published for wave {margins._wave}, {kind}: {listed}. {use}."
     if of_survivors:
         yield "The margins must leave out those who left the population."
 

@@ -56,7 +56,7 @@ def test_a_word_among_decimal_commas(tmp_path):
     data = survey(200)[["id", "wave", "y"]].assign(y=lambda x: x["y"].mask(x.index % 9 == 0))
     data.to_csv(tmp_path / "a.csv", sep=";", decimal=",", na_rep="k.A.", index=False)
     own = panel(pr.read_table(tmp_path / "a.csv"), missing="k.A.")
-    np.testing.assert_array_equal(own._sample.values["y_2"], panel(data)._sample.values["y_2"])
+    np.testing.assert_array_equal(own._survey.values["y_2"], panel(data)._survey.values["y_2"])
 
 
 @pytest.mark.parametrize("title", ["", "Survey\n", "Survey,,,\n\n"])
