@@ -166,10 +166,8 @@ def load_gss(*, waves: int = 2, progressbar: bool = True) -> pd.DataFrame:
     named = [Path(x).expanduser() for x in [os.environ.get("PYMC_RAKING_DATA")] if x]
     extract = next((x / name for x in [*named, cache] if (x / name).is_file()), None)
     if extract is None:
-        extract, files = (
-            cache / name,
-            [_source(x, named, cache) for x in list(_SOURCES)[: int(waves)]],
-        )
+        extract = cache / name
+        files = [_source(x, named, cache) for x in list(_SOURCES)[: int(waves)]]
         if progressbar:
             print(CREDIT, file=sys.stderr)
         frames = []

@@ -232,10 +232,8 @@ def standard_error_checks(
     survey: SurveyData, result: PlugIn, names: Sequence[str], black_box: Array
 ) -> Iterator[Check]:
     """Whether any standard error rests on nobody, or on a handful of respondents."""
-    labels, floor = (
-        np.array(names, object),
-        np.maximum(result.std_errors.max(), np.abs(result.theta)),
-    )
+    labels = np.array(names, object)
+    floor = np.maximum(result.std_errors.max(), np.abs(result.theta))
     # Unlike the design's own, this is not zero for a group that lies in one cluster.
     unclustered = np.sqrt(survey.squared_weight @ result.influence.rows**2)
     fixed = (

@@ -138,10 +138,8 @@ def _estimand(name: str, texts: Sequence[str], given: dict[str, Any], by_all: bo
         case "quantile":
             values[1] = number_or_text(texts[1])
         case "transition-between":
-            values, options["waves"] = (
-                values[:1],
-                [int(x) if x.isdecimal() else x for x in texts[1:]],
-            )
+            values = values[:1]
+            options["waves"] = [int(x) if x.isdecimal() else x for x in texts[1:]]
         case _ if name in _FAMILIES:
             options["family"] = name
     estimand = getattr(pr, FLAGS[name].estimand)(*values, **options)

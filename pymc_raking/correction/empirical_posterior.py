@@ -125,10 +125,8 @@ class BayesianBootstrap(Posterior):
             positions = {dim: groups["posterior"][dim] for dim in ("chain", "draw")}
             seeds = groups["sample_stats"][SEED].sel(positions).transpose("chain", "draw")
             return {SEED: seeds.values.ravel().astype(np.int64)}
-        masses, size = (
-            groups["posterior"][MASS].transpose("chain", "draw", ...),
-            self._multipliers.size,
-        )
+        masses = groups["posterior"][MASS].transpose("chain", "draw", ...)
+        size = self._multipliers.size
         if masses.shape[2:] != (size,) or not (masses.values >= 0).all():
             raise DataError(
                 f"{MASS!r} must hold a positive number for each of {size} sampling units, and has "

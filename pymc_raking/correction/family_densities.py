@@ -150,10 +150,8 @@ class Densities:
 
     def _step(self, group: int) -> GridStep:
         columns = self.survey.groups[group]
-        wave, so_far = (
-            columns[0].wave,
-            [x for members in self.survey.groups[: group + 1] for x in members],
-        )
+        wave = columns[0].wave
+        so_far = [x for members in self.survey.groups[: group + 1] for x in members]
         joint = [x for x in self.varying(panel_in(wave)) if x.responses[0] in so_far]
         latest = [x for x in joint if any(column in columns for column in x.responses)]
         given_history = all(column in columns for x in latest for column in x.responses)

@@ -94,15 +94,11 @@ class LogitRaker(GridRaker):
     ) -> Tensor:
         import pytensor.tensor as pt
 
-        history, given_history = (
-            margins[EARLIER],
-            pt.special.softmax(log_density, axis=_ALONG_ROWS - 1),
-        )
+        history = margins[EARLIER]
+        given_history = pt.special.softmax(log_density, axis=_ALONG_ROWS - 1)
         stayers = history * pt.exp(self.staying.symbolic(parameters)) * given_history
-        left, feasible = (
-            {EARLIER: history * pt.exp(self.dropping.symbolic(parameters))},
-            np.array(True),
-        )
+        left = {EARLIER: history * pt.exp(self.dropping.symbolic(parameters))}
+        feasible = np.array(True)
         if LATER in margins:
             gap = margins[LATER] - stayers.sum(axis=_ALONG_COLUMNS - 1, keepdims=True)
             left[LATER] = pt.maximum(gap, 0)

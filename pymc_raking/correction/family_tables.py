@@ -281,10 +281,8 @@ class GridRaker:
             for side, mass in self.margins.items()
         }
         if self.earlier:
-            history, as_rows = (
-                self.earlier._conditional(parameters, deltas),
-                (*self.nodes.shape[:2], 1),
-            )
+            history = self.earlier._conditional(parameters, deltas)
+            as_rows = (*self.nodes.shape[:2], 1)
             if self.step.to_history:
                 margins[EARLIER] = history.reshape(as_rows)
             else:
@@ -377,10 +375,8 @@ class Tables:
         mass_error = self._mass_error()
         if self.earlier:
             before = self.earlier.quality
-            margin_error, passes = (
-                max(margin_error, before.margin_error),
-                max(passes, before.iterations),
-            )
+            margin_error = max(margin_error, before.margin_error)
+            passes = max(passes, before.iterations)
             mass_error = max(mass_error, before.mass_error)
         return Quality(nodes.description, margin_error, passes, mass_error, tolerance)
 

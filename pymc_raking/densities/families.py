@@ -115,11 +115,9 @@ class Recipe:
         same_wave = [x for x in before if x.timeless or x.wave == column.wave]
         formula, scope, main_effects = None, {}, list(before)
         if len(source.waves) > 1 and column.name in self.formulas:
-            formula, scope, main_effects = (
-                self.formulas[column.name],
-                {x.name: x for x in before},
-                [],
-            )
+            formula = self.formulas[column.name]
+            scope = {x.name: x for x in before}
+            main_effects = []
         elif column.variable in self.formulas:
             formula, scope = self.formulas[column.variable], {x.variable: x for x in same_wave}
             main_effects = [x for x in before if x not in same_wave]

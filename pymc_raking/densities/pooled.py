@@ -84,10 +84,8 @@ class _Unfunnelled(NamedTuple):
 
     def of(self, log_posterior: LogPosterior) -> LogPosterior:
         def transformed(points: Array) -> tuple[Array, Array]:
-            (sds, slopes), (value, gradient) = (
-                self._sds(points),
-                log_posterior(self.natural(points)),
-            )
+            sds, slopes = self._sds(points)
+            value, gradient = log_posterior(self.natural(points))
             grad_coefficients = gradient[:, :-1] @ self.axes * sds
             grad_log = gradient[:, -1] + ((grad_coefficients * points[:, :-1] + 1) * slopes).sum(
                 axis=1

@@ -330,10 +330,8 @@ class CumulativeLogit(_OfLevels):
             self._column.warn_if_unordered("An ordinal regression")
         equations = self.equations
         kept = [k for k, name in enumerate(equations.names) if name != "Intercept"]
-        self._terms, self._design = (
-            [equations.names[k] for k in kept],
-            equations.designs[0][:, kept],
-        )
+        self._terms = [equations.names[k] for k in kept]
+        self._design = equations.designs[0][:, kept]
         self._constant = np.eye(len(self._design), 1)
         equations.require_independent(
             [np.hstack([self._constant, self._design])], ["the cuts", *self._terms], groups

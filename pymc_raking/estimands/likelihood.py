@@ -167,10 +167,8 @@ class _Mode:
 
     def estimable(self, weights: Array) -> Array:
         """Which parameters stay put along every direction that leaves the likelihood as it is."""
-        slopes, informed = (
-            self._slopes(np.zeros(self.conditions)),
-            self.model.informed(*self.normal, weights),
-        )
+        slopes = self._slopes(np.zeros(self.conditions))
+        informed = self.model.informed(*self.normal, weights)
         flat = null_space(informed @ np.linalg.inv(self.normal.root))
         return np.linalg.norm(slopes @ flat, axis=1) <= 1e-3 * np.linalg.norm(slopes, axis=1)
 

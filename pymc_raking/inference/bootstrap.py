@@ -199,7 +199,9 @@ def _delta_replicates(imputations: list[Reweighting]) -> Iterator[_Replicate]:
 def _imputation_replicates(imputations: list[Reweighting]) -> Iterator[_Replicate]:
     """A replicate for each imputation alone, which gives Rubin's variance between them."""
     count = len(imputations)
-    for alone in range(count if count > 1 else 0):
+    if count == 1:
+        return
+    for alone in range(count):
         masses = {k: np.zeros_like(x.full) for k, x in enumerate(imputations)}
         masses[alone] = count * imputations[alone].full
         yield _Replicate(masses, (1 + 1 / count) / (count - 1))

@@ -90,10 +90,8 @@ class Participation:
     @classmethod
     def of(cls, matched: Matched, roles: Roles, imputation: int) -> "Participation":
         answered = {name: matched.known(name) for name in roles.variables}
-        any_answer, has_row = (
-            np.any(list(answered.values()), axis=0),
-            matched.rows[imputation] != NO_ROW,
-        )
+        any_answer = np.any(list(answered.values()), axis=0)
+        has_row = matched.rows[imputation] != NO_ROW
         interviewed = has_row.copy()
         for wave in range(1, len(has_row)):
             # A file with a row for all who were due is padded: its blank rows are no interviews.

@@ -35,10 +35,8 @@ def encode_answers(
     matched: Matched, by_imputation: Sequence[Participation], roles: Roles
 ) -> tuple[dict[str, Column], dict[str, Array]]:
     """The columns, and their values by imputation and unit. Only answers that are used count."""
-    who, used = (
-        by_imputation[0],
-        np.array([x.used(roles.weights_for_skipping) for x in by_imputation]),
-    )
+    who = by_imputation[0]
+    used = np.array([x.used(roles.weights_for_skipping) for x in by_imputation])
     cohorts, asked = [who.first == wave for wave in who.waves], who.questionnaire
     columns, values = {}, {}
     for name in roles.invariant:
@@ -183,10 +181,8 @@ class Units:
                 who.questionnaire.lacks(name, x) for x in refreshed
             ):
                 columns[name] = replace(column, wave=1, trait=True)
-        weight, rows = (
-            imputation.weight[kept] / imputation.weight[kept].max(),
-            as_view(np.flatnonzero(kept)),
-        )
+        weight = imputation.weight[kept] / imputation.weight[kept].max()
+        rows = as_view(np.flatnonzero(kept))
         units = SurveyData(
             columns=columns,
             values={name: self._values[name][position, rows] for name in columns},

@@ -150,10 +150,8 @@ def _of_bootstrap(
 
 def _of_posterior(idata: Any, expressions: Mapping[str, str]) -> Any:
     functions = Functions(expressions, posterior_of(idata)["parameter"].values.tolist())
-    groups, dims = (
-        groups_of(idata) | {"posterior": posterior_of(idata)},
-        (*SAMPLE_DIMS, "parameter"),
-    )
+    groups = groups_of(idata) | {"posterior": posterior_of(idata)}
+    dims = (*SAMPLE_DIMS, "parameter")
     for name, group in groups.items():
         if "theta" in group and set(group["theta"].dims) == set(dims):
             theta = group["theta"].transpose(*dims).values

@@ -312,10 +312,8 @@ class Replicates(Configured):
 
     def _coefficients(self, columns: Sequence[str]) -> Array:
         """What each replicate's squared deviation is multiplied by."""
-        count, given = (
-            len(columns),
-            aligned("rscales", self._rscales, pd.Index(columns), "the replicates"),
-        )
+        count = len(columns)
+        given = aligned("rscales", self._rscales, pd.Index(columns), "the replicates")
         usual = {
             **dict.fromkeys(("BRR", "Fay"), 1 / count / (1 - self._rho) ** 2),
             **dict.fromkeys(("successive-difference", "ACS"), 4 / count),

@@ -71,10 +71,8 @@ def with_margins(
                 fresh = Newcomers(wave)
                 fresh_parts = [x for part in shared + parts for x in _within(part, fresh)]
                 published = _placed(published, calibrated, fresh, fresh_parts)
-                known, parts = (
-                    known + fresh_parts,
-                    [x for x in parts if not all(map(fresh.has, x.table.columns))],
-                )
+                known = known + fresh_parts
+                parts = [x for x in parts if not all(map(fresh.has, x.table.columns))]
             published = _placed(published, calibrated, Stayers(wave), shared + parts, known)
     units, survey = (x.with_published(published) for x in (imputation.units, survey))
     return replace(imputation, units=units, survey=survey)
