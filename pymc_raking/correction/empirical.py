@@ -62,7 +62,7 @@ from pymc_raking.survey.data import Cells, SurveyData, exact_respondents
 from pymc_raking.survey.sources import Newcomers, Source, panel_in
 
 #: Weights that are raked in one call.
-_BATCH_SIZE = 1_000_000
+WEIGHTS_PER_CALL = 1_000_000
 
 
 def usable_data(
@@ -195,7 +195,7 @@ class EmpiricalSolution(Solution):
     def reweighted_theta(self, target: BoundTarget, multipliers: Array) -> Array:
         """The balance terms stay as they are: a jackknife would magnify any change of them."""
         conditions = target.on(self.cells)
-        batches = np.array_split(multipliers, ceil(multipliers.size / _BATCH_SIZE))
+        batches = np.array_split(multipliers, ceil(multipliers.size / WEIGHTS_PER_CALL))
         return np.vstack([conditions.solve(self._chain.redraw(x)) for x in batches if len(x)])
 
     def estimator(self, target: BoundTarget) -> Callable[[SurveyData, StayingModel], Array]:

@@ -15,6 +15,7 @@ from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import warn_of_failures
 from pymc_raking.common.running import progress, replicate
 from pymc_raking.correction.attrition import StayingModel
+from pymc_raking.correction.empirical import WEIGHTS_PER_CALL
 from pymc_raking.errors import ConvergenceError, RakingError, warn
 from pymc_raking.inference.fitting import evidence_of, imputation_attrs
 from pymc_raking.inference.plan import Plan
@@ -129,10 +130,6 @@ def _outcomes(
         yield outcome
 
 
-#: Weights that are raked in one call.
-_CHUNK = 1_000_000
-
-
 class _Replicate(NamedTuple):
     #: The stayers' masses in the imputations where it differs from the full sample.
     masses: dict[int, Array]
@@ -181,7 +178,7 @@ def _design_replicates(
     reweighting, survey = imputations[position], imputations[position].survey
     coefficients = survey.design.replicate_coefficients(count)
     turns = np.arange(position, len(coefficients), len(imputations))
-    for part in np.array_split(turns, 1 + len(turns) * len(survey) // _CHUNK):
+    for part in np.array_split(turns, 1 + len(turns) * len(survey) // WEIGHTS_PER_CALL):
         if len(part):
             found = reweighting.under(survey.design.replicates(part, survey.first, rng))
             for masses, reach, coefficient in zip(*found, coefficients[part], strict=True):

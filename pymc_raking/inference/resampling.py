@@ -135,8 +135,9 @@ def supplied_deviations(answer: Answer, design: ReplicateDesign) -> Array:
             multipliers = design.factors.T[start : start + BATCH]
             parts.append(deviations.under(deviations.reweighting.under(multipliers)))
             advance(len(parts[-1]))
-    warn_if_constant(answer, np.vstack(parts))
-    return np.vstack(parts)
+    moves = np.vstack(parts)
+    warn_if_constant(answer, moves)
+    return moves
 
 
 def warn_if_constant(answer: Answer, values: Array) -> None:
