@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -28,6 +29,7 @@ from pymc_raking.reading.roles import Roles
 from pymc_raking.reading.units import Units, data_notes, warn_of_skipping, who_has_what
 from pymc_raking.survey.data import Respondents
 from pymc_raking.survey.design import Replicates
+from pymc_raking.survey.frames import as_long, declared_categoricals, stayers_frame
 
 Names = str | Sequence[str]
 
@@ -228,12 +230,15 @@ class Panel(Displayed):
         {'stayers': 3303, 'dropouts': 904, 'refreshment': 3180, 'excluded': 0}
         """
         frame, variables = one_frame(data, imputation), as_mapping(variables)
-        if unit is None:
+        numbered = unit is None
+        if numbered:
             unit = "row"
             while unit in frame:
                 unit += "_"
             frame = with_row_numbers(frame, unit, imputation)
         roles, usual_waves = Roles.from_arguments(locals(), frame.columns), None
+        if numbered:
+            roles = replace(roles, key_names=("unit", "wave"))
         if isinstance(variables, Mapping):
             return cls(split_wide(frame, roles, as_given(variables, waves)), roles)
         if (
@@ -342,6 +347,31 @@ class Panel(Displayed):
         """The levels of each discrete variable, in order."""
         columns = self._survey.columns.values()
         return {column.variable: list(column.labels) for column in columns if column.discrete}
+
+    def stayers(self, *, long: bool = False) -> pd.DataFrame:
+        """The frame that the function of a `Likelihood` or a `Statistic` gets.
+
+        Use it to try a model, or for its prior predictive draws. With imputations it is the first.
+
+        Parameters
+        ----------
+        long : bool
+            Whether it has a row for each stayer and wave, as under ``Likelihood(long=True)``.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> data = pr.datasets.simulate_cognition()
+        >>> panel = pr.Panel.from_long(data, unit="id", wave="wave", variables="numeracy")
+        >>> list(panel.stayers()), list(panel.stayers(long=True))
+        (['numeracy_1', 'numeracy_2'], ['id', 'wave', 'numeracy'])
+        """
+        survey = self._up_to(self._horizon)[0].uncollapsed().survey
+        wide = stayers_frame(survey).astype(declared_categoricals(survey))
+        return as_long(wide, survey) if long else wide
 
     def _sections(self) -> list[Section]:
         roles, imputations = self._units.roles, len(self._units.imputations)

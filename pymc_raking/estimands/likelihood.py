@@ -16,9 +16,10 @@ from pymc_raking.errors import ConvergenceError, DataError, listing, warn
 from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.estimands.estimand import OverAllWaves
 from pymc_raking.estimands.roots import Roots
-from pymc_raking.estimands.statistic import OutsideGraphs, frame_of, on_stayers
+from pymc_raking.estimands.statistic import OutsideGraphs, on_stayers
 from pymc_raking.graphs.draws import as_one_vector
 from pymc_raking.survey.data import Cells, SurveyData
+from pymc_raking.survey.frames import frame_of
 from pymc_raking.survey.leverage import EstimandLeverage
 
 if TYPE_CHECKING:

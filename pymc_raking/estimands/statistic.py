@@ -16,7 +16,8 @@ from pymc_raking.errors import DataError, first_line, listing, warn
 from pymc_raking.estimands.conditions import BoundTarget, Conditions
 from pymc_raking.estimands.estimand import OverAllWaves
 from pymc_raking.files.frames import as_names
-from pymc_raking.survey.data import Cells, SurveyData, respondents
+from pymc_raking.survey.data import SurveyData
+from pymc_raking.survey.frames import declared_categoricals, stayers_frame
 
 Result = TypeVar("Result")
 
@@ -30,13 +31,7 @@ class OutsideGraphs(Conditions):
 
 def on_stayers(survey: SurveyData, use: Callable[[pd.DataFrame], Result]) -> Result:
     """Run a user's code on the stayers, whose columns have the types that were declared."""
-    assert survey.ids is not None
-    plain = frame_of(respondents(survey)).set_axis(survey.ids[survey.stayers.index])
-    declared = {
-        name: pd.CategoricalDtype(list(column.labels), ordered=True)
-        for name, column in survey.columns.items()
-        if column.categorical
-    }
+    plain, declared = stayers_frame(survey), declared_categoricals(survey)
     try:
         return use(plain.astype(declared))
     except DataError as error:
@@ -49,13 +44,6 @@ def on_stayers(survey: SurveyData, use: Callable[[pd.DataFrame], Result]) -> Res
             "Where you mean numbers, write .astype(float) in the function."
         )
         return found
-
-
-def frame_of(cells: Cells) -> pd.DataFrame:
-    """Cells as a frame in the user's labels, which keep any order that they have."""
-    frame = cells.frame(np.arange(cells.shape[0]))
-    ranked = [x.name for x in cells.columns.values() if x.ordered and not x.numeric]
-    return frame.assign(**{name: frame[name].cat.as_ordered() for name in ranked})
 
 
 Function = Callable[[pd.DataFrame, Array], Any]

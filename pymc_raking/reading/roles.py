@@ -9,7 +9,14 @@ import numpy as np
 import pandas as pd
 
 from pymc_raking.errors import DataError, is_real, listing, require_choice
-from pymc_raking.files.frames import as_column, as_names, fold, warn_of_rounded_ids
+from pymc_raking.files.frames import (
+    GivenValues,
+    SeveralColumns,
+    as_column,
+    as_names,
+    fold,
+    warn_of_rounded_ids,
+)
 from pymc_raking.files.missing import MissingCodes
 from pymc_raking.refusals import as_written, require_compatible
 from pymc_raking.survey.design import Replicates
@@ -48,6 +55,8 @@ class Roles:
     item_nonresponse: str
     #: The names of all the data's columns, used or not, so that no exported weight takes one.
     taken_names: frozenset[str]
+    #: The names of the unit's columns, and last of the wave's, in a long frame of the stayers.
+    key_names: tuple[str, ...] = ("unit", "wave")
 
     @classmethod
     def from_arguments(cls, arguments: Mapping[str, Any], *frames: Iterable[Any]) -> "Roles":
@@ -71,6 +80,10 @@ class Roles:
             lonely_stratum=arguments["lonely_stratum"],
             item_nonresponse=arguments["item_nonresponse"],
             taken_names=frozenset(fold(name) for frame in frames for name in frame),
+            key_names=(
+                *_given_names(fields["unit"], "unit"),
+                *_given_names(as_column("wave", arguments.get("wave")), "wave"),
+            ),
         )
 
     def __post_init__(self) -> None:
@@ -128,3 +141,10 @@ class Roles:
                 warn_of_rounded_ids(str(key), frame[key])
         self.missing.warn_of_unmatched(self.measured)
         return cleaned
+
+
+def _given_names(column: Any, otherwise: str) -> list[str]:
+    """The names of a key's columns, or `otherwise` if the user named none."""
+    if isinstance(column, SeveralColumns):
+        return column.parts
+    return [otherwise if column is None or isinstance(column, GivenValues) else column]

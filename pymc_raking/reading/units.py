@@ -194,6 +194,7 @@ class Units:
             design=self._designs[position].design(who.first <= horizon, kept, who.first),
             refreshed=refreshed,
             wave_labels=self.labels,
+            key_names=self.roles.key_names,
             items=self._items(who, horizon, kept) if weighted else None,
         )
         check_variables(units)

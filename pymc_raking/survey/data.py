@@ -92,6 +92,8 @@ class SurveyData:
     ids: pd.Index | None = None
     #: Any published margins. The design's noise rows are then the last rows, and are in no sample.
     published: Published | None = None
+    #: The names of the unit's columns, and last of the wave's, in a long frame.
+    key_names: tuple[str, ...] = ("unit", "wave")
 
     def __len__(self) -> int:
         return len(self.weight)
