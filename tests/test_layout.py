@@ -9,8 +9,8 @@ from tests.pages import ROOT
 
 LAYERS = [
     "errors", "thresholds", "refusals", "common", "graphs", "raking", "files", "data", "survey",
-    "formulas", "reading", "panel", "densities", "grid", "estimands", "correction", "results",
-    "checks", "plots", "inference", "model", "simulate", "datasets", "cli", "demo",
+    "formulas", "reading", "panel", "densities", "grid", "likelihood", "estimands", "correction",
+    "results", "checks", "plots", "inference", "model", "simulate", "datasets", "cli", "demo",
 ]  # fmt: skip
 
 

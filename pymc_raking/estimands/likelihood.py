@@ -23,7 +23,7 @@ from pymc_raking.survey.frames import frame_of
 from pymc_raking.survey.leverage import EstimandLeverage
 
 if TYPE_CHECKING:
-    from pymc_raking.estimands.user_model import UserModel
+    from pymc_raking.likelihood.user_model import UserModel
 
 #: A scale that starts far too small gains half a unit of its log a step.
 _NEWTON_STEPS = 80
@@ -178,7 +178,7 @@ class WeightedModel:
     """A `Likelihood` on one sample's stayers, who start with these `weights`."""
 
     def __init__(self, build: Callable[..., Any], data: pd.DataFrame, weights: Array) -> None:
-        from pymc_raking.estimands.user_model import UserModel  # it imports PyMC
+        from pymc_raking.likelihood.user_model import UserModel  # it imports PyMC
 
         self._model_of, self._weights = partial(UserModel, build), weights
         self.model, self._dtypes = self._model_of(data), data.dtypes

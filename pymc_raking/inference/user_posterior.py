@@ -28,7 +28,7 @@ from pymc_raking.densities.hmc import sample_nearly_normal
 from pymc_raking.densities.sampling import sample_model, sampler_statistics, wants_nuts
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.likelihood import Likelihood, WeightedModel
-from pymc_raking.estimands.user_model import UserModel
+from pymc_raking.likelihood.user_model import UserModel
 from pymc_raking.graphs.compat import groups_of, inference_data
 from pymc_raking.graphs.draws import OWN_PARAMETERS, Variable, draws_dataset
 from pymc_raking.inference.plan import Answer, Plan
