@@ -161,6 +161,17 @@ R_HAT, R_HAT_NOISE = 1.01, 10
 ENOUGH_DRAWS = 100
 #: Draws of imputations that spread this much less than Rubin's rules ask cover under 94%.
 POOLING_SHORTFALL = 0.05
+#: A person's integral takes the product of their effects' nodes and states, so the limits are low.
+MOST_PERSON_EFFECTS, MOST_PERSON_STATES, MOST_PERSON_NODES = 4, 729, 7000
+#: What more nodes may still move the estimates by, in standard errors: aimed at, and warned of.
+QUADRATURE_AIM, QUADRATURE_ERROR = 0.03, 0.1
+#: The shares of a surrogate's draws that are effective: enough not to refit it, and to use it.
+SURROGATE_AIM, SURROGATE_EFFICIENCY = 0.8, 0.3
+#: A group's own sandwich from fewer effective sampling units is so noisy that a hierarchy would
+#: take its noise for differences between groups.
+UNITS_FOR_OWN_VARIANCE = 30
+#: Warn when other samples add more than this many times the stayers' own variance to groups.
+RAKING_WITHIN_GROUPS = 1.5
 #: Adjusting to the design takes matrix roots, whose cost is the cube of the parameters.
 MOST_ADJUSTED_PARAMETERS = 3000
 #: The share of a density's variation that gamma may leave unexplained by a straight line.
