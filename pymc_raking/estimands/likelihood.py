@@ -8,26 +8,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import null_space
 
+from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array
-from pymc_raking.densities.hmc import Normal, laplace
+from pymc_raking.common.display import Check, as_table, at_most, failure, warn_of_failures
 from pymc_raking.errors import ConvergenceError, DataError, listing, warn
 from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.estimands.estimand import OverAllWaves
-from pymc_raking.estimands.roots import Roots
 from pymc_raking.estimands.statistic import OutsideGraphs, on_stayers
-from pymc_raking.graphs.draws import as_one_vector
 from pymc_raking.survey.data import Cells, SurveyData
-from pymc_raking.survey.frames import frame_of
+from pymc_raking.survey.frames import as_long, frame_of
 from pymc_raking.survey.leverage import EstimandLeverage
 
 if TYPE_CHECKING:
-    from pymc_raking.likelihood.user_model import UserModel
-
-#: A scale that starts far too small gains half a unit of its log a step.
-_NEWTON_STEPS = 80
-_STEP = 1e-4
+    from pymc_raking.likelihood.maximum import Maximum
 
 
 class Likelihood(OverAllWaves):
@@ -40,24 +34,32 @@ class Likelihood(OverAllWaves):
     Parameters
     ----------
     build : callable
-        ``build(data)`` returns the model. `data` has a row for each stayer, by unit, with columns
-        such as ``y_1`` and ``y_2``. The model must observe one value, or one vector, for each row
-        and in their order. It is built more than once.
+        ``build(data)`` returns the model. `data` is `Panel.stayers`: a row for each stayer, by
+        unit, with columns such as ``y_1`` and ``y_2``. The model's observations must follow those
+        rows, or a subset of them. It is built more than once.
+    long : bool
+        Whether `data` has a row for each stayer and wave, with the variables under their own names
+        and with the unit's and the wave's columns.
 
     Notes
     -----
-    With the corrected weights :math:`w_i`, the pseudo-posterior is
+    Effects of single persons, continuous or discrete, are found in the model and integrated out.
+    Each person's marginal likelihood then gets their corrected weight :math:`w_i`, and the
+    pseudo-posterior is
 
     .. math::
 
-        p(\theta) \prod_i p(z_i \mid \theta)^{w_i}.
+        p(\theta) \prod_i p(z_i \mid \theta)^{w_i / c}.
 
-    Its draws have some variance :math:`S`, and are moved to have :math:`S + S (J - H) S`. :math:`H`
-    is the weighted information. :math:`J` is the design-based variance of the weighted score, which
-    includes the sampling error of the weights.
+    The design effect :math:`c` makes the priors meet the data's real precision, which is
+    :math:`H J^{-1} H`. There :math:`H` is the weighted information, and :math:`J` the design-based
+    variance of the weighted score, with the sampling error of the weights in it. Where a parameter
+    has another design effect, its draws are moved to the mean and the spread that this implies.
 
     References
     ----------
+    Chandler and Bate (2007). Biometrika 94, 167-183.
+
     Williams and Savitsky (2021). International Statistical Review 89, 72-107.
 
     Examples
@@ -73,197 +75,159 @@ class Likelihood(OverAllWaves):
     ['slope']
     """
 
-    def __init__(self, build: Callable[[pd.DataFrame], Any]) -> None:
+    def __init__(self, build: Callable[[pd.DataFrame], Any], *, long: bool = False) -> None:
         if not callable(build):
             raise DataError(
                 "Likelihood takes a function that builds the model from the stayers, such as "
                 f"lambda data: bambi.Model('y_2 ~ y_1', data), not {type(build).__name__}."
             )
-        self._build = build
+        self._build, self._long = build, bool(long)
 
     def _prepared(self, survey: SurveyData) -> "WeightedModel":
-        return on_stayers(
-            survey, partial(WeightedModel, self._build, weights=survey.stayers.weight)
-        )
+        return on_stayers(survey, partial(WeightedModel, self._build, self._long, survey))
 
     def _bind(self, survey: SurveyData) -> BoundTarget:
         return self._prepared(survey).estimable_target()
 
 
-@dataclass(frozen=True)
-class _Mode:
-    """A weighted likelihood's first-order conditions, in about standard normal parameters."""
-
-    model: "UserModel"
-    normal: Normal
-    with_priors: bool
-    #: What the weights total.
-    size: float
-
-    @classmethod
-    def find(cls, model: "UserModel", weights: Array) -> "_Mode | None":
-        """The maximum, reached through the priors. They stay only if it has none without them."""
-
-        def climb(start: Array, with_priors: bool) -> Normal | None:
-            objective = partial(model.objective, weights=weights, with_priors=with_priors)
-            with np.errstate(all="ignore"):
-                return laplace(objective, start, _NEWTON_STEPS)
-
-        if (mode := climb(model.space.start, True)) is None:
-            return None
-        identified = len(model.informed(*mode, weights)) == len(mode.centre)
-        alone = climb(mode.centre, False) if identified else None
-        return cls(model, alone or mode, alone is None, weights.sum())
-
-    @property
-    def conditions(self) -> int:
-        return len(self.normal.centre)
-
-    def point(self, standard: Array) -> Array:
-        return self.normal.centre + standard @ self.normal.root
-
-    def value(self, standard: Array, mass: Array, _: Array) -> Array:
-        points, weights = self.point(standard[None]), self.size * mass
-        return self.normal.root @ self.model.objective(points, weights, self.with_priors)[1][0]
-
-    residuals = value
-
-    def residual_jacobian(self, standard: Array, mass: Array, _: Array) -> Array:
-        weights = self.size * mass
-        return -self.model.curvature(
-            self.point(standard), self.normal.root, weights, self.with_priors
-        )
-
-    def derivatives(self, standard: Array, mass: Array, rows: Array) -> tuple[Array, Array]:
-        scores = self.model.scores(self.point(standard), self.normal.root)
-        return self.residual_jacobian(standard, mass, rows), self.size * scores.T
-
-    @cached_property
-    def roots(self) -> Roots:
-        return Roots(self, [np.zeros((self.model.rows, 1, 1))], np.zeros(self.conditions))
-
-    def parameters(self, standard: Array) -> Array:
-        return as_one_vector(self.model.parameters(self.point(standard))).values[0]
-
-    def solve(self, joints: Array) -> Array:
-        standard = self.roots.solve(joints)
-        solved = np.isfinite(standard).all(axis=1, keepdims=True)
-        return np.where(solved, self.parameters(np.where(solved, standard, 0)), np.nan)
-
-    def _slopes(self, standard: Array) -> Array:
-        steps = _STEP * np.eye(self.conditions)
-        above, below = np.split(self.parameters(standard + np.vstack([steps, -steps])), 2)
-        return (above - below).T / (2 * _STEP)
-
-    def influence(self, joint: Array) -> Array:
-        standard = self.roots.solve(joint[None])[0]
-        return np.tensordot(self._slopes(standard), self.roots.influence(joint, standard), 1)
-
-    def jackknife(self, joint: Array, moves: Array, units: EstimandLeverage) -> Array:
-        standard = self.roots.solve(joint[None])[0]
-        slopes = self._slopes(standard)
-        scale = np.maximum(np.linalg.norm(slopes, axis=1), 1e-300)
-        in_standard = (moves / scale) @ np.linalg.pinv(slopes / scale[:, None]).T
-        return self.roots.jackknife(joint, standard, np.empty(0), in_standard, units) @ slopes.T
-
-    def estimable(self, weights: Array) -> Array:
-        """Which parameters stay put along every direction that leaves the likelihood as it is."""
-        slopes = self._slopes(np.zeros(self.conditions))
-        informed = self.model.informed(*self.normal, weights)
-        flat = null_space(informed @ np.linalg.inv(self.normal.root))
-        return np.linalg.norm(slopes @ flat, axis=1) <= 1e-3 * np.linalg.norm(slopes, axis=1)
-
-
 class WeightedModel:
-    """A `Likelihood` on one sample's stayers, who start with these `weights`."""
+    """A `Likelihood` on one sample's stayers, who start with their design weights."""
 
-    def __init__(self, build: Callable[..., Any], data: pd.DataFrame, weights: Array) -> None:
+    def __init__(
+        self, build: Callable[..., Any], long: bool, survey: SurveyData, wide: pd.DataFrame
+    ) -> None:
         from pymc_raking.likelihood.user_model import UserModel  # it imports PyMC
 
-        self._model_of, self._weights = partial(UserModel, build), weights
-        self.model, self._dtypes = self._model_of(data), data.dtypes
-        self.model.require_rows_of_people()
+        layout = partial(as_long, survey=survey) if long else pd.DataFrame
+        self._model_of = partial(UserModel, build, layout=layout)
+        self.model, self.long = self._model_of(wide), long
+        self._weights, self._dtypes = survey.stayers.weight, wide.dtypes
         self._balance_terms: list[Array] | None = None
 
     @cached_property
-    def names(self) -> Array:
-        start = as_one_vector(self.model.parameters(self.model.space.start[None]))
-        return start["parameter"].values
+    def maximum(self) -> "Maximum":
+        from pymc_raking.likelihood.maximum import Maximum
+
+        return Maximum(self.model, self._weights)
+
+    @property
+    def is_hierarchical(self) -> bool:
+        """Whether the likelihood alone leaves some direction flat, as a hierarchy's does."""
+        return self.model.has_nested_priors or self.maximum.with_priors
+
+    def checks(self) -> list[Check]:
+        """The verdicts on the persons' integrals, and on what escapes the weights."""
+        error, unweighted = self.model.likelihood.error, self.model.averages.unweighted
+        return [
+            at_most(
+                "integration error",
+                error,
+                thresholds.QUADRATURE_ERROR,
+                "The integral over the persons' effects is not accurate on the most nodes that are "
+                f"allowed: the estimates may be off by {error:.2g} standard errors. The effects' "
+                "sd may be huge, or their posterior have several modes. Use fewer effects, or a "
+                "discrete class in place of one.",
+            ),
+            unweighted_check(unweighted, "Write an average as x.mean(), which is weighted."),
+        ]
 
     def target(self, kept: Array | slice = slice(None)) -> BoundTarget:
-        return BoundTarget(self.names[kept].tolist(), partial(_Maximum, self, kept))
+        return BoundTarget(self.model.names[kept].tolist(), partial(_Conditions, self, kept))
 
     def estimable_target(self) -> BoundTarget:
         """The target without the parameters for which a maximum would mean nothing."""
-        if not self.peak.with_priors:
+        maximum = self.maximum
+        if not maximum.with_priors:
             return self.target()
-        kept = self.peak.estimable(self._weights)
+        kept = ~maximum.moved_by(maximum.flat_directions, 1e-3)
         cause = (
             "The likelihood alone has no single maximum in "
-            f"{listing(self.names[~kept]) or 'some parameter'}, as in any hierarchical model or "
-            "where an outcome is perfectly predicted."
+            f"{listing(self.model.names[~kept]) or 'some parameter'}, as in any model with "
+            "effects of groups."
         )
         if not kept.any():
             raise ConvergenceError(f"{cause} Use model.sample.")
         warn(f"{cause} What is shown is at the posterior's mode. Report model.sample.")
         return self.target(kept)
 
-    @cached_property
-    def _peak(self) -> _Mode | None:
-        return _Mode.find(self.model, self._weights)
-
-    @property
-    def unpenalised(self) -> _Mode | None:
-        """The likelihood's own maximum, which a hierarchical model lacks."""
-        peak = None if self.model.has_nested_priors else self._peak
-        return None if peak is None or peak.with_priors else peak
-
-    @property
-    def peak(self) -> _Mode:
-        if self._peak is None:
-            raise ConvergenceError(
-                "The model has no maximum that could be found, as when the sd of some group "
-                "effects runs to zero. Use model.sample, or set initval= near the answer."
-            )
-        return self._peak
-
     def balance_terms(self, cells: Cells, joint: Array) -> list[Array]:
-        """The model's influence function on the cells, if it can be built for other people."""
+        """The model's influence function on the cells, if it can be built for other people.
+
+        The cells are several times as many as the stayers. That is too many for persons' effects,
+        whose design matrix in bambi grows as the square.
+        """
         if self._balance_terms is None:
-            self._balance_terms = self._influence_on(cells, joint) if self.unpenalised else []
+            plain = self.model.uses_all_rows and not (self.model.effects or self.is_hierarchical)
+            self._balance_terms = self._influence_on(cells, joint) if plain else []
         return self._balance_terms
 
     def _influence_on(self, cells: Cells, joint: Array) -> list[Array]:
-        # These rows are synthetic, so they get ids that match no real person in the user's tables.
-        others = frame_of(cells).astype(self._dtypes).rename(index="made up {}".format)
-        with suppress(DataError):
-            peak = _Mode.find(self._model_of(others), joint.ravel() * self.model.rows)
-            if peak and not peak.with_priors and np.isfinite(peak.solve(joint[None])).all():
-                return list(peak.influence(joint))
+        from pymc_raking.likelihood.maximum import Maximum
+        from pymc_raking.likelihood.owners import made_up
+
+        others = made_up(frame_of(cells).astype(self._dtypes), like=self.model.ids)
+        weights = joint.ravel() * self.model.persons
+        with suppress(DataError, ConvergenceError):
+            maximum = Maximum(self._model_of(others), weights)
+            if not maximum.with_priors:
+                return [x[:, None, None] for x in maximum.influence(weights) * weights.sum()]
         return []
 
 
+def unweighted_check(names: list[str], remedy: str) -> Check:
+    cause = (
+        f"{listing(names)} sums up the stayers in a way that cannot be weighted, so it describes "
+        "them and not the population."
+    )
+    return failure("unweighted summaries", cause if names else "", remedy)
+
+
 @dataclass(frozen=True)
-class _Maximum(OutsideGraphs):
-    """A `Likelihood`'s conditions on some cells, for the parameters that are `kept`."""
+class _Conditions(OutsideGraphs):
+    """A `Likelihood`'s first-order conditions on the stayers, for the `kept` parameters."""
 
     weighted: WeightedModel
     kept: Array | slice
     cells: Cells
     balances_exactly = False
 
+    def _weights(self, joint: Array) -> Array:
+        return self.weighted.model.persons * joint.ravel()
+
     def solve(self, joints: Array) -> Array:
-        return self.weighted.peak.solve(joints)[:, self.kept]
+        maximum, model = self.weighted.maximum, self.weighted.model
+        theta = np.full((len(joints), len(model.names)), np.nan)
+        for k, weights in enumerate(map(self._weights, joints)):
+            if not np.isfinite(weights).all():
+                continue
+            alone = len(joints) == 1  # the full sample, whose derivatives will be asked for
+            point = maximum.peak(weights).expansion.point if alone else maximum.point(weights)
+            if maximum.is_at_rest(point, weights):
+                theta[k] = model.estimates(point[None], weights)[0]
+            elif alone:
+                raise maximum.not_found()
+        return theta[:, self.kept]
 
     def influence(self, joint: Array, theta: Array) -> Array:
-        return self.weighted.peak.influence(joint)[self.kept]
+        maximum, weights = self.weighted.maximum, self._weights(joint)
+        influence = len(weights) * maximum.influence(weights)
+        limits = maximum.peak(weights).limits
+        names = self.weighted.model.names[maximum.moved_by(limits, 0.05)] if len(limits) else []
+        cause = (
+            f"The likelihood is highest at a limit of {listing(names)}, as when an sd is zero or "
+            "an outcome is perfectly predicted. It is held there, so its standard error means "
+            "nothing and the others' leave out its uncertainty."
+        )
+        limit = failure("limits", cause if len(limits) else "", "Report model.sample.")
+        warn_of_failures(as_table([limit, *self.weighted.checks()]))
+        return influence[self.kept, :, None, None]
 
     def jackknife(
         self, joint: Array, theta: Array, influence: Array, moves: Array, units: EstimandLeverage
     ) -> Array:
-        if self.weighted.peak.with_priors:
+        if self.weighted.maximum.with_priors:
             return super().jackknife(joint, theta, influence, moves, units)
-        return self.weighted.peak.jackknife(joint, moves, units)
+        return self.weighted.maximum.without_leverage(self._weights(joint), moves, units)
 
     def balance_terms(self, joint: Array) -> list[Array]:
         return self.weighted.balance_terms(self.cells, joint)

@@ -185,8 +185,8 @@ def stabilised(logps: Sequence[Tensor]) -> list[Tensor]:
 class OverDraws:
     """A function of draws of the `varying` inputs, and then of the `fixed` inputs' values.
 
-    Invalid parameters give -inf, as in PyMC. With `gradient` the one output is a number, and its
-    gradient in each varying input follows it.
+    Invalid parameters give -inf, as in PyMC. With `gradients` the one output is a number, and
+    its gradient in each of the first so many inputs follows it.
     """
 
     def __init__(
@@ -195,7 +195,7 @@ class OverDraws:
         fixed: Sequence[Tensor],
         outputs: Sequence[Tensor],
         *,
-        gradient: bool = False,
+        gradients: int = 0,
     ) -> None:
         self._count, self._shared = len(varying), shared_in(outputs)
         swaps = {x: x.type() for x in self._shared}
@@ -203,8 +203,8 @@ class OverDraws:
         self._functions = reused(
             inputs,
             graphs,
-            (_Functions, self._count, gradient),
-            lambda: _Functions(inputs, self._count, graphs, gradient),
+            (_Functions, self._count, gradients),
+            lambda: _Functions(inputs, self._count, graphs, gradients),
         )
 
     @property
@@ -227,20 +227,20 @@ class _Functions:
     """The functions of one draw and of a batch, which serves where the two agree."""
 
     def __init__(
-        self, inputs: Sequence[Tensor], count: int, outputs: Sequence[Tensor], gradient: bool
+        self, inputs: Sequence[Tensor], count: int, outputs: Sequence[Tensor], gradients: int
     ) -> None:
-        self._inputs, self._count, self._gradient = inputs, count, gradient
+        self._inputs, self._count, self._gradients = inputs, count, gradients
         self._outputs = list(outputs)
-        if gradient:  # a sampler goes far enough for log(sigmoid(x)) to round to -inf
+        if gradients:  # a sampler goes far enough for log(sigmoid(x)) to round to -inf
             self._outputs = stabilised(self._outputs)
         #: Each output has the axes of one of these, after that of the draws.
-        self._like = [*outputs, *inputs[: count * gradient]]
+        self._like = [*outputs, *inputs[:gradients]]
         #: `None` until the batch has been compared with one draw.
         self._agrees: bool | None = None
 
     def _function(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Any:
-        if self._gradient:
-            slopes = pt.grad(outputs[0].sum(), inputs[: self._count], disconnected_inputs="ignore")
+        if wanted := inputs[: self._gradients]:
+            slopes = pt.grad(outputs[0].sum(), wanted, disconnected_inputs="ignore")
             outputs = [*outputs, *slopes]
         return interpret(inputs, list(outputs), logp=True)
 

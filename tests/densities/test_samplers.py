@@ -83,7 +83,7 @@ def test_the_logits_shortcut_is_the_pymc_models_density(name):
     (factor,) = (x for x in correction.densities.for_posterior().all_factors if x.name == name)
     built = declare_all([factor], correction.survey, chained=False)[0]
     gammas = np.random.default_rng(0).normal(size=(2, len(factor.estimate)))
-    function = OverDraws(built.value_vars, [], [built.logp()], gradient=True)
+    function = OverDraws(built.value_vars, [], [built.logp()], gradients=len(built.value_vars))
     logp, gradient = function(*factor.to_named(gammas).values())
     value, slope = factor.log_posterior()(gammas)
     assert_allclose(np.diff(value), np.diff(logp))
