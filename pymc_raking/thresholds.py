@@ -165,8 +165,9 @@ POOLING_SHORTFALL = 0.05
 MOST_PERSON_EFFECTS, MOST_PERSON_STATES, MOST_PERSON_NODES = 4, 729, 7000
 #: What more nodes may still move the estimates by, in standard errors: aimed at, and warned of.
 QUADRATURE_AIM, QUADRATURE_ERROR = 0.03, 0.1
-#: The shares of a surrogate's draws that are effective: enough not to refit it, and to use it.
-SURROGATE_AIM, SURROGATE_EFFICIENCY = 0.8, 0.3
+#: The shares of a surrogate's draws that are effective: enough to use it, not to refit it, and to
+#: leave out the weights, whose sd is then under 0.15.
+SURROGATE_EFFICIENCY, SURROGATE_AIM, SURROGATE_IS_EXACT = 0.3, 0.8, 0.98
 #: A group's own sandwich from fewer effective sampling units is so noisy that a hierarchy would
 #: take its noise for differences between groups.
 UNITS_FOR_OWN_VARIANCE = 30

@@ -96,7 +96,7 @@ _WITH_NUMPY: dict[str, Callable[..., Any]] = {
     "Identity": lambda x: x,
     "Clip": np.clip,
     "Second": lambda like, x: np.broadcast_to(x, np.broadcast_shapes(like.shape, x.shape)),
-    "Softplus": lambda x: np.logaddexp(0, x),
+    "Softplus": lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
     "Log1mexp": lambda x: np.where(x < -1, np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
 }
 

@@ -21,7 +21,7 @@ from pymc_raking.correction.empirical import EmpiricalCorrection, usable_data
 from pymc_raking.correction.family_groups import MAX_POINTWISE_VALUES
 from pymc_raking.densities.hmc import Normal
 from pymc_raking.densities.sampling import wants_nuts
-from pymc_raking.errors import DataError
+from pymc_raking.errors import DataError, listing
 from pymc_raking.estimands.likelihood import Likelihood, WeightedModel, unweighted_check
 from pymc_raking.graphs.draws import OWN_PARAMETERS, Variable, draws_dataset
 from pymc_raking.inference import user_groups
@@ -73,9 +73,10 @@ def _require_room(model: UserModel, options: SamplerOptions) -> None:
             "the design and of the correction."
         )
     effects = len(model.built.space.start) - size
-    if (values := options.chains * options.draws * effects) > MAX_POINTWISE_VALUES:
+    values = options.chains * options.draws * max(effects, model.likelihood.entries)
+    if options.pointwise and values > MAX_POINTWISE_VALUES:
         raise DataError(
-            f"The persons' effects would have {values:,} values in all draws, and the limit is "
+            f"{listing(options.pointwise)} would hold {values:,} values, and the limit is "
             f"{MAX_POINTWISE_VALUES:,}. Ask for fewer draws."
         )
 
@@ -124,7 +125,8 @@ def _outcome(
     }
     groups["posterior"].attrs = attrs
     remedy = "Take the weighted mean of the draws yourself, with the weights in constant_data."
-    checks = [*weighted.checks(), unweighted_check(model.unweighted_summaries, remedy)]
+    summaries = [name for name in model.unweighted_summaries if name in posterior]
+    checks = [*weighted.checks(), unweighted_check(summaries, remedy)]
     if check:
         checks += [
             *(effects.checks() if effects else ()),
@@ -161,8 +163,8 @@ def _draws(
 
 
 def _with_effects(model: UserModel, points: Array, options: SamplerOptions) -> Array:
-    """Points of the whole model, with one draw of the persons' effects at each."""
-    if not model.effects:
+    """The points, each with one draw of the persons' effects if predictions are wanted."""
+    if not (model.effects and options.predictive):
         return points
     drawn = []
     with progress(

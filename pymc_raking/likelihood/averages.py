@@ -57,9 +57,8 @@ class Averages:
             graphs = other.space.in_values([other.model[name] for name in names])
             return steps if other is built else _steps(other, graphs)
 
-        personal = {*effects, *descendants(effects, self.graphs)}
         axes = dict(zip(steps, rebuilds.growing_axes(steps_of), strict=True))
-        by_row = {x: axis for x, axis in axes.items() if axis is not None and x not in personal}
+        by_row = {x: axis for x, axis in axes.items() if axis is not None}
         means = _means(built, self.graphs, by_row)
         picked = [steps.index(x) for x in means.values()]
         found = rebuilds.owners(lambda other: [steps_of(other)[k] for k in picked])
@@ -67,7 +66,7 @@ class Averages:
         self.unweighted = [
             name
             for name, graph in zip(names, self.graphs, strict=True)
-            if {*by_row, *effects} & set(ancestors([graph], blockers=owners))
+            if by_row.keys() & set(ancestors([graph], blockers=owners))
         ]
         self.graphs = self._weighted(owners)
 

@@ -9,6 +9,8 @@ covariance. The surrogate takes u as a quadratic in these inputs. It thus keeps 
 hierarchy, and the shape of an sd near zero.
 """
 
+from math import ceil
+
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
@@ -89,12 +91,12 @@ class Surrogate:
         u = features @ self._coefficients + self._offset
         self.graph = ((self._score - pytensor.shared(self._information) * u / 2) * u).sum()
 
-    def _u(self, points: Array) -> Array:
+    def u(self, points: Array) -> Array:
         return self._features(points)[0] @ self._coefficients.get_value() + self._offset.get_value()
 
     def errors(self, points: Array, exact: Array) -> Array:
         """The exact log-likelihood less this one, from the `exact` totals under `columns`."""
-        u = self._u(points)
+        u = self.u(points)
         return exact[:, 0] - ((self._score.get_value() - self._information * u / 2) * u).sum(axis=1)
 
     def refit(self, points: Array, exact: Array) -> None:
@@ -108,7 +110,7 @@ class Surrogate:
         found[1:, self._one_sided] = self._coefficients.get_value()[:, self._one_sided]
         self._offset.set_value(found[0])
         self._coefficients.set_value(found[1:])
-        tilt = np.linalg.lstsq(np.c_[ones, self._u(points)], self.errors(points, exact))[0]
+        tilt = np.linalg.lstsq(np.c_[ones, self.u(points)], self.errors(points, exact))[0]
         self._score.set_value(self._score.get_value() + tilt[1:])
 
 
@@ -138,7 +140,8 @@ def sample_integrated(
     surrogate = Surrogate(centre, scale)
     sampler = Sampler(model.space, model.log_prior + surrogate.graph, guess)
     quiet = {**settings.nuts, "progressbar": False, "quiet": True, "initvals": None}
-    pilot = settings._replace(chains=1, draws=150 + 2 * surrogate.size, nuts=quiet)
+    size = 120 + 2 * surrogate.size
+    pilot = settings._replace(chains=1, draws=size, nuts=quiet)
     for _ in range(_REFITS):
         with waiting("Fitting a surrogate", show):
             points = sampler(pilot).points
@@ -148,8 +151,20 @@ def sample_integrated(
         if was_close:
             break
     points, name, statistics = sampler(settings)
+    columns, some = (
+        np.c_[surrogate.columns[:, 0], columns],
+        slice(0, None, ceil(len(points) / size)),
+    )
+    with waiting("Checking the surrogate", show):
+        exact = totals(model, points[some], columns)
+    if (
+        len(exact) > size / 2
+        and _efficiency(surrogate.errors(points[some], exact)) > thresholds.SURROGATE_IS_EXACT
+    ):
+        u = np.c_[np.ones(len(points)), surrogate.u(points)]
+        return Sampled(points, name, statistics), u @ np.linalg.lstsq(u[some], exact[:, 1:])[0]
     with progress("Weighting the draws", len(points), show) as advance:
-        exact = totals(model, points, np.c_[surrogate.columns[:, 0], columns], advance)
+        exact = totals(model, points, columns, advance)
     errors = surrogate.errors(points, exact)
     if not _efficiency(errors) >= thresholds.SURROGATE_EFFICIENCY:
         sampled = sample_exactly(model, centre.weights / scale, guess, settings)

@@ -5,7 +5,7 @@ person's log-likelihood there, the prior, and what is reported under the model's
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,17 @@ from pymc_raking.likelihood.effects import PersonEffects, find_effects
 from pymc_raking.likelihood.owners import Layout, Rebuilds
 from pymc_raking.likelihood.pointwise import Integrated, Pointwise
 from pymc_raking.likelihood.terms import Term, terms_of
+
+
+class _Named(NamedTuple):
+    """The names of a model's free variables and Deterministics, by kind."""
+
+    parameters: list[str]
+    #: With a value for each person or row, but free of the persons' effects.
+    by_row: list[str]
+    #: The persons' effects and all that depends on them, and of those the `summaries`.
+    personal: list[str]
+    summaries: list[str]
 
 
 class UserModel:
@@ -97,34 +108,31 @@ class UserModel:
         return value + prior[0], gradient + prior[1]
 
     @built_once
-    def _named(self) -> tuple[list[str], list[str], list[str]]:
-        """The names of the parameters, of what has a value for each person or row, and of the rest.
-
-        The rest are summaries of the persons' effects.
-        """
+    def _named(self) -> _Named:
         model, space = self.built.model, self.built.space
-        named = [*model.free_RVs, *model.deterministics]
-        graphs = space.in_values(named)
+        variables = [*model.free_RVs, *model.deterministics]
+        graphs = space.in_values(variables)
         personal = {*self.effects, *descendants(self.effects, graphs)}
-        lengths = {self.persons, self.built.rows}
-        parameters, by_person, summaries = [], [], []
-        for variable, graph, shape in zip(named, graphs, self.built.shapes(graphs), strict=True):
-            if lengths & set(shape) or (graph in personal and variable in model.free_RVs):
-                by_person.append(variable.name)
-            else:
-                (summaries if graph in personal else parameters).append(variable.name)
-        return parameters, by_person, summaries
+        named, lengths = _Named([], [], [], []), {self.persons, self.built.rows}
+        for variable, graph, shape in zip(
+            variables, graphs, self.built.shapes(graphs), strict=True
+        ):
+            name, by_row = variable.name, lengths & set(shape)
+            if graph not in personal:
+                (named.by_row if by_row else named.parameters).append(name)
+                continue
+            named.personal.append(name)
+            if not by_row and variable not in model.free_RVs:
+                named.summaries.append(name)
+        return named
 
     @built_once
     def averages(self) -> Averages:
-        return Averages(self._rebuilds, self._named[0], self.effects)
+        return Averages(self._rebuilds, self._named.parameters, self.effects)
 
-    @built_once
+    @property
     def unweighted_summaries(self) -> list[str]:
-        """The Deterministics that reduce the persons' effects to fewer numbers."""
-        graphs = [self.built.model[name] for name in self._named[2]]
-        pairs = zip(graphs, self.built.shapes(graphs), strict=True)
-        return [x.name for x, shape in pairs if max(shape, default=0) < self.persons / 10]
+        return self._named.summaries
 
     @built_once
     def _parameters_at(self) -> OverDraws:
@@ -141,7 +149,7 @@ class UserModel:
         weights = np.broadcast_to(weights, (len(points), self.persons))
         rows = self.built.rows if self.averages else 1
         found = self._parameters_at(*self.space.split(points), weights, rows=rows)
-        return self._variables(self._named[0], found)
+        return self._variables(self._named.parameters, found)
 
     def _as_vector(self, points: Array, weights: Array) -> Any:
         return as_one_vector(self.as_posterior(self.parameters(points, weights)))
@@ -165,13 +173,15 @@ class UserModel:
         return np.hstack([(shared | drawn)[x] for x in self.built.space.starts])
 
     @building_graphs()
-    def by_person(self, whole_points: Array) -> dict[str, Variable]:
-        """The persons' effects, what depends on them, and what has a value for each row."""
-        model = self.built.model
-        names = [*self._named[1], *self._named[2]]
+    def by_person(self, points: Array) -> dict[str, Variable]:
+        """What has a value for each row, and what follows from any effects in the `points`."""
+        model, has_effects = self.built.model, points.shape[1] > len(self.space.start)
+        space, names = self.space, self._named.by_row
+        if has_effects:
+            space, names = self.built.space, [*self._named.personal, *names]
         if self.built.bambi:  # its own sampler leaves out the response's parameters
             names = [x for x in names if "__obs__" not in model.named_vars_to_dims.get(x, ())]
-        return self.built.space.variables([model[x] for x in names])(whole_points) if names else {}
+        return space.variables([model[x] for x in names])(points) if names else {}
 
     def as_posterior(self, variables: Mapping[str, Variable], chains: int = 1) -> Any:
         """Draws as a dataset, under the names and coords that the model's own sampler gives."""
