@@ -20,6 +20,9 @@ from pymc_raking.inference.user_design_effects import DesignEffects
 from pymc_raking.likelihood.expansion import slopes, totals
 from pymc_raking.likelihood.user_model import UserModel
 
+#: A transform counts as half bent if the parameter's sd is this, as on the scale of logs.
+_BENT = 0.3
+
 
 def adjusted(
     model: UserModel, effects: DesignEffects, points: Array, own: Array, rng: np.random.Generator
@@ -35,9 +38,10 @@ def adjusted(
     along = gradients @ directions.T
     slope, precision = along.mean(axis=0), -np.linalg.lstsq(x, along)[0]
     precision = matrix_power((precision + precision.T) / 2, 1)
-    # A bound is a prior too. It shows as the slope of the transform's Jacobian, which is one there.
-    bounds = _is_transformed(model) * np.minimum(gradients.mean(axis=0) ** 2, 1)
-    precision += (directions * bounds) @ directions.T
+    centred = own.mean(axis=0) - effects.maximum
+    slope, precision = _at_bounds(
+        x, centred / unit, directions[:, model.is_transformed], slope, precision
+    )
 
     variance = effects.variance[:size, :size] / effects.mean
     shrinkage = np.linalg.inv(identity + variance @ precision)
@@ -46,6 +50,25 @@ def adjusted(
     moved = x @ stretch + shrinkage @ (variance - identity) @ slope
     errors = unit * (-slope - moved)
     return points + (moved - x) @ directions, -_given(effects.variance, errors, rng)
+
+
+def _at_bounds(
+    x: Array, pull: Array, bounded: Array, slope: Array, precision: Array
+) -> tuple[Array, Array]:
+    """g and P, taken from the draws' own mean and variance along the ways in which a bound acts.
+
+    There the transform bends x, and Stein's identity fails. `pull` is the draws' distance from the
+    maximum, and `bounded` has the moves of the transformed entries for a unit of each x.
+    """
+    axes, widths, _ = np.linalg.svd(bounded, full_matrices=False)
+    trusted = axes * widths / np.hypot(widths, _BENT)
+    observed = (x @ axes).T @ (x @ axes) / len(x)
+    implied = axes.T @ np.linalg.solve(np.eye(len(slope)) + precision, axes)
+    lacking = matrix_power(observed, -1) - matrix_power(implied, -1)
+    return (
+        slope + trusted @ trusted.T @ (pull - slope),
+        matrix_power(precision + trusted @ lacking @ trusted.T, 1),
+    )
 
 
 def _directions(model: UserModel, effects: DesignEffects, points: Array, gradients: Array) -> Array:
@@ -62,12 +85,6 @@ def _directions(model: UserModel, effects: DesignEffects, points: Array, gradien
     allowed = matrix_power(cost, -0.5, cutoff=0) @ allowed
     x = partial(totals, model, columns=effects.columns / np.sqrt(effects.mean))
     return np.linalg.pinv(slopes(x, points.mean(axis=0), allowed / 100) * 100, 1e-9).T @ allowed
-
-
-def _is_transformed(model: UserModel) -> Array:
-    space = model.space
-    transforms = (space.model.rvs_to_transforms[space.variable_of(x)] for x in space.starts)
-    return np.repeat([x is not None for x in transforms], [x.size for x in space.starts.values()])
 
 
 def _given(variance: Array, first: Array, rng: np.random.Generator) -> Array:

@@ -154,6 +154,13 @@ class DesignEffects:
         own = self._local.combined(self.own)
         return np.linalg.solve(own.outer_product, own.scores.T * own.weights).T
 
+    @property
+    def maximum(self) -> Array:
+        """The coordinates along `own` at which the likelihood would peak, if nothing were bounded."""
+        centre = self._centre
+        here = centre.model.likelihood(centre.point[None])[0] @ self.columns
+        return here + centre.weights @ self._local.scores @ self.own
+
     def _contrasts(self, groups: Groups) -> Array:
         """An orthonormal basis of the differences between groups that no other parameter takes."""
         common = self._span(self._common_directions)
