@@ -233,7 +233,8 @@ def standard_error_checks(
 ) -> Iterator[Check]:
     """Whether any standard error rests on nobody, or on a handful of respondents."""
     labels = np.array(names, object)
-    floor = np.maximum(result.std_errors.max(), np.abs(result.theta))
+    # Bounded, since a parameter that runs to infinity says nothing of the others' rounding.
+    floor = np.maximum(min(result.std_errors.max(), 1e6), np.abs(result.theta))
     # Unlike the design's own, this is not zero for a group that lies in one cluster.
     unclustered = np.sqrt(survey.squared_weight @ result.influence.rows**2)
     fixed = (

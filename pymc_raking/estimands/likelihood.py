@@ -125,8 +125,8 @@ class WeightedModel:
                 thresholds.QUADRATURE_ERROR,
                 "The integral over the persons' effects is not accurate on the most nodes that are "
                 f"allowed: the estimates may be off by {error:.2g} standard errors. The effects' "
-                "sd may be huge, or their posterior have several modes. Use fewer effects, or a "
-                "discrete class in place of one.",
+                "sd may be huge, or the density have kinks or several modes in them. Use a smooth "
+                "distribution, such as Student's for Laplace's, or a discrete class for an effect.",
             ),
             unweighted_check(unweighted, "Write an average as x.mean(), which is weighted."),
         ]
@@ -162,13 +162,16 @@ class WeightedModel:
         return self._balance_terms
 
     def _influence_on(self, cells: Cells, joint: Array) -> list[Array]:
+        from pymc_raking.graphs.internals import quiet_bambi
         from pymc_raking.likelihood.maximum import Maximum
         from pymc_raking.likelihood.owners import made_up
 
         others = made_up(frame_of(cells).astype(self._dtypes), like=self.model.ids)
         weights = joint.ravel() * self.model.persons
         with suppress(DataError, ConvergenceError):
-            maximum = Maximum(self._model_of(others), weights)
+            with quiet_bambi():
+                model = self._model_of(others)
+            maximum = Maximum(model, weights)
             if not maximum.with_priors:
                 return [x[:, None, None] for x in maximum.influence(weights) * weights.sum()]
         return []
@@ -212,7 +215,7 @@ class _Conditions(OutsideGraphs):
         maximum, weights = self.weighted.maximum, self._weights(joint)
         influence = len(weights) * maximum.influence(weights)
         limits = maximum.peak(weights).limits
-        names = self.weighted.model.names[maximum.moved_by(limits, 0.05)] if len(limits) else []
+        names = self.weighted.model.names[maximum.moved_by(limits, 0.05) if len(limits) else []]
         cause = (
             f"The likelihood is highest at a limit of {listing(names)}, as when an sd is zero or "
             "an outcome is perfectly predicted. It is held there, so its standard error means "

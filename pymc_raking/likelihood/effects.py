@@ -57,7 +57,7 @@ class PersonEffects:
         _require_few(self, prod(map(len, supports)))
         #: Each combination of a person's discrete effects, in a row.
         self.states = np.array(list(product(*supports)), int)
-        self._columns = {}
+        self._columns: dict[Tensor, Array] = {}
         for kind in (continuous, [x for x in effects if x.support is not None]):
             firsts = np.cumsum([0, *(x.width for x in kind)])
             self._columns |= {x.value: k + x.slots for x, k in zip(kind, firsts, strict=False)}

@@ -37,8 +37,8 @@ def _climbed(objective: Objective, point: Array, root: Array, tolerance: float) 
             return 1 + move @ move, 2 * move  # worse than the start, so the line search backs off
         return first - values[0], -root @ gradients[0]
 
-    options = {"maxiter": _ITERATIONS, "maxcor": 30, "ftol": 0, "maxls": 10}
-    options["gtol"] = max(tolerance, 0.01)
+    coarse = max(tolerance, 0.01)
+    options = {"maxiter": _ITERATIONS, "maxcor": 30, "ftol": 0, "gtol": coarse, "maxls": 10}
     found = minimize(loss, np.zeros(len(root)), jac=True, method="L-BFGS-B", options=options)
     # Values are too coarse for the last digits, so Broyden's method finishes on the score alone.
     move, slope, inverse = found.x, found.jac, found.hess_inv.todense()

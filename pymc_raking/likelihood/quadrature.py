@@ -65,7 +65,7 @@ def adapted(log_joint: LogJoint, normals: Normals) -> Normals:
     stencil = np.vstack([np.zeros(dims), axes, -axes, *(axes[j] + axes[k] for j, k in pairs)])
     for count in range(_ROUNDS if dims else 0):
         values = log_joint(*normals.at(stencil)).reshape(states, -1, persons).swapaxes(1, 2)
-        possible, usable = np.isfinite(values[..., 0]), np.isfinite(values).all(axis=-1)
+        possible, usable = np.isfinite(values[..., 0]), np.asarray(np.isfinite(values).all(axis=-1))
         falls = np.where(usable[..., None], values[..., :1] - values[..., 1:], 0)
         above, below = falls[..., :dims], falls[..., dims : 2 * dims]
         # Where f vanishes an sd away, the sd shrinks. Where it does at the centre, nothing moves.

@@ -51,6 +51,23 @@ def _inputs(model: UserModel) -> Tensor:
     return pt.concatenate([x.ravel() for x in built.space.in_values(floats)])
 
 
+@np.errstate(all="ignore")
+def _straightened(inputs: Tensor, centre: Expansion) -> Tensor:
+    """The inputs, with the reciprocal of any that can grow for ever at a bounded cost.
+
+    Such are a negative binomial's shape and Student's degrees of freedom.
+    """
+    model, function = centre.model, centre.model.space.function([inputs])
+    inverted = np.zeros(function(centre.point[None])[0].shape[1], bool)
+    for direction in np.eye(len(centre.point))[model.is_transformed]:
+        points = centre.point + np.outer([4, 8, 12], direction)
+        first, second = np.abs(np.diff(model.likelihood(points) @ centre.weights))
+        if second < first / 10:
+            _, before, after = function(points)[0]
+            inverted |= after / before > 5
+    return inputs ** pytensor.shared(1.0 - 2 * inverted) if inverted.any() else inputs
+
+
 class Surrogate:
     """A `graph` close to the log-likelihood under the weights of `centre`, divided by `scale`."""
 
@@ -66,7 +83,7 @@ class Surrogate:
         )
         self._origin = totals(self._model, centre.point[None], self.columns)[0]
 
-        inputs = _inputs(self._model)
+        inputs = _straightened(_inputs(self._model), centre)
         function = self._model.space.function([inputs])
         jacobian = slopes(lambda points: function(points)[0], centre.point, centre.directions)
         chosen = _independent_rows(jacobian)
@@ -78,7 +95,10 @@ class Surrogate:
         )
         crossed = len(chosen) <= _MOST_CROSSED
         first, second = np.triu_indices(len(chosen)) if crossed else np.diag_indices(len(chosen))
-        features = pt.concatenate([t, t[first] * t[second]])
+        # Beyond the pilot draws u goes on straight. A parabola would turn back, to a false mode.
+        self._reach = pytensor.shared(np.full(len(chosen), np.inf))
+        near = pt.clip(t, -self._reach, self._reach)
+        features = pt.concatenate([t, near[first] * near[second]])
         self._features = self._model.space.function([features])
 
         self.size = len(chosen) + len(first)
@@ -103,6 +123,8 @@ class Surrogate:
         """Fit u by least squares, and then tilt the surrogate by what is left."""
         usable = np.isfinite(exact).all(axis=1)
         points, exact, ones = points[usable], exact[usable], np.ones(usable.sum())
+        t = self._features(points)[0][:, : len(self._reach.get_value())]
+        self._reach.set_value(1.5 * np.abs(t).max(axis=0))
         design = np.c_[ones, self._features(points)[0]]
         found = np.linalg.lstsq(design, (exact - self._origin)[:, 1:])[0]
         # Where all scores have one sign, u is not monotone, and the tangent serves better.
@@ -139,6 +161,8 @@ def sample_integrated(
     model, show = centre.model, settings.nuts["progressbar"]
     surrogate = Surrogate(centre, scale)
     sampler = Sampler(model.space, model.log_prior + surrogate.graph, guess)
+    if "nuts" not in settings.nuts:  # small steps cost little here, and spare divergences at bounds
+        settings = settings._replace(nuts={"target_accept": 0.9, **settings.nuts})
     quiet = {**settings.nuts, "progressbar": False, "quiet": True, "initvals": None}
     size = 120 + 2 * surrogate.size
     pilot = settings._replace(chains=1, draws=size, nuts=quiet)

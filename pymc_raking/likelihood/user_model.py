@@ -96,6 +96,13 @@ class UserModel:
         free = set(map(self.space.variable_of, self.space.starts))
         return any(free & set(ancestors(x.owner.inputs)) for x in free)
 
+    @property
+    def is_transformed(self) -> Array:
+        """Which entries of a point stand for a constrained parameter."""
+        space, transforms = self.space, self.built.model.rvs_to_transforms
+        found = [transforms[space.variable_of(x)] is not None for x in space.starts]
+        return np.repeat(found, [x.size for x in space.starts.values()])
+
     @built_once
     def prior(self) -> Callable[[Array], tuple[Array, Array]]:
         """The log prior and its gradient, at a batch of points."""
