@@ -25,11 +25,17 @@ _BENT = 0.3
 
 
 def adjusted(
-    model: UserModel, effects: DesignEffects, points: Array, own: Array, rng: np.random.Generator
+    model: UserModel,
+    effects: DesignEffects,
+    points: Array,
+    own: Array,
+    imputed: Array,
+    rng: np.random.Generator,
 ) -> tuple[Array, Array]:
     """The moved points, and each one's change of the weights along `effects.weight_basis`.
 
-    `own` are the totals under `effects.columns` at the `points`.
+    `own` are the totals under `effects.columns` at the `points`. `imputed` has the maximum in each
+    imputation: a prior must meet the variance between them too, which their pooled draws then add.
     """
     size, unit = own.shape[1], np.sqrt(effects.mean)
     x, identity = (own - own.mean(axis=0)) / unit, np.eye(size)
@@ -38,29 +44,49 @@ def adjusted(
     along = gradients @ directions.T
     slope, precision = along.mean(axis=0), -np.linalg.lstsq(x, along)[0]
     precision = matrix_power((precision + precision.T) / 2, 1)
-    centred = own.mean(axis=0) - effects.maximum
-    slope, precision = _at_bounds(
-        x, centred / unit, directions[:, model.is_transformed], slope, precision
-    )
+    bounded = np.linalg.svd(directions[:, model.is_transformed], full_matrices=False)[:2]
+    pull = (own.mean(axis=0) - effects.maximum) / unit
+    slope, precision = _at_bounds(x, pull, *bounded, slope, precision)
 
     variance = effects.variance[:size, :size] / effects.mean
-    shrinkage = np.linalg.inv(identity + variance @ precision)
-    root, inverse_root = (matrix_power(identity + precision, k) for k in (0.5, -0.5))
-    stretch = root @ matrix_power(root @ shrinkage @ variance @ root, 0.5) @ inverse_root
-    moved = x @ stretch + shrinkage @ (variance - identity) @ slope
+    between = _between(totals(model, imputed, effects.columns) / unit)
+    shrinkage = np.linalg.inv(identity + (variance + between) @ precision)
+    within = shrinkage @ (variance + between - between @ shrinkage.T)
+    stretch = _stretch(identity + precision, within, bounded[0])
+    moved = x @ stretch + shrinkage @ (variance + between - identity) @ slope
     errors = unit * (-slope - moved)
     return points + (moved - x) @ directions, -_given(effects.variance, errors, rng)
 
 
+def _between(estimates: Array) -> Array:
+    """What Rubin's rules add to the variance for these imputations' estimates."""
+    count, errors = len(estimates), estimates - estimates.mean(axis=0)
+    return (1 + 1 / count) * errors.T @ errors / max(count - 1, 1)
+
+
+def _stretch(precision: Array, variance: Array, first: Array) -> Array:
+    """The matrix that gives rows of this `precision` that `variance`, with little change.
+
+    It mixes nothing else into the directions that come `first`, so a shape at a bound survives.
+    """
+    root, inverse_root = (matrix_power(precision, k) for k in (0.5, -0.5))
+    basis, count = np.linalg.qr(np.c_[inverse_root @ first, root])[0], first.shape[1]
+    wanted = basis.T @ root @ variance @ root @ basis
+    triangle = np.linalg.qr(matrix_power(wanted, 0.5), "r")
+    triangle *= np.where(np.diag(triangle) < 0, -1, 1)[:, None]
+    rest = triangle[count:, count:]
+    rest[:] = matrix_power(rest.T @ rest, 0.5)
+    return root @ basis @ triangle @ basis.T @ inverse_root
+
+
 def _at_bounds(
-    x: Array, pull: Array, bounded: Array, slope: Array, precision: Array
+    x: Array, pull: Array, axes: Array, widths: Array, slope: Array, precision: Array
 ) -> tuple[Array, Array]:
     """g and P, taken from the draws' own mean and variance along the ways in which a bound acts.
 
     There the transform bends x, and Stein's identity fails. `pull` is the draws' distance from the
-    maximum, and `bounded` has the moves of the transformed entries for a unit of each x.
+    maximum. A unit of x along the `axes` moves the transformed entries by the `widths`.
     """
-    axes, widths, _ = np.linalg.svd(bounded, full_matrices=False)
     trusted = axes * widths / np.hypot(widths, _BENT)
     observed = (x @ axes).T @ (x @ axes) / len(x)
     implied = axes.T @ np.linalg.solve(np.eye(len(slope)) + precision, axes)

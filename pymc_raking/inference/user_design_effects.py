@@ -52,9 +52,9 @@ class DesignEffects:
         #: The changes of the weights that move a weighted average by themselves.
         self.weight_basis = centre.model.weight_basis(centre.point, centre.weights)
         to_local = block_diag(whitening, np.eye(len(self.weight_basis)))
-        rows, variance = self._score_variance(informed)
+        rows, variances = self._score_variance(informed)
         self._rows = rows[:, : len(whitening)] @ whitening
-        self._variance = to_local.T @ variance @ to_local
+        self._variance, self._linearized = to_local.T @ variances @ to_local
         #: Each person's score in each entry of a point.
         self._by_entry = np.linalg.solve(centre.directions, centre.scores.T).T
         #: How far each entry of a point moves these coordinates.
@@ -67,7 +67,10 @@ class DesignEffects:
         self.variance = to_own.T @ self._variance @ to_own
 
     def _score_variance(self, informed: Expansion) -> tuple[Array, Array]:
-        """The influence function of the score and of the averages' totals, and their variance J."""
+        """The influence function of the score and of the averages' totals, and their variance J.
+
+        J comes twice: by the delete-one jackknife, and linearized.
+        """
         survey, size = self._survey, len(informed.directions)
         totals = len(informed.scores) * np.vstack([informed.scores.T, self.weight_basis])
 
@@ -78,7 +81,7 @@ class DesignEffects:
             return found
 
         influence = self._correction.chain.influence(totals[..., None, None], correct_leverage)
-        variance = influence.covariance(survey)
+        variance = np.array([influence.covariance(survey, linearized=x) for x in (False, True)])
         for move in Reweighting(self._correction).delta_perturbations():
             variance = variance + np.outer(totals @ move, totals @ move)
         # The design sees no variance in an effect that one cluster decides, so its people give it.
@@ -156,7 +159,7 @@ class DesignEffects:
 
     @property
     def maximum(self) -> Array:
-        """The coordinates along `own` at which the likelihood would peak, if nothing were bounded."""
+        """The coordinates along `own` at which the likelihood would peak, without any bounds."""
         centre = self._centre
         here = centre.model.likelihood(centre.point[None])[0] @ self.columns
         return here + centre.weights @ self._local.scores @ self.own
@@ -172,21 +175,21 @@ class DesignEffects:
     def mean(self) -> float:
         """The mean design effect where the priors matter: of the groups, if there are any."""
         size = len(self._slopes)
-        variance = self._variance[:size, :size]
+        # A hierarchy subtracts the noise from the groups' spread, so the jackknife's caution would
+        # make their sd too small.
+        variance, linearized = self._variance[:size, :size], self._linearized[:size, :size]
         bases = [self._contrasts(x) for x in self._groups if self._is_hierarchical]
-        if means := [np.trace(x.T @ variance @ x) / x.shape[1] for x in bases if x.size]:
+        if means := [np.trace(x.T @ linearized @ x) / x.shape[1] for x in bases if x.size]:
             return float(max(means))
         # A prior matters by its precision and by its pull, each beside the data's real precision.
-        prior, point, directions = (
-            self._centre.model.prior,
-            self._centre.point,
-            self._local.directions,
-        )
+        prior, point = self._centre.model.prior, self._centre.point
+        directions = self._local.directions
         pull, root = directions @ prior(point[None])[1][0], matrix_power(variance, 0.5)
         weight = np.nan_to_num(curvature(prior, point, directions) + np.outer(pull, pull))
         values, vectors = np.linalg.eigh(root @ weight @ root)
         shares = np.abs(values) / (1 + np.abs(values))
-        effects = np.einsum("ik,ij,jk->k", vectors, variance, vectors)
+        # Each is the real variance of what a prior bears on, over its variance in the model.
+        effects = 1 / np.maximum(((matrix_power(variance, -0.5) @ vectors) ** 2).sum(axis=0), 1e-6)
         return float((shares @ effects + _NO_PRIOR) / (shares.sum() + _NO_PRIOR))
 
     def checks(self) -> list[Check]:

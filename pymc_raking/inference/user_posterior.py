@@ -6,6 +6,9 @@ own, and the persons' effects are drawn given them.
 """
 
 import json
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -31,14 +34,42 @@ from pymc_raking.inference.resampling import Reweighting
 from pymc_raking.inference.scope import Scope
 from pymc_raking.inference.user_adjustment import adjusted
 from pymc_raking.inference.user_design_effects import DesignEffects
-from pymc_raking.likelihood.expansion import totals
+from pymc_raking.likelihood.expansion import Expansion, totals
 from pymc_raking.likelihood.samplers import Sampled, Sampler, Settings
 from pymc_raking.likelihood.surrogate import sample_integrated
 from pymc_raking.likelihood.user_model import UserModel
 from pymc_raking.refusals import refuse
 from pymc_raking.results.groups import merged
+from pymc_raking.survey.data import SurveyData
 
 _ADJUSTED = "weighted pseudo-posterior, rescaled to the variance of the design and the raking"
+
+
+@dataclass(frozen=True)
+class _Imputation:
+    """The user's model of one imputation's stayers, and the correction of their weights."""
+
+    weighted: WeightedModel
+    correction: EmpiricalCorrection
+    #: Makes the correction that balances no model's own terms.
+    without_target: Callable[[], EmpiricalCorrection]
+
+    @classmethod
+    def of(
+        cls, survey: SurveyData, scope: Scope, likelihood: Likelihood, options: SamplerOptions
+    ) -> "_Imputation":
+        weighted = likelihood._prepared(usable_data(survey, scope.staying, scope.empirical)[0])
+        _require_room(weighted.model, options)
+        correct = partial(EmpiricalCorrection, survey, scope.staying, scope.empirical)
+        return cls(weighted, correct(weighted.target()), correct)
+
+    @cached_property
+    def weights(self) -> Array:
+        return self.weighted.model.persons * Reweighting(self.correction).full
+
+    @cached_property
+    def centre(self) -> Expansion:
+        return self.weighted.maximum.centre(self.weights)
 
 
 def sampled_likelihood(
@@ -49,17 +80,11 @@ def sampled_likelihood(
         refuse("sampler='exact'", "a prior that is not conjugate", factor="a Likelihood")
     imputations = len(scope.imputations)
     per_imputation = options_per_imputation(options, imputations, in_chains=True)
-    answers, outcomes = [], []
-    for imputation in scope.imputations:
-        usable = usable_data(imputation.survey, scope.staying, scope.empirical)[0]
-        weighted = likelihood._prepared(usable)
-        _require_room(weighted.model, options)
-        target = weighted.target()
-        correction = EmpiricalCorrection(imputation.survey, scope.staying, scope.empirical, target)
-        answers.append(Answer(correction, target, None))
-        outcomes.append(_outcome(weighted, correction, per_imputation, check))
+    prepared = [_Imputation.of(x.survey, scope, likelihood, options) for x in scope.imputations]
+    outcomes = [_outcome(x, prepared, per_imputation, check) for x in prepared]
     if imputations > 1:
         user_groups.across_imputations([x.groups for x in outcomes])
+    answers = [Answer(x.correction, x.weighted.target(), None) for x in prepared]
     attrs = Plan(scope, likelihood, answers).attrs("posterior")
     return packed(outcomes, attrs, check, options.draws)
 
@@ -82,20 +107,25 @@ def _require_room(model: UserModel, options: SamplerOptions) -> None:
 
 
 def _outcome(
-    weighted: WeightedModel, correction: EmpiricalCorrection, options: SamplerOptions, check: bool
+    imputation: _Imputation,
+    all_of_them: Sequence[_Imputation],
+    options: SamplerOptions,
+    check: bool,
 ) -> Outcome:
     """The user's model's posterior in one imputation."""
+    weighted, correction, weights = imputation.weighted, imputation.correction, imputation.weights
     model, show, chains = weighted.model, options.nuts["progressbar"], options.chains
-    weights, effects = model.persons * Reweighting(correction).full, None
+    effects = None
     if options.adjust is not False:
         with waiting("Measuring the design effects", show):
-            centre = weighted.maximum.centre(weights)
-            effects = DesignEffects(centre, correction, weighted.is_hierarchical)
-    (points, sampler, statistics), own = _draws(weighted, weights, effects, options)
+            effects = DesignEffects(imputation.centre, correction, weighted.is_hierarchical)
+    (points, sampler, statistics), own = _draws(imputation, effects, options)
     by_draw = weights
     if effects:
         with waiting("Adjusting the draws", show):
-            points, changes = adjusted(model, effects, points, own, options.rng)
+            maxima = [x.centre.point for x in all_of_them]
+            imputed = np.array([x for x in maxima if len(x) == points.shape[1]])
+            points, changes = adjusted(model, effects, points, own, imputed, options.rng)
         if changes.size:
             by_draw = weights + changes @ effects.weight_basis
 
@@ -106,9 +136,10 @@ def _outcome(
     groups = merged({"posterior": posterior, "sample_stats": failed}, {"sample_stats": statistics})
     groups |= user_groups.data_groups(model, weights)
     if options.log_likelihood:
-        centre = weighted.maximum.centre(weights)
+        # Rival models must be judged under the same weights, so these balance no model's terms.
+        common = model.persons * Reweighting(imputation.without_target()).full
         groups["log_likelihood"] = user_groups.log_likelihood(
-            centre, weights, points, weighted.long, options
+            imputation.centre, common, points, weighted.long, options
         )
     if options.predictive:
         groups["posterior_predictive"] = user_groups.posterior_predictive(
@@ -138,9 +169,10 @@ def _outcome(
 
 
 def _draws(
-    weighted: WeightedModel, weights: Array, effects: DesignEffects | None, options: SamplerOptions
+    imputation: _Imputation, effects: DesignEffects | None, options: SamplerOptions
 ) -> tuple[Sampled, Array]:
     """Draws under the mean design effect, and their totals under the design effects' columns."""
+    weighted, weights = imputation.weighted, imputation.weights
     model, is_hierarchical = weighted.model, weighted.is_hierarchical
     scale = effects.mean if effects else 1.0
     columns = effects.columns if effects else np.zeros((model.persons, 0))
@@ -155,7 +187,7 @@ def _draws(
         options.chains, options.draws, options.rng, options.nuts, not (nuts or is_hierarchical)
     )
     if model.effects:
-        return sample_integrated(weighted.maximum.centre(weights), scale, guess, settings, columns)
+        return sample_integrated(imputation.centre, scale, guess, settings, columns)
     with building_graphs():
         log_likelihood = (pytensor.shared(weights / scale) * model.likelihood.graph).sum()
     sampled = Sampler(model.space, model.log_prior + log_likelihood, guess)(settings)

@@ -90,5 +90,7 @@ def _summands(total: Tensor) -> Iterator[Tensor]:
     elif isinstance(arithmetic, scalar.Mul) and len(constants) == len(inputs) - 1:
         (varying,) = (x for x in inputs if x not in constants)
         yield from (pt.mul(*constants, x) for x in _summands(varying))
+    elif isinstance(arithmetic, scalar.TrueDiv) and inputs[1] in constants:
+        yield from (x / inputs[1] for x in _summands(inputs[0]))
     else:
         yield total

@@ -138,7 +138,8 @@ def find_effects(
         if value in found and axis == found[value].axis:
             tied = (touched[value, axis][in_priors] != _NONE).any() or not owners_of(value, axis)
         else:
-            tied = value not in found and space.starts[value].shape[axis] % persons == 0
+            length = space.starts[value].shape[axis]  # a sum to zero leaves one fewer
+            tied = value not in found and 0 in (length % persons, (length + 1) % persons)
         if tied:
             raise DataError(
                 f"{space.variable_of(value).name!r} has effects for each stayer that are tied to "

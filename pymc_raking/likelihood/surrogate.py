@@ -175,10 +175,8 @@ def sample_integrated(
         if was_close:
             break
     points, name, statistics = sampler(settings)
-    columns, some = (
-        np.c_[surrogate.columns[:, 0], columns],
-        slice(0, None, ceil(len(points) / size)),
-    )
+    columns = np.c_[surrogate.columns[:, 0], columns]
+    some = slice(0, None, ceil(len(points) / size))
     with waiting("Checking the surrogate", show):
         exact = totals(model, points[some], columns)
     if (
@@ -192,7 +190,7 @@ def sample_integrated(
     errors = surrogate.errors(points, exact)
     if not _efficiency(errors) >= thresholds.SURROGATE_EFFICIENCY:
         sampled = sample_exactly(model, centre.weights / scale, guess, settings)
-        return sampled, totals(model, sampled.points, columns)
+        return sampled, totals(model, sampled.points, columns)[:, 1:]
     picks = _resampled(_importance(errors.reshape(settings.chains, -1)), settings.rng)
     statistics = statistics.map(
         lambda x: x.copy(data=x.values.reshape(len(points), -1)[picks].reshape(x.shape))

@@ -43,11 +43,8 @@ class UserModel:
 
     @building_graphs()
     def __init__(self, build: Build, wide: pd.DataFrame, layout: Layout) -> None:
-        self._rebuilds, self.ids, self.persons = (
-            Rebuilds(build, wide, layout),
-            wide.index,
-            len(wide),
-        )
+        self._rebuilds = Rebuilds(build, wide, layout)
+        self.ids, self.persons = wide.index, len(wide)
         self.built = built = self._rebuilds.original
         terms = terms_of(self._rebuilds) if built.model.free_RVs else []
         #: The terms of the observed variables and of Potentials of the data.
@@ -124,7 +121,8 @@ class UserModel:
         for variable, graph, shape in zip(
             variables, graphs, self.built.shapes(graphs), strict=True
         ):
-            name, by_row = variable.name, lengths & set(shape)
+            name = variable.name
+            by_row = lengths & set(shape) or self._is_response_parameter(name)
             if graph not in personal:
                 (named.by_row if by_row else named.parameters).append(name)
                 continue
@@ -132,6 +130,10 @@ class UserModel:
             if not by_row and variable not in model.free_RVs:
                 named.summaries.append(name)
         return named
+
+    def _is_response_parameter(self, name: str) -> bool:
+        """Whether bambi has it for each row, if only by broadcasting. Its sampler leaves it out."""
+        return "__obs__" in self.built.model.named_vars_to_dims.get(name, ())
 
     @built_once
     def averages(self) -> Averages:
@@ -186,8 +188,7 @@ class UserModel:
         space, names = self.space, self._named.by_row
         if has_effects:
             space, names = self.built.space, [*self._named.personal, *names]
-        if self.built.bambi:  # its own sampler leaves out the response's parameters
-            names = [x for x in names if "__obs__" not in model.named_vars_to_dims.get(x, ())]
+        names = [name for name in names if not self._is_response_parameter(name)]
         return space.variables([model[x] for x in names])(points) if names else {}
 
     def as_posterior(self, variables: Mapping[str, Variable], chains: int = 1) -> Any:
