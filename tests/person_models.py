@@ -29,7 +29,8 @@ def panel_of(people, n, fresh, seed, *, drift=0.5, **roles):
                 total = sum(answers.values())
                 still_in &= rng.random(size) < expit(1.4 + 2 * drift * _standard(total))
             parts.append(pd.DataFrame(invariant | answers).assign(wave=wave)[still_in])
-    names = [x for x in invariant if x != "id" and x not in roles.values()]
+    design = ["id", *(roles.get(x) for x in ("weight", "cluster", "stratum"))]
+    names = [x for x in invariant if x not in design]
     options = {"variables": list(varying), "invariant": names} | roles
     options |= {} if fresh else {"refreshment": False}
     return pr.Panel.from_long(pd.concat(parts), unit="id", wave="wave", **options)

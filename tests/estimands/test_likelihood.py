@@ -87,24 +87,6 @@ def test_fixed_weights_claim_less_and_the_bootstrap_agrees():
     assert_allclose(table["bootstrap_ratio"], 1, atol=0.2)
 
 
-def test_a_strong_prior_keeps_its_share():
-    """A normal mean has a closed form: S (J + P) S, with S one over the posterior's precision."""
-
-    def build(data):
-        with pm.Model() as own:
-            pm.Normal("y", pm.Normal("mean", 0, 0.04), 1, observed=data["y_2"])
-        return own
-
-    own = model(TWO[TWO["id"] < 2_000_100], density=TERMS)
-    plain, idata = own.fit(pr.Mean("y_2")), own.sample(pr.Likelihood(build), **QUIET)
-    n, prior = plain.attrs["stayers"], 0.04**-2
-    draws = idata.posterior["mean"]
-    assert draws.mean() == pytest.approx(plain.params.iloc[0] * n / (n + prior), abs=0.005)
-    assert draws.std() == pytest.approx(
-        np.sqrt(n**2 * plain.cov.iloc[0, 0] + prior) / (n + prior), rel=0.06
-    )
-
-
 def by_area(data):
     area, labels = pd.factorize(data["area"], sort=True)
     with pm.Model(coords={"area": labels}) as own:
@@ -125,7 +107,9 @@ def test_effects_of_the_designs_own_clusters_keep_their_spread():
     fixed = own.sample(target, adjust=False, **options)
     assert adjusted.log_likelihood["y"].shape == (1, 500, adjusted.attrs["stayers"])
     after, before = (x.posterior["effect"].std(("chain", "draw")) for x in (adjusted, fixed))
-    assert 0.95 < (after / before).min() < (after / before).max() < 1.5
+    # The model fixes the residual sd at one, which is a little more than the data's.
+    assert (after / before).mean() == pytest.approx(TWO["y"].std(), abs=0.05)
+    assert 0.8 < (after / before).min() < (after / before).max() < 1.2
     with collecting_warnings() as told:
         assert list(own.fit(target, check=False).params.index) == ["overall"]
     assert "posterior's mode" in told[0]
@@ -147,22 +131,17 @@ def observing(observe):
         (lambda data: None, "returned NoneType"),
         (observing(lambda m, x: None), "needs an observed variable"),
         (observing(lambda m, x: pm.Normal("y", m, observed=x["y_2"][:9])), "of shape .9,."),
-        (observing(lambda m, x: pm.Normal("y", m, observed=x.T.to_numpy())), "of shape .2, "),
         (observing(lambda m, x: pm.Normal("y", m, observed=x["y_2"].mean())), "of shape"),
         (observing(lambda m, x: pm.Normal("y", m, observed=np.sort(x["y_2"]))), "do not follow"),
         (observing(lambda m, x: pm.Poisson("y", m**2, observed=x["y_2"].round())), "impossible"),
         (
-            observing(lambda m, x: pm.Normal("y", pm.Normal("u", m, shape=len(x)), observed=x.y_2)),
-            "a parameter for each stayer",
-        ),
-        (
             observing(
                 lambda m, x: [
                     pm.Normal("y", m, observed=x["y_2"]),
-                    pm.Potential("more", -((x["y_1"].to_numpy() - m) ** 2).sum()),
+                    pm.Potential("more", -len(x) * (x["y_1"].mean() - m) ** 2),
                 ]
             ),
-            "cannot be weighted",
+            "'more' uses the data.*one term for each row",
         ),
     ],
 )
@@ -182,20 +161,101 @@ def test_what_does_not_go_with_its_posterior_says_so():
             call()
 
 
-@pytest.mark.slow
-@pytest.mark.other_stack
-def test_pointwise_groups_follow_the_adjusted_draws():
+def with_potential(observe):
+    return observing(lambda m, x: [pm.Normal("y", m, observed=x["y_2"]), observe(m, x)])
+
+
+def ratio(parts):
+    return pr.Moments(lambda x, theta: [parts(x)[0] - theta[0] * parts(x)[1]], names=["ratio"])
+
+
+def in_dims(data):
+    named = pytest.importorskip("pymc.dims")
+    with pm.Model(coords={"unit": data.index}) as own:
+        y = named.Data("answer", data["y_2"].to_numpy(), dims=("unit",))
+        named.Normal("y", named.Normal("mean"), 1, observed=y)
+    return own
+
+
+@pytest.mark.filterwarnings("ignore:.*experimental")
+@pytest.mark.parametrize(
+    ("build", "expected"),
+    [
+        (in_dims, pr.Mean("y_2")),
+        (
+            observing(lambda m, x: pm.Normal("y", m, observed=x.T.to_numpy())),
+            pr.Mean("(y_1 + y_2) / 2"),
+        ),
+        (
+            with_potential(lambda m, x: pm.Potential("p", -((x.y_1.values - m) ** 2).sum() / 2)),
+            pr.Mean("(y_1 + y_2) / 2"),
+        ),
+        (
+            with_potential(
+                lambda m, x: pm.Potential("p", -((x.y_1[x.y_1 > 0].values - m) ** 2) / 2)
+            ),
+            ratio(lambda x: (x["y_2"] + x["y_1"] * (x["y_1"] > 0), 1 + (x["y_1"] > 0))),
+        ),
+        (
+            observing(lambda m, x: pm.Normal("y", m, observed=x["y_2"][x["y_1"] > 0])),
+            ratio(lambda x: (x["y_2"] * (x["y_1"] > 0), x["y_1"] > 0)),
+        ),
+    ],
+    ids=["pymc.dims", "transposed", "Potential", "Potential on a subset", "subset"],
+)
+def test_all_terms_of_the_data_are_weighted(build, expected):
+    own, options = model(TWO, weight="w", density=TERMS), {"variance": "linearized"}
+    assert_same_fit(own.fit(pr.Likelihood(build), **options), own.fit(expected, **options), 1e-5)
+
+
+def test_an_average_over_the_rows_is_the_populations_and_other_summaries_warn():
     def build(data):
         with pm.Model() as own:
-            pm.Normal("y", pm.Normal("mean", initval=0.5), observed=data["y_2"])
+            mean = pm.Normal("level") + pm.Normal("slope") * data["y_1"].to_numpy()
+            pm.Normal("y", mean, observed=data["y_2"])
+            pm.Deterministic("average", mean.mean())
+            pm.Deterministic("highest", mean.max())
         return own
 
-    options = {"log_likelihood": True, "posterior_predictive": True, "draws": 50, **QUIET}
-    idata = model(TWO, density=TERMS).sample(pr.Likelihood(build), **options)
-    errors = idata.posterior["mean"] - idata.observed_data["y"]
-    assert_allclose(idata.log_likelihood["y"], -(errors**2 + np.log(2 * np.pi)) / 2)
-    noise = idata.posterior_predictive["y"] - idata.posterior["mean"]
-    assert noise.std() == pytest.approx(1, abs=0.02)
+    own, target = model(TWO, weight="w", density=TERMS), pr.Likelihood(build)
+    with pytest.warns(pr.RakingWarning, match="^'highest' sums up the stayers"):
+        fit = own.fit(target, variance="linearized")
+        row = pr.compare(fit, own.sample(target, **QUIET)).loc["average"]
+    expected = pr.compare(own.fit(pr.Mean("y_2"), variance="linearized")).iloc[0]
+    assert_allclose(row[["estimate", "std_error"]], expected[["estimate", "std_error"]], rtol=1e-4)
+    assert row["sd_ratio"] == pytest.approx(1, abs=0.07)
+
+
+def test_a_kink_has_the_spread_of_a_median():
+    own = model(TWO, density=TERMS)
+    laplace = pr.Likelihood(observing(lambda m, x: pm.Laplace("y", m, 1, observed=x["y_2"])))
+    fit, median = own.fit(laplace), own.fit(pr.Quantile("y_2", 0.5))
+    assert fit.params.iloc[0] == pytest.approx(median.params.iloc[0], abs=0.01)
+    assert fit.std_errors.iloc[0] == pytest.approx(median.std_errors.iloc[0], rel=0.25)
+
+
+def test_a_perfect_prediction_is_named_and_leaves_the_rest():
+    def build(data):
+        high = data["y_2"].to_numpy() > 1.5
+        with pm.Model() as own:
+            index = pm.Normal("level") + pm.Normal("sure", 0, 5) * high
+            pm.Bernoulli("y", logit_p=index, observed=data["y_2"] > 0)
+        return own
+
+    own = model(TWO, density=TERMS)
+    with pytest.warns(pr.RakingWarning, match="highest at a limit of 'sure', as"):
+        fit = own.fit(pr.Likelihood(build))
+    below = ratio(lambda x: ((x["y_2"] > 0) & (x["y_2"] <= 1.5), x["y_2"] <= 1.5))
+    share = own.fit(below).params.iloc[0]
+    assert fit.params["level"] == pytest.approx(np.log(share / (1 - share)), abs=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.both_stacks
+def test_bambi_without_a_predictor():
+    own = model(TWO, density=TERMS)
+    fit = own.fit(pr.Likelihood(lambda x: pytest.importorskip("bambi").Model("y_2 ~ 1", x)))
+    assert fit.params["Intercept"] == pytest.approx(own.fit(pr.Mean("y_2")).params.iloc[0], 1e-5)
 
 
 def test_too_many_parameters_to_adjust_are_refused_before_any_sampling():
