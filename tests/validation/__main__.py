@@ -16,6 +16,7 @@ from tests.validation import (
     grids,
     imputations,
     one_answer,
+    own_models,
     point_masses,
     pooling,
     small_samples,
@@ -32,4 +33,5 @@ if __name__ == "__main__":
     sections += [*waves.SECTIONS, imputations.wald_size, *assumptions.SECTIONS]
     sections += [any_analysis.routes, any_analysis.in_r_survey, as_they_come.as_they_come]
     sections += [small_samples.small_samples, pooling.pooling, contrasts.contrasts]
+    sections += [own_models.group_effects, own_models.person_effects, own_models.lme4]
     regenerate("validation.md", sections)
