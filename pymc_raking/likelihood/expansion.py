@@ -92,6 +92,7 @@ class Expansion:
         """H, for an `informed` expansion. No parametrisation bends it, even at a bound."""
         # Under these weights the score is zero, so a bend of the coordinates adds no curvature.
         balanced = self.weights * (1 - self.scores @ (self.weights @ self.scores))
+        balanced *= self.weights.sum() / balanced.sum()
         objective = partial(self.model.likelihood.total, weights=balanced)
         near = curvature(objective, self.point, self.directions)
         way = np.full(len(near), 0.01 / np.sqrt(len(near)))
@@ -123,8 +124,10 @@ class Expansion:
             for part in np.eye(self.scores.shape[1]):
                 yield part, count * self.scores.T * (self.scores @ part)
 
-        # A Hessian for each person would take an integral for each pair of parameters.
-        return units.of_roots(moves, outer_products if self.model.effects else columns)
+        # A person's Hessian would take an integral for each pair of parameters. And within an sd or
+        # two of a bound, it would be mostly the bend of the transform.
+        at_bound = (np.abs(self.directions[:, self.model.is_transformed]) > 0.5).any()
+        return units.of_roots(moves, outer_products if self.model.effects or at_bound else columns)
 
 
 def _changes(objective: Objective, point: Array, steps: Array, directions: Array) -> Array:
