@@ -173,6 +173,8 @@ SURROGATE_EFFICIENCY, SURROGATE_AIM, SURROGATE_IS_EXACT = 0.3, 0.8, 0.98
 UNITS_FOR_OWN_VARIANCE = 30
 #: Warn when other samples add more than this many times the stayers' own variance to groups.
 RAKING_WITHIN_GROUPS = 1.5
+#: Smaller groups differ so in their design effects that the mean of them biases the groups' sd.
+PEOPLE_IN_GROUPS = 10
 #: Adjusting to the design takes matrix roots, whose cost is the cube of the parameters.
 MOST_ADJUSTED_PARAMETERS = 3000
 #: The share of a density's variation that gamma may leave unexplained by a straight line.

@@ -72,7 +72,7 @@ def _stretch(precision: Array, variance: Array, first: Array) -> Array:
     root, inverse_root = (matrix_power(precision, k) for k in (0.5, -0.5))
     basis, count = np.linalg.qr(np.c_[inverse_root @ first, root])[0], first.shape[1]
     wanted = basis.T @ root @ variance @ root @ basis
-    triangle = np.linalg.qr(matrix_power(wanted, 0.5), "r")
+    triangle = np.array(np.linalg.qr(matrix_power(wanted, 0.5), "r"))
     triangle *= np.where(np.diag(triangle) < 0, -1, 1)[:, None]
     rest = triangle[count:, count:]
     rest[:] = matrix_power(rest.T @ rest, 0.5)

@@ -6,7 +6,7 @@ is too noisy, and a hierarchy would take that noise for differences between grou
 of groups share their mean design effect, and the weights are divided by it before sampling.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from scipy.linalg import block_diag, orth
 
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, matrix_power
-from pymc_raking.common.display import Check, at_most
+from pymc_raking.common.display import Check, at_least, at_most
 from pymc_raking.correction.empirical import EmpiricalCorrection
 from pymc_raking.inference.resampling import Reweighting
 from pymc_raking.likelihood.expansion import Expansion, curvature
@@ -93,10 +93,10 @@ class DesignEffects:
         return influence.rows, variance
 
     def _leverage(self, informed: Expansion) -> Array:
-        """The sum of the sampling units' squared leverages: 1/m along what m equal units inform."""
-        scaled = informed.scores * np.sqrt(informed.weights)[:, None]
+        """The share of the score's variance that fitting takes: 1/m where m equal units inform."""
         if (cluster := self._survey.design.apparent_clusters) is None:
-            return (scaled.T * (scaled**2).sum(axis=1)) @ scaled
+            return _leverage_of_persons(informed.scores, informed.weights)
+        scaled = informed.scores * np.sqrt(informed.weights)[:, None]
         cluster = cluster[self._survey.stayers.index]
         parts = np.split(scaled[cluster.argsort()], np.flatnonzero(np.diff(np.sort(cluster))) + 1)
         return np.asarray(sum(np.linalg.multi_dot([x.T, x, x.T, x]) for x in parts))
@@ -165,21 +165,23 @@ class DesignEffects:
         return here + centre.weights @ self._local.scores @ self.own
 
     def _contrasts(self, groups: Groups) -> Array:
-        """An orthonormal basis of the differences between groups that no other parameter takes."""
+        """What a unit of each group's effect does that no other parameter could, in columns."""
         common = self._span(self._common_directions)
         own = self._span(np.eye(len(self._centre.point))[groups.entries])
         vectors, values, _ = np.linalg.svd(own - common @ (common.T @ own), full_matrices=False)
-        return vectors[:, values > 0.5]
+        basis = vectors[:, values > 0.5]
+        return basis @ basis.T @ self._slopes[:, groups.entries]
 
     @cached_property
     def mean(self) -> float:
         """The mean design effect where the priors matter: of the groups, if there are any."""
         size = len(self._slopes)
-        # A hierarchy subtracts the noise from the groups' spread, so the jackknife's caution would
-        # make their sd too small.
-        variance, linearized = self._variance[:size, :size], self._linearized[:size, :size]
-        bases = [self._contrasts(x) for x in self._groups if self._is_hierarchical]
-        if means := [np.trace(x.T @ linearized @ x) / x.shape[1] for x in bases if x.size]:
+        variance = self._variance[:size, :size]
+        # A hierarchy subtracts the noise from the groups' spread, so it needs no bias either way.
+        # The jackknife errs upwards as much as linearization errs downwards, as HC3 and HC0 do.
+        unbiased = (variance + self._linearized[:size, :size]) / 2
+        contrasts = [self._contrasts(x) for x in self._groups if self._is_hierarchical]
+        if means := [(unbiased @ x * x).sum() / (x**2).sum() for x in contrasts if x.any()]:
             return float(max(means))
         # A prior matters by its precision and by its pull, each beside the data's real precision.
         prior, point = self._centre.model.prior, self._centre.point
@@ -193,23 +195,58 @@ class DesignEffects:
         return float((shares @ effects + _NO_PRIOR) / (shares.sum() + _NO_PRIOR))
 
     def checks(self) -> list[Check]:
-        """Whether raking within a model's groups has multiplied their variance."""
-        survey, found = self._survey, []
+        """The verdicts on the groups, each for the variable that does worst."""
+        contrasts = {x.name: self._contrasts(x) for x in self._groups}
+        contrasts = {name: x for name, x in contrasts.items() if x.any()}
+        raking = [self._raking_check(*x) for x in contrasts.items()]
+        sizes = [self._size_check(*x) for x in contrasts.items() if self._is_hierarchical]
+        by_value = partial(sorted, key=lambda x: x.value)
+        return [*by_value(raking)[-1:], *by_value(sizes)[:1]]
+
+    def _raking_check(self, name: str, contrasts: Array) -> Check:
+        """Whether raking within the groups has multiplied their variance."""
+        survey = self._survey
         stayers, others = survey.stayers, survey.squared_weight.copy()
         others[stayers.index] = 0
         variables = dict.fromkeys(x.variable for x in survey.columns.values() if not x.timeless)
-        for groups in self._groups:
-            if not (basis := self._contrasts(groups)).size:
-                continue
-            squares = ((self._rows @ basis) ** 2).sum(axis=1)
-            alone = stayers.squared_weight @ ((self._local.scores @ basis) ** 2).sum(axis=1)
-            advice = (
-                f"Raking within the groups of {groups.name!r} makes their effects "
-                f"{survey.squared_weight @ squares / alone:.1f} times as variable as the stayers' "
-                "own, since few fresh people are in each. The posterior allows for that. If "
-                "dropping out depends on the answers alike in all groups, "
-                f"density=pr.Empirical({' + '.join(variables)!r}) rakes overall, more precisely."
-            )
-            limit = thresholds.RAKING_WITHIN_GROUPS
-            found.append(at_most("raking within groups", others @ squares / alone, limit, advice))
-        return sorted(found, key=lambda x: x.value)[-1:]
+        squares = ((self._rows @ contrasts) ** 2).sum(axis=1)
+        alone = stayers.squared_weight @ ((self._local.scores @ contrasts) ** 2).sum(axis=1)
+        advice = (
+            f"Raking within the groups of {name!r} makes their effects "
+            f"{survey.squared_weight @ squares / alone:.1f} times as variable as the stayers' "
+            "own, since few fresh people are in each. The posterior allows for that. If "
+            "dropping out depends on the answers alike in all groups, "
+            f"density=pr.Empirical({' + '.join(variables)!r}) rakes overall, more precisely."
+        )
+        limit = thresholds.RAKING_WITHIN_GROUPS
+        return at_most("raking within groups", others @ squares / alone, limit, advice)
+
+    def _size_check(self, name: str, contrasts: Array) -> Check:
+        """Whether the median group has enough people, by Kish's count, for one design effect."""
+        scores = self._local.scores @ orth(contrasts, 1e-6)
+        _, solved = _ways(scores, weights := self._centre.weights)
+        size = 1 / np.median(np.linalg.eigvalsh(solved.T * weights**2 @ solved))
+        advice = (
+            f"The groups of {name!r} have about {size:.0f} effective stayers each. With so few, "
+            "weights bias the groups' sd, either way. Merge them into larger groups. For "
+            "households, make the household the panel's unit, so that its effect is integrated out."
+        )
+        return at_least("size of groups", size, thresholds.PEOPLE_IN_GROUPS, advice)
+
+
+def _ways(scores: Array, weights: Array) -> tuple[Array, Array]:
+    """Scores of length one, and those over their weighted outer product."""
+    ways = scores / np.maximum(np.linalg.norm(scores, axis=1, keepdims=True), 1e-300)
+    return ways, ways @ matrix_power(ways.T * weights @ ways, -1)
+
+
+def _leverage_of_persons(scores: Array, weights: Array) -> Array:
+    """`DesignEffects._leverage` without clusters. It takes only the direction of each score.
+
+    A person with the share h of a group's weight keeps ``1 - 2 h + sum(h**2)`` of their variance.
+    """
+    ways, solved = _ways(scores, weights)
+    squares = ways.T * weights**2 @ ways
+    lost = ((2 * weights[:, None] * ways - solved @ squares) * solved).sum(axis=1)
+    scaled = weights[:, None] * ways @ matrix_power(squares, -0.5)
+    return (scaled.T * lost) @ scaled

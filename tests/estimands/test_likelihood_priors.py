@@ -14,6 +14,7 @@ from tests.contract import QUIET
 from tests.designs import DESIGNS, TERMS, TWO
 from tests.helpers import model
 from tests.person_models import panel_of
+from tests.validation.own_models import grouped_people, hierarchy
 
 #: So few fresh people that wave 2's design effect is about six, where wave 1's is under one.
 FEW_FRESH = TWO[TWO["id"] < 2_000_100]
@@ -52,10 +53,11 @@ def test_a_normal_prior_gives_the_normal_update_of_fit(design, centres, sds):
 
 
 @pytest.mark.slow
-def test_a_bound_truncates_the_data_and_moves_the_others_by_their_correlation():
+@pytest.mark.parametrize("distance", [1, 3])
+def test_a_bound_truncates_the_data_and_moves_the_others_by_their_correlation(distance):
     own = model(FEW_FRESH, weight="w", density=TERMS)
     fit = own.fit(pr.Likelihood(partial(means, pm.Flat, pm.Flat)))
-    bound = fit.params["last"] + fit.std_errors["last"]
+    bound = fit.params["last"] + distance * fit.std_errors["last"]
     bounded = partial(pm.Uniform, lower=bound, upper=bound + 2)
 
     def build(data):
@@ -66,7 +68,7 @@ def test_a_bound_truncates_the_data_and_moves_the_others_by_their_correlation():
         return own
 
     posterior = own.sample(pr.Likelihood(build), chains=2, target_accept=0.95, **QUIET).posterior
-    right = np.random.default_rng(0).multivariate_normal(fit.params, fit.cov, 100_000)
+    right = np.random.default_rng(0).multivariate_normal(fit.params, fit.cov, 1_000_000)
     right = right[right[:, 1] > bound]
     draws = np.column_stack([posterior[name].values.ravel() for name in ("first", "last")])
     assert_allclose((draws.mean(axis=0) - right.mean(axis=0)) / right.std(axis=0), 0, atol=0.25)
@@ -103,3 +105,16 @@ def test_groups_dealt_at_random_get_no_sd_from_the_rakings_noise():
         overall = pr.AttritionModel(panel, density=pr.Empirical("y"))
         assert overall.sample(pr.Likelihood(build), **options).posterior["sd"].mean() < sds.mean()
     assert not any("within the groups" in x for x in told)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("size", "is_small"), [(150, True), (900, False)])
+def test_uneven_weights_give_groups_kishs_effect_and_small_groups_warn(size, is_small):
+    people = partial(grouped_people, np.zeros(30), True, True)
+    panel = panel_of(people, size, 0, 1, discrete="group", weight="w", drift=0)
+    target = pr.Likelihood(partial(hierarchy, 30, True))
+    with collecting_warnings() as told:
+        own = pr.AttritionModel(panel, assumption="mar")
+        idata = own.sample(target, draws=100, tune=100, chains=1, **QUIET | {"check": True})
+    assert any("effective stayers each" in x for x in told) == is_small
+    assert idata.posterior.attrs["design_effect"] == pytest.approx(np.exp(0.8**2), rel=0.25)

@@ -13,20 +13,21 @@ import pymc_raking as pr
 from tests.person_models import CASES, panel_of
 from tests.validation.defaults import covered, in_parallel
 
-GROUP_REPLICATIONS, PERSON_REPLICATIONS = 100, 200
+REPLICATIONS = 150
 DRAWN = {"draws": 500, "chains": 1, "check": False, "progressbar": False}
 #: The groups, the panel's size, the fresh people and the true sds.
 DESIGNS = {
     "raking within 30 groups, 320 fresh": (30, 1800, 320, [0, 0.15, 0.4]),
     "uneven weights, 30 groups of 23": (30, 690, 0, [0, 0.4]),
-    "uneven weights, 50 groups of 5": (50, 250, 0, [0, 0.4]),
 }
 #: An interval covers an sd of zero if it reaches this.
 NEAR_ZERO = 0.03
 
 
 def grouped_people(effects, binary, weighted, size, rng):
-    group = np.arange(size) % len(effects) if weighted else rng.integers(len(effects), size=size)
+    group = np.arange(size) % len(effects)
+    if not weighted:  # at random, but for one person a group, since an empty one cannot be raked
+        group[len(effects) :] = rng.integers(len(effects), size=size)[len(effects) :]
     first = rng.normal(size=size)
     noise = np.column_stack([first, 0.6 * first + 0.8 * rng.normal(size=size)])
     if binary:
@@ -49,7 +50,7 @@ def hierarchy(groups, binary, data):
 
 
 def of_groups(design, binary, sd, seed):
-    """Whether the sd is covered, the share of the effects that are, and the design effect."""
+    """Whether the sd is covered, and the share of the effects that are."""
     groups, size, fresh, _ = DESIGNS[design]
     rng = np.random.default_rng([2026, 37, groups, size, binary, int(100 * sd), seed])
     effects = sd * rng.normal(size=groups)
@@ -62,21 +63,23 @@ def of_groups(design, binary, sd, seed):
     low, high = np.quantile(posterior["sd"], [0.025, 0.975])
     lows, highs = np.quantile(posterior["effect"].values[0], [0.025, 0.975], axis=0)
     inside = (lows <= effects) & (effects <= highs)
-    return low <= max(sd, NEAR_ZERO) and sd <= high, inside.mean(), posterior.attrs["design_effect"]
+    return low <= max(sd, NEAR_ZERO) and sd <= high, inside.mean()
 
 
 def group_effects():
+    rows = []
     for design, (*_, sds) in DESIGNS.items():
         for sd in sds:
             row = {"design": design, "true sd": f"{sd:g}"}
             for outcome, binary in (("normal", False), ("binary", True)):
-                cases = [(design, binary, sd, seed) for seed in range(GROUP_REPLICATIONS)]
-                of_sd, of_effects, _ = 100 * np.mean(in_parallel(of_groups, cases), axis=0)
+                cases = [(design, binary, sd, seed) for seed in range(REPLICATIONS)]
+                of_sd, of_effects = 100 * np.mean(in_parallel(of_groups, cases), axis=0)
                 row |= {
-                    f"{outcome}: sd": f"{of_sd:.0f}",
-                    f"{outcome}: effects": f"{of_effects:.0f}",
+                    f"{outcome}: sd": f"{of_sd:.1f}",
+                    f"{outcome}: effects": f"{of_effects:.1f}",
                 }
-            yield row
+            rows.append(row)
+    return rows
 
 
 def of_persons(case, seed):
@@ -90,15 +93,17 @@ def of_persons(case, seed):
 
 
 def person_effects():
+    rows = []
     for case, (_, _, truth) in CASES.items():
-        found = in_parallel(of_persons, [(case, seed) for seed in range(PERSON_REPLICATIONS)])
+        found = in_parallel(of_persons, [(case, seed) for seed in range(REPLICATIONS)])
         row = {"model": case, "parameters": len(truth)}
         for method, x in zip(("plug-in", "posterior"), 100 * np.mean(found, axis=0).T, strict=True):
             row |= {
                 method: f"{x.mean():.1f}",
                 f"{method}: range": f"{x.min():.1f} to {x.max():.1f}",
             }
-        yield row
+        rows.append(row)
+    return rows
 
 
 #: Each prints the parameters in the order of the case's truth.
@@ -128,6 +133,8 @@ def beside_lme4():
 
 
 def lme4():
-    for case, table in beside_lme4().groupby(level=0, sort=False):
-        gap = f"{table['gap'].abs().max():.4f}"
-        yield {"model": case, "parameters": len(table), "largest gap, in standard errors": gap}
+    gaps = beside_lme4()["gap"].abs().groupby(level=0, sort=False)
+    return [
+        {"model": case, "parameters": len(x), "largest gap, in standard errors": f"{x.max():.4f}"}
+        for case, x in gaps
+    ]
