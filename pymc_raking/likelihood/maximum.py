@@ -67,6 +67,15 @@ def _posterior_root(expansion: Expansion) -> Array:
     return (vectors / np.sqrt(np.maximum(values, 1e-12))).T / scale @ root
 
 
+def _keeping_scales(model: UserModel, weights: Array, point: Array, root: Array) -> Array:
+    """The combinations of `root` that leave the sds of a centred hierarchy where they are.
+
+    Its density rises without bound as an sd and its effects shrink together.
+    """
+    held = model.is_transformed & (model.likelihood.total(point[None], weights)[1][0] == 0)
+    return null_space(root[:, held].T).T @ root if 0 < held.sum() < len(held) else root
+
+
 def _mode(model: UserModel, weights: Array, seed: int) -> Expansion:
     """The posterior's mode, or the highest point found, with a root of the variance there."""
     objective = partial(model.objective, weights=weights, with_priors=True)
@@ -77,7 +86,8 @@ def _mode(model: UserModel, weights: Array, seed: int) -> Expansion:
     if np.isfinite(objective((point + noise @ root)[None])[0]).all():
         point = point + noise @ root
     for _ in range(_ROUNDS):
-        before, point = point, _climbed(objective, point, root, 0.02)
+        before = point
+        point = _climbed(objective, point, _keeping_scales(model, weights, point, root), 0.02)
         here = Expansion.along(model, weights, point, root)
         root = _posterior_root(here)
         here = here.combined(np.linalg.solve(here.directions.T, root.T))
@@ -147,12 +157,13 @@ class Maximum:
 
     @np.errstate(all="ignore")
     def centre(self, weights: Array) -> Expansion:
-        """An expansion in all directions: at the maximum, or at the mode if that is at a limit."""
-        peak = self.peak(weights)
-        if not len(peak.limits):
+        """An expansion in all directions: at the maximum, or near the mode if there is none."""
+        if not self.with_priors and not len((peak := self.peak(weights)).limits):
             return peak.expansion
-        point = self.point(weights, with_priors=True)
-        return Expansion.along(self.model, weights, point, self.mode.directions)
+        objective = partial(self.model.objective, weights=weights, with_priors=True)
+        start, root = self.mode.point, self.mode.directions
+        point = _climbed(objective, start, _keeping_scales(self.model, weights, start, root), 1e-7)
+        return Expansion.along(self.model, weights, point, root)
 
     def _held(self, here: Expansion) -> Peak:
         values, vectors = np.linalg.eigh(here.outer_product)

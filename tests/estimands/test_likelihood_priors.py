@@ -118,3 +118,21 @@ def test_uneven_weights_give_groups_kishs_effect_and_small_groups_warn(size, is_
         idata = own.sample(target, draws=100, tune=100, chains=1, **QUIET | {"check": True})
     assert any("effective stayers each" in x for x in told) == is_small
     assert idata.posterior.attrs["design_effect"] == pytest.approx(np.exp(0.8**2), rel=0.25)
+
+
+@pytest.mark.slow
+def test_a_centred_hierarchy_of_the_designs_clusters_finds_their_sd():
+    effects = np.random.default_rng(0).normal(0, 0.5, 30)
+
+    def build(data):
+        with pm.Model() as own:
+            means = pm.Normal("means", pm.Normal("level"), pm.HalfNormal("sd"), shape=30)
+            pm.Normal("y", means[data["group"].to_numpy(int)], observed=data["y_2"])
+        return own
+
+    people = partial(grouped_people, effects, False, True)
+    roles = {"cluster": "group", "invariant": "group", "discrete": "group", "drift": 0}
+    own = pr.AttritionModel(panel_of(people, 900, 0, 1, **roles), assumption="mar")
+    posterior = own.sample(pr.Likelihood(build), draws=300, tune=200, chains=1, **QUIET).posterior
+    assert posterior.attrs["design_effect"] == pytest.approx(1, abs=0.15)
+    assert posterior["sd"].mean() == pytest.approx(effects.std(), abs=0.08)
