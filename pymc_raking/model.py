@@ -269,7 +269,8 @@ class AttritionModel(Displayed):
             unless this is false, which treats the weights as fixed.
         log_likelihood, posterior_predictive : bool
             Add these groups, for ArviZ's LOO and predictive checks. They hold one value per
-            respondent and variable, and the second adds the observed data.
+            respondent and variable, and the second adds the observed data. For a `Likelihood`, the
+            first is weighted, and the second adds any effects of persons to the posterior.
         check : bool
             Whether to check the densities, samples and chains. Failed draws always warn.
         random_seed : int or Generator, optional

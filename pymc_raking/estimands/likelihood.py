@@ -162,14 +162,14 @@ class WeightedModel:
         return self._balance_terms
 
     def _influence_on(self, cells: Cells, joint: Array) -> list[Array]:
-        from pymc_raking.graphs.internals import quiet_bambi
+        from pymc_raking.graphs.internals import quiet_libraries
         from pymc_raking.likelihood.maximum import Maximum
         from pymc_raking.likelihood.owners import made_up
 
         others = made_up(frame_of(cells).astype(self._dtypes), like=self.model.ids)
         weights = joint.ravel() * self.model.persons
         with suppress(DataError, ConvergenceError):
-            with quiet_bambi():
+            with quiet_libraries():
                 model = self._model_of(others)
             maximum = Maximum(model, weights)
             if not maximum.with_priors:

@@ -88,16 +88,16 @@ def generators_of(draws: Sequence[Tensor]) -> list[Any]:
 
 
 @contextmanager
-def quiet_bambi() -> Iterator[None]:
-    """Silence bambi in calls that the user did not make, and can do nothing about."""
+def quiet_libraries() -> Iterator[None]:
+    """Silence bambi and PyMC in calls that the user did not make, and can do nothing about."""
     with building_graphs(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module=r"(bambi|formulae)\b")
+        warnings.filterwarnings("ignore", module=r"(bambi|formulae|pymc)\b")
         yield
 
 
 def as_bambi_reports(model: Any, idata: Any) -> Any:
     """Draws of a bambi model's PyMC variables, with its intercept no longer centred."""
-    with quiet_bambi():
+    with quiet_libraries():
         return model.backend._clean_results(idata, omit_offsets=True, include_response_params=False)
 
 

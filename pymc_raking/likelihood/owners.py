@@ -17,7 +17,7 @@ import pytensor.tensor as pt
 from pymc_raking.common.arrays import Array, Tensor
 from pymc_raking.common.running import built_once
 from pymc_raking.errors import DataError
-from pymc_raking.graphs.internals import quiet_bambi
+from pymc_raking.graphs.internals import quiet_libraries
 from pymc_raking.likelihood.built import Build, Built
 
 #: Picks the same arrays from any build of the model.
@@ -76,7 +76,7 @@ class Rebuilds:
         self.original = Built(build, layout(wide))
         self._order = np.random.default_rng(0).permutation(self.persons)
 
-    @quiet_bambi()
+    @quiet_libraries()
     def _built(self, wide: pd.DataFrame) -> Built:
         return Built(self._build, self._layout(wide))
 

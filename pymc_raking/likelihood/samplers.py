@@ -41,9 +41,13 @@ class Sampler:
 
     def __init__(self, space: Unconstrained, log_density: Tensor, guess: Normal) -> None:
         self._space, self._log_density, self._guess = space, log_density, guess
+        self._hmc_failed = False
 
     def __call__(self, settings: Settings) -> Sampled:
-        return (settings.tries_hmc and self._by_hmc(settings)) or self._by_nuts(settings)
+        if settings.tries_hmc and not self._hmc_failed and (sampled := self._by_hmc(settings)):
+            return sampled
+        self._hmc_failed = True
+        return self._by_nuts(settings)
 
     def _by_hmc(self, settings: Settings) -> Sampled | None:
         log_posterior, function = self._space.with_gradient(self._log_density)

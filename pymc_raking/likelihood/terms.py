@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_raking.common.arrays import Array, Tensor
 from pymc_raking.common.running import building_graphs
-from pymc_raking.errors import DataError
+from pymc_raking.errors import DataError, listing
 from pymc_raking.graphs.evaluate import stabilised
 from pymc_raking.graphs.internals import solving_all_rows
 from pymc_raking.likelihood.built import Built
@@ -58,6 +58,13 @@ def terms_of(rebuilds: Rebuilds) -> list[Term]:
 
 def _observers(rebuilds: Rebuilds) -> list[Owners | None]:
     built = rebuilds.original
+    names = [x.name.removesuffix("_observed") for x in built.model.observed_RVs]
+    if incomplete := [name for name in names if f"{name}_unobserved" in built.model.named_vars]:
+        raise DataError(
+            f"Some observations of {listing(incomplete)} are missing, as when a wave did not ask. "
+            "PyMC would impute them, but they add nothing to the likelihood. Drop those rows in "
+            "the function, with data.dropna(subset=...)."
+        )
     found = rebuilds.owners(lambda x: x.observations)
     shapes = built.shapes(built.observations)
     for variable, shape, owners in zip(built.model.observed_RVs, shapes, found, strict=True):

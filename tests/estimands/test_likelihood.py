@@ -127,7 +127,12 @@ def observing(observe):
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda data: data["z_2"], "KeyError.*'y_1', 'y_2'"),
+        (lambda data: data["z_2"], "KeyError.*'y_1', 'y_2'.*long=True"),
+        pytest.param(
+            observing(lambda m, x: pm.Normal("y", m, observed=x["y_2"].where(x["y_1"] > 0))),
+            "'y' are missing.*dropna",
+            marks=pytest.mark.filterwarnings("ignore:Data in y contains missing"),
+        ),
         (lambda data: None, "returned NoneType"),
         (observing(lambda m, x: None), "needs an observed variable"),
         (observing(lambda m, x: pm.Normal("y", m, observed=x["y_2"][:9])), "of shape .9,."),
