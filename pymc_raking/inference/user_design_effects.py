@@ -142,14 +142,21 @@ class DesignEffects:
         every = np.eye(len(self._centre.point))
         if not (self._is_hierarchical and self._groups):
             return every, np.eye(len(self._slopes))
-        entries = np.concatenate([x.entries for x in self._groups])
-        influence = self._rows @ self._slopes[:, entries]
+        large = np.concatenate([self._large(x) for x in self._groups])
+        directions = np.vstack([self._common_directions, every[large]])
+        return np.vstack([directions, every[~self._in_likelihood]]), self._span(directions)
+
+    def _large(self, groups: Groups) -> Array:
+        """The entries whose own variance rests on enough sampling units.
+
+        Most of their kind must too. A lone one is more often a group whose few fresh people agree.
+        """
+        influence = self._rows @ self._slopes[:, groups.entries]
         units = np.minimum(
             *(x(self._survey, influence) for x in (respondents_behind, clusters_behind))
         )
-        large = entries[units >= thresholds.UNITS_FOR_OWN_VARIANCE]
-        directions = np.vstack([self._common_directions, every[large]])
-        return np.vstack([directions, every[~self._in_likelihood]]), self._span(directions)
+        enough = np.minimum(units, np.median(units)) >= thresholds.UNITS_FOR_OWN_VARIANCE
+        return groups.entries[enough]
 
     @property
     def columns(self) -> Array:

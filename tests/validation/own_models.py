@@ -52,7 +52,7 @@ def hierarchy(groups, binary, data):
 def of_groups(design, binary, sd, seed):
     """Whether the sd is covered, and the share of the effects that are."""
     groups, size, fresh, _ = DESIGNS[design]
-    rng = np.random.default_rng([2026, 37, groups, size, binary, int(100 * sd), seed])
+    rng = np.random.default_rng([2026, 12, groups, size, binary, int(100 * sd), seed])
     effects = sd * rng.normal(size=groups)
     people = partial(grouped_people, effects, binary, not fresh)
     roles = {"discrete": "group"} | ({} if fresh else {"weight": "w", "drift": 0})
