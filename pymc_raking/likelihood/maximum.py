@@ -5,6 +5,7 @@ unless the likelihood leaves some direction flat, as in a hierarchy. A parameter
 of its range, such as an sd to zero. It is then held there.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -19,6 +20,9 @@ from pymc_raking.likelihood.user_model import UserModel
 from pymc_raking.survey.leverage import EstimandLeverage
 
 _ROUNDS, _ITERATIONS, _POLISHING_STEPS = 8, 200, 20
+#: How far a constrained parameter may move in the first rounds, on its unconstrained scale. From a
+#: poor start it would else slide to a correlation of one, where persons' integrals fail.
+_REACHES = (1, 1, 2, 4)
 #: Latent classes have local maxima.
 _STARTS_FOR_CLASSES = 4
 #: A score below this, in its sds, counts as zero. At a kink it gets no smaller.
@@ -67,6 +71,15 @@ def _posterior_root(expansion: Expansion) -> Array:
     return (vectors / np.sqrt(np.maximum(values, 1e-12))).T / scale @ root
 
 
+def _within(
+    objective: Objective, centre: Array, limits: Array, stiffness: float, points: Array
+) -> tuple[Array, Array]:
+    """An objective that falls quickly where an entry is beyond its limit from the `centre`."""
+    values, gradients = objective(points)
+    beyond = points - np.clip(points, centre - limits, centre + limits)
+    return values - stiffness * (beyond**2).sum(axis=1) / 2, gradients - stiffness * beyond
+
+
 def _keeping_scales(model: UserModel, weights: Array, point: Array, root: Array) -> Array:
     """The combinations of `root` that leave the sds of a centred hierarchy where they are.
 
@@ -85,12 +98,15 @@ def _mode(model: UserModel, weights: Array, seed: int) -> Expansion:
     noise = np.random.default_rng(seed).normal(0, 0.3 if seed else 0.1, len(root))
     if np.isfinite(objective((point + noise @ root)[None])[0]).all():
         point = point + noise @ root
-    for _ in range(_ROUNDS):
-        before = point
-        point = _climbed(objective, point, _keeping_scales(model, weights, point, root), 0.02)
+    for reach in [*(_REACHES if model.effects else ()), *[np.inf] * _ROUNDS]:
+        before, limits = point, np.where(model.is_transformed, reach, np.inf)
+        nearby = partial(_within, objective, before, limits, weights.sum())
+        point = _climbed(nearby, point, _keeping_scales(model, weights, point, root), 0.02)
         here = Expansion.along(model, weights, point, root)
         root = _posterior_root(here)
         here = here.combined(np.linalg.solve(here.directions.T, root.T))
+        if (np.abs(point - before) > limits).any():
+            continue
         changed = model.likelihood.settle(point, here.informed().directions, weights)
         if np.linalg.norm(np.linalg.solve(root.T, point - before)) < 1 and not changed:
             break
@@ -113,7 +129,12 @@ class Maximum:
     def __init__(self, model: UserModel, first: Array) -> None:
         self.model, self._first = model, first
         has_classes = any(x.dtype.startswith("int") for x in model.effects)
-        modes = [_mode(model, first, k) for k in range(_STARTS_FOR_CLASSES if has_classes else 1)]
+        modes = []
+        for seed in range(_STARTS_FOR_CLASSES if has_classes else 1):
+            with suppress(np.linalg.LinAlgError):  # the search ran to where no score is finite
+                modes.append(_mode(model, first, seed))
+        if not modes:
+            raise self.not_found()
         heights = [model.objective(x.point[None], first, True)[0][0] for x in modes]
         # Of modes that differ by their labels alone, the first.
         self.mode = modes[int(np.argmax(np.greater(heights, max(heights) - 0.5)))]

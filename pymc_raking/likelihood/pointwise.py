@@ -137,7 +137,7 @@ class Integrated(Pointwise):
         """Take the fewest nodes from which more would hardly move the score along `directions`."""
         with np.errstate(all="ignore"):
             self._normals = adapted(self._log_joint(point), self._normals)
-        if not self.effects.dims:
+        if not (self.effects.dims and len(directions)):
             return False
         score, orders = partial(self._scores, point, directions, weights), self._orders
         coarse, chosen = score(orders[0]), len(orders) - 1

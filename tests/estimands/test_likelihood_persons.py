@@ -182,6 +182,13 @@ def test_measurement_models_find_the_truth_under_nonignorable_attrition(case):
     assert_allclose(((fit.params - pd.Series(truth)) / fit.std_errors).values, 0, atol=3)
 
 
+def test_wide_priors_do_not_lead_the_search_to_a_correlation_of_one():
+    people, target, truth = CASES["linear with random slopes"]
+    panel = panel_of(people, 1000, 700, np.random.default_rng([2026, 37, 1]))
+    fit = pr.AttritionModel(panel).fit(target)
+    assert_allclose(((fit.params - pd.Series(truth)) / fit.std_errors).values, 0, atol=3)
+
+
 def test_an_inaccurate_integral_says_so():
     def build(data):
         """An effect whose sign the data cannot tell has two sharp modes."""

@@ -85,7 +85,7 @@ def group_effects():
 def of_persons(case, seed):
     """For each parameter: whether the plug-in and the posterior cover it."""
     people, target, truth = CASES[case]
-    rng = np.random.default_rng([2026, 37, seed])
+    rng = np.random.default_rng([2026, 12, seed])
     own = pr.AttritionModel(panel_of(people, 1000, 700, rng))
     fit = own.fit(target, check=False)
     table = pr.compare(fit, own.sample(target, random_seed=rng, **DRAWN))
