@@ -33,6 +33,7 @@ class Groups(NamedTuple):
     name: str
     #: Its positions in a point.
     entries: Array
+    sums_to_zero: bool
 
 
 class DesignEffects:
@@ -109,12 +110,21 @@ class DesignEffects:
 
     def _find_groups(self) -> list[Groups]:
         weights, space = self._centre.weights, self._centre.model.space
-        sizes = np.abs(self._by_entry[:, self._in_likelihood])
-        people = np.full(len(self._in_likelihood), np.nan)
-        people[self._in_likelihood] = (weights @ sizes) ** 2 / (weights @ sizes**2)
+        scores, sums_to_zero = self._by_entry.copy(), {}
+        for value, span in space.spans.items():
+            transform = space.model.rvs_to_transforms[space.variable_of(value)]
+            sums_to_zero[value] = getattr(transform, "name", "") == "zerosum"
+            if sums_to_zero[value]:  # each entry then moves all other groups a little, and alike
+                scores[:, span] -= np.median(scores[:, span], axis=1, keepdims=True)
+        sizes, people = np.abs(scores[:, self._in_likelihood]), np.full(scores.shape[1], np.nan)
+        people[self._in_likelihood] = (weights @ sizes) ** 2 / (weights @ sizes**2 + 1e-300)
         is_local = people < _LOCAL * np.nanmax(people)
         return [
-            Groups(space.variable_of(value).name, span.start + np.flatnonzero(is_local[span]))
+            Groups(
+                space.variable_of(value).name,
+                span.start + np.flatnonzero(is_local[span]),
+                sums_to_zero[value],
+            )
             for value, span in space.spans.items()
             if is_local[span].sum() > max(2, self._in_likelihood[span].sum() / 2)
         ]
@@ -135,7 +145,8 @@ class DesignEffects:
         # An sd that multiplies the effects has no score once they are zero.
         gradient = centre.model.likelihood.total((centre.point * ~grouped)[None], centre.weights)[1]
         common = self._in_likelihood & ~grouped & (gradient[0] != 0)
-        return np.vstack([np.eye(len(common))[common], members])
+        together = members[np.array([not x.sums_to_zero for x in self._groups], bool)]
+        return np.vstack([np.eye(len(common))[common], together])
 
     def _own_directions(self) -> tuple[Array, Array]:
         """The directions of a point that draws may move along, and `own`."""
