@@ -162,16 +162,13 @@ class WeightedModel:
         return self._balance_terms
 
     def _influence_on(self, cells: Cells, joint: Array) -> list[Array]:
-        from pymc_raking.graphs.internals import quiet_libraries
         from pymc_raking.likelihood.maximum import Maximum
         from pymc_raking.likelihood.owners import made_up
 
         others = made_up(frame_of(cells).astype(self._dtypes), like=self.model.ids)
         weights = joint.ravel() * self.model.persons
         with suppress(DataError, ConvergenceError):
-            with quiet_libraries():
-                model = self._model_of(others)
-            maximum = Maximum(model, weights)
+            maximum = Maximum(self._model_of(others), weights)
             if not maximum.with_priors:
                 return [x[:, None, None] for x in maximum.influence(weights) * weights.sum()]
         return []
@@ -205,6 +202,8 @@ class _Conditions(OutsideGraphs):
                 continue
             alone = len(joints) == 1  # the full sample, whose derivatives will be asked for
             point = maximum.peak(weights).expansion.point if alone else maximum.point(weights)
+            if alone:  # first, since an inaccurate integral can be why there is no maximum
+                warn_of_failures(as_table(self.weighted.checks()))
             if maximum.is_at_rest(point, weights):
                 theta[k] = model.estimates(point[None], weights)[0]
             elif alone:
@@ -222,7 +221,7 @@ class _Conditions(OutsideGraphs):
             "nothing and the others' leave out its uncertainty."
         )
         limit = failure("limits", cause if len(limits) else "", "Report model.sample.")
-        warn_of_failures(as_table([limit, *self.weighted.checks()]))
+        warn_of_failures(as_table([limit]))
         return influence[self.kept, :, None, None]
 
     def jackknife(

@@ -7,7 +7,6 @@ there is no plain way. Imports wait until a function is called, so raking arrays
 import dis
 import re
 import sys
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy
@@ -16,7 +15,6 @@ from importlib import import_module
 from typing import Any
 
 from pymc_raking.common.arrays import Array, Tensor
-from pymc_raking.common.running import building_graphs
 
 #: Numba's options for a function that counts no references, and one that only compiled code calls.
 NO_REFERENCES = {"_nrt": False, "no_cfunc_wrapper": True}
@@ -87,18 +85,9 @@ def generators_of(draws: Sequence[Tensor]) -> list[Any]:
     return find_rng_nodes(draws)
 
 
-@contextmanager
-def quiet_libraries() -> Iterator[None]:
-    """Silence bambi and PyMC in calls that the user did not make, and can do nothing about."""
-    with building_graphs(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module=r"(bambi|formulae|pymc)\b")
-        yield
-
-
 def as_bambi_reports(model: Any, idata: Any) -> Any:
     """Draws of a bambi model's PyMC variables, with its intercept no longer centred."""
-    with quiet_libraries():
-        return model.backend._clean_results(idata, omit_offsets=True, include_response_params=False)
+    return model.backend._clean_results(idata, omit_offsets=True, include_response_params=False)
 
 
 class _Starts(dict[Tensor, Any]):

@@ -17,7 +17,6 @@ import pytensor.tensor as pt
 from pymc_raking.common.arrays import Array, Tensor
 from pymc_raking.common.running import built_once
 from pymc_raking.errors import DataError
-from pymc_raking.graphs.internals import quiet_libraries
 from pymc_raking.likelihood.built import Build, Built
 
 #: Picks the same arrays from any build of the model.
@@ -73,10 +72,9 @@ class Rebuilds:
 
     def __init__(self, build: Build, wide: pd.DataFrame, layout: Layout) -> None:
         self._build, self._wide, self._layout, self.persons = build, wide, layout, len(wide)
-        self.original = Built(build, layout(wide))
+        self.original = self._built(wide)
         self._order = np.random.default_rng(0).permutation(self.persons)
 
-    @quiet_libraries()
     def _built(self, wide: pd.DataFrame) -> Built:
         return Built(self._build, self._layout(wide))
 

@@ -22,6 +22,7 @@ from tests.many_waves import long_panel
 from tests.person_models import CASES, panel_of
 from tests.validation.own_models import beside_lme4
 
+SLOW_DESIGNS = [pytest.param(x, marks=pytest.mark.slow) for x in ("imputed", "three waves")]
 LINEARIZED = {"variance": "linearized", "check": False}
 
 
@@ -50,7 +51,7 @@ def marginal(data):
     return own
 
 
-@pytest.mark.parametrize("design", ["clusters in strata", "jackknife", "imputed", "three waves"])
+@pytest.mark.parametrize("design", ["clusters in strata", "jackknife", *SLOW_DESIGNS])
 def test_a_random_intercept_is_the_marginal_model_in_any_design(design):
     data, options = DESIGNS[design]
     own = model(data, weight="w", density=TERMS, **options)
@@ -137,7 +138,7 @@ def test_the_persons_own_effects_are_their_best_linear_predictions(capsys):
     assert list(pr.compare(idata).index) == ["level", "rise", "sd", "sigma"]
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_where_no_surrogate_serves_the_integrals_are_sampled(monkeypatch):
     monkeypatch.setattr(thresholds, "SURROGATE_IS_EXACT", 2)
     monkeypatch.setattr(thresholds, "SURROGATE_EFFICIENCY", 2)
@@ -149,7 +150,7 @@ def test_where_no_surrogate_serves_the_integrals_are_sampled(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.both_stacks
+@pytest.mark.other_stack
 def test_bambi_has_persons_beside_regions():
     bambi = pytest.importorskip("bambi")
     own = model(TWO.eval("region = psu % 12"), invariant="region", discrete="region", density=TERMS)
@@ -191,15 +192,14 @@ def test_wide_priors_do_not_lead_the_search_to_a_correlation_of_one():
 
 def test_an_inaccurate_integral_says_so():
     def build(data):
-        """An effect whose sign the data cannot tell has two sharp modes."""
+        """Each answer puts a kink in the density of its person's effect."""
         with pm.Model() as own:
-            effect = pm.Normal("u", pm.Normal("mean", 0.5), pm.HalfNormal("sd"), shape=len(data))
-            pm.Laplace("y", effect**2, 0.3, observed=data["y_2"] ** 2)
+            effect = pm.Normal("u", pm.Normal("mean"), pm.HalfNormal("sd"), shape=(len(data), 1))
+            pm.Laplace("y", effect, 0.3, observed=data[["y_1", "y_2"]])
         return own
 
-    with collecting_warnings() as told:
+    with pytest.warns(pr.RakingWarning, match="integral over the persons' effects is not accurate"):
         small().fit(pr.Likelihood(build), check=False)
-    assert any("integral over the persons' effects is not accurate" in x for x in told)
 
 
 @pytest.mark.parametrize(
