@@ -23,6 +23,8 @@ _CHUNK = 2_000_000
 
 def slopes(function: Callable[[Array], Array], point: Array, directions: Array) -> Array:
     """The derivatives of a batched function, with a column for each row of `directions`."""
+    if not len(directions):
+        return function(point[None]).T[:, :0]
     above, below = np.split(function(point + _STEP * np.vstack([directions, -directions])), 2)
     return (above - below).T / (2 * _STEP)
 

@@ -256,6 +256,20 @@ def test_a_perfect_prediction_is_named_and_leaves_the_rest():
 
 
 @pytest.mark.slow
+def test_an_outcome_that_nobody_has_gets_the_beta_posterior():
+    def build(data):
+        with pm.Model() as own:
+            pm.Bernoulli("y", pm.Beta("share", 1, 1), observed=data["y_2"] > 99)
+        return own
+
+    own, target = model(TWO, density=TERMS), pr.Likelihood(build)
+    with pytest.warns(pr.RakingWarning, match="highest at a limit of 'share'"):
+        assert own.fit(target).params["share"] < 1e-6
+    idata = own.sample(target, chains=2, log_likelihood=True, **QUIET)
+    assert idata.posterior["share"].mean() == pytest.approx(1 / idata.attrs["stayers"], rel=0.15)
+
+
+@pytest.mark.slow
 @pytest.mark.both_stacks
 def test_bambi_without_a_predictor():
     own = model(TWO, density=TERMS)
