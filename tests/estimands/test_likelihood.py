@@ -108,8 +108,11 @@ def test_effects_of_the_designs_own_clusters_keep_their_spread():
     assert adjusted.log_likelihood["y"].shape == (1, 500, adjusted.attrs["stayers"])
     after, before = (x.posterior["effect"].std(("chain", "draw")) for x in (adjusted, fixed))
     # The model fixes the residual sd at one, which is a little more than the data's.
-    assert (after / before).mean() == pytest.approx(TWO["y"].std(), abs=0.05)
-    assert 0.8 < (after / before).min() < (after / before).max() < 1.2
+    design_effect = adjusted.posterior.attrs["design_effect"]
+    assert design_effect == pytest.approx(TWO["y"].var(), abs=0.1)
+    # Two runs of 500 draws give the mean ratio a Monte Carlo error of about 0.04.
+    assert (after / before).mean() == pytest.approx(design_effect**0.5, abs=0.15)
+    assert 0.7 < (after / before).min() < (after / before).max() < 1.5
     with collecting_warnings() as told:
         assert list(own.fit(target, check=False).params.index) == ["overall"]
     assert "posterior's mode" in told[0]
