@@ -19,6 +19,7 @@ from pymc_raking.common.arrays import Array, matrix_power
 from pymc_raking.inference.user_design_effects import DesignEffects
 from pymc_raking.likelihood.expansion import slopes, totals
 from pymc_raking.likelihood.user_model import UserModel
+from pymc_raking.results.intervals import between_variance
 
 #: A transform counts as half bent if the parameter's sd is this, as on the scale of logs.
 _BENT = 0.3
@@ -49,19 +50,13 @@ def adjusted(
     slope, precision = _at_bounds(x, pull, *bounded, slope, precision)
 
     variance = effects.variance[:size, :size] / effects.mean
-    between = _between(totals(model, imputed, effects.columns) / unit)
+    between = between_variance(totals(model, imputed, effects.columns) / unit)
     shrinkage = np.linalg.inv(identity + (variance + between) @ precision)
     within = shrinkage @ (variance + between - between @ shrinkage.T)
     stretch = _stretch(identity + precision, within, bounded[0])
     moved = x @ stretch + shrinkage @ (variance + between - identity) @ slope
     errors = unit * (-slope - moved)
     return points + (moved - x) @ directions, -_given(effects.variance, errors, rng)
-
-
-def _between(estimates: Array) -> Array:
-    """What Rubin's rules add to the variance for these imputations' estimates."""
-    count, errors = len(estimates), estimates - estimates.mean(axis=0)
-    return (1 + 1 / count) * errors.T @ errors / max(count - 1, 1)
 
 
 def _stretch(precision: Array, variance: Array, first: Array) -> Array:

@@ -36,11 +36,11 @@ class Built:
                 self.model, self.bambi = self.model.backend.model, self.model
         except Exception as error:
             is_wide = any(str(name).endswith("_1") for name in data)
+            hint = " For a row for each stayer and wave, pass long=True." if is_wide else ""
             raise DataError(
                 f"The function given to Likelihood failed ({type(error).__name__}: "
                 f"{first_line(error)}). It gets a DataFrame with the columns {listing(data, 12)}."
-                + " For a row for each stayer and wave, pass long=True."
-                * is_wide
+                + hint
             ) from error
         if not isinstance(self.model, pm.Model):
             raise DataError(
