@@ -108,13 +108,6 @@ EXPECTED_IN_A_CELL = 15
 STRONG_INTERACTION = 20
 #: Beyond this many products, as in a long regression, theta's own few derivatives stand for them.
 FEW_PRODUCTS = 45
-#: The Bayesian bootstrap begins to follow the delete-one variance at the first of these ratios to
-#: its own, and in full at the second. Below, a seed gives the same masses for any target.
-SHORT_POSTERIOR = 1.1, 1.2
-#: Draws that are pushed to a new target warn if its variance should be this many times theirs.
-SHORT_PUSH = 1.5
-#: A mass whose variance is inflated by more is near zero in most draws.
-LARGEST_INFLATION = 9
 #: A variance that rests on this share of the clusters keeps the design's degrees of freedom, as in
 #: other survey software. Noise and unequal sizes alone bring the effective number that far down.
 MOST_OF_THE_CLUSTERS = 0.5
@@ -159,6 +152,11 @@ IMPOSSIBLE_STAYING = 2
 R_HAT, R_HAT_NOISE = 1.01, 10
 #: With fewer, a posterior mean is off by over a tenth of the sd, and no spread can be adjusted.
 ENOUGH_DRAWS = 100
+#: Each cell of a row has an imaginary respondent in half of the draws, but the row no more than
+#: this many on average. More would pull a long row's commonest cell down.
+IMAGINARY_RESPONDENTS = 2
+#: Draws that cannot be widened warn if they would be by this factor, which leaves them 89%.
+SHORT_POSTERIOR = 1.22
 #: Draws of imputations that spread this much less than Rubin's rules ask cover under 94%.
 POOLING_SHORTFALL = 0.05
 #: A person's integral takes the product of their effects' nodes and states, so the limits are low.

@@ -93,6 +93,17 @@ class Pushed(NamedTuple):
     checks: Sequence[Check] = ()
 
 
+class Curvature(NamedTuple):
+    """What theta's curvature adds to the mean and the covariance of its linear approximation."""
+
+    shift: Array
+    excess_cov: Array
+
+    @classmethod
+    def none(cls, size: int) -> "Curvature":
+        return cls(np.zeros(size), np.zeros((size, size)))
+
+
 def pilot_batches(draws: Draws, cells: Cells) -> list[Draws]:
     """A few evenly spaced draws, in batches that fit in memory on these cells."""
     picks = np.unique(np.linspace(0, count_draws(draws) - 1, PILOT_DRAWS).astype(int))
@@ -100,26 +111,25 @@ def pilot_batches(draws: Draws, cells: Cells) -> list[Draws]:
     return [take_draws(draws, picks[k : k + size]) for k in range(0, len(picks), size)]
 
 
-def push_draws(
+def in_batches(
+    solve: Callable[[Draws], Array],
+    draws: Draws,
     target: BoundTarget,
     cells: Cells,
-    rake: Callable[[Draws], Array],
-    draws: Draws,
-    progressbar: bool,
+    progressbar: bool = False,
 ) -> Array:
-    """Theta for every draw, where `rake` takes a batch of draws to their masses on the cells."""
-    conditions = target.on(cells)
-    theta = np.empty((count_draws(draws), len(target.names)))
+    """The rows that `solve` gives for every draw, all NaN where any of a row is not finite."""
     size = int(np.clip(_CHUNK_CELLS // prod(cells.shape), 1, BATCH if target.black_box else 1000))
+    count, parts = count_draws(draws), []
 
-    def push(start: int) -> int:
-        part = slice(start, start + size)
-        theta[part] = conditions.solve(rake(take_draws(draws, part)))
-        return len(theta[part])
+    def of_batch(start: int) -> Array:
+        return solve(take_draws(draws, slice(start, start + size)))
 
-    with progress("Raking draws", len(theta), progressbar) as advance:
-        for count in map_threads(push, range(0, len(theta), size)):
-            advance(count)
+    with progress("Raking draws", count, progressbar) as advance:
+        for part in map_threads(of_batch, range(0, count, size)):
+            parts.append(part)
+            advance(len(part))
+    theta = np.vstack(parts, dtype=float)
     theta[~np.isfinite(theta).all(axis=1)] = np.nan
     return theta
 

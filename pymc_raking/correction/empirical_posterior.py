@@ -17,28 +17,30 @@ from pymc_raking.common.running import building_graphs
 from pymc_raking.correction.attrition import DELTA, StayingModel
 from pymc_raking.correction.draws import (
     PILOT_DRAWS,
+    Curvature,
     Drawn,
     Draws,
     Pushed,
     SamplerOptions,
     Spread,
     declare_theta,
+    in_batches,
     pilot_batches,
-    push_draws,
 )
 from pymc_raking.correction.empirical_steps import RakingChain
 from pymc_raking.correction.interface import Posterior
-from pymc_raking.correction.plug_in import Influence, require_root
-from pymc_raking.errors import DataError, SupportError, warn
+from pymc_raking.correction.plug_in import Influence, PlugIn, require_root
+from pymc_raking.errors import DataError, SupportError
 from pymc_raking.estimands.conditions import BoundTarget
-from pymc_raking.survey.bayesian_bootstrap import Multipliers, Shortfall
-from pymc_raking.survey.data import SurveyData
+from pymc_raking.survey.bayesian_bootstrap import Multipliers
 
 #: The PyMC model's variable. Exact draws keep only a seed for it, in `sample_stats`, or each would
 #: hold a number for every respondent.
 MASS, SEED = "mass", "mass_seed"
-#: A seed stands for other weights if their variance is inflated, so the draws keep the inflation.
+#: Saved draws may have this factor on each mass's variance. Their seeds then give other masses.
 CONSTANTS, INFLATION = "constant_data", "mass_inflation"
+#: The draws that measure a target's curvature: so many for each parameter, within these limits.
+_CURVATURE_DRAWS_EACH, _CURVATURE_DRAWS = 5, (250, 1000)
 _BOOTSTRAPPED = "Bayesian bootstrap over the design's sampling units"
 
 
@@ -55,29 +57,12 @@ def row_multipliers(multipliers: Multipliers, draws: Draws) -> Array:
     return multipliers.on_rows(np.array([multipliers.draw(rng) for rng in generators]))
 
 
-def _inflation(
-    survey: SurveyData, influence: Influence | None, groups: Mapping[str, Any] | None
-) -> Array:
-    """The factor on each sampling unit's variance, which lets the draws vary as the jackknife does.
-
-    Draws that come in `groups` keep the factors that they were made with.
-    """
-    if influence is None or influence.jackknife is None:
-        return np.ones(1)
-    jackknife = influence.jackknife * influence.to_scale_of_rows
-    shortfall = Shortfall.of(survey, influence.rows, jackknife)
-    if groups is None or MASS in groups["posterior"]:
-        return shortfall.inflation
-    inflation, kept = np.ones(len(shortfall.plain)), groups.get(CONSTANTS, {})
-    if INFLATION in kept and kept[INFLATION].shape == inflation.shape:
-        inflation = kept[INFLATION].values
-    if (short := shortfall.left_by(inflation)) > thresholds.SHORT_PUSH:
-        warn(
-            "These draws were made for another target. This one rests on fewer people or "
-            f"clusters, so an interval may be {1 - short**-0.5:.0%} too short. Give it to "
-            "model.sample."
-        )
-    return inflation
+def _saved_inflation(groups: Mapping[str, Any] | None, units: int) -> Array | float:
+    """The factor on each sampling unit's variance that some draws were made with."""
+    constants = (groups or {}).get(CONSTANTS, {})
+    if INFLATION in constants and constants[INFLATION].shape == (units,):
+        return constants[INFLATION].values
+    return 1.0
 
 
 class BayesianBootstrap(Posterior):
@@ -92,13 +77,11 @@ class BayesianBootstrap(Posterior):
         groups: Mapping[str, Any] | None,
     ) -> None:
         self._chain, self._staying, self._checks = chain, staying, checks
-        self._inflation = _inflation(chain.survey, influence, groups)
-        rows = None if influence is None else influence.rows
-        self._multipliers = Multipliers(chain.survey, rows, self._inflation)
+        rows, survey = None if influence is None else influence.rows, chain.survey
+        inflation = _saved_inflation(groups, Multipliers(survey).size - survey.design.noise_rows)
+        self._multipliers = Multipliers(survey, rows, inflation)
 
     def draw(self, options: SamplerOptions) -> Drawn:
-        import xarray as xr
-
         from pymc_raking.graphs.draws import Variable, draws_dataset
 
         if options.sampler == "nuts":
@@ -111,8 +94,6 @@ class BayesianBootstrap(Posterior):
         # Small enough to survive a trip through floating point.
         seeds = options.rng.integers(2**52, size=options.chains * options.draws)
         groups = {"sample_stats": draws_dataset({SEED: Variable({}, seeds)}, options.chains)}
-        if (self._inflation != 1).any():
-            groups[CONSTANTS] = xr.Dataset({INFLATION: ("sampling_unit", self._inflation)})
         return Drawn({SEED: seeds}, "exact", groups)
 
     def read(self, groups: Mapping[str, Any]) -> Draws:
@@ -154,8 +135,34 @@ class BayesianBootstrap(Posterior):
 
     def push(self, target: BoundTarget, draws: Draws, progressbar: bool) -> Pushed:
         self._require_some_solution(target, draws)
-        theta = push_draws(target, self._chain.cells, self._rake, draws, progressbar)
+        cells = self._chain.cells
+        conditions = target.on(cells)
+        theta = in_batches(
+            lambda x: conditions.solve(self._rake(x)), draws, target, cells, progressbar
+        )
         return Pushed(theta, {"grid": self._chain.description, "grid_error": 0.0})
+
+    def curvature(self, target: BoundTarget, estimate: PlugIn) -> Curvature:
+        """From the same few draws each time. Their linear parts cancel nearly all of the noise."""
+        size, survey = len(target.names), self._chain.survey
+        count = np.clip(_CURVATURE_DRAWS_EACH * size, *_CURVATURE_DRAWS)
+        if target.black_box and not survey.design.has_sampling_units:  # it has no linear part
+            count = max(_CURVATURE_DRAWS)
+        conditions = target.on(self._chain.cells)
+        weighted = estimate.influence.rows * survey.weight[:, None]
+
+        def with_linear_part(draws: Draws) -> Array:
+            multipliers = row_multipliers(self._multipliers, draws)
+            theta = conditions.solve(self._chain.redraw(multipliers))
+            return np.hstack([theta - estimate.theta, (multipliers - 1) @ weighted])
+
+        both = in_batches(with_linear_part, {SEED: np.arange(count)}, target, self._chain.cells)
+        exact, linear = np.hsplit(both[np.isfinite(both).all(axis=1)], 2)
+        if len(exact) < thresholds.ENOUGH_DRAWS:
+            return Curvature.none(size)
+        smooth = ~conditions.stepwise(size)
+        shift = (exact - linear).mean(axis=0) * smooth * ~target.is_black_box
+        return Curvature(shift, (np.cov(exact.T) - np.cov(linear.T)) * np.outer(smooth, smooth))
 
     def checks(self, agrees: bool) -> Sequence[Check]:
         return self._checks

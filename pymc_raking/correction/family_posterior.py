@@ -20,8 +20,8 @@ from pymc_raking.correction.draws import (
     Spread,
     count_draws,
     declare_theta,
+    in_batches,
     pilot_batches,
-    push_draws,
     take_draws,
 )
 from pymc_raking.correction.family_checks import (
@@ -192,7 +192,14 @@ class FamilyPosterior(Posterior):
             )
         refined = self._refine(target, draws)
         raker = self._raker(refined.adequate)
-        theta = push_draws(target, raker.cells, lambda x: raker.rake(x).masses, draws, progressbar)
+        conditions = target.on(raker.cells)
+        theta = in_batches(
+            lambda x: conditions.solve(raker.rake(x).masses),
+            draws,
+            target,
+            raker.cells,
+            progressbar,
+        )
         attrs = {"grid": raker.description, "grid_error": refined.adequate_error}
         checks = grid_checks(refined.result.quality, refined.error, refined.tolerance)
         return Pushed(theta, attrs, list(checks))

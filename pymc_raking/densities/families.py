@@ -154,6 +154,11 @@ class Family(Configured, ABC):
 
     _recipe = Recipe()
 
+    @property
+    def _is_vague(self) -> bool:
+        """Whether its priors are the default ones, which leave the answer to the data."""
+        return self._recipe.priors.are_default
+
     def _factors(
         self,
         survey: SurveyData,
@@ -441,6 +446,8 @@ class Custom(Family):
     >>> pr.Custom(student)
     Custom(student)
     """
+
+    _is_vague = False
 
     def __init__(self, build: Callable[[Mapping[str, Any]], Any]) -> None:
         if not callable(build):

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from math import prod
 from typing import Any
@@ -182,6 +182,10 @@ class Priors:
                     "cannot add to a model. For a hierarchical prior, give a function (name, dims) "
                     "that declares the variables, and returns the one with that name."
                 )
+
+    @property
+    def are_default(self) -> bool:
+        return not self.replacements and replace(self, replacements={}) == Priors()
 
     def key_for(self, name: str) -> str | None:
         """The most specific key that matches a variable."""

@@ -22,12 +22,19 @@ class ClosedForm(Conditions):
     """Theta is ``root(E[left[i] * right[j]])``.
 
     Columns are grouped by the waves they vary in, so that a product of a wave-1 column and a
-    wave-2 column is never formed on the grid. An `iterative` root runs in NumPy alone.
+    wave-2 column is never formed on the grid. An `iterative` root runs in NumPy alone. Theta lies
+    within its `limits`.
     """
 
     def __init__(
-        self, left: Sequence[Array], right: Sequence[Array], root: Root, iterative: bool = False
+        self,
+        left: Sequence[Array],
+        right: Sequence[Array],
+        root: Root,
+        iterative: bool = False,
+        limits: tuple[Any, Any] = (-np.inf, np.inf),
     ) -> None:
+        self._limits = limits
         self._shape, self._root, self._iterative = (len(left), len(right)), root, iterative
         self._symmetric = left is right
         lefts = _groups(left)
@@ -52,6 +59,9 @@ class ClosedForm(Conditions):
     def solve(self, joints: Array) -> Array:
         with np.errstate(all="ignore"):
             return self._root(self._moments(joints), np)
+
+    def attainable(self, theta: Array) -> Array:
+        return np.clip(theta, *self._limits)
 
     def _along(self, moments: Array, steps: Array) -> Array:
         """Derivatives of theta along each step, exact to rounding by the complex-step method."""

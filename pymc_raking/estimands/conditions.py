@@ -7,7 +7,7 @@ estimand in the subgroups of ``by=``.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -61,6 +61,10 @@ class Conditions(ABC):
         """Which of the `size` parameters jump as the masses change."""
         return np.zeros(size, bool)
 
+    def attainable(self, theta: Array) -> Array:
+        """The nearest values that theta can take, for a batch of values that were moved."""
+        return theta
+
     def balance_terms(self, joint: Array) -> list[Array]:
         """Functions on the cells whose means determine theta, at least near `joint`."""
         theta = self.solve(joint[None])[0]
@@ -89,10 +93,22 @@ class BoundTarget:
     lone: Sequence[str] = ()
     #: For each regression, a function that tells why it has no root, if it can.
     diagnoses: Sequence[Callable[[], str]] = ()
+    #: The sets of shares that sum to one.
+    partitions: Sequence[Sequence[str]] = ()
 
     @property
     def is_black_box(self) -> Array:
         return np.array([name in self.black_box for name in self.names])
+
+    def renamed(self, new: Mapping[str, str]) -> "BoundTarget":
+        """The target with a new name for each parameter."""
+        return replace(
+            self,
+            names=[new[name] for name in self.names],
+            black_box=frozenset(new[name] for name in self.black_box),
+            shares={new[name]: size for name, size in self.shares.items()},
+            partitions=[[new[name] for name in names] for names in self.partitions],
+        )
 
 
 class Stacked(Conditions):
@@ -123,6 +139,9 @@ class Stacked(Conditions):
 
     def stepwise(self, size: int) -> Array:
         return np.concatenate([part.stepwise(span.stop - span.start) for part, span in self._parts])
+
+    def attainable(self, theta: Array) -> Array:
+        return np.hstack([part.attainable(theta[:, span]) for part, span in self._parts])
 
     @property
     def parts(self) -> Sequence[Conditions]:

@@ -50,8 +50,12 @@ class Mean(Estimand):
         groups = Groups(self._by, survey)
 
         def on(cells: Cells) -> Conditions:
+            values = value(cells)
             return ClosedForm(
-                groups.indicators(cells), [ONE, value(cells)], lambda m, _: m[..., 1] / m[..., 0]
+                groups.indicators(cells),
+                [ONE, values],
+                lambda m, _: m[..., 1] / m[..., 0],
+                limits=(values.min(), values.max()),
             )
 
         names = [f"mean({value.text}{label})" for label in groups.labels]
@@ -68,6 +72,11 @@ class _Association(Estimand, ABC):
 
     def __init__(self, a: str, b: str, *, by: By = None) -> None:
         super().__init__(a, b, by=by)
+
+    @property
+    @abstractmethod
+    def _limits(self) -> tuple[float, float]:
+        """The range of the parameter."""
 
     @abstractmethod
     def _from_covariances(self, covariances: Sequence[Any], xp: Any) -> Any:
@@ -99,7 +108,9 @@ class _Association(Estimand, ABC):
         def on(cells: Cells) -> Conditions:
             centred = [x(cells) - centre for x, centre in zip(expressions, centres, strict=True)]
             products = [product(centred, *pair) for pair in self._products]
-            return ClosedForm(groups.indicators(cells), [ONE, *centred, *products], root)
+            return ClosedForm(
+                groups.indicators(cells), [ONE, *centred, *products], root, limits=self._limits
+            )
 
         names = [
             f"{self._symbol}({', '.join(self._expressions)}{label})" for label in groups.labels
@@ -130,6 +141,11 @@ class Covariance(_Association):
 
     _symbol, _products = "cov", ((0, 1),)
 
+    @property
+    def _limits(self) -> tuple[float, float]:
+        is_variance = self._expressions[0] == self._expressions[1]
+        return 0 if is_variance else -np.inf, np.inf
+
     def _from_covariances(self, covariances: Sequence[Any], xp: Any) -> Any:
         return covariances[0]
 
@@ -157,6 +173,7 @@ class Correlation(_Association):
     """
 
     _symbol, _products = "corr", ((0, 1), (0, 0), (1, 1))
+    _limits = (-1, 1)
 
     def _from_covariances(self, covariances: Sequence[Any], xp: Any) -> Any:
         covariance, variance_a, variance_b = covariances
@@ -269,4 +286,6 @@ class Transition(Estimand):
             for group, origin in rows
             for to in second.labels
         }
-        return BoundTarget(list(shares), on, shares=shares, lone=groups.lone)
+        names = list(shares)
+        partitions = [names[k : k + second.size] for k in range(0, len(names), second.size)]
+        return BoundTarget(names, on, shares=shares, lone=groups.lone, partitions=partitions)

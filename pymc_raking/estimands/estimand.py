@@ -146,31 +146,22 @@ def bind(target: Target, survey: SurveyData) -> BoundTarget:
     estimands = as_estimands(target)
     parts = [estimand._bind(survey) for estimand in estimands]
     uses = Counter(name for part in parts for name in part.names)
-    names = [
-        [x if uses[x] == 1 else f"{x} #{k}" for x in part.names] for k, part in enumerate(parts, 1)
+    parts = [
+        part.renamed({x: x if uses[x] == 1 else f"{x} #{k}" for x in part.names})
+        for k, part in enumerate(parts, 1)
     ]
     regressions = [
-        (labels, x._outcome) for labels, x in zip(names, estimands, strict=True) if x._outcome
+        (part, x._outcome) for part, x in zip(parts, estimands, strict=True) if x._outcome
     ]
+    outcomes = {name: outcome for part, outcome in regressions for name in part.names}
     sizes = [len(part.names) for part in parts]
     return BoundTarget(
-        [name for labels in names for name in labels],
+        [name for part in parts for name in part.names],
         lambda cells: Stacked([part.on(cells) for part in parts], sizes),
-        {
-            name: outcome
-            for labels, outcome in regressions
-            for name in labels
-            if len(regressions) > 1
-        },
-        frozenset(
-            x for labels, part in zip(names, parts, strict=True) if part.black_box for x in labels
-        ),
-        {
-            new: part.shares[old]
-            for labels, part in zip(names, parts, strict=True)
-            for old, new in zip(part.names, labels, strict=True)
-            if old in part.shares
-        },
-        list(dict.fromkeys(x for part in parts for x in part.lone)),
-        [x for part in parts for x in part.diagnoses],
+        outcomes=outcomes if len(regressions) > 1 else {},
+        black_box=frozenset(name for part in parts for name in part.black_box),
+        shares={name: size for part in parts for name, size in part.shares.items()},
+        lone=list(dict.fromkeys(x for part in parts for x in part.lone)),
+        diagnoses=[x for part in parts for x in part.diagnoses],
+        partitions=[x for part in parts for x in part.partitions],
     )

@@ -80,6 +80,10 @@ class StepQuantile(Conditions):
     def stepwise(self, size: int) -> Array:
         return np.ones(size, bool)
 
+    def attainable(self, theta: Array) -> Array:
+        nearest = np.searchsorted((self._distinct[1:] + self._distinct[:-1]) / 2, theta)
+        return np.where(np.isnan(theta), np.nan, self._distinct[nearest])
+
     def symbolic(self, joint: Tensor, reference: Array, theta: Array) -> Tensor:
         import pytensor.tensor as pt
 

@@ -339,9 +339,9 @@ class RandomEffects(OverAllWaves):
         def root(m: Array, _: Any) -> Array:
             return _gls(system, m / m[..., :1, :1])  # a group's moments total only its share
 
-        return _on_features(
-            equations, names, groups, partial(ClosedForm, root=root, iterative=True), lone
-        )
+        limits = np.where(np.array(names) == "sigma2_e", 0, -np.inf), np.inf
+        conditions = partial(ClosedForm, root=root, iterative=True, limits=limits)
+        return _on_features(equations, names, groups, conditions, lone)
 
 
 def _gls(system: _LeastSquares, m: Array) -> Array:

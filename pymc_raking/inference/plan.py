@@ -18,6 +18,7 @@ import numpy as np
 from pymc_raking import __version__, thresholds
 from pymc_raking.checks.agreement import ANSWER, Agreement
 from pymc_raking.checks.samples import cluster_checks, lone_stayer_checks
+from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import Check, failure, note
 from pymc_raking.correction.attrition import step_assumption
 from pymc_raking.correction.empirical import EmpiricalCorrection, usable_data
@@ -62,6 +63,11 @@ class Answer:
     def posterior(self, units: SurveyData, groups: Mapping[str, Any] | None = None) -> Posterior:
         influence = self.solved.estimate.influence if self.solved else None
         return self.correction.posterior(units, influence, groups)
+
+    @property
+    def is_stepwise(self) -> Array:
+        """Which parameters jump as the masses change, as quantiles do."""
+        return self.target.on(self.solution.cells).stepwise(len(self.target.names))
 
     @property
     def agrees(self) -> bool:
@@ -132,16 +138,21 @@ class Plan:
                 attrs["family_and_empirical_cov"] = [x.tolist() for x in covariances]
         return attrs
 
-    def interval_attrs(self) -> dict[str, Any]:
-        """What intervals need beside standard errors: degrees of freedom, and which are shares."""
-        freedom = [
+    @property
+    def degrees_of_freedom(self) -> Array:
+        """Each parameter's degrees of freedom, if nothing were imputed."""
+        by_imputation = [
             degrees_of_freedom(x.correction.survey, x.estimate.influence.rows) for x in self.answers
         ]
+        return np.mean(by_imputation, axis=0)
+
+    def interval_attrs(self) -> dict[str, Any]:
+        """What intervals need beside standard errors: degrees of freedom, and which are shares."""
         attrs: dict[str, Any] = {"shares": dict(self.answers[0].target.shares)}
         if attrs["shares"] and self.answers[0].partially_pooled:
             attrs["shares_at_an_end"] = self.answers[0].shares_at_an_end
         if np.isfinite(self.scope.degrees_of_freedom):
-            attrs["parameter_degrees_of_freedom"] = np.mean(freedom, axis=0).tolist()
+            attrs["parameter_degrees_of_freedom"] = self.degrees_of_freedom.tolist()
         return attrs
 
     def attrs(self, method: str) -> dict[str, Any]:
@@ -215,11 +226,11 @@ def make_plan(scope: Scope, target: Target, method: str = "integrate") -> Plan:
 def plan_for_posterior(scope: Scope, target: Target, check: bool) -> Plan:
     """As `make_plan`, but a family's prior may give draws where there is no plug-in estimate.
 
-    A named family needs its plug-in estimate only for the check.
+    A family with the user's own priors needs its plug-in estimate only for the check.
     """
     if scope.families is None:
         return make_plan(scope, target)
-    if check or scope.default:
+    if check or scope.has_vague_priors:
         try:
             return make_plan(scope, target)
         except (SupportError, ConvergenceError):

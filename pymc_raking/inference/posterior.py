@@ -1,7 +1,8 @@
 """From a plan to a posterior of theta, in the form that ArviZ reads.
 
 For each imputation, a `PosteriorRun` draws gamma or reads the user's draws, adjusts them to the
-design, pushes them through raking, and checks the result. `packed` joins the imputations.
+design, pushes them through raking, and checks the result. The draws of theta are then widened to
+the plug-in's intervals, and `packed` joins the imputations.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -25,16 +26,18 @@ from pymc_raking.checks.stayers import concentration_checks
 from pymc_raking.common.arrays import Array, RandomSeed, random_generator
 from pymc_raking.common.display import Check, as_table, failure, note, warn_of_failures, worst_of
 from pymc_raking.correction.attrition import DELTA
-from pymc_raking.correction.draws import Drawn, SamplerOptions, Spread, count_draws
-from pymc_raking.correction.empirical_posterior import CONSTANTS, INFLATION, holds_masses
+from pymc_raking.correction.draws import Curvature, Drawn, SamplerOptions, Spread, count_draws
+from pymc_raking.correction.empirical_posterior import INFLATION, holds_masses
+from pymc_raking.correction.family import FamilyCorrection
 from pymc_raking.correction.interface import Correction
 from pymc_raking.errors import DataError, listing, require_choice, require_count, warn
 from pymc_raking.estimands.estimand import Target
 from pymc_raking.graphs.compat import groups_of, inference_data
 from pymc_raking.graphs.draws import SAMPLE_DIMS, Variable, draws_dataset
 from pymc_raking.inference.plan import Answer, Plan, make_plan, plan_for_posterior
+from pymc_raking.inference.resampling import warn_if_constant
 from pymc_raking.inference.scope import Scope
-from pymc_raking.inference.variance import rescaled_to_replicates
+from pymc_raking.inference.widening import SEED, SEEDS, Widening, can_widen, needs_replicates
 from pymc_raking.results.groups import merged, posterior_groups, with_theta
 from pymc_raking.survey.data import SurveyData
 
@@ -68,15 +71,6 @@ def interleaved(by_imputation: Sequence[Mapping[str, Any]], draws: int | None) -
                 join="outer",
             )
             pooled[name] = joined.isel(draw=order).assign_coords(draw=np.arange(len(order)))
-    inflations = {
-        k: x[CONSTANTS][INFLATION]
-        for k, x in enumerate(by_imputation)
-        if INFLATION in x.get(CONSTANTS, ())
-    }
-    if inflations:
-        pooled[CONSTANTS] = xr.Dataset(
-            {f"{INFLATION}_{k}": (f"sampling_unit_{k}", x.values) for k, x in inflations.items()}
-        )
     imputations = np.repeat(np.arange(len(by_imputation)), lengths)[order]
     by_draw = np.tile(imputations, (pooled["posterior"].sizes["chain"], 1))
     pooled["sample_stats"] = pooled["sample_stats"].assign({IMPUTATION: (SAMPLE_DIMS, by_draw)})
@@ -127,6 +121,11 @@ class Outcome(NamedTuple):
     attrs: dict[str, Any]
     checks: list[Check]
 
+    @property
+    def size(self) -> int:
+        sizes = self.groups["posterior"].sizes
+        return sizes["chain"] * sizes["draw"]
+
 
 def packed(
     outcomes: Sequence[Outcome], attrs: Mapping[str, Any], check: bool, draws: int | None = None
@@ -136,12 +135,13 @@ def packed(
     if len(outcomes) > 1:
         groups = interleaved([outcome.groups for outcome in outcomes], draws)
     posteriors = (with_theta(x.groups["posterior"]) for x in outcomes)
+    is_widened = SEED in groups["sample_stats"]
     by_imputation = [x["theta"].stack(all=SAMPLE_DIMS).values.T for x in posteriors]
     draw_verdicts = [
         *draw_checks(
             groups, chains_matter=check and attrs["sampler"] != "exact", link=attrs["link"]
         ),
-        *(pooling_checks(by_imputation) if check else ()),
+        *(pooling_checks(by_imputation) if check and not is_widened else ()),
     ]
     checks = worst_of([as_table([*outcome.checks, *draw_verdicts]) for outcome in outcomes])
     attrs["grid_error"] = max(outcome.attrs["grid_error"] for outcome in outcomes)
@@ -171,6 +171,16 @@ class PosteriorRun:
         self._asked_to_adjust = adjust
         self._adjust = bool(answer.correction.survey.is_complex if adjust is None else adjust)
         self._check, self._progressbar = check, bool(progressbar)
+
+    @property
+    def ignores_design(self) -> bool:
+        """Whether the user asked for a family's draws without their adjustment to the design."""
+        correction = self._answer.correction
+        is_family = isinstance(correction, FamilyCorrection)
+        return is_family and correction.survey.is_complex and not self._adjust
+
+    def curvature(self) -> Curvature:
+        return self._posterior.curvature(self._answer.target, self._answer.estimate)
 
     def sample(self, options: SamplerOptions) -> Outcome:
         drawn = self._posterior.draw(options)
@@ -208,7 +218,9 @@ class PosteriorRun:
         elif "posterior" in given:  # another model's deltas, which did not count
             given = {**given, "posterior": given["posterior"].drop_vars(DELTA, errors="ignore")}
         pushed = self._posterior.push(target, draws, self._progressbar)
-        theta = rescaled_to_replicates(self._answer, pushed.theta)
+        theta = pushed.theta
+        if target.black_box:
+            warn_if_constant(self._answer, theta[np.isfinite(theta).all(axis=1)])
         groups = posterior_groups(theta, target.names, gamma, chains, given)
         if options is not None and (options.log_likelihood or options.predictive):
             groups |= self._posterior.pointwise(drawn.draws, options)
@@ -329,7 +341,24 @@ def sampled(plan: Plan, options: SamplerOptions, check: bool, beside: Scope | No
             "follow from them. To push them, name the family in density=. To do without them, "
             "pass density=Empirical()."
         )
+    if can_widen(plan) and not runs[0].ignores_design:
+        widening = Widening(plan, [run.curvature() for run in runs])
+        outcomes = [
+            _widened(outcome, answer, widening, options.rng.integers(SEEDS, size=outcome.size))
+            for outcome, answer in zip(outcomes, plan.answers, strict=True)
+        ]
     return packed(outcomes, plan.attrs("posterior"), check, options.draws)
+
+
+def _widened(outcome: Outcome, answer: Answer, widening: Widening, seeds: Array) -> Outcome:
+    posterior, stats = outcome.groups["posterior"], outcome.groups["sample_stats"]
+    theta = posterior["theta"]
+    moved = widening.moved(answer, theta.values.reshape(len(seeds), -1), seeds)
+    groups = {
+        "posterior": posterior.assign(theta=theta.copy(data=moved.reshape(theta.shape))),
+        "sample_stats": stats.assign({SEED: (SAMPLE_DIMS, seeds.reshape(theta.shape[:2]))}),
+    }
+    return outcome._replace(groups=outcome.groups | groups)
 
 
 def plan_of_draws(scope: Scope, target: Target, groups: Mapping[str, Any]) -> Plan:
@@ -345,20 +374,42 @@ def pushed(
 ) -> Any:
     """The posterior of theta from draws of gamma that were made earlier, or by the user."""
     by_imputation = separated(groups, len(plan.answers))
-    outcomes = [
-        PosteriorRun(answer, data.units, adjust, check, progressbar, given).push()
+    runs = [
+        PosteriorRun(answer, data.units, adjust, check, progressbar, given)
         for answer, data, given in zip(
             plan.answers, plan.scope.imputations, by_imputation, strict=True
         )
     ]
+    outcomes = [run.push() for run in runs]
+    has_seeds = SEED in groups.get("sample_stats", ())
+    if can_widen(plan) and (has_seeds or holds_masses(groups)):
+        widening = Widening(plan, [run.curvature() for run in runs])
+        if has_seeds or needs_replicates(plan.answers[0]):
+            outcomes = [
+                _widened(outcome, answer, widening, _seeds(outcome))
+                for outcome, answer in zip(outcomes, plan.answers, strict=True)
+            ]
+        elif check and sum(outcome.size for outcome in outcomes) >= thresholds.ENOUGH_DRAWS:
+            outcomes[0].checks.append(widening.check_unwidened("Give it to model.sample."))
     return packed(outcomes, plan.attrs("posterior"), check)
+
+
+def _seeds(outcome: Outcome) -> Array:
+    """The widening's seeds that pushed draws came with, or else fixed ones."""
+    stats = outcome.groups["sample_stats"]
+    if SEED not in stats:
+        return np.arange(outcome.size) % SEEDS
+    return stats[SEED].transpose(*SAMPLE_DIMS).values.ravel().astype(int)
 
 
 def joint_model(plan: Plan) -> Any:
     """One PyMC model from the data to theta, after any warnings about its family."""
     (answer,) = plan.answers
-    model = answer.posterior(plan.scope.imputations[0].units).joint_model(answer.target)
-    checks = list(answer.checks)
+    posterior = answer.posterior(plan.scope.imputations[0].units)
+    model, checks = posterior.joint_model(answer.target), list(answer.checks)
+    if plan.scope.families is None:
+        widening = Widening(plan, [posterior.curvature(answer.target, answer.estimate)])
+        checks.append(widening.check_unwidened("For a prior on it, give priors= to model.sample."))
     if answer.agreement and not answer.correction.survey.is_complex:
         checks.append(answer.agreement.spread_check())
     warn_of_failures(as_table(checks))

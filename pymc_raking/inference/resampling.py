@@ -142,9 +142,11 @@ def supplied_deviations(answer: Answer, design: ReplicateDesign) -> Array:
 
 def warn_if_constant(answer: Answer, values: Array) -> None:
     """Warn if a user's function is the same in all replicates or draws: nothing else would tell."""
+    if len(values) < 2:
+        return
     size = np.abs(answer.estimate.theta)
     constant = answer.target.is_black_box & (np.ptp(values, axis=0) <= 1e-12 * size)
-    if len(values) > 1 and constant.any():
+    if constant.any():
         warn(
             f"{listing(np.array(answer.target.names, object)[constant])} is the same under all "
             "weights, so it has no standard error. Check that the function uses the weights; a "

@@ -88,6 +88,11 @@ class Scope:
         published = (x.wave for table in self.margins for x in table.columns)
         return {wave for wave in (*self.panel._refreshed, *published) if wave > 1}
 
+    @property
+    def has_vague_priors(self) -> bool:
+        """Whether the user has given the densities no prior or model of their own."""
+        return not self.families or all(x._is_vague for x in self.families.by_source.values())
+
     def describe(self, source: Source) -> str:
         """The family of one sample's density, as the user would write it."""
         return repr(self.families.by_source[source] if self.families else self.empirical)

@@ -2,7 +2,7 @@
 
 There are two ideas here. To *linearize* is to take the design-based variance of the weighted total
 of the influence function. To *replicate* is to change the weights and solve again. Posteriors have
-a third, which is to rescale their draws to one of these variances.
+a third, which is to widen their draws to one of these variances.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,10 +16,8 @@ from pymc_raking.common.running import progress, progress_is_wanted
 from pymc_raking.errors import warn
 from pymc_raking.inference.plan import Answer
 from pymc_raking.inference.resampling import (
-    Deviations,
     resampled_deviations,
     supplied_deviations,
-    warn_if_constant,
 )
 from pymc_raking.survey.design import ReplicateDesign
 
@@ -68,7 +66,7 @@ def _as_solved(answer: Answer, request: Request) -> Array:
     return answer.estimate.cov
 
 
-def _by_supplied_replicates(answer: Answer, request: Request | None = None) -> Array:
+def _by_supplied_replicates(answer: Answer, request: Request) -> Array:
     """``sum(coefficient * (replicate's theta - theta)**2)``, as in R survey."""
     design = supplied_design(answer)
     assert design is not None
@@ -179,9 +177,8 @@ def replicate_deviations(answer: Answer, design: ReplicateDesign) -> Array:
             "estimates are linear approximations. Some level or group is too small: merge it."
         )
     # A jackknife cannot measure the spread of a quantile, which moves in steps.
-    stepwise = target.on(solution.cells).stepwise(len(target.names))
     linear = design.deviations(influence, weight)
-    return np.where(np.isnan(deviations) | stepwise, linear, deviations)
+    return np.where(np.isnan(deviations) | answer.is_stepwise, linear, deviations)
 
 
 def delta_prior_covariance(answers: Sequence[Answer]) -> Array:
@@ -199,22 +196,3 @@ def delta_prior_covariance(answers: Sequence[Answer]) -> Array:
                 above = estimator(survey, staying.at({text: delta.value + delta.spread}))
                 total += np.outer(above - below, above - below) / 4
     return total / len(answers)
-
-
-def rescaled_to_replicates(answer: Answer, draws: Array) -> Array:
-    """Draws of theta, in which a user's function has the variance of the data's own replicates.
-
-    The Bayesian bootstrap follows replicate weights only along a known influence function.
-    """
-    black_box, solved = answer.target.is_black_box, np.isfinite(draws).all(axis=1)
-    if not black_box.any() or solved.sum() < 2:
-        return draws
-    if supplied_design(answer):
-        deviations, cov = Deviations(answer), _by_supplied_replicates(answer)
-        for perturbation in deviations.reweighting.delta_perturbations():
-            slope = deviations.under(deviations.reweighting.perturbed(perturbation))
-            cov = cov + slope.T @ slope
-        cells, draws = np.ix_(solved, black_box), draws.copy()
-        draws[cells] = with_covariance(draws[cells], cov[np.ix_(black_box, black_box)])
-    warn_if_constant(answer, draws[solved])
-    return draws

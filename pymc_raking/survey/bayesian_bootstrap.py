@@ -1,8 +1,7 @@
 """The Bayesian bootstrap of a survey design, as random multipliers on the weights.
 
 Each sampling unit gets a gamma variable of mean one, which is called its mass. Normalised within
-strata, those are Dirichlet. `Shortfall` widens the masses of units with high leverage, so that the
-draws vary as the delete-one jackknife does.
+strata, those are Dirichlet.
 """
 
 from collections.abc import Iterator
@@ -11,11 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.linalg import orth
-from scipy.special import stdtrit
 
-from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, Tensor, matrix_power
-from pymc_raking.survey.data import SurveyData, degrees_of_freedom
+from pymc_raking.survey.data import SurveyData
 from pymc_raking.survey.design import NOISE_SD, ReplicateDesign
 
 #: With two units in a stratum the concentration should be zero; this loses 2% of their spread.
@@ -48,7 +45,8 @@ class Multipliers:
     """Draws a mass of mean one for each sampling unit: a cluster, or else a row.
 
     Among n units of a stratum, a Dirichlet concentration of (n - 2) / n gives a total the design's
-    variance, with its factor n / (n - 1). `inflation` multiplies each unit's part in that variance.
+    variance, with its factor n / (n - 1). `inflation` multiplies each unit's part in that variance,
+    as in some saved posteriors.
 
     Replicate weights give no units to draw. So each row is one, and the draws are tilted until the
     estimates with this `influence` function vary as the replicates say.
@@ -130,34 +128,3 @@ def perturbations(survey: SurveyData, rng: np.random.Generator) -> Iterator[Arra
             yield (design.factors - 1) @ rng.normal(0, np.sqrt(design.coefficients))
         else:
             yield multipliers.on_rows(multipliers.draw(rng)[None])[0] - 1
-
-
-class Shortfall(NamedTuple):
-    """Each sampling unit's share of each parameter's variance: linearized, and jackknife."""
-
-    plain: Array
-    wanted: Array
-
-    @classmethod
-    def of(cls, survey: SurveyData, influence: Array, jackknife: Array) -> "Shortfall":
-        design, scale = survey.design, np.maximum(np.abs(influence).max(axis=0), 1e-300)
-        # A parameter that rests on few clusters also needs Student's longer tails.
-        tails = stdtrit(degrees_of_freedom(survey, influence), 0.975)
-        plain, wanted = (
-            design.squared_totals(x / scale, survey.weight, survey.squared_weight)
-            for x in (influence, jackknife * tails / stdtrit(design.degrees_of_freedom, 0.975))
-        )
-        variance = np.maximum(plain.sum(axis=0), 1e-300)
-        return cls(plain / variance, wanted / variance)
-
-    @property
-    def inflation(self) -> Array:
-        """The factor on the variance of each unit's mass, over the parameters it affects."""
-        matters = np.interp(self.wanted.sum(axis=0), thresholds.SHORT_POSTERIOR, (0, 1))
-        added = (self.wanted - self.plain) @ matters / np.maximum(self.plain.sum(axis=1), 1e-300)
-        return np.clip(1 + added, 1, thresholds.LARGEST_INFLATION)
-
-    def left_by(self, inflation: Array) -> float:
-        """The largest factor by which a variance falls short under another inflation."""
-        ours, theirs = (x @ self.plain + 1e-300 for x in (self.inflation, inflation))
-        return float((ours / theirs).max())

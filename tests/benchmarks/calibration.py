@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 import pymc_raking as pr
-from pymc_raking.correction.empirical_posterior import CONSTANTS, INFLATION, SEED, row_multipliers
-from pymc_raking.graphs.compat import groups_of
+from pymc_raking.correction.empirical_posterior import SEED, row_multipliers
 from pymc_raking.survey.bayesian_bootstrap import Multipliers
 from tests.benchmarks.timing import best_time, duration, peak_memory, verdict
 from tests.helpers import draws_of
@@ -53,13 +52,13 @@ def model_of(panel_size, fresh_size, terms):
     return lambda: pr.AttritionModel(panel, density=pr.Empirical(" + ".join(names)))
 
 
-def calibrations(model, seeds=None, inflation=1.0):
+def calibrations(model, seeds=None):
     """What a peer is handed: the stayers' terms and answers, then weights and targets by draw."""
     correction = model._correction
     step, sample = correction.chain.steps[-1], correction.survey
     multipliers = np.ones((1, len(sample)))
     if seeds is not None:
-        multipliers = row_multipliers(Multipliers(sample, inflation=inflation), {SEED: seeds})
+        multipliers = row_multipliers(Multipliers(sample), {SEED: seeds})
     weights = sample.redrawn(multipliers)
     shares = {
         x: weights[x.source] / weights[x.source].sum(1)[:, None] for x in correction.chain.steps
@@ -112,9 +111,8 @@ def calibration():
     own, idata = best_time(
         lambda: new_model().sample(TARGET, random_seed=1, progressbar=False), seconds=10
     )
-    inflation = np.asarray(groups_of(idata).get(CONSTANTS, {}).get(INFLATION, 1.0))
     seeds = idata.sample_stats[SEED].values.ravel()[:LOOPED]
-    problems = calibrations(new_model(), seeds, inflation)
+    problems = calibrations(new_model(), seeds)
     comparisons = []
     for label, peer, target in (("R survey", in_r, 30), ("NumPy loop", in_numpy, 10)):
         seconds, theta = peer(*problems)

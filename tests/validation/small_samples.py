@@ -12,6 +12,7 @@ from tests.validation import populations
 from tests.validation.defaults import POSTERIOR, covered, in_parallel
 
 CLUSTERS, AREAS = 40, 50
+POSTERIOR_WIDTH = "posterior's width"
 
 
 @cache
@@ -141,9 +142,11 @@ def replication(name, sizes, clustered, seed, thorough):
         "plug-in": covered(pr.compare(fit).iloc[last], truth)[:, 0],
         "width": (fit.std_errors / plain.std_errors).iloc[last].to_numpy() / 100,
     }
+    both = pr.compare(fit, model.sample(targets, random_seed=rng, **POSTERIOR)).iloc[last]
+    found["posterior"] = covered(both, truth)[:, 1]
+    widths = both.eval("(posterior_upper - posterior_lower) / (ci_upper - ci_lower)")
+    found[POSTERIOR_WIDTH] = widths.to_numpy() / 100
     if thorough:
-        idata = model.sample(targets, random_seed=rng, **POSTERIOR)
-        found["posterior"] = covered(pr.compare(fit, idata).iloc[last], truth)[:, 1]
         try:
             weights = model.weights(targets, replicates=100, random_seed=rng)
         except pr.ConvergenceError:
@@ -158,7 +161,7 @@ def replication(name, sizes, clustered, seed, thorough):
 
 
 def shown(column, value):
-    if column != "width":
+    if "width" not in column:
         return f"{value:.1f}"
     return f"{value:.2f}" if value < 10 else "over 10"
 
@@ -168,9 +171,8 @@ def study(names, sizes=(600, 400), designs=(False, True), replications=600, thor
     for name in names:
         for clustered in designs:
             cases = [(name, sizes, clustered, k, k < thorough) for k in range(replications)]
-            means = (
-                100 * pd.concat(in_parallel(replication, cases)).groupby(level=0, sort=False).mean()
-            )
+            found = pd.concat(in_parallel(replication, cases)).groupby(level=0, sort=False)
+            means = 100 * found.mean().assign(**{POSTERIOR_WIDTH: found[POSTERIOR_WIDTH].median()})
             for question, own in means.iterrows():
                 rows.append(
                     {"data": name, "clusters": CLUSTERS * clustered or "none", "question": question}
