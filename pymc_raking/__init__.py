@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from pymc_raking.estimands.regression import RandomEffects as RandomEffects
     from pymc_raking.estimands.regression import Regression as Regression
     from pymc_raking.estimands.statistic import Statistic as Statistic
+    from pymc_raking.estimands.staying import Staying as Staying
     from pymc_raking.files.read_write import read_table as read_table
     from pymc_raking.grid.settings import Grid as Grid
     from pymc_raking.inference.differences import differences as differences
@@ -81,6 +82,7 @@ _MODULES = {
     "raking.arrays": ["solve_raking"],
     "raking.op": ["rake"],
     "raking.calibration_op": ["calibrate"],
+    "estimands.staying": ["Staying"],
     "estimands.descriptive": ["Mean", "Covariance", "Correlation", "Transition"],
     "estimands.regression": ["Regression", "FixedEffects", "RandomEffects"],
     "estimands.estimand": ["Estimand"],

@@ -16,6 +16,7 @@ from pymc_raking.errors import DataError, listing, require_choice, require_count
 from pymc_raking.estimands.estimand import Target, as_estimands, last_waves
 from pymc_raking.estimands.likelihood import Likelihood
 from pymc_raking.estimands.statistic import Statistic
+from pymc_raking.estimands.staying import Staying
 from pymc_raking.formulas.syntax import last_wave_named
 from pymc_raking.grid.settings import Grid
 from pymc_raking.inference.bootstrap import bootstrapped, exported
@@ -38,6 +39,10 @@ def _own_code(target: Target) -> list[str]:
     estimands = as_estimands(target)
     kinds = (Likelihood, Statistic)
     return [kind.__name__ for kind in kinds if any(isinstance(x, kind) for x in estimands)]
+
+
+def _asks_who_stays(target: Target) -> bool:
+    return any(isinstance(estimand, Staying) for estimand in as_estimands(target))
 
 
 class AttritionModel(Displayed):
@@ -159,6 +164,8 @@ class AttritionModel(Displayed):
             )
         last = max(at_least, *(panel._horizon if x is None else x for x in needs))
         scope = self._up_to(min(last, len(panel._units.labels)))
+        if _asks_who_stays(target):
+            scope = scope.with_retention()
         user_code = _own_code(target)
         return scope.on_stayers(user_code[0]) if user_code else scope
 
@@ -434,6 +441,8 @@ class AttritionModel(Displayed):
 
         scope = self._scope(target)
         scope.require_compatible("to_pymc", *_own_code(target))
+        if _asks_who_stays(target):
+            refuse("Staying", "to_pymc")
         return joint_model(make_plan(scope.named(), target))
 
     @shows_waiting("Fitting")

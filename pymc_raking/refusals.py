@@ -165,6 +165,24 @@ REFUSALS = (
         "A {first} is your own code, which cannot go into that model's graph. Use model.sample.",
     ),
     Refusal(
+        ("Staying",),
+        ("to_pymc",),
+        "Staying cannot go into that model's graph. For a prior on its coefficients, give priors= "
+        "to model.sample.",
+    ),
+    Refusal(
+        ("Staying",),
+        ("a family's draws for another target",),
+        "These draws are of a family's densities, with no model of who stays. Give Staying to "
+        "model.sample, in a list with any other estimands.",
+    ),
+    Refusal(
+        (NAMED_FAMILY,),
+        ("Staying under 'hw' or 'mcar'",),
+        "A family finds the probability of staying from wave 1, which this assumption does not "
+        "use. Use density=Empirical().",
+    ),
+    Refusal(
         ("Likelihood",),
         ("push", "method='posterior'", "a posterior of several estimands"),
         "A Likelihood has a posterior of its own, which does not go with {second}. Give it alone "

@@ -112,6 +112,13 @@ FEW_PRODUCTS = 45
 #: other survey software. Noise and unequal sizes alone bring the effective number that far down.
 MOST_OF_THE_CLUSTERS = 0.5
 
+# Who stays
+
+#: The share of the population that a regression of the log odds may leave out, as certain to stay.
+CERTAIN_TO_STAY = 0.01
+#: Under this share of its Cramér-Rao bound, a coefficient's standard error is not the data's.
+BELOW_THE_BOUND = 0.5
+
 # Warnings about the samples and the weights
 
 #: With fewer, a standard error is itself off by a tenth, and by a sixth.

@@ -214,6 +214,17 @@ def lone_stayer_checks(lone: Sequence[str]) -> Iterator[Check]:
         )
 
 
+def unmoved_checks(names: Sequence[str]) -> Iterator[Check]:
+    """The verdict on coefficients of `Staying` that vary less than any estimate of them could."""
+    if names:
+        yield failure(
+            "coefficients of staying that are not estimated",
+            f"The weights are not free to vary with {listing(names)}, or nobody there drops out. "
+            "So that coefficient has no standard error, and its draws are too narrow.",
+            "Add the term to a formula in density=Empirical(...), or merge small levels.",
+        )
+
+
 def pooled_row_checks(shares: Mapping[str, float]) -> Iterator[Check]:
     """Whether enough stayers, whom `shares` counts, stand behind each pooled share."""
     if shares:
@@ -237,9 +248,8 @@ def standard_error_checks(
     floor = np.maximum(min(result.std_errors.max(), 1e6), np.abs(result.theta))
     # Unlike the design's own, this is not zero for a group that lies in one cluster.
     unclustered = np.sqrt(survey.squared_weight @ result.influence.rows**2)
-    fixed = (
-        (np.maximum(result.std_errors, unclustered) <= 1e-14 * floor) & ~result.forced & ~black_box
-    )
+    estimated = ~result.forced & ~black_box & ~np.isin(np.arange(len(names)), result.assumed)
+    fixed = estimated & (np.maximum(result.std_errors, unclustered) <= 1e-14 * floor)
     if fixed.any():
         advice = (
             f"{listing(labels[fixed])} has no standard error, because an empty cell is taken as "
@@ -254,7 +264,7 @@ def standard_error_checks(
         )
         yield note("standard errors near a ceiling", advice, widened.sum())
     pooled = np.diag(np.broadcast_to(result.influence.prior_cov, result.cov.shape)) > 0
-    varies = ~fixed & ~result.forced & ~black_box & ~pooled
+    varies = estimated & ~fixed & ~pooled
     if varies.any():
         behind = respondents_behind(survey, result.influence.rows[:, varies])
         remedy = "use density=Ordinal()" if survey.is_ordinal else "take the posterior of a family"

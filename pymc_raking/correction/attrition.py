@@ -17,10 +17,12 @@ import numpy as np
 from pymc_raking.common.arrays import Array
 from pymc_raking.common.running import building_graphs
 from pymc_raking.errors import DataError, is_real, require_choice
+from pymc_raking.estimands.retention import Retention
 from pymc_raking.files.frames import as_mapping
 from pymc_raking.formulas.expression import Expression
 from pymc_raking.formulas.syntax import last_wave_named
 from pymc_raking.refusals import as_written, require_compatible
+from pymc_raking.survey.columns import INVARIANT, moved_on
 from pymc_raking.survey.data import Cells, SurveyData
 from pymc_raking.survey.sources import Newcomers, Source, Stayers, panel_in
 
@@ -109,6 +111,15 @@ def control_samples(raked: Sequence[int], wave: int) -> dict[int, Source]:
     """For each wave that a step rakes on, the sample that gives the population's totals in it."""
     history = dict.fromkeys(range(1, wave), panel_in(wave - 1)) if 1 in raked else {}
     return history | ({wave: Newcomers(wave)} if wave in raked else {})
+
+
+def free_columns(raked: Sequence[int], survey: SurveyData, wave: int) -> frozenset[str]:
+    """The columns that the step to a wave rakes on, so that staying may depend on them."""
+    waves = [*control_samples(raked, wave), *([INVARIANT] if raked else [])]
+    columns = [x for x in survey.in_waves(*waves) if not (x.carried and x.wave == wave)]
+    if figures := survey.figures_for(Stayers(wave)):
+        columns += [column for figure in figures.members for column in figure.columns]
+    return frozenset(column.name for column in columns)
 
 
 def step_assumption(raked: Sequence[int], wave: int) -> str:
@@ -241,6 +252,24 @@ class StayingModel:
             found[position] = step_values(text, cells, wave)
         return found
 
+    def retention(
+        self,
+        survey: SurveyData,
+        wave: int,
+        cells: Cells,
+        masses: Array,
+        log_staying: Array,
+        deltas: Array | None,
+    ) -> Retention:
+        """A batch of the step to a wave, with what this model assumes about it."""
+        interactions = None
+        if self.interactions:
+            terms = self.terms(cells, wave).reshape(len(self.interactions), -1)
+            interactions = (self.deltas[None] if deltas is None else deltas) @ terms
+        masses, log_staying = (x.reshape(len(masses), -1) for x in (masses, log_staying))
+        free = free_columns(raked_waves(self.assumption, survey), survey, wave)
+        return Retention(cells, masses, log_staying, interactions, self.link, free)
+
     def identify(self) -> str:
         """Each delta's `identity`, as JSON, which any file can hold."""
         return json.dumps([delta.identity for delta in self.interactions.values()])
@@ -260,11 +289,7 @@ def step_values(text: str, cells: Cells, wave: int) -> Array | float:
     if wave < last:
         return 0.0
     so_far = {name: x for name, x in columns.items() if x.wave <= last}
-    moved = {
-        name: x if x.timeless else columns.get(f"{x.variable}_{x.wave + wave - last}")
-        for name, x in so_far.items()
-    }
-    scope = {name: x for name, x in moved.items() if x}
+    scope = moved_on(so_far, columns, wave - last)
     if len(scope) < len(so_far) and any(x.name not in scope for x in Expression(text, so_far).used):
         return 0.0
     return Expression(text, scope)(cells)

@@ -6,7 +6,7 @@ balance terms have the means that they have in the control samples: the history 
 wave's refreshment sample. The stayers are the cells, and their raked weights the masses.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from math import ceil
 from typing import Any
@@ -24,6 +24,7 @@ from pymc_raking.correction.attrition import (
     raked_waves,
 )
 from pymc_raking.correction.empirical_posterior import BayesianBootstrap
+from pymc_raking.correction.empirical_retention import RakedStayers, backward_retention
 from pymc_raking.correction.empirical_steps import (
     FreshStep,
     Interactions,
@@ -48,6 +49,7 @@ from pymc_raking.correction.empirical_terms import (
 from pymc_raking.correction.interface import Correction, Solution
 from pymc_raking.correction.plug_in import (
     Influence,
+    LeverageCorrection,
     PlugIn,
     StayerWeights,
     plug_in,
@@ -56,10 +58,11 @@ from pymc_raking.correction.plug_in import (
 )
 from pymc_raking.densities.families import Empirical
 from pymc_raking.estimands.conditions import BoundTarget
+from pymc_raking.estimands.retention import StepGradient
 from pymc_raking.raking import status
 from pymc_raking.survey.columns import INVARIANT
 from pymc_raking.survey.data import Cells, SurveyData, exact_respondents
-from pymc_raking.survey.sources import Newcomers, Source, panel_in
+from pymc_raking.survey.sources import Newcomers, Source, Stayers, panel_in
 
 #: Weights that are raked in one call.
 WEIGHTS_PER_CALL = 1_000_000
@@ -90,7 +93,10 @@ class EmpiricalCorrection(Correction):
         self.roles = SampleRoles(self.survey, staying.assumption)
         terms_at, published = self._terms(target), published_terms(self.survey)
         steps: dict[Source, Step] = {}
-        for source in self.roles.sources:
+        sources = self.roles.sources
+        if target and target.steps and not self.roles.waves:  # even if nothing is raked in them
+            sources = [Stayers(wave) for wave in self.survey.waves[1:]]
+        for source in sources:
             wave = 1 if source == Newcomers(source.wave) else source.wave
             terms = [*(x for x in published if x.serves(wave)), *terms_at(wave)]
             steps[source] = step = self._step(source, terms, steps)
@@ -146,10 +152,16 @@ class EmpiricalCorrection(Correction):
 
     def solve(self, target: BoundTarget) -> "EmpiricalSolution":
         chain = self.chain
-        estimate = plug_in(
-            self.survey, target, chain.cells, chain.masses, chain.influence, saturated=True
-        )
-        return EmpiricalSolution(estimate, chain, self.weights, self._density)
+
+        def backward(
+            grad_masses: Array, grad_steps: Sequence[StepGradient], correct: LeverageCorrection
+        ) -> Influence:
+            others = backward_retention(chain, grad_steps, len(grad_masses))
+            return chain.influence(grad_masses, correct, others)
+
+        raked = RakedStayers(chain, self.staying)
+        estimate = plug_in(self.survey, target, chain.cells, raked, backward, saturated=True)
+        return EmpiricalSolution(estimate, chain, self.staying, self.weights, self._density)
 
     def posterior(
         self,
@@ -170,8 +182,14 @@ class EmpiricalSolution(Solution):
     """A plug-in estimate on the raked stayers."""
 
     def __init__(
-        self, estimate: PlugIn, chain: RakingChain, weights: StayerWeights, density: Empirical
+        self,
+        estimate: PlugIn,
+        chain: RakingChain,
+        staying: StayingModel,
+        weights: StayerWeights,
+        density: Empirical,
     ) -> None:
+        self._staying = staying
         self.estimate, self._chain, self._weights, self._density = estimate, chain, weights, density
         worst = np.max([step.calibration.fit.report for step in chain.steps], axis=0)
         self.checks = raking_checks(float(worst[status.ERROR]), int(worst[status.PASSES]))
@@ -194,9 +212,11 @@ class EmpiricalSolution(Solution):
 
     def reweighted_theta(self, target: BoundTarget, multipliers: Array) -> Array:
         """The balance terms stay as they are: a jackknife would magnify any change of them."""
-        conditions = target.on(self.cells)
+        solve = target.solver(self.cells)
         batches = np.array_split(multipliers, ceil(multipliers.size / WEIGHTS_PER_CALL))
-        return np.vstack([conditions.solve(self._chain.redraw(x)) for x in batches if len(x)])
+        return np.vstack(
+            [solve(RakedStayers(self._chain, self._staying, x)) for x in batches if len(x)]
+        )
 
     def estimator(self, target: BoundTarget) -> Callable[[SurveyData, StayingModel], Array]:
         return partial(_estimate, self._density, target)
@@ -206,7 +226,7 @@ def _estimate(
     density: Empirical, target: BoundTarget, survey: SurveyData, staying: StayingModel
 ) -> Array:
     chain = EmpiricalCorrection(survey, staying, density, target).chain
-    return point_estimate(target, chain.cells, chain.masses)
+    return point_estimate(target, chain.cells, RakedStayers(chain, staying))
 
 
 class CalibratedWeights(StayerWeights):

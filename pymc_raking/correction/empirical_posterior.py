@@ -27,6 +27,7 @@ from pymc_raking.correction.draws import (
     in_batches,
     pilot_batches,
 )
+from pymc_raking.correction.empirical_retention import RakedStayers
 from pymc_raking.correction.empirical_steps import RakingChain
 from pymc_raking.correction.interface import Posterior
 from pymc_raking.correction.plug_in import Influence, PlugIn, require_root
@@ -119,27 +120,26 @@ class BayesianBootstrap(Posterior):
         label = _BOOTSTRAPPED if self._chain.survey.is_complex else "none"
         return drawn._replace(adjustment=label, spread=Spread.BOOTSTRAP)
 
-    def _rake(self, draws: Draws) -> Array:
-        return self._chain.redraw(row_multipliers(self._multipliers, draws), draws.get(DELTA))
+    def _rake(self, draws: Draws) -> RakedStayers:
+        multipliers = row_multipliers(self._multipliers, draws)
+        return RakedStayers(self._chain, self._staying, multipliers, draws.get(DELTA))
 
     def _require_some_solution(self, target: BoundTarget, draws: Draws) -> None:
         """Fail early, and with the cause, if none of a few draws gives a theta."""
-        conditions = target.on(self._chain.cells)
+        solve = target.solver(self._chain.cells)
         for batch in pilot_batches(draws, self._chain.cells):
-            masses = self._rake(batch)
-            theta = conditions.solve(masses)
+            raked = self._rake(batch)
+            theta = solve(raked)
             if np.isfinite(theta).all(axis=1).any():
                 return
-        _require_raked(masses[0])
+        _require_raked(raked.masses[0])
         require_root(theta[-1], target)
 
     def push(self, target: BoundTarget, draws: Draws, progressbar: bool) -> Pushed:
         self._require_some_solution(target, draws)
         cells = self._chain.cells
-        conditions = target.on(cells)
-        theta = in_batches(
-            lambda x: conditions.solve(self._rake(x)), draws, target, cells, progressbar
-        )
+        solve = target.solver(cells)
+        theta = in_batches(lambda x: solve(self._rake(x)), draws, target, cells, progressbar)
         return Pushed(theta, {"grid": self._chain.description, "grid_error": 0.0})
 
     def curvature(self, target: BoundTarget, estimate: PlugIn) -> Curvature:
@@ -148,19 +148,19 @@ class BayesianBootstrap(Posterior):
         count = np.clip(_CURVATURE_DRAWS_EACH * size, *_CURVATURE_DRAWS)
         if target.black_box and not survey.design.has_sampling_units:  # it has no linear part
             count = max(_CURVATURE_DRAWS)
-        conditions = target.on(self._chain.cells)
+        solve = target.solver(self._chain.cells)
         weighted = estimate.influence.rows * survey.weight[:, None]
 
         def with_linear_part(draws: Draws) -> Array:
             multipliers = row_multipliers(self._multipliers, draws)
-            theta = conditions.solve(self._chain.redraw(multipliers))
+            theta = solve(RakedStayers(self._chain, self._staying, multipliers))
             return np.hstack([theta - estimate.theta, (multipliers - 1) @ weighted])
 
         both = in_batches(with_linear_part, {SEED: np.arange(count)}, target, self._chain.cells)
         exact, linear = np.hsplit(both[np.isfinite(both).all(axis=1)], 2)
         if len(exact) < thresholds.ENOUGH_DRAWS:
             return Curvature.none(size)
-        smooth = ~conditions.stepwise(size)
+        smooth = ~target.on(self._chain.cells).stepwise(size)
         shift = (exact - linear).mean(axis=0) * smooth * ~target.is_black_box
         return Curvature(shift, (np.cov(exact.T) - np.cov(linear.T)) * np.outer(smooth, smooth))
 
@@ -185,7 +185,7 @@ class BayesianBootstrap(Posterior):
         rng = np.random.default_rng(0)
         pilot = np.array([self._multipliers.draw(rng) for _ in range(PILOT_DRAWS)])
         self._require_some_solution(target, {MASS: pilot})
-        start = self._rake({MASS: np.ones((1, self._multipliers.size))})[0]
+        start = self._rake({MASS: np.ones((1, self._multipliers.size))}).masses[0]
         _require_raked(start)
         with building_graphs(), self._model() as model:
             rake = partial(self._chain.redraw, self._multipliers.symbolic(model[MASS]))

@@ -91,7 +91,7 @@ class Step:
             self._positions = np.searchsorted(previous.rows, self.rows)
             self._scale = survey.sources[previous.source].scale / sample.scale
             by_source = {source: self.weight, previous.source: previous.weight}
-            self.start = self._starting_weights(by_source, {previous: previous.masses})
+            self.start = self.starting_weights(by_source, {previous: previous.masses})
         self.shares = self.start / self.start.sum()
         self._units = self.weight**2 / sample.squared_weight
         self.figures, self._normals = survey.figures_for(source), survey.normals
@@ -228,7 +228,7 @@ class Step:
             if len(columns):
                 yield columns, masses[step] @ terms
 
-    def _starting_weights(
+    def starting_weights(
         self, by_source: Mapping[Source, Any], earlier: Mapping["Step", Any]
     ) -> Any:
         """The design weights, times the raking factors of any previous step."""
@@ -242,7 +242,7 @@ class Step:
         self, by_source: Mapping[Source, Tensor], earlier: Mapping["Step", Tensor], deltas: Tensor
     ) -> Tensor:
         """The masses under other weights and deltas: a NumPy batch of them, or one as a graph."""
-        start = self._starting_weights(by_source, earlier)
+        start = self.starting_weights(by_source, earlier)
         goal = self._goal(self._target(earlier, by_source.get(PUBLISHED), start), start)
         raked = self.calibration.redraw(self._seed(start, deltas), goal, self._relaxed)
         return self._mixed(raked, start)
@@ -258,20 +258,25 @@ class Step:
     def backward(self, grad_logs: Array, leverage: Jackknife | None) -> "StepGradients":
         """From gradients in the log masses to those in all that the masses were made from."""
         grad_start, grad_target = self._backward_raking(grad_logs, leverage)
-        earlier = [
+        gradients = self.backward_start(grad_start)
+        gradients.grad_log_masses[:0] = [
             (step, grad_target[:, columns] @ terms.T * step.masses)
             for step, columns, terms in self.margins
         ]
-        by_source = {self.source: grad_start / self.weight}
         if self.figures:
             grad_figures = grad_target[:, self._published] / self._standardising[1]
-            by_source[PUBLISHED] = grad_figures @ self.figures.slopes.T
-        if self.previous:
-            grad_factors = np.zeros((len(grad_start), len(self.previous.rows)))
-            grad_factors[:, self._positions] = grad_start
-            earlier.append((self.previous, grad_factors))
-            by_source[self.previous.source] = -grad_factors / self.previous.weight
-        return StepGradients(by_source, earlier)
+            gradients.grad_weights[PUBLISHED] = grad_figures @ self.figures.slopes.T
+        return gradients
+
+    def backward_start(self, grad_start: Array) -> "StepGradients":
+        """As `backward`, from gradients in the logs of the `starting_weights`."""
+        by_source = {self.source: grad_start / self.weight}
+        if not self.previous:
+            return StepGradients(by_source, [])
+        grad_factors = np.zeros((len(grad_start), len(self.previous.rows)))
+        grad_factors[:, self._positions] = grad_start
+        by_source[self.previous.source] = -grad_factors / self.previous.weight
+        return StepGradients(by_source, [(self.previous, grad_factors)])
 
 
 class FreshStep(Step):
@@ -406,25 +411,48 @@ class RakingChain:
 
     def redraw(self, multipliers: Tensor, deltas: Tensor = None) -> Tensor:
         """The masses under multipliers on the design weights: a NumPy batch, or one as a graph."""
-        weights, masses = self.survey.redrawn(multipliers), dict[Step, Tensor]()
-        for step in self.steps:
-            masses[step] = step.redraw(weights, masses, deltas)
+        masses = self.each_step(self.survey.redrawn(multipliers), deltas)
         return masses[self.steps[-1]][..., None, None]
 
-    def row_influence(self, grad_logs: Array, leverage: Jackknife | None = None) -> Array:
-        """The influence function of ``grad_logs @ log(masses)``, back through all the steps."""
+    def each_step(self, weights: Mapping[Source, Tensor], deltas: Tensor) -> dict[Step, Tensor]:
+        """Every step's masses, under these weights of the samples."""
+        masses: dict[Step, Tensor] = {}
+        for step in self.steps:
+            masses[step] = step.redraw(weights, masses, deltas)
+        return masses
+
+    def row_influence(
+        self,
+        grad_logs: Array,
+        leverage: Jackknife | None = None,
+        others: Sequence[StepGradients] = (),
+    ) -> Array:
+        """The influence function of ``grad_logs @ log(masses)``, back through all the steps.
+
+        `others` are any gradients of the same quantities that bypass the last step's masses.
+        """
         pending = {self.steps[-1]: grad_logs}
         influence = np.zeros((len(self.survey), len(grad_logs)))
+
+        def add(gradients: StepGradients) -> None:
+            for source, grad_weights in gradients.grad_weights.items():
+                self.survey.add_influence(influence, source, grad_weights.T, leverage)
+            for earlier, gradient in gradients.grad_log_masses:
+                pending[earlier] = pending.get(earlier, 0) + gradient
+
+        for gradients in others:
+            add(gradients)
         for step in reversed(self.steps):
             if step in pending:
-                gradients = step.backward(pending.pop(step), leverage)
-                for source, grad_weights in gradients.grad_weights.items():
-                    self.survey.add_influence(influence, source, grad_weights.T, leverage)
-                for earlier, gradient in gradients.grad_log_masses:
-                    pending[earlier] = pending.get(earlier, 0) + gradient
+                add(step.backward(pending.pop(step), leverage))
         return influence
 
-    def influence(self, grad_masses: Array, correct_leverage: LeverageCorrection) -> Influence:
+    def influence(
+        self,
+        grad_masses: Array,
+        correct_leverage: LeverageCorrection,
+        others: Sequence[StepGradients] = (),
+    ) -> Influence:
         """Each respondent's influence on the linear functions ``(grad_masses * masses).sum()``.
 
         Where the design has sampling units to leave out, the delete-one jackknife's comes too.
@@ -433,7 +461,7 @@ class RakingChain:
         leverage = None
         if design.has_sampling_units:
             leverage = Jackknife(design, survey.weight, survey.squared_weight, size)
-        rows = self.row_influence((grad_masses * self.masses).reshape(size, -1), leverage)
+        rows = self.row_influence((grad_masses * self.masses).reshape(size, -1), leverage, others)
         # Free masses cannot be misspecified, so their information gives the sandwich.
         model_cov = (rows.T * survey.squared_weight) @ rows
         if leverage is None:

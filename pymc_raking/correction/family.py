@@ -70,6 +70,8 @@ class Families:
     grid: Grid
     #: Whether the respondents' own rows are the nodes of the invariant variables.
     on_rows: bool
+    #: Whether staying given the history is modelled under either link, as `Staying` needs.
+    with_retention: bool = False
 
     @classmethod
     def chosen(
@@ -128,12 +130,16 @@ class FamilyCorrection(Correction):
         self.roles.require_respondents()
         families.require_room(self.roles)
         self._require_supported()
-        self.densities = Densities.fit(self.roles, families.by_source, families.on_rows, staying)
+        self.densities = Densities.fit(
+            self.roles, families.by_source, families.on_rows, staying, families.with_retention
+        )
         self.placement = self.densities.placement(families.grid)
 
     def _require_supported(self) -> None:
-        """Refuse the margins and the interactions that only `Empirical` can rake to."""
+        """Refuse the targets, margins and interactions that only `Empirical` can serve."""
         survey = self.survey
+        if self.families.with_retention and 1 not in self.roles.waves:
+            refuse(NAMED_FAMILY, "Staying under 'hw' or 'mcar'")
         if survey.published_waves and 1 not in self.roles.waves:
             refuse(NAMED_FAMILY, "margins under assumption='hw'")
         if set(survey.published_waves) & set(survey.refreshed):
@@ -189,8 +195,10 @@ class FamilyCorrection(Correction):
                 self.survey,
                 target,
                 raker.cells,
-                tables.masses[0],
-                lambda grad_masses, _: tables.influence(grad_masses),  # with no jackknife
+                tables,
+                lambda grad_masses, steps, _: tables.influence(
+                    grad_masses, steps
+                ),  # with no jackknife
                 saturated=self.densities.saturated,
             )
             return _OnGrid(estimate, tables.quality)
@@ -264,7 +272,7 @@ class FamilySolution(Solution):
                 raker = _refitted(
                     self._correction.families, self._adequate, survey.reweighted(replicate), staying
                 )
-                theta[position] = target.on(raker.cells).solve(raker.rake().masses)[0]
+                theta[position] = target.solver(raker.cells)(raker.rake())[0]
         return theta
 
     def estimator(self, target: BoundTarget) -> Callable[[SurveyData, StayingModel], Array]:
@@ -289,7 +297,7 @@ def _estimate(
     raker = _refitted(families, resolution, survey, staying)
     tables = raker.rake()
     tables.require_solution()
-    return point_estimate(target, raker.cells, tables.masses[0])
+    return point_estimate(target, raker.cells, tables)
 
 
 _MOST_GRIDS = 100

@@ -38,7 +38,7 @@ class GridStep(NamedTuple):
     seed: list[Factor]
     #: Whether the rows are raked: to wave 1, or to the result of the step before.
     to_history: bool
-    #: Under the logit link, the probability of staying given the history.
+    #: The probability of staying given the history, if the link or the target needs it.
     retention: list[Factor]
     #: Published figures, in place of the later margin.
     figures: Figures | None = None
@@ -52,7 +52,7 @@ class Densities:
     #: The first source gives the distribution of the invariant variables.
     by_source: Mapping[Source, list[Factor]]
     staying: StayingModel
-    #: By wave, under the logit link.
+    #: By wave, under the logit link or for `Staying`.
     retention: Mapping[int, Factor]
 
     @classmethod
@@ -62,6 +62,7 @@ class Densities:
         families: Mapping[Source, Family],
         on_rows: bool,
         staying: StayingModel,
+        with_retention: bool = False,
     ) -> "Densities":
         survey, sources, by_source = roles.survey, roles.sources, {}
         for source in sources:
@@ -74,7 +75,7 @@ class Densities:
                 factors = [Patterns(source, columns, rows, recipe.priors), *factors]
             by_source[source] = factors
         retention = {}
-        if staying.link == "logit":
+        if with_retention or staying.link == "logit":
             for wave in survey.waves[1:]:
                 free = all(isinstance(x, Table) for x in by_source[panel_in(wave)]) and not on_rows
                 retention[wave] = families[panel_in(wave)]._recipe.retention(survey, wave, free)

@@ -24,7 +24,6 @@ from pymc_raking.grid.nodes import (
     LATER,
     OTHER_SIDE,
     SIDE_AXES,
-    GridMass,
     Nodes,
 )
 from pymc_raking.survey.columns import INVARIANT
@@ -45,10 +44,7 @@ class LogitRaker(GridRaker):
         weights: bool,
     ) -> None:
         super().__init__(densities, nodes, step, earlier, weights)
-        name = self.step.retention[0].responses[0].name
-        self.dropping, self.staying = (
-            GridMass(self.step.retention, nodes, {name: outcome}) for outcome in (0, 1)
-        )
+        self.dropping = self._retention(0)
         discrete = all(
             x.discrete for x in nodes.columns.values() if x.wave in (INVARIANT, self.step.wave)
         )
@@ -115,7 +111,8 @@ def raker_of(densities: Densities, nodes: Nodes, *, weights: bool = False) -> Gr
     """The chain of steps up to the nodes' last group, each under its own link."""
     *before, step = (x for x in densities.steps if x.group < len(nodes.axes))
     earlier = raker_of(densities, nodes.without_last_group(), weights=weights) if before else None
-    return (LogitRaker if step.retention else GridRaker)(densities, nodes, step, earlier, weights)
+    is_logit = densities.staying.link == "logit" and step.retention
+    return (LogitRaker if is_logit else GridRaker)(densities, nodes, step, earlier, weights)
 
 
 def _shares(masses: Array) -> Array:

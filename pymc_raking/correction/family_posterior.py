@@ -121,7 +121,11 @@ class FamilyPosterior(Posterior):
         return pointwise_groups(self._densities, self._units, draws, options)
 
     def read(self, groups: Mapping[str, Any]) -> Draws:
-        posterior = groups["posterior"]
+        posterior, retention = groups["posterior"], self._densities.retention.values()
+        if self._densities.staying.link == "exp" and not all(
+            has_draws(x, posterior) for x in retention
+        ):
+            refuse("Staying", "a family's draws for another target")
         others = [x for x in self._densities.other_factors if has_draws(x, posterior)]
         draws = dict(read_draws(self._densities.factors + others, posterior))
         noise = self._noise(count_draws(draws), np.random.default_rng(0))
@@ -172,8 +176,8 @@ class FamilyPosterior(Posterior):
                 if not parts:
                     if not insist and tables.quality.too_coarse:
                         raise TooCoarseError
-                    quality, conditions = tables.quality, target.on(raker.cells)
-                parts.append(conditions.solve(tables.masses))
+                    quality, solve = tables.quality, target.solver(raker.cells)
+                parts.append(solve(tables))
             theta = np.vstack(parts)
             solved = theta[np.isfinite(theta).all(axis=1)]
             if not len(solved):
@@ -192,9 +196,9 @@ class FamilyPosterior(Posterior):
             )
         refined = self._refine(target, draws)
         raker = self._raker(refined.adequate)
-        conditions = target.on(raker.cells)
+        solve = target.solver(raker.cells)
         theta = in_batches(
-            lambda x: conditions.solve(raker.rake(x).masses),
+            lambda x: solve(raker.rake(x)),
             draws,
             target,
             raker.cells,

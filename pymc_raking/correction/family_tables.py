@@ -27,6 +27,7 @@ from pymc_raking.correction.plug_in import Influence
 from pymc_raking.correction.support import explain_failure, unreachable
 from pymc_raking.densities.factor import Factor
 from pymc_raking.errors import ConvergenceError
+from pymc_raking.estimands.retention import Retention, StepGradient
 from pymc_raking.grid.nodes import BOTH_SIDES, EARLIER, LATER, SIDE_AXES, GridMass, Nodes
 from pymc_raking.raking import status
 from pymc_raking.raking.batches import Settings, run
@@ -224,6 +225,15 @@ class GridRaker:
         raked = {*self.margins, EARLIER} if self.step.to_history else set(self.margins)
         self.free_axes = tuple(axis for side, axis in SIDE_AXES.items() if side not in raked)
 
+    def _retention(self, outcome: int) -> GridMass:
+        name = self.step.retention[0].responses[0].name
+        return GridMass(self.step.retention, self.nodes, {name: outcome})
+
+    @cached_property
+    def staying(self) -> GridMass:
+        """The log probability of staying given the history."""
+        return self._retention(1)
+
     def rake(self, draws: Draws | None = None) -> "Tables":
         """The raked tables under each of the draws, or else under the estimate."""
         gammas: Draws = self.densities.estimates if draws is None else draws
@@ -246,7 +256,7 @@ class GridRaker:
             log_margins = {side: np.where(empty, 0.0, x) for side, x in log_margins.items()}
         margins = {side: normalised(x, SIDE_AXES[side]) for side, x in log_margins.items()}
         inputs = earlier, log_density, log_seed, log_margins, population, margins
-        tables = Tables(self, *inputs, np.empty(0), None)
+        tables = Tables(self, gammas, *inputs, np.empty(0), None)
         if self.tilt is None:
             return self._finished(tables, gammas)
         return self.tilt.solved(
@@ -335,6 +345,7 @@ class Tables:
     """One step's raked tables for a batch of gamma, with all that their gradient needs."""
 
     raker: GridRaker
+    gammas: Draws
     earlier: "Tables | None"
     #: The stayers' density, and that times any factors that are carried from the earlier steps.
     log_density: Array
@@ -413,14 +424,61 @@ class Tables:
         margins = {side: (self.population * x)[0] for side, x in self.margins.items()}
         raise explain_failure(self.raker.cells, self.population[0], self.log_seed[0], margins)
 
-    def influence(self, cotangents: Array) -> Influence:
+    def _step_to(self, wave: int) -> "Tables":
+        if self.raker.step.wave == wave and self.raker.step.retention:
+            return self
+        assert self.earlier is not None
+        return self.earlier._step_to(wave)
+
+    def retention(self, wave: int) -> Retention:
+        """The step to a wave. With h the history and z that wave's answers, Bayes' rule gives::
+
+        P(stay | h, z) = P(stay | h) * fw(z | h) / f(z | h)
+        """
+        tables, densities, axis = self._step_to(wave), self.raker.densities, SIDE_AXES[LATER]
+        masses, log_density = tables.masses, tables.log_density
+        with np.errstate(all="ignore"):
+            log_ratio = (
+                log_density
+                - log_sum_exp(log_density, axis)
+                - np.log(masses / masses.sum(axis, keepdims=True))
+            )
+        logs, deltas = tables.raker.staying(self.gammas) + log_ratio, self.gammas.get(DELTA)
+        return densities.staying.retention(
+            densities.survey, wave, tables.raker.cells, masses, logs, deltas
+        )
+
+    def _backward_retention(self, gradient: StepGradient, size: int) -> dict[Any, Array]:
+        """Gradients of `size` parameters in gamma, from those of some in a step's `retention`."""
+        tables, axis = self._step_to(gradient.wave), SIDE_AXES[LATER]
+        grad_masses, grad_logs = (
+            x.reshape(-1, *tables.masses.shape[1:])
+            for x in (gradient.grad_masses, gradient.grad_log_staying)
+        )
+        by_history = grad_logs.sum(axis, keepdims=True)
+        grad_masses = grad_masses - grad_logs / np.maximum(tables.masses, EMPTY)
+        grad_masses += by_history / np.maximum(tables.masses.sum(axis, keepdims=True), EMPTY)
+        grad_density = grad_logs - normalised(tables.log_density, axis) * by_history
+        gradients = summed(
+            tables._backward(grad_masses),
+            tables.raker.seed.backward(grad_density),
+            tables.raker.staying.backward(by_history),
+        )
+        return {part: np.eye(size)[:, gradient.positions] @ x for part, x in gradients.items()}
+
+    def influence(self, cotangents: Array, grad_steps: Sequence[StepGradient] = ()) -> Influence:
         """The influence function of each ``(cotangent * masses).sum()``, at the estimate of gamma.
 
         A row's influence is ``gradient @ inv(information) @ score``, summed over the factors.
         """
         size = max(1, _CELLS_PER_PASS // self.raker.nodes.size)
         parts = [self._backward(cotangents[k : k + size]) for k in range(0, len(cotangents), size)]
-        gradients = {factor: np.vstack([part[factor] for part in parts]) for factor in parts[0]}
+        gradients: dict[Any, Array] = {
+            factor: np.vstack([part[factor] for part in parts]) for factor in parts[0]
+        }
+        gradients = summed(
+            gradients, *(self._backward_retention(x, len(cotangents)) for x in grad_steps)
+        )
         densities, grad_noise = self.raker.densities, gradients.pop(PUBLISHED, None)
         by_factor = [factor.solve_information(x) @ x.T for factor, x in gradients.items()]
         rows = densities.row_influence(gradients)

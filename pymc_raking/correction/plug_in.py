@@ -11,7 +11,7 @@ the design-based variance of ``weight @ influence``. For fitted densities that i
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple, Self
@@ -24,9 +24,10 @@ from pymc_raking.common.display import Check, at_most, note
 from pymc_raking.correction.attrition import SampleRoles
 from pymc_raking.errors import ConvergenceError, listing
 from pymc_raking.estimands.conditions import BoundTarget, Conditions
+from pymc_raking.estimands.retention import Raked, StepGradient
 from pymc_raking.survey.data import Cells, Rows, SurveyData, respondents
 from pymc_raking.survey.leverage import EstimandLeverage
-from pymc_raking.survey.sources import Stayers
+from pymc_raking.survey.sources import Stayers, panel_in
 
 
 class Influence(NamedTuple):
@@ -76,6 +77,8 @@ class PlugIn:
     influence: Influence
     #: The parameters that a family fixes whatever the data, as `Gaussian` does an interaction.
     forced: Array
+    #: The positions of the coefficients of `Staying` that the assumption fixes.
+    assumed: Sequence[int] = ()
 
     @property
     def std_errors(self) -> Array:
@@ -96,29 +99,32 @@ def require_root(theta: Array, target: BoundTarget) -> Array:
     return theta
 
 
-def point_estimate(target: BoundTarget, cells: Cells, masses: Array) -> Array:
+def point_estimate(target: BoundTarget, cells: Cells, raked: Raked) -> Array:
     """Theta alone, under one distribution."""
-    return require_root(target.on(cells).solve(masses[None])[0], target)
+    return require_root(target.solver(cells)(raked)[0], target)
 
 
 def plug_in(
     survey: SurveyData,
     target: BoundTarget,
     cells: Cells,
-    masses: Array,
-    backward: Callable[[Array, LeverageCorrection], Influence],
+    raked: Raked,
+    backward: Callable[[Array, Sequence[StepGradient], LeverageCorrection], Influence],
     *,
     saturated: bool,
 ) -> PlugIn:
-    """Theta under the corrected `masses`, and its variance.
+    """Theta under the corrected distribution, which is a batch of one, and its variance.
 
-    `backward` takes gradients in the masses to influence functions. A `saturated` correction leaves
-    every cell's mass free, so it can force no parameter.
+    `backward` takes gradients in the masses, and in any steps' retention, to influence functions. A
+    `saturated` correction leaves every cell's mass free, so it can force no function of them.
     """
-    conditions = target.on(cells)
-    theta = require_root(conditions.solve(masses[None])[0], target)
+    conditions, masses = target.on(cells), raked.masses[0]
+    steps = [(x, raked.retention(x.wave), target.positions(x.names)) for x in target.steps]
+    grad_steps = [regression.gradient(step, positions) for regression, step, positions in steps]
+    theta = require_root(target.add_staying(conditions.solve(raked.masses), raked)[0], target)
     grad_masses = conditions.influence(masses, theta)
-    influence = backward(grad_masses, partial(conditions.jackknife, masses, theta, grad_masses))
+    correct_leverage = partial(conditions.jackknife, masses, theta, grad_masses)
+    influence = backward(grad_masses, grad_steps, correct_leverage)
     # The interval of a share allows for the ends of its range already, and needs no floor.
     is_share = [name in target.shares for name in target.names]
     influence = influence._replace(floor_factor=np.where(is_share, 1, influence.floor_factor))
@@ -129,6 +135,12 @@ def plug_in(
         if survey.published:  # exact margins leave nothing but the solver's rounding
             varies = ~(ratio < thresholds.FIXED_BY_MARGINS**2)
             influence, forced = influence.times(varies), forced & varies
+    assumed = []
+    for regression, step, positions in steps:
+        assumed += positions[~regression.is_estimated(step)].tolist()
+        due = survey.sources[panel_in(regression.wave - 1)].count.sum()
+        least = thresholds.BELOW_THE_BOUND**2 * regression.least_variances(step) / due
+        forced[positions] = survey.squared_weight @ influence.rows[:, positions] ** 2 < least
     influence = _rescaled(influence, conditions, masses, theta, survey)
     cov = influence.covariance(survey)
     if not np.isfinite(cov).all():
@@ -136,7 +148,7 @@ def plug_in(
             "A density's gradient is not finite on the grid, so there is no standard error. "
             "Check the Custom model."
         )
-    return PlugIn(theta, cov, influence, forced)
+    return PlugIn(theta, cov, influence, forced, assumed)
 
 
 def _variance_ratio(survey: SurveyData, masses: Array, grad_masses: Array, rows: Array) -> Array:
@@ -228,6 +240,11 @@ def weighted_gmm(weights: StayerWeights, target: BoundTarget, integrated: PlugIn
     direct = direct - direct @ masses[:, 0]
     rows = weights.row_influence(direct * masses.ravel())
     weights.add_own_influence(rows, (direct * ratio).T)
+    # The coefficients of Staying are about the weights themselves, and are the same either way.
+    of_staying = target.positions([name for step in target.steps for name in step.names])
+    theta[of_staying] = integrated.theta[of_staying]
+    rows[:, of_staying] = integrated.influence.rows[:, of_staying]
+    forced = integrated.forced & np.isin(np.arange(len(theta)), of_staying)
     influence = integrated.influence._replace(rows=rows)
     influence = _rescaled(influence, conditions, masses, theta, survey)
-    return PlugIn(theta, survey.covariance(influence.rows), influence, np.zeros(len(theta), bool))
+    return PlugIn(theta, survey.covariance(influence.rows), influence, forced, integrated.assumed)

@@ -13,6 +13,7 @@ import numpy as np
 
 from pymc_raking.common.arrays import Array, Tensor, flat, slices_of
 from pymc_raking.errors import DataError
+from pymc_raking.estimands.retention import Raked, StepRegression
 from pymc_raking.files.frames import as_names
 from pymc_raking.formulas.expression import Expression
 from pymc_raking.survey.data import Cells, SurveyData, group_rows, respondents
@@ -95,6 +96,23 @@ class BoundTarget:
     diagnoses: Sequence[Callable[[], str]] = ()
     #: The sets of shares that sum to one.
     partitions: Sequence[Sequence[str]] = ()
+    #: The regressions of `Staying`, whose coefficients the conditions give as zero.
+    steps: Sequence[StepRegression] = ()
+
+    def positions(self, names: Sequence[str]) -> Array:
+        position = {name: k for k, name in enumerate(self.names)}
+        return np.array([position[name] for name in names], int)
+
+    def solver(self, cells: Cells) -> Callable[[Raked], Array]:
+        """A function from a batch of corrected distributions on these cells to theta."""
+        conditions = self.on(cells)
+        return lambda raked: self.add_staying(conditions.solve(raked.masses), raked)
+
+    def add_staying(self, theta: Array, raked: Raked) -> Array:
+        """Write the coefficients of the `steps` into a batch of theta, and return it."""
+        for step in self.steps:
+            theta[:, self.positions(step.names)] = step.solve(raked.retention(step.wave))
+        return theta
 
     @property
     def is_black_box(self) -> Array:
@@ -108,6 +126,7 @@ class BoundTarget:
             black_box=frozenset(new[name] for name in self.black_box),
             shares={new[name]: size for name, size in self.shares.items()},
             partitions=[[new[name] for name in names] for names in self.partitions],
+            steps=[replace(x, names=[new[name] for name in x.names]) for x in self.steps],
         )
 
 

@@ -154,14 +154,17 @@ def bind(target: Target, survey: SurveyData) -> BoundTarget:
         (part, x._outcome) for part, x in zip(parts, estimands, strict=True) if x._outcome
     ]
     outcomes = {name: outcome for part, outcome in regressions for name in part.names}
+    # Beside a mean, a bare "y_2" would not say that it is a coefficient of staying.
+    is_plain = len(regressions) < 2 and (len(parts) == 1 or not any(x.steps for x in parts))
     sizes = [len(part.names) for part in parts]
     return BoundTarget(
         [name for part in parts for name in part.names],
         lambda cells: Stacked([part.on(cells) for part in parts], sizes),
-        outcomes=outcomes if len(regressions) > 1 else {},
+        outcomes={} if is_plain else outcomes,
         black_box=frozenset(name for part in parts for name in part.black_box),
         shares={name: size for part in parts for name, size in part.shares.items()},
         lone=list(dict.fromkeys(x for part in parts for x in part.lone)),
         diagnoses=[x for part in parts for x in part.diagnoses],
         partitions=[x for part in parts for x in part.partitions],
+        steps=[x for part in parts for x in part.steps],
     )

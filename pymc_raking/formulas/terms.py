@@ -234,7 +234,7 @@ class Terms:
         self._formula = formula
         if not isinstance(formula, SimpleFormula):
             raise DataError(f"Give only the right-hand side of {str(formula)!r}, without '|'.")
-        used = {name for term in formula for name in _variables(term, columns)}
+        used = {name for term in formula for name in variables_of(term, columns)}
         self.used = [name for name in columns if name in used]
         # Only calls learn from the reference, and a mean or a median is that of the respondents.
         calls = _calls(formula, columns)
@@ -263,7 +263,7 @@ class Terms:
         #: For each column of the model matrix, the variables that it is made from.
         self.made_from = [set[str]()] * len(self._keys)
         for term in spec.terms:
-            variables = _variables(term, columns)
+            variables = variables_of(term, columns)
             waves = {columns[name].wave for name in variables}
             for position in spec.term_indices[term]:
                 self.made_from[position] = set(variables)
@@ -275,7 +275,7 @@ class Terms:
                 continue
             by_waves[frozenset(waves - {INVARIANT})].append(term)
         self._parts = [
-            (spec.subset(terms), {name for term in terms for name in _variables(term, columns)})
+            (spec.subset(terms), {name for term in terms for name in variables_of(term, columns)})
             for terms in by_waves.values()
         ]
 
@@ -385,7 +385,7 @@ def _new_levels(
                 yield factor.expr, values, pd.Series(values).isin(new).to_numpy()
 
 
-def _variables(term: Any, columns: Mapping[str, Column]) -> list[str]:
+def variables_of(term: Any, columns: Mapping[str, Column]) -> list[str]:
     """The columns that a term uses. formulaic misses those in ``(x > 1).astype(int)``."""
     names = []
     for factor in term.factors:

@@ -181,7 +181,9 @@ def _design_replicates(
     for part in np.array_split(turns, 1 + len(turns) * len(survey) // WEIGHTS_PER_CALL):
         if len(part):
             found = reweighting.under(survey.design.replicates(part, survey.first, rng))
-            for masses, reach, coefficient in zip(*found, coefficients[part], strict=True):
+            for masses, reach, coefficient in zip(
+                found.masses, found.reach, coefficients[part], strict=True
+            ):
                 yield _Replicate({position: masses}, coefficient * (len(imputations) / reach) ** 2)
 
 

@@ -7,7 +7,7 @@ inference starts from a plan, so all give one question the same correction.
 
 import json
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from itertools import compress
@@ -17,7 +17,7 @@ import numpy as np
 
 from pymc_raking import __version__, thresholds
 from pymc_raking.checks.agreement import ANSWER, Agreement
-from pymc_raking.checks.samples import cluster_checks, lone_stayer_checks
+from pymc_raking.checks.samples import cluster_checks, lone_stayer_checks, unmoved_checks
 from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import Check, failure, note
 from pymc_raking.correction.attrition import step_assumption
@@ -76,8 +76,11 @@ class Answer:
 
     @property
     def lone_checks(self) -> list[Check]:
-        """The verdict on estimates that one stayer alone decides, and so have no variance."""
-        return [] if self.borrows_strength else list(lone_stayer_checks(self.target.lone))
+        """The verdicts on estimates that have no variance, though no shape is assumed."""
+        if self.borrows_strength:
+            return []
+        unmoved = self.forced if self.solved else []
+        return [*lone_stayer_checks(self.target.lone), *unmoved_checks(unmoved)]
 
     def warn_of_missing_variance(self, *, of_clusters: bool = True) -> None:
         """Warn of a lone stayer or cluster even without the checks, lest an error be silently 0."""
@@ -128,10 +131,16 @@ class Plan:
     def names(self) -> list[str]:
         return self.answers[0].target.names
 
+    @property
+    def assumed(self) -> list[str]:
+        """The coefficients of `Staying` that the assumption fixes."""
+        first = self.answers[0]
+        return [self.names[k] for k in first.estimate.assumed] if first.solved else []
+
     def forced_attrs(self) -> dict[str, Any]:
         """The parameters that a family fixes; and what tells which contrasts it fixes, if any."""
         forced = [name for name in self.names if any(name in x.forced for x in self.answers)]
-        attrs: dict[str, Any] = {"forced": forced}
+        attrs: dict[str, Any] = {"forced": [*forced, *self.assumed]}
         for found in (answer.agreement for answer in self.answers):
             if found and len(found.fixed_contrasts):
                 covariances = found.family.cov, found.empirical.cov
@@ -173,8 +182,16 @@ class Plan:
             "density_choice": self.reason,
             "outcomes": json.dumps(self.answers[0].target.outcomes),
             "steps": ", ".join(steps),
-            **self.data_attrs(*scope.assumption_notes()),
+            **self.data_attrs(*scope.assumption_notes(), *self._staying_notes()),
+            **({"assumed": json.dumps(self.assumed)} if self.assumed else {}),
         }
+
+    def _staying_notes(self) -> Iterator[str]:
+        if self.answers[0].target.steps:
+            index = "odds" if self.scope.staying.link == "logit" else "probability"
+            yield f"The coefficients of staying are those of its log {index}."
+        if self.assumed:
+            yield f"Assumed, and not estimated: {listing(self.assumed, 12)}."
 
     def data_attrs(self, *notes: str) -> dict[str, Any]:
         """The attributes of a result that hold under any assumption."""

@@ -15,6 +15,7 @@ from pymc_raking.common.arrays import Array
 from pymc_raking.common.running import progress, progress_is_wanted, replicate
 from pymc_raking.correction.draws import BATCH
 from pymc_raking.correction.empirical import EmpiricalCorrection
+from pymc_raking.correction.empirical_retention import RakedStayers
 from pymc_raking.correction.interface import Correction
 from pymc_raking.errors import ConvergenceError, listing, warn
 from pymc_raking.inference.plan import Answer
@@ -29,6 +30,9 @@ class Replicated(NamedTuple):
     masses: Array
     #: The part of its departure from the full sample that each replicate makes: one less Fay's rho.
     reach: Array
+    #: The multipliers and any deltas that were used in the end.
+    multipliers: Array | None = None
+    deltas: Array | None = None
 
 
 class Reweighting:
@@ -58,14 +62,12 @@ class Reweighting:
         for _ in range(_HALVINGS):
             shrunk = 1 + reach[:, None] * (multipliers - 1)
             ready = np.isnan(masses[:, 0]) & (shrunk >= 0).all(axis=1)
+            near = None if deltas is None else centre + reach[:, None] * (deltas - centre)
             if ready.any():
-                near = None
-                if deltas is not None:
-                    near = (centre + reach[:, None] * (deltas - centre))[ready]
-                masses[ready] = self._masses(shrunk[ready], near)
+                masses[ready] = self._masses(shrunk[ready], None if near is None else near[ready])
             failed = np.isnan(masses[:, 0])
             if not failed.any():
-                return Replicated(masses, reach)
+                return Replicated(masses, reach, shrunk, near)
             reach[failed] /= 2
         raise ConvergenceError(
             "The stayers can only just reach the margins, so no replicate near the full sample can "
@@ -84,7 +86,7 @@ class Reweighting:
         spreads = np.array([delta.spread for delta in self._staying.interactions.values()])
         for step in np.diag(spreads)[spreads > 0]:
             ones = np.ones((2, len(self.survey)))
-            masses, reach = self.under(ones, self._staying.deltas + np.array([step, -step]))
+            masses, reach, *_ = self.under(ones, self._staying.deltas + np.array([step, -step]))
             yield (masses[0] - masses[1]) / reach.sum()
 
     def perturbed(self, perturbation: Array) -> Replicated:
@@ -98,12 +100,18 @@ class Deviations:
 
     def __init__(self, answer: Answer, draw_deltas: bool = False) -> None:
         self.reweighting = Reweighting(answer.correction)
+        self._target, self._staying = answer.target, answer.correction.staying
         self._conditions = answer.target.on(answer.solution.cells)
         self._theta, self._draw_deltas = answer.estimate.theta, draw_deltas
 
     def under(self, replicated: Replicated) -> Array:
-        moved = self._conditions.solve(replicated.masses[..., None, None]) - self._theta
-        return moved / replicated.reach[:, None]
+        theta = self._conditions.solve(replicated.masses[..., None, None])
+        if self._target.steps:  # they need each step's masses, which only a new raking gives
+            raked = RakedStayers(
+                self.reweighting.chain, self._staying, replicated.multipliers, replicated.deltas
+            )
+            self._target.add_staying(theta, raked)
+        return (theta - self._theta) / replicated.reach[:, None]
 
     def __call__(self, rng: np.random.Generator) -> Array:
         return self.under(self.reweighting.resampled(BATCH, rng, self._draw_deltas))

@@ -125,6 +125,12 @@ class Scope:
             refuse(needed_by, NAMED_FAMILY)
         return replace(self, by_unit=True).as_empirical()
 
+    def with_retention(self) -> "Scope":
+        """The scope in which any families also model who stays."""
+        if self.families is None:
+            return self
+        return replace(self, families=replace(self.families, with_retention=True), _fitted={})
+
     def under(self, staying: StayingModel) -> "Scope":
         """The scope with another model of staying."""
         return replace(self, staying=staying, _fitted={})

@@ -101,10 +101,9 @@ class Widening:
     def _partitions(self) -> list[Array]:
         """The positions of each set of shares that sum to one, and of each other share alone."""
         target = self._target
-        position = {name: k for k, name in enumerate(target.names)}
         grouped = {name for names in target.partitions for name in names}
         sets = [*target.partitions, *([name] for name in target.shares if name not in grouped)]
-        return [np.array([position[name] for name in names]) for names in sets]
+        return list(map(target.positions, sets))
 
     def _weights_of_a_person(self, cells: Array) -> Array:
         """One over the effective sample size of each share, as in Korn and Graubard's interval."""

@@ -15,7 +15,7 @@ from pymc_raking.errors import DataError, listing, warn
 from pymc_raking.files.frames import as_mapping
 from pymc_raking.graphs.compat import groups_of, inference_data
 from pymc_raking.graphs.draws import OWN_PARAMETERS, SAMPLE_DIMS
-from pymc_raking.results.estimates import Bootstrap, Estimates, Fit
+from pymc_raking.results.estimates import Bootstrap, Estimates, Fit, assumed_in
 from pymc_raking.results.groups import posterior_of
 from pymc_raking.results.intervals import Scales
 from pymc_raking.results.wald import Functions
@@ -212,7 +212,11 @@ def _renamed(attrs: Mapping[str, Any], expressions: Mapping[str, str]) -> dict[s
     outcomes = json.loads(attrs.get("outcomes", "{}"))
     kept = {x: outcome for x, outcome in outcomes.items() if expressions.get(x) in (x, f"`{x}`")}
     target = f"derive({attrs.get('target', 'theta')}, {dict(expressions)!r})"
-    return {**attrs, "target": target, "outcomes": json.dumps(kept)}
+    renamed = {**attrs, "target": target, "outcomes": json.dumps(kept)}
+    if assumed := assumed_in(attrs):
+        as_they_were = [new for new, text in expressions.items() if text.strip("`") in assumed]
+        renamed["assumed"] = json.dumps(as_they_were)
+    return renamed
 
 
 def _with_warning(attrs: dict[str, Any], doubt: str) -> dict[str, Any]:

@@ -31,6 +31,11 @@ from pymc_raking.results.weights import TrimmedWeights, trim
 DOUBTFUL_WEIGHTS = "weights for export"
 
 
+def assumed_in(attrs: Mapping[str, Any]) -> list[str]:
+    """The names of a result's parameters that its assumption fixes."""
+    return json.loads(attrs.get("assumed", "[]"))
+
+
 class Evidence(Protocol):
     """The tables of diagnostics and weights behind a fit, from the data or from a file."""
 
@@ -336,6 +341,12 @@ class Estimates(Displayed):
 
     def _test(self, hypothesis: str, matrix: Array, values: Array) -> WaldTest:
         forced = self.std_errors.isna().to_numpy() & matrix.any(axis=0)
+        if assumed := [x for x in self.params.index[forced] if x in assumed_in(self.attrs)]:
+            raise DataError(
+                f"{listing(assumed)} is assumed, so there is nothing to test. A later wave's "
+                "coefficient is estimated under assumption='an'; for a product of waves, use "
+                "model.sensitivity."
+            )
         if forced.any():
             raise DataError(
                 f"The family fixes {listing(self.params.index[forced])} whatever the data, so "

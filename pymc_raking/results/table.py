@@ -13,7 +13,7 @@ from pymc_raking.common.display import decimals_to_show, with_outcome
 from pymc_raking.errors import DataError, require_among, require_count, require_probability
 from pymc_raking.files.frames import as_mapping, as_names
 from pymc_raking.results.comparison import summarise
-from pymc_raking.results.estimates import Estimates
+from pymc_raking.results.estimates import Estimates, assumed_in
 from pymc_raking.results.groups import posterior_of
 from pymc_raking.results.typesetting import Cell, Row, Table
 
@@ -56,6 +56,8 @@ class _Column:
         centre, spread, lower, upper = (f"{x:z.{digits}f}" for x in row.iloc[:4])
         beneath = f"[{lower}, {upper}]" if intervals or self.kind == "bounds" else f"({spread})"
         count = int(np.sum(row["p_value"] < np.array(_STARS))) * stars
+        if name in assumed_in(self.attrs):
+            return Cell(centre, True), Cell("(assumed)")
         return (
             Cell(f"{centre} to {spread}" if self.kind == "bounds" else centre, True, count),
             Cell("(none)") if np.isnan(row["spread"]) else Cell(beneath, True),

@@ -1,5 +1,6 @@
 """A `Column` is one variable in one wave. `Frequencies` finds the heaps among its values."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -121,3 +122,14 @@ class Frequencies(NamedTuple):
 
     def take(self, which: Array | slice) -> "Frequencies":
         return Frequencies(self.values[which], self.totals[which])
+
+
+def moved_on(
+    named: Mapping[str, Column], columns: Mapping[str, Column], waves: int
+) -> dict[str, Column]:
+    """Under each name, the same variable so many waves later, if that is among the `columns`."""
+    moved = {
+        name: x if x.timeless else columns.get(f"{x.variable}_{x.wave + waves}")
+        for name, x in named.items()
+    }
+    return {name: x for name, x in moved.items() if x}
