@@ -22,7 +22,7 @@ from pymc_raking.grid.settings import Grid
 from pymc_raking.inference.bootstrap import bootstrapped, exported
 from pymc_raking.inference.fitting import fitted
 from pymc_raking.inference.ignorability import test_assumption
-from pymc_raking.inference.plan import Plan, make_plan, plan_for_posterior
+from pymc_raking.inference.plan import Plan, make_plan
 from pymc_raking.inference.scope import Density, Scope, chosen_densities
 from pymc_raking.panel import Panel
 from pymc_raking.refusals import as_written, refuse, require_compatible
@@ -248,6 +248,7 @@ class AttritionModel(Displayed):
         self,
         target: Target,
         *,
+        priors: Mapping[str, Any] | None = None,
         draws: int = 1000,
         chains: int = 4,
         sampler: str = "auto",
@@ -264,6 +265,11 @@ class AttritionModel(Displayed):
         Parameters
         ----------
         target : estimand or list of estimands
+        priors : dict, optional
+            From some of the target's parameters, by their printed names, to distributions such as
+            ``pm.Normal.dist(0, 1)``. The draws are resampled by the priors' density.
+            ``attrs["priors"]`` names them, and ``attrs["effective_draws"]`` says how many draws are
+            effective. Up to 100,000 are tried, or 25 times those that were asked for.
         draws, chains : int
             Each chain's draws take any imputations in turn.
         sampler : {"auto", "exact", "nuts"}
@@ -304,11 +310,16 @@ class AttritionModel(Displayed):
         :math:`H` is the information and :math:`J` the design-based variance of the score.
         `Empirical` uses the Bayesian bootstrap.
 
+        Unless the densities have priors of your own, the draws of theta are then widened to what
+        the intervals of `fit` allow for: leverage, few clusters or imputations, and rare cells.
+
         References
         ----------
         Williams and Savitsky (2021). International Statistical Review 89, 72-107.
 
         Rubin (1981). Annals of Statistics 9, 130-134.
+
+        Kessler, Hoff and Dunson (2015). Journal of the Royal Statistical Society B 77, 35-58.
 
         Examples
         --------
@@ -317,7 +328,8 @@ class AttritionModel(Displayed):
         >>> idata.posterior["theta"].shape
         (4, 200, 1)
         """
-        from pymc_raking.inference.posterior import sampled, sampler_options
+        from pymc_raking.inference.posterior import sampler_options
+        from pymc_raking.inference.sampling import sampled
 
         scope = self._scope(target)
         options = sampler_options(
@@ -332,16 +344,9 @@ class AttritionModel(Displayed):
             progressbar=progressbar,
             **nuts_options,
         )
-        first, *others = as_estimands(target)
-        if others:
+        if len(as_estimands(target)) > 1:
             require_compatible(*_own_code(target), "a posterior of several estimands")
-        if isinstance(first, Likelihood):
-            from pymc_raking.inference.user_posterior import sampled_likelihood
-
-            return sampled_likelihood(scope, first, options, check)
-        scope.require_compatible(*options.pointwise)
-        plan = plan_for_posterior(scope, target, check)
-        return sampled(plan, options, check, scope if plan.reason and options.need_gamma else None)
+        return sampled(scope, target, options, priors, check)
 
     @shows_waiting("Pushing the draws")
     def push(
@@ -567,7 +572,8 @@ class AttritionModel(Displayed):
         method : {"plug-in", "posterior"}
         progressbar : bool
         **sample_options
-            For the posterior, as in `sample`. All deltas share its draws of gamma.
+            For the posterior, as in `sample`. All deltas share its draws of gamma, or under
+            `priors` its random numbers.
 
         Returns
         -------
@@ -602,11 +608,13 @@ class AttritionModel(Displayed):
         self._require_waves(expression)
         estimate: Estimator = plug_in_result
         if method == "posterior":
-            from pymc_raking.inference.posterior import redrawing, sampler_options
+            from pymc_raking.inference.posterior import sampler_options
+            from pymc_raking.inference.sampling import redrawing
 
+            priors = sample_options.pop("priors", None)
             options = sampler_options(scope, progressbar=False, **sample_options)
             scope.require_compatible(*options.pointwise)
-            estimate = redrawing(options)
+            estimate = redrawing(options, priors)
         elif sample_options:
             refuse("an option of sample", "method='plug-in'", options=listing(sample_options))
         plan = make_plan(at_delta(scope, expression, 0), target)

@@ -166,6 +166,13 @@ IMAGINARY_RESPONDENTS = 2
 SHORT_POSTERIOR = 1.22
 #: Draws of imputations that spread this much less than Rubin's rules ask cover under 94%.
 POOLING_SHORTFALL = 0.05
+#: Under priors on an estimand, proposals are drawn until this share of the draws is effective, and
+#: at least this many, which puts a posterior mean within a tenth of its sd.
+EFFECTIVE_SHARE, EFFECTIVE_AIM = 0.25, 400
+#: The most rounds of proposals, each of 4000 draws or as many as were asked. They take a minute.
+PROPOSAL_ROUNDS = 25
+#: How often right priors warn. A lower level would miss the conflicts that cost coverage.
+PRIOR_CONFLICT = 0.05
 #: A person's integral takes the product of their effects' nodes and states, so the limits are low.
 MOST_PERSON_EFFECTS, MOST_PERSON_STATES, MOST_PERSON_NODES = 4, 729, 7000
 #: What more nodes may still move the estimates by, in standard errors: aimed at, and warned of.

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -208,7 +208,7 @@ class Densities:
         return influence
 
 
-def summed(*parts: Mapping[Factor, Array]) -> dict[Factor, Array]:
+def summed(*parts: Mapping[Any, Array]) -> dict[Any, Array]:
     """Gradients in gamma, added up by factor."""
     total: dict[Factor, Array] = {}
     for part in parts:

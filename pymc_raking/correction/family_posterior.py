@@ -139,10 +139,14 @@ class FamilyPosterior(Posterior):
         if not wanted:
             return drawn
         drawn, given = drawn._replace(spread=Spread.RESCALED), drawn.groups.get("posterior")
-        if given is not None and "theta" in given and "design_adjustment" not in given.attrs:
-            warn("The design adjustment ignores any prior on theta. Pass adjust=False to keep it.")
         if drawn.adjustment != "none":
             return drawn
+        if (
+            given is not None
+            and "theta" in given
+            and ("design_adjustment" not in given.attrs or "priors" in given.attrs)
+        ):
+            warn("The design adjustment ignores any prior on theta. Pass adjust=False to keep it.")
         draws, groups = self._rescaled(drawn.draws), drawn.groups
         if given is not None:
             from pymc_raking.correction.family_groups import brought_along

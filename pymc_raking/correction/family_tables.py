@@ -473,9 +473,7 @@ class Tables:
         """
         size = max(1, _CELLS_PER_PASS // self.raker.nodes.size)
         parts = [self._backward(cotangents[k : k + size]) for k in range(0, len(cotangents), size)]
-        gradients: dict[Any, Array] = {
-            factor: np.vstack([part[factor] for part in parts]) for factor in parts[0]
-        }
+        gradients = {factor: np.vstack([part[factor] for part in parts]) for factor in parts[0]}
         gradients = summed(
             gradients, *(self._backward_retention(x, len(cotangents)) for x in grad_steps)
         )

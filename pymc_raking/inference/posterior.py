@@ -5,7 +5,7 @@ design, pushes them through raking, and checks the result. The draws of theta ar
 the plug-in's intervals, and `packed` joins the imputations.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from inspect import signature
 from math import ceil
@@ -32,7 +32,7 @@ from pymc_raking.correction.family import FamilyCorrection
 from pymc_raking.correction.interface import Correction
 from pymc_raking.errors import DataError, listing, require_choice, require_count, warn
 from pymc_raking.estimands.estimand import Target
-from pymc_raking.graphs.compat import groups_of, inference_data
+from pymc_raking.graphs.compat import inference_data
 from pymc_raking.graphs.draws import SAMPLE_DIMS, Variable, draws_dataset
 from pymc_raking.inference.plan import Answer, Plan, make_plan, plan_for_posterior
 from pymc_raking.inference.resampling import warn_if_constant
@@ -53,10 +53,15 @@ def options_per_imputation(
     return options._replace(draws=max(ceil(options.draws / imputations), least))
 
 
+def in_turn(lengths: Iterable[int]) -> Array:
+    """The order that spreads the members of consecutive parts evenly among each other."""
+    return np.argsort(np.concatenate([np.arange(x) / x for x in lengths]), kind="stable")
+
+
 def interleaved(by_imputation: Sequence[Mapping[str, Any]], draws: int | None) -> dict[str, Any]:
     """The imputations' groups as one. Each chain takes them in turn, so any part has them all."""
     lengths = [groups["posterior"].sizes["draw"] for groups in by_imputation]
-    order = np.argsort(np.concatenate([np.arange(x) for x in lengths]), kind="stable")[:draws]
+    order = in_turn(lengths)[:draws]
     pooled = {}
     for name, first in by_imputation[0].items():
         pooled[name] = first
@@ -321,33 +326,43 @@ def _known_nuts_options(options: Mapping[str, Any]) -> dict[str, Any]:
     return known
 
 
-def sampled(plan: Plan, options: SamplerOptions, check: bool, beside: Scope | None = None) -> Any:
-    """A new posterior. `beside` is a family that does not answer, but whose gamma is wanted."""
-    in_chains = bool((beside or plan.scope).families)
-    per_imputation = options_per_imputation(options, len(plan.answers), in_chains)
-    runs = [
-        PosteriorRun(answer, imputation.units, options.adjust, check, options.nuts["progressbar"])
-        for answer, imputation in zip(plan.answers, plan.scope.imputations, strict=True)
-    ]
-    if beside is None:
-        outcomes = [run.sample(per_imputation) for run in runs]
-    else:
+class PlanSampler:
+    """Draws posteriors. `beside` is a family that does not answer, but whose gamma is wanted."""
+
+    def __init__(self, plan: Plan, beside: Scope | None = None) -> None:
+        self._plan, self._beside = plan, beside
+        self._widening: Widening | None = None
+
+    def __call__(self, options: SamplerOptions, check: bool) -> Any:
+        plan, show = self._plan, options.nuts["progressbar"]
+        runs = [
+            PosteriorRun(answer, imputation.units, options.adjust, check, show)
+            for answer, imputation in zip(plan.answers, plan.scope.imputations, strict=True)
+        ]
+        outcomes = self._outcomes(runs, options)
+        if can_widen(plan) and not runs[0].ignores_design:
+            self._widening = self._widening or Widening(plan, [run.curvature() for run in runs])
+            outcomes = [
+                _widened(x, answer, self._widening, options.rng.integers(SEEDS, size=x.size))
+                for x, answer in zip(outcomes, plan.answers, strict=True)
+            ]
+        return packed(outcomes, plan.attrs("posterior"), check, options.draws)
+
+    def _outcomes(self, runs: Sequence[PosteriorRun], options: SamplerOptions) -> list[Outcome]:
+        in_chains = bool((self._beside or self._plan.scope).families)
+        per_imputation = options_per_imputation(options, len(runs), in_chains)
+        if self._beside is None:
+            return [run.sample(per_imputation) for run in runs]
         outcomes = [
-            run.sample_beside(beside.family_correction(k), per_imputation)
+            run.sample_beside(self._beside.family_correction(k), per_imputation)
             for k, run in enumerate(runs)
         ]
         warn(
-            f"{plan.reason} Gamma and the groups made from it are the family's, and theta does not "
-            "follow from them. To push them, name the family in density=. To do without them, "
-            "pass density=Empirical()."
+            f"{self._plan.reason} Gamma and the groups made from it are the family's, and theta "
+            "does not follow from them. To push them, name the family in density=. To do without "
+            "them, pass density=Empirical()."
         )
-    if can_widen(plan) and not runs[0].ignores_design:
-        widening = Widening(plan, [run.curvature() for run in runs])
-        outcomes = [
-            _widened(outcome, answer, widening, options.rng.integers(SEEDS, size=outcome.size))
-            for outcome, answer in zip(outcomes, plan.answers, strict=True)
-        ]
-    return packed(outcomes, plan.attrs("posterior"), check, options.draws)
+        return outcomes
 
 
 def _widened(outcome: Outcome, answer: Answer, widening: Widening, seeds: Array) -> Outcome:
@@ -391,7 +406,9 @@ def pushed(
             ]
         elif check and sum(outcome.size for outcome in outcomes) >= thresholds.ENOUGH_DRAWS:
             outcomes[0].checks.append(widening.check_unwidened("Give it to model.sample."))
-    return packed(outcomes, plan.attrs("posterior"), check)
+    given = groups["posterior"].attrs
+    of_priors = {key: given[key] for key in ("priors", "effective_draws") if key in given}
+    return packed(outcomes, plan.attrs("posterior") | of_priors, check)
 
 
 def _seeds(outcome: Outcome) -> Array:
@@ -414,17 +431,3 @@ def joint_model(plan: Plan) -> Any:
         checks.append(answer.agreement.spread_check())
     warn_of_failures(as_table(checks))
     return model
-
-
-def redrawing(options: SamplerOptions) -> Callable[[Scope, Target, bool], Any]:
-    """A function that gives posteriors for scopes with one gamma, which it draws only once."""
-    first: list[Any] = []
-
-    def posterior(scope: Scope, target: Target, check: bool) -> Any:
-        plan = plan_for_posterior(scope, target, check)
-        if first:
-            return pushed(plan, groups_of(first[0]), False, check, progressbar=False)
-        first.append(sampled(plan, options, check))
-        return first[0]
-
-    return posterior

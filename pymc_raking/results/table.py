@@ -79,6 +79,7 @@ class _Column:
             "Assumption": ", ".join(x.upper() if x in _ASSUMPTIONS else x for x in self.steps),
             "Link": "logit" if attrs.get("link") == "logit" else "",
             "Interaction": attrs.get("interaction", ""),
+            "Priors": attrs.get("priors", ""),
             "Density": attrs.get("density", attrs.get("densities", "")).replace("()", ""),
             "Method": attrs.get("method", self.kind),
             "Imputations": str(imputations) if imputations > 1 else "",
