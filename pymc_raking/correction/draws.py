@@ -93,15 +93,11 @@ class Pushed(NamedTuple):
     checks: Sequence[Check] = ()
 
 
-class Curvature(NamedTuple):
-    """What theta's curvature adds to the mean and the covariance of its linear approximation."""
+class Reference(NamedTuple):
+    """Some fixed draws of theta less its estimate, and their linear approximations; a row each."""
 
-    shift: Array
-    excess_cov: Array
-
-    @classmethod
-    def none(cls, size: int) -> "Curvature":
-        return cls(np.zeros(size), np.zeros((size, size)))
+    exact: Array
+    linear: Array
 
 
 def pilot_batches(draws: Draws, cells: Cells) -> list[Draws]:

@@ -17,10 +17,10 @@ from pymc_raking.common.running import building_graphs
 from pymc_raking.correction.attrition import DELTA, StayingModel
 from pymc_raking.correction.draws import (
     PILOT_DRAWS,
-    Curvature,
     Drawn,
     Draws,
     Pushed,
+    Reference,
     SamplerOptions,
     Spread,
     declare_theta,
@@ -40,8 +40,8 @@ from pymc_raking.survey.bayesian_bootstrap import Multipliers
 MASS, SEED = "mass", "mass_seed"
 #: Saved draws may have this factor on each mass's variance. Their seeds then give other masses.
 CONSTANTS, INFLATION = "constant_data", "mass_inflation"
-#: The draws that measure a target's curvature: so many for each parameter, within these limits.
-_CURVATURE_DRAWS_EACH, _CURVATURE_DRAWS = 5, (250, 1000)
+#: The draws that show how a target varies: so many for each parameter, within these limits.
+_REFERENCE_DRAWS_EACH, _REFERENCE_DRAWS = 5, (250, 1000)
 _BOOTSTRAPPED = "Bayesian bootstrap over the design's sampling units"
 
 
@@ -142,12 +142,12 @@ class BayesianBootstrap(Posterior):
         theta = in_batches(lambda x: solve(self._rake(x)), draws, target, cells, progressbar)
         return Pushed(theta, {"grid": self._chain.description, "grid_error": 0.0})
 
-    def curvature(self, target: BoundTarget, estimate: PlugIn) -> Curvature:
-        """From the same few draws each time. Their linear parts cancel nearly all of the noise."""
+    def reference(self, target: BoundTarget, estimate: PlugIn) -> Reference | None:
+        """The draws of the first few seeds, unless nearly all of them fail."""
         size, survey = len(target.names), self._chain.survey
-        count = np.clip(_CURVATURE_DRAWS_EACH * size, *_CURVATURE_DRAWS)
+        count = np.clip(_REFERENCE_DRAWS_EACH * size, *_REFERENCE_DRAWS)
         if target.black_box and not survey.design.has_sampling_units:  # it has no linear part
-            count = max(_CURVATURE_DRAWS)
+            count = max(_REFERENCE_DRAWS)
         solve = target.solver(self._chain.cells)
         weighted = estimate.influence.rows * survey.weight[:, None]
 
@@ -157,12 +157,8 @@ class BayesianBootstrap(Posterior):
             return np.hstack([theta - estimate.theta, (multipliers - 1) @ weighted])
 
         both = in_batches(with_linear_part, {SEED: np.arange(count)}, target, self._chain.cells)
-        exact, linear = np.hsplit(both[np.isfinite(both).all(axis=1)], 2)
-        if len(exact) < thresholds.ENOUGH_DRAWS:
-            return Curvature.none(size)
-        smooth = ~target.on(self._chain.cells).stepwise(size)
-        shift = (exact - linear).mean(axis=0) * smooth * ~target.is_black_box
-        return Curvature(shift, (np.cov(exact.T) - np.cov(linear.T)) * np.outer(smooth, smooth))
+        solved = both[np.isfinite(both).all(axis=1)]
+        return Reference(*np.hsplit(solved, 2)) if len(solved) >= thresholds.ENOUGH_DRAWS else None
 
     def checks(self, agrees: bool) -> Sequence[Check]:
         return self._checks

@@ -19,7 +19,7 @@ import pandas as pd
 from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import Check
 from pymc_raking.correction.attrition import SampleRoles, StayingModel
-from pymc_raking.correction.draws import Curvature, Drawn, Draws, Pushed, SamplerOptions
+from pymc_raking.correction.draws import Drawn, Draws, Pushed, Reference, SamplerOptions
 from pymc_raking.correction.plug_in import Influence, PlugIn, StayerWeights
 from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.survey.data import Cells, SurveyData
@@ -92,9 +92,9 @@ class Posterior(ABC):
     def joint_model(self, target: BoundTarget) -> Any:
         """One PyMC model from the data to theta, through a raking Op."""
 
-    def curvature(self, target: BoundTarget, estimate: PlugIn) -> Curvature:
-        """How the draws of theta differ from the linearized estimate, if that is to be undone."""
-        return Curvature.none(len(target.names))
+    def reference(self, target: BoundTarget, estimate: PlugIn) -> Reference | None:
+        """Draws that show how theta varies; none if that is as the linearized variance says."""
+        return None
 
     def variables(self, drawn: Drawn) -> dict[str, Any]:
         """Gamma as `Variable`s of the posterior group, where the drawn groups may lack it."""

@@ -26,7 +26,7 @@ from pymc_raking.checks.stayers import concentration_checks
 from pymc_raking.common.arrays import Array, RandomSeed, random_generator
 from pymc_raking.common.display import Check, as_table, failure, note, warn_of_failures, worst_of
 from pymc_raking.correction.attrition import DELTA
-from pymc_raking.correction.draws import Curvature, Drawn, SamplerOptions, Spread, count_draws
+from pymc_raking.correction.draws import Drawn, Reference, SamplerOptions, Spread, count_draws
 from pymc_raking.correction.empirical_posterior import INFLATION, holds_masses
 from pymc_raking.correction.family import FamilyCorrection
 from pymc_raking.correction.interface import Correction
@@ -184,8 +184,8 @@ class PosteriorRun:
         is_family = isinstance(correction, FamilyCorrection)
         return is_family and correction.survey.is_complex and not self._adjust
 
-    def curvature(self) -> Curvature:
-        return self._posterior.curvature(self._answer.target, self._answer.estimate)
+    def reference(self) -> Reference | None:
+        return self._posterior.reference(self._answer.target, self._answer.estimate)
 
     def sample(self, options: SamplerOptions) -> Outcome:
         drawn = self._posterior.draw(options)
@@ -261,7 +261,8 @@ class PosteriorRun:
         if agreement and self._asked_to_adjust is None and drawn.adjustment == "none":
             checks.append(agreement.spread_check())
         yield from checks
-        if agreement and all(check.ok for check in checks):
+        has_priors = "posterior" in self._given and "priors" in self._given["posterior"].attrs
+        if agreement and not has_priors and all(check.ok for check in checks):
             remedy = "Check that the priors are what you mean, or use density=Empirical()."
             follow_design = self._adjust or not survey.is_complex
             yield failure("priors", agreement.draws(theta, follow_design), remedy)
@@ -341,7 +342,7 @@ class PlanSampler:
         ]
         outcomes = self._outcomes(runs, options)
         if can_widen(plan) and not runs[0].ignores_design:
-            self._widening = self._widening or Widening(plan, [run.curvature() for run in runs])
+            self._widening = self._widening or Widening(plan, [run.reference() for run in runs])
             outcomes = [
                 _widened(x, answer, self._widening, options.rng.integers(SEEDS, size=x.size))
                 for x, answer in zip(outcomes, plan.answers, strict=True)
@@ -398,7 +399,7 @@ def pushed(
     outcomes = [run.push() for run in runs]
     has_seeds = SEED in groups.get("sample_stats", ())
     if can_widen(plan) and (has_seeds or holds_masses(groups)):
-        widening = Widening(plan, [run.curvature() for run in runs])
+        widening = Widening(plan, [run.reference() for run in runs])
         if has_seeds or needs_replicates(plan.answers[0]):
             outcomes = [
                 _widened(outcome, answer, widening, _seeds(outcome))
@@ -425,7 +426,7 @@ def joint_model(plan: Plan) -> Any:
     posterior = answer.posterior(plan.scope.imputations[0].units)
     model, checks = posterior.joint_model(answer.target), list(answer.checks)
     if plan.scope.families is None:
-        widening = Widening(plan, [posterior.curvature(answer.target, answer.estimate)])
+        widening = Widening(plan, [posterior.reference(answer.target, answer.estimate)])
         checks.append(widening.check_unwidened("For a prior on it, give priors= to model.sample."))
     if answer.agreement and not answer.correction.survey.is_complex:
         checks.append(answer.agreement.spread_check())

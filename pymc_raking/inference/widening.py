@@ -3,7 +3,7 @@
 Draws that have no prior behind them vary as the linearized variance says, or a little less. The
 plug-in's intervals also allow for leverage, for few clusters or imputations, and for cells that are
 nearly empty. So each draw is moved away from the estimate, until the draws' covariance is the one
-whose normal 95% intervals are the plug-in's. A share is moved on the logit scale, and then gets an
+whose normal 95% intervals are the plug-in's. A share stays within zero and one, and also gets an
 imaginary respondent.
 
 The move depends on the data, the target and the draw's own seed, but not on the other draws. So a
@@ -14,12 +14,12 @@ from collections.abc import Sequence
 from zlib import crc32
 
 import numpy as np
-from scipy.special import expit, logit, ndtri, stdtrit
+from scipy.special import betainc, expit, logit, ndtri, stdtrit
 
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, standard_errors
 from pymc_raking.common.display import Check, failure
-from pymc_raking.correction.draws import Curvature
+from pymc_raking.correction.draws import Reference
 from pymc_raking.errors import collecting_warnings, listing
 from pymc_raking.inference.plan import Answer, Plan
 from pymc_raking.inference.variance import Request, chosen_variance, delta_prior_covariance
@@ -38,6 +38,8 @@ SEED = "widening_seed"
 SEEDS = 2**14
 #: What is left of an imaginary respondent who is absent, so that a share's logarithm exists.
 _ABSENT = 1e-3
+#: A standard error under this share of its estimate is the solver's noise.
+_ROUNDING = 1e-10
 
 
 def can_widen(plan: Plan) -> bool:
@@ -52,17 +54,26 @@ def needs_replicates(answer: Answer) -> bool:
 
 
 class Widening:
-    """The map of one plan's draws. There is one of the `curvatures` for each imputation."""
+    """The map of one plan's draws. There is one of the `references` for each imputation."""
 
-    def __init__(self, plan: Plan, curvatures: Sequence[Curvature]) -> None:
+    def __init__(self, plan: Plan, references: Sequence[Reference | None]) -> None:
         answers, first = plan.answers, plan.answers[0]
         self._target, self._has_empty_cells = first.target, not first.borrows_strength
+        self._is_share = np.isin(first.target.names, list(first.target.shares))
         estimates = np.array([answer.estimate.theta for answer in answers])
         self._centre = estimates.mean(axis=0)
-        self._shift = np.mean([curvature.shift for curvature in curvatures], axis=0)
+        # Shares and quantiles are far from normal, so they move alone. The rest move together,
+        # which widens every contrast of them rightly.
+        varies = first.estimate.std_errors > _ROUNDING * np.abs(self._centre)
+        varies = (varies & ~first.estimate.forced) | first.target.is_black_box
+        together = varies & ~self._is_share & ~first.is_stepwise
+
+        pairs = list(zip(answers, references, strict=True))
+        self._shift = together * np.mean([_shift(*pair) for pair in pairs], axis=0)
+        drawn = [_covariance_of_draws(*pair, together) for pair in pairs]
         with collecting_warnings():  # they are about the plug-in, and `fit` gives them
-            by_imputation = list(map(_covariances, answers, curvatures))
-            have, want = np.mean(by_imputation, axis=0) + delta_prior_covariance(answers)
+            wanted = list(map(_covariance_of_plug_in, answers, drawn))
+            have, want = np.mean([drawn, wanted], axis=1) + delta_prior_covariance(answers)
         between, count = between_variance(estimates), len(answers)
         have, want = have + between * (count - 1) / (count + 1), want + between
         freedom = pooled_degrees_of_freedom(
@@ -72,31 +83,30 @@ class Widening:
         want = want * np.outer(self._tails, self._tails)
         self._variances = np.diag(want)
 
-        # Draws are never narrowed, except that replicate weights know more than free masses do.
-        least = 0 if needs_replicates(first) else 1
-        #: The factor on each parameter's spread.
-        self._ratios = np.maximum(_ratio(standard_errors(want), standard_errors(have)), least)
-        # Shares and quantiles are far from normal, so they move alone. The rest move together,
-        # which widens every contrast of them rightly.
-        self._is_share = np.isin(first.target.names, list(first.target.shares))
-        together = ~self._is_share & ~first.is_stepwise
-        block = np.ix_(together, together)
-        self._stretch = np.diag(self._ratios)
-        self._stretch[block] = _stretch(have[block], want[block], least)
+        #: The factor on each parameter's spread. It narrows none, unless free masses would miss
+        #: what replicate weights know, such as their strata.
+        self._ratios = np.where(varies, _error_ratios(have, want), 1)
+        if not needs_replicates(first):
+            raised = 1 / np.clip(self._ratios, _ROUNDING, 1)
+            self._ratios, want = np.maximum(self._ratios, 1), want * np.outer(raised, raised)
+        self._stretch = _stretch(have, want, self._ratios, together)
 
     def moved(self, answer: Answer, theta: Array, seeds: Array) -> Array:
         """The draws of one imputation's `answer`, a row each."""
         moved = self._centre + (theta - self._centre - self._shift) @ self._stretch
         moved = answer.target.on(answer.solution.cells).attainable(moved)
-        moved[:, self._is_share] = self._on_logit_scale(theta)[:, self._is_share]
+        moved[:, self._is_share] = self._as_shares(theta)[:, self._is_share]
         if self._has_empty_cells:
             for cells in self._partitions():
                 moved[:, cells] = self._with_imaginary_respondents(moved[:, cells], cells, seeds)
         return moved
 
-    def _on_logit_scale(self, shares: Array) -> Array:
+    def _as_shares(self, shares: Array) -> Array:
+        """The draws stretched, but no further than on the logit scale, which keeps them shares."""
         centre = logit(np.clip(self._centre, NOBODY, 1 - NOBODY))
-        return expit(centre + self._ratios * (logit(np.clip(shares, 0, 1)) - centre))
+        on_logits = expit(centre + self._ratios * (logit(np.clip(shares, 0, 1)) - centre))
+        straight = self._centre + self._ratios * (shares - self._centre)
+        return np.where(abs(on_logits - shares) < abs(straight - shares), on_logits, straight)
 
     def _partitions(self) -> list[Array]:
         """The positions of each set of shares that sum to one, and of each other share alone."""
@@ -116,14 +126,20 @@ class Widening:
     def _with_imaginary_respondents(self, shares: Array, cells: Array, seeds: Array) -> Array:
         """The shares, with one more person in each cell in some of the draws.
 
-        For a count of x among n, half of the draws are then from Beta(x + 1, n - x), which gives
-        the exact binomial interval its upper limit. That is the mid-p counterpart of that interval.
+        For a count of x among n, the exact binomial interval has its upper limit from
+        Beta(x + 1, n - x), and its lower from Beta(x, n - x + 1). So the higher a cell's draw, the
+        likelier it is to get the person. On average, half of the draws do.
         """
         names, weights = [self._target.names[k] for k in cells], self._weights_of_a_person(cells)
+        centre, size = self._centre[cells], 1 / np.maximum(weights, NOBODY)
+        ranks = betainc(size * centre, size * (1 - centre), np.clip(shares, 0, 1))
+        ranks = np.where(centre * (1 - centre) < NOBODY, 1 / 2, ranks)
         if len(cells) == 1:
-            shares, names = np.hstack([shares, 1 - shares]), [*names, f"not {names[0]}"]
-        chance = min(1 / 2, thresholds.IMAGINARY_RESPONDENTS / len(names))
-        people = np.column_stack([_imaginary_respondents(name, chance)[seeds] for name in names])
+            names = [*names, f"not {names[0]}"]
+            shares, ranks = (np.hstack([x, 1 - x]) for x in (shares, ranks))
+        chances = ranks * min(1, 2 * thresholds.IMAGINARY_RESPONDENTS / len(names))
+        masses, uniforms = np.stack([_random_numbers(name)[:, seeds] for name in names], axis=-1)
+        people = masses * np.where(uniforms < chances, 1, _ABSENT)
         counted = shares + people * weights
         return (counted / counted.sum(axis=1, keepdims=True))[:, : len(cells)]
 
@@ -140,42 +156,73 @@ class Widening:
         return failure("draws that are not widened", cause if len(short) else "", remedy)
 
 
-def _covariances(answer: Answer, curvature: Curvature) -> tuple[Array, Array]:
-    """The covariance of one imputation's draws as they come, and that of its plug-in estimate."""
+def _shift(answer: Answer, reference: Reference | None) -> Array:
+    """How far the mean of the draws lies from the estimate.
+
+    Left in, that would double the estimate's own bias, and the stretch would magnify it.
+    """
+    if reference is None:
+        return np.zeros(len(answer.target.names))
+    return (reference.exact - reference.linear).mean(axis=0) * ~answer.target.is_black_box
+
+
+def _covariance_of_draws(answer: Answer, reference: Reference | None, together: Array) -> Array:
+    """The covariance of one imputation's draws as they come.
+
+    The reference draws are few. The map that gives their linear parts the covariance that those are
+    known to have takes nearly all of the noise out of them.
+    """
+    linearized = answer.estimate.influence.covariance(answer.correction.survey, linearized=True)
+    if reference is None:
+        return linearized
+    noisy = np.atleast_2d(np.cov(reference.linear.T))
+    exact = reference.exact @ _stretch(
+        noisy, linearized, _error_ratios(noisy, linearized), together
+    )
+    return np.where(answer.is_stepwise, linearized, np.cov(exact.T))
+
+
+def _covariance_of_plug_in(answer: Answer, drawn: Array) -> Array:
+    """The covariance of one imputation's estimate, as `fit` finds it."""
     survey, influence = answer.correction.survey, answer.estimate.influence
-    have = influence.covariance(survey, linearized=True) + curvature.excess_cov
     request = Request.of(answer, "integrate", "sandwich")
     request = request._replace(has_black_box=needs_replicates(answer))
-    want = chosen_variance(request).covariance(answer, request).copy()
+    cov = chosen_variance(request).covariance(answer, request)
     if not request.has_replicates:  # a user's function has only another bootstrap to go by
         black_box = answer.target.is_black_box
-        want[black_box], want[:, black_box] = have[black_box], have[:, black_box]
+        cov = np.where(black_box | black_box[:, None], drawn, cov)
     # A quantile's standard error jumps at a heap. That of the share below it does not.
-    steps = np.flatnonzero(answer.is_stepwise)
-    want[steps, steps] = have[steps, steps]
-    if len(steps) and influence.jackknife is not None:
-        of_shares = influence.jackknife * influence.to_scale_of_rows
-        want[steps, steps] = np.diag(survey.covariance(of_shares[:, steps]))
-    return have, want
+    if influence.jackknife is None or not (stepwise := answer.is_stepwise).any():
+        return cov
+    return np.where(
+        stepwise, survey.covariance(influence.jackknife * influence.to_scale_of_rows), cov
+    )
 
 
-def _ratio(top: Array, bottom: Array) -> Array:
+def _error_ratios(have: Array, want: Array) -> Array:
+    """Each parameter's factor from one standard error to the other; one if it has none."""
+    top, bottom = standard_errors(want), standard_errors(have)
     return np.divide(top, bottom, out=np.ones(len(top)), where=bottom > 0)
 
 
-def _stretch(have: Array, want: Array, least: float) -> Array:
+def _stretch(have: Array, want: Array, ratios: Array, together: Array) -> Array:
     """The matrix that takes rows with one covariance to the other, whatever their units.
 
-    It multiplies each principal contrast by its ratio of standard errors, or by `least`.
+    Among the parameters that move `together`, it multiplies each principal contrast by its ratio of
+    standard errors. The others are multiplied by their own `ratios`.
     """
-    ratios, contrasts = error_ratios(want, have)
-    return np.eye(len(have)) + contrasts.T * (np.maximum(ratios, least) - 1) @ contrasts @ have
+    matrix, block = np.diag(ratios), np.ix_(together, together)
+    by_contrast, contrasts = error_ratios(want[block], have[block])
+    matrix[block] = (
+        np.eye(together.sum()) + contrasts.T * (by_contrast - 1) @ contrasts @ have[block]
+    )
+    return matrix
 
 
-def _imaginary_respondents(name: str, chance: float) -> Array:
-    """For each seed, the Bayesian bootstrap's mass of a person who has this chance of being there.
+def _random_numbers(name: str) -> Array:
+    """For each seed, a person's mass in the Bayesian bootstrap, and a uniform number.
 
     They go by the share's name, so that it gets the same ones beside any other estimand.
     """
     rng = np.random.default_rng(crc32(name.encode()))
-    return rng.standard_exponential(SEEDS) * np.where(rng.random(SEEDS) < chance, 1, _ABSENT)
+    return np.array([rng.standard_exponential(SEEDS), rng.random(SEEDS)])

@@ -19,7 +19,9 @@ from tests.validation import (
     own_models,
     point_masses,
     pooling,
+    priors,
     small_samples,
+    staying,
     studies,
     subgroups,
     waves,
@@ -34,4 +36,5 @@ if __name__ == "__main__":
     sections += [any_analysis.routes, any_analysis.in_r_survey, as_they_come.as_they_come]
     sections += [small_samples.small_samples, pooling.pooling, contrasts.contrasts]
     sections += [own_models.group_effects, own_models.person_effects, own_models.lme4]
+    sections += [staying.staying, priors.prior_on_nonignorability]
     regenerate("validation.md", sections)
