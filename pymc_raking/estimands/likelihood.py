@@ -216,9 +216,9 @@ class _Conditions(OutsideGraphs):
         limits = maximum.peak(weights).limits
         names = self.weighted.model.names[maximum.moved_by(limits, 0.05) if len(limits) else []]
         cause = (
-            f"The likelihood is highest at a limit of {listing(names)}, as when an sd is zero or "
-            "an outcome is perfectly predicted. It is held there, so its standard error means "
-            "nothing and the others' leave out its uncertainty."
+            f"The likelihood is highest at a limit of {listing(names) or 'some parameter'}, as when "
+            "an sd is zero or an outcome is perfectly predicted. It is held there, so its standard "
+            "error means nothing and the others' leave out its uncertainty."
         )
         limit = failure("limits", cause if len(limits) else "", "Report model.sample.")
         warn_of_failures(as_table([limit]))

@@ -198,8 +198,10 @@ def test_an_inaccurate_integral_says_so():
             pm.Laplace("y", effect, 0.3, observed=data[["y_1", "y_2"]])
         return own
 
-    with pytest.warns(pr.RakingWarning, match="integral over the persons' effects is not accurate"):
+    # The integral's own bumps can pass for a limit too, depending on the machine's rounding.
+    with collecting_warnings() as told:
         small().fit(pr.Likelihood(build), check=False)
+    assert "integral over the persons' effects is not accurate" in told[0]
 
 
 @pytest.mark.parametrize(
