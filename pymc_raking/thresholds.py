@@ -159,9 +159,13 @@ IMPOSSIBLE_STAYING = 2
 R_HAT, R_HAT_NOISE = 1.01, 10
 #: With fewer, a posterior mean is off by over a tenth of the sd, and no spread can be adjusted.
 ENOUGH_DRAWS = 100
-#: Each cell of a row has an imaginary respondent in half of the draws, but the row no more than
-#: this many on average. More would pull a long row's commonest cell down.
-IMAGINARY_RESPONDENTS = 2
+#: Draws begin to be widened at the first of these factors, and are in full at the second. Below, as
+#: with 30 clusters, an interval covers 93.5% or more, and theta stays exactly what its gamma gives.
+WORTH_WIDENING = 1.06, 1.10
+#: From this effective count, a share's draws cover about 94% without an imaginary respondent.
+RARE_COUNT = 10
+#: Under this effective count, the draws are too skewed for a beta distribution to rank them.
+EMPTY_COUNT = 0.25
 #: Draws that cannot be widened warn if they would be by this factor, which leaves them 89%.
 SHORT_POSTERIOR = 1.22
 #: Draws of imputations that spread this much less than Rubin's rules ask cover under 94%.

@@ -205,7 +205,10 @@ def test_expected_figures_of_three_cohorts(gss3, expected3, case, options, targe
     assert_allclose(fit.params, expected["estimate"], atol=1e-6, rtol=0)
     assert_allclose(fit.std_errors, expected["std_error"], rtol=0.02)
     idata = model.sample(target, draws=250, random_seed=1, progressbar=False)
-    assert_allclose(pr.compare(fit, idata)["sd_ratio"], 1, atol=0.15)
+    widths = pr.compare(fit, idata).eval(
+        "(posterior_upper - posterior_lower) / (ci_upper - ci_lower)"
+    )
+    assert_allclose(widths, 1, atol=0.15)
 
 
 def test_expected_bounds(gss3, expected3):

@@ -54,6 +54,7 @@ METHODS = {
         [
             *(("sampler", x) for x in ("exact", "nuts")),
             *(("adjust", x) for x in (True, False)),
+            ("priors", {"cov(y_1, y_2)": pm.Normal.dist(0, 10)}),
             ("log_likelihood", True),
             ("posterior_predictive", True),
         ],

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
@@ -19,7 +20,7 @@ from pymc_raking.cli import _parser
 from pymc_raking.errors import collecting_warnings
 from pymc_raking.files.labels import Label
 from tests import saved
-from tests.helpers import assert_as_saved, draws_of
+from tests.helpers import assert_as_saved, draws_of, model, survey
 from tests.pages import ROOT, blocks
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -149,6 +150,18 @@ def test_saved_results_keep_their_intervals_and_leverages(name):
         assert_frame_equal(loaded.attrition, fit.attrition, atol=1e-5)
     assert len(loaded.resample(3, random_seed=0)) == 3
     assert_allclose(draws_of(pushed), draws_of(posterior), atol=1e-4)
+
+
+def test_saved_masses_keep_their_inflation_in_each_imputation():
+    data = survey(400).eval("y = exp(y / 1.5)")
+    copies = pd.concat(data.assign(copy=k, y=data["y"] ** (1 + k / 10)) for k in (1, 2))
+    own = model(copies, imputation="copy", density=pr.Empirical("y"))
+    saved = pr.load(FIXTURES / "44fd90a" / "inflated_imputations.nc")
+    assert len(saved.constant_data.data_vars) == 2
+    with collecting_warnings():
+        between = own.push(saved, pr.Mean("y_2"), progressbar=False)
+        pushed = own.push(between, pr.Regression("y_2 ~ y_1 + I(y_1 ** 2)"), progressbar=False)
+    assert_allclose(draws_of(pushed), draws_of(saved), atol=1e-5)
 
 
 @pytest.mark.parametrize("folder", [SECOND, THIRD], ids=lambda folder: folder.name)

@@ -108,7 +108,7 @@ class EmpiricalCorrection(Correction):
         """The calibration of one sample, given those of the samples before it."""
         survey, staying, wave = self.survey, self.staying, source.wave
         is_fresh = source == Newcomers(wave)
-        raked_to = {INVARIANT: self.roles.anchor} if earlier else {}
+        raked_to = {INVARIANT: self.roles.anchor} if self.roles.anchor in earlier else {}
         if not is_fresh:
             raked_to |= control_samples(self.roles.waves, wave)
         if self._density._formula is None:

@@ -216,7 +216,7 @@ class _Conditions(OutsideGraphs):
         limits = maximum.peak(weights).limits
         names = self.weighted.model.names[maximum.moved_by(limits, 0.05) if len(limits) else []]
         cause = (
-            f"The likelihood is highest at a limit of {listing(names) or 'some parameter'}, as when "
+            f"The likelihood is highest at a limit of {listing(names) or 'a parameter'}, as when "
             "an sd is zero or an outcome is perfectly predicted. It is held there, so its standard "
             "error means nothing and the others' leave out its uncertainty."
         )

@@ -91,8 +91,6 @@ def _step(
     rows, moved = survey.sources[source], moved_on(written, survey.columns, wave - last)
     scope = {name: column for name, column in moved.items() if source.has(column)}
     answered = [term for term in formula if set(variables_of(term, written)) <= scope.keys()]
-    if any(factor.expr.startswith("offset(") for term in answered for factor in term.factors):
-        raise DataError("Staying has no offset. To fix a term's coefficient, use interaction=.")
     reference = {name: rows.values[column.name] for name, column in scope.items()}
     terms = Terms(SimpleFormula(answered), scope, reference, rows.count)
     names = [_moved_name(name, scope) for name in terms.names]

@@ -27,7 +27,7 @@ from pymc_raking.common.arrays import Array, RandomSeed, random_generator
 from pymc_raking.common.display import Check, as_table, failure, note, warn_of_failures, worst_of
 from pymc_raking.correction.attrition import DELTA
 from pymc_raking.correction.draws import Drawn, Reference, SamplerOptions, Spread, count_draws
-from pymc_raking.correction.empirical_posterior import INFLATION, holds_masses
+from pymc_raking.correction.empirical_posterior import CONSTANTS, INFLATION, holds_masses
 from pymc_raking.correction.family import FamilyCorrection
 from pymc_raking.correction.interface import Correction
 from pymc_raking.errors import DataError, listing, require_choice, require_count, warn
@@ -37,7 +37,8 @@ from pymc_raking.graphs.draws import SAMPLE_DIMS, Variable, draws_dataset
 from pymc_raking.inference.plan import Answer, Plan, make_plan, plan_for_posterior
 from pymc_raking.inference.resampling import warn_if_constant
 from pymc_raking.inference.scope import Scope
-from pymc_raking.inference.widening import SEED, SEEDS, Widening, can_widen, needs_replicates
+from pymc_raking.inference.widening import SEED, Widening, can_widen, needs_replicates
+from pymc_raking.inference.widening_shares import SEEDS
 from pymc_raking.results.groups import merged, posterior_groups, with_theta
 from pymc_raking.survey.data import SurveyData
 
@@ -76,6 +77,14 @@ def interleaved(by_imputation: Sequence[Mapping[str, Any]], draws: int | None) -
                 join="outer",
             )
             pooled[name] = joined.isel(draw=order).assign_coords(draw=np.arange(len(order)))
+    if any(CONSTANTS in x and INFLATION in x[CONSTANTS] for x in by_imputation):
+        pooled[CONSTANTS] = xr.Dataset(
+            {
+                f"{INFLATION}_{k}": (f"sampling_unit_{k}", x[CONSTANTS][INFLATION].values)
+                for k, x in enumerate(by_imputation)
+                if INFLATION in x[CONSTANTS]
+            }
+        )
     imputations = np.repeat(np.arange(len(by_imputation)), lengths)[order]
     by_draw = np.tile(imputations, (pooled["posterior"].sizes["chain"], 1))
     pooled["sample_stats"] = pooled["sample_stats"].assign({IMPUTATION: (SAMPLE_DIMS, by_draw)})
@@ -396,18 +405,20 @@ def pushed(
             plan.answers, plan.scope.imputations, by_imputation, strict=True
         )
     ]
-    outcomes = [run.push() for run in runs]
-    has_seeds = SEED in groups.get("sample_stats", ())
-    if can_widen(plan) and (has_seeds or holds_masses(groups)):
+    outcomes, given = [run.push() for run in runs], groups["posterior"].attrs
+    adjusted = outcomes[0].attrs["design_adjustment"] != given.get("design_adjustment", "none")
+    is_bootstrap = holds_masses(groups)
+    # Only the draws that we made, or have just given the design's spread, are ours to widen.
+    is_ours = SEED in groups.get("sample_stats", ()) or (adjusted and not is_bootstrap)
+    if can_widen(plan) and (is_ours or is_bootstrap):
         widening = Widening(plan, [run.reference() for run in runs])
-        if has_seeds or needs_replicates(plan.answers[0]):
+        if is_ours or needs_replicates(plan.answers[0]):
             outcomes = [
                 _widened(outcome, answer, widening, _seeds(outcome))
                 for outcome, answer in zip(outcomes, plan.answers, strict=True)
             ]
         elif check and sum(outcome.size for outcome in outcomes) >= thresholds.ENOUGH_DRAWS:
             outcomes[0].checks.append(widening.check_unwidened("Give it to model.sample."))
-    given = groups["posterior"].attrs
     of_priors = {key: given[key] for key in ("priors", "effective_draws") if key in given}
     return packed(outcomes, plan.attrs("posterior") | of_priors, check)
 

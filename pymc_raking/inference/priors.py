@@ -63,17 +63,21 @@ class Prior:
 
     @building_graphs()
     def p_value(self, values: Array) -> float:
-        """Box's two-sided check: how seldom the prior lies beyond the data's own draws.
+        """Box's check of the prior against `values`, which are draws from the data alone.
 
-        An improper prior has no draws, and is judged only by the values that it rules out.
+        It is how seldom the prior lies beyond them, on the nearer side. A wide prior that is cut
+        off at a bound has no tail there, so the result is at least its density at the values,
+        relative to its usual one. An improper prior is judged by what it rules out.
         """
-        allowed = np.isfinite(self.log_density(values)).mean()
+        logs = self.log_density(values)
         try:
             drawn = pm.draw(resized(self._given, _PRIOR_DRAWS), random_seed=0, mode="FAST_COMPILE")
         except (NotImplementedError, ValueError):
-            return float(2 * allowed)
+            return float(2 * np.isfinite(logs).mean())
         at_most, below = (np.searchsorted(np.sort(drawn), values, x) for x in ("right", "left"))
-        return float(2 * min(at_most.mean(), _PRIOR_DRAWS - below.mean()) / _PRIOR_DRAWS)
+        tail = 2 * min(at_most.mean(), _PRIOR_DRAWS - below.mean()) / _PRIOR_DRAWS
+        relative = np.exp(np.minimum(logs - np.median(self.log_density(drawn * 1.0)), 0))
+        return float(max(tail, relative.mean()))
 
 
 class EstimandPriors:

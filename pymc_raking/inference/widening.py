@@ -3,18 +3,17 @@
 Draws that have no prior behind them vary as the linearized variance says, or a little less. The
 plug-in's intervals also allow for leverage, for few clusters or imputations, and for cells that are
 nearly empty. So each draw is moved away from the estimate, until the draws' covariance is the one
-whose normal 95% intervals are the plug-in's. A share stays within zero and one, and also gets an
-imaginary respondent.
+whose normal 95% intervals are the plug-in's. A share is moved on its own, to the shape of the
+plug-in's exact binomial interval. Where the two differ little, as in large samples, nothing moves.
 
 The move depends on the data, the target and the draw's own seed, but not on the other draws. So a
 draw keeps its theta when the draws are thinned, resampled under a prior, or pushed again.
 """
 
 from collections.abc import Sequence
-from zlib import crc32
 
 import numpy as np
-from scipy.special import betainc, expit, logit, ndtri, stdtrit
+from scipy.special import ndtri, stdtrit
 
 from pymc_raking import thresholds
 from pymc_raking.common.arrays import Array, standard_errors
@@ -23,6 +22,7 @@ from pymc_raking.correction.draws import Reference
 from pymc_raking.errors import collecting_warnings, listing
 from pymc_raking.inference.plan import Answer, Plan
 from pymc_raking.inference.variance import Request, chosen_variance, delta_prior_covariance
+from pymc_raking.inference.widening_shares import Share
 from pymc_raking.results.contrasts import error_ratios
 from pymc_raking.results.intervals import (
     NOBODY,
@@ -31,13 +31,9 @@ from pymc_raking.results.intervals import (
     pooled_degrees_of_freedom,
 )
 
-#: In `sample_stats`: each draw's seed for its imaginary respondents. Draws without one are those of
-#: an earlier release or of the user's own sampler, and stay as they are.
+#: In `sample_stats`: each draw's seed, which ranks it in any empty cell. Draws without one are
+#: those of an earlier release or of the user's own sampler, and stay as they are.
 SEED = "widening_seed"
-#: Seeds are positions in a table of random numbers, so their count is part of the file format.
-SEEDS = 2**14
-#: What is left of an imaginary respondent who is absent, so that a share's logarithm exists.
-_ABSENT = 1e-3
 #: A standard error under this share of its estimate is the solver's noise.
 _ROUNDING = 1e-10
 
@@ -58,7 +54,7 @@ class Widening:
 
     def __init__(self, plan: Plan, references: Sequence[Reference | None]) -> None:
         answers, first = plan.answers, plan.answers[0]
-        self._target, self._has_empty_cells = first.target, not first.borrows_strength
+        self._target, self._may_be_unseen = first.target, _may_be_unseen(first)
         self._is_share = np.isin(first.target.names, list(first.target.shares))
         estimates = np.array([answer.estimate.theta for answer in answers])
         self._centre = estimates.mean(axis=0)
@@ -81,7 +77,7 @@ class Widening:
         )
         self._tails = stdtrit(freedom, 0.975) / ndtri(0.975)
         want = want * np.outer(self._tails, self._tails)
-        self._variances = np.diag(want)
+        self._errors = standard_errors(have)
 
         #: The factor on each parameter's spread. It narrows none, unless free masses would miss
         #: what replicate weights know, such as their strata.
@@ -90,23 +86,23 @@ class Widening:
             raised = 1 / np.clip(self._ratios, _ROUNDING, 1)
             self._ratios, want = np.maximum(self._ratios, 1), want * np.outer(raised, raised)
         self._stretch = _stretch(have, want, self._ratios, together)
+        off = np.maximum(self._ratios, 1 / np.maximum(self._ratios, _ROUNDING))
+        off[together] = off[together].max(initial=1)
+        #: How much of its move each parameter makes.
+        self._strength = np.interp(off, thresholds.WORTH_WIDENING, (0, 1))
 
     def moved(self, answer: Answer, theta: Array, seeds: Array) -> Array:
         """The draws of one imputation's `answer`, a row each."""
-        moved = self._centre + (theta - self._centre - self._shift) @ self._stretch
-        moved = answer.target.on(answer.solution.cells).attainable(moved)
-        moved[:, self._is_share] = self._as_shares(theta)[:, self._is_share]
-        if self._has_empty_cells:
-            for cells in self._partitions():
-                moved[:, cells] = self._with_imaginary_respondents(moved[:, cells], cells, seeds)
+        in_full = self._centre + (theta - self._centre - self._shift) @ self._stretch
+        conditions = answer.target.on(answer.solution.cells)
+        moved = conditions.attainable(theta + self._strength * (in_full - theta))
+        moved = np.where(self._strength > 0, moved, theta)
+        for cells in self._partitions():
+            shares = np.column_stack(
+                [self._share(k, len(cells)).widened(theta[:, k], seeds) for k in cells]
+            )
+            moved[:, cells] = shares / (shares.sum(axis=1, keepdims=True) if len(cells) > 1 else 1)
         return moved
-
-    def _as_shares(self, shares: Array) -> Array:
-        """The draws stretched, but no further than on the logit scale, which keeps them shares."""
-        centre = logit(np.clip(self._centre, NOBODY, 1 - NOBODY))
-        on_logits = expit(centre + self._ratios * (logit(np.clip(shares, 0, 1)) - centre))
-        straight = self._centre + self._ratios * (shares - self._centre)
-        return np.where(abs(on_logits - shares) < abs(straight - shares), on_logits, straight)
 
     def _partitions(self) -> list[Array]:
         """The positions of each set of shares that sum to one, and of each other share alone."""
@@ -115,45 +111,38 @@ class Widening:
         sets = [*target.partitions, *([name] for name in target.shares if name not in grouped)]
         return list(map(target.positions, sets))
 
-    def _weights_of_a_person(self, cells: Array) -> Array:
-        """One over the effective sample size of each share, as in Korn and Graubard's interval."""
-        spread = self._centre[cells] * (1 - self._centre[cells])
-        stayers = np.array([self._target.shares[self._target.names[k]] for k in cells])
-        when_empty = self._tails[cells] ** 2 / np.maximum(stayers, 1)
-        by_variance = self._variances[cells] / np.maximum(spread, NOBODY)
-        return np.where(spread < NOBODY, when_empty, by_variance)
-
-    def _with_imaginary_respondents(self, shares: Array, cells: Array, seeds: Array) -> Array:
-        """The shares, with one more person in each cell in some of the draws.
-
-        For a count of x among n, the exact binomial interval has its upper limit from
-        Beta(x + 1, n - x), and its lower from Beta(x, n - x + 1). So the higher a cell's draw, the
-        likelier it is to get the person. On average, half of the draws do.
-        """
-        names, weights = [self._target.names[k] for k in cells], self._weights_of_a_person(cells)
-        centre, size = self._centre[cells], 1 / np.maximum(weights, NOBODY)
-        ranks = betainc(size * centre, size * (1 - centre), np.clip(shares, 0, 1))
-        ranks = np.where(centre * (1 - centre) < NOBODY, 1 / 2, ranks)
-        if len(cells) == 1:
-            names = [*names, f"not {names[0]}"]
-            shares, ranks = (np.hstack([x, 1 - x]) for x in (shares, ranks))
-        chances = ranks * min(1, 2 * thresholds.IMAGINARY_RESPONDENTS / len(names))
-        masses, uniforms = np.stack([_random_numbers(name)[:, seeds] for name in names], axis=-1)
-        people = masses * np.where(uniforms < chances, 1, _ABSENT)
-        counted = shares + people * weights
-        return (counted / counted.sum(axis=1, keepdims=True))[:, : len(cells)]
+    def _share(self, k: int, levels: int) -> Share:
+        """The share at position k, in a partition of so many `levels`."""
+        estimate, name = self._centre[k], self._target.names[k]
+        rivals = max(levels - 1, 1) if name in self._may_be_unseen else None
+        spread, ratio = estimate * (1 - estimate), 1 + self._strength[k] * (self._ratios[k] - 1)
+        if spread < NOBODY:  # it has no variance, so the stayers' own number serves
+            size, ratio = max(self._target.shares[name], 1), self._tails[k]
+        else:
+            size = spread / max(self._errors[k], _ROUNDING) ** 2 - 1
+        return Share(name, estimate, size, ratio, rivals)
 
     def check_unwidened(self, remedy: str) -> Check:
         """Whether draws that stay as they are have intervals far shorter than the plug-in's."""
-        ratios, shares = self._ratios.copy(), np.flatnonzero(self._is_share)
-        nearer_end = np.minimum(self._centre[shares], 1 - self._centre[shares])
-        ratios[shares[nearer_end < self._weights_of_a_person(shares) / 2]] = np.inf
-        short = np.array(self._target.names, object)[ratios > thresholds.SHORT_POSTERIOR]
+        is_short = self._ratios > thresholds.SHORT_POSTERIOR
+        for k in np.flatnonzero(self._is_share).tolist():
+            is_short[k] |= self._share(k, 1).is_empty
+        short = np.array(self._target.names, object)[is_short]
         cause = (
             f"The interval of {listing(short)} is too short in these draws, since it rests on few "
             "people, clusters or imputations."
         )
         return failure("draws that are not widened", cause if len(short) else "", remedy)
+
+
+def _may_be_unseen(answer: Answer) -> set[str]:
+    """The shares that only the samples' counts inform: no shape, prior or published zero does."""
+    shares = {} if answer.borrows_strength else answer.target.shares
+    if not (shares and answer.correction.survey.published):
+        return set(shares)
+    theta = dict(zip(answer.target.names, answer.estimate.theta, strict=True))
+    among_stayers = answer.shares_at_an_end
+    return {x for x in shares if x in among_stayers or theta[x] * (1 - theta[x]) >= NOBODY}
 
 
 def _shift(answer: Answer, reference: Reference | None) -> Array:
@@ -217,12 +206,3 @@ def _stretch(have: Array, want: Array, ratios: Array, together: Array) -> Array:
         np.eye(together.sum()) + contrasts.T * (by_contrast - 1) @ contrasts @ have[block]
     )
     return matrix
-
-
-def _random_numbers(name: str) -> Array:
-    """For each seed, a person's mass in the Bayesian bootstrap, and a uniform number.
-
-    They go by the share's name, so that it gets the same ones beside any other estimand.
-    """
-    rng = np.random.default_rng(crc32(name.encode()))
-    return np.array([rng.standard_exponential(SEEDS), rng.random(SEEDS)])

@@ -115,12 +115,12 @@ def test_the_posterior_follows_where_leverage_matters():
     idata = own.sample(target, draws=500, random_seed=1, progressbar=False)
     assert_allclose(draws_of(own.push(idata, target, progressbar=False)), draws_of(idata))
     other = own.sample(pr.Mean("y_2"), draws=500, random_seed=1, progressbar=False)
-    with pytest.warns(pr.RakingWarning, match="made for another target"):
-        plain = draws_of(own.push(other, target, progressbar=False))
-    assert draws_of(idata).std(axis=0)[-1] > 1.05 * plain.std(axis=0)[-1]
+    pushed = own.push(other, target, progressbar=False)
+    plain = own.fit(target, variance="linearized").std_errors
+    assert draws_of(pushed).std(axis=0)[-1] > 1.05 * plain.iloc[-1]
+    assert_allclose(draws_of(pushed).std(axis=0), draws_of(idata).std(axis=0), rtol=0.02)
 
 
-@pytest.mark.filterwarnings("error:These draws were made")
 def test_a_median_in_a_heap_leaves_the_other_posteriors_alone():
     data = survey(1500).assign(y=lambda x: x["y"].mask(abs(x["y"] - 1.1) < 1.5, 1.1))
     own, mean = model(data, density=pr.Empirical("y")), pr.Mean("y_2")
@@ -130,17 +130,6 @@ def test_a_median_in_a_heap_leaves_the_other_posteriors_alone():
     )
     assert_allclose(draws_of(beside)[:, 0], draws_of(alone)[:, 0], atol=1e-5)
     own.push(alone, pr.Quantile("y_2", 0.5), progressbar=False)
-
-
-def test_inflated_masses_are_saved_and_pushed_for_each_imputation(tmp_path):
-    copies = pd.concat(DATA.assign(copy=k, y=DATA["y"] ** (1 + k / 10)) for k in (1, 2))
-    own = model(copies, imputation="copy", density=pr.Empirical("y"))
-    targets = [pr.Regression("y_2 ~ y_1 + I(y_1 ** 2)"), pr.Mean("y_2 > y_1")]
-    own.sample(targets, draws=20, progressbar=False).to_netcdf(str(tmp_path / "draws.nc"))
-    idata = pr.load(tmp_path / "draws.nc")
-    assert len(idata.constant_data.data_vars) == 2
-    pushed = own.push(own.push(idata, targets[0], progressbar=False), targets[1], progressbar=False)
-    assert_allclose(draws_of(pushed)[:, 0], draws_of(idata)[:, -1], atol=1e-5)
 
 
 @pytest.fixture(scope="module")

@@ -6,6 +6,7 @@ import pymc as pm
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 from scipy.optimize import linprog
 
 import pymc_raking as pr
@@ -204,7 +205,8 @@ def test_every_kind_of_inference_carries_the_margins_noise(design, beside, densi
     else:
         assert fit.std_errors.iloc[0] == pytest.approx(np.sqrt(0.21 / 300), rel=2e-3)
     draws = draws_of(own.sample(target, draws=300, chains=2, check=False, **QUIET))
-    np.testing.assert_allclose(draws.std(axis=0), fit.std_errors, rtol=0.15)
+    students = stats.t.ppf(0.975, fit.degrees_of_freedom) / stats.norm.ppf(0.975)
+    np.testing.assert_allclose(draws.std(axis=0), students * fit.std_errors, rtol=0.15)
     if design != "simple" or not beside:
         bootstrap = own.bootstrap(target, replications=120, check=False, **QUIET)
         np.testing.assert_allclose(bootstrap.std_errors, fit.std_errors, rtol=0.2)

@@ -156,7 +156,9 @@ def test_draws_are_pooled(options):
 def test_too_few_imputations_to_pool_draws():
     shifted = IMPUTED.assign(y=IMPUTED["y"] + 0.05 * IMPUTED["copy"]).query("copy < 4")
     with pytest.warns(pr.RakingWarning, match="With 3 imputations"):
-        model(shifted, imputation="copy").sample(pr.Mean("y_1"), draws=200, **QUIET)
+        # Without a prior of the user's, the draws would be widened to Rubin's rules.
+        own = model(shifted, imputation="copy", density=pr.Gaussian(prior_weight=0.1))
+        own.sample(pr.Mean("y_1"), draws=200, **QUIET)
 
 
 def test_imputations_in_other_layouts():

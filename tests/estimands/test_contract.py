@@ -47,8 +47,13 @@ def family(kind):
 
 
 def test_every_public_estimand_has_a_case():
-    """Those of a user's own code work on the respondents alone, and have files of their own."""
-    assert contract.public_subclasses(pr.Estimand) <= {*CASES, pr.Statistic, pr.Likelihood}
+    """A user's own code and `Staying` need more than the masses, and have files of their own."""
+    assert contract.public_subclasses(pr.Estimand) <= {
+        *CASES,
+        pr.Statistic,
+        pr.Likelihood,
+        pr.Staying,
+    }
 
 
 @each_estimand
