@@ -242,6 +242,7 @@ def test_pushed_draws_keep_the_noise_that_they_had(density):
     np.testing.assert_allclose(draws_of(again), draws_of(idata), atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The interval of .* is too short")  # with 8 clusters
 @pytest.mark.parametrize("data", [pytest.param(x, marks=ON_PYMC_6) for x in (PANEL, DATA)])
 def test_the_pymc_model_rakes_to_the_margins(data):
     margins = pr.Margins(2, {"c": SHARES}, size=300)

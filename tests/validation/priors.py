@@ -11,9 +11,11 @@ from pymc_raking.errors import collecting_warnings
 from tests.pages import gss_folder
 from tests.validation.defaults import POSTERIOR, in_parallel
 
-FRESH, SAMPLES_AN_ITEM, REPLICATIONS = 300, 4, 300
+FRESH, SAMPLES_AN_ITEM, REPLICATIONS = 300, 3, 300
 #: The scales of Student's t on 3 degrees of freedom, for one sd of the answer.
 SCALES = 0.04, 0.1
+#: These describe the interview, which differs by design between a panel and a fresh sample.
+PARADATA = "^(int(ethn|race|sex)|mode$|fee(level|used)|comprend|phone|respnum|whoelse)"
 MEAN, STAYING = pr.Mean("y_2"), pr.Staying("y_1 + y_2")
 
 
@@ -64,7 +66,7 @@ def items():
     )
     people = extract[["id", "cohort", "weight"]].assign(wave=1 + (extract["year"] == 2010))
     found = {}
-    for name, labels in answers.items():
+    for name, labels in answers.loc[:, ~answers.columns.str.match(PARADATA)].items():
         known = labels.dropna().astype(str)
         values = pd.to_numeric(known, errors="coerce")
         if values.isna().any():

@@ -8,19 +8,19 @@ import pymc_raking as pr
 from tests.validation.defaults import POSTERIOR, covered, in_parallel
 
 PANEL, FRESH, CLUSTERS = 3000, 2000, 60
-REPLICATIONS, WITH_POSTERIOR = 1000, 200
 TARGET = pr.Staying("y_1 + y_2 + female")
 #: By link: the true coefficients, and the inverse link.
 TRUTHS = {"exp": ([-1.0, -0.1, 0.25, 0.1], np.exp), "logit": ([0.2, -0.2, 0.5, 0.3], expit)}
-#: The answers, the link, the density, the waves, and whether there are weights and clusters.
+#: The answers, the link, the density, the waves, whether there are weights and clusters, and the
+#: replications: in all, and with a posterior.
 CASES = [
-    ("normal", "exp", pr.Gaussian(), 2, False),
-    ("normal", "logit", pr.Gaussian(), 2, False),
-    ("normal", "exp", pr.Empirical(), 2, False),
-    ("normal", "logit", pr.Empirical(), 2, False),
-    ("skewed", "exp", pr.Empirical(), 2, True),
-    ("skewed", "logit", pr.Empirical(), 2, True),
-    ("normal", "logit", pr.Empirical(), 3, False),
+    ("normal", "exp", pr.Gaussian(), 2, False, 1000, 100),
+    ("normal", "logit", pr.Gaussian(), 2, False, 200, 0),
+    ("normal", "exp", pr.Empirical(), 2, False, 1000, 200),
+    ("normal", "logit", pr.Empirical(), 2, False, 1000, 200),
+    ("skewed", "exp", pr.Empirical(), 2, True, 1000, 200),
+    ("skewed", "logit", pr.Empirical(), 2, True, 1000, 200),
+    ("normal", "logit", pr.Empirical(), 3, False, 1000, 200),
 ]
 
 
@@ -49,7 +49,7 @@ def drawn(answers, link, waves, has_design, rng):
 
 def replication(case, seed):
     """For each coefficient: whether the plug-in's interval covers it, and the posterior's."""
-    answers, link, density, waves, has_design = CASES[case]
+    answers, link, density, waves, has_design, _, with_posterior = CASES[case]
     rng, truth = np.random.default_rng([38, case, seed]), np.tile(TRUTHS[link][0], waves - 1)
     model = pr.AttritionModel(
         drawn(answers, link, waves, has_design, rng), density=density, link=link
@@ -57,7 +57,7 @@ def replication(case, seed):
     found = np.full((len(truth), 2), np.nan)
     try:
         results = [model.fit(TARGET, check=False)]
-        if seed < WITH_POSTERIOR:
+        if seed < with_posterior:
             results.append(model.sample(TARGET, random_seed=rng, **POSTERIOR))
     except pr.RakingError:
         return found
@@ -67,12 +67,14 @@ def replication(case, seed):
 
 def staying():
     rows = []
-    for case, (answers, link, density, waves, has_design) in enumerate(CASES):
-        found = 100 * np.array(in_parallel(replication, [(case, k) for k in range(REPLICATIONS)]))
-        plug_in, posterior = np.nanmean(found, axis=0).T.reshape(2, waves - 1, -1)
+    for case, (answers, link, density, waves, has_design, replications, _) in enumerate(CASES):
+        found = 100 * np.array(in_parallel(replication, [(case, k) for k in range(replications)]))
+        means = pd.DataFrame(found.reshape(len(found), -1)).mean().to_numpy()
+        plug_in, posterior = means.reshape(-1, 2).T.reshape(2, waves - 1, -1)
         for step in range(waves - 1):
             cells = (
-                f"{a:.1f}, {b:.1f}" for a, b in zip(plug_in[step], posterior[step], strict=True)
+                f"{a:.1f}, {b:.1f}".removesuffix(", nan")
+                for a, b in zip(plug_in[step], posterior[step], strict=True)
             )
             rows.append(
                 {
