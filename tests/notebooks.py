@@ -9,7 +9,7 @@ import sys
 
 from tests.pages import ROOT
 
-PATHS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+PATHS = sorted((ROOT / "notebooks").glob("*.ipynb"), key=lambda x: int(x.name.split("_")[0]))
 REDUCED = {"DRAWS": 200, "DENSITY_DRAWS": 200, "REPLICATIONS": 20}
 
 
@@ -58,5 +58,5 @@ if __name__ == "__main__":
     if not sys.argv[1:]:
         save_readme_pictures()
     for own in PATHS:
-        if own.name.startswith(tuple(sys.argv[1:]) or ""):
+        if not sys.argv[1:] or own.name.split("_")[0] in sys.argv[1:]:
             save(own)

@@ -190,7 +190,7 @@ def cluster_checks(survey: SurveyData, influence: Array, names: Iterable[str]) -
         bunched &= clusters < thresholds.ONE_CLUSTER
     if bunched.any():
         few = list(compress(names, bunched & (clusters < thresholds.FEW_CLUSTERS_BEHIND_AN_ERROR)))
-        effect = "it is rough, and any interval but that of model.fit may be too short"
+        effect = "it is rough, and an interval from a bootstrap or your own model may be too short"
         if clusters[bunched].min() < thresholds.ONE_CLUSTER:
             effect = "its interval is too short; one cluster alone gives no variance at all"
         yield at_least(

@@ -211,6 +211,9 @@ def _mark(ax: Any, entry: Entry, found: Sequence[Entry], name: str, row: float) 
     centre, other_end, lower, upper = entry.table.loc[name]
     colour = COLOURS[labels.index(entry.label) % 7]
     ax.hlines(row, lower, upper, colour, linewidth=2)
+    if name in entry.assumed:
+        place = {"xytext": (-7, 0), "textcoords": "offset points", "ha": "right", "va": "center"}
+        ax.annotate("assumed", (centre, row), size=8, color=colour, **place)
     if entry.kind != "bounds":
         return ax.plot(centre, row, MARKERS[shape % 7], color=colour, ms=5.5)[0]
     ax.hlines(row, centre, other_end, colour, linewidth=7)

@@ -12,7 +12,7 @@ import pandas as pd
 from pymc_raking.common.arrays import Array
 from pymc_raking.errors import DataError, listing, require_probability, warn
 from pymc_raking.results.bounds import Bounds
-from pymc_raking.results.estimates import Bootstrap, Estimates
+from pymc_raking.results.estimates import Bootstrap, Estimates, assumed_in
 from pymc_raking.results.groups import posterior_of
 
 _SUMMARY = ["centre", "spread", "lower", "upper"]
@@ -42,6 +42,8 @@ class Entry:
     draws: Array | None = None
     #: By parameter, for a fit or a bootstrap.
     freedom: pd.Series | None = None
+    #: The parameters that its assumption fixes.
+    assumed: Sequence[str] = ()
 
 
 def entries(results: Sequence[Any], named: Mapping[str, Any], prob: float) -> list[Entry]:
@@ -58,7 +60,9 @@ def entries(results: Sequence[Any], named: Mapping[str, Any], prob: float) -> li
         uses[kind, label] += 1
         label += f" {uses[kind, label]}" if uses[kind, label] > 1 else ""
         freedom = result.degrees_of_freedom if isinstance(result, Estimates) else None
-        found.append(Entry(kind, method, label, label in named, table, draws, freedom))
+        found.append(
+            Entry(kind, method, label, label in named, table, draws, freedom, assumed_in(attrs))
+        )
     shared = set.intersection(*(set(entry.table.index) for entry in found))
     if not shared:
         raise DataError(

@@ -208,9 +208,12 @@ def test_a_normal_familys_posterior():
 
 def test_a_forest_shows_it():
     fits = {x: model(TABLE, assumption=x).fit(BOTH) for x in ("mar", "an")}
-    labels = [x.get_text() for ax in pr.plot_forest(**fits).axes for x in ax.get_yticklabels()]
-    titles = [ax.get_title() + ax.get_title("left") for ax in pr.plot_forest(**fits).axes]
-    assert any("y_2" in text for text in labels + titles)
+    axes = pr.plot_forest(**fits).axes
+    assert {ax.get_title(): [x.get_text() for x in ax.texts] for ax in axes} == {
+        "Intercept": [],
+        "y_1": [],
+        "y_2": ["assumed"],
+    }
 
 
 def family_draws():
