@@ -166,15 +166,6 @@ class Design:
             squares = (clusters.T * factor[self.cluster_stratum]) @ clusters
         return squares - (strata.T * centring) @ strata
 
-    def squared_totals(self, scores: Array, weight: Array, squared_weight: Array) -> Array:
-        """The squared total of the weighted scores in each cluster, or else in each row."""
-        rows = self.people
-        if self.cluster is None:
-            return scores[rows] ** 2 * squared_weight[rows, None]
-        return (
-            _totals(self.cluster[rows], len(self.cluster_stratum), weight[rows], scores[rows]) ** 2
-        )
-
     def resample(self, cohort: Array, rng: np.random.Generator) -> Array:
         """Rao and Wu's bootstrap multiplier for each row, which must be one unit.
 
