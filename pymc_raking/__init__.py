@@ -48,6 +48,7 @@ if TYPE_CHECKING:
     from pymc_raking.plots.estimates import plot_coverage as plot_coverage
     from pymc_raking.plots.estimates import plot_forest as plot_forest
     from pymc_raking.plots.estimates import plot_sensitivity as plot_sensitivity
+    from pymc_raking.plots.precision import plot_precision as plot_precision
     from pymc_raking.raking.arrays import solve_raking as solve_raking
     from pymc_raking.raking.calibration_op import calibrate as calibrate
     from pymc_raking.raking.op import rake as rake
@@ -99,6 +100,7 @@ _MODULES = {
     "inference.differences": ["differences"],
     "checks.draws": ["diagnose"],
     "plots.estimates": ["plot_compare", "plot_coverage", "plot_forest", "plot_sensitivity"],
+    "plots.precision": ["plot_precision"],
     "plots.attrition": [
         "plot_margins",
         "plot_staying",

@@ -28,6 +28,7 @@ from pymc_raking.panel import Panel
 from pymc_raking.refusals import as_written, refuse, require_compatible
 from pymc_raking.results.bounds import Bounds
 from pymc_raking.results.estimates import Bootstrap, Fit
+from pymc_raking.results.precision import Precision
 from pymc_raking.results.sensitivity import Sensitivity
 from pymc_raking.results.wald import WaldTest
 from pymc_raking.results.weights import ReplicateWeights
@@ -619,6 +620,58 @@ class AttritionModel(Displayed):
             refuse("an option of sample", "method='plug-in'", options=listing(sample_options))
         plan = make_plan(at_delta(scope, expression, 0), target)
         return sensitivity_of(plan, expression, deltas, estimate, progressbar)
+
+    @shows_waiting("Planning")
+    def precision(
+        self,
+        target: Target,
+        *,
+        refreshment: ArrayLike | None = None,
+        panel: ArrayLike | None = None,
+        progressbar: bool = True,
+    ) -> Precision:
+        r"""The standard errors that samples of other sizes would give, under the same design.
+
+        It also works before the last wave has a refreshment sample. Build the model with
+        ``assumption="mar"`` then; the result is for ``"an"`` with the sample that you plan.
+
+        Parameters
+        ----------
+        target : estimand or list of estimands
+        refreshment : int or list of int, optional
+            People with usable answers: in the sample that is planned, or else in all refreshment
+            samples together. By default as now, or from a quarter to twice the panel.
+        panel : int or list of int, optional
+            People in wave 1, who drop out at the present rate. By default as now.
+        progressbar : bool
+            As in `fit`.
+
+        Returns
+        -------
+        Precision
+
+        Notes
+        -----
+        With :math:`V` for one person's variance and :math:`n` for a sample's size, the variance is
+
+        .. math::
+
+            V_\mathrm{panel} / n_\mathrm{panel} + V_\mathrm{fresh} / n_\mathrm{fresh} + C.
+
+        The constant :math:`C` comes from clusters that the samples share, from published margins,
+        and from priors on interactions.
+
+        Examples
+        --------
+        >>> model = pr.AttritionModel(pr.simulate.continuous().draw(2000, random_seed=1))
+        >>> plan = model.precision(pr.Mean("y_2"), refreshment=[500, 2000])
+        >>> errors = plan.std_errors["mean(y_2)"]
+        >>> print(round(errors.iloc[0] / errors.iloc[1], 1))
+        2.0
+        """
+        from pymc_raking.inference.precision import precision_of
+
+        return precision_of(self._scope(target), target, refreshment, panel)
 
     @shows_waiting("Finding the bounds")
     def bounds(self, target: Target, *, progressbar: bool = True) -> Bounds:

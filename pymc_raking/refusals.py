@@ -40,7 +40,8 @@ REFUSALS = (
         (NO_REFRESHMENT,),
         "There is no refreshment sample, and {first} needs one or else a later wave's published "
         "figures, in margins=. If the sample's units have empty wave-1 rows, mark them with "
-        "refreshment=. Otherwise use assumption='mar' or 'mcar'.",
+        "refreshment=. Otherwise use assumption='mar' or 'mcar'; "
+        "model.precision can then plan one.",
     ),
     Refusal(
         ("assumption='hw'", "null='hw'", "a test of these waves"),

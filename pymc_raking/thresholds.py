@@ -220,6 +220,11 @@ LEAST_HELD = 0.9
 #: Draws have wild tails if their sd is this many times what their interval implies.
 WILD_TAILS = 1.5
 
+# Planning
+
+#: With over this share of the fresh people in the panel's clusters, the two use the same areas.
+SHARED_CLUSTERS = 0.5
+
 # Reading data
 
 #: With no more values, as in a Likert item, each is a heap. With more, one with this share is.

@@ -1,5 +1,6 @@
 """Means, covariances, correlations and transition probabilities."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -19,6 +20,9 @@ from pymc_raking.survey.columns import Column
 from pymc_raking.survey.data import Cells, SurveyData
 from pymc_raking.survey.sources import panel_in
 
+#: As in a formula, or as R writes it.
+_FACTOR = re.compile(r"(?:C|factor|as\.factor)\(((?:[^()]|\([^()]*\))*)\)")
+
 
 class Mean(Estimand):
     r"""The mean of an expression, overall or in subgroups.
@@ -27,6 +31,7 @@ class Mean(Estimand):
     ----------
     expr : str
         Such as ``"y_2 - y_1"``. The mean of a comparison, such as ``"y_2 > y_1"``, is a share.
+        ``"C(party_2)"`` gives the share of each level.
     by : str or list of str, optional
         Discrete columns, or conditions such as ``"age >= 65"``.
 
@@ -45,9 +50,20 @@ class Mean(Estimand):
     def __init__(self, expr: str, *, by: By = ()) -> None:
         super().__init__(expr, by=by)
 
+    @property
+    def _factor(self) -> str | None:
+        """What is inside ``C(...)``, if that is the whole expression."""
+        found = isinstance(text := self._expressions[0], str) and _FACTOR.fullmatch(text.strip())
+        return found[1].strip() if found else None
+
+    def _bounded(self) -> tuple[Sequence[str], Sequence[str]] | None:
+        return ([self._factor], self._by) if self._factor else super()._bounded()
+
     def _bind(self, survey: SurveyData) -> BoundTarget:
-        value = Expression(self._expressions[0], survey.columns)
         groups = Groups(self._by, survey)
+        if self._factor:
+            return _shares_of_levels(self._factor, groups, survey)
+        value = Expression(self._expressions[0], survey.columns)
 
         def on(cells: Cells) -> Conditions:
             values = value(cells)
@@ -61,6 +77,35 @@ class Mean(Estimand):
         names = [f"mean({value.text}{label})" for label in groups.labels]
         shares = dict(zip(names, groups.sizes(survey), strict=True)) if value.is_zero_or_one else {}
         return BoundTarget(names, on, shares=shares, lone=groups.lone)
+
+
+def _row_shares(m: Any, _: Any) -> Any:
+    """A table of masses as shares of its rows, row after row."""
+    return (m / m.sum(axis=-1, keepdims=True)).reshape((*tuple(m.shape)[:-2], -1))
+
+
+def _shares_of_levels(text: str, groups: Groups, survey: SurveyData) -> BoundTarget:
+    """The share of each of a column's levels, or of each value that an expression takes."""
+    if (column := survey.columns.get(text.strip("`"))) and column.discrete:
+        levels = list(column.labels)
+    else:
+        values = np.unique(Expression(text, survey.columns).on_stayers(survey))
+        levels = list(dict.fromkeys(int(x) if x % 1 == 0 else float(f"{x:.12g}") for x in values))
+    if len(levels) > thresholds.MOST_TRANSITION_LEVELS:
+        raise DataError(
+            f"{text!r} has {len(levels)} values, and C(...) in a Mean takes at most "
+            f"{thresholds.MOST_TRANSITION_LEVELS}. Merge levels, or ask for quantiles."
+        )
+    subject = f"({text})" if not column else text if text.isidentifier() else f"`{column.name}`"
+    conditions = [Expression(f"{subject} == {level!r}", survey.columns) for level in levels]
+
+    def on(cells: Cells) -> Conditions:
+        return ClosedForm(groups.indicators(cells), [x(cells) for x in conditions], _row_shares)
+
+    partitions = [[f"mean({x.text}{label})" for x in conditions] for label in groups.labels]
+    sizes = zip(partitions, groups.sizes(survey), strict=True)
+    shares = {name: size for names, size in sizes for name in names}
+    return BoundTarget(list(shares), on, shares=shares, lone=groups.lone, partitions=partitions)
 
 
 class _Association(Estimand, ABC):
@@ -269,14 +314,11 @@ class Transition(Estimand):
             for origin in np.unique(in_group)
         ]
 
-        def root(m: Any, _: Any) -> Any:
-            return (m / m.sum(axis=-1, keepdims=True)).reshape((*tuple(m.shape)[:-2], -1))
-
         def on(cells: Cells) -> Conditions:
             in_group = groups.indicators(cells)
             before = [in_group[k] * (cells.values[first.name] == origin) for k, origin in rows]
             after = [cells.values[second.name] == level for level in range(second.size)]
-            return ClosedForm(before, after, root)
+            return ClosedForm(before, after, _row_shares)
 
         stayers = survey.stayers.values[first.name]
         sizes = [groups.sizes(survey, stayers == level) for level in range(first.size)]

@@ -10,7 +10,13 @@ from pymc_raking.common.arrays import Array
 from pymc_raking.common.display import Configured
 from pymc_raking.errors import DataError
 from pymc_raking.estimands.conditions import BoundTarget, By, Stacked, group_keys
-from pymc_raking.formulas.syntax import is_formula, last_wave_named, outcome_of
+from pymc_raking.formulas.syntax import (
+    has_dot,
+    is_formula,
+    last_wave_named,
+    outcome_of,
+    waves_named,
+)
 from pymc_raking.survey.columns import Column
 from pymc_raking.survey.data import SurveyData
 
@@ -91,6 +97,14 @@ class Estimand(Configured):
     def _last_wave(self, columns: Mapping[str, Column]) -> int | None:
         """The latest wave that it uses, or `None` if it takes as many as there are."""
         return last_wave_named([*self._expressions, *self._by], columns)
+
+    def _waves_used(self, survey: SurveyData) -> set[int]:
+        """The waves whose answers it uses; all, if its text does not tell."""
+        texts = [*self._expressions, *self._by]
+        last = self._last_wave(survey.columns)
+        if not self._expressions or last is None or any(map(has_dot, self._expressions)):
+            return set(survey.waves)
+        return waves_named(texts, survey.columns)
 
     @property
     def _outcome(self) -> str:

@@ -1,6 +1,8 @@
 """Quantiles: exact on respondents and heaps, and smoothed between a grid's nodes."""
 
+from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -102,8 +104,8 @@ class Quantile(Estimand):
     ----------
     expr : str
         As in `Mean`.
-    q : float
-        Strictly between 0 and 1.
+    q : float or list of float
+        Strictly between 0 and 1. Each gets a parameter.
     by : str or list of str, optional
         Subgroups, as in `Mean`.
 
@@ -125,34 +127,40 @@ class Quantile(Estimand):
 
     _may_have_bounds = False
 
-    def __init__(self, expr: str, q: float, *, by: By = None) -> None:
-        require_probability("q", q)
-        self._expr, self._q = expr, float(str(q))  # a float32 as it was written
+    def __init__(self, expr: str, q: float | Sequence[float], *, by: By = None) -> None:
+        levels: list[Any] = list(np.ravel(q)) if np.ndim(q) else [q]
+        for level in levels or [q]:
+            require_probability("q", level)
+        #: A float32 counts as it was written.
+        self._expr, self._levels = expr, list(dict.fromkeys(float(str(x)) for x in levels))
         super().__init__(expr, by=by)
 
     def _bind(self, survey: SurveyData) -> BoundTarget:
         expression, groups = Expression(self._expr, survey.columns), Groups(self._by, survey)
         observed = expression.on_stayers(survey)
-        starts = [np.quantile(observed[members], [self._q]) for members in groups.among_stayers()]
+        starts = [
+            np.quantile(observed[members], self._levels) for members in groups.among_stayers()
+        ]
 
         def on(cells: Cells) -> Conditions:
             values, steps = expression(cells), expression.resolution(cells)
             parts = [
-                self._in_group(members, values, steps, start, bool(cells.atoms))
-                for members, start in zip(groups.indicators(cells), starts, strict=True)
+                self._in_group(q, members, values, steps, np.array([start]), bool(cells.atoms))
+                for members, in_group in zip(groups.indicators(cells), starts, strict=True)
+                for q, start in zip(self._levels, in_group, strict=True)
             ]
             return Stacked(parts, [1] * len(parts))
 
-        names = [f"quantile({self._expr}, {self._q}{x})" for x in groups.labels]
+        names = [f"quantile({self._expr}, {q}{x})" for x in groups.labels for q in self._levels]
         return BoundTarget(names, on, lone=groups.lone)
 
     def _in_group(
-        self, members: Array, values: Array, steps: Array, start: Array, has_atoms: bool
+        self, q: float, members: Array, values: Array, steps: Array, start: Array, has_atoms: bool
     ) -> Conditions:
         steps = flat(steps, values.shape)
         on_atom = has_atoms and ((values.ravel() == start) & (steps == 0)).any()
         if on_atom or not steps.any():
-            return StepQuantile(values, self._q, members)
+            return StepQuantile(values, q, members)
         distance = np.abs(values.ravel() - start)
         width = thresholds.BANDWIDTH * np.median(
             steps[distance <= np.maximum(steps, distance.min())]
@@ -163,7 +171,7 @@ class Quantile(Estimand):
                 "Use density=Empirical()."
             )
         data = [values, np.full((1, 1, 1), width), members]
-        return Roots(_smooth_quantile(self._q), data, start)
+        return Roots(_smooth_quantile(q), data, start)
 
 
 @lru_cache(maxsize=32)

@@ -120,7 +120,11 @@ def unknown_name(name: str, columns: Mapping[str, Column]) -> DataError:
 
 
 def last_wave_named(texts: Iterable[object], columns: Mapping[str, Column]) -> int:
-    """The latest wave that some expressions or formulas name, even if `columns` lack it."""
+    return max(waves_named(texts, columns), default=0)
+
+
+def waves_named(texts: Iterable[object], columns: Mapping[str, Column]) -> set[int]:
+    """The waves that some expressions or formulas name, even if `columns` lack them."""
     text = " ".join(map(str, texts))
     timeless = {name: x.wave for name, x in columns.items() if x.timeless}
     named = [
@@ -132,7 +136,7 @@ def last_wave_named(texts: Iterable[object], columns: Mapping[str, Column]) -> i
     for name, wave in timeless.items():
         if wave and re.search(rf"(?<![\w.]){re.escape(name)}(?!\w)", text):
             named.append(wave)
-    return max(named, default=0)
+    return set(named)
 
 
 def unknown_level(column: Column, value: Any) -> DataError:
@@ -386,6 +390,11 @@ def parse(formula: str, columns: Mapping[str, Column]) -> Any:
 def _unquoted(text: str) -> str:
     """The text with filler over whatever is quoted, so that positions stay."""
     return QUOTED.sub(lambda match: _FILLER * len(match[0]), text)
+
+
+def has_dot(text: str) -> bool:
+    """Whether a formula has the dot that stands for every other variable."""
+    return is_formula(text) and bool(_DOT.search(_without_calls(text)))
 
 
 def _with_dot_spelled_out(text: str, columns: Mapping[str, Column]) -> str:

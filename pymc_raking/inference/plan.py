@@ -27,7 +27,7 @@ from pymc_raking.correction.interface import Correction, Posterior, Solution
 from pymc_raking.correction.plug_in import PlugIn
 from pymc_raking.errors import ConvergenceError, DataError, RakingError, SupportError, listing, warn
 from pymc_raking.estimands.conditions import BoundTarget
-from pymc_raking.estimands.estimand import Target, bind
+from pymc_raking.estimands.estimand import Target, as_estimands, bind
 from pymc_raking.inference.scope import Scope
 from pymc_raking.reading.units import data_notes
 from pymc_raking.survey.data import SurveyData, degrees_of_freedom, respondents
@@ -182,9 +182,23 @@ class Plan:
             "density_choice": self.reason,
             "outcomes": json.dumps(self.answers[0].target.outcomes),
             "steps": ", ".join(steps),
-            **self.data_attrs(*scope.assumption_notes(), *self._staying_notes()),
+            **self.data_attrs(
+                *scope.assumption_notes(), *self._staying_notes(), *self._returner_notes()
+            ),
             **({"assumed": json.dumps(self.assumed)} if self.assumed else {}),
         }
+
+    def _returner_notes(self) -> Iterator[str]:
+        """Those who missed only waves that the target does not use, and how to use them."""
+        units, survey = self.scope.panel._units, self.scope.survey
+        waves = sorted({1}.union(*(x._waves_used(survey) for x in as_estimands(self.target))))
+        if 1 < len(waves) < waves[-1] and (count := units.who.returned_for(waves)):
+            labels = [units.labels[wave - 1] for wave in waves]
+            yield (
+                f"{count} dropouts came back, and answered in every wave that this question uses. "
+                f"To count them as stayers, build the panel with waves={labels!r}, and write wave "
+                f"{waves[-1]} as _{len(waves)}. The assumption then holds for that longer step."
+            )
 
     def _staying_notes(self) -> Iterator[str]:
         if self.answers[0].target.steps:

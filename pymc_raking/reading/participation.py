@@ -5,7 +5,7 @@ was not asked. `Participation` then tells stayers from dropouts, and from those 
 question, left the population or came back.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -166,6 +166,11 @@ class Participation:
         return (
             self.complete & (np.array(self.waves)[:, None] > self.last) & (self.last >= self.first)
         )
+
+    def returned_for(self, waves: Sequence[int]) -> int:
+        """How many of the panel's dropouts have complete interviews in all of these waves."""
+        dropouts = self.in_scope(max(waves)) & (self.first == 1) & (self.last < max(waves))
+        return int((dropouts & self.complete[np.subtract(waves, 1)].all(axis=0)).sum())
 
     def counts(self, horizon: int) -> dict[str, int]:
         scope, usable = self.in_scope(horizon), self.last >= self.first
