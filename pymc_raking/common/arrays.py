@@ -6,6 +6,7 @@ from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from pymc_raking.errors import DataError
 
@@ -44,6 +45,20 @@ def as_view(index: Array) -> Array | slice:
     """Rising positions as a slice if they have no gap, so that indexing copies nothing."""
     unbroken = len(index) and index[-1] - index[0] == len(index) - 1
     return slice(index[0], index[-1] + 1) if unbroken else index
+
+
+def ordered_codes(key: Array) -> tuple[Array, int]:
+    """Whole numbers from zero in the order of the key's values, and a bound on them.
+
+    Whole numbers in a short range serve as they are, which is far quicker than hashing them.
+    """
+    if key.dtype.kind in "bi" and len(key):
+        low, high = int(key.min()), int(key.max())
+        if high - low < 2 * len(key):
+            codes = key.astype(np.int64, copy=False)
+            return codes - low if low else codes, high - low + 1
+    codes, distinct = pd.factorize(key, sort=True)
+    return codes, len(distinct)
 
 
 def sum_to(batch: Array, shape: Sequence[int]) -> Array:

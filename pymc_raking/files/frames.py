@@ -345,7 +345,7 @@ def _plain(values: pd.Series, name: str) -> pd.Series:
     if types.is_numeric_dtype((values := exact(values)).dtype):
         return values
     try:
-        blank = [x for x in values.dropna().unique() if isinstance(x, str) and not x.strip()]
+        blank = [x for x in values.unique() if isinstance(x, str) and not x.strip()]
     except (TypeError, NotImplementedError):
         raise DataError(
             f"Column {name!r} holds lists or the like. Give one value a cell."

@@ -75,7 +75,8 @@ def with_labels(codes: pd.Series, codebook: Codebook) -> pd.Series:
 def distinct_values(values: pd.Series) -> list[Any]:
     """What a column holds; in a categorical's own order, and otherwise as first seen."""
     if isinstance(values.dtype, pd.CategoricalDtype):
-        return list(values.cat.remove_unused_categories().cat.categories)
+        used = np.sort(pd.unique(values.array.codes))
+        return list(values.cat.categories[used[used >= 0]])
     return list(values.dropna().unique())
 
 

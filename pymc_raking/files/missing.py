@@ -137,15 +137,14 @@ _NONRESPONSE = re.compile(
 )
 
 
-def warn_of_far_numbers(name: str, numbers: Array, waves: Array) -> None:
-    """Warn of numbers that look like codes. Each wave is also judged alone."""
-    distinct, counts = np.unique(numbers, return_counts=True)
-    by_wave = (numbers[waves == wave] for wave in range(waves.max() + 1) if waves.any())
+def warn_of_far_numbers(name: str, tallies: Sequence[tuple[Array, Array]]) -> None:
+    """Warn of numbers that look like codes. Each wave is also judged alone.
+
+    `tallies` are the sorted values with their counts: in all waves, and then in each.
+    """
+    distinct = tallies[0][0]
     far = np.zeros(len(distinct), bool)
-    for tally in [
-        (distinct, counts),
-        *(np.unique(x, return_counts=True) for x in by_wave if len(x)),
-    ]:
+    for tally in tallies:
         if not (found := _far_usual_codes(*tally) | _far_from_all(*tally)).all():
             far[np.searchsorted(distinct, tally[0][found])] = True
     if far.any() and not far.all():

@@ -88,6 +88,18 @@ def factored_variable(text: str, columns: Mapping[str, Column]) -> Column | None
     return None
 
 
+def _may_summarise(text: str, columns: Mapping[str, Column]) -> bool:
+    """Whether a factor could depend on how many people give each answer, as ``scale(x)`` does."""
+    for node in ast.walk(Code(text, columns).tree):
+        is_plain = isinstance(node, ast.Call) and ast.unparse(node.func) in ("C", "I")
+        if (
+            isinstance(node, ast.Call | ast.Attribute | ast.Subscript | ast.MatMult)
+            and not is_plain
+        ):
+            return True
+    return False
+
+
 def _call(function: str, *arguments: ast.expr) -> ast.Call:
     return ast.Call(ast.Name(function), list(arguments), [])
 
@@ -238,7 +250,9 @@ class Terms:
         self.used = [name for name in columns if name in used]
         # Only calls learn from the reference, and a mean or a median is that of the respondents.
         calls = _calls(formula, columns)
-        rows = each_unit(count) if calls else slice(1)
+        rows: Array | slice = slice(None) if calls else slice(1)
+        if may_summarise := any(_may_summarise(code, columns) for code in calls.values()):
+            rows = each_unit(count)
         data = _frame(columns, {x: reference[x][rows] for x in self.used}, count[rows].shape)
         mended, self._as_written = _mended(formula, calls, columns, data)
         marked: dict[int, Any] = {}
@@ -254,7 +268,7 @@ class Terms:
         spec = matrix.model_spec
         self._keys: list[str] = list(spec.column_names)
         self.names = [_unmended(key, self._as_written) for key in self._keys]
-        if calls:
+        if may_summarise:
             self._require_row_by_row(matrix, data)
         # Terms of one wave are evaluated on that wave's nodes, not on the whole grid.
         by_waves = defaultdict(list)

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import Array
+from pymc_raking.common.arrays import Array, as_view, slices_of
 from pymc_raking.errors import DataError, listing, warn
 from pymc_raking.files.frames import GivenValues, as_frame, as_names, fold, select, shared_ids
 from pymc_raking.files.labels import as_codes
@@ -234,7 +234,9 @@ def split_long(
             "Fill them in or drop them."
         )
     order = Waves.of_column(data[wave], waves)
-    by_wave = [data[data[wave].isin([label]).to_numpy()] for label in order.labels]
+    by_wave = [
+        data.iloc[as_view(np.flatnonzero(data[wave].isin([label])))] for label in order.labels
+    ]
     return _by_cohort(by_wave, order, roles, wide=False)
 
 
@@ -383,8 +385,10 @@ def _by_cohort(
             frame = by_wave[wave] = frame.copy(deep=False)
             frame[roles.ineligible] = left[cohorts.wave == wave]
 
+    spans = slices_of(map(len, by_wave))
+
     def rows(wave: int, cohort: int) -> pd.DataFrame:
-        return by_wave[wave][first[cohorts.wave == wave] == cohort]
+        return by_wave[wave].iloc[as_view(np.flatnonzero(first[spans[wave]] == cohort))]
 
     start, *later = waves.selected
     if start and not (first == start).any():

@@ -8,6 +8,7 @@ question, left the population or came back.
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 import pandas as pd
@@ -39,7 +40,7 @@ class Questionnaire:
         waves = np.arange(1, len(interviewed) + 1)
         cohorts = [first == wave for wave in waves]
         found = {
-            name: np.array([has_value[:, members].any(axis=1) for members in cohorts]).T
+            name: np.array([(has_value & members).any(axis=1) for members in cohorts]).T
             for name, has_value in answered.items()
         }
         # Where nothing at all is found, the cause is no questionnaire, and errors must name it.
@@ -48,7 +49,8 @@ class Questionnaire:
         nobody = ~np.any([x & in_panel[name][:, None] for name, x in found.items()], axis=0)
         anyway = nobody | (waves == 1)
         needed = {name: in_panel[name][:, None] & (x | anyway) for name, x in found.items()}
-        latest = np.maximum((interviewed * waves[:, None]).max(axis=0), 1)[cohorts[0]]
+        if invariant:
+            latest = np.maximum((interviewed * waves[:, None]).max(axis=0), 1)[cohorts[0]]
         for name, (known,) in invariant.items():
             has = np.array([known[members].any() for members in cohorts])
             start = _first_asked(latest, known[cohorts[0]])
@@ -120,7 +122,10 @@ class Participation:
 
     def needed(self, name: str) -> Array:
         """The interviews that are incomplete without a variable."""
-        return self.questionnaire.needed[name][:, self.first - 1]
+        by_cohort = self.questionnaire.needed[name]
+        if by_cohort.all():
+            return np.broadcast_to(True, self.interviewed.shape)
+        return by_cohort.take(self.first - 1, axis=1)
 
     @cached_property
     def gaps(self) -> dict[str, Array]:
@@ -136,13 +141,15 @@ class Participation:
     def last(self) -> Array:
         """Where a unit's unbroken run of complete interviews ends; before `first` without one."""
         to_come = np.array(self.waves)[:, None] < self.first
-        return np.logical_and.accumulate(self.complete | to_come).sum(axis=0)
+        return sum(accumulate(self.complete | to_come, np.logical_and), np.zeros_like(self.first))
 
     @cached_property
     def last_asked(self) -> Array:
         """As `last`, but with any interview that ended the run by a skipped question."""
-        following = np.vstack([self.interviewed, np.zeros(len(self.first), bool)])
-        return self.last + (following[self.last, np.arange(len(self.first))] & self.sampled)
+        following = (self.interviewed & (np.array(self.waves)[:, None] == self.last + 1)).any(
+            axis=0
+        )
+        return self.last + (following & self.sampled)
 
     def used(self, weighted: bool) -> Array:
         """The interviews that count. If skipped questions are `weighted` for, some have gaps."""
@@ -161,6 +168,7 @@ class Participation:
                 if members.any():
                     yield source, members
 
+    @cached_property
     def _returned(self) -> Array:
         """Complete interviews of panel members after a gap."""
         return (
@@ -181,12 +189,12 @@ class Participation:
             "refreshment": scope & usable & (self.first > 1),
             "excluded": scope & ~usable,
             "ineligible": (self.first <= horizon) & ~scope,
-            "returned": panel & self._returned()[:horizon].any(axis=0),
+            "returned": panel & self._returned[:horizon].any(axis=0),
         }
-        return {group: int(members.sum()) for group, members in groups.items()}
+        return {group: int(np.count_nonzero(members)) for group, members in groups.items()}
 
     def flow(self, horizon: int) -> pd.DataFrame:
-        records, returned = {}, self._returned()
+        records, returned = {}, self._returned
         for wave in range(1, horizon + 1):
             due = (self.first == 1) & (self.last >= wave - 1) & (wave > 1)
             eligible = due & (self.left > wave)

@@ -6,7 +6,7 @@ with those who are neither stayers nor plain dropouts.
 """
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -49,7 +49,7 @@ def encode_answers(
         if wave > 1:
             column = replace(column, wave=wave, trait=True, carried=asked.lacks(name, wave))
         columns[name], values[name] = column, coded[:, 0]
-        _check_levels(columns[name], [coded[0][cells[0] & members] for members in cohorts])
+        _check_levels(columns[name], (coded[0][cells[0] & members] for members in cohorts))
     for name in roles.variables:
         cells = used & who.needed(name) & who.answered[name]
         coded, *scale = _encoded(matched, name, matched.rows, cells, roles)
@@ -57,7 +57,7 @@ def encode_answers(
             column = replace(Column(name, wave, *scale), carried=asked.lacks(name, wave))
             columns[column.name], values[column.name] = column, coded[:, wave - 1]
         by_wave = [(coded[0, k], cells[0, k]) for k in range(len(who.waves))]
-        _check_levels(column, [x[valid & members] for members in cohorts for x, valid in by_wave])
+        _check_levels(column, (x[valid & members] for members in cohorts for x, valid in by_wave))
     return columns, values
 
 
@@ -65,16 +65,19 @@ def _encoded(
     matched: Matched, name: str, rows: Array, cells: Array, roles: Roles
 ) -> tuple[Any, ...]:
     """A variable's codes. Unused cells get the unit's first answer, so equal units stay equal."""
-    answers, waves = matched.values(name, rows[cells]), np.nonzero(cells)[1]
-    found = encode(name, answers, name in roles.discrete, waves)
+    waves = np.repeat(np.tile(np.arange(cells.shape[1]), len(cells)), cells.sum(axis=2).ravel())
+    found = encode(name, matched.values(name, rows[cells]), name in roles.discrete, waves)
     coded = np.full(rows.shape, found.values[0])
     coded[cells] = found.values
-    first = np.take_along_axis(coded, cells.argmax(axis=1, keepdims=True), axis=1)
-    return found._replace(values=np.where(cells, coded, first))
+    first = coded[:, -1].copy()
+    for wave in reversed(range(cells.shape[1] - 1)):
+        np.copyto(first, coded[:, wave], where=cells[:, wave])
+    np.copyto(coded, first[:, None], where=~cells)
+    return found._replace(values=coded)
 
 
-def _check_levels(column: Column, samples: Sequence[Array]) -> None:
-    if not column.numeric:
+def _check_levels(column: Column, samples: Iterable[Array]) -> None:
+    if not column.numeric:  # for numbers, the samples are never computed
         warn_of_respelled_levels(column.variable, column.labels, samples)
 
 
@@ -106,7 +109,7 @@ def check_variables(survey: SurveyData) -> None:
 
 def _first_to_answer(survey: SurveyData, column: Column) -> Array:
     """The rows that have a column from their first interview."""
-    return np.isin(survey.first, [x for x in survey.waves if Newcomers(x).has(column)])
+    return np.array([Newcomers(x).has(column) for x in (0, *survey.waves)]).take(survey.first)
 
 
 def _is_determined(column: Column, before: Array, after: Array) -> bool:
@@ -114,8 +117,9 @@ def _is_determined(column: Column, before: Array, after: Array) -> bool:
     if np.ptp(after) == 0:
         return not column.discrete or bool((before == after).all())
     if column.discrete:
-        pairs = np.count_nonzero(np.bincount(before * column.size + after))
-        return pairs == len(np.unique(before)) == len(np.unique(after))
+        seen = np.bincount(before * column.size + after, minlength=column.size**2) > 0
+        table = seen.reshape(column.size, -1)
+        return bool(table.sum() == table.any(axis=1).sum() == table.any(axis=0).sum())
     if np.ptp(before) == 0:
         return True
     before, after = ((x - x.mean()) / np.ptp(x) for x in (before, after))
@@ -171,7 +175,7 @@ class Units:
         imputation.require_stayers(horizon)
         who = imputation.who
         usable = who.in_scope(horizon) & (who.last >= who.first)
-        refreshed = tuple(np.unique(who.first[usable])[1:].tolist())
+        refreshed = tuple(np.flatnonzero(np.bincount(who.first[usable]))[1:].tolist())
         kept = usable
         if weighted:
             kept = who.in_scope(horizon) & who.sampled & np.isin(who.first, (1, *refreshed))
@@ -226,7 +230,9 @@ class _Participants:
         self._roles, self._labels, self._unweighted_last = read.roles, labels, read.who.last
         self._has_row = read.matched.rows[read.position] != NO_ROW
         self.weight = base_weights(read)
-        self.who = replace(read.who, sampled=read.who.sampled & (self.weight > 0))
+        self.who = read.who
+        if not (self.weight > 0).all():
+            self.who = replace(read.who, sampled=read.who.sampled & (self.weight > 0))
         self.require_stayers(2)
         self._warn_of_lost_samples()
 
@@ -280,10 +286,12 @@ def _skipping(units: Units, horizon: int) -> Iterator[tuple[Source, bool, str]]:
     who, ballot = units.who, units.roles.ballot
     for source, members in who.asked(horizon):
         gaps = who.gaps_of(source)
-        members = members & ~np.any([gaps[name] for name in ballot if name in gaps], axis=0)
+        for name in (name for name in ballot if name in gaps):
+            members = members & ~gaps[name]
         # A sample that is lost altogether has its own warning.
-        if 0 < (count := (who.last[members] < source.wave).sum()) < members.sum():
-            share, wave = count / members.sum(), source.wave
+        count, asked = map(np.count_nonzero, (members & (who.last < source.wave), members))
+        if 0 < count < asked:
+            share, wave = count / asked, source.wave
             missing = Counter({name: (members & gap).sum() for name, gap in gaps.items()})
             names = listing((name for name, n in missing.most_common() if n), 3)
             where = source.description if source == Newcomers(wave) else f"the panel in wave {wave}"

@@ -73,10 +73,12 @@ def encode(name: str, values: pd.Series, discrete: bool, waves: Array) -> Encode
     """Code `values` that have nothing missing. `waves` says in which wave each was given."""
     values = _with_spans_as_labels(values)
     is_categorical = isinstance(values.dtype, pd.CategoricalDtype)
-    if types.is_numeric_dtype(values.dtype) and not types.is_complex_dtype(values.dtype):
-        numbers = without_float32_noise(_finite(name, values.to_numpy(float)))
-        if not discrete and ((numbers != 0) & (numbers != 1)).any():
-            warn_of_far_numbers(name, numbers, waves)
+    is_number = types.is_numeric_dtype(values.dtype) and not types.is_complex_dtype(values.dtype)
+    if is_number and not discrete:
+        numbers = _finite(name, values.to_numpy(float))
+        if ((numbers != 0) & (numbers != 1)).any():
+            numbers = without_float32_noise(numbers)
+            warn_of_far_numbers(name, _tallies(numbers, waves))
             return Encoded(numbers)
     codes, found = pd.factorize(values, sort=is_categorical)
     labels = [_label(name, label) for label in found]
@@ -88,7 +90,7 @@ def encode(name: str, values: pd.Series, discrete: bool, waves: Array) -> Encode
         labels = [str(label) for label in labels]
     else:
         numbers = without_float32_noise(_finite(name, np.array(labels, float)))
-        warn_of_far_numbers(name, numbers[codes], waves)
+        warn_of_far_numbers(name, _tallies_of_levels(numbers, codes, waves))
         if not (discrete or is_categorical or set(labels) <= {0, 1}):
             return Encoded(numbers[codes])
         if any(isinstance(label, float) for label in labels):
@@ -108,6 +110,21 @@ def encode(name: str, values: pd.Series, discrete: bool, waves: Array) -> Encode
     numeric_order = all(_is_number(label) for label in labels)
     order = np.argsort([float(x) for x in labels] if numeric_order else labels, kind="stable")
     return Encoded(np.argsort(order)[codes], tuple(labels[k] for k in order), numeric_order)
+
+
+def _tallies(numbers: Array, waves: Array) -> list[tuple[Array, Array]]:
+    """The sorted values with their counts: in all waves, and then in each if there are several."""
+    by_wave = [numbers[waves == wave] for wave in range(waves.max() + 1)] if waves.any() else []
+    return [np.unique(x, return_counts=True) for x in (numbers, *by_wave) if len(x)]
+
+
+def _tallies_of_levels(levels: Array, codes: Array, waves: Array) -> list[tuple[Array, Array]]:
+    """As `_tallies` of ``levels[codes]``, without sorting everyone's answers."""
+    distinct, position = np.unique(levels, return_inverse=True)
+    size, count = len(distinct), waves.max() + 1
+    by_wave = np.bincount(waves * size + position[codes], minlength=count * size).reshape(count, -1)
+    rows = [by_wave.sum(axis=0), *(by_wave if count > 1 else ())]
+    return [(distinct[row > 0], row[row > 0]) for row in rows if row.any()]
 
 
 def _with_spans_as_labels(values: pd.Series) -> pd.Series:
@@ -195,8 +212,13 @@ def stack(name: str, parts: Sequence[pd.Series]) -> pd.Series:
         return _stack_plain(parts)
     used = dict.fromkeys(value for part in parts for value in distinct_values(part))
     levels, settled = _level_order(parts, list(used))
-    joined = pd.concat([part.astype(object) for part in parts], ignore_index=True)
-    return joined.astype(pd.CategoricalDtype(pd.Index(levels, dtype=object), settled))
+    dtype = pd.CategoricalDtype(pd.Index(levels, dtype=object), settled)
+    codes = []
+    for part in parts:  # only each part's distinct values are looked up
+        positions, distinct = pd.factorize(part)
+        among_levels = dtype.categories.get_indexer(pd.Index(list(distinct), dtype=object))
+        codes.append(np.r_[among_levels, -1].take(positions))
+    return pd.Series(pd.Categorical.from_codes(np.concatenate(codes), dtype=dtype))
 
 
 def _is_categorical(values: pd.Series) -> bool:

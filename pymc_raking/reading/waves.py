@@ -18,7 +18,7 @@ import pandas as pd
 from dateutil.parser import parse
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import Array
+from pymc_raking.common.arrays import Array, ordered_codes, slices_of
 from pymc_raking.errors import DataError, listing, warn
 from pymc_raking.files.frames import as_flags, as_names, shared_ids
 from pymc_raking.files.labels import Label, code_order
@@ -290,7 +290,11 @@ class Cohorts:
         self._frames, self._waves, self._roles, self._wide = frames, waves, roles, wide
         self.wave = np.repeat(np.arange(len(frames)), [len(frame) for frame in frames])
         self._ids = shared_ids([frame[roles.unit] for frame in frames])
-        self.unit = pd.factorize(np.concatenate(self._ids), use_na_sentinel=False)[0]
+        ids = np.concatenate(self._ids)
+        is_whole = ids.dtype.kind == "i"
+        self.unit = (ordered_codes(ids) if is_whole else pd.factorize(ids, use_na_sentinel=False))[
+            0
+        ]
         answered = [frame.filter(roles.variables).notna().any(axis=1) for frame in frames]
         self._answered = np.concatenate(answered)
 
@@ -307,9 +311,10 @@ class Cohorts:
     def _earliest(self, rows: Array, otherwise: int, units: Array | None = None) -> Array:
         """For each row, the first wave in which its unit has one of `rows`."""
         units = self.unit if units is None else units
-        first = np.full(units.max() + 1, len(self._frames))
-        np.minimum.at(first, units[rows], self.wave[rows])
-        return np.where(first < len(self._frames), first, otherwise)[units]
+        first = np.full(units.max() + 1, otherwise)
+        for wave, part in reversed(list(enumerate(slices_of(map(len, self._frames))))):
+            first[units[part][rows[part]]] = wave
+        return first.take(units)
 
     def _by_rows(self) -> Array:
         first = self._earliest(np.ones(len(self.wave), bool), 0)
@@ -349,7 +354,11 @@ class Cohorts:
         units = 2 * self.unit + fresh
         first = np.where(fresh, self._earliest(self._interviews(units), 1, units), 0)
         answering = fresh & self._answered
-        if len(np.unique(first[answering])) > 1 and (fresh & (self.wave < first)).any():
+        if (
+            len(self._frames) > 2
+            and len(np.unique(first[answering])) > 1
+            and (fresh & (self.wave < first)).any()
+        ):
             warn(
                 "Each refreshment unit is taken to begin where it first has answers. One that "
                 "skipped the questions would join a later sample: pass cohort= in place of "

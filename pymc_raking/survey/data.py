@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import Array, Points, Tensor, as_view
+from pymc_raking.common.arrays import Array, Points, Tensor, as_view, ordered_codes
 from pymc_raking.survey.calibration import (
     Adjustment,
     ItemNonresponse,
@@ -368,12 +368,27 @@ def each_unit(count: Array) -> Array | slice:
     )
 
 
+def _renumbered(group: Array) -> tuple[Array, int]:
+    """Whole numbers in the same order but without gaps, and how many there are."""
+    codes = ordered_codes(group)[0]
+    used = np.bincount(codes) > 0
+    return (np.cumsum(used) - 1).take(codes), int(used.sum())
+
+
 def group_rows(keys: Iterable[Array]) -> tuple[Array, Array]:
     """Number the distinct combinations of `keys` in sorted order, and give one row of each."""
-    group = np.zeros(1, np.int64)
+    group, size = np.zeros(1, np.int64), 1
     for key in keys:
-        codes, distinct = pd.factorize(key, sort=True)
-        group = pd.factorize(group * len(distinct) + codes, sort=True)[0]
+        codes, count = ordered_codes(key)
+        if size * count > 2**62:
+            group, size = _renumbered(group)
+        if size == 1:
+            group, size = codes.astype(np.int64), count
+        elif count > 1:
+            group *= count
+            group += codes
+            size *= count
+    group = _renumbered(group)[0]
     example = np.empty(group.max() + 1, int)
     example[group] = np.arange(len(group))
     return group, example
