@@ -242,6 +242,22 @@ class Replicates(Configured):
         Whether the centre is the full sample's estimate, or the mean of the replicates'. For
         ``"ACS"`` it is true unless given.
 
+    References
+    ----------
+    Lumley (2004). Analysis of complex survey samples. Journal of Statistical Software 9(8).
+
+    McCarthy (1969). Pseudo-replication: half samples. Review of the International Statistical
+    Institute 37, 239-264.
+
+    Judkins (1990). Fay's method for variance estimation. Journal of Official Statistics 6, 223-239.
+
+    Rust and Rao (1996). Variance estimation for complex surveys using replication techniques.
+    Statistical Methods in Medical Research 5, 283-310.
+
+    Fay and Train (1995). Aspects of survey and model-based postcensal estimation of income and
+    poverty characteristics for states and counties. Proceedings of the Section on Government
+    Statistics, American Statistical Association, 154-159.
+
     Examples
     --------
     >>> pr.Replicates("^repwt", type="Fay", rho=0.5)

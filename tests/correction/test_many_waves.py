@@ -224,3 +224,16 @@ def test_the_pymc_graph_gives_the_pushed_theta(options):
     with pytest.warns(pr.RakingWarning, match="too few draws"):
         pushed = own.push(inference_data({"posterior": prior}, {}), SMOOTH, progressbar=False)
     assert_allclose(draws_of(pushed), prior["theta"].values[0], atol=1e-5)
+
+
+def test_the_summary_tells_how_to_use_those_who_came_back():
+    data = long_panel(3, 800, 400).assign(wave=lambda x: 2004 + 2 * x["wave"])
+    whole = data[(data["cohort"] == 1) & (data["wave"] == 2010)]["id"].iloc[:60]
+    data = data[~(data["id"].isin(whole) & (data["wave"] == 2008))].drop(columns="cohort")
+    fit = model(data).fit(pr.Mean("y_3 - y_1"))
+    assert "60 dropouts came back" in fit.attrs["data_notes"]
+    assert "waves=[2006, 2010], and write wave 3 as _2" in fit.attrs["data_notes"]
+    advised = model(data, waves=[2006, 2010]).fit(pr.Mean("y_2 - y_1"))
+    assert advised.attrs["stayers"] == fit.attrs["stayers"] + 60
+    for target in (pr.Mean("y_3 - y_2"), pr.Regression("y_3 ~ ."), pr.FixedEffects("y ~ 1")):
+        assert "waves=" not in model(data).fit(target).attrs["data_notes"]

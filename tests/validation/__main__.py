@@ -17,6 +17,7 @@ from tests.validation import (
     imputations,
     one_answer,
     own_models,
+    planning,
     point_masses,
     pooling,
     priors,
@@ -36,5 +37,5 @@ if __name__ == "__main__":
     sections += [any_analysis.routes, any_analysis.in_r_survey, as_they_come.as_they_come]
     sections += [small_samples.small_samples, pooling.pooling, contrasts.contrasts]
     sections += [own_models.group_effects, own_models.person_effects, own_models.lme4]
-    sections += [staying.staying, priors.prior_on_nonignorability]
+    sections += [staying.staying, priors.prior_on_nonignorability, planning.planning]
     regenerate("validation.md", sections)

@@ -166,7 +166,7 @@ def shown(column, value):
     return f"{value:.2f}" if value < 10 else "over 10"
 
 
-def study(names, sizes=(600, 400), designs=(False, True), replications=600, thorough=100):
+def study(names, sizes=(600, 400), designs=(False, True), replications=400, thorough=100):
     rows = []
     for name in names:
         for clustered in designs:

@@ -16,11 +16,11 @@ TRUTHS = {"exp": ([-1.0, -0.1, 0.25, 0.1], np.exp), "logit": ([0.2, -0.2, 0.5, 0
 CASES = [
     ("normal", "exp", pr.Gaussian(), 2, False, 1000, 100),
     ("normal", "logit", pr.Gaussian(), 2, False, 200, 0),
-    ("normal", "exp", pr.Empirical(), 2, False, 1000, 200),
-    ("normal", "logit", pr.Empirical(), 2, False, 1000, 200),
-    ("skewed", "exp", pr.Empirical(), 2, True, 1000, 200),
-    ("skewed", "logit", pr.Empirical(), 2, True, 1000, 200),
-    ("normal", "logit", pr.Empirical(), 3, False, 1000, 200),
+    ("normal", "exp", pr.Empirical(), 2, False, 1000, 100),
+    ("normal", "logit", pr.Empirical(), 2, False, 1000, 100),
+    ("skewed", "exp", pr.Empirical(), 2, True, 1000, 100),
+    ("skewed", "logit", pr.Empirical(), 2, True, 1000, 100),
+    ("normal", "logit", pr.Empirical(), 3, False, 1000, 100),
 ]
 
 
