@@ -446,9 +446,8 @@ class AttritionModel(Displayed):
         from pymc_raking.inference.posterior import joint_model
 
         scope = self._scope(target)
-        scope.require_compatible("to_pymc", *_own_code(target))
-        if _asks_who_stays(target):
-            refuse("Staying", "to_pymc")
+        staying = ["Staying"] if _asks_who_stays(target) else []
+        scope.require_compatible("to_pymc", *_own_code(target), *staying)
         return joint_model(make_plan(scope.named(), target))
 
     @shows_waiting("Fitting")

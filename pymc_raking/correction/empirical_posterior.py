@@ -34,6 +34,7 @@ from pymc_raking.correction.plug_in import Influence, PlugIn, require_root
 from pymc_raking.errors import DataError, SupportError
 from pymc_raking.estimands.conditions import BoundTarget
 from pymc_raking.survey.bayesian_bootstrap import Multipliers
+from pymc_raking.survey.data import SurveyData
 
 #: The PyMC model's variable. Exact draws keep only a seed for it, in `sample_stats`, or each would
 #: hold a number for every respondent.
@@ -58,12 +59,12 @@ def row_multipliers(multipliers: Multipliers, draws: Draws) -> Array:
     return multipliers.on_rows(np.array([multipliers.draw(rng) for rng in generators]))
 
 
-def _saved_inflation(groups: Mapping[str, Any] | None, units: int) -> Array | float:
+def _saved_inflation(groups: Mapping[str, Any] | None, survey: SurveyData) -> Array | float:
     """The factor on each sampling unit's variance that some draws were made with."""
-    constants = (groups or {}).get(CONSTANTS, {})
-    if INFLATION in constants and constants[INFLATION].shape == (units,):
-        return constants[INFLATION].values
-    return 1.0
+    if (saved := (groups or {}).get(CONSTANTS, {}).get(INFLATION)) is None:
+        return 1.0
+    units = Multipliers(survey).size - survey.design.noise_rows
+    return saved.values if saved.shape == (units,) else 1.0
 
 
 class BayesianBootstrap(Posterior):
@@ -78,9 +79,8 @@ class BayesianBootstrap(Posterior):
         groups: Mapping[str, Any] | None,
     ) -> None:
         self._chain, self._staying, self._checks = chain, staying, checks
-        rows, survey = None if influence is None else influence.rows, chain.survey
-        inflation = _saved_inflation(groups, Multipliers(survey).size - survey.design.noise_rows)
-        self._multipliers = Multipliers(survey, rows, inflation)
+        rows = None if influence is None else influence.rows
+        self._multipliers = Multipliers(chain.survey, rows, _saved_inflation(groups, chain.survey))
 
     def draw(self, options: SamplerOptions) -> Drawn:
         from pymc_raking.graphs.draws import Variable, draws_dataset

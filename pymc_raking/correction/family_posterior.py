@@ -121,10 +121,9 @@ class FamilyPosterior(Posterior):
         return pointwise_groups(self._densities, self._units, draws, options)
 
     def read(self, groups: Mapping[str, Any]) -> Draws:
-        posterior, retention = groups["posterior"], self._densities.retention.values()
-        if self._densities.staying.link == "exp" and not all(
-            has_draws(x, posterior) for x in retention
-        ):
+        posterior = groups["posterior"]
+        has_retention = all(has_draws(x, posterior) for x in self._densities.retention.values())
+        if self._densities.staying.link == "exp" and not has_retention:
             refuse("Staying", "a family's draws for another target")
         others = [x for x in self._densities.other_factors if has_draws(x, posterior)]
         draws = dict(read_draws(self._densities.factors + others, posterior))
@@ -141,11 +140,9 @@ class FamilyPosterior(Posterior):
         drawn, given = drawn._replace(spread=Spread.RESCALED), drawn.groups.get("posterior")
         if drawn.adjustment != "none":
             return drawn
-        if (
-            given is not None
-            and "theta" in given
-            and ("design_adjustment" not in given.attrs or "priors" in given.attrs)
-        ):
+        attrs = {} if given is None else given.attrs
+        may_have_prior = "priors" in attrs or "design_adjustment" not in attrs
+        if given is not None and "theta" in given and may_have_prior:
             warn("The design adjustment ignores any prior on theta. Pass adjust=False to keep it.")
         draws, groups = self._rescaled(drawn.draws), drawn.groups
         if given is not None:
@@ -201,13 +198,7 @@ class FamilyPosterior(Posterior):
         refined = self._refine(target, draws)
         raker = self._raker(refined.adequate)
         solve = target.solver(raker.cells)
-        theta = in_batches(
-            lambda x: solve(raker.rake(x)),
-            draws,
-            target,
-            raker.cells,
-            progressbar,
-        )
+        theta = in_batches(lambda x: solve(raker.rake(x)), draws, target, raker.cells, progressbar)
         attrs = {"grid": raker.description, "grid_error": refined.adequate_error}
         checks = grid_checks(refined.result.quality, refined.error, refined.tolerance)
         return Pushed(theta, attrs, list(checks))
