@@ -21,7 +21,7 @@ from pymc_raking.correction.draws import SamplerOptions
 from pymc_raking.errors import ConvergenceError, collecting_warnings
 from pymc_raking.graphs.compat import groups_of, inference_data
 from pymc_raking.graphs.draws import SAMPLE_DIMS
-from pymc_raking.inference.posterior import IMPUTATION, in_turn
+from pymc_raking.inference.imputed_draws import IMPUTATION, in_turn
 from pymc_raking.inference.priors import EstimandPriors
 from pymc_raking.results.groups import with_theta
 

@@ -28,8 +28,9 @@ from pymc_raking.errors import DataError, listing
 from pymc_raking.estimands.likelihood import Likelihood, WeightedModel, unweighted_check
 from pymc_raking.graphs.draws import OWN_PARAMETERS, Variable, draws_dataset
 from pymc_raking.inference import user_groups
+from pymc_raking.inference.imputed_draws import options_per_imputation
 from pymc_raking.inference.plan import Answer, Plan
-from pymc_raking.inference.posterior import Outcome, options_per_imputation, packed
+from pymc_raking.inference.posterior import Outcome, packed
 from pymc_raking.inference.resampling import Reweighting
 from pymc_raking.inference.scope import Scope
 from pymc_raking.inference.user_adjustment import adjusted
