@@ -7,7 +7,7 @@ import pandas as pd
 from pandas.api import types
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import Array
+from pymc_raking.common.arrays import Array, slices_of
 from pymc_raking.errors import DataError, collecting_warnings, listing, warn
 from pymc_raking.files.frames import SeveralColumns, as_ids, shared_ids, sorted_positions
 from pymc_raking.files.labels import as_codes
@@ -136,13 +136,13 @@ class Matched:
         """A column at some rows, missing where there is no row, and with its labels kept."""
         column = self.column(name)
         dtype = object if column.dtype == object else None
-        return pd.Series(column.array.take(rows, allow_fill=True), dtype=dtype)
+        return pd.Series(column.array.take(rows, allow_fill=bool((rows < 0).any())), dtype=dtype)
 
     def known(self, name: str) -> Array:
         """By wave and unit, whether a column has a value. All imputations must agree on that."""
         if name in self._known:
             return self._known[name]
-        known = np.r_[self.column(name).notna(), False][self.rows]
+        known = np.r_[self.column(name).notna(), False].take(self.rows)
         if name in self._roles.invariant:
             known = known.any(axis=1, keepdims=True)
         for k in np.flatnonzero((known != known[0]).any(axis=(1, 2))).tolist():
@@ -206,11 +206,12 @@ class Matched:
         }
         first = np.repeat(list(cohorts), [len(ids) for ids in cohorts.values()])
         rows = np.full((waves, len(first)), NO_ROW)
+        spans = dict(zip(cohorts, slices_of(map(len, cohorts.values())), strict=True))
         wave_and_cohort = [(x, 1) for x in range(1, waves + 1)] + [(x, x) for x in interviews.fresh]
         for (wave, cohort), index, position in zip(
             wave_and_cohort, indexes, positions, strict=True
         ):
-            rows[wave - 1, first == cohort] = position[index.get_indexer(cohorts[cohort])]
+            rows[wave - 1, spans[cohort]] = position[index.get_indexer(cohorts[cohort])]
         ids = list(cohorts.values())
         if len({x.dtype for x in ids}) > 1:
             ids = [x.astype(object) for x in ids]

@@ -104,7 +104,8 @@ class Participation:
         if roles.ineligible is not None:
             by_row = np.r_[matched.column(roles.ineligible).fillna(np.inf), np.inf]
             left = by_row[matched.rows[imputation]].min(axis=0)
-        gone = np.arange(1, len(has_row) + 1)[:, None] == np.maximum(left, matched.first)
+        waves = np.arange(1, len(has_row) + 1)[:, None]
+        gone = waves == np.maximum(left, matched.first)
         if (present := (gone & any_answer).any(axis=0)).any():
             raise DataError(
                 f"Units {listing(matched.ids[present], 3)} have answers in the wave by which "
@@ -112,7 +113,7 @@ class Participation:
                 "missed, and leave it empty for those who are still in the population."
             )
         invariant = {name: matched.known(name) for name in roles.invariant}
-        sampled = matched.entry_rows(imputation) != NO_ROW
+        sampled = (has_row & (waves == matched.first)).any(axis=0)
         questionnaire = Questionnaire.of(matched.first, interviewed, answered, invariant)
         return cls(matched.first, left, interviewed, answered, invariant, sampled, questionnaire)
 
@@ -146,10 +147,8 @@ class Participation:
     @cached_property
     def last_asked(self) -> Array:
         """As `last`, but with any interview that ended the run by a skipped question."""
-        following = (self.interviewed & (np.array(self.waves)[:, None] == self.last + 1)).any(
-            axis=0
-        )
-        return self.last + (following & self.sampled)
+        following = np.array(self.waves)[:, None] == self.last + 1
+        return self.last + ((self.interviewed & following).any(axis=0) & self.sampled)
 
     def used(self, weighted: bool) -> Array:
         """The interviews that count. If skipped questions are `weighted` for, some have gaps."""

@@ -65,8 +65,8 @@ def _encoded(
     matched: Matched, name: str, rows: Array, cells: Array, roles: Roles
 ) -> tuple[Any, ...]:
     """A variable's codes. Unused cells get the unit's first answer, so equal units stay equal."""
-    waves = np.repeat(np.tile(np.arange(cells.shape[1]), len(cells)), cells.sum(axis=2).ravel())
-    found = encode(name, matched.values(name, rows[cells]), name in roles.discrete, waves)
+    sizes = np.array([[np.count_nonzero(wave) for wave in imputation] for imputation in cells])
+    found = encode(name, matched.values(name, rows[cells]), name in roles.discrete, sizes)
     coded = np.full(rows.shape, found.values[0])
     coded[cells] = found.values
     first = coded[:, -1].copy()
@@ -86,25 +86,29 @@ def check_variables(survey: SurveyData) -> None:
     complete = survey.last >= survey.first
     for variable in dict.fromkeys(x.variable for x in survey.columns.values()):
         columns = [x for x in survey.columns.values() if x.variable == variable]
-        answers = [survey.values[x.name][complete & _first_to_answer(survey, x)] for x in columns]
+        # Each column, with the rows whose answers in it are new.
+        answers = [(x, np.flatnonzero(complete & _first_to_answer(survey, x))) for x in columns]
         if columns[0].wave > 1:
-            answers.append(survey.sources[Stayers(columns[0].wave)].values[columns[0].name])
-        everyone = [survey.values[variable]] if columns[0].wave == INVARIANT else answers
+            answers.append((columns[0], survey.sources[Stayers(columns[0].wave)].index))
+        everyone = [survey.values[x.name][rows] for x, rows in answers]
+        if columns[0].wave == INVARIANT:
+            everyone = [survey.values[variable]]
         if len(columns) == 1 and np.ptp(np.concatenate(everyone)) == 0:
             option = "invariant=" if columns[0].timeless else "variables="
             raise DataError(f"{variable!r} is the same for everyone. Leave it out of {option}.")
         for earlier, later in pairwise(columns):
-            stayers = survey.sources[Stayers(later.wave)].values
-            before, after = stayers[earlier.name], stayers[later.name]
+            stayers = survey.sources[Stayers(later.wave)]
+            before, after = stayers.values[earlier.name], stayers.values[later.name]
             if _is_determined(earlier, before, after):
                 raise DataError(
-                    f"{later.variable!r} does not vary freely over time: among the {len(after)} "
-                    f"stayers its wave-{later.wave} value is constant or follows from wave "
-                    f"{earlier.wave}. {_STAYS_PUT if (before == after).all() else GROWS_WITH_TIME} "
-                    "Or leave it out."
+                    f"{later.variable!r} does not vary freely over time: among the "
+                    f"{stayers.count.sum():.0f} stayers its wave-{later.wave} value is constant or "
+                    f"follows from wave {earlier.wave}. "
+                    f"{_STAYS_PUT if (before == after).all() else GROWS_WITH_TIME} Or leave it out."
                 )
-            answers.append(after[before != after])
-        _warn_of_lone_levels(columns[0], np.concatenate(answers))
+            answers.append((later, stayers.index[before != after]))
+        if columns[0].discrete:
+            _warn_of_lone_levels(survey, answers)
 
 
 def _first_to_answer(survey: SurveyData, column: Column) -> Array:
@@ -127,14 +131,17 @@ def _is_determined(column: Column, before: Array, after: Array) -> bool:
     return bool(residual.std() < 1e-6 * after.std())
 
 
-def _warn_of_lone_levels(column: Column, codes: Array) -> None:
-    if column.discrete:
-        lone = [column.labels[k] for k in np.flatnonzero(np.bincount(codes) == 1)]
-        if lone:
-            warn(
-                f"Level {listing(lone)} of {column.variable!r} has one respondent. It is kept, but "
-                "estimates about it are unreliable: consider merging it with another level."
-            )
+def _warn_of_lone_levels(survey: SurveyData, answers: Sequence[tuple[Column, Array]]) -> None:
+    column = answers[0][0]
+    people = sum(
+        np.bincount(survey.values[x.name][rows], survey.count[rows], column.size)
+        for x, rows in answers
+    )
+    if lone := [column.labels[k] for k in np.flatnonzero(people == 1)]:
+        warn(
+            f"Level {listing(lone)} of {column.variable!r} has one respondent. It is kept, but "
+            "estimates about it are unreliable: consider merging it with another level."
+        )
 
 
 class Units:
@@ -185,13 +192,13 @@ class Units:
                 who.questionnaire.lacks(name, x) for x in refreshed
             ):
                 columns[name] = replace(column, wave=1, trait=True)
-        weight = imputation.weight[kept] / imputation.weight[kept].max()
         rows = as_view(np.flatnonzero(kept))
+        weight = imputation.weight[rows] / imputation.weight[rows].max()
         units = SurveyData(
             columns=columns,
             values={name: self._values[name][position, rows] for name in columns},
-            first=who.first[kept],
-            last=np.minimum(who.last[kept], horizon),
+            first=who.first[rows],
+            last=np.minimum(who.last[rows], horizon),
             count=np.ones(len(weight)),
             weight=weight,
             squared_weight=weight**2,
@@ -201,8 +208,9 @@ class Units:
             key_names=self.roles.key_names,
             items=self._items(who, horizon, kept) if weighted else None,
         )
-        check_variables(units)
-        return Respondents(self.ids[kept], units, *units.collapse())
+        respondents = Respondents(self.ids[rows], units, *units.collapse())
+        check_variables(respondents.survey)
+        return respondents
 
     def _items(self, who: Participation, horizon: int, kept: Array) -> ItemNonresponse | None:
         known, predictors = {}, {}

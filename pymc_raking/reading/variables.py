@@ -21,7 +21,13 @@ import pandas as pd
 from pandas.api import types
 
 from pymc_raking import thresholds
-from pymc_raking.common.arrays import Array, merging_decimals, rounded, without_float32_noise
+from pymc_raking.common.arrays import (
+    Array,
+    merging_decimals,
+    rounded,
+    slices_of,
+    without_float32_noise,
+)
 from pymc_raking.errors import DataError, is_real, listing, warn
 from pymc_raking.files.frames import without_midnight
 from pymc_raking.files.labels import (
@@ -69,8 +75,8 @@ def as_numbers(name: str, values: pd.Series) -> pd.Series:
         return values
 
 
-def encode(name: str, values: pd.Series, discrete: bool, waves: Array) -> Encoded:
-    """Code `values` that have nothing missing. `waves` says in which wave each was given."""
+def encode(name: str, values: pd.Series, discrete: bool, sizes: Array) -> Encoded:
+    """Code `values` that have nothing missing. They come in `sizes`, by imputation and wave."""
     values = _with_spans_as_labels(values)
     is_categorical = isinstance(values.dtype, pd.CategoricalDtype)
     is_number = types.is_numeric_dtype(values.dtype) and not types.is_complex_dtype(values.dtype)
@@ -78,7 +84,7 @@ def encode(name: str, values: pd.Series, discrete: bool, waves: Array) -> Encode
         numbers = _finite(name, values.to_numpy(float))
         if ((numbers != 0) & (numbers != 1)).any():
             numbers = without_float32_noise(numbers)
-            warn_of_far_numbers(name, _tallies(numbers, waves))
+            warn_of_far_numbers(name, _tallies(numbers, sizes))
             return Encoded(numbers)
     codes, found = pd.factorize(values, sort=is_categorical)
     labels = [_label(name, label) for label in found]
@@ -90,7 +96,7 @@ def encode(name: str, values: pd.Series, discrete: bool, waves: Array) -> Encode
         labels = [str(label) for label in labels]
     else:
         numbers = without_float32_noise(_finite(name, np.array(labels, float)))
-        warn_of_far_numbers(name, _tallies_of_levels(numbers, codes, waves))
+        warn_of_far_numbers(name, _tallies_of_levels(numbers, codes, sizes))
         if not (discrete or is_categorical or set(labels) <= {0, 1}):
             return Encoded(numbers[codes])
         if any(isinstance(label, float) for label in labels):
@@ -109,21 +115,29 @@ def encode(name: str, values: pd.Series, discrete: bool, waves: Array) -> Encode
         return Encoded(codes, tuple(labels), ordered, _file_codes(found), all_numbers)
     numeric_order = all(_is_number(label) for label in labels)
     order = np.argsort([float(x) for x in labels] if numeric_order else labels, kind="stable")
-    return Encoded(np.argsort(order)[codes], tuple(labels[k] for k in order), numeric_order)
+    return Encoded(np.argsort(order).take(codes), tuple(labels[k] for k in order), numeric_order)
 
 
-def _tallies(numbers: Array, waves: Array) -> list[tuple[Array, Array]]:
+def _by_wave(values: Array, sizes: Array) -> list[list[Array]]:
+    """Each wave's values, in a piece for each imputation."""
+    pieces, waves = [values[part] for part in slices_of(sizes.ravel())], sizes.shape[1]
+    return [pieces[wave::waves] for wave in range(waves)]
+
+
+def _tallies(numbers: Array, sizes: Array) -> list[tuple[Array, Array]]:
     """The sorted values with their counts: in all waves, and then in each if there are several."""
-    by_wave = [numbers[waves == wave] for wave in range(waves.max() + 1)] if waves.any() else []
+    by_wave = map(np.concatenate, _by_wave(numbers, sizes)) if sizes.shape[1] > 1 else ()
     return [np.unique(x, return_counts=True) for x in (numbers, *by_wave) if len(x)]
 
 
-def _tallies_of_levels(levels: Array, codes: Array, waves: Array) -> list[tuple[Array, Array]]:
+def _tallies_of_levels(levels: Array, codes: Array, sizes: Array) -> list[tuple[Array, Array]]:
     """As `_tallies` of ``levels[codes]``, without sorting everyone's answers."""
     distinct, position = np.unique(levels, return_inverse=True)
-    size, count = len(distinct), waves.max() + 1
-    by_wave = np.bincount(waves * size + position[codes], minlength=count * size).reshape(count, -1)
-    rows = [by_wave.sum(axis=0), *(by_wave if count > 1 else ())]
+    by_wave = [
+        np.bincount(position, sum(np.bincount(x, minlength=len(levels)) for x in pieces))
+        for pieces in _by_wave(codes, sizes)
+    ]
+    rows = np.array([sum(by_wave), *(by_wave if len(by_wave) > 1 else ())], int)
     return [(distinct[row > 0], row[row > 0]) for row in rows if row.any()]
 
 

@@ -291,10 +291,10 @@ class Cohorts:
         self.wave = np.repeat(np.arange(len(frames)), [len(frame) for frame in frames])
         self._ids = shared_ids([frame[roles.unit] for frame in frames])
         ids = np.concatenate(self._ids)
-        is_whole = ids.dtype.kind == "i"
-        self.unit = (ordered_codes(ids) if is_whole else pd.factorize(ids, use_na_sentinel=False))[
-            0
-        ]
+        if ids.dtype.kind == "i":
+            self.unit = ordered_codes(ids)[0]
+        else:
+            self.unit = pd.factorize(ids, use_na_sentinel=False)[0]
         answered = [frame.filter(roles.variables).notna().any(axis=1) for frame in frames]
         self._answered = np.concatenate(answered)
 
@@ -351,14 +351,12 @@ class Cohorts:
     def _by_flag(self, name: str) -> Array:
         fresh = as_flags(self._filled(name)).to_numpy()
         self._refuse_early_answers(fresh & (self.wave == 0), "flagged as refreshment", "flag")
+        if len(self._frames) == 2:  # there is only one later wave to begin in
+            return fresh.astype(int)
         units = 2 * self.unit + fresh
         first = np.where(fresh, self._earliest(self._interviews(units), 1, units), 0)
         answering = fresh & self._answered
-        if (
-            len(self._frames) > 2
-            and len(np.unique(first[answering])) > 1
-            and (fresh & (self.wave < first)).any()
-        ):
+        if len(np.unique(first[answering])) > 1 and (fresh & (self.wave < first)).any():
             warn(
                 "Each refreshment unit is taken to begin where it first has answers. One that "
                 "skipped the questions would join a later sample: pass cohort= in place of "
