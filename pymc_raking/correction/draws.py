@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from enum import Enum, auto
-from math import prod
+from math import ceil, prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,8 @@ Draws = Mapping[Any, Array]
 
 #: Cells raked at a time: enough to outweigh the calls, and few enough to keep memory flat.
 _CHUNK_CELLS = 800_000
+#: So that a few hundred draws are shared among threads too, and in the same way on any machine.
+_FEWEST_BATCHES = 4
 _PILOT_CELLS = 4_000_000
 #: How many draws are tried before all are pushed.
 PILOT_DRAWS = 12
@@ -115,8 +117,9 @@ def in_batches(
     progressbar: bool = False,
 ) -> Array:
     """The rows that `solve` gives for every draw, all NaN where any of a row is not finite."""
-    size = int(np.clip(_CHUNK_CELLS // prod(cells.shape), 1, BATCH if target.black_box else 1000))
     count, parts = count_draws(draws), []
+    most = min(BATCH if target.black_box else 1000, ceil(count / _FEWEST_BATCHES))
+    size = max(1, min(_CHUNK_CELLS // prod(cells.shape), most))
 
     def of_batch(start: int) -> Array:
         return solve(take_draws(draws, slice(start, start + size)))

@@ -264,16 +264,21 @@ def _newton_step(
     direction = residual @ inverse
     size = dot(residual, direction)
     enough = np.maximum(size * np.clip(size, 1e-8, 0.01), _SETTLED / 10)
+    active = np.arange(len(step))
     for _ in range(_CONJUGATE_STEPS):
+        if not (going := (size > enough).ravel()).all():
+            state = (x[going] for x in (active, masses, means, residual, direction, size, enough))
+            active, masses, means, residual, direction, size, enough = state
+        if not len(active):
+            break
         logs = direction.astype(terms.dtype) @ terms.T
         logs *= masses
         curved = logs @ terms - means * dot(means, direction) + penalty * direction
-        length = np.where(size > enough, size / dot(direction, curved), 0)
-        step, residual = step + length * direction, residual - length * curved
+        length = size / dot(direction, curved)
+        step[active] += length * direction
+        residual = residual - length * curved
         previous, preconditioned = size, residual @ inverse
         size = dot(residual, preconditioned)
-        if not (size > enough).any():
-            break
         direction = preconditioned + size / previous * direction
     return step
 
