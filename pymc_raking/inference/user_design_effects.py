@@ -7,7 +7,6 @@ of groups share their mean design effect, and the weights are divided by it befo
 """
 
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag, orth
@@ -18,22 +17,12 @@ from pymc_raking.common.display import Check, at_least, at_most
 from pymc_raking.correction.empirical import EmpiricalCorrection
 from pymc_raking.inference.resampling import Reweighting
 from pymc_raking.likelihood.expansion import Expansion, curvature
+from pymc_raking.likelihood.group_effects import GroupEffects, Groups
 from pymc_raking.survey.data import clusters_behind, respondents_behind
 from pymc_raking.survey.leverage import EstimandLeverage
 
-#: An effect of a group rests on less than this share of those who inform the broadest parameter.
-_LOCAL = 0.4
 #: What a design effect of one counts for in their mean, beside a prior that decides a direction.
 _NO_PRIOR = 0.1
-
-
-class Groups(NamedTuple):
-    """A variable whose entries are effects of groups."""
-
-    name: str
-    #: Its positions in a point.
-    entries: Array
-    sums_to_zero: bool
 
 
 class DesignEffects:
@@ -56,13 +45,13 @@ class DesignEffects:
         rows, variances = self._score_variance(informed)
         self._rows = rows[:, : len(whitening)] @ whitening
         self._variance, self._linearized = to_local.T @ variances @ to_local
-        #: Each person's score in each entry of a point.
-        self._by_entry = np.linalg.solve(centre.directions, centre.scores.T).T
+        self._effects = GroupEffects(centre)
         #: How far each entry of a point moves these coordinates.
         self._slopes = np.linalg.solve(
-            self._local.outer_product, (self._local.scores.T * centre.weights) @ self._by_entry
+            self._local.outer_product,
+            (self._local.scores.T * centre.weights) @ self._effects.by_entry,
         )
-        self._groups = self._find_groups()
+        self._groups = self._effects.groups
         self.directions, self.own = self._own_directions()
         to_own = block_diag(self.own, np.eye(len(self.weight_basis)))
         self.variance = to_own.T @ self._variance @ to_own
@@ -102,51 +91,10 @@ class DesignEffects:
         parts = np.split(scaled[cluster.argsort()], np.flatnonzero(np.diff(np.sort(cluster))) + 1)
         return np.asarray(sum(np.linalg.multi_dot([x.T, x, x.T, x]) for x in parts))
 
-    @cached_property
-    def _in_likelihood(self) -> Array:
-        """Which entries of a point have a score, unlike the mean and sd of a centred hierarchy."""
-        scale = np.linalg.norm(self._centre.directions, axis=0)
-        return np.linalg.norm(self._by_entry, axis=0) * scale > 1e-5
-
-    def _find_groups(self) -> list[Groups]:
-        weights, space = self._centre.weights, self._centre.model.space
-        scores, sums_to_zero = self._by_entry.copy(), {}
-        for value, span in space.spans.items():
-            transform = space.model.rvs_to_transforms[space.variable_of(value)]
-            sums_to_zero[value] = getattr(transform, "name", "") == "zerosum"
-            if sums_to_zero[value]:  # each entry then moves all other groups a little, and alike
-                scores[:, span] -= np.median(scores[:, span], axis=1, keepdims=True)
-        sizes, people = np.abs(scores[:, self._in_likelihood]), np.full(scores.shape[1], np.nan)
-        people[self._in_likelihood] = (weights @ sizes) ** 2 / (weights @ sizes**2 + 1e-300)
-        is_local = people < _LOCAL * np.nanmax(people)
-        return [
-            Groups(
-                space.variable_of(value).name,
-                span.start + np.flatnonzero(is_local[span]),
-                sums_to_zero[value],
-            )
-            for value, span in space.spans.items()
-            if is_local[span].sum() > max(2, self._in_likelihood[span].sum() / 2)
-        ]
-
     def _span(self, directions: Array) -> Array:
         """An orthonormal basis of what some directions of a point do to the likelihood."""
         columns = self._slopes @ directions.T
         return orth(columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300), 1e-6)
-
-    @cached_property
-    def _common_directions(self) -> Array:
-        """The parameters beside the groups and their sds, and each variable's groups together."""
-        centre = self._centre
-        members = np.zeros((len(self._groups), len(centre.point)))
-        for row, groups in zip(members, self._groups, strict=True):
-            row[groups.entries] = 1
-        grouped = members.any(axis=0)
-        # An sd that multiplies the effects has no score once they are zero.
-        gradient = centre.model.likelihood.total((centre.point * ~grouped)[None], centre.weights)[1]
-        common = self._in_likelihood & ~grouped & (gradient[0] != 0)
-        together = members[np.array([not x.sums_to_zero for x in self._groups], bool)]
-        return np.vstack([np.eye(len(common))[common], together])
 
     def _own_directions(self) -> tuple[Array, Array]:
         """The directions of a point that draws may move along, and `own`."""
@@ -154,8 +102,8 @@ class DesignEffects:
         if not (self._is_hierarchical and self._groups):
             return every, np.eye(len(self._slopes))
         large = np.concatenate([self._large(x) for x in self._groups])
-        directions = np.vstack([self._common_directions, every[large]])
-        return np.vstack([directions, every[~self._in_likelihood]]), self._span(directions)
+        directions = np.vstack([self._effects.common_directions, every[large]])
+        return np.vstack([directions, every[~self._effects.in_likelihood]]), self._span(directions)
 
     def _large(self, groups: Groups) -> Array:
         """The entries whose own variance rests on enough sampling units.
@@ -184,7 +132,7 @@ class DesignEffects:
 
     def _contrasts(self, groups: Groups) -> Array:
         """What a unit of each group's effect does that no other parameter could, in columns."""
-        common = self._span(self._common_directions)
+        common = self._span(self._effects.common_directions)
         own = self._span(np.eye(len(self._centre.point))[groups.entries])
         vectors, values, _ = np.linalg.svd(own - common @ (common.T @ own), full_matrices=False)
         basis = vectors[:, values > 0.5]
