@@ -22,9 +22,8 @@ def machine():
     processor = next(
         (x.split(": ")[1] for x in lines if x.startswith("model name")), platform.machine()
     )
-    packages = ", ".join(
-        f"{x} {version(x)}" for x in ("pymc", "numba", "numpy", "POT", "ott-jax", "jax", "ipfn")
-    )
+    names = "pymc", "numba", "numpy", "POT", "ott-jax", "jax", "ipfn", "rimpy", "leafblower"
+    packages = ", ".join(f"{x} {version(x)}" for x in names)
     return f"{processor}, {os.cpu_count()} cores. Python {platform.python_version()}, {packages}."
 
 

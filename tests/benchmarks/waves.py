@@ -1,7 +1,5 @@
 """Ten waves of three variables, each target in a process of its own to read its peak memory."""
 
-import subprocess
-import sys
 from time import perf_counter
 
 import pymc_raking as pr
@@ -26,16 +24,20 @@ def run(name):
 
 
 def ten_waves():
+    from tests.benchmarks import scale  # its imports stay out of the process that is measured
+
     rows = []
     for name in TARGETS:
-        command = [sys.executable, "-c", f"from {__name__} import run; run({name!r})"]
-        fit, memory, draws, peak = map(float, subprocess.check_output(command).split())
+        command = "-c", f"from {__name__} import run; run({name!r})"
+        fit, memory, draws, peak = map(float, scale.run(*command).split())
+        unthreaded = float(scale.run(*command, OPENBLAS_NUM_THREADS="1").split()[2])
         rows.append(
             {
                 "target": name,
                 "`fit`, s": f"{fit:.1f}",
                 "peak, GB": f"{memory / 1e9:.2f}",
                 "1000 draws, s": f"{draws:.0f}",
+                "with one BLAS thread, s": f"{unthreaded:.0f}",
                 "peak with them, GB": f"{peak / 1e9:.2f}",
             }
         )
