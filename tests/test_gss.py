@@ -71,7 +71,7 @@ def test_wave_2_regression_is_the_refreshment_samples_own(gss):
 def test_the_papers_study(gss):
     panel, target = gss_panel(gss, **STUDY, **DESIGNS["weight_and_psu"]), pr.RandomEffects(FORMULA)
     models = [pr.AttritionModel(panel, assumption=name) for name in ("mcar", "an")]
-    fits = [model.fit(target, variance="linearized") for model in models]
+    fits = [model.fit(target) for model in models]
     posteriors = [
         x.sample(target, draws=400, chains=2, cores=1, random_seed=1, progressbar=False)
         for x in models
