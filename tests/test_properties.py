@@ -117,6 +117,7 @@ KINDS = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(
     st.integers(0, 99),

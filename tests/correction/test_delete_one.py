@@ -64,6 +64,7 @@ THREE = skip_items(long_panel(n=900, fresh=500)).eval("psu = psu % 20")
 LARGER = survey(900, clusters=20).assign(y=lambda x: np.exp(x["y"] / 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "target", "options"),
     [
@@ -199,6 +200,7 @@ def tenure(seed, n=1000):
     return lose({"y_1": first, "y_2": second}, np.full(n, 0.7), ["y"], seed)
 
 
+@pytest.mark.slow
 def test_a_slope_that_noise_rakes_to_its_ceiling_keeps_its_standard_error():
     covered, noted = [], 0
     for seed in range(60):

@@ -190,6 +190,7 @@ def replicated(data):
     return data.assign(**columns), {"weight": "w", "replicates": pr.Replicates("^rep", type="JK1")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", ["simple", "clusters", "replicates"])
 @pytest.mark.parametrize("beside", [False, True])
 @pytest.mark.parametrize("density", [pr.Categorical(), pr.Empirical()])
@@ -218,6 +219,7 @@ def test_every_kind_of_inference_carries_the_margins_noise(design, beside, densi
         assert np.sqrt(variance) == pytest.approx(fit.std_errors.iloc[0], rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_users_own_code_carries_it_too():
     def build(data):
         with pm.Model() as own:

@@ -97,6 +97,7 @@ def test_everyone_who_answered_counts(share):
     assert fit.std_errors.iloc[0] == pytest.approx(answers.sem(), rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_variance_counts_the_predictions_of_blanks():
     def fit(data):
         options = {"invariant": "g", "weight": "w", "cluster": "psu", "item_nonresponse": "weight"}

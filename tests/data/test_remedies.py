@@ -34,6 +34,7 @@ def messages(call):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.phrase)
 def test_the_remedies_work(case, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -47,6 +47,8 @@ def normal_pair(data):
     return built
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.parametrize(
     "options",
     [

@@ -56,6 +56,7 @@ def test_every_public_estimand_has_a_case():
     }
 
 
+@pytest.mark.slow
 @each_estimand
 def test_variance_is_that_of_refitting(kind):
     data, design = survey(700, clusters=3), {"weight": "w", "cluster": "psu"}
@@ -66,6 +67,7 @@ def test_variance_is_that_of_refitting(kind):
     )
 
 
+@pytest.mark.slow
 @each_estimand
 @pytest.mark.parametrize("on_grid", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_methods_agree_and_results_are_saved(kind, on_grid, tmp_path):

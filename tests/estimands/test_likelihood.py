@@ -63,6 +63,7 @@ def normal(data):
     return own
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", DESIGNS)
 def test_fit_and_posterior_have_the_spread_of_our_own_estimands(design):
     data, options = DESIGNS[design]

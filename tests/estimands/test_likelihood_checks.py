@@ -44,6 +44,8 @@ def posterior(terms, **options):
     return hidden_effect().sample(target, draws=300, chains=2, **options, **QUIET)
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 def test_loo_gives_the_gain_on_new_people_and_the_designs_penalty():
     rivals = [posterior(x, log_likelihood=True) for x in (["y_1", "g"], ["y_1"])]
     loos = [az.loo(x) for x in rivals]

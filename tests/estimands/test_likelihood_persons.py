@@ -51,6 +51,7 @@ def marginal(data):
     return own
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", ["clusters in strata", "jackknife", *SLOW_DESIGNS])
 def test_a_random_intercept_is_the_marginal_model_in_any_design(design):
     data, options = DESIGNS[design]
@@ -107,6 +108,8 @@ def negative_binomial(data):
     return own
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.parametrize("builds", [(hidden_chain, summed_chain), (frailty, negative_binomial)])
 def test_other_effects_are_their_sums_and_integrals(builds):
     own = model(TWO, weight="w", density=TERMS)
@@ -176,6 +179,8 @@ def test_without_attrition_the_estimates_are_lme4s():
     assert_allclose(beside_lme4()["gap"], 0, atol=0.1)
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.parametrize("case", ["item response", "latent classes"])
 def test_measurement_models_find_the_truth_under_nonignorable_attrition(case):
     people, target, truth = CASES[case]
@@ -183,6 +188,7 @@ def test_measurement_models_find_the_truth_under_nonignorable_attrition(case):
     assert_allclose(((fit.params - pd.Series(truth)) / fit.std_errors).values, 0, atol=3)
 
 
+@pytest.mark.slow
 def test_wide_priors_do_not_lead_the_search_to_a_correlation_of_one():
     people, target, truth = CASES["linear with random slopes"]
     panel = panel_of(people, 1000, 700, np.random.default_rng([2026, 37, 1]))
@@ -190,6 +196,7 @@ def test_wide_priors_do_not_lead_the_search_to_a_correlation_of_one():
     assert_allclose(((fit.params - pd.Series(truth)) / fit.std_errors).values, 0, atol=3)
 
 
+@pytest.mark.slow
 def test_an_inaccurate_integral_says_so():
     def build(data):
         """Each answer puts a kink in the density of its person's effect."""

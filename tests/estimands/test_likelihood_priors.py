@@ -27,6 +27,8 @@ def means(first, last, data):
     return own
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.parametrize(
     ("design", "centres", "sds"),
     [

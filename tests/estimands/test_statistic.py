@@ -17,6 +17,7 @@ def rose(data, weights):
     return np.average([last, last > data["y_1"]], axis=1, weights=weights)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", DESIGNS)
 def test_every_method_has_the_spread_of_our_own_mean(design):
     data, options = DESIGNS[design]

@@ -221,6 +221,7 @@ SMOOTH_TERMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", SMOOTH_TERMS)
 @settings(max_examples=6)
 @given(st.sampled_from([1e-4, 1, 1e3, 1e8]), st.sampled_from(["linear", "logistic", "poisson"]))

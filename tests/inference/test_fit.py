@@ -25,6 +25,7 @@ def ratio(data, theta):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "target", "method"),
     [

@@ -48,6 +48,7 @@ def test_result_is_what_pymc_returns_and_is_reproducible():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("assumption", ["an", "mar", "hw", "mcar"])
 def test_posterior_is_near_the_plug_in_under_a_design(assumption):
     data = survey(4000)

@@ -65,6 +65,8 @@ def test_converged_derivatives_are_the_limit_of_theorem_3(gradient, log):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.parametrize("gradient", ["recursion", "implicit"])
 def test_disconnected_blocks_have_the_recursions_gradient_in_the_margins(gradient):
     seed = np.array([[2.0, 1, 0], [1, 3, 0], [0, 0, 1]])
