@@ -37,7 +37,7 @@ class Prior:
         values = pt.dvector("values")
         try:
             self._log_density = interpret([values], pm.logp(given, values), logp=True)
-            self.description = str_for_dist(given).removeprefix("<unnamed> ~ ")
+            printed = str_for_dist(given).removeprefix("<unnamed> ~ ")
         except (NotImplementedError, AttributeError, TypeError, ValueError):
             raise DataError(
                 f"The prior of {name!r} must be one distribution that has a density, and not "
@@ -48,6 +48,8 @@ class Prior:
                 f"The prior of {name!r} has a parameter that is itself random. Give the "
                 "distribution that the two imply, such as pm.StudentT.dist for an unknown scale."
             )
+        self._draws = _sorted_draws(given)
+        self.description = _described(printed, self._draws)
 
     def log_density(self, values: Array) -> Array:
         """The log density at each value; minus infinity at a draw that failed."""
@@ -61,7 +63,6 @@ class Prior:
             logs = np.asarray(self._log_density(np.nan_to_num(values)), float)
         return np.where(solved & np.isfinite(logs), logs, -np.inf)
 
-    @building_graphs()
     def p_value(self, values: Array) -> float:
         """Box's check of the prior against `values`, which are draws from the data alone.
 
@@ -69,15 +70,30 @@ class Prior:
         off at a bound has no tail there, so the result is at least its density at the values,
         relative to its usual one. An improper prior is judged by what it rules out.
         """
-        logs = self.log_density(values)
-        try:
-            drawn = pm.draw(resized(self._given, _PRIOR_DRAWS), random_seed=0, mode="FAST_COMPILE")
-        except (NotImplementedError, ValueError):
+        logs, drawn = self.log_density(values), self._draws
+        if drawn is None:
             return float(2 * np.isfinite(logs).mean())
-        at_most, below = (np.searchsorted(np.sort(drawn), values, x) for x in ("right", "left"))
+        at_most, below = (np.searchsorted(drawn, values, x) for x in ("right", "left"))
         tail = 2 * min(at_most.mean(), _PRIOR_DRAWS - below.mean()) / _PRIOR_DRAWS
-        relative = np.exp(np.minimum(logs - np.median(self.log_density(drawn * 1.0)), 0))
+        relative = np.exp(np.minimum(logs - np.median(self.log_density(drawn)), 0))
         return float(max(tail, relative.mean()))
+
+
+def _sorted_draws(prior: Any) -> Array | None:
+    """Draws from a prior, in order. An improper one has none."""
+    try:
+        drawn = pm.draw(resized(prior, _PRIOR_DRAWS), random_seed=0, mode="FAST_COMPILE")
+    except (NotImplementedError, ValueError):
+        return None
+    return np.sort(drawn).astype(float)
+
+
+def _described(printed: str, draws: Array | None) -> str:
+    """A prior as PyMC prints it, or by its quantiles where that leaves out a parameter."""
+    if "<constant>" not in printed or draws is None:
+        return printed
+    low, high = np.quantile(draws, [0.025, 0.975])
+    return f"{printed.partition('(')[0]}(95% from {low:.2g} to {high:.2g})"
 
 
 class EstimandPriors:

@@ -1,10 +1,13 @@
 """Priors on an estimand, against the normal update and other closed forms."""
 
+import re
+
 import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import pymc_raking as pr
 from tests.contract import QUIET
@@ -47,6 +50,24 @@ def test_normal_priors_give_the_normal_update(density):
     by_arviz = az.ess(idata, var_names=["theta"])["theta"].values
     assert_allclose(by_arviz, idata.attrs["effective_draws"], rtol=0.4)
     assert "y_2 ~ Normal(0.1, 0.08)" in str(pr.table(idata))
+
+
+@pytest.mark.parametrize(
+    ("prior", "family", "known"),
+    [
+        (pm.Gamma.dist(2, 3), "Gamma", stats.gamma(2, scale=1 / 3)),
+        (pm.Exponential.dist(4), "Exponential", stats.expon(scale=1 / 4)),
+        (pm.NormalMixture.dist([0.3, 0.7], [1, 1], [0.4, 0.4]), "Mixture", stats.norm(1, 0.4)),
+    ],
+    ids=["gamma", "exponential", "mixture"],
+)
+def test_a_prior_whose_parameters_pymc_does_not_print_is_named_by_its_quantiles(
+    prior, family, known
+):
+    idata = model(TABLE).sample(MEAN, priors={"mean(y_2)": prior}, draws=100, **QUIET)
+    found = re.fullmatch(r"mean\(y_2\) ~ (\w+)\(95% from (.+) to (.+)\)", idata.attrs["priors"])
+    assert found[1] == family
+    assert_allclose([float(found[2]), float(found[3])], known.interval(0.95), rtol=0.1)
 
 
 @pytest.mark.parametrize("design", ["clusters in strata", "jackknife", "imputed"])
