@@ -262,7 +262,7 @@ def standard_error_checks(
             f"Raking takes most of the weight off some stayers on whom {listing(labels[widened])} "
             "rests. model.fit restores it to find the standard error, which is larger for that."
         )
-        yield note("standard errors near a ceiling", advice, widened.sum())
+        yield note("standard errors near a ceiling", advice, int(widened.sum()))
     pooled = np.diag(np.broadcast_to(result.influence.prior_cov, result.cov.shape)) > 0
     varies = estimated & ~fixed & ~pooled
     if varies.any():

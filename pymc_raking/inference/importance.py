@@ -175,7 +175,7 @@ def _resampled(proposals: _Proposals, options: SamplerOptions) -> Array:
     counts = np.bincount(_systematic(np.bincount(imputation, weights), options.draws, options.rng))
     parts = [
         _systematic(weights * (imputation == k), options.chains * count, options.rng)
-        for k, count in enumerate(counts)
+        for k, count in enumerate(counts.tolist())
     ]
     return np.hstack([part.reshape(options.chains, -1) for part in parts])[:, in_turn(counts)]
 

@@ -443,7 +443,7 @@ def _require_agreement(first: PublishedTable, second: PublishedTable) -> None:
         slack = slack + rounding
     excess = np.abs(figures[0] - figures[1]) - slack
     if excess.max() > 0:
-        cell = np.unravel_index(excess.argmax(), np.shape(excess))
+        cell = tuple(int(k) for k in np.unravel_index(excess.argmax(), np.shape(excess)))
         what = f"the mean of {names[0]!r}" if as_mean else describe(shared, cell)
         raise DataError(
             f"The margins of wave {first.wave} contradict each other: {what} is "
