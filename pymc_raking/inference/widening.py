@@ -158,17 +158,16 @@ def _shift(answer: Answer, reference: Reference | None) -> Array:
 def _covariance_of_draws(answer: Answer, reference: Reference | None, together: Array) -> Array:
     """The covariance of one imputation's draws as they come.
 
-    The reference draws are few. The map that gives their linear parts the covariance that those are
-    known to have takes nearly all of the noise out of them.
+    The reference draws are few, so their linear parts serve as a control variate. Giving those the
+    covariance that they are known to have takes out nearly all of the noise.
     """
     linearized = answer.estimate.influence.covariance(answer.correction.survey, linearized=True)
     if reference is None:
         return linearized
-    noisy = np.atleast_2d(np.cov(reference.linear.T))
-    exact = reference.exact @ _stretch(
-        noisy, linearized, _error_ratios(noisy, linearized), together
-    )
-    return np.where(answer.is_stepwise, linearized, np.cov(exact.T))
+    exact, linear = reference
+    noisy = np.atleast_2d(np.cov(linear.T))
+    steady = linear @ _stretch(noisy, linearized, _error_ratios(noisy, linearized), together)
+    return np.where(answer.is_stepwise, linearized, np.cov((exact - linear + steady).T))
 
 
 def _covariance_of_plug_in(answer: Answer, drawn: Array) -> Array:
@@ -197,12 +196,24 @@ def _error_ratios(have: Array, want: Array) -> Array:
 def _stretch(have: Array, want: Array, ratios: Array, together: Array) -> Array:
     """The matrix that takes rows with one covariance to the other, whatever their units.
 
-    Among the parameters that move `together`, it multiplies each principal contrast by its ratio of
-    standard errors. The others are multiplied by their own `ratios`.
+    Only the parameters that move `together` are mixed. The others are multiplied by their `ratios`.
     """
     matrix, block = np.diag(ratios), np.ix_(together, together)
-    by_contrast, contrasts = error_ratios(want[block], have[block])
-    matrix[block] = (
-        np.eye(together.sum()) + contrasts.T * (by_contrast - 1) @ contrasts @ have[block]
-    )
+    matrix[block] = _optimal_transport(have[block], want[block])
     return matrix
+
+
+def _optimal_transport(have: Array, want: Array) -> Array:
+    """Of all linear maps between two covariances, the one that moves rows least, in their sds.
+
+    Nearly collinear parameters have contrasts that are all remainder, and vary far more than `have`
+    says. Any other map may spread that remainder, magnified, over every parameter.
+    """
+    ratios, contrasts = error_ratios(want, have)
+    before = contrasts @ have  # each parameter's loading on each contrast
+    after = ratios[:, None] * before
+    # Any rotation of the new loadings gives the same covariance. Procrustes' is the nearest.
+    variances = np.diag(have)
+    standardised = np.divide(before, variances, out=np.zeros(before.shape), where=variances > 0)
+    left, _, right = np.linalg.svd(standardised @ after.T)
+    return np.eye(len(have)) + contrasts.T @ (left @ right @ after - before)

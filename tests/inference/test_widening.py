@@ -67,6 +67,22 @@ def test_slopes_and_their_contrasts_have_the_delete_one_variance():
         assert (abs(table["posterior_mean"] - table["estimate"]) < 0.15 * table["std_error"]).all()
 
 
+@pytest.mark.parametrize(
+    ("data", "options"),
+    [
+        (SKEWED, {"density": pr.Empirical()}),
+        (DESIGNS["imputed"][0], {"density": pr.Gaussian(), "imputation": "copy"}),
+    ],
+    ids=["leverage", "imputations"],
+)
+def test_nearly_collinear_estimands_do_not_widen_each_other(data, options):
+    target = [pr.Mean("y_2 - y_1"), pr.Mean("y_1"), pr.Covariance("y_1", "y_2"), CURVE]
+    target += [pr.Correlation("y_1", "y_2"), pr.Regression("y_2 ~ y_1"), pr.Regression("y_1 ~ y_2")]
+    own = model(data, **options)
+    found = widths(own.fit(target, check=False), own.sample(target, draws=500, **QUIET))
+    assert_allclose(found.dropna(), 1, atol=0.2)  # a Gaussian's squared term is exactly zero
+
+
 @pytest.fixture(scope="module")
 def regions():
     rng, size = np.random.default_rng(0), 3000
