@@ -96,10 +96,17 @@ class Pushed(NamedTuple):
 
 
 class Reference(NamedTuple):
-    """Some fixed draws of theta less its estimate, and their linear approximations; a row each."""
+    """Some fixed draws of theta less its estimate, and their linear approximations; a row each.
+
+    A draw that failed is NaN, and still has its linear part.
+    """
 
     exact: Array
     linear: Array
+
+    @property
+    def solved(self) -> Array:
+        return np.isfinite(self.exact).all(axis=1)
 
 
 def pilot_batches(draws: Draws, cells: Cells) -> list[Draws]:
@@ -116,7 +123,7 @@ def in_batches(
     cells: Cells,
     progressbar: bool = False,
 ) -> Array:
-    """The rows that `solve` gives for every draw, all NaN where any of a row is not finite."""
+    """The rows that `solve` gives for every draw. Each begins with theta, all NaN if any is."""
     count, parts = count_draws(draws), []
     most = min(BATCH if target.black_box else 1000, ceil(count / _FEWEST_BATCHES))
     size = max(1, min(_CHUNK_CELLS // prod(cells.shape), most))
@@ -128,9 +135,10 @@ def in_batches(
         for part in map_threads(of_batch, range(0, count, size)):
             parts.append(part)
             advance(len(part))
-    theta = np.vstack(parts, dtype=float)
+    rows = np.vstack(parts, dtype=float)
+    theta = rows[:, : len(target.names)]
     theta[~np.isfinite(theta).all(axis=1)] = np.nan
-    return theta
+    return rows
 
 
 @building_graphs()

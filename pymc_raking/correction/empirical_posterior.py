@@ -157,8 +157,8 @@ class BayesianBootstrap(Posterior):
             return np.hstack([theta - estimate.theta, (multipliers - 1) @ weighted])
 
         both = in_batches(with_linear_part, {SEED: np.arange(count)}, target, self._chain.cells)
-        solved = both[np.isfinite(both).all(axis=1)]
-        return Reference(*np.hsplit(solved, 2)) if len(solved) >= thresholds.ENOUGH_DRAWS else None
+        reference = Reference(*np.hsplit(both, 2))
+        return reference if reference.solved.sum() >= thresholds.ENOUGH_DRAWS else None
 
     def checks(self, agrees: bool) -> Sequence[Check]:
         return self._checks

@@ -148,11 +148,13 @@ def _may_be_unseen(answer: Answer) -> set[str]:
 def _shift(answer: Answer, reference: Reference | None) -> Array:
     """How far the mean of the draws lies from the estimate.
 
-    Left in, that would double the estimate's own bias, and the stretch would magnify it.
+    Left in, that would double the estimate's own bias, and the stretch would magnify it. It is
+    large where the draws on one side fail. The linear parts have mean zero, and take out noise.
     """
     if reference is None:
         return np.zeros(len(answer.target.names))
-    return (reference.exact - reference.linear).mean(axis=0) * ~answer.target.is_black_box
+    shift = reference.exact[reference.solved].mean(axis=0) - reference.linear.mean(axis=0)
+    return shift * ~answer.target.is_black_box
 
 
 def _covariance_of_draws(answer: Answer, reference: Reference | None, together: Array) -> Array:
@@ -167,7 +169,8 @@ def _covariance_of_draws(answer: Answer, reference: Reference | None, together: 
     exact, linear = reference
     noisy = np.atleast_2d(np.cov(linear.T))
     steady = linear @ _stretch(noisy, linearized, _error_ratios(noisy, linearized), together)
-    return np.where(answer.is_stepwise, linearized, np.cov((exact - linear + steady).T))
+    drawn = (exact - linear + steady)[reference.solved]
+    return np.where(answer.is_stepwise, linearized, np.cov(drawn.T))
 
 
 def _covariance_of_plug_in(answer: Answer, drawn: Array) -> Array:

@@ -83,6 +83,20 @@ def test_nearly_collinear_estimands_do_not_widen_each_other(data, options):
     assert_allclose(found.dropna(), 1, atol=0.2)  # a Gaussian's squared term is exactly zero
 
 
+def test_the_draws_that_are_left_when_many_fail_have_the_plug_ins_centre_and_spread():
+    """The waves are so alike that many draws' margins have no weights that match both."""
+    rng = np.random.default_rng(5)
+    first = rng.normal(size=800)
+    data = lose({"y_1": first, "y_2": first + rng.uniform(-0.1, 0.1, 800)}, 0.8, ["y"])
+    own, target = model(data, density=TERMS), pr.Regression("y_2 ~ y_1")
+    with pytest.warns(pr.RakingWarning, match="draws"):
+        idata = own.sample(target, draws=250, **QUIET)
+        table = pr.compare(own.fit(target, check=False), idata)
+    assert idata.attrs["failed_draws"] > 100
+    assert_allclose(table["sd_ratio"], 1, atol=0.15)
+    assert (abs(table["posterior_mean"] - table["estimate"]) < 0.3 * table["std_error"]).all()
+
+
 @pytest.fixture(scope="module")
 def regions():
     rng, size = np.random.default_rng(0), 3000
