@@ -106,7 +106,7 @@ class Reference(NamedTuple):
 
     @property
     def solved(self) -> Array:
-        return np.isfinite(self.exact).all(axis=1)
+        return np.asarray(np.isfinite(self.exact).all(axis=1))
 
 
 def pilot_batches(draws: Draws, cells: Cells) -> list[Draws]:
