@@ -80,7 +80,8 @@ def test_nearly_collinear_estimands_do_not_widen_each_other(data, options):
     target += [pr.Correlation("y_1", "y_2"), pr.Regression("y_2 ~ y_1"), pr.Regression("y_1 ~ y_2")]
     own = model(data, **options)
     found = widths(own.fit(target, check=False), own.sample(target, draws=500, **QUIET))
-    assert_allclose(found.dropna(), 1, atol=0.2)  # a Gaussian's squared term is exactly zero
+    assert found.isna().sum() <= 1  # a Gaussian's squared term is exactly zero
+    assert_allclose(found.dropna(), 1, atol=0.2)
 
 
 def test_the_draws_that_are_left_when_many_fail_have_the_plug_ins_centre_and_spread():
